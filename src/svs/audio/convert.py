@@ -1,0 +1,29 @@
+"""Changing the rate, the length and the channels of audio."""
+
+import numpy as np
+import soxr
+
+from svs.audio import Samples
+
+
+def resample(samples: Samples, rate: float, new_rate: float) -> Samples:
+    """`(..., samples)` at another rate."""
+    if rate == new_rate or samples.size == 0:
+        return samples
+    rows = soxr.resample(samples.reshape(-1, samples.shape[-1]).T, rate, new_rate).T
+    return np.ascontiguousarray(rows).reshape(*samples.shape[:-1], rows.shape[-1])
+
+
+def fit_length(samples: Samples, length: int) -> Samples:
+    """`(..., samples)` cut, or padded with silence, to `length`."""
+    missing = length - samples.shape[-1]
+    if missing <= 0:
+        return samples[..., :length]
+    return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(0, missing)])
+
+
+def fit_channels(samples: Samples, channels: int) -> Samples:
+    """`(..., channels, samples)` with another number of channels: their mean, repeated."""
+    if samples.shape[-2] == channels:
+        return samples
+    return np.repeat(samples.mean(axis=-2, keepdims=True), channels, axis=-2)

@@ -1,0 +1,40 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from svs.settings import Settings
+
+Data = Annotated[
+    str | None,
+    Option(
+        "--data",
+        metavar="SOURCE",
+        help="A folder or zip of stems, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq.",
+    ),
+]
+Name = Annotated[str | None, Option("--name", help="The registered model. By default: svs.")]
+PresetName = Annotated[
+    str | None, Option("--preset", help="A model and its recipe: see `svs models presets`.")
+]
+Params = Annotated[Path | None, Option("--params", metavar="FILE", help="Read this instead of params.yaml.")]
+Profile = Annotated[str | None, Option("--profile", help="quick, cpu or musdb18.")]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")
+]
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
+
+
+def settings_from(
+    params: Path | None,
+    profile: str | None,
+    assignments: list[str] | None,
+    flags: dict[str, Any] | None = None,
+    preset: str | None = None,
+) -> Settings:
+    """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given."""
+    from svs.steps.configure import configure
+
+    return configure(params, profile, preset, assignments or [], flags or {}).settings

@@ -1,0 +1,87 @@
+"""What commands print: results on standard output, progress and logs on standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+from rich import box
+from rich.console import Console, RenderableType
+from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+from svs import progress
+
+# No markup and no emoji codes: a track called "[red]" or ":100:" is shown as that.
+stdout = Console(markup=False, emoji=False, highlight=False)
+stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
+
+PLAIN_LINES = 10
+
+
+def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:
+    """Print `result` (records, paths and JSON values) as one JSON document, or else `shown` for a person."""
+    if as_json:
+        print(json.dumps(to_jsonable_python(result), indent=2, allow_nan=False))
+        return
+    for part in shown:
+        stdout.print(part, soft_wrap=isinstance(part, str))
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
+    """Numbers are set to the right, floats with two decimals, and None as a dash."""
+    rows = list(rows)
+    shown = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, heading in enumerate(headings):
+        numeric = any(type(row[index]) in (int, float) for row in rows)
+        shown.add_column(heading, justify="right" if numeric else "left", overflow="fold")
+    for row in rows:
+        shown.add_row(*("–" if v is None else f"{v:.2f}" if isinstance(v, float) else str(v) for v in row))
+    return shown
+
+
+class Bars:
+    """One progress bar a label. Where there is no terminal, a line for each tenth of the way instead."""
+
+    def __init__(self, display: Progress) -> None:
+        self._display = display
+        self._tasks: dict[str, Any] = {}
+        self._printed: dict[str, int] = {}
+
+    def update(self, label: str, fraction: float, detail: str, done: bool = False) -> None:
+        if label not in self._tasks:
+            self._tasks[label] = self._display.add_task(label, total=1.0, detail="")
+        self._display.update(
+            self._tasks[label], completed=1.0 if done else min(fraction, 0.99), detail=detail
+        )
+        mark = PLAIN_LINES + 1 if done else int(fraction * PLAIN_LINES)
+        if not stderr.is_terminal and detail and self._printed.get(label) != mark:
+            self._printed[label] = mark
+            stderr.print(f"{label:<9}{'done' if done else f'{fraction:.0%}':>4}  {detail}", soft_wrap=True)
+
+
+@contextmanager
+def bars(transient: bool = False) -> Iterator[Bars]:
+    columns = (
+        SpinnerColumn(finished_text="✓"),
+        TextColumn("{task.description:<8}", markup=False),
+        BarColumn(bar_width=20),
+        TimeElapsedColumn(),
+        TextColumn("{task.fields[detail]}", markup=False),
+    )
+    display = Progress(*columns, console=stderr, transient=transient, disable=not stderr.is_terminal)
+    with display:
+        yield Bars(display)
+
+
+@contextmanager
+def working(label: str) -> Iterator[None]:
+    """Show the progress of the work inside, and keep what libraries print off standard output."""
+    with (
+        bars(transient=True) as shown,
+        progress.listening(lambda fraction, detail: shown.update(label, fraction, detail)),
+        redirect_stdout(sys.stderr),
+    ):
+        yield

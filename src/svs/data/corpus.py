@@ -1,0 +1,104 @@
+"""A prepared corpus: a manifest, and one memory-mapped PCM file a song."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal, Self, get_args
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.data.stems import MIXTURE, parts_of
+from svs.settings import Strict, validate
+from svs.storage.files import read_document
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+INT16_SCALE = 32768
+
+Split = Literal["train", "valid", "test"]
+SPLITS: tuple[Split, ...] = get_args(Split)
+
+
+class Song(Strict):
+    """Its PCM is `(parts, channels, samples)`: the stems in order, then the mixture if one is stored."""
+
+    name: str
+    split: Split
+    digest: str  # of the audio alone, so a song is recognised under any name and in any data version
+    sample_rate: int
+    channels: int
+    samples: int
+    stems: list[str]
+    has_mixture: bool
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.sample_rate
+
+    @property
+    def file(self) -> str:
+        return f"songs/{self.digest}.npy"
+
+
+class Manifest(Strict):
+    songs: list[Song]
+    synthetic: bool = False
+    licence: str | None = None
+
+
+@dataclass(frozen=True)
+class Corpus:
+    version: str
+    folder: Path
+    manifest: Manifest
+
+    @classmethod
+    def open(cls, folder: Path, version: str) -> Self:
+        return cls(version, folder, validate(Manifest, read_document(folder / MANIFEST, "corpus", FORMAT)))
+
+    def songs(self, split: Split | None = None) -> list[Song]:
+        return [song for song in self.manifest.songs if split in (None, song.split)]
+
+    @property
+    def stems(self) -> list[str]:
+        return sorted({stem for song in self.manifest.songs for stem in song.stems})
+
+    @property
+    def sample_rate(self) -> int:
+        """The rate of most of the audio."""
+        return self._commonest("sample_rate")
+
+    @property
+    def channels(self) -> int:
+        """The channels of most of the audio."""
+        return self._commonest("channels")
+
+    def _commonest(self, attribute: str) -> int:
+        milliseconds: Counter[int] = Counter()
+        for song in self.manifest.songs:
+            milliseconds[getattr(song, attribute)] += round(song.seconds * 1000)
+        return max(milliseconds, key=lambda value: (milliseconds[value], value))
+
+    def stem(self, song: Song, stem: str, start: int = 0, stop: int | None = None) -> Samples:
+        """`(channels, samples)` of a stem, `accompaniment` included. One that the song lacks is silent."""
+        return self._sum(song, parts_of(stem, song.stems), start, stop)
+
+    def mixture(self, song: Song) -> Samples:
+        """`(channels, samples)`: the source's own mixture if it had one, or else the sum of the stems."""
+        return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, 0, None)
+
+    def _sum(self, song: Song, parts: Sequence[str], start: int, stop: int | None) -> Samples:
+        pcm = _map(self.folder / song.file)[..., start:stop]
+        order = [*song.stems, MIXTURE]
+        total = np.zeros(pcm.shape[1:], np.float32)
+        for part in parts:
+            total += pcm[order.index(part)]
+        return total / np.float32(INT16_SCALE) if pcm.dtype == np.int16 else total
+
+
+@lru_cache(maxsize=128)  # each map holds a file descriptor
+def _map(path: Path) -> np.ndarray:
+    return np.load(path, mmap_mode="r", allow_pickle=False)

@@ -1,0 +1,25 @@
+"""What stems are called, and the one that is derived from the others."""
+
+from collections.abc import Sequence
+
+VOCALS = "vocals"
+ACCOMPANIMENT = "accompaniment"
+MIXTURE = "mixture"
+
+
+def with_accompaniment(stems: Sequence[str]) -> tuple[str, ...]:
+    """The stems that are separated and scored: wherever there are vocals, there is an accompaniment."""
+    derived = VOCALS in stems and ACCOMPANIMENT not in stems
+    return (*stems, ACCOMPANIMENT) if derived else tuple(stems)
+
+
+def lead_stem(stems: Sequence[str]) -> str:
+    """The stem whose score is the headline."""
+    return VOCALS if VOCALS in stems else stems[0]
+
+
+def parts_of(stem: str, stored: Sequence[str]) -> list[str]:
+    """Which of a song's `stored` stems add up to `stem`. None do if the song lacks it."""
+    if stem == ACCOMPANIMENT:
+        return [name for name in stored if name != VOCALS]
+    return [name for name in stored if name == stem]

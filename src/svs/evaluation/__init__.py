@@ -1,0 +1,1 @@
+"""Scoring separated stems, and the report."""

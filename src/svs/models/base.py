@@ -1,0 +1,77 @@
+"""The contract that every model keeps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, TypeVar
+
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor, nn
+
+from svs.models.provenance import Provenance
+from svs.settings import Strict
+
+
+class Signature(Strict):
+    """The audio a model takes, and the stems it gives."""
+
+    sample_rate: PositiveInt
+    channels: PositiveInt
+    stems: list[str]
+    complete: bool = False  # the stems make up the whole mixture
+
+
+class ModelConfig(Strict):
+    """A family's settings: the keys under `model` in `params.yaml`. Every one has a default."""
+
+    wiener_iterations: NonNegativeInt = 0
+
+
+@dataclass(frozen=True)
+class Published:
+    """A paper's own vocals SDR, in dB, and what it was measured on."""
+
+    sdr: float
+    conditions: str
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A named system: its `model` settings, and the `train` settings of its paper's recipe."""
+
+    model: Mapping[str, Any]
+    train: Mapping[str, Any] = field(default_factory=dict)
+    published: Published | None = None
+
+
+ConfigT = TypeVar("ConfigT", bound=ModelConfig)
+
+
+class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
+    """A network that owns its transform and its training target."""
+
+    family: ClassVar[str]
+    config_type: ClassVar[type[ModelConfig]]
+    presets: ClassVar[Mapping[str, Preset]] = {}
+
+    def __init__(self, config: ConfigT, signature: Signature) -> None:
+        super().__init__()
+        self.config = config
+        self.signature = signature
+        self.provenance = Provenance()
+
+    @property
+    @abstractmethod
+    def chunk_samples(self) -> int:
+        """The length it is trained on, and so the length of the chunks that songs are separated in."""
+
+    @abstractmethod
+    def forward(self, mixture: Tensor) -> Tensor:
+        """`(batch, channels, samples)`, of any length, to float32 `(batch, stems, channels, samples)`."""
+
+    def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
+        """The loss of the family's paper, for `targets` of `(batch, stems, channels, samples)`."""
+        return nn.functional.l1_loss(self(mixture), targets)
+
+    def count_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.parameters())

@@ -1,0 +1,80 @@
+"""The intermediate blocks of Choi et al. (ISMIR 2020).
+
+Each maps `(batch, channels, frames, bins)` to `(batch, width, frames, bins)`.
+"""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+MIN_HIDDEN_UNITS = 16
+
+
+def conv_layer(channels: int, width: int, kernel: tuple[int, int]) -> nn.Sequential:
+    padding = (kernel[0] // 2, kernel[1] // 2)
+    return nn.Sequential(
+        nn.Conv2d(channels, width, kernel, padding=padding), nn.BatchNorm2d(width), nn.ReLU()
+    )
+
+
+def linear_layer(channels: int, bins: int, new_bins: int, bias: bool = True) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(bins, new_bins, bias), nn.BatchNorm2d(channels), nn.ReLU())
+
+
+def hidden_units(bins: int, bottleneck: int) -> int:
+    return max(bins // bottleneck, MIN_HIDDEN_UNITS)
+
+
+class Dense(nn.Module):
+    """Densely connected convolutions: TFC, or TDC when the kernel spans one frame."""
+
+    def __init__(self, channels: int, width: int, layers: int, kernel: tuple[int, int]) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(conv_layer(channels + i * width, width, kernel) for i in range(layers))
+
+    def forward(self, x: Tensor) -> Tensor:
+        first, *rest = self.layers
+        y = first(x)
+        for layer in rest:
+            x = torch.cat([y, x], dim=1)
+            y = layer(x)
+        return y
+
+
+class TDF(nn.Sequential):
+    """Fully connected along frequency: one layer, or two around a `bottleneck`. It keeps the channels."""
+
+    def __init__(self, channels: int, bins: int, bottleneck: int | None, bias: bool = True) -> None:
+        sizes = [bins, bins] if bottleneck is None else [bins, hidden_units(bins, bottleneck), bins]
+        super().__init__(*(linear_layer(channels, a, b, bias) for a, b in pairwise(sizes)))
+
+
+class Residual(nn.Module):
+    def __init__(self, inner: nn.Module) -> None:
+        super().__init__()
+        self.inner = inner
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.inner(x)
+
+
+class Recurrent(nn.Module):
+    """A GRU over time, shared by all channels, projected back to the bins. It keeps the channels."""
+
+    def __init__(
+        self, channels: int, bins: int, bottleneck: int, layers: int, bidirectional: bool, two_layer: bool
+    ) -> None:
+        super().__init__()
+        units = hidden_units(bins, bottleneck)
+        self.gru = nn.GRU(bins, units, layers, batch_first=True, bidirectional=bidirectional)
+        outputs = units * (2 if bidirectional else 1)
+        self.project = (
+            nn.Sequential(linear_layer(channels, outputs, units), linear_layer(channels, units, bins))
+            if two_layer
+            else linear_layer(channels, outputs, bins)
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        states, _ = self.gru(x.flatten(0, 1))
+        return self.project(states.unflatten(0, x.shape[:2]))

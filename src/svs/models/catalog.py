@@ -1,0 +1,75 @@
+"""Families and presets by name."""
+
+import importlib
+import pkgutil
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+from svs.errors import lookup
+from svs.models import families as package
+from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
+from svs.settings import validate
+from svs.settings.layers import Layer, flatten
+from svs.settings.schema import AugmentSettings
+
+Family = type[SeparationModel[Any]]
+
+# What a paper does not mention, its recipe does not do.
+PLAIN_RECIPE = {
+    "loss": "native",
+    "weight_decay": 0.0,
+    "schedule": "constant",
+    "warmup": 0.0,
+    "clip_norm": None,
+    "average": 0.0,
+    "accumulate": 1,
+    "valid_metric": "sdr",
+    "augment": AugmentSettings(remix=0, gain_db=0).model_dump(),
+}
+
+
+@cache
+def families() -> dict[str, Family]:
+    names = [module.name for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")]
+    return {
+        member.family: member
+        for name in names
+        for member in vars(importlib.import_module(name)).values()
+        if isinstance(member, type) and issubclass(member, SeparationModel) and member.__module__ == name
+    }
+
+
+@cache
+def presets() -> dict[str, Preset]:
+    """Every preset, with its `model` settings naming its family."""
+    return {
+        name: Preset({"family": family.family, **preset.model}, preset.train, preset.published)
+        for family in families().values()
+        for name, preset in family.presets.items()
+    }
+
+
+def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
+    """The family that the `model` settings name, and the rest of them as its checked configuration."""
+    options = dict(section)
+    family = lookup(families(), str(options.pop("family", None)), "model.family")
+    return family, validate(family.config_type, options, "model")
+
+
+def complete_section(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The `model` settings, checked, with the family's defaults written out."""
+    family, config = check_model(section)
+    return {"family": family.family, **config.model_dump()}
+
+
+def build_model(section: Mapping[str, Any], signature: Signature) -> SeparationModel[Any]:
+    family, config = check_model(section)
+    return family(config, signature)
+
+
+def preset_layer(name: str, setting: str) -> Layer:
+    """A preset as settings. It replaces the model whole, and so does its recipe: budgets alone are kept."""
+    preset = lookup(presets(), name, setting)
+    recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
+    return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe)

@@ -1,0 +1,227 @@
+"""U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
+
+Where the paper's text and the authors' released networks differ, the networks are followed. The complex
+mask, the compression and the level normalisation are additions; the paper's presets leave them off.
+"""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+import torch
+from pydantic import Field, PositiveInt, model_validator
+from torch import Tensor, nn
+
+from svs.audio.stft import STFT
+from svs.errors import UserError
+from svs.models.base import ModelConfig, Preset, Published, SeparationModel, Signature
+from svs.models.blocks import TDF, Dense, Recurrent, Residual
+
+Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
+
+TIME_DISTRIBUTED = {"tdf", "tdc"}
+MAX_TIME_HALVINGS = 4
+AUTO_WINDOW_SECONDS = 0.064
+EPSILON = 1e-8
+
+
+class UNetConfig(ModelConfig):
+    """The defaults are a small network that learns quickly; the paper's are in the presets."""
+
+    block: Block | list[Block] = "tfc-tdf"  # a list has one type a level, from the outside to the middle
+    depth: PositiveInt = 7
+    width: PositiveInt = 12
+    layers: PositiveInt = 1
+    output: Literal["complex", "magnitude", "mask"] = "mask"
+    compression: Annotated[float, Field(gt=0, le=1)] = 0.3
+    normalize: bool = True
+    n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None
+    hop: PositiveInt | None = None
+    frames: Annotated[int, Field(ge=2)] = 64
+    sampling: Literal["auto", "frequency", "none"] = "auto"
+    kernel_time: PositiveInt = 3
+    kernel_frequency: PositiveInt = 3
+    tdf_bottleneck: PositiveInt | None = 16
+    tdf_bias: bool = True
+    rnn_layers: PositiveInt = 1
+    rnn_bidirectional: bool = True
+    rnn_bottleneck: PositiveInt = 16
+    rnn_residual: bool = True
+    rnn_two_layer_projection: bool = False
+
+    @model_validator(mode="after")
+    def _is_buildable(self) -> Self:
+        if self.depth % 2 == 0:
+            raise ValueError(f"depth {self.depth} is even, but a U-Net has a middle block: use an odd depth")
+        if len(self.blocks) != self.levels + 1:
+            raise ValueError(f"depth {self.depth} takes one block type, or a list of {self.levels + 1}")
+        if self.kernel_time % 2 == 0 or self.kernel_frequency % 2 == 0:
+            raise ValueError("an even kernel has no centre: use odd kernel_time and kernel_frequency")
+        return self
+
+    @property
+    def levels(self) -> int:
+        return self.depth // 2
+
+    @property
+    def blocks(self) -> list[Block]:
+        return self.block if isinstance(self.block, list) else [self.block] * (self.levels + 1)
+
+    @property
+    def strides(self) -> list[tuple[int, int]]:
+        """How each level scales `(frames, bins)`."""
+        if self.sampling == "none":
+            return [(1, 1)] * self.levels
+        scales_time = self.sampling == "auto" and not set(self.blocks) <= TIME_DISTRIBUTED
+        count = min(self.levels, MAX_TIME_HALVINGS) if scales_time else 0
+        halved = {i * self.levels // count for i in range(count)}
+        return [(2 if level in halved else 1, 2) for level in range(self.levels)]
+
+
+def _block(kind: Block, channels: int, bins: int, config: UNetConfig) -> nn.Module:
+    width = config.width
+    if kind == "tdf":
+        tdf = TDF(channels, bins, config.tdf_bottleneck, config.tdf_bias)
+        return tdf if channels == width else nn.Sequential(tdf, nn.Conv2d(channels, width, 1))
+    kernel = (config.kernel_time if kind.startswith("tfc") else 1, config.kernel_frequency)
+    dense = Dense(channels, width, config.layers, kernel)
+    if kind == "tfc-tdf":
+        return nn.Sequential(dense, Residual(TDF(width, bins, config.tdf_bottleneck, config.tdf_bias)))
+    if kind == "tdc-rnn":
+        rnn = Recurrent(
+            width,
+            bins,
+            config.rnn_bottleneck,
+            config.rnn_layers,
+            config.rnn_bidirectional,
+            config.rnn_two_layer_projection,
+        )
+        return nn.Sequential(dense, nn.BatchNorm2d(width), Residual(rnn) if config.rnn_residual else rnn)
+    return dense
+
+
+def _sampler(conv: type[nn.Conv2d | nn.ConvTranspose2d], width: int, stride: tuple[int, int]) -> nn.Module:
+    if stride == (1, 1):
+        return nn.Identity()
+    return nn.Sequential(conv(width, width, stride, stride), nn.BatchNorm2d(width))
+
+
+class SpectrogramUNet(nn.Module):
+    """`(batch, planes, bins + 1, frames)` to `(batch, new_planes, bins + 1, frames)`."""
+
+    def __init__(self, config: UNetConfig, planes: int, new_planes: int, bins: int) -> None:
+        super().__init__()
+        width, strides = config.width, config.strides
+        self.frame_multiple = math.prod(time for time, _ in strides)
+        self.first = nn.Sequential(nn.Conv2d(planes, width, (1, 2)), nn.BatchNorm2d(width), nn.ReLU())
+        # All four lists run from the outermost level inwards.
+        self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
+        for kind, stride in zip(config.blocks, strides, strict=False):
+            self.encoders.append(_block(kind, width, bins, config))
+            self.downs.append(_sampler(nn.Conv2d, width, stride))
+            self.ups.append(_sampler(nn.ConvTranspose2d, width, stride))
+            self.decoders.append(_block(kind, 2 * width, bins, config))
+            bins //= stride[1]
+        self.middle = _block(config.blocks[-1], width, bins, config)
+        self.last = nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
+
+    def forward(self, planes: Tensor) -> Tensor:
+        frames = planes.shape[-1]
+        x = nn.functional.pad(planes, (0, -frames % self.frame_multiple)).transpose(2, 3)
+        x = self.first(x.contiguous(memory_format=torch.channels_last))
+        skips = []
+        for encoder, down in zip(self.encoders, self.downs, strict=True):
+            skips.append(encoder(x))
+            x = down(skips[-1])
+        x = self.middle(x)
+        for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
+            x = decoder(torch.cat([up(x), skips.pop()], dim=1))
+        return self.last(x).transpose(2, 3)[..., :frames]
+
+
+def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
+    """The paper gives no batch size, and a learning rate of 0.0005 to 0.001 "depending on model depth"."""
+    model = {"block": block, "depth": depth, "width": 24, "layers": 5, "output": "complex"}
+    features = {"compression": 1.0, "normalize": False, "n_fft": 2048, "hop": 1024, "frames": 128}
+    recipe = {
+        "loss": "native",
+        "optimizer": "rmsprop",
+        "learning_rate": 0.001 if depth <= 9 else 0.0005,
+        "batch_size": 8,
+        "valid_metric": "mse",
+        "augment": {"remix": 1.0},
+    }
+    return Preset(model | features | changes, recipe, Published(sdr, "MUSDB18 test, mean of three runs"))
+
+
+class UNet(SeparationModel[UNetConfig]):
+    family = "unet"
+    config_type = UNetConfig
+    presets = {
+        "tdc-17": _paper(4.86, "tdc", 17),
+        "tdc-17-flat": _paper(3.78, "tdc", 17, sampling="none"),
+        "tdc-3": _paper(3.56, "tdc", 3, sampling="none"),
+        "tdf-17": _paper(4.75, "tdf", 17, tdf_bottleneck=None),
+        "tdf-17-hidden": _paper(4.05, "tdf", 17, tdf_bottleneck=4),
+        "tdf-3": _paper(4.01, "tdf", 3, tdf_bottleneck=4),
+        "tfc-17": _paper(6.89, "tfc", 17),
+        "tfc-17-freq": _paper(6.75, "tfc", 17, sampling="frequency"),
+        "tdc-rnn-17": _paper(6.69, "tdc-rnn", 17),
+        "tfc-tdf-7": _paper(7.07, "tfc-tdf", 7),
+        "tfc-tdf-17": _paper(7.12, "tfc-tdf", 17),
+        "tfc-tdf-large": _paper(7.98, "tfc-tdf", 9, n_fft=4096, hop=2048),
+        "tfc-tdf-7-mag": _paper(6.43, "tfc-tdf", 7, output="magnitude"),
+        "tfc-tdf-large-mag": _paper(7.24, "tfc-tdf", 9, n_fft=4096, hop=2048, output="magnitude"),
+    }
+
+    def __init__(self, config: UNetConfig, signature: Signature) -> None:
+        super().__init__(config, signature)
+        n_fft = config.n_fft or 2 ** round(math.log2(AUTO_WINDOW_SECONDS * signature.sample_rate))
+        hop = config.hop or n_fft // 4
+        if hop > n_fft // 2:
+            raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
+        if n_fft // 2 % math.prod(bins for _, bins in config.strides):
+            raise UserError(
+                f"model.depth: {n_fft // 2} frequency bins cannot be halved {config.levels} times. "
+                "Use a smaller depth or a larger n_fft."
+            )
+        self.stft = STFT(n_fft, hop)
+        planes = signature.channels * (1 if config.output == "magnitude" else 2)
+        self.network = SpectrogramUNet(config, planes, planes * len(signature.stems), n_fft // 2)
+
+    @property
+    def chunk_samples(self) -> int:
+        return (self.config.frames - 1) * self.stft.hop
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        return self.stft.inverse(self._estimate(mixture), mixture.shape[-1])
+
+    def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
+        """Mean squared error of the spectrogram: of its magnitude, if that is all the network estimates."""
+        view = torch.abs if self.config.output == "magnitude" else torch.view_as_real
+        return nn.functional.mse_loss(view(self._estimate(mixture)), view(self.stft(targets)))
+
+    def _estimate(self, mixture: Tensor) -> Tensor:
+        """`(batch, channels, samples)` to complex `(batch, stems, channels, bins, frames)`."""
+        config, spectrum = self.config, self.stft(mixture)
+        level = mixture.new_ones(len(mixture), 1, 1, 1)
+        if config.normalize:
+            level = level * (mixture.square().mean((1, 2)).sqrt() + EPSILON).view(-1, 1, 1, 1)
+        features = spectrum / level
+        if config.compression != 1:
+            features = features * (features.abs() + EPSILON) ** (config.compression - 1)
+
+        if config.output == "magnitude":
+            magnitude = self._stems(features.abs()).relu() ** (1 / config.compression) * level[:, None]
+            return torch.polar(magnitude, spectrum.angle()[:, None].expand_as(magnitude))
+        # Complex as channels: left real, left imaginary, right real, right imaginary.
+        planes = self._stems(torch.view_as_real(features).movedim(-1, 2).flatten(1, 2))
+        estimate = torch.complex(planes[:, :, 0::2], planes[:, :, 1::2])
+        if config.output == "mask":
+            return estimate * spectrum[:, None]
+        if config.compression != 1:
+            estimate = estimate * (estimate.abs() + EPSILON) ** (1 / config.compression - 1)
+        return estimate * level[:, None]
+
+    def _stems(self, planes: Tensor) -> Tensor:
+        """`(batch, planes, bins, frames)` to float32 `(batch, stems, planes, bins, frames)`."""
+        return self.network(planes).float().unflatten(1, (len(self.signature.stems), -1))

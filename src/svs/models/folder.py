@@ -1,0 +1,77 @@
+"""The model folder: `model.json` describes the model, and `weights.safetensors` fills it."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel, Signature
+from svs.models.catalog import build_model
+from svs.models.provenance import Provenance
+from svs.settings import Strict, validate
+from svs.storage.files import atomic_file, check_replaceable, read_document, write_document
+
+FORMAT = 1
+DESCRIPTION = "model.json"
+WEIGHTS = "weights.safetensors"
+
+
+class Description(Strict):
+    architecture: dict[str, Any]
+    signature: Signature
+    provenance: Provenance
+
+
+def save_model(model: SeparationModel[Any], folder: Path) -> None:
+    """Write the folder. The description goes last, so an interrupted write is never taken for a model."""
+    check_replaceable(folder, WEIGHTS)
+    with atomic_file(folder / WEIGHTS) as draft:
+        save_file(_weights(model), draft)
+        (folder / DESCRIPTION).unlink(missing_ok=True)
+    write_document(folder / DESCRIPTION, FORMAT, describe(model).model_dump())
+
+
+def load_model(folder: Path) -> SeparationModel[Any]:
+    """The folder's model, on the CPU and ready to separate."""
+    description = read_description(folder)
+    with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
+        model = build_model(description.architecture, description.signature)
+    try:
+        model.load_state_dict(load_file(folder / WEIGHTS))
+    except (OSError, SafetensorError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise UserError(
+            f"{folder / WEIGHTS} is damaged or belongs to another model ({cause}). Restore it or train again."
+        ) from error
+    model.provenance = description.provenance
+    return model.eval()
+
+
+def read_description(folder: Path) -> Description:
+    if not (folder / DESCRIPTION).is_file():
+        raise UserError(f"{folder} is not a model folder: it has no {DESCRIPTION}. `svs train` writes one.")
+    return validate(Description, read_document(folder / DESCRIPTION, "model", FORMAT), DESCRIPTION)
+
+
+def describe(model: SeparationModel[Any]) -> Description:
+    architecture = {"family": model.family, **model.config.model_dump()}
+    return Description(architecture=architecture, signature=model.signature, provenance=model.provenance)
+
+
+def model_digest(model: SeparationModel[Any]) -> str:
+    """The same for two models exactly when they compute the same, wherever they came from."""
+    digest = hashlib.sha256(
+        json.dumps(describe(model).model_dump(exclude={"provenance"}), sort_keys=True).encode()
+    )
+    for _, tensor in sorted(_weights(model).items()):
+        digest.update(tensor.numpy().tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _weights(model: SeparationModel[Any]) -> dict[str, torch.Tensor]:
+    return {name: tensor.detach().cpu().contiguous() for name, tensor in model.state_dict().items()}

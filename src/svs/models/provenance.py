@@ -1,0 +1,47 @@
+"""Where a model came from. It travels in the model folder, so a model explains itself anywhere."""
+
+from typing import Any, Literal
+
+from svs.settings import Strict
+
+
+class Trial(Strict):
+    number: int
+    state: Literal["complete", "pruned", "failed"]
+    params: dict[str, Any]  # by setting, such as "model.depth"; "preset" in a search across families
+    valid_sdr: float | None = None
+    real_time_factor: float | None = None  # seconds of work for a second of audio
+    seconds: float | None = None
+    reason: str | None = None  # why it was pruned or failed
+
+
+class SearchResult(Strict):
+    study: str
+    best_trial: int
+    best_params: dict[str, Any]
+    best_value: float
+    trials: list[Trial]
+    pareto_front: list[int] = []  # trial numbers, when time is an objective too
+    synthetic: bool = False
+
+
+class Curves(Strict):
+    """`[step, value]` pairs."""
+
+    loss: list[list[float]] = []
+    valid_sdr: list[list[float]] = []
+
+
+class Provenance(Strict):
+    origin: str | None = None  # for a model that was not trained here: what it was imported from
+    data_version: str | None = None
+    synthetic: bool = False
+    licence: str | None = None  # of the data
+    trained_on: list[str] = []  # the songs' digests, with those of any model it started from
+    settings: dict[str, Any] = {}
+    search: SearchResult | None = None
+    code_version: str | None = None
+    run_id: str | None = None  # the MLflow run of its training
+    steps: int | None = None
+    valid_sdr: float | None = None
+    curves: Curves = Curves()

@@ -1,0 +1,92 @@
+"""A model as users meet it: any audio in, stems of the same rate, channels and length out."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from svs.audio import Samples
+from svs.audio.convert import fit_channels, fit_length, resample
+from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.separation.chunks import overlap_add
+from svs.separation.device import pick_device
+from svs.settings.schema import SeparateSettings
+
+MAX_CHANNELS = 32
+
+
+class NonFiniteOutputError(UserError):
+    """The model gave NaN or infinity for finite audio."""
+
+
+class Separator:
+    def __init__(
+        self, model: SeparationModel[Any], settings: SeparateSettings | None = None, device: str = "auto"
+    ) -> None:
+        self.settings = settings or SeparateSettings()
+        self.device = pick_device(device)
+        self.model = model.to(self.device).eval()
+
+    @property
+    def stems(self) -> tuple[str, ...]:
+        """The names that `separate` returns."""
+        return with_accompaniment(self.model.signature.stems)
+
+    def separate(self, audio: ArrayLike, rate: int) -> dict[str, Samples]:
+        """Split float audio into stems of the same shape and rate.
+
+        `audio` is `(samples,)` or `(channels, samples)`. An array with more than 32 rows is taken as
+        `(samples, channels)`, which is what soundfile reads.
+        """
+        given = _checked(audio, rate)
+        transposed = given.ndim == 2 and len(given) > MAX_CHANNELS
+        stems = self._separate(np.atleast_2d(given.T if transposed else given), rate)
+        return {name: stem.T if transposed else stem.reshape(given.shape) for name, stem in stems.items()}
+
+    def _separate(self, mixture: Samples, rate: int) -> dict[str, Samples]:
+        signature = self.model.signature
+        # Channels go through in groups of the model's own, so a mono model keeps a stereo image.
+        groups = [mixture[i : i + signature.channels] for i in range(0, len(mixture), signature.channels)]
+        estimates = np.concatenate([self._estimate(group, rate) for group in groups], axis=1)
+        if not np.isfinite(estimates).all():
+            raise NonFiniteOutputError("The model gave samples that are not numbers. Use another model.")
+        stems = dict(zip(signature.stems, estimates, strict=True))
+        if self.stems != tuple(stems):
+            others = [stem for name, stem in stems.items() if name != VOCALS]
+            summed = signature.complete and others
+            stems[ACCOMPANIMENT] = np.sum(others, axis=0) if summed else mixture - stems[VOCALS]
+        return stems
+
+    def _estimate(self, mixture: Samples, rate: int) -> Samples:
+        """`(channels, samples)` to `(stems, channels, samples)`, by way of the model's rate and channels."""
+        signature, settings = self.model.signature, self.settings
+        fitted = torch.from_numpy(
+            resample(fit_channels(mixture, signature.channels), rate, signature.sample_rate)
+        )
+        with torch.inference_mode():
+            estimates = overlap_add(
+                self._run, fitted, self.model.chunk_samples, settings.overlap, settings.batch_size
+            )
+        restored = resample(estimates.numpy(), signature.sample_rate, rate)
+        return fit_channels(fit_length(restored, mixture.shape[-1]), len(mixture))
+
+    def _run(self, chunks: torch.Tensor) -> torch.Tensor:
+        return self.model(chunks.to(self.device)).cpu()
+
+
+def _checked(audio: ArrayLike, rate: int) -> Samples:
+    samples = np.asarray(audio)
+    if not np.issubdtype(samples.dtype, np.floating):
+        raise UserError(f"The audio is {samples.dtype}. Convert it to floats, with full scale at 1.")
+    if samples.ndim not in (1, 2) or (samples.ndim == 2 and min(samples.shape) > MAX_CHANNELS):
+        raise UserError(f"The audio has shape {samples.shape}. Give (samples,) or (channels, samples).")
+    if samples.size == 0:
+        raise UserError("The audio has no samples. Give at least one.")
+    if not rate > 0:
+        raise UserError(f"The sample rate is {rate}. Give it in Hz, such as 44100.")
+    if not np.isfinite(samples).all():
+        raise UserError("The audio holds NaN or infinity. Replace those samples first.")
+    return np.require(samples, np.float32, ["C", "W"])

@@ -1,0 +1,176 @@
+"""The type and default of every setting. `params.yaml` says what each is for.
+
+The defaults are the `quick` profile. Names (of a model, a loss) are checked by the folder that owns them.
+"""
+
+import hashlib
+import json
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from svs.settings.strict import Strict
+
+
+def check_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w.-]{0,99}", name):
+        raise ValueError(f"{name!r} cannot be a name: use up to 100 letters, digits, '_', '-' and '.'")
+    return name
+
+
+def _distinct(stems: list[str]) -> list[str]:
+    if len(set(stems)) < len(stems):
+        raise ValueError(f"{stems} names a stem twice: list each once")
+    return stems
+
+
+Name = Annotated[str, AfterValidator(check_name)]
+Probability = Annotated[float, Field(ge=0, le=1)]
+Fraction = Annotated[float, Field(ge=0, lt=1)]
+SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
+Seed = Annotated[int, Field(ge=0, lt=2**32)]
+
+
+class SyntheticSettings(Strict):
+    seed: Seed = 0
+    train_songs: PositiveInt = 48
+    test_songs: PositiveInt = 6
+    seconds: Annotated[float, Field(ge=2, le=600)] = 8.0
+    sample_rate: SampleRate = 16_000
+
+
+class DataSettings(Strict):
+    source: Annotated[str, Field(min_length=1)] = "synthetic"
+    sample_rate: SampleRate | None = None
+    channels: Annotated[int, Field(ge=1, le=2)] | None = None
+    licence: str | None = None
+    synthetic: SyntheticSettings = SyntheticSettings()
+
+
+class AugmentSettings(Strict):
+    remix: Probability = 1.0
+    gain_db: Annotated[float, Field(ge=0, le=40)] = 4.0
+    mix_audio: Probability = 0.0
+    channel_swap: Probability = 0.0
+    polarity: Probability = 0.0
+    pitch: Probability = 0.0
+    pitch_semitones: Annotated[float, Field(ge=0, le=12)] = 2.0
+    tempo: Probability = 0.0
+    tempo_change: Annotated[float, Field(ge=0, le=0.5)] = 0.12
+    speed: Probability = 0.0
+    speed_semitones: Annotated[float, Field(ge=0, le=12)] = 3.0
+
+
+class Budget(Strict):
+    """With `steps`, the schedule follows them and `minutes` is only a cap; otherwise it follows the clock."""
+
+    steps: PositiveInt | None
+    minutes: PositiveFloat | None
+
+    @model_validator(mode="after")
+    def _is_bounded(self) -> Self:
+        if self.steps is None and self.minutes is None:
+            raise ValueError("there is no budget: set steps, minutes or both")
+        return self
+
+
+class TrainSettings(Budget):
+    steps: PositiveInt | None = 300
+    minutes: PositiveFloat | None = None
+    init: str | None = None
+    batch_size: PositiveInt = 4
+    accumulate: PositiveInt = 1
+    loss: str = "waveform-l1"
+    optimizer: str = "adamw"
+    learning_rate: PositiveFloat = 0.004
+    weight_decay: NonNegativeFloat = 0.01
+    schedule: str = "cosine"
+    warmup: Fraction = 0.05
+    clip_norm: PositiveFloat | None = 5.0
+    average: Fraction = 0.0
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    augment: AugmentSettings = AugmentSettings()
+    validations: PositiveInt = 3
+    valid_metric: str = "sdr"
+    patience: PositiveInt | None = None
+    checkpoint_seconds: NonNegativeFloat = 30.0
+
+
+class SearchSettings(Budget):
+    study: Name | None = None
+    trials: NonNegativeInt = 4
+    workers: PositiveInt = 1
+    steps: PositiveInt | None = 30
+    minutes: PositiveFloat | None = None
+    validations: PositiveInt = 2
+    valid_tracks: PositiveInt | None = 4
+    startup_trials: NonNegativeInt = 2
+    objectives: Literal["sdr", "sdr-and-time"] = "sdr"
+    time_budget: PositiveFloat | None = None
+    space: dict[str, Any] = {
+        "model": {"block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"], "depth": [3, 5, 7]},
+    }
+    presets: dict[str, Any] = {}
+
+
+class SeparateSettings(Strict):
+    overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
+    batch_size: PositiveInt = 4
+
+
+class EvaluateSettings(Strict):
+    split: Literal["train", "valid", "test"] | None = None
+    engine: str = "museval"
+    extra_metrics: list[str] = []
+    workers: PositiveInt | None = None
+    examples: NonNegativeInt = 3
+
+
+class GateSettings(Strict):
+    level: Annotated[float, Field(gt=0, le=0.5)] = 0.05
+    min_gain_db: NonNegativeFloat = 0.0
+    first_gain_db: NonNegativeFloat = 0.5
+    stem_margin_db: NonNegativeFloat = 0.3
+    min_tracks: Annotated[int, Field(ge=2)] = 2
+    time_budget: PositiveFloat | None = 5.0
+    approval: bool = False
+
+
+class ServeSettings(Strict):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Field(ge=0, le=65_535)] = 8080
+    poll_seconds: PositiveFloat = 1.0
+    workers: PositiveInt = 1
+    queue: NonNegativeInt = 4
+    max_megabytes: PositiveFloat = 256.0
+    max_seconds: PositiveFloat = 900.0
+    drain_seconds: NonNegativeFloat = 120.0
+
+
+class Settings(Strict):
+    name: Name | None = None
+    seed: Seed = 0
+    device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"
+    stems: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = ["vocals"]
+    data: DataSettings = DataSettings()
+    model: dict[str, Any] = {"family": "unet"}
+    train: TrainSettings = TrainSettings()
+    search: SearchSettings = SearchSettings()
+    separate: SeparateSettings = SeparateSettings()
+    evaluate: EvaluateSettings = EvaluateSettings()
+    gate: GateSettings = GateSettings()
+    serve: ServeSettings = ServeSettings()
+
+
+def fingerprint(*values: Any) -> str:
+    """A short, stable key for work that depends on these JSON values alone."""
+    return hashlib.sha256(json.dumps(values, sort_keys=True).encode()).hexdigest()[:16]

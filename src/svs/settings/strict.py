@@ -1,0 +1,64 @@
+"""Strict records, and their refusals in words a user can act on."""
+
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic_core import ErrorDetails
+
+from svs.errors import UserError, suggest
+
+T = TypeVar("T", bound=BaseModel)
+
+
+class Strict(BaseModel):
+    """No unknown keys, no silent conversions, no changes after the check."""
+
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+def validate(kind: type[T], values: Any, prefix: str = "") -> T:
+    """Check `values`, naming each fault by its path below `prefix`."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as error:
+        faults: dict[str, str] = {}
+        for fault in error.errors():
+            keys, owner = _locate(kind, fault["loc"])
+            # A union reports once for each alternative; the first is enough.
+            faults.setdefault(".".join(filter(None, [prefix, *keys])), _describe(fault, keys, owner))
+        raise UserError(
+            "\n".join(f"{path}: {text}" if path else text for path, text in faults.items())
+        ) from None
+
+
+def _locate(kind: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
+    """The keys of a fault's location, without pydantic's union labels, and the record that holds the last."""
+    keys = [str(location[0])] if location else []
+    field = kind.model_fields.get(keys[0]) if keys else None
+    inner = field.annotation if field else None
+    if len(location) > 1 and isinstance(inner, type) and issubclass(inner, BaseModel):
+        deeper, owner = _locate(inner, location[1:])
+        return keys + deeper, owner
+    return keys, kind
+
+
+def _describe(fault: ErrorDetails, keys: list[str], owner: type[BaseModel]) -> str:
+    given = fault["input"]
+    match fault["type"]:
+        case "extra_forbidden":
+            return f"there is no such setting. {suggest(keys[-1], owner.model_fields)}"
+        case "literal_error" if choices := _choices(owner.model_fields[keys[-1]].annotation):
+            return f"there is no {given!r}. {suggest(given, choices)}"
+        case "value_error":
+            return f"{fault['ctx']['error']}."
+        case "missing":
+            return "a value is required."
+        case "model_type" | "dict_type":
+            return f"should be a section of `key: value` lines, not {given!r}."
+    return f"{fault['msg'].removeprefix('Input ')}, not {given!r}."
+
+
+def _choices(annotation: Any) -> list[str]:
+    if isinstance(annotation, str):
+        return [annotation]
+    return list(dict.fromkeys(name for inner in get_args(annotation) for name in _choices(inner)))

@@ -1,0 +1,1 @@
+"""MLflow runs, and the version of the code that made them."""

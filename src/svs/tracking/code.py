@@ -1,0 +1,30 @@
+"""Which code is running."""
+
+import json
+import subprocess
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import distribution
+from pathlib import Path
+
+import svs
+
+
+@cache
+def code_version() -> str:
+    """The package's version, with its git commit where it runs from a checkout or was installed from one."""
+    package = distribution("svs")
+    origin = json.loads(package.read_text("direct_url.json") or "{}")
+    commit = _checkout_commit() or origin.get("vcs_info", {}).get("commit_id", "")[:12]
+    return f"{package.version}+{commit}" if commit else package.version
+
+
+def _checkout_commit() -> str | None:
+    root = Path(svs.__file__).parents[2]
+    if (root / ".git").exists():
+        with suppress(OSError, subprocess.CalledProcessError):
+            describe = ["git", "describe", "--always", "--abbrev=12", "--dirty=.dirty", "--exclude=*"]
+            return subprocess.run(
+                describe, cwd=root, capture_output=True, text=True, check=True
+            ).stdout.strip()
+    return None

@@ -1,0 +1,103 @@
+"""MLflow runs. Every call names its run, so nothing depends on MLflow's global state."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+from mlflow import MlflowClient
+from mlflow.entities import Metric, Param
+
+from svs.storage.locks import lock
+from svs.tracking.code import code_version
+from svs.workspace import Workspace
+
+EXPERIMENT = "svs"
+
+logging.getLogger("mlflow").setLevel(logging.WARNING)
+logging.getLogger("alembic").setLevel(logging.WARNING)
+
+
+def client(workspace: Workspace) -> MlflowClient:
+    """The client for the workspace's runs and its model registry."""
+    return _connect(workspace, workspace.tracking_uri)
+
+
+@cache
+def _connect(workspace: Workspace, uri: str) -> MlflowClient:
+    if uri.startswith("http"):
+        return MlflowClient(uri, uri)
+    with lock(workspace, "MLflow's database"):  # the first client creates the tables
+        return MlflowClient(uri, uri)
+
+
+def _experiment_id(workspace: Workspace) -> str:
+    mlflow = client(workspace)
+    with lock(workspace, "MLflow's experiment"):
+        if found := mlflow.get_experiment_by_name(EXPERIMENT):
+            return found.experiment_id
+        served = workspace.tracking_uri.startswith("http")
+        return mlflow.create_experiment(
+            EXPERIMENT, None if served else workspace.folder("artifacts").as_uri()
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    workspace: Workspace
+    id: str
+
+    @classmethod
+    def open(cls, workspace: Workspace, name: str, key: str, parent: "Run | None" = None) -> Self:
+        """The run for the work with this `key` (a fingerprint), made if new, so that a rerun continues it."""
+        mlflow, experiment = client(workspace), _experiment_id(workspace)
+        with lock(workspace, f"the MLflow run {key}"):
+            if found := mlflow.search_runs([experiment], f"tags.`svs.key` = '{key}'", max_results=1):
+                return cls(workspace, found[0].info.run_id)
+            tags = {"svs.key": key, "svs.code_version": code_version()}
+            if parent:
+                tags["mlflow.parentRunId"] = parent.id
+            return cls(workspace, mlflow.create_run(experiment, tags=tags, run_name=name).info.run_id)
+
+    @contextmanager
+    def active(self) -> Iterator[Self]:
+        """Show the run as running, then as finished, failed or killed."""
+        mlflow = client(self.workspace)
+        mlflow.update_run(self.id, status="RUNNING")
+        try:
+            yield self
+        except BaseException as error:
+            mlflow.set_terminated(self.id, "FAILED" if isinstance(error, Exception) else "KILLED")
+            raise
+        mlflow.set_terminated(self.id)
+
+    def log_params(self, params: Mapping[str, Any]) -> None:
+        """Log the params that the run does not have yet: MLflow never lets one change."""
+        mlflow = client(self.workspace)
+        known = mlflow.get_run(self.id).data.params
+        mlflow.log_batch(self.id, params=[Param(k, str(v)) for k, v in params.items() if k not in known])
+
+    def log_metrics(self, metrics: Mapping[str, float | None], step: int = 0) -> None:
+        """Log the metrics that have a value. Characters that MLflow refuses in a name become `_`."""
+        stamp = int(time.time() * 1000)
+        batch = [
+            Metric("".join(c if c.isalnum() or c in "_- " else "_" for c in name), value, stamp, step)
+            for name, value in metrics.items()
+            if value is not None and math.isfinite(value)
+        ]
+        client(self.workspace).log_batch(self.id, metrics=batch)
+
+    def set_tags(self, tags: Mapping[str, Any]) -> None:
+        for key, value in tags.items():
+            client(self.workspace).set_tag(self.id, f"svs.{key}", str(value))
+
+    def log_folder(self, folder: Path, name: str) -> str:
+        """Store a folder's files with the run, and return their URI."""
+        mlflow = client(self.workspace)
+        mlflow.log_artifacts(self.id, str(folder), name)
+        return f"{mlflow.get_run(self.id).info.artifact_uri}/{name}"

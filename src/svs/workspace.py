@@ -1,0 +1,46 @@
+"""Where things are stored, and the addresses of the services."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+from urllib.parse import quote
+
+from svs.errors import UserError
+
+
+@dataclass(frozen=True)
+class Workspace:
+    """All local state lives under `root`. A service named in the environment replaces its local file."""
+
+    root: Path
+
+    @classmethod
+    def current(cls) -> Self:
+        return cls(Path(os.environ.get("SVS_WORKSPACE") or "workspace").expanduser().resolve())
+
+    def folder(self, *parts: str) -> Path:
+        """A folder of the workspace, made if need be."""
+        path = self.root.joinpath(*parts)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UserError(
+                f"Cannot create {path}: {error.strerror}. Set SVS_WORKSPACE to a folder you can write to."
+            ) from error
+        return path
+
+    @property
+    def database_url(self) -> str:
+        return os.environ.get("SVS_DATABASE_URL") or self._sqlite("svs.db")
+
+    @property
+    def study_url(self) -> str:
+        return os.environ.get("SVS_STUDY_URL") or self._sqlite("studies.db")
+
+    @property
+    def tracking_uri(self) -> str:
+        return os.environ.get("MLFLOW_TRACKING_URI") or self._sqlite("mlflow.db")
+
+    def _sqlite(self, name: str) -> str:
+        return f"sqlite:///{quote(str(self.folder() / name))}"
