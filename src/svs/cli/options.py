@@ -1,5 +1,6 @@
 """The options that several commands share."""
 
+import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -25,6 +26,15 @@ Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")
 ]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
+Steps = Annotated[int | None, Option("--steps", help="Train for this many steps.")]
+Minutes = Annotated[float | None, Option("--minutes", help="Train for this long.")]
+
+
+def budget(assignments: list[str] | None, steps: int | None, minutes: float | None) -> list[str]:
+    """`assignments`, then `--steps` and `--minutes`: either one replaces the settings' whole budget."""
+    if steps is None and minutes is None:
+        return assignments or []
+    return [*(assignments or []), f"train.steps={json.dumps(steps)}", f"train.minutes={json.dumps(minutes)}"]
 
 
 def settings_from(

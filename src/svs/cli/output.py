@@ -30,6 +30,11 @@ def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:
         stdout.print(part, soft_wrap=isinstance(part, str))
 
 
+def synthetic_note(synthetic: bool) -> str:
+    """What follows a score, so that one on synthetic songs is never taken for a real one."""
+    return " on synthetic data" if synthetic else ""
+
+
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
     """Numbers are set to the right, floats with two decimals, and None as a dash."""
     rows = list(rows)

@@ -86,6 +86,10 @@ class Corpus:
         """`(channels, samples)` of a stem, `accompaniment` included. One that the song lacks is silent."""
         return self._sum(song, parts_of(stem, song.stems), start, stop)
 
+    def part(self, song: Song, stem: str, start: int = 0, stop: int | None = None) -> Samples:
+        """`(channels, samples)` of one of `song.stems`, as it is stored."""
+        return self._sum(song, [stem], start, stop)
+
     def mixture(self, song: Song) -> Samples:
         """`(channels, samples)`: the source's own mixture if it had one, or else the sum of the stems."""
         return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, 0, None)

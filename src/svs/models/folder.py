@@ -27,9 +27,14 @@ class Description(Strict):
     provenance: Provenance
 
 
+def check_model_folder(folder: Path) -> None:
+    """Refuse, before any work, a folder that holds something other than a model."""
+    check_replaceable(folder, WEIGHTS)
+
+
 def save_model(model: SeparationModel[Any], folder: Path) -> None:
     """Write the folder. The description goes last, so an interrupted write is never taken for a model."""
-    check_replaceable(folder, WEIGHTS)
+    check_model_folder(folder)
     with atomic_file(folder / WEIGHTS) as draft:
         save_file(_weights(model), draft)
         (folder / DESCRIPTION).unlink(missing_ok=True)

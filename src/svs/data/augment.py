@@ -1,0 +1,69 @@
+"""Changes to one stem of a training sample. Each maps `(channels, samples)` to the same."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import fft
+
+from svs.audio import Samples
+from svs.audio.convert import fit_length, resample
+from svs.settings.schema import AugmentSettings
+
+STRETCH_WINDOW_SECONDS = 0.046
+
+
+@dataclass(frozen=True)
+class Effects:
+    """One random draw of the augmentations. Pitch and tempo are ratios to the original."""
+
+    gain: float  # negative where the polarity is inverted
+    swap: bool
+    pitch: float
+    tempo: float
+
+    @classmethod
+    def draw(cls, settings: AugmentSettings, rng: np.random.Generator) -> Self:
+        def spread(probability: float, limit: float) -> float:
+            return rng.uniform(-limit, limit) if rng.random() < probability else 0.0
+
+        sign = -1 if rng.random() < settings.polarity else 1
+        speed = 2 ** (spread(settings.speed, settings.speed_semitones) / 12)
+        return cls(
+            gain=sign * 10 ** (spread(1, settings.gain_db) / 20),
+            swap=rng.random() < settings.channel_swap,
+            pitch=speed * 2 ** (spread(settings.pitch, settings.pitch_semitones) / 12),
+            tempo=speed * (1 + spread(settings.tempo, settings.tempo_change)),
+        )
+
+    def apply(self, samples: Samples, rate: int, length: int) -> Samples:
+        """`length` samples, made from `length * tempo` of them."""
+        # Resampling changes pitch and tempo alike; stretching makes up the difference.
+        samples = resample(samples, rate * self.pitch, rate)
+        if self.tempo != self.pitch:
+            samples = stretch(samples, self.tempo / self.pitch, rate)
+        return fit_length(samples[::-1] if self.swap else samples, length) * np.float32(self.gain)
+
+
+def stretch(samples: Samples, tempo: float, rate: int) -> Samples:
+    """Play `tempo` times as fast at the same pitch, by waveform-similarity overlap-add.
+
+    All channels are cut at the same places, so the stereo image holds.
+    """
+    hop = round(STRETCH_WINDOW_SECONDS * rate / 2)
+    size, slack = 2 * hop, hop // 2
+    length = round(samples.shape[-1] / tempo)
+    padded = np.pad(samples, [(0, 0), (hop + slack, 4 * size)])
+    guide, window = padded.sum(axis=0), np.hanning(size + 1)[:-1].astype(np.float32)
+    n_fft = fft.next_fast_len(size + 2 * slack, real=True)
+    stretched = np.zeros((len(samples), length + 2 * size), np.float32)
+    start = slack
+    for position in range(0, length + hop, hop):
+        if position:
+            # Of the pieces near the ideal place, take the one most like what would naturally follow.
+            earliest = round(position * tempo)
+            near = fft.rfft(guide[earliest : earliest + size + 2 * slack], n_fft)
+            follows = fft.rfft(guide[start + hop : start + hop + size], n_fft)
+            start = earliest + int(fft.irfft(near * follows.conj(), n_fft)[: 2 * slack + 1].argmax())
+        stretched[:, position : position + size] += fit_length(padded[:, start : start + size], size) * window
+    return stretched[:, hop : hop + length]

@@ -1,0 +1,84 @@
+"""Training samples. Each is a function of the seed, the step and its index in the batch alone.
+
+So there is no state to checkpoint, and a batch is the same however it is divided among processes.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.data.augment import Effects
+from svs.data.conform import SongSource
+from svs.data.stems import parts_of
+from svs.settings.schema import AugmentSettings
+
+
+@dataclass(frozen=True)
+class _Pool:
+    """Songs to draw from, each as likely as it is long."""
+
+    sources: Sequence[SongSource]
+    ends: np.ndarray
+
+    @classmethod
+    def of(cls, sources: Sequence[SongSource]) -> Self:
+        return cls(sources, np.cumsum([song.samples for _, song in sources]))
+
+    def draw(self, rng: np.random.Generator) -> SongSource:
+        return self.sources[np.searchsorted(self.ends, rng.integers(self.ends[-1]), side="right")]
+
+
+@dataclass(frozen=True)
+class _Excerpt:
+    source: SongSource
+    place: float  # 0 is the song's first possible start, 1 its last
+    effects: Effects
+
+
+class Sampler:
+    """Draws chunks of `length` samples from songs that share a rate and channels."""
+
+    def __init__(
+        self, sources: Sequence[SongSource], stems: Sequence[str], length: int, augment: AugmentSettings, seed: int
+    ) -> None:
+        self.stems, self.length, self.augment, self.seed = stems, length, augment, seed
+        self._songs = _Pool.of(sources)
+        stored = {stem for _, song in sources for stem in song.stems}
+        self._having = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
+
+    def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
+        """Mixtures `(batch, channels, samples)` and their targets `(batch, stems, channels, samples)`."""
+        mixtures, targets = zip(*(self._sample(step, index) for index in indices), strict=True)
+        return np.stack(mixtures), np.stack(targets)
+
+    def _sample(self, step: int, index: int) -> tuple[Samples, Samples]:
+        rng = np.random.default_rng([self.seed, step, index])
+        anchor = self._excerpt(self._songs, rng)
+        remix = rng.random() < self.augment.remix
+        parts = {}
+        for stem in anchor.source[1].stems:
+            excerpt = self._excerpt(self._having[stem], rng)
+            if not remix:  # the stems stay in step and in tune, but each has its own gain and channels
+                shared = anchor.effects
+                effects = Effects(excerpt.effects.gain, excerpt.effects.swap, shared.pitch, shared.tempo)
+                excerpt = _Excerpt(anchor.source, anchor.place, effects)
+            parts[stem] = self._read(excerpt, stem)
+            if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
+                parts[stem] += self._read(self._excerpt(self._having[stem], rng), stem)
+        mixture = np.sum(list(parts.values()), axis=0)
+        silence = np.zeros_like(mixture)
+        targets = [sum((parts[name] for name in parts_of(stem, list(parts))), silence) for stem in self.stems]
+        return mixture, np.stack(targets)
+
+    def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
+        return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))
+
+    def _read(self, excerpt: _Excerpt, stem: str) -> Samples:
+        corpus, song = excerpt.source
+        needed = math.ceil(self.length * excerpt.effects.tempo)
+        start = int(excerpt.place * (max(song.samples - needed, 0) + 1))
+        return excerpt.effects.apply(corpus.part(song, stem, start, start + needed), song.sample_rate, self.length)

@@ -1,0 +1,69 @@
+"""What is to be trained, on what: the settings and the corpus brought together and checked."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+
+from svs.data.conform import conform
+from svs.data.corpus import Corpus, Song
+from svs.data.sampling import Sampler
+from svs.data.stems import parts_of, with_accompaniment
+from svs.errors import UserError, lookup
+from svs.models.base import SeparationModel, Signature
+from svs.models.catalog import build_model
+from svs.settings import Settings
+from svs.workspace import Workspace
+
+ALL_STEMS = ["all"]
+
+
+def signature_for(settings: Settings, corpus: Corpus) -> Signature:
+    """The stems that the settings ask for, at the rate and channels of most of the data unless set."""
+    stems = corpus.stems if settings.stems == ALL_STEMS else settings.stems
+    covered = sorted(part for stem in stems for part in parts_of(stem, corpus.stems))
+    return Signature(
+        sample_rate=settings.data.sample_rate or corpus.sample_rate,
+        channels=settings.data.channels or min(corpus.channels, 2),
+        stems=stems,
+        complete=covered == corpus.stems,
+    )
+
+
+def check_trainable(corpus: Corpus, stems: list[str]) -> None:
+    if not corpus.songs("train"):
+        raise UserError("The data has no train split, so it can only be scored. Put songs in a train folder.")
+    if not corpus.songs("valid"):
+        raise UserError("The data has no songs to validate on. Add more songs, or put some in a valid folder.")
+    stored = sorted({stem for song in corpus.songs("train") for stem in song.stems})
+    if len(stored) < 2:
+        raise UserError(f"The training songs have only {stored[0]}. Add the stems to separate it from.")
+    for stem in stems:
+        lookup(dict.fromkeys(with_accompaniment(stored)), stem, "stems")
+
+
+@dataclass(frozen=True)
+class Job:
+    settings: Settings
+    corpus: Corpus
+    model: SeparationModel[Any]
+    sampler: Sampler
+    valid_songs: list[Song]
+
+    @classmethod
+    def of(
+        cls, workspace: Workspace, settings: Settings, corpus: Corpus, model: SeparationModel[Any] | None = None
+    ) -> Self:
+        """A job for `model`, or for a new one that the settings describe."""
+        signature = model.signature if model else signature_for(settings, corpus)
+        check_trainable(corpus, signature.stems)
+        if model is None:
+            torch.manual_seed(settings.seed)
+            model = build_model(settings.model, signature)
+        heard = set(model.provenance.trained_on)
+        valid_songs = [song for song in corpus.songs("valid") if song.digest not in heard]
+        if not valid_songs:
+            raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
+        sources = conform(workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels)
+        sampler = Sampler(sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed)
+        return cls(settings, corpus, model, sampler, valid_songs)

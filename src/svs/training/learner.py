@@ -1,0 +1,76 @@
+"""A model with all that changes as it learns: the optimizer, the loss scale and the averaged weights."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from svs.audio import Samples
+from svs.models.base import SeparationModel
+from svs.training.checkpoint import Tensors
+from svs.training.precision import pick_precision
+from svs.training.recipe import Recipe
+
+
+class Learner:
+    def __init__(self, model: SeparationModel[Any], recipe: Recipe, device: torch.device) -> None:
+        settings = recipe.settings
+        self.recipe, self.device = recipe, device
+        self.model = model.to(device)
+        # What is validated and kept: the running average of the weights, if there is one.
+        self.result = copy.deepcopy(self.model) if settings.average else self.model
+        self.optimizer = recipe.optimizer(
+            model.parameters(), lr=settings.learning_rate, weight_decay=settings.weight_decay
+        )
+        self.precision = pick_precision(settings.precision, device)
+        self.scaler = torch.amp.GradScaler(device.type, enabled=self.precision == torch.float16)
+
+    def step(self, parts: Sequence[tuple[Samples, Samples]], learning_rate: float, number: int) -> float:
+        """Update the weights from one batch, given in parts of `(mixtures, targets)`. Returns its loss."""
+        self.model.train()
+        self.optimizer.zero_grad()
+        batch_size = sum(len(mixtures) for mixtures, _ in parts)
+        total = torch.zeros((), device=self.device)
+        for part in parts:
+            mixtures, targets = (torch.from_numpy(array).to(self.device) for array in part)
+            with torch.autocast(self.device.type, self.precision, enabled=self.precision != torch.float32):
+                loss = self.recipe.loss(self.model, mixtures, targets) * (len(mixtures) / batch_size)
+            self.scaler.scale(loss).backward()
+            total += loss.detach()
+
+        if clip_norm := self.recipe.settings.clip_norm:
+            self.scaler.unscale_(self.optimizer)
+            torch.nn.utils.clip_grad_norm_(self.model.parameters(), clip_norm)
+        for group in self.optimizer.param_groups:
+            group["lr"] = learning_rate
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        if self.result is not self.model:
+            self._average(number)
+        return total.item()
+
+    def _average(self, number: int) -> None:
+        # A short memory at first, or the random initial weights would linger.
+        decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
+        for mean, now in zip(self.result.state_dict().values(), self.model.state_dict().values(), strict=True):
+            mean.copy_(mean.lerp(now, 1 - decay) if mean.is_floating_point() else now)
+
+    def tensors(self) -> dict[str, Tensors]:
+        moments = self.optimizer.state_dict()["state"]
+        return {
+            "model": self.model.state_dict(),
+            "average": {} if self.result is self.model else self.result.state_dict(),
+            "optimizer": {f"{i}/{name}": value for i, kept in moments.items() for name, value in kept.items()},
+        }
+
+    def restore(self, groups: dict[str, Tensors]) -> None:
+        self.model.load_state_dict(groups["model"])
+        if "average" in groups:
+            self.result.load_state_dict(groups["average"])
+        moments: dict[int, dict[str, Tensor]] = {}
+        for key, value in groups.get("optimizer", {}).items():
+            index, _, name = key.partition("/")
+            moments.setdefault(int(index), {})[name] = value
+        self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})

@@ -1,0 +1,65 @@
+"""The parts of a training recipe, by their names in the settings."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+from torch import optim
+
+from svs.errors import UserError, lookup
+from svs.settings.schema import TrainSettings
+from svs.training.losses import LOSSES, Loss
+
+OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
+    "adam": optim.Adam,
+    "adamw": optim.AdamW,
+    "rmsprop": optim.RMSprop,
+    "sgd": partial(optim.SGD, momentum=0.9),
+}
+
+# The share of the learning rate, from the share of the budget spent and the plateaus met so far.
+Schedule = Callable[[float, int], float]
+SCHEDULES: dict[str, Schedule] = {
+    "constant": lambda spent, plateaus: 1.0,
+    "cosine": lambda spent, plateaus: (1 + math.cos(math.pi * spent)) / 2,
+    "linear": lambda spent, plateaus: 1 - spent,
+    "step": lambda spent, plateaus: 0.5 ** math.floor(4 * spent),
+    "plateau": lambda spent, plateaus: 0.5**plateaus,
+}
+PLATEAU_VALIDATIONS = 3  # in a row without a new best
+
+# The sign that makes higher better.
+VALID_METRICS = {"sdr": 1, "mse": -1, "mae": -1}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    settings: TrainSettings
+    loss: Loss
+    optimizer: Callable[..., optim.Optimizer]
+    schedule: Schedule
+
+    @classmethod
+    def of(cls, settings: TrainSettings) -> Self:
+        """Look up every name, refusing one that is unknown."""
+        lookup(VALID_METRICS, settings.valid_metric, "train.valid_metric")
+        if settings.accumulate > settings.batch_size:
+            raise UserError(
+                f"train.accumulate: a batch of {settings.batch_size} cannot be taken in {settings.accumulate} "
+                "parts. Lower it, or raise train.batch_size."
+            )
+        return cls(
+            settings,
+            lookup(LOSSES, settings.loss, "train.loss"),
+            lookup(OPTIMIZERS, settings.optimizer, "train.optimizer"),
+            lookup(SCHEDULES, settings.schedule, "train.schedule"),
+        )
+
+    def learning_rate(self, spent: float, plateaus: int) -> float:
+        """The rate once the share `spent` of the budget is gone: a linear warm-up, then the schedule."""
+        peak, warmup = self.settings.learning_rate, self.settings.warmup
+        if spent < warmup:
+            return peak * (0.1 + 0.9 * spent / warmup)
+        return peak * self.schedule((spent - warmup) / (1 - warmup), plateaus)
