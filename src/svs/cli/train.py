@@ -1,0 +1,39 @@
+"""`svs train`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from svs.cli.options import Assignments, Data, Json, Minutes, Name, Params, PresetName, Profile, Steps
+from svs.cli.options import budget, settings_from
+from svs.cli.output import emit, synthetic_note, working
+from svs.workspace import Workspace
+
+
+def train(
+    out: Annotated[Path, Option(metavar="DIR", help="The model folder to write.")],
+    data: Data = None,
+    preset: PresetName = None,
+    steps: Steps = None,
+    minutes: Minutes = None,
+    init: Annotated[str | None, Option(metavar="MODEL", help="Fine-tune this model.")] = None,
+    name: Name = None,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Train one model. The same command resumes an interrupted training."""
+    from svs.steps.prepare import prepare
+    from svs.steps.train import train as train_step
+
+    flags = {"data.source": data, "train.init": init, "name": name}
+    settings = settings_from(params, profile, budget(assignments, steps, minutes), flags, preset)
+    workspace = Workspace.current()
+    with working("prepare"):
+        version = prepare(workspace, settings).version
+    with working("train"):
+        trained = train_step(workspace, settings, version, out.resolve())
+    score = f"validation SDR {trained.valid_sdr:.2f} dB{synthetic_note(trained.synthetic)}"
+    emit(as_json, trained, f"Trained for {trained.steps} steps: {score}.", f"Model: {trained.model}")

@@ -1,0 +1,158 @@
+"""The search space: which settings vary, and over what.
+
+A trial's `params` map dotted settings to values. Across families they also hold a "preset", and Optuna
+knows that preset's own dimensions as `<preset>/<setting>`, so that families do not share them.
+"""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from optuna import Trial
+from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
+from pydantic import model_validator
+
+from svs.errors import UserError, suggest
+from svs.models.catalog import complete_section, preset_layer
+from svs.settings import Settings, Strict, validate
+from svs.settings.layers import Layer, changed, flatten, resolve
+from svs.settings.schema import Budget
+
+PRESET = "preset"
+# How long a trial trains is the search's to say.
+NOT_SEARCHABLE = {"model.family", "train.init", "train.validations", *(f"train.{b}" for b in Budget.model_fields)}
+
+Params = dict[str, Any]
+
+
+class Range(Strict):
+    """Whole numbers if both ends are whole."""
+
+    low: int | float
+    high: int | float
+    step: int | float | None = None
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        self.distribution()
+        return self
+
+    def distribution(self) -> IntDistribution | FloatDistribution:
+        if isinstance(self.low, int) and isinstance(self.high, int) and not isinstance(self.step, float):
+            return IntDistribution(self.low, self.high, self.log, self.step or 1)
+        return FloatDistribution(self.low, self.high, self.log, self.step)
+
+
+Dimension = Range | list[Any]
+
+
+def apply_params(settings: Settings, params: Mapping[str, Any]) -> Settings:
+    values = dict(params)
+    layers = [preset_layer(values.pop(PRESET), "search.presets")] if PRESET in values else []
+    settings = resolve([*layers, Layer("search", values)], settings).settings
+    return changed(settings, {"model": complete_section(settings.model)})
+
+
+@dataclass(frozen=True)
+class Space:
+    branches: dict[str | None, dict[str, Dimension]]  # by preset; None is the settings' own model
+
+    @classmethod
+    def of(cls, settings: Settings) -> Self:
+        """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
+        search = settings.search
+        sections: dict[Any, Any] = search.presets or {None: search.space}
+        space = cls({preset: dict(_dimensions(section, _where(preset))) for preset, section in sections.items()})
+        for preset, dimensions in space.branches.items():
+            _check(apply_params(settings, {PRESET: preset} if preset else {}), dimensions, _where(preset))
+        return space
+
+    def suggest(self, trial: Trial) -> Params:
+        presets = list(self.branches)
+        preset = trial.suggest_categorical(PRESET, presets) if any(presets) else None
+        for path, dimension in self.branches[preset].items():
+            _suggest(trial, f"{preset}/{path}" if preset else path, _distribution(dimension))
+        return self.decode(trial.params)
+
+    def decode(self, stored: Mapping[str, Any]) -> Params:
+        """A trial's params, from Optuna's form of them."""
+        params = {name.rpartition("/")[2]: value for name, value in stored.items()}
+        for path, dimension in self.branches[stored.get(PRESET)].items():
+            if path in params and isinstance(dimension, list):
+                params[path] = next(choice for choice in dimension if _storable(choice) == params[path])
+        return params
+
+    def starting_points(self, settings: Settings) -> Iterator[dict[str, Any]]:
+        """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
+        for preset, dimensions in self.branches.items():
+            point: dict[str, Any] = {PRESET: preset} if preset else {}
+            own = dict(flatten(apply_params(settings, point).model_dump()))
+            for path, dimension in dimensions.items():
+                value = own[path]
+                if value in dimension if isinstance(dimension, list) else _is_in_range(value, dimension):
+                    point[f"{preset}/{path}" if preset else path] = _storable(value)
+            yield point
+
+
+def _where(preset: str | None) -> str:
+    return f"search.presets.{preset}" if preset else "search.space"
+
+
+def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str, Dimension]]:
+    if section is None:  # how `--set` leaves a dimension out
+        return
+    if isinstance(section, dict) and not (path and section.keys() & {"low", "high"}):
+        for key, inner in section.items():
+            yield from _dimensions(inner, where, f"{path}.{key}".lstrip("."))
+    elif isinstance(section, dict):
+        yield path, validate(Range, section, f"{where}.{path}")
+    elif isinstance(section, list) and section and path:
+        yield path, section
+    else:
+        raise UserError(
+            f"{where}.{path}".rstrip(".") + ": should give each setting a list of choices, or a range such as "
+            f"{{low: 1, high: 5}}, not {section!r}."
+        )
+
+
+def _check(settings: Settings, dimensions: dict[str, Dimension], where: str) -> None:
+    known = [path for path, _ in flatten(settings.model_dump(include={"model", "train"}))]
+    searchable = [path for path in known if path not in NOT_SEARCHABLE]
+    for path, dimension in dimensions.items():
+        if path not in searchable:
+            raise UserError(f"{where}.{path}: this is not a setting to search. {suggest(path, searchable)}")
+        for value in dimension if isinstance(dimension, list) else (dimension.low, dimension.high):
+            try:
+                apply_params(settings, {path: value})
+            except UserError as error:
+                # A fault of the whole section is one of combination: another dimension may resolve it.
+                if str(error).startswith(f"{path}:"):
+                    raise UserError(f"{where}.{error}") from error
+
+
+def _storable(choice: Any) -> Any:
+    """Optuna stores only plain values, so a list (a block type a level) goes as text."""
+    return json.dumps(choice) if isinstance(choice, list | dict) else choice
+
+
+def _is_in_range(value: Any, span: Range) -> bool:
+    if type(value) not in (int, float) or not span.low <= value <= span.high:
+        return False
+    return not span.step or (value - span.low) % span.step == 0
+
+
+def _distribution(dimension: Dimension) -> BaseDistribution:
+    if isinstance(dimension, list):
+        return CategoricalDistribution([_storable(choice) for choice in dimension])
+    return dimension.distribution()
+
+
+def _suggest(trial: Trial, name: str, spread: BaseDistribution) -> None:
+    if isinstance(spread, IntDistribution):
+        trial.suggest_int(name, spread.low, spread.high, step=spread.step, log=spread.log)
+    elif isinstance(spread, FloatDistribution):
+        trial.suggest_float(name, spread.low, spread.high, step=spread.step, log=spread.log)
+    elif isinstance(spread, CategoricalDistribution):
+        trial.suggest_categorical(name, spread.choices)
