@@ -1,0 +1,48 @@
+"""What an evaluation found, and the files it is kept in."""
+
+from pathlib import Path
+from typing import TypeAlias
+
+from svs.data.corpus import Split
+from svs.errors import UserError
+from svs.settings import Strict, validate
+from svs.storage.files import read_document, write_document
+
+FORMAT = 1
+SCORES = "scores.json"
+REPORT = "report.html"
+FRAMES = "museval"  # the folder of museval's JSON, `<split>/<track>.json`
+
+StemScores: TypeAlias = dict[str, dict[str, float | None]]  # {stem: {metric: score}}, None where undefined
+
+
+class TrackScores(Strict):
+    name: str
+    seconds: float
+    scores: StemScores
+    floor: StemScores
+    ceiling: StemScores
+
+
+class Evaluation(Strict):
+    data_version: str
+    split: Split
+    engine: str
+    synthetic: bool
+    model_digest: str | None  # None for a folder of estimates
+    tracks: int
+    scores: StemScores
+    floor: StemScores  # the best-scaled mixture
+    ceiling: StemScores  # the ideal ratio mask
+    per_track: list[TrackScores]
+    notes: list[str] = []  # what a reader must know before quoting the scores
+
+
+def write_evaluation(folder: Path, evaluation: Evaluation) -> None:
+    write_document(folder / SCORES, FORMAT, evaluation.model_dump())
+
+
+def read_evaluation(folder: Path) -> Evaluation:
+    if not (folder / SCORES).is_file():
+        raise UserError(f"{folder} is not an evaluation: it has no {SCORES}. `svs evaluate` writes one.")
+    return validate(Evaluation, read_document(folder / SCORES, "evaluation", FORMAT), SCORES)
