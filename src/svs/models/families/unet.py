@@ -1,7 +1,7 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression and the level normalisation are additions; the paper's presets leave them off.
+mask, the compression, the level normalisation and the folding of bins are additions; the paper's presets leave them off.
 """
 
 import math
@@ -37,6 +37,7 @@ class UNetConfig(ModelConfig):
     n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None
     hop: PositiveInt | None = None
     frames: Annotated[int, Field(ge=2)] = 64
+    fold: PositiveInt = 1  # neighbouring bins that the first layer takes as one: as many times less work
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
     kernel_frequency: PositiveInt = 3
@@ -110,9 +111,11 @@ class SpectrogramUNet(nn.Module):
 
     def __init__(self, config: UNetConfig, planes: int, new_planes: int, bins: int) -> None:
         super().__init__()
-        width, strides = config.width, config.strides
+        width, strides, fold = config.width, config.strides, config.fold
         self.frame_multiple = math.prod(time for time, _ in strides)
-        self.first = nn.Sequential(nn.Conv2d(planes, width, (1, 2)), nn.BatchNorm2d(width), nn.ReLU())
+        first = nn.Conv2d(planes, width, (1, fold + 1), (1, fold))
+        self.first = nn.Sequential(first, nn.BatchNorm2d(width), nn.ReLU())
+        bins //= fold
         # All four lists run from the outermost level inwards.
         self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
         for kind, stride in zip(config.blocks, strides, strict=False):
@@ -122,7 +125,11 @@ class SpectrogramUNet(nn.Module):
             self.decoders.append(_block(kind, 2 * width, bins, config))
             bins //= stride[1]
         self.middle = _block(config.blocks[-1], width, bins, config)
-        self.last = nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
+        self.last = (
+            nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
+            if fold == 1
+            else nn.ConvTranspose2d(width, new_planes, (1, fold + 1), (1, fold))
+        )
 
     def forward(self, planes: Tensor) -> Tensor:
         frames = planes.shape[-1]
@@ -141,7 +148,7 @@ class SpectrogramUNet(nn.Module):
 def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
     """The paper gives no batch size, and a learning rate of 0.0005 to 0.001 "depending on model depth"."""
     model = {"block": block, "depth": depth, "width": 24, "layers": 5, "output": "complex"}
-    features = {"compression": 1.0, "normalize": False, "n_fft": 2048, "hop": 1024, "frames": 128}
+    features = {"compression": 1.0, "normalize": False, "fold": 1, "n_fft": 2048, "hop": 1024, "frames": 128}
     recipe = {
         "loss": "native",
         "optimizer": "rmsprop",
@@ -179,10 +186,10 @@ class UNet(SeparationModel[UNetConfig]):
         hop = config.hop or n_fft // 4
         if hop > n_fft // 2:
             raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
-        if n_fft // 2 % math.prod(bins for _, bins in config.strides):
+        if n_fft // 2 % (config.fold * math.prod(bins for _, bins in config.strides)):
             raise UserError(
-                f"model.depth: {n_fft // 2} frequency bins cannot be halved {config.levels} times. "
-                "Use a smaller depth or a larger n_fft."
+                f"model: {n_fft // 2} frequency bins, taken {config.fold} at a time, cannot be halved "
+                f"{config.levels} times. Use a smaller depth or fold, or a larger n_fft."
             )
         self.stft = STFT(n_fft, hop)
         planes = signature.channels * (1 if config.output == "magnitude" else 2)
