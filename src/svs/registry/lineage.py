@@ -1,0 +1,82 @@
+"""What a version's tags say of it, so that a listing reads no artifact."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import ConfigDict
+
+from svs.models.base import SeparationModel
+from svs.models.folder import describe, model_digest
+from svs.settings import Strict
+from svs.storage.files import check_format
+
+FORMAT = 1
+FORMAT_TAG = "svs.format"
+LINEAGE_TAG = "svs.lineage"
+SCORES_TAG = "svs.scores"
+
+_SEARCHABLE = ("digest", "data_version", "study", "trial", "code_version", "synthetic")
+
+
+class Lineage(Strict):
+    """The defaults describe a version that something other than svs registered."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    digest: str | None = None  # of what the model computes
+    checksum: str | None = None  # of the stored weights
+    architecture: dict[str, Any] = {}
+    parameters: int | None = None
+    stems: list[str] = []
+    origin: str | None = None
+    data_version: str | None = None
+    synthetic: bool = False
+    study: str | None = None
+    trial: int | None = None
+    code_version: str | None = None
+    training_run: str | None = None
+    steps: int | None = None
+    valid_sdr: float | None = None
+
+    @classmethod
+    def of(cls, model: SeparationModel[Any], checksum: str) -> Self:
+        source = model.provenance
+        return cls(
+            digest=model_digest(model),
+            checksum=checksum,
+            architecture=describe(model).architecture,
+            parameters=model.count_parameters(),
+            stems=model.signature.stems,
+            study=source.search.study if source.search else None,
+            trial=source.search.best_trial if source.search else None,
+            training_run=source.run_id,
+            **source.model_dump(
+                include={"origin", "data_version", "synthetic", "code_version", "steps", "valid_sdr"}
+            ),
+        )
+
+    @classmethod
+    def from_tags(cls, tags: Mapping[str, str]) -> Self:
+        check_format(int(tags.get(FORMAT_TAG, FORMAT)), FORMAT, "A registered version")
+        return cls.model_validate_json(tags.get(LINEAGE_TAG, "{}"))
+
+    def tags(self) -> dict[str, str]:
+        """The record whole, and its main fields singly for MLflow's own search."""
+        single = {f"svs.{key}": str(value) for key in _SEARCHABLE if (value := getattr(self, key)) is not None}
+        return {FORMAT_TAG: str(FORMAT), LINEAGE_TAG: self.model_dump_json(), **single}
+
+    @property
+    def label(self) -> str:
+        """The architecture in a few words, such as "unet tfc-tdf 7"."""
+        parts = [self.architecture.get(key) for key in ("family", "block", "depth")]
+        return " ".join("/".join(p) if isinstance(p, list) else str(p) for p in parts if p is not None)
+
+
+class Scores(Strict):
+    """The evaluation that a version was registered with."""
+
+    data_version: str | None = None
+    split: str
+    tracks: int
+    synthetic: bool
+    stems: dict[str, dict[str, float | None]]  # by stem, then by metric

@@ -1,0 +1,53 @@
+"""What users call a model: a folder, a version number or an alias. A folder never imports MLflow."""
+
+import logging
+import re
+from pathlib import Path
+from typing import Any
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.folder import DESCRIPTION, load_model
+from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
+from svs.settings.schema import check_name
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+def open_model(workspace: Workspace, reference: str, name: str | None) -> SeparationModel[Any]:
+    """The model in a folder, or a version or alias of the registered model `name`."""
+    if _is_folder(reference):
+        return load_model(Path(reference).expanduser())
+
+    from svs.registry.versions import find_version, open_version_model
+
+    name = resolve_name(workspace, name)
+    return open_version_model(workspace, name, find_version(workspace, name, reference))
+
+
+def _is_folder(reference: str) -> bool:
+    """A model folder wins over the registry; any other folder that happens to be called "3" does not."""
+    if not re.fullmatch(r"[\w-]+", reference, re.ASCII) or Path(reference, DESCRIPTION).is_file():
+        return True
+    return Path(reference).exists() and not (reference.isdecimal() or reference in (CHAMPION, CANDIDATE))
+
+
+def resolve_name(workspace: Workspace, name: str | None) -> str:
+    """The registered model that a command means, saying so if it falls back on the synthetic one."""
+    if name is not None:
+        try:
+            return check_name(name)
+        except ValueError as error:
+            raise UserError(f"name: {error}.") from None
+    name = default_name(workspace)
+    if name == SYNTHETIC_NAME:
+        log.info("Using %s, the only registered model. It was trained on synthetic data.", name)
+    return name
+
+
+def default_name(workspace: Workspace) -> str:
+    """`svs`, or `svs-synthetic` while there is no other."""
+    from svs.registry.versions import model_names
+
+    return SYNTHETIC_NAME if model_names(workspace) == [SYNTHETIC_NAME] else DEFAULT_NAME

@@ -1,0 +1,171 @@
+"""Looking up registered models, their versions and their aliases."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from mlflow.entities.model_registry import ModelVersion
+from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+
+from svs.errors import UserError, suggest
+from svs.models.base import SeparationModel
+from svs.models.folder import WEIGHTS, load_model
+from svs.registry import CHAMPION
+from svs.registry.lineage import SCORES_TAG, Lineage, Scores
+from svs.settings import Strict
+from svs.tracking.runs import client
+from svs.workspace import Workspace
+
+MODEL_FOLDER = "data/model"  # within a version's artifact
+MAX_VERSION = 2**31 - 1
+
+# MLflow calls a missing alias an invalid parameter.
+_ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
+
+
+class BrokenArtifactError(UserError):
+    """A version's stored files are missing or damaged."""
+
+
+class Version(Strict):
+    name: str
+    version: int
+    aliases: list[str]
+    created: str
+    run_id: str | None  # the MLflow run that holds its files
+    lineage: Lineage
+    scores: Scores | None
+
+
+def model_names(workspace: Workspace) -> list[str]:
+    return sorted(model.name for model in _pages(client(workspace).search_registered_models))
+
+
+def list_versions(workspace: Workspace, name: str) -> list[Version]:
+    """Every version, the newest first, in two calls to the registry however many there are."""
+    aliased = aliases(workspace, name)
+    found = [_version(entry, aliased) for entry in search_versions(workspace, name)]
+    return sorted(found, key=lambda entry: -entry.version)
+
+
+def get_version(workspace: Workspace, name: str, version: int) -> Version:
+    entry = registry_entry(workspace, name, version)
+    return _version(entry, dict.fromkeys(entry.aliases, version))
+
+
+def aliases(workspace: Workspace, name: str) -> dict[str, int]:
+    model = _unless_absent(lambda: client(workspace).get_registered_model(name))
+    return {alias: int(version) for alias, version in model.aliases.items()} if model else {}
+
+
+def aliased_version(workspace: Workspace, name: str, alias: str) -> int | None:
+    """None if there is no such model or alias. A registry that cannot answer raises."""
+    entry = _unless_absent(lambda: client(workspace).get_model_version_by_alias(name, alias))
+    return int(entry.version) if entry else None
+
+
+def find_version(workspace: Workspace, name: str, reference: str) -> int:
+    """The version that a number or an alias stands for."""
+    if reference.isdecimal():
+        return int(registry_entry(workspace, name, int(reference)).version)
+    if version := aliased_version(workspace, name, reference):
+        return version
+    check_registered(workspace, name)
+    if reference == CHAMPION:
+        raise UserError(
+            f"{name} has no champion yet. Promote a version with `svs models promote`, "
+            "or name a version or a model folder."
+        )
+    known = suggest(reference, [*aliases(workspace, name), "latest"])
+    raise UserError(f"{reference!r} is not a folder, a version number or an alias of {name}. {known}")
+
+
+def check_registered(workspace: Workspace, name: str) -> None:
+    names = model_names(workspace)
+    if not names:
+        raise UserError(
+            f"No model is registered in {workspace.root}. `svs run` trains one, and "
+            "`svs models register DIR` adds one of yours."
+        )
+    if name not in names:
+        raise UserError(f"--name: no model is registered as {name!r}. {suggest(name, names)}")
+
+
+def open_version_model(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
+    """The model, from the stored artifact, once its weights have matched their checksum."""
+    entry = registry_entry(workspace, name, version)
+    expected = Lineage.from_tags(entry.tags).checksum
+    try:
+        with _downloaded(workspace, entry.source, MODEL_FOLDER) as folder:
+            if expected and checksum(folder / WEIGHTS) != expected:
+                raise UserError(f"{WEIGHTS} does not match its checksum")
+            return load_model(folder)
+    except (UserError, MlflowException, OSError) as error:
+        cause = str(error).partition("\n")[0].rstrip(".")
+        raise BrokenArtifactError(
+            f"The stored files of {name} version {version} cannot be loaded ({cause}). "
+            "Registering its model folder again restores them."
+        ) from error
+
+
+def checksum(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()
+
+
+def registry_entry(workspace: Workspace, name: str, version: int) -> ModelVersion:
+    mlflow = client(workspace)
+    if 0 < version <= MAX_VERSION and (
+        entry := _unless_absent(lambda: mlflow.get_model_version(name, str(version)))
+    ):
+        return entry
+    check_registered(workspace, name)
+    raise UserError(f"{name} has no version {version}. `svs models list` shows those it has.")
+
+
+def search_versions(workspace: Workspace, name: str, digest: str | None = None) -> list[ModelVersion]:
+    conditions = f"name = '{name}'" + (f" and tags.`svs.digest` = '{digest}'" if digest else "")
+    return list(_pages(partial(client(workspace).search_model_versions, conditions)))
+
+
+def _version(entry: ModelVersion, aliased: dict[str, int]) -> Version:
+    created = datetime.fromtimestamp(entry.creation_timestamp / 1000, UTC)
+    return Version(
+        name=entry.name,
+        version=int(entry.version),
+        aliases=sorted(alias for alias, version in aliased.items() if version == int(entry.version)),
+        created=created.isoformat(timespec="milliseconds"),
+        run_id=entry.run_id or None,
+        lineage=Lineage.from_tags(entry.tags),
+        scores=Scores.model_validate_json(entry.tags[SCORES_TAG]) if SCORES_TAG in entry.tags else None,
+    )
+
+
+@contextmanager
+def _downloaded(workspace: Workspace, uri: str, path: str) -> Iterator[Path]:
+    repository = get_artifact_repository(uri, tracking_uri=workspace.tracking_uri)
+    with TemporaryDirectory(prefix="svs-") as scratch:
+        yield Path(repository.download_artifacts(path, scratch))
+
+
+def _pages(search: Callable[..., Any]) -> Iterator[Any]:
+    page = search()
+    yield from page
+    while page.token:
+        page = search(page_token=page.token)
+        yield from page
+
+
+def _unless_absent(get: Callable[[], Any]) -> Any:
+    try:
+        return get()
+    except MlflowException as error:
+        if error.error_code not in _ABSENT:
+            raise
+        return None
