@@ -170,6 +170,11 @@ class Settings(Strict):
     gate: GateSettings = GateSettings()
     serve: ServeSettings = ServeSettings()
 
+    @property
+    def searches(self) -> bool:
+        """Whether a run searches before it trains. Fine-tuning keeps the model it starts from."""
+        return self.search.trials > 0 and self.train.init is None
+
 
 def fingerprint(*values: Any) -> str:
     """A short, stable key for work that depends on these JSON values alone."""

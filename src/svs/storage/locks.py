@@ -68,10 +68,21 @@ def lock(workspace: Workspace, name: str) -> Iterator[None]:
             db.execute(_locks.delete().where(_locks.c.token == token))
 
 
+def is_held(workspace: Workspace, name: str) -> bool:
+    """Whether a living process holds the lock `name`: work done under a lock is alive just as long."""
+    with transaction(workspace) as db:
+        held = db.execute(_locks.select().where(_locks.c.name == name)).first()
+    return held is not None and _is_alive(held)
+
+
+def _is_alive(held: sa.Row) -> bool:
+    return held.expires > time.time() and not has_died(held.process)
+
+
 def _acquire(workspace: Workspace, name: str, token: str) -> bool:
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
         if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
-            if held.expires > time.time() and not has_died(held.process):
+            if _is_alive(held):
                 return False
             db.execute(_locks.delete().where(_locks.c.token == held.token, _locks.c.expires == held.expires))
         expires = time.time() + LEASE_SECONDS

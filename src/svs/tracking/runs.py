@@ -65,12 +65,15 @@ class Run:
             return cls(workspace, mlflow.create_run(experiment, tags=tags, run_name=name).info.run_id)
 
     @contextmanager
-    def active(self) -> Iterator[Self]:
-        """Show the run as running, then as finished, failed or killed."""
+    def active(self, ends_well: type[Exception] | tuple[()] = ()) -> Iterator[Self]:
+        """Show the run as running, then as finished, failed or killed. Raising `ends_well` is no failure."""
         mlflow = client(self.workspace)
         mlflow.update_run(self.id, status="RUNNING")
         try:
             yield self
+        except ends_well:
+            mlflow.set_terminated(self.id)
+            raise
         except BaseException as error:
             mlflow.set_terminated(self.id, "FAILED" if isinstance(error, Exception) else "KILLED")
             raise

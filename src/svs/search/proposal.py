@@ -1,0 +1,60 @@
+"""Choosing the next trial: TPE's proposal, unless it cannot be built or has been tried."""
+
+from itertools import chain, repeat
+from typing import Any
+
+import optuna
+import torch
+from optuna.trial import TrialState
+
+from svs.errors import UserError
+from svs.models.base import Signature
+from svs.models.catalog import build_model
+from svs.search.space import Params, apply_params
+from svs.search.study import Study
+from svs.settings import Settings
+from svs.training.recipe import Recipe
+
+# TPE keeps returning to its favourite in a small space, so chance takes over after a few draws.
+TPE_DRAWS = 8
+RANDOM_DRAWS = 300
+
+
+def propose(study: Study, signature: Signature) -> dict[str, Any] | None:
+    """The next trial's params in Optuna's form, or None when the space holds nothing new.
+
+    Proposals are drawn in a scratch copy of the study, so a rejected one costs no trial.
+    """
+    settings, trials = study.settings, study.optuna.get_trials(deepcopy=False)
+    rejected = [trial.user_attrs.get("params") for trial in trials]
+    seed = (settings.seed + len(trials)) % 2**32
+    tpe = optuna.samplers.TPESampler(seed=seed, n_startup_trials=settings.search.startup_trials)
+    scratch = optuna.create_study(directions=study.optuna.directions, sampler=tpe)
+    scratch.add_trials([trial for trial in trials if trial.state != TrialState.FAIL])
+
+    # The settings as they stand are the ones to beat; across families, each gets a first trial.
+    tried = {trial.params.get("preset") for trial in trials}
+    firsts = [point for point in study.space.starting_points(settings) if point.get("preset") not in tried]
+    for point in firsts:
+        scratch.enqueue_trial(point)
+    chance = optuna.samplers.RandomSampler(seed)
+    for sampler in chain(repeat(tpe, len(firsts) + TPE_DRAWS), repeat(chance, RANDOM_DRAWS)):
+        scratch.sampler = sampler
+        draw = scratch.ask()
+        params = study.space.suggest(draw)
+        if params not in rejected and is_possible(settings, params, signature):
+            return draw.params
+        rejected.append(params)
+        scratch.tell(draw, state=TrialState.FAIL)
+    return None
+
+
+def is_possible(settings: Settings, params: Params, signature: Signature) -> bool:
+    try:
+        candidate = apply_params(settings, params)
+        Recipe.of(candidate.train)
+        with torch.device("meta"):  # shapes alone: no memory and no arithmetic
+            build_model(candidate.model, signature)
+    except UserError:
+        return False
+    return True

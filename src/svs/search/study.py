@@ -1,0 +1,155 @@
+"""A stored Optuna study, and what its trials add up to."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Self
+
+import optuna
+from optuna.trial import FrozenTrial, TrialState
+
+from svs.errors import UserError
+from svs.models.provenance import SearchResult, Trial
+from svs.search.space import Space
+from svs.settings import Settings
+from svs.settings.layers import changed
+from svs.settings.schema import fingerprint
+from svs.storage.locks import lock
+from svs.workspace import Workspace
+
+MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
+STATES: dict[TrialState, Any] = {
+    TrialState.COMPLETE: "complete",
+    TrialState.PRUNED: "pruned",
+    TrialState.FAIL: "failed",
+}
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+def trial_settings(settings: Settings) -> Settings:
+    """`settings` with a trial's budget in place of the full training's."""
+    budget = settings.search.model_dump(include={"steps", "minutes", "validations"}) | {"patience": None}
+    return changed(settings, {f"train.{name}": value for name, value in budget.items()})
+
+
+def study_key(settings: Settings, data_version: str) -> str:
+    """The same for two searches exactly when their trials can be compared."""
+    terms: dict[str, Any] = {
+        "seed": True,
+        "stems": True,
+        "data": {"sample_rate", "channels"},
+        "model": True,
+        "separate": {"overlap"},
+        "search": {"valid_tracks", "objectives", "space", "presets"},
+    }
+    recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds"})
+    return fingerprint(data_version, settings.model_dump(include=terms), recipe)
+
+
+def study_name(settings: Settings, data_version: str) -> str:
+    return settings.search.study or f"search-{study_key(settings, data_version)}"
+
+
+@cache
+def storage(url: str) -> optuna.storages.RDBStorage:
+    options = {"connect_args": {"timeout": 60}} if url.startswith("sqlite") else {"pool_pre_ping": True}
+    return optuna.storages.RDBStorage(url, engine_kwargs=options)
+
+
+def is_lost(trial: FrozenTrial) -> bool:
+    """Whether it failed without a word because its worker died, and is to be run again."""
+    died = trial.state == TrialState.FAIL and "reason" not in trial.user_attrs
+    return died and trial.user_attrs.get("attempt", 1) < MAX_ATTEMPTS
+
+
+@dataclass(frozen=True)
+class Study:
+    workspace: Workspace
+    settings: Settings
+    space: Space
+    optuna: optuna.Study
+
+    @classmethod
+    def open(cls, workspace: Workspace, settings: Settings, data_version: str) -> Self:
+        """The settings' study, made if new. Any number of processes may open it at once."""
+        search, key, space = settings.search, study_key(settings, data_version), Space.of(settings)
+        with lock(workspace, "the study database"):  # the first to open it creates the tables
+            study = optuna.create_study(
+                storage=storage(workspace.study_url),
+                study_name=study_name(settings, data_version),
+                directions=["maximize"] if search.objectives == "sdr" else ["maximize", "minimize"],
+                pruner=optuna.pruners.MedianPruner(n_startup_trials=search.startup_trials),
+                load_if_exists=True,
+            )
+            if "key" not in study.user_attrs:
+                study.set_user_attr("data_version", data_version)
+                study.set_user_attr("key", key)
+        if study.user_attrs["key"] != key:
+            raise UserError(
+                f"The study {study.study_name!r} was made with other data or settings, so its trials cannot "
+                "be compared with these. Choose another name, or none."
+            )
+        return cls(workspace, settings, space, study)
+
+    @property
+    def name(self) -> str:
+        return self.optuna.study_name
+
+    @property
+    def key(self) -> str:
+        return self.optuna.user_attrs["key"]
+
+    def finished(self) -> list[Trial]:
+        """The trials that count against the budget and have ended."""
+        return finished_trials(self.optuna)
+
+    def result(self, synthetic: bool) -> SearchResult:
+        """The trials and their winner: the best SDR among those within the time budget."""
+        trials, limit = self.finished(), self.settings.search.time_budget
+        complete = [trial for trial in trials if trial.state == "complete"]
+        if not complete:
+            cause = trials[-1].reason if trials else "No combination of the search space can be built."
+            raise UserError(f"No trial of the study {self.name!r} completed. The last cause: {cause}")
+        eligible = [trial for trial in complete if limit is None or _cost(trial) <= limit]
+        if not eligible:
+            raise UserError(
+                f"search.time_budget: the fastest trial needs {min(map(_cost, complete)):.3g} s for a second "
+                f"of audio, which is over {limit:g}. Raise it, or search smaller models."
+            )
+        best = max(eligible, key=_score)
+        front = self.optuna.best_trials if len(self.optuna.directions) > 1 else []
+        return SearchResult(
+            study=self.name,
+            best_trial=best.number,
+            best_params=best.params,
+            best_value=_score(best),
+            trials=trials,
+            pareto_front=[trial.number for trial in front],
+            synthetic=synthetic,
+        )
+
+
+def finished_trials(study: optuna.Study) -> list[Trial]:
+    return [_record(t) for t in study.get_trials(deepcopy=False) if t.state in STATES and not is_lost(t)]
+
+
+def _record(trial: FrozenTrial) -> Trial:
+    notes = trial.user_attrs
+    died = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
+    return Trial(
+        number=trial.number,
+        state=STATES[trial.state],
+        params=notes.get("params", {}),
+        valid_sdr=notes.get("valid_sdr"),
+        real_time_factor=notes.get("real_time_factor"),
+        seconds=notes.get("seconds"),
+        reason=notes.get("reason", died if trial.state == TrialState.FAIL else None),
+    )
+
+
+def _score(trial: Trial) -> float:
+    return float("-inf") if trial.valid_sdr is None else trial.valid_sdr
+
+
+def _cost(trial: Trial) -> float:
+    return trial.real_time_factor or 0.0

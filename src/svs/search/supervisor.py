@@ -1,0 +1,63 @@
+"""Keeping a machine's search workers running. Each is a process, so one that is killed takes no other along."""
+
+import os
+import subprocess
+import time
+
+import torch
+
+from svs import progress
+from svs.errors import UserError
+from svs.search.study import MAX_ATTEMPTS, Study
+from svs.settings.layers import changed
+from svs.storage.processes import python_module
+
+POLL_SECONDS = 0.25
+
+
+def supervise(study: Study, data_version: str) -> None:
+    """Run `search.workers` workers until the study is done, replacing any that is killed."""
+    search = study.settings.search
+    workers = {place: _start(study, data_version, place) for place in range(min(search.workers, search.trials))}
+    replacements = MAX_ATTEMPTS * search.trials
+    try:
+        while workers:
+            time.sleep(POLL_SECONDS)
+            _report(study)
+            for place, worker in list(workers.items()):
+                if worker.poll() is None:
+                    continue
+                said, _ = workers.pop(place).communicate()
+                if worker.returncode == 2:
+                    raise UserError(said.strip())
+                if worker.returncode < 0 and replacements:
+                    workers[place], replacements = _start(study, data_version, place), replacements - 1
+                elif worker.returncode:
+                    raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.communicate()
+
+
+def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]:
+    """A worker with its share of the cores, and a GPU of its own where there are enough."""
+    settings, gpus = study.settings, torch.cuda.device_count()
+    if gpus and settings.device in ("auto", "cuda"):
+        settings = changed(settings, {"device": f"cuda:{place % gpus}"})
+    threads = max(1, torch.get_num_threads() // settings.search.workers)
+    return subprocess.Popen(
+        [*python_module("svs.search.worker"), data_version, settings.model_dump_json()],
+        env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        process_group=0,  # Ctrl-C is for the supervisor to act on
+    )
+
+
+def _report(study: Study) -> None:
+    trials, budget = study.finished(), study.settings.search.trials
+    scores = [trial.valid_sdr for trial in trials if trial.state == "complete" and trial.valid_sdr is not None]
+    best = f", best validation SDR {max(scores):.2f} dB" if scores else ""
+    progress.report(len(trials) / budget, f"{len(trials)}/{budget} trials{best}")

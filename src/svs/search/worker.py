@@ -1,0 +1,99 @@
+"""A search worker: it trains one short trial after another, until the study is done."""
+
+import json
+import os
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import optuna
+from optuna.trial import TrialState
+
+from svs.data.corpus import Corpus, Song
+from svs.data.versions import open_version
+from svs.errors import UserError
+from svs.search.claims import claim
+from svs.search.space import apply_params
+from svs.search.study import Study, trial_settings
+from svs.settings import Settings, validate
+from svs.settings.schema import fingerprint
+from svs.storage.processes import when_parent_ends
+from svs.tracking.runs import Run
+from svs.training.checkpoint import State
+from svs.training.job import Job, signature_for
+from svs.training.loop import Trainer, TrainingError
+from svs.workspace import Workspace
+
+
+def study_run(study: Study) -> Run:
+    """The MLflow run that the trials are children of."""
+    return Run.open(study.workspace, study.name, fingerprint(study.name, study.key))
+
+
+def work(study: Study, corpus: Corpus) -> None:
+    parent, signature = study_run(study), signature_for(study.settings, corpus)
+    while True:
+        with claim(study, signature) as trial:
+            if trial is None:
+                return
+            key = fingerprint(study.name, study.key, trial.user_attrs["params"])
+            # A retried trial has the same key, so it goes on from its checkpoint.
+            checkpoint = study.workspace.folder("checkpoints") / f"{key}.safetensors"
+            run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
+            _run_trial(study, corpus, trial, run, checkpoint)
+            checkpoint.unlink(missing_ok=True)
+
+
+def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, checkpoint: Path) -> None:
+    params, single = trial.user_attrs["params"], len(study.optuna.directions) == 1
+
+    def on_validation(state: State) -> None:
+        for name, value in [
+            ("valid_sdr", state.best_sdr),
+            ("real_time_factor", state.real_time_factor),
+            ("seconds", state.seconds),
+        ]:
+            trial.set_user_attr(name, value)
+        if single:  # Optuna cannot prune on two objectives
+            trial.report(state.valid_curve[-1][1], state.validations)
+            if not state.finished and trial.should_prune():
+                raise optuna.TrialPruned(f"After {state.step} steps it was behind the median of the others.")
+
+    trial.set_user_attr("run_id", run.id)
+    run.log_params(params)
+    run.set_tags({"study": study.name, "trial": trial.number, "synthetic": corpus.manifest.synthetic})
+    try:
+        with run.active(ends_well=optuna.TrialPruned):
+            job = Job.of(study.workspace, trial_settings(apply_params(study.settings, params)), corpus)
+            job = replace(job, valid_songs=_spread(job.valid_songs, study.settings.search.valid_tracks))
+            trainer = Trainer(job, checkpoint, run, on_validation)
+            if trainer.state.finished:  # its worker died between the last step and the result
+                on_validation(trainer.state)
+            state = trainer.fit()
+    except (optuna.TrialPruned, TrainingError) as stop:
+        trial.set_user_attr("reason", str(stop))
+        run.set_tags({"reason": stop})
+        study.optuna.tell(trial, state=TrialState.FAIL if isinstance(stop, UserError) else TrialState.PRUNED)
+    else:
+        values = [state.best_sdr] if single else [state.best_sdr, state.real_time_factor]
+        study.optuna.tell(trial, [float(value or 0) for value in values])
+
+
+def _spread(songs: list[Song], count: int | None) -> list[Song]:
+    """`count` songs from all over the list, whose neighbours tend to share a singer."""
+    count = min(count or len(songs), len(songs))
+    return [songs[index * len(songs) // count] for index in range(count)]
+
+
+def main(data_version: str, settings_json: str) -> None:
+    when_parent_ends(lambda: os._exit(1))
+    workspace, settings = Workspace.current(), validate(Settings, json.loads(settings_json))
+    try:
+        work(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
+    except UserError as error:
+        print(error)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,32 @@
+"""The search step: a data version in, the best settings out."""
+
+import logging
+
+from svs.data.versions import open_version
+from svs.models.provenance import SearchResult
+from svs.search.study import Study
+from svs.search.supervisor import supervise
+from svs.search.worker import study_run
+from svs.settings import Settings
+from svs.training.job import check_trainable, signature_for
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+def search(workspace: Workspace, settings: Settings, data_version: str) -> SearchResult | None:
+    """Bring the settings' study up to `search.trials` trials. None means that no search was asked for."""
+    if not settings.searches:
+        return None
+    corpus = open_version(workspace, data_version)
+    check_trainable(corpus, signature_for(settings, corpus).stems)
+    study, budget = Study.open(workspace, settings, corpus.version), settings.search.trials
+    with study_run(study).active() as run:
+        run.set_tags({"study": study.name, "data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
+        if len(study.finished()) < budget:
+            supervise(study, corpus.version)
+        result = study.result(corpus.manifest.synthetic)
+        run.log_metrics({"best_valid_sdr": result.best_value}, len(result.trials))
+    if len(result.trials) < budget:
+        log.info("The search space holds only %d combinations that can be built.", len(result.trials))
+    return result
