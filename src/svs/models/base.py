@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from pydantic import NonNegativeInt, PositiveInt
 from torch import Tensor, nn
 
+from svs.errors import UserError
 from svs.models.provenance import Provenance
 from svs.settings import Strict
 
@@ -42,6 +43,22 @@ class Preset:
     model: Mapping[str, Any]
     train: Mapping[str, Any] = field(default_factory=dict)
     published: Published | None = None
+    other: Mapping[str, Any] = field(default_factory=dict)  # what the recipe needs elsewhere, such as `stems`
+
+
+def quick_recipe(**changes: Any) -> dict[str, Any]:
+    """The `train` settings of the `-small` presets, made for minutes on a CPU."""
+    return {
+        "loss": "waveform-l1",
+        "optimizer": "adamw",
+        "learning_rate": 0.004,
+        "weight_decay": 0.01,
+        "schedule": "cosine",
+        "warmup": 0.05,
+        "clip_norm": 5.0,
+        "batch_size": 4,
+        "augment": {"remix": 1.0, "gain_db": 4.0, "speed": 0.7},
+    } | changes
 
 
 ConfigT = TypeVar("ConfigT", bound=ModelConfig)
@@ -72,6 +89,10 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """The loss of the family's paper, for `targets` of `(batch, stems, channels, samples)`."""
         return nn.functional.l1_loss(self(mixture), targets)
+
+    def keep_blocks(self, count: int) -> Self:
+        """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
+        raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
 
     def count_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters())

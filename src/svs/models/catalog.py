@@ -3,8 +3,11 @@
 import importlib
 import pkgutil
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
+
+import torch
 
 from svs.errors import lookup
 from svs.models import families as package
@@ -14,6 +17,9 @@ from svs.settings.layers import Layer, flatten
 from svs.settings.schema import AugmentSettings
 
 Family = type[SeparationModel[Any]]
+
+# The papers count parameters for stereo and one target.
+STEREO_VOCALS = Signature(sample_rate=44_100, channels=2, stems=["vocals"])
 
 # What a paper does not mention, its recipe does not do.
 PLAIN_RECIPE = {
@@ -44,7 +50,7 @@ def families() -> dict[str, Family]:
 def presets() -> dict[str, Preset]:
     """Every preset, with its `model` settings naming its family."""
     return {
-        name: Preset({"family": family.family, **preset.model}, preset.train, preset.published)
+        name: replace(preset, model={"family": family.family, **preset.model})
         for family in families().values()
         for name, preset in family.presets.items()
     }
@@ -68,8 +74,36 @@ def build_model(section: Mapping[str, Any], signature: Signature) -> SeparationM
     return family(config, signature)
 
 
+def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCALS) -> SeparationModel[Any]:
+    """The model with shapes but no weights: enough to check and count it, at no cost in memory."""
+    with torch.device("meta"):
+        return build_model(section, signature)
+
+
 def preset_layer(name: str, setting: str) -> Layer:
     """A preset as settings. It replaces the model whole, and so does its recipe: budgets alone are kept."""
     preset = lookup(presets(), name, setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
-    return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe)
+    return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))
+
+
+@dataclass(frozen=True)
+class Listed:
+    name: str
+    family: str
+    parameters: int  # for stereo and one stem
+    published_sdr: float | None
+    conditions: str | None
+
+
+def list_presets() -> list[Listed]:
+    return [
+        Listed(
+            name,
+            preset.model["family"],
+            outline_model(preset.model).count_parameters(),
+            preset.published.sdr if preset.published else None,
+            preset.published.conditions if preset.published else None,
+        )
+        for name, preset in presets().items()
+    ]

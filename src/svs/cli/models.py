@@ -1,0 +1,61 @@
+"""`svs models presets`, `import` and `truncate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from svs.cli.options import Json, Name
+from svs.cli.output import emit, table
+from svs.workspace import Workspace
+
+Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
+
+
+def presets(as_json: Json = False) -> None:
+    """List the presets, with their sizes and their papers' scores."""
+    from svs.models.catalog import list_presets
+
+    listed = list_presets()
+    rows = [(row.name, row.family, row.parameters, row.published_sdr, row.conditions) for row in listed]
+    shown = table(["Preset", "Family", "Parameters", "Published SDR", "Measured on"], rows)
+    emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are the papers' own, in dB.")
+
+
+def import_model(
+    file: Annotated[Path, Argument(help="A state dict that the U-Net paper's authors released.")],
+    out: Out,
+    as_json: Json = False,
+) -> None:
+    """Turn released U-Net weights into a model folder."""
+    from svs.models.folder import save_model
+    from svs.models.importing import import_weights
+
+    preset, model = import_weights(file)
+    save_model(model, out)
+    result = {"model": out.resolve(), "preset": preset, "parameters": model.count_parameters()}
+    emit(
+        as_json,
+        result,
+        f"Imported {preset}: {result['parameters']:,} parameters.",
+        f"Model: {result['model']}",
+    )
+
+
+def truncate(
+    model: Annotated[str, Argument(help="A dilated GRU: a model folder, a version or an alias.")],
+    blocks: Annotated[int, Option(min=0, help="Keep this many blocks, counted from the input.")],
+    out: Out,
+    name: Name = None,
+    as_json: Json = False,
+) -> None:
+    """Remove the last blocks of a trained dilated GRU, to hear and score what the others do."""
+    from svs.models.ablation import first_blocks
+    from svs.models.folder import check_model_folder, save_model
+    from svs.registry.reference import open_model
+
+    check_model_folder(out)
+    shorter = first_blocks(open_model(Workspace.current(), model, name), blocks)
+    save_model(shorter, out)
+    result = {"model": out.resolve(), "blocks": blocks, "parameters": shorter.count_parameters()}
+    emit(as_json, result, f"Kept {result['parameters']:,} parameters.", f"Model: {result['model']}")

@@ -1,0 +1,18 @@
+"""Cutting a trained model short, to hear and score what its first blocks do alone."""
+
+from typing import Any
+
+from svs.models.base import SeparationModel
+from svs.models.folder import model_digest
+from svs.models.provenance import Provenance
+
+# The cut model has still heard this data; the scores and curves of the whole one are not its own.
+INHERITED = {"data_version", "synthetic", "licence", "trained_on"}
+
+
+def first_blocks(model: SeparationModel[Any], count: int) -> SeparationModel[Any]:
+    """`model` with its first `count` blocks alone, not trained again."""
+    shorter = model.keep_blocks(count)
+    origin = f"the first {count} of the blocks of the model {model_digest(model)}"
+    shorter.provenance = Provenance(origin=origin, **model.provenance.model_dump(include=INHERITED))
+    return shorter

@@ -1,0 +1,63 @@
+"""What the families that work on spectrograms have in common."""
+
+import math
+from typing import Annotated
+
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor, nn
+
+from svs.audio.stft import STFT
+from svs.errors import UserError
+from svs.models.base import ModelConfig
+
+AUTO_WINDOW_SECONDS = 0.064
+EPSILON = 1e-8
+
+Compression = Annotated[float, Field(gt=0, le=1)]  # the power that input magnitudes are raised to
+Seconds = Annotated[float, Field(ge=0.1, le=600)]
+
+
+class SpectralConfig(ModelConfig):
+    n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None  # None: the power of two nearest 64 ms
+    hop: PositiveInt | None = None  # None: a quarter of the window
+    normalize: bool = True  # the network hears every chunk at the same level
+
+    def stft(self, sample_rate: int) -> STFT:
+        n_fft = self.n_fft or 2 ** round(math.log2(AUTO_WINDOW_SECONDS * sample_rate))
+        hop = self.hop or n_fft // 4
+        if hop > n_fft // 2:
+            raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
+        return STFT(n_fft, hop)
+
+    def level(self, mixture: Tensor) -> Tensor:
+        """What to divide `(batch, channels, samples)` by, as `(batch, 1, 1)`: its RMS, or one."""
+        if not self.normalize:
+            return mixture.new_ones(len(mixture), 1, 1)
+        return mixture.square().mean((1, 2), keepdim=True).sqrt() + EPSILON
+
+
+def check_halvings(bins: int, levels: int) -> None:
+    """Refuse more levels than there are octaves of bins: the padding would outgrow the spectrogram."""
+    if levels >= bins.bit_length():
+        raise UserError(
+            f"model.depth: {bins} frequency bins cannot be halved {levels} times. "
+            "Use a smaller depth or a larger n_fft."
+        )
+
+
+def compress(spectrum: Tensor, power: float) -> Tensor:
+    """Raise the magnitudes to `power`, keeping the phases."""
+    return spectrum if power == 1 else spectrum * (spectrum.abs() + EPSILON) ** (power - 1)
+
+
+def with_phase(magnitudes: Tensor, mixture: Tensor) -> Tensor:
+    """`(batch, stems, channels, bins, frames)` with the phases of a spectrum that has no `stems`."""
+    return magnitudes * mixture.sgn()[:, None]
+
+
+def pad_planes(planes: Tensor, multiples: tuple[int, int]) -> Tensor:
+    """`(batch, planes, rows, columns)` padded with zeros to `multiples`, laid out for fast convolution."""
+    rows, columns = planes.shape[-2:]
+    padded = nn.functional.pad(planes, (0, -columns % multiples[1], 0, -rows % multiples[0]))
+    return padded.contiguous(memory_format=torch.channels_last)
