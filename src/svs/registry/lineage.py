@@ -5,8 +5,6 @@ from typing import Any, Self
 
 from pydantic import ConfigDict
 
-from svs.models.base import SeparationModel
-from svs.models.folder import describe, model_digest
 from svs.settings import Strict
 from svs.storage.files import check_format
 
@@ -39,30 +37,15 @@ class Lineage(Strict):
     valid_sdr: float | None = None
 
     @classmethod
-    def of(cls, model: SeparationModel[Any], checksum: str) -> Self:
-        source = model.provenance
-        return cls(
-            digest=model_digest(model),
-            checksum=checksum,
-            architecture=describe(model).architecture,
-            parameters=model.count_parameters(),
-            stems=model.signature.stems,
-            study=source.search.study if source.search else None,
-            trial=source.search.best_trial if source.search else None,
-            training_run=source.run_id,
-            **source.model_dump(
-                include={"origin", "data_version", "synthetic", "code_version", "steps", "valid_sdr"}
-            ),
-        )
-
-    @classmethod
     def from_tags(cls, tags: Mapping[str, str]) -> Self:
         check_format(int(tags.get(FORMAT_TAG, FORMAT)), FORMAT, "A registered version")
         return cls.model_validate_json(tags.get(LINEAGE_TAG, "{}"))
 
     def tags(self) -> dict[str, str]:
         """The record whole, and its main fields singly for MLflow's own search."""
-        single = {f"svs.{key}": str(value) for key in _SEARCHABLE if (value := getattr(self, key)) is not None}
+        single = {
+            f"svs.{key}": str(value) for key in _SEARCHABLE if (value := getattr(self, key)) is not None
+        }
         return {FORMAT_TAG: str(FORMAT), LINEAGE_TAG: self.model_dump_json(), **single}
 
     @property

@@ -3,21 +3,24 @@
 import logging
 import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from svs.errors import UserError
-from svs.models.base import SeparationModel
-from svs.models.folder import DESCRIPTION, load_model
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import check_name
 from svs.workspace import Workspace
 
+if TYPE_CHECKING:
+    from svs.models.base import SeparationModel
+
 log = logging.getLogger(__name__)
 
 
-def open_model(workspace: Workspace, reference: str, name: str | None) -> SeparationModel[Any]:
+def open_model(workspace: Workspace, reference: str, name: str | None) -> "SeparationModel[Any]":
     """The model in a folder, or a version or alias of the registered model `name`."""
-    if _is_folder(reference):
+    from svs.models.folder import DESCRIPTION, load_model  # resolving a name needs no torch
+
+    if Path(reference, DESCRIPTION).is_file() or _is_path(reference):
         return load_model(Path(reference).expanduser())
 
     from svs.registry.versions import find_version, open_version_model
@@ -26,9 +29,9 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> Separa
     return open_version_model(workspace, name, find_version(workspace, name, reference))
 
 
-def _is_folder(reference: str) -> bool:
-    """A model folder wins over the registry; any other folder that happens to be called "3" does not."""
-    if not re.fullmatch(r"[\w-]+", reference, re.ASCII) or Path(reference, DESCRIPTION).is_file():
+def _is_path(reference: str) -> bool:
+    """A folder that holds no model and happens to be called "3" or "champion" hides no version."""
+    if not re.fullmatch(r"[\w-]+", reference, re.ASCII):
         return True
     return Path(reference).exists() and not (reference.isdecimal() or reference in (CHAMPION, CANDIDATE))
 

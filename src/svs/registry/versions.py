@@ -1,36 +1,28 @@
 """Looking up registered models, their versions and their aliases."""
 
-import hashlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
-from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
-from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from svs.errors import UserError, suggest
-from svs.models.base import SeparationModel
-from svs.models.folder import WEIGHTS, load_model
 from svs.registry import CHAMPION
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
+from svs.registry.stored import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
 from svs.settings import Strict
 from svs.tracking.runs import client
 from svs.workspace import Workspace
 
-MODEL_FOLDER = "data/model"  # within a version's artifact
+if TYPE_CHECKING:
+    from svs.models.base import SeparationModel
+
 MAX_VERSION = 2**31 - 1
 
 # MLflow calls a missing alias an invalid parameter.
 _ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
-
-
-class BrokenArtifactError(UserError):
-    """A version's stored files are missing or damaged."""
 
 
 class Version(Strict):
@@ -97,26 +89,26 @@ def check_registered(workspace: Workspace, name: str) -> None:
         raise UserError(f"--name: no model is registered as {name!r}. {suggest(name, names)}")
 
 
-def open_version_model(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
+def open_version_model(workspace: Workspace, name: str, version: int) -> "SeparationModel[Any]":
     """The model, from the stored artifact, once its weights have matched their checksum."""
+    from svs.models.folder import WEIGHTS, load_model  # listing versions needs no torch
+
     entry = registry_entry(workspace, name, version)
     expected = Lineage.from_tags(entry.tags).checksum
-    try:
-        with _downloaded(workspace, entry.source, MODEL_FOLDER) as folder:
-            if expected and checksum(folder / WEIGHTS) != expected:
-                raise UserError(f"{WEIGHTS} does not match its checksum")
-            return load_model(folder)
-    except (UserError, MlflowException, OSError) as error:
-        cause = str(error).partition("\n")[0].rstrip(".")
-        raise BrokenArtifactError(
-            f"The stored files of {name} version {version} cannot be loaded ({cause}). "
-            "Registering its model folder again restores them."
-        ) from error
+    subject = f"The stored model of {name} version {version}"
+    with downloaded(workspace, entry.source, MODEL_FOLDER, subject) as folder:
+        if expected and checksum(folder / WEIGHTS) != expected:
+            raise UserError(f"{WEIGHTS} does not match its checksum")
+        return load_model(folder)
 
 
-def checksum(file: Path) -> str:
-    with file.open("rb") as opened:
-        return hashlib.file_digest(opened, "sha256").hexdigest()
+def read_version_document(workspace: Workspace, name: str, version: int, file: str = CARD) -> str:
+    """The version's card or, if it was registered with an evaluation, its `report.html` or `scores.json`."""
+    root = registry_entry(workspace, name, version).source.rpartition("/")[0]
+    with downloaded(
+        workspace, root, f"{DOCUMENTS}/{file}", f"The {file} of {name} version {version}"
+    ) as copy:
+        return copy.read_text(encoding="utf-8")
 
 
 def registry_entry(workspace: Workspace, name: str, version: int) -> ModelVersion:
@@ -145,13 +137,6 @@ def _version(entry: ModelVersion, aliased: dict[str, int]) -> Version:
         lineage=Lineage.from_tags(entry.tags),
         scores=Scores.model_validate_json(entry.tags[SCORES_TAG]) if SCORES_TAG in entry.tags else None,
     )
-
-
-@contextmanager
-def _downloaded(workspace: Workspace, uri: str, path: str) -> Iterator[Path]:
-    repository = get_artifact_repository(uri, tracking_uri=workspace.tracking_uri)
-    with TemporaryDirectory(prefix="svs-") as scratch:
-        yield Path(repository.download_artifacts(path, scratch))
 
 
 def _pages(search: Callable[..., Any]) -> Iterator[Any]:

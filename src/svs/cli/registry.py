@@ -1,0 +1,197 @@
+"""The commands of `svs models` that work on the registry."""
+
+import getpass
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
+from svs.cli.output import emit, stdout, table, working
+from svs.data.stems import lead_stem
+from svs.workspace import Workspace
+
+if TYPE_CHECKING:
+    from svs.registry.decisions import Decision
+    from svs.registry.versions import Version
+
+REFUSED = 3
+
+Reference = Annotated[str, Argument(metavar="VERSION", help="A version number or an alias.")]
+Reason = Annotated[str | None, Option("--reason", metavar="TEXT", help="Why, for the history.")]
+
+
+def register(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A model folder.")],
+    evaluation: Annotated[
+        Path | None, Option(metavar="DIR", help="What `svs evaluate` wrote for this model.")
+    ] = None,
+    name: Name = None,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Add a model folder to the registry. The same model is registered once."""
+    from svs.steps.register import register as register_step
+
+    settings = settings_from(params, profile, assignments, {"name": name})
+    with working("register"):
+        registered = register_step(Workspace.current(), settings, folder, evaluation)
+    emit(as_json, registered, f"Registered as {registered.name} version {registered.version}.")
+
+
+def list_models(
+    name: Annotated[str | None, Option(help="Only this registered model.")] = None, as_json: Json = False
+) -> None:
+    """List the registered versions, with their lineage, scores and aliases."""
+    from svs.registry.versions import list_versions, model_names
+
+    workspace = Workspace.current()
+    names = model_names(workspace) if name is None else [_registered(workspace, name)]
+    versions = [version for each in names for version in list_versions(workspace, each)]
+    headings = ["Name", "Version", "Aliases", "Model", "Data", "Valid SDR", "Test SDR", "Registered"]
+    shown = (
+        table(headings, map(_row, versions)) if versions else "No model is registered. `svs run` trains one."
+    )
+    emit(as_json, versions, shown)
+
+
+def promote(
+    version: Reference,
+    data: Data = None,
+    force: Annotated[bool, Option("--force", help="Overrule the gate. Needs --reason.")] = False,
+    reason: Reason = None,
+    name: Name = None,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Make a version the champion if it passes the gate, by default on its own data. Exits 3 if refused."""
+    from svs.registry.versions import find_version
+    from svs.steps.promote import promote as promote_step
+
+    settings = settings_from(params, profile, assignments, {"data.source": data, "name": name})
+    workspace = Workspace.current()
+    name = _registered(workspace, settings.name)
+    number, data_version = find_version(workspace, name, version), None
+    if data is not None:
+        from svs.steps.prepare import prepare
+
+        with working("prepare"):
+            data_version = prepare(workspace, settings).version
+    with working("promote"):
+        decision = promote_step(
+            workspace, settings, name, number, data_version, actor=_user(), force=force, reason=reason
+        )
+    _announce(as_json, decision)
+    if decision.outcome == "refused":
+        raise Exit(REFUSED)
+
+
+def approve(
+    version: Annotated[int | None, Argument(help="Approve only if this is the candidate.")] = None,
+    reason: Reason = None,
+    name: Name = None,
+    as_json: Json = False,
+) -> None:
+    """Make the candidate, which has passed the gate, the champion."""
+    from svs.registry import promotion
+
+    workspace = Workspace.current()
+    name = _registered(workspace, name)
+    _announce(as_json, promotion.approve(workspace, name, version, actor=_user(), reason=reason))
+
+
+def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) -> None:
+    """Return to the previous champion. Again, to the one before that."""
+    from svs.registry import promotion
+
+    workspace = Workspace.current()
+    name = _registered(workspace, name)
+    _announce(as_json, promotion.rollback(workspace, name, actor=_user(), reason=reason))
+
+
+def history(name: Name = None, as_json: Json = False) -> None:
+    """Show every decision: what, when, by whom and why."""
+    from svs.registry import decisions
+
+    workspace = Workspace.current()
+    name = _registered(workspace, name)
+    found = decisions.history(workspace, name, figures=as_json)
+    entries = [f"{_minute(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found]
+    emit(as_json, found, *(entries or [f"No version of {name} has been through the gate."]))
+
+
+def card(version: Reference = "champion", name: Name = None, as_json: Json = False) -> None:
+    """Show a version's model card. Redirected to a file, it is Markdown."""
+    from rich.markdown import Markdown
+
+    from svs.registry.versions import find_version, read_version_document
+
+    workspace = Workspace.current()
+    name = _registered(workspace, name)
+    number = find_version(workspace, name, version)
+    text = read_version_document(workspace, name, number)
+    shown = Markdown(text, hyperlinks=False) if stdout.is_terminal else text.rstrip()
+    emit(as_json, {"name": name, "version": number, "card": text}, shown)
+
+
+def _registered(workspace: Workspace, name: str | None) -> str:
+    from svs.registry.reference import resolve_name
+    from svs.registry.versions import check_registered
+
+    name = resolve_name(workspace, name)
+    check_registered(workspace, name)
+    return name
+
+
+def _user() -> str:
+    try:
+        return getpass.getuser()
+    except (KeyError, OSError):  # a container's user may have no name
+        return f"user {os.getuid()}"
+
+
+def _announce(as_json: bool, decision: "Decision") -> None:
+    lines = [] if decision.outcome == "unchanged" else [_headline(decision)]
+    emit(as_json, decision, *lines, decision.reason)
+
+
+def _headline(decision: "Decision") -> str:
+    subject = f"{decision.name} version {decision.version}"
+    standing = (
+        f"The champion is version {decision.champion}." if decision.champion else "There is no champion."
+    )
+    return {
+        "promoted": f"{subject} became the champion.",
+        "refused": f"{subject} was refused. {standing}",
+        "waiting": f"{subject} became the candidate. {standing}",
+    }.get(decision.outcome, standing)
+
+
+def _row(version: "Version") -> list[object]:
+    lineage, scores = version.lineage, version.scores
+    tested = (
+        scores.stems[lead_stem(list(scores.stems))].get("SDR") if scores and scores.split == "test" else None
+    )
+    synthetic = lineage.synthetic or (scores and scores.synthetic)
+    data = f"{(lineage.data_version or '')[:8]}{' synthetic' if synthetic else ''}".strip()
+    aliases = ", ".join(version.aliases)
+    created = _minute(version.created)
+    return [
+        version.name,
+        version.version,
+        aliases,
+        lineage.label,
+        data or None,
+        lineage.valid_sdr,
+        tested,
+        created,
+    ]
+
+
+def _minute(time: str) -> str:
+    return time[:16].replace("T", " ")

@@ -1,0 +1,106 @@
+"""The model card: what a version was trained on, how it scores, and where it should not be trusted."""
+
+import json
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from svs.data.stems import with_accompaniment
+from svs.evaluation.results import Evaluation
+from svs.models.base import SeparationModel
+from svs.models.provenance import Provenance
+from svs.registry.lineage import Lineage
+from svs.settings.layers import flatten
+
+UNKNOWN = "not recorded"
+
+
+def write_card(
+    name: str, model: SeparationModel[Any], lineage: Lineage, evaluation: Evaluation | None
+) -> str:
+    """The card, in Markdown."""
+    signature, source = model.signature, model.provenance
+    summary = (
+        f"Separates {', '.join(with_accompaniment(signature.stems))}. {lineage.label}, "
+        f"{lineage.parameters:,} parameters, {signature.sample_rate} Hz, "
+        f"{'mono' if signature.channels == 1 else f'{signature.channels} channels'}."
+    )
+    settings = {"model": lineage.architecture} | {
+        key: source.settings[key] for key in ("seed", "train", "separate") if key in source.settings
+    }
+    sections = [
+        f"# {_text(name)}",
+        _text(summary),
+        "## Data and lineage",
+        _table(["Item", "Value"], _lineage(source, lineage)),
+        "## Scores",
+        *_scores(source, evaluation),
+        "## Limits",
+        "\n".join(f"- {_text(limit)}" for limit in _limits(model, evaluation)),
+        "## Settings",
+        _table(["Setting", "Value"], [(key, json.dumps(value)) for key, value in flatten(settings)]),
+    ]
+    return "\n\n".join(sections) + "\n"
+
+
+def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
+    songs = f"{len(source.trained_on)}{' (synthetic)' if source.synthetic else ''}"
+    return [
+        ("Origin", source.origin or "trained with svs"),
+        ("Data version", source.data_version or UNKNOWN),
+        ("Training songs", songs if source.trained_on else UNKNOWN),
+        ("Licence of the data", source.licence or UNKNOWN),
+        ("Search", f"study {lineage.study}, trial {lineage.trial}" if lineage.study else "none"),
+        ("Training steps", source.steps or UNKNOWN),
+        ("Code version", source.code_version or UNKNOWN),
+        ("Digest", lineage.digest),
+    ]
+
+
+def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
+    parts = []
+    if source.valid_sdr is not None:
+        songs = "synthetic songs" if source.synthetic else "songs"
+        parts.append(
+            f"Validation SDR in training: {source.valid_sdr:.2f} dB, on {songs} that chose the model."
+        )
+    if evaluation is None:
+        return [*parts, "It was registered without an evaluation."]
+    metrics = list(dict.fromkeys(metric for scores in evaluation.scores.values() for metric in scores))
+    rows = [
+        [stem, *map(scores.get, metrics), evaluation.floor.get(stem, {}).get("SDR")]
+        for stem, scores in evaluation.scores.items()
+    ]
+    tracks = f"{evaluation.tracks} {'synthetic ' if evaluation.synthetic else ''}{evaluation.split} tracks"
+    return [
+        *parts,
+        _text(f"On {tracks} of data version {evaluation.data_version}, by the {evaluation.engine} engine:"),
+        _table(["Stem", *metrics, "SDR of the best-scaled mixture"], rows),
+    ]
+
+
+def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[str]:
+    signature, source = model.signature, model.provenance
+    limits = {
+        "It was trained on synthetic songs: its scores say nothing about real music.": source.synthetic,
+        "Expect lower scores on voices, instruments and productions unlike those it was trained on.": True,
+        f"It hears nothing above {signature.sample_rate / 2000:g} kHz.": signature.sample_rate < 44_100,
+        "It separates each channel alone, and so makes no use of the stereo image.": signature.channels == 1,
+        "Its training songs are unknown, so it may have heard the ones it is scored on.": not source.trained_on,
+        "The licence of its data may restrict how the model is used: check it first.": not source.synthetic,
+    }
+    return [limit for limit, holds in limits.items() if holds] + (evaluation.notes if evaluation else [])
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    lines = [map(_text, headings), ["---"] * len(headings), *(map(_cell, row) for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _cell(value: Any) -> str:
+    return "–" if value is None else f"{value:.2f}" if isinstance(value, float) else _text(str(value))
+
+
+def _text(text: str) -> str:
+    """`text` on one line, with nothing that Markdown would take for markup. A_word needs no escape."""
+    return re.sub(r"[\\`*\[\]<>|&~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))

@@ -1,0 +1,112 @@
+"""Adding a version to the registry: its files, its lineage, its scores and its card."""
+
+import logging
+import shutil
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from mlflow.entities.model_registry import ModelVersion
+
+from svs.evaluation.results import REPORT, SCORES, Evaluation, read_evaluation
+from svs.models.base import SeparationModel
+from svs.models.folder import WEIGHTS, describe, model_digest
+from svs.registry.card import write_card
+from svs.registry.lineage import SCORES_TAG, Lineage, Scores
+from svs.registry.pyfunc import save_pyfunc
+from svs.registry.stored import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
+from svs.registry.versions import model_names, open_version_model, search_versions
+from svs.settings.layers import flatten
+from svs.settings.schema import fingerprint
+from svs.storage.locks import lock
+from svs.tracking.runs import Run, client
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evaluated: Path | None) -> int:
+    """The model's version under `name`, made if it has none. `evaluated` is the folder of its evaluation."""
+    digest = model_digest(model)
+    with lock(workspace, f"the versions of {name}"):
+        if known := search_versions(workspace, name, digest):
+            return _refresh(workspace, known[0], model, evaluated)
+        with Run.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
+            source, weights = _store_model(run, model)
+            lineage = _lineage(model, weights)
+            run.log_params(dict(flatten(model.provenance.settings)))
+            tags = lineage.tags() | _store_documents(run, name, model, lineage, evaluated)
+        # The version comes last, so that none is ever seen without its files.
+        mlflow = client(workspace)
+        if name not in model_names(workspace):
+            mlflow.create_registered_model(name)
+        return int(mlflow.create_model_version(name, source, run.id, tags, description=lineage.label).version)
+
+
+def _refresh(
+    workspace: Workspace, entry: ModelVersion, model: SeparationModel[Any], evaluated: Path | None
+) -> int:
+    """Restore a known version's files if they are damaged, and attach its latest evaluation."""
+    version, lineage, tags = int(entry.version), Lineage.from_tags(entry.tags), {}
+    run = Run(workspace, entry.run_id)
+    try:
+        model = open_version_model(workspace, entry.name, version)  # its first provenance stands
+    except BrokenArtifactError:
+        lineage = _lineage(model, _store_model(run, model)[1])
+        tags |= lineage.tags()
+        log.warning("The stored files of %s version %d were damaged, and are restored.", entry.name, version)
+    if evaluated or (tags and SCORES_TAG not in entry.tags):
+        tags |= _store_documents(run, entry.name, model, lineage, evaluated)
+    for key, value in tags.items() - entry.tags.items():
+        client(workspace).set_model_version_tag(entry.name, entry.version, key, value)
+    return version
+
+
+def _store_model(run: Run, model: SeparationModel[Any]) -> tuple[str, str]:
+    """The stored model's URI, and the checksum of its weights."""
+    with TemporaryDirectory(prefix="svs-") as scratch:
+        save_pyfunc(model, Path(scratch))
+        return run.log_folder(Path(scratch), ARTIFACT), checksum(Path(scratch, MODEL_FOLDER, WEIGHTS))
+
+
+def _store_documents(
+    run: Run, name: str, model: SeparationModel[Any], lineage: Lineage, evaluated: Path | None
+) -> dict[str, str]:
+    """Store the card, the scores and the report. Returns the tags that sum the scores up."""
+    evaluation = read_evaluation(evaluated) if evaluated else None
+    with TemporaryDirectory(prefix="svs-") as scratch:
+        Path(scratch, CARD).write_text(write_card(name, model, lineage, evaluation), encoding="utf-8")
+        for file in (SCORES, REPORT):
+            if evaluated and (evaluated / file).is_file():
+                shutil.copyfile(evaluated / file, Path(scratch, file))
+        run.log_folder(Path(scratch), DOCUMENTS)
+    return _log_scores(run, evaluation) if evaluation else {}
+
+
+def _log_scores(run: Run, evaluation: Evaluation) -> dict[str, str]:
+    split = f"synthetic {evaluation.split}" if evaluation.synthetic else evaluation.split
+    run.log_metrics(
+        {
+            f"{split} {stem} {metric}": score
+            for stem, scores in evaluation.scores.items()
+            for metric, score in scores.items()
+        }
+    )
+    facts = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic"})
+    return {SCORES_TAG: Scores(stems=evaluation.scores, **facts).model_dump_json()}
+
+
+def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
+    source = model.provenance
+    shared = {"origin", "data_version", "synthetic", "code_version", "steps", "valid_sdr"}
+    return Lineage(
+        digest=model_digest(model),
+        checksum=weights_checksum,
+        architecture=describe(model).architecture,
+        parameters=model.count_parameters(),
+        stems=model.signature.stems,
+        study=source.search.study if source.search else None,
+        trial=source.search.best_trial if source.search else None,
+        training_run=source.run_id,
+        **source.model_dump(include=shared),
+    )

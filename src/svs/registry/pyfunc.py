@@ -1,0 +1,52 @@
+"""A version as `mlflow.pyfunc.load_model` runs it: the model folder, and the code that reads it."""
+
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import mlflow.pyfunc
+from mlflow.models import ModelSignature
+from mlflow.types import ParamSchema, ParamSpec
+from numpy.typing import ArrayLike
+
+import svs
+from svs.audio import Samples
+from svs.models.base import SeparationModel
+from svs.models.folder import load_model, save_model
+from svs.separation.separator import Separator
+
+# All that separating imports. The package itself travels with the model.
+REQUIREMENTS = ("mlflow", "numpy", "pydantic", "ruamel.yaml", "safetensors", "soxr", "torch")
+
+
+class SeparatorFunction:
+    def __init__(self, separator: Separator) -> None:
+        self.separator = separator
+
+    def predict(self, model_input: ArrayLike, params: Mapping[str, Any] | None = None) -> dict[str, Samples]:
+        """Float `(samples,)` or `(channels, samples)`, of any length, to stems of the same shape."""
+        rate = (params or {}).get("sample_rate", self.separator.model.signature.sample_rate)
+        return self.separator.separate(model_input, rate)
+
+
+def _load_pyfunc(data_path: str) -> SeparatorFunction:
+    """MLflow's entry point."""
+    return SeparatorFunction(Separator(load_model(Path(data_path))))
+
+
+def save_pyfunc(model: SeparationModel[Any], folder: Path) -> None:
+    """Write an MLflow model, which holds the model folder as `data/model`."""
+    rate = ParamSpec("sample_rate", "long", model.signature.sample_rate)
+    with TemporaryDirectory(prefix="svs-") as scratch:
+        save_model(model, Path(scratch, "model"))
+        mlflow.pyfunc.save_model(
+            str(folder),
+            loader_module=__name__,
+            data_path=str(Path(scratch, "model")),
+            code_paths=[str(Path(svs.__file__).parent)],
+            # No input schema: MLflow's tensors have one free dimension, and audio has two.
+            signature=ModelSignature(params=ParamSchema([rate])),
+            pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
+        )

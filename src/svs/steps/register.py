@@ -1,0 +1,35 @@
+"""The register step: a model folder and its evaluation in, a model version out."""
+
+from pathlib import Path
+
+from svs.errors import UserError
+from svs.evaluation.results import read_evaluation
+from svs.models.folder import load_model, model_digest
+from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
+from svs.registry.publish import publish
+from svs.settings import Settings, Strict
+from svs.workspace import Workspace
+
+
+class Registered(Strict):
+    name: str
+    version: int
+
+
+def register(
+    workspace: Workspace, settings: Settings, model_folder: Path, evaluation_folder: Path | None = None
+) -> Registered:
+    """Register a model. One that is registered already keeps its version, and takes the new evaluation."""
+    model = load_model(model_folder)
+    if broken := [key for key, tensor in model.state_dict().items() if not tensor.isfinite().all()]:
+        raise UserError(
+            f"{model_folder} has weights that are not numbers ({broken[0]}), so it is not registered. "
+            "Train again, with a lower train.learning_rate."
+        )
+    if evaluation_folder and read_evaluation(evaluation_folder).model_digest != model_digest(model):
+        raise UserError(
+            f"{evaluation_folder} is not an evaluation of {model_folder}. "
+            "Make one with `svs evaluate --model`, or register without it."
+        )
+    name = settings.name or (SYNTHETIC_NAME if model.provenance.synthetic else DEFAULT_NAME)
+    return Registered(name=name, version=publish(workspace, name, model, evaluation_folder))
