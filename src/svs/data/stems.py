@@ -5,6 +5,7 @@ from collections.abc import Sequence
 VOCALS = "vocals"
 ACCOMPANIMENT = "accompaniment"
 MIXTURE = "mixture"
+OTHER = "other"
 
 
 def with_accompaniment(stems: Sequence[str]) -> tuple[str, ...]:

@@ -1,0 +1,118 @@
+"""From a track's files to stems of one rate, length and number of channels that add up to the song."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.audio.convert import fit_channels, fit_length, resample
+from svs.audio.read import read_audio
+from svs.data import faults, musdb18
+from svs.data.layouts.track import Part
+from svs.data.sources.tree import Tree
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+from svs.errors import UserError
+
+LENGTH_SLACK_SECONDS = 0.1  # encoders pad by less than this
+
+
+@dataclass
+class Decoded:
+    """Every array is `(channels, samples)`. There is a mixture only if it differs from the stems' sum."""
+
+    rate: int
+    stems: dict[str, Samples]
+    mixture: Samples | None
+    warnings: list[str] = field(default_factory=list)
+
+
+def decode(tree: Tree, parts: list[Part]) -> Decoded:
+    song = _conformed([(part.stem, *_read(tree, part)) for part in parts])
+    song.mixture = song.stems.pop(MIXTURE, None)
+    lossy = any(part.stream is not None or part.file.suffix.lower() in faults.LOSSY for part in parts)
+    _count_accompaniment_once(song, lossy)
+    if song.mixture is not None:
+        _explain_mixture(song, song.mixture, lossy)
+    song.stems = dict(sorted(song.stems.items()))
+    song.warnings += [
+        f"{stem} is silent" for stem, samples in song.stems.items() if faults.is_silent(samples)
+    ]
+    return song
+
+
+def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
+    with tree.local(part.file) as path:
+        try:
+            samples, rate = (
+                read_audio(path) if part.stream is None else musdb18.read_stream(path, part.stream)
+            )
+        except UserError as error:  # name the user's file, not a copy of it
+            raise UserError(str(error).replace(str(path), str(part.file))) from error
+    if not samples.size:
+        raise UserError(f"{part.file} holds no samples. Export it again, or remove it.")
+    if part.channel is None:
+        return samples, rate
+    if len(samples) != 2:
+        raise UserError(
+            f"{part.file} is not stereo, so it cannot hold the accompaniment on the left and the vocals on "
+            "the right. Remove it, or set data.layout."
+        )
+    return samples[part.channel, None], rate
+
+
+def _conformed(read: list[tuple[str, Samples, int]]) -> Decoded:
+    """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
+    rate = max(own for _, _, own in read)
+    channels = max(len(samples) for _, samples, _ in read)
+    lengths = [round(samples.shape[1] * rate / own) for _, samples, own in read]
+    song = Decoded(rate, {}, None)
+    for length in lengths:
+        stem, samples, own = read.pop(0)
+        if (missing := (max(lengths) - length) / rate) > LENGTH_SLACK_SECONDS:
+            song.warnings.append(f"{stem} is {missing:.1f} s shorter than the song, and is padded at its end")
+        if 1 < len(samples) < channels:
+            song.warnings.append(
+                f"{stem} has {len(samples)} of the song's {channels} channels, and is made mono"
+            )
+        if clipped := faults.clipped_samples(samples):
+            song.warnings.append(f"{stem} is clipped ({clipped:,} samples)")
+        samples = fit_channels(fit_length(resample(samples, own, rate), max(lengths)), channels)
+        song.stems[stem] = song.stems[stem] + samples if stem in song.stems else samples
+    return song
+
+
+def _count_accompaniment_once(song: Decoded, lossy: bool) -> None:
+    """An accompaniment beside single instruments usually holds them, and would double them in the sum."""
+    instruments = [samples for stem, samples in song.stems.items() if stem not in (VOCALS, ACCOMPANIMENT)]
+    if ACCOMPANIMENT not in song.stems or not instruments:
+        return
+    whole, played = song.stems.pop(ACCOMPANIMENT), total(instruments)
+    if faults.agree(whole, played, lossy):
+        return
+    if faults.share(played, whole) > 0.5:
+        rest, note = whole - played, "holds more than the single instruments: the rest"
+    else:
+        rest, note = whole, "does not hold the single instruments: it"
+    song.stems[OTHER] = song.stems.get(OTHER, 0) + rest
+    song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
+
+
+def _explain_mixture(song: Decoded, mixture: Samples, lossy: bool) -> None:
+    """With one of vocals and accompaniment, the other is the rest. Otherwise the stems should add up."""
+    summed = total(list(song.stems.values()))
+    if np.array_equal(mixture, summed):
+        song.mixture = None
+    elif set(song.stems) in ({VOCALS}, {ACCOMPANIMENT}):
+        song.warnings += faults.out_of_step(song.stems, mixture, song.rate) or faults.wrong_level(
+            song.stems, mixture
+        )
+        song.stems[ACCOMPANIMENT if VOCALS in song.stems else VOCALS] = mixture - summed
+        song.mixture = None
+    elif not faults.agree(mixture, summed, lossy):
+        gap = faults.difference_db(mixture, summed)
+        song.warnings.append(f"the mixture is not the sum of the stems (the difference is at {gap:.0f} dB)")
+        song.warnings += faults.out_of_step(song.stems, mixture, song.rate)
+
+
+def total(stems: list[Samples]) -> Samples:
+    return sum(stems[1:], stems[0])

@@ -1,0 +1,133 @@
+"""Decoded songs, kept so that the same bytes are never decoded twice. Versions link to these files."""
+
+import hashlib
+import os
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from svs import progress
+from svs.audio import Samples
+from svs.data import faults
+from svs.data.corpus import INT16_SCALE, Song, Split
+from svs.data.decode import decode, total
+from svs.data.layouts.track import Part, Track
+from svs.data.sources.fingerprints import Fingerprints
+from svs.data.sources.tree import Tree
+from svs.errors import UserError
+from svs.settings import Strict
+from svs.settings.schema import fingerprint
+from svs.storage.files import atomic_file
+from svs.workspace import Workspace
+
+EDITION = 1  # raise it when the same files would decode to something else
+MAX_WORKERS = 4  # each holds a whole song
+
+
+class Recording(Strict):
+    """A song's audio, whatever its name and split."""
+
+    digest: str
+    sound: str  # a digest of the stems' sum, however it is divided into stems
+    sample_rate: int
+    channels: int
+    samples: int
+    stems: list[str]
+    has_mixture: bool
+    silent: bool
+    outline: list[float]
+    warnings: list[str]
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.sample_rate
+
+    def song(self, name: str, split: Split) -> Song:
+        return Song(name=name, split=split, **self.model_dump(include=set(Song.model_fields)))
+
+
+def pool_folder(workspace: Workspace) -> Path:
+    """It holds `songs/` as a corpus does, and in `recordings/` what each set of files decoded to."""
+    return workspace.folder("cache", "decoded")
+
+
+def record(workspace: Workspace, tree: Tree, tracks: list[Track]) -> list[Recording | UserError]:
+    """Each track's recording, or why it has none. The caller holds the store's lock."""
+    folder, fingerprints = pool_folder(workspace), Fingerprints(workspace)
+
+    def attempt(track: Track) -> Recording | UserError:
+        try:
+            return _recording(folder, fingerprints, tree, track.parts)
+        except UserError as error:
+            return UserError(str(error))  # without the traceback, which holds the song's audio
+        except PermissionError as error:
+            return UserError(f"{error.filename}: {error.strerror}. Check the permissions.")
+
+    workers = ThreadPoolExecutor(min(MAX_WORKERS, os.cpu_count() or 1))
+    try:
+        return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
+    finally:
+        workers.shutdown(cancel_futures=True)
+        fingerprints.save()
+
+
+def _recording(folder: Path, fingerprints: Fingerprints, tree: Tree, parts: list[Part]) -> Recording:
+    stamps = {part.file: tree.stamp(part.file) for part in parts}
+    hashes = {file: fingerprints.of(tree, file, stamp) for file, stamp in stamps.items()}
+    # Floats add up differently in another order, so the order must not depend on the files' names.
+    parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
+    key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
+    note = folder / "recordings" / f"{key}.json"
+    if note.exists():
+        known = Recording.model_validate_json(note.read_bytes())
+        if (folder / "songs" / f"{known.digest}.npy").exists():
+            return known
+    recording = _store(folder, tree, parts)
+    for file, stamp in stamps.items():
+        if tree.stamp(file) != stamp:
+            raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
+    with atomic_file(note) as draft:
+        draft.write_text(recording.model_dump_json(), encoding="utf-8")
+    return recording
+
+
+def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:
+    song = decode(tree, parts)
+    stems = list(song.stems.values())
+    summed = total(stems)
+    pcm = _packed(stems if song.mixture is None else [*stems, song.mixture])
+    digest = _digest([song.rate, list(song.stems)], pcm)
+    if not (path := folder / "songs" / f"{digest}.npy").exists():
+        with atomic_file(path) as draft:
+            np.save(draft, pcm)
+    return Recording(
+        digest=digest,
+        sound=_digest([song.rate], _packed([summed])),
+        sample_rate=song.rate,
+        channels=pcm.shape[1],
+        samples=pcm.shape[2],
+        stems=list(song.stems),
+        has_mixture=song.mixture is not None,
+        silent=all(map(faults.is_silent, stems)),
+        outline=faults.outline(summed),
+        warnings=list(dict.fromkeys(song.warnings)),
+    )
+
+
+def _packed(parts: list[Samples]) -> np.ndarray:
+    """`(parts, channels, samples)` in 16 bits where that loses nothing, or else as floats."""
+    pcm = np.empty((len(parts), *parts[0].shape), "<i2")
+    for row, samples in zip(pcm, parts, strict=True):
+        scaled = samples * INT16_SCALE
+        row[:] = scaled.clip(-INT16_SCALE, INT16_SCALE - 1)
+        if not np.array_equal(row, scaled):
+            return np.array(parts, "<f4", order="C")
+    return pcm
+
+
+def _digest(facts: Iterable[object], pcm: np.ndarray) -> str:
+    digest = hashlib.sha256(fingerprint(*facts, pcm.shape, pcm.dtype.str).encode())
+    digest.update(pcm.data)
+    return digest.hexdigest()[:32]

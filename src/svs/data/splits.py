@@ -1,0 +1,62 @@
+"""Which songs of `train` are held out, when a source has no validation split of its own."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+
+import sqlalchemy as sa
+
+from svs.data import musdb18
+from svs.data.corpus import Split
+from svs.storage.database import metadata, transaction
+from svs.workspace import Workspace
+
+VALID_SHARE = 0.15
+FEWEST_VALID = 3
+
+_carved = sa.Table(
+    "carved_songs",
+    metadata,
+    sa.Column("sound", sa.Text, primary_key=True),
+    sa.Column("split", sa.Text, nullable=False),
+)
+
+
+def carve(songs: Sequence[tuple[str, str]], remembered: Mapping[str, Split]) -> dict[str, Split]:
+    """The split of each sound, for songs given as `(name, sound)`.
+
+    The lot is drawn from the name, so a song that is exported again stays where it was. It is remembered
+    by the sound, so a song that is renamed does too.
+    """
+    standard = musdb18.validation_tracks()
+    held_out = {sound for name, sound in songs if name in standard}
+    if len(held_out) >= len(standard):  # all of MUSDB18: results stay comparable with published ones
+        return {sound: "valid" if sound in held_out else "train" for _, sound in songs}
+
+    lots = {sound: _lot(name) for name, sound in sorted(songs, reverse=True)}
+    splits = {sound: remembered[sound] for sound in lots if sound in remembered}
+    new = sorted(lots.keys() - splits.keys(), key=lambda sound: (lots[sound], sound))
+    if not held_out:
+        so_far = list(splits.values()).count("valid")
+        drawn = sum(lots[sound] < VALID_SHARE for sound in new)
+        wanted = max(drawn, min(FEWEST_VALID, len(lots) // 2) - so_far)
+        spare = len(new) if "train" in splits.values() else len(new) - 1  # one must be left to train on
+        held_out = set(new[: min(wanted, spare)])
+    return splits | {sound: "valid" if sound in held_out else "train" for sound in new}
+
+
+def _lot(name: str) -> float:
+    """A number from 0 to 1 that depends on the name alone."""
+    return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64
+
+
+def recall(workspace: Workspace) -> dict[str, Split]:
+    with transaction(workspace) as db:
+        return {row.sound: row.split for row in db.execute(_carved.select())}
+
+
+def remember(workspace: Workspace, splits: Mapping[str, Split]) -> None:
+    """The caller holds the store's lock."""
+    known = recall(workspace)
+    if rows := [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]:
+        with transaction(workspace) as db:
+            db.execute(_carved.insert(), rows)

@@ -1,0 +1,143 @@
+"""Everything that is known of a source once it is read: the corpus it gives, and what is wrong with it."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from svs import progress
+from svs.data import musdb18, splits, synthetic
+from svs.data.corpus import SPLITS, Manifest, Split
+from svs.data.layouts import find_tracks
+from svs.data.pool import Recording, record
+from svs.data.sources import open_source
+from svs.data.stems import parts_of
+from svs.errors import UserError
+from svs.settings.schema import DataSettings
+from svs.workspace import Workspace
+
+ALIKE = 0.995  # the correlation of two outlines
+ALIKE_SECONDS = 0.2
+
+
+@dataclass
+class Entry:
+    """One song of the source. It has no recording if it cannot be read, or is left out."""
+
+    name: str
+    split: Split
+    files: list[PurePosixPath]
+    recording: Recording | None = None
+    errors: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def label(self) -> str:
+        return f"{self.split}/{self.name}"
+
+
+@dataclass(frozen=True)
+class Survey:
+    source: str
+    entries: list[Entry]
+    manifest: Manifest
+    carved: dict[str, Split]
+    left_out: dict[PurePosixPath, str]
+    notes: list[str]  # warnings about the source as a whole
+
+    @property
+    def errors(self) -> list[str]:
+        return [f"{entry.label}: {error}" for entry in self.entries for error in entry.errors]
+
+    @property
+    def warnings(self) -> list[str]:
+        return self.notes + [f"{entry.label}: {text}." for entry in self.entries for text in entry.warnings]
+
+
+def survey(workspace: Workspace, data: DataSettings) -> Survey:
+    """Read `data.source`, decoding what is new. The caller holds the store's lock."""
+    with progress.part(0, 0.3), open_source(workspace, data) as source:
+        found = find_tracks(source, data)
+        is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
+        with progress.part(1, 3):
+            results = record(workspace, source.tree, found.tracks)
+    entries = []
+    for track, result in zip(found.tracks, results, strict=True):
+        entry = Entry(track.name, track.split or "train", sorted({part.file for part in track.parts}))
+        if isinstance(result, UserError):
+            entry.errors.append(str(result))
+        elif result.silent:
+            entry.warnings.append("it is silent throughout, and is left out")
+        else:
+            entry.recording, entry.warnings = result, list(result.warnings)
+        entries.append(entry)
+    entries.sort(key=lambda entry: entry.name)
+
+    _find_copies(entries)
+    carved, notes = _hold_out(entries, splits.recall(workspace))
+    entries.sort(key=lambda entry: SPLITS.index(entry.split))
+    _find_lookalikes(entries)
+    _find_missing_stems(entries)
+    songs = [recording.song(entry.name, entry.split) for entry, recording in _recorded(entries)]
+    is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
+    licence = source.licence or (musdb18.LICENCE if is_musdb else None)
+    manifest = Manifest(songs=songs, synthetic=is_synthetic, licence=licence)
+    return Survey(source.label, entries, manifest, carved, found.left_out, found.warnings + notes)
+
+
+def _recorded(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:
+    return [(entry, entry.recording) for entry in entries if entry.recording]
+
+
+def _hold_out(entries: list[Entry], remembered: Mapping[str, Split]) -> tuple[dict[str, Split], list[str]]:
+    """Move songs to `valid` unless the source has such a split. Gives what was decided, and warnings."""
+    train = _recorded(entry for entry in entries if entry.split == "train")
+    if any(entry.split == "valid" for entry in entries):
+        moved = [entry.name for entry, recording in train if remembered.get(recording.sound) == "valid"]
+        note = f"The source has its own validation split, so songs held out before now train: {', '.join(moved)}."
+        return {}, [note] if moved else []
+    carved = splits.carve([(entry.name, recording.sound) for entry, recording in train], remembered)
+    for entry, recording in train:
+        entry.split = carved[recording.sound]
+    note = "No song is left to validate on, so this data can be scored but not trained on. Add new songs."
+    return carved, [note] if carved and "valid" not in carved.values() else []
+
+
+def _find_copies(entries: list[Entry]) -> None:
+    by_sound: dict[str, list[tuple[Entry, Recording]]] = defaultdict(list)
+    for entry, recording in _recorded(entries):
+        for other, its in by_sound[recording.sound]:
+            if other.split != entry.split:
+                entry.errors.append(
+                    f"the same audio is in two splits, here and as {other.label}. Remove one."
+                )
+                break
+            if its.digest == recording.digest:
+                entry.recording, entry.warnings = None, [f"it is a copy of {other.name}, and is left out"]
+                break
+        else:
+            by_sound[recording.sound].append((entry, recording))
+
+
+def _find_lookalikes(entries: list[Entry]) -> None:
+    """A song that was encoded again has other samples, but the same length and loudness over time."""
+    songs = _recorded(entry for entry in entries if not entry.errors)
+    outlines = np.array([recording.outline for _, recording in songs])
+    seconds = np.array([recording.seconds for _, recording in songs])
+    order = np.array([SPLITS.index(entry.split) for entry, _ in songs])
+    for index, (entry, _) in enumerate(songs):
+        near = np.flatnonzero((order < order[index]) & (np.abs(seconds - seconds[index]) < ALIKE_SECONDS))
+        for other in near[outlines[near] @ outlines[index] > ALIKE][:1]:
+            entry.warnings.append(
+                f"it seems to be the same audio as {songs[other][0].label}: remove one if so"
+            )
+
+
+def _find_missing_stems(entries: list[Entry]) -> None:
+    songs = _recorded(entries)
+    stems = sorted({stem for _, recording in songs for stem in recording.stems})
+    for entry, recording in songs:
+        if missing := [stem for stem in stems if not parts_of(stem, recording.stems)]:
+            entry.warnings.append(f"it has no {', '.join(missing)} (taken as silence)")

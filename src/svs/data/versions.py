@@ -1,0 +1,131 @@
+"""Data versions: the index of those that were prepared, and opening one."""
+
+import os
+import re
+from typing import Self
+
+import sqlalchemy as sa
+
+from svs.data.corpus import MANIFEST, SPLITS, Corpus, Manifest
+from svs.data.pool import pool_folder
+from svs.data.store import Store
+from svs.errors import UserError
+from svs.settings import Strict
+from svs.settings.schema import fingerprint
+from svs.storage.database import metadata, now, transaction
+from svs.workspace import Workspace
+
+_index = sa.Table(
+    "data_versions",
+    metadata,
+    sa.Column("version", sa.Text, primary_key=True),
+    sa.Column("manifest", sa.Text, nullable=False),  # its fingerprint, which tells the version without DVC
+    sa.Column("record", sa.Text, nullable=False),
+)
+
+
+class Summary(Strict):
+    version: str
+    sample_rate: int
+    channels: int
+    stems: list[str]
+    tracks: dict[str, int]  # the number of songs in each of train, valid and test
+    seconds: float
+    warnings: list[str]
+    synthetic: bool
+    licence: str | None
+
+    @classmethod
+    def of(cls, corpus: Corpus, warnings: list[str], **more: object) -> Self:
+        facts = {
+            "version": corpus.version,
+            "sample_rate": corpus.sample_rate,
+            "channels": corpus.channels,
+            "stems": corpus.stems,
+            "tracks": {split: len(corpus.songs(split)) for split in SPLITS},
+            "seconds": sum(song.seconds for song in corpus.songs()),
+            "warnings": warnings,
+            "synthetic": corpus.manifest.synthetic,
+            "licence": corpus.manifest.licence,
+        }
+        return cls.model_validate(facts | more)
+
+
+class DataVersion(Summary):
+    source: str  # what it was last prepared from
+    created: str
+
+
+def list_versions(workspace: Workspace) -> list[DataVersion]:
+    """The newest first."""
+    with transaction(workspace) as db:
+        versions = [DataVersion.model_validate_json(text) for text in db.scalars(sa.select(_index.c.record))]
+    return sorted(versions, key=lambda version: version.created, reverse=True)
+
+
+def describe_version(workspace: Workspace, version: str) -> DataVersion | None:
+    with transaction(workspace) as db:
+        text = db.scalar(sa.select(_index.c.record).where(_index.c.version == version))
+    return DataVersion.model_validate_json(text) if text else None
+
+
+def find_version(workspace: Workspace, prefix: str) -> str | None:
+    """The version that begins with `prefix`, which has at least four digits."""
+    if not re.fullmatch(r"[0-9a-f]{4,32}", prefix := prefix.lower().removesuffix(".dir")):
+        return None
+    with transaction(workspace) as db:
+        known = {*db.scalars(sa.select(_index.c.version)), *Store(workspace).versions()}
+    found = sorted(version for version in known if version.startswith(prefix))
+    if len(found) > 1:
+        raise UserError(f"Several data versions begin with {prefix}: {', '.join(found)}. Give more digits.")
+    return found[0] if found else None
+
+
+def open_version(workspace: Workspace, version: str) -> Corpus:
+    """The corpus of a version, or of a unique prefix of one, checked out from DVC if need be."""
+    store, full = Store(workspace), find_version(workspace, version)
+    if full is None:
+        raise UserError(f"There is no data version {version!r}. See `svs data list`.")
+    if corpus := _checked_out(store, full):
+        return corpus
+    with store.locked():
+        if not store.pointer(full).exists():
+            raise UserError(f"The data version {full} is not in {store.root}. Prepare its source again.")
+        if not _checked_out(store, full):  # another process may have done it meanwhile
+            store.check_out(full)
+    return Corpus.open(store.folder(full), full)
+
+
+def _checked_out(store: Store, version: str) -> Corpus | None:
+    folder = store.folder(version)
+    if not (folder / MANIFEST).exists() or not (folder / "songs").is_dir():
+        return None
+    corpus = Corpus.open(folder, version)
+    present = {f"songs/{name}" for name in os.listdir(folder / "songs")}  # noqa: PTH208
+    return corpus if all(song.file in present for song in corpus.songs()) else None
+
+
+def known_version(workspace: Workspace, manifest: Manifest) -> str | None:
+    with transaction(workspace) as db:
+        return db.scalar(
+            sa.select(_index.c.version).where(_index.c.manifest == fingerprint(manifest.model_dump()))
+        )
+
+
+def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> DataVersion:
+    """Store the corpus, whose songs are in the pool, unless it is there. The caller holds the store's lock."""
+    store, version = Store(workspace), known_version(workspace, manifest)
+    if not (version and store.pointer(version).exists() and _checked_out(store, version)):
+        version = store.add(manifest, pool_folder(workspace))
+    earlier = describe_version(workspace, version)
+    corpus = Corpus(version, store.folder(version), manifest)
+    record = DataVersion.of(corpus, warnings, source=source, created=earlier.created if earlier else now())
+    row = {
+        "version": version,
+        "manifest": fingerprint(manifest.model_dump()),
+        "record": record.model_dump_json(),
+    }
+    with transaction(workspace) as db:
+        db.execute(_index.delete().where(_index.c.version == version))
+        db.execute(_index.insert().values(row))
+    return record
