@@ -30,3 +30,15 @@ def real_data():
     if not os.environ.get("SVS_TEST_DATA"):
         pytest.skip("SVS_TEST_DATA does not name the folder of real recordings")
     return Path(os.environ["SVS_TEST_DATA"])
+
+
+@pytest.fixture
+def corpus(workspace, tmp_path):
+    """Ten tiny songs, prepared."""
+    from svs.data.versions import open_version
+    from svs.steps.prepare import prepare
+    from tests.songs import write_source
+    from tests.tiny import tiny
+
+    source = write_source(tmp_path / "stems")
+    return open_version(workspace, prepare(workspace, tiny(f"data.source={source}")).version)

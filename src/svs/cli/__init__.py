@@ -1,20 +1,56 @@
 """The `svs` command. Commands import what they need when they run, so that `svs --help` is quick."""
 
-import errno
 import logging
-import sys
+from typing import Annotated
 
 import typer
 
-from svs.cli.output import stderr
-from svs.errors import UserError
+from svs.cli import compare, data, evaluate, models, registry, run, search, separate, settings, stage, train
+from svs.cli.output import fail, stderr
+from svs.errors import user_message
 
-app = typer.Typer(
-    name="svs",
-    help="From a team's stems to a served singing-voice separator.",
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-)
+app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
+
+app.command()(run.run)
+app.command()(separate.separate)
+app.command()(search.search)
+app.command()(train.train)
+app.command()(evaluate.evaluate)
+app.command()(compare.compare)
+app.command()(settings.settings)
+app.add_typer(data.app, name="data")
+app.add_typer(run.app, name="runs")
+app.add_typer(stage.app, name="stage", hidden=True)
+
+models_app = typer.Typer(help="Presets, and the registry's versions and champion.", no_args_is_help=True)
+app.add_typer(models_app, name="models")
+models_app.command()(models.presets)
+models_app.command("import")(models.import_model)
+models_app.command()(models.truncate)
+models_app.command()(registry.register)
+models_app.command("list")(registry.list_models)
+models_app.command()(registry.card)
+models_app.command()(registry.promote)
+models_app.command()(registry.approve)
+models_app.command()(registry.rollback)
+models_app.command()(registry.history)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from svs.tracking.code import code_version
+
+        print(f"svs {code_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """From a team's stems to a served singing-voice separator."""
 
 
 class _LogToConsole(logging.Handler):
@@ -29,24 +65,7 @@ def main() -> None:
     log.setLevel(logging.INFO)
     try:
         app()
-    except UserError as error:
-        _fail(str(error), 2)
-    except OSError as error:
-        if error.errno not in _REMEDIES:
+    except Exception as error:
+        if (message := user_message(error)) is None:
             raise
-        _fail(f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}", 2)
-
-
-_REMEDIES = {
-    errno.ENOSPC: "Free some space and run the command again.",
-    errno.EACCES: "Check the permissions, or choose another path.",
-    errno.EROFS: "Choose another path.",
-    errno.ENOTDIR: "Choose another path.",
-    errno.EEXIST: "Choose another path.",
-    errno.ENAMETOOLONG: "Choose a shorter name.",
-}
-
-
-def _fail(message: str, status: int) -> None:
-    stderr.print(f"Error: {message}", soft_wrap=True)
-    sys.exit(status)
+        fail(message, 2)

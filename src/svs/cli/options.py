@@ -43,8 +43,9 @@ def settings_from(
     assignments: list[str] | None,
     flags: dict[str, Any] | None = None,
     preset: str | None = None,
+    searching: bool = False,
 ) -> Settings:
     """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given."""
     from svs.steps.configure import configure
 
-    return configure(params, profile, preset, assignments or [], flags or {}).settings
+    return configure(params, profile, preset, assignments or [], flags or {}, searching).settings

@@ -2,9 +2,9 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any
+from typing import Any, NoReturn
 
 from pydantic_core import to_jsonable_python
 from rich import box
@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 
 from svs import progress
+from svs.evaluation.labels import synthetic_note as synthetic_note
 
 # No markup and no emoji codes: a track called "[red]" or ":100:" is shown as that.
 stdout = Console(markup=False, emoji=False, highlight=False)
@@ -30,9 +31,9 @@ def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:
         stdout.print(part, soft_wrap=isinstance(part, str))
 
 
-def synthetic_note(synthetic: bool) -> str:
-    """What follows a score, so that one on synthetic songs is never taken for a real one."""
-    return " on synthetic data" if synthetic else ""
+def fail(message: str, status: int) -> NoReturn:
+    stderr.print(f"Error: {message}", soft_wrap=True)
+    sys.exit(status)
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
@@ -45,6 +46,11 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
     for row in rows:
         shown.add_row(*("–" if v is None else f"{v:.2f}" if isinstance(v, float) else str(v) for v in row))
     return shown
+
+
+def score_table(scores: Mapping[str, Mapping[str, float | None]]) -> Table:
+    metrics = list(next(iter(scores.values())))
+    return table(["Stem", *metrics], [[stem, *map(row.get, metrics)] for stem, row in scores.items()])
 
 
 class Bars:

@@ -5,8 +5,19 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Data, Json, Minutes, Name, Params, PresetName, Profile, Steps
-from svs.cli.options import budget, settings_from
+from svs.cli.options import (
+    Assignments,
+    Data,
+    Json,
+    Minutes,
+    Name,
+    Params,
+    PresetName,
+    Profile,
+    Steps,
+    budget,
+    settings_from,
+)
 from svs.cli.output import emit, synthetic_note, working
 from svs.workspace import Workspace
 

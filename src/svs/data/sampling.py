@@ -43,7 +43,12 @@ class Sampler:
     """Draws chunks of `length` samples from songs that share a rate and channels."""
 
     def __init__(
-        self, sources: Sequence[SongSource], stems: Sequence[str], length: int, augment: AugmentSettings, seed: int
+        self,
+        sources: Sequence[SongSource],
+        stems: Sequence[str],
+        length: int,
+        augment: AugmentSettings,
+        seed: int,
     ) -> None:
         self.stems, self.length, self.augment, self.seed = stems, length, augment, seed
         self._songs = _Pool.of(sources)
@@ -81,4 +86,6 @@ class Sampler:
         corpus, song = excerpt.source
         needed = math.ceil(self.length * excerpt.effects.tempo)
         start = int(excerpt.place * (max(song.samples - needed, 0) + 1))
-        return excerpt.effects.apply(corpus.part(song, stem, start, start + needed), song.sample_rate, self.length)
+        return excerpt.effects.apply(
+            corpus.part(song, stem, start, start + needed), song.sample_rate, self.length
+        )

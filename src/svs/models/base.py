@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from svs.errors import UserError
 from svs.models.provenance import Provenance
-from svs.settings import Strict
+from svs.settings.strict import Strict, Typed
 
 
 class Signature(Strict):
@@ -22,7 +22,7 @@ class Signature(Strict):
     complete: bool = False  # the stems make up the whole mixture
 
 
-class ModelConfig(Strict):
+class ModelConfig(Typed):
     """A family's settings: the keys under `model` in `params.yaml`. Every one has a default."""
 
     wiener_iterations: NonNegativeInt = 0

@@ -15,6 +15,7 @@ from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
 from svs.settings import validate
 from svs.settings.layers import Layer, flatten
 from svs.settings.schema import AugmentSettings
+from svs.settings.strict import spelled
 
 Family = type[SeparationModel[Any]]
 
@@ -59,7 +60,7 @@ def presets() -> dict[str, Preset]:
 def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
     """The family that the `model` settings name, and the rest of them as its checked configuration."""
     options = dict(section)
-    family = lookup(families(), str(options.pop("family", None)), "model.family")
+    family = lookup(families(), spelled(str(options.pop("family", None))), "model.family")
     return family, validate(family.config_type, options, "model")
 
 
@@ -82,7 +83,7 @@ def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCA
 
 def preset_layer(name: str, setting: str) -> Layer:
     """A preset as settings. It replaces the model whole, and so does its recipe: budgets alone are kept."""
-    preset = lookup(presets(), name, setting)
+    preset = lookup(presets(), spelled(name), setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))
 

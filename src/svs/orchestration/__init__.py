@@ -1,0 +1,1 @@
+"""Starting, watching and cancelling runs of the pipeline."""

@@ -4,12 +4,11 @@ from itertools import chain, repeat
 from typing import Any
 
 import optuna
-import torch
 from optuna.trial import TrialState
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.catalog import outline_model
 from svs.search.space import Params, apply_params
 from svs.search.study import Study
 from svs.settings import Settings
@@ -53,8 +52,7 @@ def is_possible(settings: Settings, params: Params, signature: Signature) -> boo
     try:
         candidate = apply_params(settings, params)
         Recipe.of(candidate.train)
-        with torch.device("meta"):  # shapes alone: no memory and no arithmetic
-            build_model(candidate.model, signature)
+        outline_model(candidate.model, signature)
     except UserError:
         return False
     return True

@@ -5,7 +5,7 @@ knows that preset's own dimensions as `<preset>/<setting>`, so that families do 
 """
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -21,7 +21,12 @@ from svs.settings.schema import Budget
 
 PRESET = "preset"
 # How long a trial trains is the search's to say.
-NOT_SEARCHABLE = {"model.family", "train.init", "train.validations", *(f"train.{b}" for b in Budget.model_fields)}
+NOT_SEARCHABLE = {
+    "model.family",
+    "train.init",
+    "train.validations",
+    *(f"train.{b}" for b in Budget.model_fields),
+}
 
 Params = dict[str, Any]
 
@@ -64,7 +69,9 @@ class Space:
         """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
         search = settings.search
         sections: dict[Any, Any] = search.presets or {None: search.space}
-        space = cls({preset: dict(_dimensions(section, _where(preset))) for preset, section in sections.items()})
+        space = cls(
+            {preset: dict(_dimensions(section, _where(preset))) for preset, section in sections.items()}
+        )
         for preset, dimensions in space.branches.items():
             _check(apply_params(settings, {PRESET: preset} if preset else {}), dimensions, _where(preset))
         return space
@@ -96,6 +103,15 @@ class Space:
             yield point
 
 
+def without(section: Mapping[str, Any], paths: Collection[str], prefix: str = "") -> dict[str, Any]:
+    """A space, as the settings write it, less the dimensions at `paths`."""
+    return {
+        key: without(inner, paths, f"{prefix}{key}.") if isinstance(inner, dict) else inner
+        for key, inner in section.items()
+        if f"{prefix}{key}" not in paths
+    }
+
+
 def _where(preset: str | None) -> str:
     return f"search.presets.{preset}" if preset else "search.space"
 
@@ -112,7 +128,8 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
         yield path, section
     else:
         raise UserError(
-            f"{where}.{path}".rstrip(".") + ": should give each setting a list of choices, or a range such as "
+            f"{where}.{path}".rstrip(".")
+            + ": should give each setting a list of choices, or a range such as "
             f"{{low: 1, high: 5}}, not {section!r}."
         )
 

@@ -18,7 +18,9 @@ POLL_SECONDS = 0.25
 def supervise(study: Study, data_version: str) -> None:
     """Run `search.workers` workers until the study is done, replacing any that is killed."""
     search = study.settings.search
-    workers = {place: _start(study, data_version, place) for place in range(min(search.workers, search.trials))}
+    workers = {
+        place: _start(study, data_version, place) for place in range(min(search.workers, search.trials))
+    }
     replacements = MAX_ATTEMPTS * search.trials
     try:
         while workers:
@@ -58,6 +60,8 @@ def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]
 
 def _report(study: Study) -> None:
     trials, budget = study.finished(), study.settings.search.trials
-    scores = [trial.valid_sdr for trial in trials if trial.state == "complete" and trial.valid_sdr is not None]
+    scores = [
+        trial.valid_sdr for trial in trials if trial.state == "complete" and trial.valid_sdr is not None
+    ]
     best = f", best validation SDR {max(scores):.2f} dB" if scores else ""
     progress.report(len(trials) / budget, f"{len(trials)}/{budget} trials{best}")

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ruamel.yaml import YAML, YAMLError
-
 from svs.errors import UserError, lookup
+from svs.settings.reading import parse_yaml, read_yaml
 from svs.settings.schema import Settings
-from svs.settings.strict import validate
+from svs.settings.strict import spelled, validate
 
 DEFAULT = "default"
 PARAMS_FILE = Path("params.yaml")
@@ -47,36 +46,34 @@ def flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 
 def file_layer(path: Path, origin: str | None = None) -> Layer:
-    try:
-        values = _parse(path.read_bytes(), str(path))
-    except OSError as error:
-        raise UserError(f"Cannot read the settings in {path}: {error.strerror}. Check the path.") from error
+    values = read_yaml(path)
     if not isinstance(values, dict | None):
         raise UserError(f"{path} should hold `key: value` lines, as `svs settings` lists them.")
-    return Layer(origin or str(path), dict(flatten(values or {})))
+    # A section whose lines are all commented out reads as null, and changes nothing.
+    sections = {
+        path for path, _ in flatten(Settings().model_dump()) for path in _parents(path)
+    } | WHOLE_SECTIONS
+    given = {
+        path: value for path, value in flatten(values or {}) if value is not None or path not in sections
+    }
+    return Layer(origin or str(path), given)
+
+
+def _parents(path: str) -> list[str]:
+    return [path[:index] for index, character in enumerate(path) if character == "."]
 
 
 def profile_layer(name: str) -> Layer:
     """`quick` is the defaults of what the other profiles change."""
     files = {path.stem: file_layer(path, f"profile {name}") for path in sorted(PROFILES.glob("*.yaml"))}
-    return lookup({"quick": Layer("profile quick", {})} | files, name, "--profile")
+    return lookup({"quick": Layer("profile quick", {})} | files, spelled(name), "--profile")
 
 
 def assignment_layer(assignment: str) -> Layer:
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():
         raise UserError(f"--set {assignment}: write it as KEY=VALUE, such as train.steps=500.")
-    return Layer("--set", dict(flatten({key.strip(): _parse(text, f"--set {assignment}")})))
-
-
-def _parse(text: bytes | str, source: str) -> Any:
-    try:
-        return YAML(typ="safe", pure=True).load(text)
-    except (YAMLError, ValueError, RecursionError) as error:
-        mark = getattr(error, "problem_mark", None)
-        place = f"{source}, line {mark.line + 1}" if mark and isinstance(text, bytes) else source
-        problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
-        raise UserError(f"{place}: this is not valid YAML ({problem}). Correct it or quote it.") from error
+    return Layer("--set", dict(flatten({key.strip(): parse_yaml(text, f"--set {assignment}")})))
 
 
 def resolve(layers: Iterable[Layer], base: Settings | None = None) -> Resolved:
@@ -88,7 +85,7 @@ def resolve(layers: Iterable[Layer], base: Settings | None = None) -> Resolved:
         if (
             family is not None
             and isinstance(values["model"], dict)
-            and family != values["model"].get("family")
+            and spelled(family) != values["model"].get("family")
         ):
             changes = {"model": {}} | changes  # one family's settings mean nothing to another
         for path, value in changes.items():

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     NonNegativeFloat,
     NonNegativeInt,
@@ -18,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from svs.settings.strict import Strict
+from svs.settings.strict import Typed, spelled
 
 
 def check_name(name: str) -> str:
@@ -34,13 +35,14 @@ def _distinct(stems: list[str]) -> list[str]:
 
 
 Name = Annotated[str, AfterValidator(check_name)]
+Choice = Annotated[str, BeforeValidator(spelled)]  # one of the names that another folder owns
 Probability = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 
 
-class SyntheticSettings(Strict):
+class SyntheticSettings(Typed):
     seed: Seed = 0
     train_songs: PositiveInt = 48
     test_songs: PositiveInt = 6
@@ -48,7 +50,7 @@ class SyntheticSettings(Strict):
     sample_rate: SampleRate = 16_000
 
 
-class DataSettings(Strict):
+class DataSettings(Typed):
     source: Annotated[str, Field(min_length=1)] = "synthetic"
     sample_rate: SampleRate | None = None
     channels: Annotated[int, Field(ge=1, le=2)] | None = None
@@ -56,7 +58,7 @@ class DataSettings(Strict):
     synthetic: SyntheticSettings = SyntheticSettings()
 
 
-class AugmentSettings(Strict):
+class AugmentSettings(Typed):
     remix: Probability = 1.0
     gain_db: Annotated[float, Field(ge=0, le=40)] = 4.0
     mix_audio: Probability = 0.0
@@ -70,7 +72,7 @@ class AugmentSettings(Strict):
     speed_semitones: Annotated[float, Field(ge=0, le=12)] = 3.0
 
 
-class Budget(Strict):
+class Budget(Typed):
     """With `steps`, the schedule follows them and `minutes` is only a cap; otherwise it follows the clock."""
 
     steps: PositiveInt | None
@@ -84,23 +86,23 @@ class Budget(Strict):
 
 
 class TrainSettings(Budget):
-    steps: PositiveInt | None = 300
+    steps: PositiveInt | None = 1000
     minutes: PositiveFloat | None = None
     init: str | None = None
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
-    loss: str = "waveform-l1"
-    optimizer: str = "adamw"
+    loss: Choice = "waveform-l1"
+    optimizer: Choice = "adamw"
     learning_rate: PositiveFloat = 0.004
     weight_decay: NonNegativeFloat = 0.01
-    schedule: str = "cosine"
+    schedule: Choice = "cosine"
     warmup: Fraction = 0.05
     clip_norm: PositiveFloat | None = 5.0
     average: Fraction = 0.0
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
     augment: AugmentSettings = AugmentSettings()
     validations: PositiveInt = 3
-    valid_metric: str = "sdr"
+    valid_metric: Choice = "sdr"
     patience: PositiveInt | None = None
     checkpoint_seconds: NonNegativeFloat = 30.0
 
@@ -109,7 +111,7 @@ class SearchSettings(Budget):
     study: Name | None = None
     trials: NonNegativeInt = 4
     workers: PositiveInt = 1
-    steps: PositiveInt | None = 30
+    steps: PositiveInt | None = 100
     minutes: PositiveFloat | None = None
     validations: PositiveInt = 2
     valid_tracks: PositiveInt | None = 4
@@ -122,20 +124,22 @@ class SearchSettings(Budget):
     presets: dict[str, Any] = {}
 
 
-class SeparateSettings(Strict):
+class SeparateSettings(Typed):
     overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
     batch_size: PositiveInt = 4
+    shifts: Annotated[int, Field(ge=0, le=100)] = 1
+    add_up: bool = True
 
 
-class EvaluateSettings(Strict):
+class EvaluateSettings(Typed):
     split: Literal["train", "valid", "test"] | None = None
-    engine: str = "museval"
+    engine: Choice = "museval"
     extra_metrics: list[str] = []
     workers: PositiveInt | None = None
     examples: NonNegativeInt = 3
 
 
-class GateSettings(Strict):
+class GateSettings(Typed):
     level: Annotated[float, Field(gt=0, le=0.5)] = 0.05
     min_gain_db: NonNegativeFloat = 0.0
     first_gain_db: NonNegativeFloat = 0.5
@@ -145,7 +149,7 @@ class GateSettings(Strict):
     approval: bool = False
 
 
-class ServeSettings(Strict):
+class ServeSettings(Typed):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65_535)] = 8080
     poll_seconds: PositiveFloat = 1.0
@@ -156,7 +160,7 @@ class ServeSettings(Strict):
     drain_seconds: NonNegativeFloat = 120.0
 
 
-class Settings(Strict):
+class Settings(Typed):
     name: Name | None = None
     seed: Seed = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"

@@ -1,8 +1,8 @@
 """Strict records, and their refusals in words a user can act on."""
 
-from typing import Any, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from svs.errors import UserError, suggest
@@ -14,6 +14,41 @@ class Strict(BaseModel):
     """No unknown keys, no silent conversions, no changes after the check."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
+
+
+def spelled(name: Any) -> Any:
+    """A name as svs spells it: `TFC_TDF` is `tfc-tdf`."""
+    return name.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(name, str) else name
+
+
+class Typed(Strict):
+    """A record that a person types, taken as meant wherever there is no doubt."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _as_meant(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        fields = cls.model_fields
+        return {k: _as_meant(v, fields[k].annotation) if k in fields else v for k, v in values.items()}
+
+
+def _as_meant(value: Any, annotation: Any) -> Any:
+    kinds = _kinds(annotation)
+    if isinstance(value, list) and _choices(annotation):
+        return [_as_meant(member, annotation) for member in value]
+    if isinstance(value, str) and spelled(value) in _choices(annotation):
+        return spelled(value)
+    if isinstance(value, str) and kinds == {bool}:
+        return {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
+    if isinstance(value, float) and value.is_integer() and int in kinds and float not in kinds:
+        return int(value)  # 1e5 steps
+    return value
+
+
+def _kinds(annotation: Any) -> set[Any]:
+    inner = get_args(annotation)[:1] if get_origin(annotation) is Annotated else get_args(annotation)
+    return {kind for member in inner for kind in _kinds(member)} if inner else {annotation}
 
 
 def validate(kind: type[T], values: Any, prefix: str = "") -> T:

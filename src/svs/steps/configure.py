@@ -4,7 +4,9 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from svs.evaluation.metrics import check_evaluate
 from svs.models.catalog import complete_section, preset_layer
+from svs.settings import Settings
 from svs.settings.layers import (
     PARAMS_FILE,
     Layer,
@@ -15,6 +17,7 @@ from svs.settings.layers import (
     profile_layer,
     resolve,
 )
+from svs.training.recipe import Recipe
 
 
 def configure(
@@ -23,17 +26,37 @@ def configure(
     preset: str | None = None,
     assignments: Sequence[str] = (),
     flags: Mapping[str, Any] | None = None,
+    searching: bool = False,
 ) -> Resolved:
-    """The defaults, overridden by each argument in turn. A flag whose value is None was not given."""
+    """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
+
+    `searching` is for commands that search: only they need a space that fits the model.
+    """
     layers = []
     if params or PARAMS_FILE.exists():
         layers.append(file_layer(params or PARAMS_FILE))
     if profile:
         layers.append(profile_layer(profile))
     if preset:
-        layers.append(preset_layer(preset, "--preset"))
-    layers += [assignment_layer(assignment) for assignment in assignments]
-    layers.append(Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None}))
-    resolved = resolve(layers)
+        layers += [preset_layer(preset, "--preset"), Layer(f"preset {preset}", {"search.trials": 0})]
+    assigned = [assignment_layer(assignment) for assignment in assignments]
+    given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
+    resolved = resolve([*layers, *assigned, given])
+
     settings = changed(resolved.settings, {"model": complete_section(resolved.settings.model)})
+    Recipe.of(settings.train)
+    check_evaluate(settings.evaluate)
+    if searching and settings.searches:
+        settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})
     return Resolved(settings, resolved.origins)
+
+
+def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
+    """A setting given with `--set` leaves the space, or the search would overrule it without a word."""
+    from svs.search.space import Space, without
+
+    space = without(settings.search.space, pinned)
+    settings = changed(settings, {"search.space": space})
+    if not any(Space.of(settings).branches.values()) and not settings.search.presets:
+        return changed(settings, {"search.trials": 0})
+    return settings

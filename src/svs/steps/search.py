@@ -22,7 +22,9 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     check_trainable(corpus, signature_for(settings, corpus).stems)
     study, budget = Study.open(workspace, settings, corpus.version), settings.search.trials
     with study_run(study).active() as run:
-        run.set_tags({"study": study.name, "data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
+        run.set_tags(
+            {"study": study.name, "data_version": corpus.version, "synthetic": corpus.manifest.synthetic}
+        )
         if len(study.finished()) < budget:
             supervise(study, corpus.version)
         result = study.result(corpus.manifest.synthetic)

@@ -55,7 +55,11 @@ def train(
         trainer = Trainer(job, workspace.folder("checkpoints") / f"{key}.safetensors", run)
         reused = trainer.state.finished
         if trainer.state.step:
-            log.info("This training %s step %d.", "already ended at" if reused else "resumes from", trainer.state.step)
+            log.info(
+                "This training %s step %d.",
+                "already ended at" if reused else "resumes from",
+                trainer.state.step,
+            )
         state = trainer.fit()
 
     licences = [inherited.licence, settings.data.licence or corpus.manifest.licence]

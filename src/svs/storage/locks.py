@@ -31,8 +31,12 @@ _locks = sa.Table(
 )
 
 
+def process_name(pid: int) -> str:
+    return f"{pid}@{socket.gethostname()}"
+
+
 def this_process() -> str:
-    return f"{os.getpid()}@{socket.gethostname()}"
+    return process_name(os.getpid())
 
 
 def has_died(process: str) -> bool:

@@ -34,7 +34,9 @@ def check_trainable(corpus: Corpus, stems: list[str]) -> None:
     if not corpus.songs("train"):
         raise UserError("The data has no train split, so it can only be scored. Put songs in a train folder.")
     if not corpus.songs("valid"):
-        raise UserError("The data has no songs to validate on. Add more songs, or put some in a valid folder.")
+        raise UserError(
+            "The data has no songs to validate on. Add more songs, or put some in a valid folder."
+        )
     stored = sorted({stem for song in corpus.songs("train") for stem in song.stems})
     if len(stored) < 2:
         raise UserError(f"The training songs have only {stored[0]}. Add the stems to separate it from.")
@@ -52,7 +54,11 @@ class Job:
 
     @classmethod
     def of(
-        cls, workspace: Workspace, settings: Settings, corpus: Corpus, model: SeparationModel[Any] | None = None
+        cls,
+        workspace: Workspace,
+        settings: Settings,
+        corpus: Corpus,
+        model: SeparationModel[Any] | None = None,
     ) -> Self:
         """A job for `model`, or for a new one that the settings describe."""
         signature = model.signature if model else signature_for(settings, corpus)
@@ -65,5 +71,7 @@ class Job:
         if not valid_songs:
             raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
         sources = conform(workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels)
-        sampler = Sampler(sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed)
+        sampler = Sampler(
+            sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
+        )
         return cls(settings, corpus, model, sampler, valid_songs)

@@ -54,7 +54,9 @@ class Learner:
     def _average(self, number: int) -> None:
         # A short memory at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        for mean, now in zip(self.result.state_dict().values(), self.model.state_dict().values(), strict=True):
+        for mean, now in zip(
+            self.result.state_dict().values(), self.model.state_dict().values(), strict=True
+        ):
             mean.copy_(mean.lerp(now, 1 - decay) if mean.is_floating_point() else now)
 
     def tensors(self) -> dict[str, Tensors]:
@@ -62,7 +64,9 @@ class Learner:
         return {
             "model": self.model.state_dict(),
             "average": {} if self.result is self.model else self.result.state_dict(),
-            "optimizer": {f"{i}/{name}": value for i, kept in moments.items() for name, value in kept.items()},
+            "optimizer": {
+                f"{i}/{name}": value for i, kept in moments.items() for name, value in kept.items()
+            },
         }
 
     def restore(self, groups: dict[str, Tensors]) -> None:

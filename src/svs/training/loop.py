@@ -81,7 +81,9 @@ class Trainer:
                 self._validate()
                 state.finished = spent >= 1 or state.stale_validations == settings.patience
                 self.on_validation(state)
-            if self.checkpoint and (state.finished or state.seconds - saved_at >= settings.checkpoint_seconds):
+            if self.checkpoint and (
+                state.finished or state.seconds - saved_at >= settings.checkpoint_seconds
+            ):
                 state.loss_scaler, saved_at = self.learner.scaler.state_dict(), state.seconds
                 save_checkpoint(self.checkpoint, state, self.learner.tensors() | {"best": self.best})
             best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB"
@@ -96,7 +98,9 @@ class Trainer:
     def _step(self) -> float:
         state, settings = self.state, self.settings
         # Dropout then depends on the step alone, like the samples.
-        torch.manual_seed(int(np.random.SeedSequence([self.job.settings.seed, state.step]).generate_state(1)[0]))
+        torch.manual_seed(
+            int(np.random.SeedSequence([self.job.settings.seed, state.step]).generate_state(1)[0])
+        )
         indices = np.array_split(np.arange(settings.batch_size), settings.accumulate)
         parts = [self.job.sampler.batch(state.step, part) for part in indices]
         loss = self.learner.step(parts, self.recipe.learning_rate(self._spent(), state.plateaus), state.step)
@@ -124,7 +128,12 @@ class Trainer:
 
         score = VALID_METRICS[metric] * value
         if state.best_score is None or score > state.best_score:
-            state.best_score, state.best_sdr, state.best_step, state.stale_validations = score, sdr, state.step, 0
+            state.best_score, state.best_sdr, state.best_step, state.stale_validations = (
+                score,
+                sdr,
+                state.step,
+                0,
+            )
             self.best = {name: tensor.clone() for name, tensor in self.learner.result.state_dict().items()}
         else:
             state.stale_validations += 1
@@ -136,7 +145,9 @@ class Trainer:
         over_songs = median_of if metric == "sdr" else fmean
         values = [over_songs([getattr(score, metric)[stem] for score in scores]) for stem in stems]
         if all(value is None for value in values):
-            raise UserError(f"No validation song has any {' or '.join(stems)}. Put some that do in a valid folder.")
+            raise UserError(
+                f"No validation song has any {' or '.join(stems)}. Put some that do in a valid folder."
+            )
         return fmean(value for value in values if value is not None)
 
     def _log(self, **metrics: float) -> None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from svs.audio.stft import STFT
 from svs.errors import UserError
-from svs.models.base import ModelConfig, Preset, Published, SeparationModel, Signature
+from svs.models.base import ModelConfig, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
 
 Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
@@ -29,15 +29,15 @@ class UNetConfig(ModelConfig):
 
     block: Block | list[Block] = "tfc-tdf"  # a list has one type a level, from the outside to the middle
     depth: PositiveInt = 7
-    width: PositiveInt = 12
+    width: PositiveInt = 16
     layers: PositiveInt = 1
     output: Literal["complex", "magnitude", "mask"] = "mask"
     compression: Annotated[float, Field(gt=0, le=1)] = 0.3
     normalize: bool = True
     n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None
     hop: PositiveInt | None = None
-    frames: Annotated[int, Field(ge=2)] = 64
-    fold: PositiveInt = 1  # neighbouring bins that the first layer takes as one: as many times less work
+    frames: Annotated[int, Field(ge=2)] = 32
+    fold: PositiveInt = 2  # neighbouring bins that the first layer takes as one: as many times less work
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
     kernel_frequency: PositiveInt = 3
@@ -178,6 +178,7 @@ class UNet(SeparationModel[UNetConfig]):
         "tfc-tdf-large": _paper(7.98, "tfc-tdf", 9, n_fft=4096, hop=2048),
         "tfc-tdf-7-mag": _paper(6.43, "tfc-tdf", 7, output="magnitude"),
         "tfc-tdf-large-mag": _paper(7.24, "tfc-tdf", 9, n_fft=4096, hop=2048, output="magnitude"),
+        "unet-small": Preset({}, quick_recipe()),
     }
 
     def __init__(self, config: UNetConfig, signature: Signature) -> None:

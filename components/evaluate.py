@@ -1,0 +1,31 @@
+from kfp.dsl import HTML, Artifact, Input, Metrics, Model, Output
+
+from components import component
+
+
+@component
+def evaluate(
+    settings: str,
+    data_version: str,
+    model: Input[Model],
+    evaluation: Output[Artifact],
+    report: Output[HTML],
+    metrics: Output[Metrics],
+) -> None:
+    """Score the model with museval, and write the report."""
+    import shutil
+    from pathlib import Path
+
+    from svs.orchestration.context import running
+
+    with running("evaluate", settings) as step:
+        from svs.evaluation.results import REPORT
+        from svs.steps.evaluate import evaluate
+
+        scored = evaluate(
+            step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
+        )
+        step.keep(scored.model_copy(update={"per_track": []}), report=f"{evaluation.uri}/{REPORT}")
+        shutil.copyfile(Path(evaluation.path, REPORT), report.path)
+        for stem, scores in scored.scores.items():
+            step.measure(metrics, {f"{stem} {name}": v for name, v in scores.items()}, scored.synthetic)

@@ -1,0 +1,25 @@
+from kfp.dsl import Artifact, Input, Output
+
+from components import component
+
+
+@component
+def promote(
+    settings: str, data_version: str, registered: Input[Artifact], decision: Output[Artifact]
+) -> None:
+    """Make the version the champion if it passes the gate. A refusal is a result, not a failure."""
+    import json
+    from pathlib import Path
+
+    from svs.orchestration.context import running
+
+    with running("promote", settings) as step:
+        from svs.steps.promote import promote
+
+        entry = json.loads(Path(registered.path).read_bytes())
+        verdict = promote(
+            step.workspace, step.settings, entry["name"], entry["version"], data_version, actor=step.actor
+        )
+        step.keep(verdict)
+        Path(decision.path).write_text(verdict.model_dump_json(indent=2), encoding="utf-8")
+        decision.metadata.update(promoted=verdict.promoted, reason=verdict.reason)

@@ -1,0 +1,21 @@
+from kfp.dsl import Artifact, Input, Model, Output
+
+from components import component
+
+
+@component
+def register(
+    settings: str, model: Input[Model], evaluation: Input[Artifact], registered: Output[Artifact]
+) -> None:
+    """Register the model in MLflow, with its lineage and its scores."""
+    from pathlib import Path
+
+    from svs.orchestration.context import running
+
+    with running("register", settings) as step:
+        from svs.steps.register import register
+
+        entry = register(step.workspace, step.settings, Path(model.path), Path(evaluation.path))
+        step.keep(entry)
+        Path(registered.path).write_text(entry.model_dump_json(), encoding="utf-8")
+        registered.metadata.update(name=entry.name, version=entry.version)

@@ -1,0 +1,21 @@
+from kfp.dsl import Artifact, Metrics, Output
+
+from components import component
+
+
+@component
+def search(settings: str, data_version: str, study: Output[Artifact], metrics: Output[Metrics]) -> None:
+    """Search block type, depth and whatever else the space names, with Optuna."""
+    from pathlib import Path
+
+    from svs.orchestration.context import running
+
+    with running("search", settings) as step:
+        from svs.search.result import write_result
+        from svs.steps.search import search
+
+        result = search(step.workspace, step.settings, data_version)
+        step.keep(result)
+        write_result(Path(study.path), result)
+        if result:
+            step.measure(metrics, {"best valid SDR": result.best_value}, result.synthetic)

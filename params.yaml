@@ -1,0 +1,126 @@
+# Every setting, at its default: the `quick` profile. `svs settings` shows the result of all overrides.
+
+name: null # the registered model; null is svs, or svs-synthetic for synthetic data
+seed: 0
+device: auto # auto, cpu, mps, cuda or cuda:N
+stems: [vocals] # what to separate; [all] is every stem of the data
+
+data:
+  source: synthetic # a folder, a zip, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
+  sample_rate: null # the model's; null follows most of the data
+  channels: null # 1 or 2; null follows most of the data
+  licence: null # of your own data, for the model card
+  synthetic:
+    seed: 0
+    train_songs: 48 # the validation songs are carved from these
+    test_songs: 6
+    seconds: 8.0
+    sample_rate: 16000
+
+# Each family has settings of its own (docs/models.md): replace this section whole when you change `family`.
+# A setting that search.space names is the search's to choose; its value here is the first trial's.
+model:
+  family: unet
+  block: tfc-tdf # tdf, tdc, tfc, tfc-tdf or tdc-rnn; or a list, one a level from the outside in
+  depth: 7 # blocks in all; odd
+  width: 16 # channels
+  layers: 1 # convolutions in a dense block
+  output: mask # mask (complex), complex or magnitude
+  compression: 0.3 # the power that input magnitudes are raised to
+  normalize: true # take each chunk at one level
+  n_fft: null # null is about 64 ms
+  hop: null # null is a quarter of n_fft
+  frames: 32 # in a training chunk
+  fold: 2 # neighbouring bins taken as one, for as many times less work
+  sampling: auto # what a level halves: auto, frequency or none
+  kernel_time: 3
+  kernel_frequency: 3
+  tdf_bottleneck: 16 # null is one layer, with no bottleneck
+  tdf_bias: true
+  rnn_layers: 1
+  rnn_bidirectional: true
+  rnn_bottleneck: 16
+  rnn_residual: true
+  rnn_two_layer_projection: false
+  wiener_iterations: 0 # of the multichannel Wiener filter, after the network
+
+train:
+  steps: 1000 # null leaves the budget to `minutes`
+  minutes: null # beside `steps`, only a cap
+  init: null # a model to fine-tune, in place of a search
+  batch_size: 4 # over all devices
+  accumulate: 1 # take a batch in this many parts, to save memory
+  # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
+  # multi-resolution-stft or si-sdr
+  loss: waveform-l1
+  optimizer: adamw # adam, adamw, rmsprop or sgd
+  learning_rate: 0.004
+  weight_decay: 0.01
+  schedule: cosine # constant, cosine, linear, step or plateau
+  warmup: 0.05 # as a share of the budget
+  clip_norm: 5.0 # of the gradient; null is no limit
+  average: 0.0 # the decay of a running average of the weights, such as 0.995; 0 is none
+  precision: auto # auto, fp32, bf16 or fp16
+  augment: # probabilities, each with its range
+    remix: 1.0 # take each stem from another song
+    gain_db: 4.0
+    mix_audio: 0.0 # add a second recording of the same stem
+    channel_swap: 0.0
+    polarity: 0.0
+    pitch: 0.0
+    pitch_semitones: 2.0
+    tempo: 0.0
+    tempo_change: 0.12
+    speed: 0.0 # pitch and tempo together, which is far cheaper than either alone
+    speed_semitones: 3.0
+  validations: 3 # spread over the budget
+  valid_metric: sdr # what picks the best weights: sdr, mse or mae
+  patience: null # stop after this many validations with no new best
+  checkpoint_seconds: 30.0
+
+search:
+  study: null # null is a name made from the data and the settings
+  trials: 4 # 0 trains `model` as it stands
+  workers: 1 # trials at once on one machine
+  steps: 100 # a trial's budget, as in `train`
+  minutes: null
+  validations: 2 # a trial can be pruned at each but the last
+  valid_tracks: 4 # null is all of them
+  startup_trials: 2 # before TPE and pruning begin
+  objectives: sdr # or sdr-and-time, for a Pareto front
+  time_budget: null # the winner's most seconds of work for a second of audio
+  space: # any `model` or `train` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}
+    model:
+      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
+      depth: [3, 5, 7]
+  presets: {} # in place of `space`, to search across families: a space for each preset
+
+separate:
+  overlap: 0.25 # of neighbouring chunks
+  batch_size: 4
+
+evaluate:
+  split: null # null is test, where the data has it
+  engine: museval
+  extra_metrics: []
+  workers: null # null is one a core
+  examples: 3 # tracks to see and hear in the report
+
+gate:
+  level: 0.05 # how often a challenger that is no better may pass
+  min_gain_db: 0.0 # over the champion
+  first_gain_db: 0.5 # of the first champion, over the best-scaled mixture
+  stem_margin_db: 0.3 # how much worse any one stem may get
+  min_tracks: 2
+  time_budget: 5.0 # most seconds of work for a second of audio
+  approval: false # a passing model waits for `svs models approve`
+
+serve:
+  host: 127.0.0.1
+  port: 8080
+  poll_seconds: 1.0 # how often to look for a new champion
+  workers: 1 # songs separated at once
+  queue: 4 # songs that may wait
+  max_megabytes: 256.0
+  max_seconds: 900.0
+  drain_seconds: 120.0

@@ -1,0 +1,124 @@
+"""`svs run` and `svs runs`."""
+
+import getpass
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.output import bars, emit, fail, score_table, stderr, synthetic_note, table
+from svs.workspace import Workspace
+
+app = typer.Typer(help="Watch, cancel and resume runs of the pipeline.", no_args_is_help=True)
+
+RunId = Annotated[str, Argument(metavar="RUN", help="A run's id: see `svs runs list`.")]
+Detach = Annotated[bool, Option("--detach", help="Leave it running, and print its id.")]
+
+
+def run(
+    data: Data = None,
+    profile: Profile = None,
+    preset: PresetName = None,
+    name: Name = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    detach: Detach = False,
+    as_json: Json = False,
+) -> None:
+    """Run the whole pipeline: prepare, search, train, evaluate, register, promote."""
+    from svs.orchestration.runs import start_run
+
+    flags = {"data.source": data, "name": name}
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    _follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
+
+
+@app.command("list")
+def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: Json = False) -> None:
+    """The newest runs."""
+    from svs.orchestration.runs import list_runs
+
+    runs = list_runs(Workspace.current(), limit)
+    rows = [
+        (
+            run.id,
+            run.state,
+            next(reversed(run.steps), None),
+            run.settings["data"]["source"],
+            _clock(run.seconds),
+        )
+        for run in runs
+    ]
+    shown = table(["Run", "State", "Step", "Data", "Took"], rows)
+    emit(as_json, runs, shown if runs else "There are no runs yet. `svs run` starts one.")
+
+
+@app.command()
+def logs(run_id: RunId, as_json: Json = False) -> None:
+    """What a run's steps printed."""
+    from svs.orchestration.runs import run_log
+
+    log = run_log(Workspace.current(), run_id)
+    emit(as_json, {"run_id": run_id, "log": log}, log)
+
+
+@app.command()
+def cancel(run_id: RunId, as_json: Json = False) -> None:
+    """Stop a run and all of its processes."""
+    from svs.orchestration.runs import cancel_run
+
+    state = cancel_run(Workspace.current(), run_id).state
+    words = "is cancelled" if state == "cancelled" else f"had already {state}"
+    emit(as_json, {"run_id": run_id, "state": state}, f"The run {run_id} {words}.")
+
+
+@app.command()
+def resume(run_id: RunId, detach: Detach = False, as_json: Json = False) -> None:
+    """Go on with a failed or cancelled run, skipping what it had done."""
+    from svs.orchestration.runs import resume_run
+
+    resume_run(Workspace.current(), run_id, attached=not detach)
+    _follow(run_id, detach, as_json)
+
+
+def _follow(run_id: str, detach: bool, as_json: bool) -> None:
+    from svs.orchestration.outcome import Outcome, describe_params
+    from svs.orchestration.runs import cancel_run, watch_run
+
+    if detach:
+        emit(as_json, {"run_id": run_id}, f"Started the run {run_id}. `svs runs list` shows how it is doing.")
+        return
+    workspace = Workspace.current()
+    try:
+        with bars() as shown:
+            for record in watch_run(workspace, run_id):
+                for step in record.steps.values():
+                    shown.update(step.name, step.fraction, step.detail, done=step.state == "succeeded")
+    except KeyboardInterrupt:
+        record = cancel_run(workspace, run_id)
+    if record.state == "cancelled":
+        fail(f"The run was cancelled. `svs runs resume {run_id}` goes on from there.", 1)
+    if any(step.user_fault for step in record.steps.values()):
+        fail(str(record.error), 2)
+    if record.state == "failed":
+        fail(f"{record.error}\n`svs runs logs {run_id}` shows more.", 1)
+
+    outcome = Outcome.of(record)
+    for warning in outcome.warnings:
+        stderr.print(f"Warning: {warning}", soft_wrap=True)
+    winner = f" ({describe_params(outcome.best_params)})" if outcome.best_params else ""
+    emit(
+        as_json,
+        outcome,
+        f"\n{outcome.name} version {outcome.model_version}{winner}, in {_clock(outcome.seconds)}.",
+        f"Scores in dB on the {outcome.split} split{synthetic_note(outcome.synthetic)}:\n",
+        score_table(outcome.scores),
+        f"\n{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
+        f"Report: {outcome.report}",
+    )
+
+
+def _clock(seconds: float) -> str:
+    minutes, seconds = divmod(round(seconds), 60)
+    return f"{minutes} min {seconds} s" if minutes else f"{seconds} s"

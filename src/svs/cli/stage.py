@@ -1,0 +1,62 @@
+"""`svs stage`: the steps as `dvc.yaml` runs them. They pass their results in files, which DVC tracks."""
+
+from pathlib import Path
+
+import typer
+
+from svs.cli.options import settings_from
+from svs.cli.output import working
+from svs.workspace import Workspace
+
+app = typer.Typer(help="The stages of dvc.yaml.")
+
+EXPERIMENT = Path("experiment")
+DATA_VERSION = EXPERIMENT / "data-version.txt"
+SEARCH = EXPERIMENT / "search.json"
+MODEL = EXPERIMENT / "model"
+
+
+@app.command()
+def prepare() -> None:
+    from svs.steps.prepare import prepare
+    from svs.storage.files import atomic_file
+
+    with working("prepare"), atomic_file(DATA_VERSION) as draft:
+        draft.write_text(prepare(Workspace.current(), settings_from(None, None, None)).version)
+
+
+@app.command()
+def search() -> None:
+    from svs.search.result import write_result
+    from svs.steps.search import search
+
+    settings = settings_from(None, None, None, searching=True)
+    with working("search"):
+        write_result(SEARCH, search(Workspace.current(), settings, DATA_VERSION.read_text()))
+
+
+@app.command()
+def train() -> None:
+    from svs.models.folder import read_description
+    from svs.search.result import read_result
+    from svs.steps.train import train
+    from svs.storage.files import write_json
+
+    with working("train"):
+        settings = settings_from(None, None, None)
+        train(Workspace.current(), settings, DATA_VERSION.read_text(), MODEL, read_result(SEARCH))
+    for name, curve in read_description(MODEL).provenance.curves:
+        write_json(EXPERIMENT / f"{name}.json", [{"step": step, name: value} for step, value in curve])
+
+
+@app.command()
+def evaluate() -> None:
+    from svs.steps.evaluate import evaluate
+    from svs.storage.files import write_json
+
+    with working("evaluate"):
+        settings, out = settings_from(None, None, None), EXPERIMENT / "evaluation"
+        scored = evaluate(Workspace.current(), settings, DATA_VERSION.read_text(), out, model=str(MODEL))
+    write_json(
+        EXPERIMENT / "metrics.json", {"synthetic" if scored.synthetic else scored.split: scored.scores}
+    )

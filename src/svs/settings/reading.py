@@ -1,0 +1,66 @@
+"""YAML as people save and type it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from ruamel.yaml import YAML, YAMLError
+
+from svs.errors import UserError
+
+MAX_BYTES = 1_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 20_000  # a few aliases can stand for millions
+
+
+def read_yaml(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise UserError(f"Cannot read the settings in {path}: {error.strerror}. Check the path.") from error
+    if len(content) > MAX_BYTES:
+        raise UserError(f"{path} is over 1 MB, too large to be settings. Check the path.")
+    try:
+        text = content.decode(json.detect_encoding(content))  # by its byte-order mark, or its zero bytes
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.") from error
+    return parse_yaml(text, str(path))
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    too_deep = UserError(f"{source} is nested more than {MAX_DEPTH} deep. Check its brackets and aliases.")
+    if any(
+        line.count("[") + line.count("{") - line.count("]") - line.count("}") > MAX_DEPTH
+        for line in text.splitlines()
+    ):
+        raise too_deep  # the parser would take seconds to find that out
+    try:
+        value = YAML(typ="safe", pure=True).load(text)
+    except RecursionError:
+        raise too_deep from None
+    except (YAMLError, ValueError, TypeError) as error:
+        raise UserError(_describe(error, text, source)) from error
+
+    pending = [(value, 0)]
+    for _ in range(MAX_VALUES):
+        if not pending:
+            return value
+        item, depth = pending.pop()
+        if depth > MAX_DEPTH:
+            raise too_deep
+        inner = item.values() if isinstance(item, dict) else item if isinstance(item, list) else []
+        pending += [(member, depth + 1) for member in inner]
+    raise UserError(f"{source} holds more than {MAX_VALUES:,} values. Check its aliases.")
+
+
+def _describe(error: Exception, text: str, source: str) -> str:
+    mark = getattr(error, "problem_mark", None)
+    place = f"{source}, line {mark.line + 1}" if mark and "\n" in text else source
+    problem = getattr(error, "problem", None) or str(error).partition("\n")[0]
+    if "'\\t'" in problem:
+        return f"{place}: YAML does not allow a tab here. Use spaces."
+    if "duplicate key" in problem:
+        return f"{place}: {problem.partition(' with value')[0]}. Keep one of the two."
+    return f"{place}: this is not valid YAML ({problem}). Correct it or quote it."

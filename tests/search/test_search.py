@@ -1,0 +1,120 @@
+import psutil
+import pytest
+from optuna.trial import TrialState
+
+from svs import progress
+from svs.errors import UserError
+from svs.search.claims import claim
+from svs.search.space import apply_params
+from svs.search.study import MAX_ATTEMPTS, Study
+from svs.search.worker import study_run, work
+from svs.steps.search import search
+from svs.tracking.runs import client
+from svs.training.job import signature_for
+from tests.commands import svs
+from tests.tiny import tiny, write_params
+
+
+def searched(workspace, corpus, *assignments):
+    """A study that one worker has done, in this process."""
+    study = Study.open(workspace, tiny(*assignments), corpus.version)
+    work(study, corpus)
+    return study
+
+
+def test_the_best_of_distinct_trials_wins_and_each_is_an_mlflow_child_run(workspace, corpus):
+    study = searched(workspace, corpus)
+    result = study.result(synthetic=False)
+    assert result.trials[0].params == {"model.block": "tfc-tdf", "model.depth": 3}
+    assert len({str(trial.params) for trial in result.trials}) == 3
+    assert result.best_value == max(t.valid_sdr for t in result.trials if t.state == "complete")
+    assert result.best_params == result.trials[result.best_trial].params
+
+    mlflow, parent = client(workspace), study_run(study).id
+    experiment = mlflow.get_run(parent).info.experiment_id
+    children = mlflow.search_runs([experiment], f"tags.`mlflow.parentRunId` = '{parent}'")
+    logged = {run.info.run_name: run.data.params["model.block"] for run in children}
+    assert logged == {f"trial {trial.number}": trial.params["model.block"] for trial in result.trials}
+
+    assert searched(workspace, corpus, "search.trials=4").finished()[:3] == result.trials
+
+
+def test_impossible_combinations_cost_no_trial(workspace, corpus):
+    space = "search.space={model: {depth: [3, 4, 5, 21]}}"  # 4 is even, and 21 runs out of bins
+    trials = searched(workspace, corpus, space, "search.trials=9").finished()
+    assert [(t.params["model.depth"], t.state) for t in trials] == [(3, "complete"), (5, "complete")]
+
+
+def test_a_diverging_trial_fails_alone_and_a_slow_learner_is_pruned(workspace, corpus):
+    space = "search.space={train: {learning_rate: [0.02, 1e30, 1e-9]}}"
+    settings = [space, "train.learning_rate=0.02", "search.steps=40", "search.startup_trials=1"]
+    trials = {t.params["train.learning_rate"]: t for t in searched(workspace, corpus, *settings).finished()}
+    assert {rate: t.state for rate, t in trials.items()} == {0.02: "complete", 1e30: "failed", 1e-9: "pruned"}
+    assert "diverged" in trials[1e30].reason
+    assert "After 20 steps" in trials[1e-9].reason
+
+
+def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
+    study = searched(workspace, corpus, "train.learning_rate=1e30", "search.trials=1")
+    with pytest.raises(UserError, match=r"No trial .* completed.*diverged"):
+        study.result(synthetic=False)
+
+
+def test_an_abandoned_trial_is_run_again_but_not_for_ever(workspace, corpus):
+    study, claimed = Study.open(workspace, tiny(), corpus.version), []
+    for _ in range(MAX_ATTEMPTS + 1):
+        with claim(study, signature_for(tiny(), corpus)) as trial:
+            claimed.append(trial.params)
+    assert claimed[:-1] == [claimed[0]] * MAX_ATTEMPTS
+    assert claimed[-1] != claimed[0]
+    assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
+
+
+def test_a_named_study_refuses_trials_on_other_terms(workspace, corpus):
+    Study.open(workspace, tiny("search.study=mine"), corpus.version)
+    Study.open(workspace, tiny("search.study=mine", "search.trials=9", "train.steps=99"), corpus.version)
+    with pytest.raises(UserError, match="other data or settings"):
+        Study.open(workspace, tiny("search.study=mine", "search.steps=5"), corpus.version)
+
+
+def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, corpus):
+    presets = (
+        "search.presets={unet-small: {model: {block: [tdc, tfc]}}, dgru-small: {model: {depth: [1, 2]}}}"
+    )
+    settings = [presets, "search.objectives=sdr-and-time", "search.steps=2", "search.valid_tracks=1"]
+    result = searched(workspace, corpus, *settings).result(synthetic=False)
+    own = {"unet-small": "model.block", "dgru-small": "model.depth"}
+    assert [trial.params["preset"] for trial in result.trials[:2]] == list(own)
+    assert all(list(t.params) == ["preset", own[t.params["preset"]]] for t in result.trials)
+    assert apply_params(tiny(), result.trials[1].params).model["family"] == "dgru"
+
+    fastest = min(result.trials, key=lambda trial: trial.real_time_factor)
+    assert {fastest.number, result.best_trial} <= set(result.pareto_front)
+    hurried = searched(workspace, corpus, *settings, f"search.time_budget={fastest.real_time_factor}")
+    assert hurried.result(synthetic=False).best_trial == fastest.number
+    with pytest.raises(UserError, match="the fastest trial needs"):
+        searched(workspace, corpus, *settings, "search.time_budget=1e-9").result(synthetic=False)
+
+
+def test_two_workers_keep_to_one_budget(corpus):
+    write_params(f"data.source={corpus.version}")
+    found = svs("search", "--study", "pair", "--trials", 5, "--workers", 2, "--json").json
+    assert [trial["number"] for trial in found["trials"]] == list(range(5))
+    assert len({str(trial["params"]) for trial in found["trials"]}) == 5
+
+
+@pytest.mark.slow
+def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
+    settings, killed = tiny("search.steps=150", "search.trials=2"), []
+    study, before = Study.open(workspace, settings, corpus.version), set(psutil.Process().children())
+
+    def kill_once(fraction, detail):
+        if not killed and study.optuna.get_trials(states=[TrialState.RUNNING]):
+            killed.extend(set(psutil.Process().children()) - before)
+            killed[0].kill()
+
+    with progress.listening(kill_once):
+        result = search(workspace, settings, corpus.version)
+    lost, retried, _ = study.optuna.trials
+    assert (lost.state, retried.params) == (TrialState.FAIL, lost.user_attrs["point"])
+    assert [trial.state for trial in result.trials] == ["complete"] * 2

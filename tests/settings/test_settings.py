@@ -1,0 +1,126 @@
+from pathlib import Path
+
+import pytest
+
+from svs.errors import UserError
+from svs.models.catalog import complete_section, presets
+from svs.settings import Settings
+from svs.settings.layers import file_layer, flatten
+from svs.steps.configure import configure
+from tests.commands import svs
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_params_yaml_holds_every_setting_at_its_default():
+    defaults = Settings().model_dump()
+    defaults["model"] = complete_section(defaults["model"])
+    assert file_layer(ROOT / "params.yaml").values == dict(flatten(defaults))
+
+
+def test_each_layer_overrides_those_before_it_and_says_so():
+    Path("params.yaml").write_text("seed: 1\ntrain: {minutes: 2, batch_size: 6, warmup: 0.2}")
+    shown = svs("settings", "--profile", "musdb18", "--set", "train.warmup=0.3", "--json").json
+    found = dict(flatten(shown["settings"]))
+    expected = {
+        "device": ("auto", "default"),
+        "seed": (1, "params.yaml"),
+        "train.batch_size": (8, "profile musdb18"),
+        "train.warmup": (0.3, "--set"),
+    }
+    assert {path: (found[path], shown["origins"][path]) for path in expected} == expected
+
+
+@pytest.mark.parametrize("profile", ["quick", "cpu", "musdb18"])
+def test_every_profile_searches_block_type_and_depth(profile):
+    settings = configure(profile=profile, searching=True).settings
+    assert settings.searches
+    assert {"block", "depth"} <= settings.search.space["model"].keys()
+
+
+def test_the_musdb18_profile_is_the_papers_recipe():
+    profile, preset = configure(profile="musdb18").settings, configure(preset="tfc-tdf-7").settings
+    budget = {"steps", "validations", "patience", "checkpoint_seconds"}
+    assert profile.model == preset.model
+    assert profile.train.model_dump(exclude=budget) == preset.train.model_dump(exclude=budget)
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_a_preset_is_trained_as_it_is_and_not_searched(preset):
+    settings = configure(ROOT / "params.yaml", "cpu", preset, searching=True).settings
+    assert settings.model == complete_section(presets()[preset].model)
+    assert not settings.searches
+
+
+def test_a_setting_given_on_the_command_line_leaves_the_search_space():
+    one = configure(assignments=["model.depth=9"], searching=True).settings
+    both = configure(assignments=["model.depth=9", "model.block=tfc"], searching=True).settings
+    assert (list(one.search.space["model"]), one.searches, both.searches) == (["block"], True, False)
+
+
+@pytest.mark.parametrize(
+    ("assignment", "words"),
+    [
+        ("train.lerning_rate=1", ["train.lerning_rate", "Did you mean 'learning_rate'"]),
+        ("train.steps=-1", ["train.steps", "greater than 0"]),
+        ("train.steps=many", ["train.steps", "'many'"]),
+        ("train.steps=null", ["train", "no budget"]),
+        ("train.learning_rate=.nan", ["train.learning_rate", "finite"]),
+        ("train.loss=waveform-l2", ["train.loss", "Did you mean 'waveform-l1'"]),
+        ("model.block=tfc-tdx", ["model.block", "Did you mean 'tfc-tdf'"]),
+        ("model.depth=4", ["depth 4 is even"]),
+        ("model.family=unit", ["model.family", "Did you mean 'unet'"]),
+        ("evaluate.engine=musival", ["evaluate.engine", "Did you mean 'museval'"]),
+        ("search.space={model: {dept: [3]}}", ["search.space.model.dept", "Did you mean 'model.depth'"]),
+        ("search.space={model: {block: [tfx]}}", ["search.space.model.block", "'tfx'"]),
+        ("search.space={model: {depth: 3}}", ["search.space.model.depth", "list of choices"]),
+        ("search.space={model: {width: {low: 9, high: 2}}}", ["search.space.model.width", "low"]),
+        ("name=a/b", ["name", "cannot be a name"]),
+        ("seed", ["KEY=VALUE"]),
+    ],
+)
+def test_a_bad_setting_is_refused_with_its_path_and_a_remedy(assignment, words):
+    with pytest.raises(UserError) as refusal:
+        configure(assignments=[assignment], searching=True)
+    assert [word for word in words if word not in str(refusal.value)] == []
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_settings_are_read_as_people_save_and_type_them(encoding):
+    lines = ["data:", "  licence: Café ♪", "model:", "  block: TFC_TDF", "train:", "  learning_rate: 1e-3"]
+    lines += ["  steps: 2e3", "  loss: Waveform_MSE", "gate:", "  approval: yes"]
+    Path("params.yaml").write_bytes("\r\n".join(lines).encode(encoding))
+    settings = configure().settings
+    assert (settings.data.licence, settings.model["block"]) == ("Café ♪", "tfc-tdf")
+    assert (settings.train.learning_rate, settings.train.steps) == (0.001, 2000)
+    assert (settings.train.loss, settings.gate.approval) == ("waveform-mse", True)
+
+
+@pytest.mark.parametrize("text", ["", "# nothing yet\n", "train:\n  # steps: 5\n"])
+def test_an_empty_file_or_section_leaves_the_defaults(text):
+    defaults = configure().settings
+    Path("params.yaml").write_text(text)
+    assert configure().settings == defaults
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b"seed: 1\ndevice: cpu\nseed: 2\n", "line 3.*duplicate"),
+        (b"seed: 1\ntrain:\n\tsteps: 5\n", "line 3.*tab"),
+        (b"seed: 1\nname: Caf\xe9\n", "line 2.*UTF-8"),
+        (b"- seed\n", "key: value"),
+        (b"a: " + b"[" * 5000, "nested"),
+        (b"a: &a [*a]", "nested"),
+        (b"#" * 2_000_000, "1 MB"),
+        (
+            b"".join(b"a%d: &a%d [%s]\n" % (i, i, b"*a%d," % (i - 1) * 9 if i else b"0") for i in range(9)),
+            "values",
+        ),
+    ],
+    ids=["duplicate", "tab", "code page", "list", "deep", "circular", "large", "expanding"],
+)
+def test_a_broken_file_is_refused_with_its_line(content, words):
+    Path("params.yaml").write_bytes(content)
+    with pytest.raises(UserError, match=words):
+        configure()
