@@ -1,0 +1,57 @@
+"""`svs evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
+from svs.cli.output import emit, synthetic_note, table, working
+from svs.workspace import Workspace
+
+
+def evaluate(
+    out: Annotated[Path, Option(metavar="DIR", help="Where to write the scores and the report.")],
+    data: Data = None,
+    model: Annotated[
+        str | None, Option("--model", metavar="MODEL", help="A model folder, a version number or an alias.")
+    ] = None,
+    estimates: Annotated[
+        Path | None, Option(metavar="DIR", help="Score these instead: a folder a track, a WAV file a stem.")
+    ] = None,
+    split: Annotated[str | None, Option(help="train, valid or test. By default: test.")] = None,
+    engine: Annotated[str | None, Option(help="museval, or fast for the same scores sooner.")] = None,
+    name: Name = None,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Score a model, or stems separated elsewhere, and write a report."""
+    from svs.evaluation.results import REPORT
+    from svs.steps.evaluate import check_request
+    from svs.steps.evaluate import evaluate as evaluate_step
+    from svs.steps.prepare import prepare
+
+    flags = {"data.source": data, "evaluate.split": split, "evaluate.engine": engine, "name": name}
+    settings = settings_from(params, profile, assignments, flags)
+    workspace, out = Workspace.current(), out.resolve()
+    check_request(settings, out, model, estimates)
+    with working("prepare"):
+        version = prepare(workspace, settings).version
+    with working("evaluate"):
+        found = evaluate_step(workspace, settings, version, out, model=model, estimates=estimates)
+
+    metrics = next(iter(found.scores.values()))
+    rows = [
+        [stem, *scores.values(), found.floor[stem]["SDR"], found.ceiling[stem]["SDR"]]
+        for stem, scores in found.scores.items()
+    ]
+    tracks = f"{found.tracks} {found.split} track{'s' * (found.tracks != 1)}"
+    emit(
+        as_json,
+        {**found.model_dump(), "report": out / REPORT},
+        f"Scores of {tracks}{synthetic_note(found.synthetic)} (engine: {found.engine}):",
+        table(["stem", *metrics, "floor", "ceiling"], rows),
+        f"Report: {out / REPORT}",
+    )

@@ -1,0 +1,123 @@
+"""Where the stems to be scored come from, and a folder of them: `DIR/[<split>/]<track>/<stem>.wav`."""
+
+import hashlib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Protocol, TypeAlias
+
+import numpy as np
+import soundfile
+
+from svs.audio import Samples
+from svs.audio.convert import fit_length
+from svs.audio.read import read_audio
+from svs.data.corpus import Song
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS, parts_of, with_accompaniment
+from svs.errors import UserError
+from svs.settings.schema import fingerprint
+
+SUFFIXES = (".wav", ".flac")
+SLACK_SECONDS = 0.25  # a codec or an STFT may add or drop this much at the end
+
+Files: TypeAlias = dict[str, Path]  # by stem
+
+
+class Estimates(Protocol):
+    stems: tuple[str, ...]
+
+    def key(self, song: Song) -> str:
+        """Changes whenever the song's estimates do."""
+
+    def files(self, song: Song) -> Files:
+        """The song's estimates, which stay on disk until `release`."""
+
+    def release(self) -> None: ...
+
+
+class EstimatesFolder:
+    """Checked in full when it is opened, so that a fault in the last track costs no scoring."""
+
+    def __init__(self, root: Path, songs: Sequence[Song]) -> None:
+        if not root.is_dir():
+            raise UserError(f"There is no folder {root}. Give one that holds [<split>/]<track>/<stem>.wav.")
+        folders = {song.name: _track_folder(root, song) for song in songs}
+        found = {name: _audio_files(folder) for name, folder in folders.items()}
+        given = sorted({stem for files in found.values() for stem in files})
+        self.stems = with_accompaniment(given)
+        known = with_accompaniment([stem for song in songs for stem in song.stems])
+        wanted = [stem for stem in given if stem in known]
+        for song in songs:
+            for stem in wanted:
+                if stem not in found[song.name]:
+                    raise UserError(
+                        f"{folders[song.name]} has no {stem}.wav, though other tracks have. Add it."
+                    )
+                _check(found[song.name][stem], song)
+        self._files = {name: {stem: files[stem] for stem in wanted} for name, files in found.items()}
+
+    def key(self, song: Song) -> str:
+        return fingerprint({stem: _digest(path) for stem, path in self.files(song).items()})
+
+    def files(self, song: Song) -> Files:
+        return self._files[song.name]
+
+    def release(self) -> None:
+        """The files are the user's."""
+
+
+def read_estimates(files: Files, stems: Sequence[str], song: Song, mixture: Samples) -> dict[str, Samples]:
+    """Each of `stems`, as long as the song. An accompaniment without a file is derived as a model's is."""
+    estimates = {
+        stem: fit_length(read_audio(files[stem])[0], song.samples) for stem in stems if stem in files
+    }
+    if ACCOMPANIMENT in stems and ACCOMPANIMENT not in files:
+        parts = parts_of(ACCOMPANIMENT, song.stems)
+        summed = parts and all(part in estimates for part in parts)
+        estimates[ACCOMPANIMENT] = (
+            np.sum([estimates[part] for part in parts], axis=0) if summed else mixture - estimates[VOCALS]
+        )
+    return estimates
+
+
+def _track_folder(root: Path, song: Song) -> Path:
+    places = [root / song.split / song.name, root / song.name]
+    if song.split == "valid":
+        places.append(root / "train" / song.name)  # where MUSDB18 keeps its validation tracks
+    for place in places:
+        if place.is_dir():
+            return place
+    raise UserError(
+        f"{root} has no estimates for the {song.split} track {song.name!r}. "
+        f"Put them in {places[1]}, or choose another --split."
+    )
+
+
+def _audio_files(folder: Path) -> Files:
+    files: Files = {}
+    for path in sorted(folder.iterdir()):
+        audio = path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and path.stem != MIXTURE
+        if audio and files.setdefault(path.stem, path) != path:
+            raise UserError(f"{folder} holds both {files[path.stem].name} and {path.name}. Keep one.")
+    return files
+
+
+def _check(path: Path, song: Song) -> None:
+    try:
+        found = soundfile.info(path)
+    except soundfile.SoundFileError as error:
+        raise UserError(f"{path} cannot be read as audio. Export it again as WAV or FLAC.") from error
+    if (found.samplerate, found.channels) != (song.sample_rate, song.channels):
+        raise UserError(
+            f"{path} has {found.channels} channel(s) at {found.samplerate} Hz, but its reference has "
+            f"{song.channels} at {song.sample_rate} Hz. Export it in the reference's format."
+        )
+    if abs(found.duration - song.seconds) > SLACK_SECONDS:
+        raise UserError(
+            f"{path} lasts {found.duration:.2f} s, but its reference lasts {song.seconds:.2f} s. "
+            "Separate the whole track."
+        )
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,105 @@
+"""Excerpts to look at and to listen to, encoded so that a page can hold them."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+import soundfile
+from PIL import Image
+
+from svs.audio import Samples
+from svs.audio.convert import fit_channels, fit_length, resample
+from svs.data.corpus import Corpus, Song
+from svs.data.stems import lead_stem
+from svs.evaluation.estimates import Files, read_estimates
+from svs.evaluation.spectra import sine_window, spectra
+from svs.evaluation.windows import windowed
+from svs.settings import Strict
+
+SECONDS = 8
+MP3_RATES = (16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
+WIDTH, HEIGHT = 560, 200
+LOWEST_HZ, HIGHEST_HZ = 60, 16_000
+RANGE_DB = 70
+COLOURS = [(8, 10, 28), (44, 28, 96), (128, 42, 128), (216, 78, 92), (250, 160, 72), (255, 246, 200)]
+
+
+class Clip(Strict):
+    """Two data URIs."""
+
+    picture: str
+    audio: str
+
+
+class Example(Strict):
+    start: float  # seconds
+    end: float
+    top_hz: float
+    mixture: Clip
+    references: dict[str, Clip]
+    estimates: dict[str, Clip]
+
+
+def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files) -> Example:
+    """The seconds in which the lead stem is loudest. All clips share one gain and one colour scale."""
+    rate, whole = song.sample_rate, corpus.mixture(song)
+    start = _loudest_second(corpus.stem(song, lead_stem(stems)), rate) * rate
+    stop = min(start + SECONDS * rate, song.samples)
+    mixture = whole[:, start:stop]
+    references = {stem: corpus.stem(song, stem, start, stop) for stem in stems}
+    estimates = {s: audio[:, start:stop] for s, audio in read_estimates(files, stems, song, whole).items()}
+
+    peak = max(1.0, *(float(np.abs(a).max()) for a in (mixture, *references.values(), *estimates.values())))
+    top_hz = min(rate / 2, HIGHEST_HZ)
+    top_db = max(float(_levels(mixture, rate, top_hz).max()), -40)
+
+    def clip(samples: Samples) -> Clip:
+        return Clip(
+            picture=_picture(_levels(samples, rate, top_hz) - top_db), audio=_mp3(samples / peak, rate)
+        )
+
+    return Example(
+        start=start / rate,
+        end=stop / rate,
+        top_hz=top_hz,
+        mixture=clip(mixture),
+        references={stem: clip(references[stem]) for stem in stems},
+        estimates={stem: clip(estimates[stem]) for stem in stems},
+    )
+
+
+def _loudest_second(samples: Samples, rate: int) -> int:
+    seconds = windowed(samples, rate)
+    levels = np.sqrt(np.einsum("cws,cws->w", seconds, seconds))
+    return int(np.convolve(levels, np.ones(min(SECONDS, len(levels))), "valid").argmax())
+
+
+def _levels(samples: Samples, rate: int, top_hz: float) -> np.ndarray:
+    """A spectrogram in dB, `(HEIGHT, frames)`, on a logarithmic scale of frequency with the highest first."""
+    window = np.square(sine_window(rate))
+    mono = fit_length(samples.mean(axis=0), max(samples.shape[-1], len(window)))
+    power = np.abs(spectra(mono, window, max(1, len(mono) // WIDTH))) ** 2
+    bins = np.geomspace(top_hz, LOWEST_HZ, HEIGHT) * len(window) / rate
+    rows = np.array([np.interp(bins, np.arange(len(frame)), frame) for frame in power])
+    return 10 * np.log10(rows.T + 1e-12)
+
+
+def _picture(levels: np.ndarray) -> str:
+    stops = np.linspace(-RANGE_DB, 0, len(COLOURS))
+    pixels = np.stack([np.interp(levels, stops, channel) for channel in np.transpose(COLOURS)], axis=-1)
+    encoded = io.BytesIO()
+    Image.fromarray(pixels.astype(np.uint8)).resize((WIDTH, HEIGHT)).save(encoded, "JPEG", quality=82)
+    return _data_uri("image/jpeg", encoded)
+
+
+def _mp3(samples: Samples, rate: int) -> str:
+    mp3_rate = next((allowed for allowed in MP3_RATES if allowed >= rate), MP3_RATES[-1])
+    fitted = resample(fit_channels(samples, min(len(samples), 2)), rate, mp3_rate)
+    encoded = io.BytesIO()
+    soundfile.write(encoded, fitted.T, mp3_rate, format="MP3", compression_level=0.4, bitrate_mode="VARIABLE")
+    return _data_uri("audio/mpeg", encoded)
+
+
+def _data_uri(kind: str, content: io.BytesIO) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content.getvalue()).decode()}"

@@ -1,0 +1,114 @@
+"""Scoring many songs. Each result is cached by content, so a rerun does only what is new."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from svs import progress
+from svs.data.corpus import Corpus, Song
+from svs.evaluation.estimates import Estimates
+from svs.evaluation.examples import Example, make_example
+from svs.evaluation.metrics import ENGINES, chosen_metrics
+from svs.evaluation.track import Bounds, Scored, bound_track, score_track
+from svs.evaluation.workers import Workers, affordable_workers
+from svs.settings import Strict
+from svs.settings.schema import EvaluateSettings, fingerprint
+from svs.storage.files import write_json
+
+T = TypeVar("T", bound=Strict)
+
+REVISION = 1  # raise it when a change to the code changes a cached result
+BATCH_SAMPLES = 500_000_000  # of estimates on disk at once: 2 GB
+
+
+class Scorer:
+    def __init__(
+        self,
+        cache: Path,
+        corpus: Corpus,
+        songs: Sequence[Song],
+        stems: Sequence[str],
+        estimates: Estimates,
+        settings: EvaluateSettings,
+    ) -> None:
+        self.corpus, self.songs, self.stems, self.estimates = corpus, songs, stems, estimates
+        self.settings, self.metrics = settings, chosen_metrics(settings)
+        self._cache = cache
+        self._keys = {song.name: estimates.key(song) for song in songs}
+
+    def score(self) -> list[tuple[Scored, Bounds]]:
+        """The results of every song, in order."""
+        results = {song.name: self._cached(song) for song in self.songs}
+        waiting = [song for song in self.songs if None in results[song.name]]
+        if waiting:
+            self._compute(waiting)
+        return [
+            (Scored.model_validate_json(scored.read_bytes()), Bounds.model_validate_json(bounds.read_bytes()))
+            for scored, bounds in map(self._paths, self.songs)
+        ]
+
+    def example(self, song: Song) -> Example:
+        path = self._path("examples", song, self._keys[song.name])
+        if not (example := _read(Example, path)):
+            example = make_example(self.corpus, song, self.stems, self.estimates.files(song))
+            write_json(path, example.model_dump())
+        return example
+
+    def _compute(self, songs: Sequence[Song]) -> None:
+        """Separate a batch, then score it: the model and the workers each have all the cores in turn."""
+        needed = max(map(self._samples, songs)) * ENGINES[self.settings.engine]
+        count = min(self.settings.workers or affordable_workers(needed), 2 * len(songs))
+        done = 0
+        with Workers(count) as workers:
+            for batch in self._batches(songs, count):
+                self.estimates.release()
+                start, middle, end = ((done + share * len(batch)) / len(songs) for share in (0, 0.3, 1))
+                with progress.part(start, middle):
+                    jobs = self._jobs(batch)
+                with progress.part(middle, end):
+                    for finished, (path, result) in enumerate(workers.run(jobs), 1):
+                        write_json(path, result.model_dump())
+                        tracks = done + len(batch) * finished // len(jobs)
+                        progress.report(finished / len(jobs), f"scored {tracks}/{len(songs)} tracks")
+                done += len(batch)
+
+    def _jobs(self, songs: Sequence[Song]) -> dict[Path, Callable[[], Strict]]:
+        """What is missing from the cache, by its place there."""
+        jobs: dict[Path, Callable[[], Strict]] = {}
+        for song in progress.counted(songs, len(songs), "estimating track"):
+            (scored, bounds), (scored_path, bounds_path) = self._cached(song), self._paths(song)
+            track = (self.corpus, song, self.stems)
+            if not scored:
+                files = self.estimates.files(song)
+                jobs[scored_path] = partial(score_track, *track, files, self.settings.engine, self.metrics)
+            if not bounds:
+                jobs[bounds_path] = partial(bound_track, *track, self.metrics)
+        return jobs
+
+    def _batches(self, songs: Sequence[Song], workers: int) -> Iterator[Sequence[Song]]:
+        size = workers * max(1, BATCH_SAMPLES // (workers * max(map(self._samples, songs))))
+        return (songs[first : first + size] for first in range(0, len(songs), size))
+
+    def _samples(self, song: Song) -> int:
+        return song.samples * song.channels * len(self.stems)
+
+    def _cached(self, song: Song) -> tuple[Scored | None, Bounds | None]:
+        scored, bounds = self._paths(song)
+        return _read(Scored, scored), _read(Bounds, bounds)
+
+    def _paths(self, song: Song) -> tuple[Path, Path]:
+        scored = self._path("scores", song, self.metrics, self.settings.engine, self._keys[song.name])
+        return scored, self._path("bounds", song, self.metrics)
+
+    def _path(self, kind: str, song: Song, *inputs: object) -> Path:
+        key = fingerprint(REVISION, song.model_dump(exclude={"name", "split"}), self.stems, inputs)
+        return self._cache / kind / f"{key}.json"
+
+
+def _read(kind: type[T], path: Path) -> T | None:
+    """None for an entry that is missing or damaged: it is then made again."""
+    with suppress(FileNotFoundError, ValueError):
+        return kind.model_validate_json(path.read_bytes())
+    return None

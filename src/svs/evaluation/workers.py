@@ -1,0 +1,52 @@
+"""Running jobs side by side, in fresh processes that import only what the job needs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import as_completed
+from concurrent.futures.process import BrokenProcessPool
+from types import TracebackType
+from typing import Self, TypeVar
+
+import psutil
+from loky import ProcessPoolExecutor, cpu_count
+
+from svs.errors import UserError
+
+K = TypeVar("K")
+T = TypeVar("T")
+
+ONE_THREAD = dict.fromkeys(
+    ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"], "1"
+)
+
+
+def affordable_workers(bytes_each: int) -> int:
+    """One a core, as far as the free memory goes."""
+    return max(1, min(cpu_count(), psutil.virtual_memory().available // bytes_each))
+
+
+class Workers:
+    """`count` processes with one BLAS thread each, started by the first job. A count of 1 is this process."""
+
+    def __init__(self, count: int) -> None:
+        self._pool = ProcessPoolExecutor(count, env=ONE_THREAD) if count > 1 else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        if self._pool:
+            self._pool.shutdown(kill_workers=error is not None)
+
+    def run(self, jobs: Mapping[K, Callable[[], T]]) -> Iterator[tuple[K, T]]:
+        """Each job's key and result, as they finish."""
+        if not self._pool:
+            yield from ((key, job()) for key, job in jobs.items())
+            return
+        try:
+            keys = {self._pool.submit(job): key for key, job in jobs.items()}
+            yield from ((keys[future], future.result()) for future in as_completed(keys))
+        except BrokenProcessPool as error:
+            raise UserError(
+                "A scoring process was killed, most likely for want of memory. Run the command again with "
+                "--engine fast or --set evaluate.workers=1: the tracks scored so far are kept."
+            ) from error

@@ -1,0 +1,157 @@
+"""The evaluate step: a data version and a model (or its estimates) in, scores and a report out."""
+
+import logging
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from svs import progress
+from svs.data.corpus import Corpus, Song, Split
+from svs.data.stems import lead_stem, with_accompaniment
+from svs.data.versions import open_version
+from svs.errors import UserError
+from svs.evaluation.estimates import Estimates, EstimatesFolder
+from svs.evaluation.frames import write_frames
+from svs.evaluation.metrics import check_evaluate, over_tracks
+from svs.evaluation.report.page import choose_examples, write_report
+from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
+from svs.evaluation.scoring import Scorer
+from svs.models.provenance import Provenance
+from svs.settings import Settings
+from svs.storage.files import check_replaceable, copy_into
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+PREFERRED: tuple[Split, ...] = ("test", "valid", "train")
+
+
+def evaluate(
+    workspace: Workspace,
+    settings: Settings,
+    data_version: str,
+    out: Path,
+    *,
+    model: str | None = None,
+    estimates: Path | None = None,
+) -> Evaluation:
+    """Score `model` (a folder, a version number or an alias) or else a folder of `estimates`."""
+    check_request(settings, out, model, estimates)
+    corpus = open_version(workspace, data_version)
+    split = _split(corpus, settings.evaluate.split)
+    songs = corpus.songs(split)
+    cache = workspace.folder("cache", "evaluation")
+
+    with tempfile.TemporaryDirectory(prefix=".draft-", dir=cache) as temporary:
+        source: Estimates
+        if estimates is not None:
+            source, digest, provenance = EstimatesFolder(estimates, songs), None, None
+        else:
+            # Only a model needs torch and MLflow, which take longer to import than a song takes to score.
+            from svs.evaluation.separated import ModelEstimates
+            from svs.registry.reference import open_model
+
+            opened = open_model(workspace, str(model), settings.name)
+            source = made = ModelEstimates(opened, settings, corpus, Path(temporary, "estimates"))
+            digest, provenance = made.digest, made.provenance
+        stems = _shared_stems(source.stems, songs)
+        notes = _notes(settings, songs, [stem for stem in source.stems if stem not in stems], provenance)
+        for note in notes:
+            log.warning("%s", note)
+
+        scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
+        with progress.part(0, 0.95):
+            results = scorer.score()
+        draft, tracks = Path(temporary, "out"), []
+        for song, (scored, bounds) in zip(songs, results, strict=True):
+            write_frames(draft / FRAMES / split / f"{song.name}.json", scored)
+            tracks.append(
+                TrackScores(name=song.name, seconds=song.seconds, scores=scored.scores, **dict(bounds))
+            )
+        seconds = [song.seconds for song in songs]
+        evaluation = Evaluation(
+            data_version=corpus.version,
+            split=split,
+            engine=settings.evaluate.engine,
+            synthetic=corpus.manifest.synthetic,
+            model_digest=digest,
+            tracks=len(tracks),
+            scores=over_tracks([track.scores for track in tracks], seconds),
+            floor=over_tracks([track.floor for track in tracks], seconds),
+            ceiling=over_tracks([track.ceiling for track in tracks], seconds),
+            per_track=tracks,
+            notes=notes,
+        )
+
+        progress.report(0.95, "writing the report")
+        chosen = choose_examples(evaluation, settings.evaluate.examples)
+        examples = {index: scorer.example(songs[index]) for index in chosen}
+        licence = settings.data.licence or corpus.manifest.licence
+        write_report(draft / REPORT, evaluation, examples, provenance, licence)
+        write_evaluation(draft, evaluation)
+        copy_into(draft, out, SCORES)
+
+    if provenance and provenance.run_id:
+        _log_scores(workspace, provenance.run_id, evaluation, provenance.data_version)
+    return evaluation
+
+
+def check_request(settings: Settings, out: Path, model: str | None, estimates: Path | None) -> None:
+    """What can be refused before the data is prepared."""
+    if (model is None) == (estimates is None):
+        raise UserError("Say what to score: give either --model MODEL or --estimates DIR.")
+    check_evaluate(settings.evaluate)
+    check_replaceable(out, SCORES)
+
+
+def _split(corpus: Corpus, asked: Split | None) -> Split:
+    present = [split for split in PREFERRED if corpus.songs(split)]
+    if asked and asked not in present:
+        raise UserError(f"The data has no {asked} tracks. Use --split {' or '.join(present)}.")
+    return asked or present[0]
+
+
+def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
+    """The estimated stems that have a reference, the lead stem first."""
+    known = with_accompaniment(sorted({stem for song in songs for stem in song.stems}))
+    shared = [stem for stem in estimated if stem in known]
+    if not shared:
+        raise UserError(
+            f"There is nothing to score: the data has {', '.join(known)}, but the estimates are of "
+            f"{', '.join(estimated) or 'no stem'}. Use data and estimates whose stems have the same names."
+        )
+    return sorted(shared, key=lambda stem: stem != lead_stem(shared))
+
+
+def _notes(
+    settings: Settings, songs: Sequence[Song], unscored: Sequence[str], provenance: Provenance | None
+) -> list[str]:
+    notes = []
+    if settings.evaluate.split is None and songs[0].split != "test":
+        notes.append(f"The data has no test tracks, so its {songs[0].split} tracks are scored.")
+    if unscored:
+        notes.append(f"Not scored, because the data has no such stem: {', '.join(unscored)}.")
+    if provenance and (seen := sum(song.digest in provenance.trained_on for song in songs)):
+        notes.append(f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it.")
+    return notes
+
+
+def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, trained_on: str | None) -> None:
+    """Add the scores to the model's training run, unless that ran in another workspace."""
+    from mlflow.exceptions import MlflowException
+
+    from svs.tracking.runs import Run, client
+
+    try:
+        active = client(workspace).get_run(run_id).info.lifecycle_stage == "active"
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            log.warning("The scores were not added to the MLflow run %s: %s", run_id, error.message)
+        return
+    # Scores on other data must not replace those on the model's own.
+    data = "" if evaluation.data_version == trained_on else f"{evaluation.data_version[:8]}_"
+    prefix = f"{'synthetic_' if evaluation.synthetic else ''}{data}{evaluation.split}"
+    scores = evaluation.scores.items()
+    if active:
+        metrics = {f"{prefix}_{stem}_{name}": score for stem, row in scores for name, score in row.items()}
+        Run(workspace, run_id).log_metrics(metrics)
