@@ -1,45 +1,96 @@
-"""Decoding audio files: libsndfile where it knows the format, FFmpeg for the rest."""
+"""Reading audio files, whole or a block at a time. A file is known by its content, never by its name."""
 
-import io
-import subprocess
+import os
+from contextlib import closing
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import BinaryIO, Self
 
 import numpy as np
-import soundfile
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import FFMPEG
+from svs.audio.decoders import CONTAINERS, Blocks, Header, read_header
+from svs.audio.limits import (
+    MAX_SAMPLES_IN_MEMORY,
+    MAX_SECONDS,
+    NotAudioError,
+    TooLongError,
+    TruncatedError,
+    check_layout,
+)
+from svs.audio.truncation import truncation
 from svs.errors import UserError
 
-# Formats that hold audio themselves. Playlists and the like would make FFmpeg open other files.
-CONTAINERS = "aac,ac3,aiff,ape,asf,avi,caf,flac,matroska,mov,mp3,ogg,w64,wav,wv"
+__all__ = ["CONTAINERS", "AudioFile", "NotAudioError", "open_audio", "printable", "read_audio"]
+
+# An estimated length may be well over the true one, so only a clear excess is refused without decoding.
+ESTIMATE_MARGIN = 1.5
 
 
-class NotAudioError(UserError):
-    """The file cannot be decoded."""
+@dataclass(frozen=True)
+class AudioFile:
+    """A file's first sound track, checked as far as that can be done without decoding it."""
+
+    path: Path
+    name: str  # what messages call it
+    header: Header
+    max_seconds: float = MAX_SECONDS
+
+    def __post_init__(self) -> None:
+        check_layout(self.name, self.header.rate, self.header.channels)
+        margin = 1 if self.header.exact else ESTIMATE_MARGIN
+        if self.header.frames > self.max_seconds * self.header.rate * margin:
+            raise TooLongError(self.name, self.max_seconds)
+
+    def within(self, seconds: float, samples: float) -> Self:
+        """The same file, refused if it is longer than `seconds` or has more `samples` over all channels."""
+        per_second = self.header.rate * self.header.channels
+        return replace(self, max_seconds=min(self.max_seconds, seconds, samples / per_second))
+
+    def blocks(self) -> Blocks:
+        """`(channels, samples)` pieces in order. Damage may show only at the end, so read to it."""
+        header, frames = self.header, 0
+        with _open(self.path, self.name) as file, closing(header.decode(file, header, self.name)) as blocks:
+            for block in blocks:
+                frames += block.shape[-1]
+                if frames > self.max_seconds * header.rate:
+                    raise TooLongError(self.name, self.max_seconds)
+                if not np.isfinite(block).all():
+                    raise NotAudioError(f"{self.name} holds samples that are not numbers. Export it again.")
+                yield block
+        if header.exact and frames < header.frames:
+            raise TruncatedError(self.name, f"it has {frames:,} of its {header.frames:,} samples")
+        if not frames:
+            raise NotAudioError(f"{self.name} has no samples. Export it again.")
+
+
+def open_audio(path: Path, name: str | None = None) -> AudioFile:
+    name = name or printable(path)
+    with _open(path, name) as file:
+        if not os.fstat(file.fileno()).st_size:
+            raise NotAudioError(f"{name} is empty. Copy or export it again.")
+        if sign := truncation(file):
+            raise TruncatedError(name, sign)
+        return AudioFile(path, name, read_header(file, name))
 
 
 def read_audio(path: Path) -> tuple[Samples, int]:
     """A file's first sound track as `(channels, samples)`, and its sample rate."""
-    if not path.is_file():
-        raise UserError(f"There is no file {path}. Check the path.")
+    audio = open_audio(path).within(MAX_SECONDS, MAX_SAMPLES_IN_MEMORY)
+    blocks = list(audio.blocks())
+    samples = np.empty((audio.header.channels, sum(block.shape[-1] for block in blocks)), np.float32)
+    return np.concatenate(blocks, axis=-1, out=samples), audio.header.rate
+
+
+def printable(name: str | Path) -> str:
+    """A file's name as text that can be printed: bytes that are not UTF-8 become U+FFFD."""
+    return os.fsencode(name).decode(errors="replace")
+
+
+def _open(path: Path, name: str) -> BinaryIO:
     try:
-        frames, rate = soundfile.read(path, dtype="float32", always_2d=True)
-    except soundfile.SoundFileError:
-        frames, rate = soundfile.read(io.BytesIO(_decode(path)), dtype="float32", always_2d=True)
-    if not np.isfinite(frames).all():
-        raise NotAudioError(f"{path} holds samples that are not numbers. Export it again.")
-    return np.ascontiguousarray(frames.T), rate
-
-
-def _decode(path: Path) -> bytes:
-    """The file as float samples in an AU stream, a format whose header needs no length."""
-    source = ["-protocol_whitelist", "file", "-format_whitelist", CONTAINERS, "-i", f"file:{path.resolve()}"]
-    output = ["-map", "0:a:0", "-c:a", "pcm_f32be", "-f", "au", "pipe:1"]
-    done = subprocess.run(
-        [FFMPEG, "-nostdin", "-v", "error", "-xerror", *source, *output], capture_output=True
-    )
-    if done.returncode:
-        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise NotAudioError(f"{path} cannot be read as audio ({cause}). Export it again as WAV or FLAC.")
-    return done.stdout
+        if not path.is_file():
+            raise UserError(f"There is no file {name}. Check the path.")
+        return path.open("rb", buffering=0)
+    except OSError as error:
+        raise UserError(f"{name} cannot be opened: {error.strerror}. Check its path and rights.") from error

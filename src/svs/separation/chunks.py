@@ -5,6 +5,29 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from svs.settings.schema import SeparateSettings
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def hop_of(chunk: int, overlap: float) -> int:
+    return max(1, round(chunk * (1 - overlap)))
+
+
+def shift_averaged(
+    network: Callable[[Tensor], Tensor], mixture: Tensor, chunk: int, reach: int, settings: SeparateSettings
+) -> Tensor:
+    """The mean of `settings.shifts` passes of `overlap_add`, each delayed by less than `reach` samples.
+
+    Multiples of the golden ratio spread the delays as evenly as chance would, and repeatably.
+    """
+    total = overlap_add(network, mixture, chunk, settings.overlap, settings.batch_size)
+    for index in range(1, settings.shifts):
+        delay = int(index * GOLDEN_RATIO % 1 * reach)
+        delayed = torch.nn.functional.pad(mixture, (delay, 0))
+        total += overlap_add(network, delayed, chunk, settings.overlap, settings.batch_size)[..., delay:]
+    return total / settings.shifts if settings.shifts > 1 else total
+
 
 def overlap_add(
     network: Callable[[Tensor], Tensor], mixture: Tensor, chunk: int, overlap: float, batch_size: int
@@ -18,7 +41,7 @@ def overlap_add(
     if length <= chunk:
         return network(torch.nn.functional.pad(mixture, (0, chunk - length))[None])[0, ..., :length]
 
-    starts = [*range(0, length - chunk, max(1, round(chunk * (1 - overlap)))), length - chunk]
+    starts = [*range(0, length - chunk, hop_of(chunk, overlap)), length - chunk]
     ramp = torch.arange(1, chunk + 1, dtype=torch.float32)
     fade = torch.minimum(ramp, ramp.flip(0))
     total, weight = torch.empty(0), torch.zeros(length)

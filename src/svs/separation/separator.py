@@ -1,5 +1,6 @@
 """A model as users meet it: any audio in, stems of the same rate, channels and length out."""
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,18 @@ from numpy.typing import ArrayLike
 
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
+from svs.audio.limits import MAX_CHANNELS, check_layout
 from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.separation.chunks import overlap_add
+from svs.separation.chunks import shift_averaged
 from svs.separation.device import pick_device
+from svs.separation.parts import partition, remainder
+from svs.separation.segments import Segments, Stems, in_segments
+from svs.separation.wiener import wiener
 from svs.settings.schema import SeparateSettings
 
-MAX_CHANNELS = 32
+MAX_SHIFT_SECONDS = 0.5
 
 
 class NonFiniteOutputError(UserError):
@@ -43,17 +48,33 @@ class Separator:
         """
         given = _checked(audio, rate)
         transposed = given.ndim == 2 and len(given) > MAX_CHANNELS
-        stems = self._separate(np.atleast_2d(given.T if transposed else given), rate)
+        mixture = np.atleast_2d(given.T if transposed else given)
+        stems, end = {name: np.empty(mixture.shape, np.float32) for name in self.stems}, 0
+        for piece, estimates in self.stream([mixture], rate):
+            start, end = end, end + piece.shape[-1]
+            for name, estimate in estimates.items():
+                stems[name][:, start:end] = estimate
         return {name: stem.T if transposed else stem.reshape(given.shape) for name, stem in stems.items()}
+
+    def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
+        """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
+        settings, model_rate = self.settings, self.model.signature.sample_rate
+        plan = Segments.of_chunks(
+            self.model.chunk_samples, settings.overlap, settings.batch_size, model_rate, int(rate)
+        )
+        return in_segments(lambda segment: self._separate(segment, rate), blocks, plan)
 
     def _separate(self, mixture: Samples, rate: int) -> dict[str, Samples]:
         signature = self.model.signature
         # Channels go through in groups of the model's own, so a mono model keeps a stereo image.
-        groups = [mixture[i : i + signature.channels] for i in range(0, len(mixture), signature.channels)]
+        groups = np.split(mixture, _group_starts(len(mixture), signature.channels))
         estimates = np.concatenate([self._estimate(group, rate) for group in groups], axis=1)
         if not np.isfinite(estimates).all():
             raise NonFiniteOutputError("The model gave samples that are not numbers. Use another model.")
         stems = dict(zip(signature.stems, estimates, strict=True))
+        *taken, last = partition(signature)
+        if self.settings.add_up and last in stems:
+            stems[last] = remainder(mixture, stems, taken)
         if self.stems != tuple(stems):
             others = [stem for name, stem in stems.items() if name != VOCALS]
             summed = signature.complete and others
@@ -67,14 +88,22 @@ class Separator:
             resample(fit_channels(mixture, signature.channels), rate, signature.sample_rate)
         )
         with torch.inference_mode():
-            estimates = overlap_add(
-                self._run, fitted, self.model.chunk_samples, settings.overlap, settings.batch_size
-            )
+            reach = round(MAX_SHIFT_SECONDS * signature.sample_rate)
+            estimates = shift_averaged(self._run, fitted, self.model.chunk_samples, reach, settings)
+            if iterations := self.model.config.wiener_iterations:
+                estimates = wiener(estimates, fitted, signature.sample_rate, iterations, signature.complete)
         restored = resample(estimates.numpy(), signature.sample_rate, rate)
         return fit_channels(fit_length(restored, mixture.shape[-1]), len(mixture))
 
     def _run(self, chunks: torch.Tensor) -> torch.Tensor:
-        return self.model(chunks.to(self.device)).cpu()
+        silent = ~chunks.flatten(1).any(1)  # a network's biases would turn silence into a hum
+        return self.model(chunks.to(self.device)).cpu().masked_fill(silent.view(-1, 1, 1, 1), 0)
+
+
+def _group_starts(channels: int, size: int) -> list[int]:
+    """In 5.1 and 7.1, the centre, where the voice is, and the subwoofer are no stereo pair."""
+    starts = range(size, channels, size)
+    return sorted([*starts, 3]) if size == 2 and channels in (6, 8) else list(starts)
 
 
 def _checked(audio: ArrayLike, rate: int) -> Samples:
@@ -85,8 +114,7 @@ def _checked(audio: ArrayLike, rate: int) -> Samples:
         raise UserError(f"The audio has shape {samples.shape}. Give (samples,) or (channels, samples).")
     if samples.size == 0:
         raise UserError("The audio has no samples. Give at least one.")
-    if not rate > 0:
-        raise UserError(f"The sample rate is {rate}. Give it in Hz, such as 44100.")
+    check_layout("The audio", rate, 1)
     if not np.isfinite(samples).all():
         raise UserError("The audio holds NaN or infinity. Replace those samples first.")
     return np.require(samples, np.float32, ["C", "W"])

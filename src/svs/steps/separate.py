@@ -1,30 +1,103 @@
 """Separating a user's songs into files."""
 
+import errno
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from svs import progress
-from svs.audio.read import read_audio
-from svs.audio.write import write_audio
+from svs.audio.encoding import Encoding
+from svs.audio.read import open_audio, printable
+from svs.errors import UserError
 from svs.registry.reference import open_model
-from svs.separation.separator import Separator
+from svs.separation.files import StemFiles, separate_file
+from svs.separation.naming import DEFAULT_FILENAME, Namer, Song, find_songs
+from svs.separation.parts import Selection
+from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.settings import Settings
 from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+# These come of one song's name. Others, such as a full disk, would stop the next song too.
+NAME_FAULTS = (errno.ENAMETOOLONG, errno.EEXIST, errno.EISDIR, errno.ENOTDIR)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where the stems go, and in what form."""
+
+    folder: Path
+    encoding: Encoding = field(default_factory=Encoding)
+    filename: str = DEFAULT_FILENAME
+    two_stems: str | None = None
 
 
 @dataclass(frozen=True)
 class Separated:
-    outputs: list[Path]
+    outputs: list[Path] = field(default_factory=list)
+    songs: dict[str, dict[str, Path]] = field(default_factory=dict)  # each input's files, by stem
+    failed: dict[str, str] = field(default_factory=dict)  # each input's reason
+    skipped: list[str] = field(default_factory=list)  # files of a folder that are not audio
+    warnings: list[str] = field(default_factory=list)
+
+    def warn(self, message: str) -> None:
+        log.warning(message)
+        self.warnings.append(message)
+
+    def raise_for_failures(self) -> None:
+        if self.failed:
+            count = f"{len(self.failed)} of {len(self.failed) + len(self.songs)} songs could not be separated:"
+            raise UserError("\n".join([count] * (len(self.failed) + len(self.songs) > 1) + [*self.failed.values()]))
 
 
-def separate(workspace: Workspace, settings: Settings, model: str, songs: Sequence[Path], out: Path) -> Separated:
-    """Write `out/<track>/<stem>.wav` for each song."""
+def separate(
+    workspace: Workspace, settings: Settings, model: str, inputs: Sequence[Path], output: Output
+) -> Separated:
+    """Separate files, and the songs in folders. A song that fails is recorded, and the rest are done."""
+    songs, skipped = find_songs(inputs, output.folder)
+    done = Separated(skipped=[printable(path) for path in skipped])
+    if skipped:
+        done.warn(f"Skipped as not audio: {', '.join(done.skipped)}")
+    if not songs:
+        raise UserError(f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some.")
+    namer = Namer(output.folder, output.filename, songs)
     separator = Separator(open_model(workspace, model, settings.name), settings.separate, settings.device)
-    outputs = []
-    for song in progress.counted(songs, len(songs), "song"):
-        mixture, rate = read_audio(song)
-        for stem, samples in separator.separate(mixture, rate).items():
-            outputs.append(out / song.stem / f"{stem}.wav")
-            write_audio(outputs[-1], samples, rate)
-    return Separated(outputs)
+    signature, stem = separator.model.signature, output.two_stems
+    selection = Selection.whole(signature) if stem is None else Selection.two_stems(signature, stem)
+    output.folder.mkdir(parents=True, exist_ok=True)
+
+    for index, song in enumerate(songs):
+        name = printable(song.path)
+        try:
+            with progress.part(index / len(songs), (index + 1) / len(songs), f"{printable(song.path.name)} "):
+                files = _separate_song(separator, song, selection, output, namer)
+        except UserError as error:
+            done.failed[name] = str(error)
+            continue
+        done.songs[name] = files.paths
+        done.outputs.extend(files.paths.values())
+        for warning in files.warnings:
+            done.warn(f"{name}: {warning}")
+    return done
+
+
+def _separate_song(
+    separator: Separator, song: Song, selection: Selection, output: Output, namer: Namer
+) -> StemFiles:
+    # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
+    paths = namer.reserve(song, selection.names, output.encoding.format)
+    audio = open_audio(song.path)
+    try:
+        return separate_file(
+            separator, audio, selection, output.encoding, output.folder, lambda stem, ext: paths[stem, ext]
+        )
+    except NonFiniteOutputError as error:
+        raise UserError(f"{audio.name}: {error}") from error
+    except OSError as error:
+        if error.errno not in NAME_FAULTS:
+            raise
+        raise UserError(
+            f"The stems of {audio.name} cannot be written: {error.strerror}. Choose another -o or --filename."
+        ) from error

@@ -1,0 +1,120 @@
+"""The two decoders: libsndfile for plain samples and FLAC, FFmpeg for the rest.
+
+Both are handed an open file and never its name, so an extension cannot mislead them, and FFmpeg is allowed
+no way to open another file or an address.
+"""
+
+import json
+import os
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from typing import BinaryIO
+
+import numpy as np
+import soundfile
+
+from svs.audio import Samples
+from svs.audio.ffmpeg import FFMPEG, FFPROBE, last_complaint
+from svs.audio.limits import NotAudioError, TruncatedError
+from svs.audio.mp3 import mp3_seconds
+from svs.audio.truncation import read_at
+
+# Formats that hold audio themselves. Playlists and the like only point at other files.
+CONTAINERS = "aac,ac3,aiff,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"
+FROM_STDIN = ["-v", "error", "-protocol_whitelist", "fd", "-format_whitelist", CONTAINERS, "-i", "fd:"]
+LIBSNDFILE_MAGIC = {b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b".snd"}
+COUNTED_CODECS = {"flac", "wavpack", "ape"}  # in their own containers, these state their exact length
+ENDED_EARLY = re.compile(rb"ended prematurely|partial file|packet corrupt|CRC mismatch", re.IGNORECASE)
+BLOCK_FRAMES = 2**16
+PROBE_SECONDS = 30
+
+Blocks = Generator[Samples, None, None]
+
+
+@dataclass(frozen=True)
+class Header:
+    """What a file says of its first sound track, and the way to decode it."""
+
+    rate: int
+    channels: int
+    frames: int  # 0 where it is not known
+    exact: bool  # `frames` is a count and not an estimate
+    decode: Callable[[BinaryIO, "Header", str], Blocks]
+    has_junk: bool = False  # bytes between frames are no sign of damage
+
+
+def read_header(file: BinaryIO, name: str) -> Header:
+    if read_at(file, 0, 4) in LIBSNDFILE_MAGIC:
+        try:
+            with _sound_file(file) as sound:
+                # Compressed sound in a WAV, and FLAC of unknown length, are FFmpeg's.
+                if sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE")) and 0 < sound.frames < 2**62:
+                    return Header(sound.samplerate, sound.channels, sound.frames, True, _libsndfile)
+        except soundfile.SoundFileError:
+            pass
+    return _probe(file, name)
+
+
+def _rewound(file: BinaryIO) -> int:
+    os.lseek(file.fileno(), 0, os.SEEK_SET)
+    return file.fileno()
+
+
+def _sound_file(file: BinaryIO) -> soundfile.SoundFile:
+    return soundfile.SoundFile(os.dup(_rewound(file)))  # a copy, as libsndfile closes it when it fails
+
+
+def _libsndfile(file: BinaryIO, header: Header, name: str) -> Blocks:
+    try:
+        with _sound_file(file) as sound:
+            while len(block := sound.read(BLOCK_FRAMES, dtype="float32", always_2d=True)):
+                yield block.T
+    except soundfile.SoundFileError as error:
+        raise TruncatedError(name, "it cannot be decoded to its end") from error
+
+
+def _probe(file: BinaryIO, name: str) -> Header:
+    entries = "stream=codec_name,sample_rate,channels,duration:format=format_name"
+    command = [FFPROBE, *FROM_STDIN, "-select_streams", "a:0", "-show_entries", entries, "-of", "json"]
+    try:
+        done = subprocess.run(command, stdin=_rewound(file), capture_output=True, timeout=PROBE_SECONDS)
+    except subprocess.TimeoutExpired:
+        raise NotAudioError(f"{name} takes too long to open. Export it again as WAV or FLAC.") from None
+    if b"moov atom not found" in done.stderr:
+        raise TruncatedError(name, "its index is missing")
+    if done.returncode:
+        raise NotAudioError(f"{name} is not audio in a format that svs reads. Export it as WAV or FLAC.")
+    found = json.loads(done.stdout)
+    stream, container = (found["streams"] or [{}])[0], found["format"]["format_name"]
+    rate, channels = int(stream.get("sample_rate", 0)), stream.get("channels", 0)
+    if not rate or not channels:
+        raise NotAudioError(f"{name} has no sound track. Choose a file that has one.")
+    codec, seconds = stream.get("codec_name"), float(stream.get("duration", 0))
+    if container == codec == "mp3":
+        return Header(rate, channels, round(mp3_seconds(file, name) * rate), False, _ffmpeg, has_junk=True)
+    exact = codec in COUNTED_CODECS and container in ("flac", "wv", "ape") and seconds > 0
+    return Header(rate, channels, round(seconds * rate), exact, _ffmpeg)
+
+
+def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
+    layout = ["-ar", str(header.rate), "-ac", str(header.channels)]
+    strictness = [] if header.has_junk else ["-xerror"]
+    command = [FFMPEG, "-nostdin", *strictness, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, stdin=_rewound(file), stdout=subprocess.PIPE, stderr=log) as process,
+    ):
+        assert process.stdout
+        try:
+            while len(raw := process.stdout.read(BLOCK_FRAMES * header.channels * 4)) >= header.channels * 4:
+                count = len(raw) // (header.channels * 4) * header.channels
+                yield np.frombuffer(raw, "<f4", count).reshape(-1, header.channels).T
+            process.wait()
+        finally:
+            process.kill()  # when the reader stopped early
+        complaints = read_at(log, 0, 2**16)
+    if process.returncode or ENDED_EARLY.search(complaints):
+        raise TruncatedError(name, f"it cannot be decoded to its end ({last_complaint(complaints)})")

@@ -1,0 +1,38 @@
+"""What audio svs takes, and the ways a file can be refused."""
+
+from svs.errors import UserError
+
+MAX_CHANNELS = 32
+MIN_RATE, MAX_RATE = 4000, 384_000
+MAX_SECONDS = 24 * 3600.0
+MAX_SAMPLES_IN_MEMORY = 2**30  # over all channels: 4 GiB, or three hours of stereo at 48 kHz
+
+
+class NotAudioError(UserError):
+    """The file cannot be decoded."""
+
+
+class TruncatedError(NotAudioError):
+    """The file holds less than it says it does."""
+
+    def __init__(self, name: str, sign: str) -> None:
+        super().__init__(f"{name} is truncated or damaged: {sign}. Copy or export it again.")
+
+
+class LimitError(UserError):
+    """The audio is sound, but beyond what svs takes."""
+
+
+class TooLongError(LimitError):
+    def __init__(self, name: str, max_seconds: float) -> None:
+        limit = f"{max_seconds / 3600:.3g} hours" if max_seconds > 7200 else f"{max_seconds:.4g} seconds"
+        super().__init__(f"{name} is longer than the limit of {limit}. Cut it into parts.")
+
+
+def check_layout(name: str, rate: float, channels: int) -> None:
+    if not MIN_RATE <= rate <= MAX_RATE:
+        raise LimitError(
+            f"{name} has a sample rate of {rate} Hz. Resample it to between {MIN_RATE} and {MAX_RATE} Hz."
+        )
+    if channels > MAX_CHANNELS:
+        raise LimitError(f"{name} has {channels} channels. Mix it down to at most {MAX_CHANNELS}.")

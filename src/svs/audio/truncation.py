@@ -1,0 +1,114 @@
+"""Signs that a file was cut short. Decoders read what is there and say nothing, so its framing is checked.
+
+Each function gives the sign in words, or None for a file that is whole as far as its format can tell.
+"""
+
+import os
+import struct
+from collections.abc import Callable
+from typing import BinaryIO
+
+# What programs that write to a pipe put in place of a length: FFmpeg, SoX, arecord, LAME, GStreamer.
+UNKNOWN_SIZES = {0xFFFFFFFF, 0x80000000, *range(0x7FFF0000 - 256, 0x7FFF0001)}
+UNKNOWN_SIZES |= {0x7FFFFFFF, *range(0x7FFFF000 - 256, 0x7FFFF001), *range(0x7F000008 - 256, 0x7F000009)}
+MAX_CHUNKS = 100_000
+OGG_PAGE_BYTES = 65_307
+OGG_LAST_PAGE = 4
+
+
+def truncation(file: BinaryIO) -> str | None:
+    size = os.fstat(file.fileno()).st_size
+    head = read_at(file, 0, 8)
+    check = _mp4 if head[4:] == b"ftyp" else _CHECKS.get(head[:4])
+    try:
+        return check(file, size) if check else None
+    except struct.error:
+        return "it ends inside a header"
+
+
+def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
+    return os.pread(file.fileno(), count, offset)
+
+
+def _missing(end: int, size: int) -> str | None:
+    return f"its last {end - size:,} bytes are missing" if end > size else None
+
+
+def _chunk(file: BinaryIO, wanted: bytes, layout: str, offset: int, padded: bool = True) -> tuple[int, int]:
+    """Where the body of the `wanted` chunk starts, and its declared size. `layout` is of a name and a size."""
+    header = struct.calcsize(layout)
+    for _ in range(MAX_CHUNKS):
+        name, length = struct.unpack(layout, read_at(file, offset, header))
+        if name == wanted:
+            return offset + header, length
+        offset += header + max(length, 0) + (length % 2 if padded else 0)
+        offset = min(offset, 2**62)
+    raise struct.error
+
+
+def _riff(file: BinaryIO, size: int) -> str | None:
+    magic, declared, kind = struct.unpack("<4sI4s", read_at(file, 0, 12))
+    if kind != b"WAVE":
+        return None if declared in UNKNOWN_SIZES else _missing(declared + 8, size)
+    try:
+        start, length = _chunk(file, b"data", ">4sI" if magic == b"RIFX" else "<4sI", 12)
+    except struct.error:  # some writers leave odd chunks unpadded
+        start, length = _chunk(file, b"data", "<4sI", 12, padded=False)
+    if magic in (b"RF64", b"BW64"):
+        (length,) = struct.unpack("<Q", read_at(file, 28, 8))
+    elif length in UNKNOWN_SIZES:
+        return None
+    elif size - start - length >= 2**32:
+        return "it is over 4 GiB, which the header of a plain WAV cannot describe"
+    return _missing(start + length, size)
+
+
+def _aiff(file: BinaryIO, size: int) -> str | None:
+    start, length = _chunk(file, b"SSND", ">4sI", 12)
+    return None if length in UNKNOWN_SIZES else _missing(start + length, size)
+
+
+def _caf(file: BinaryIO, size: int) -> str | None:
+    return _missing(sum(_chunk(file, b"data", ">4sq", 8, padded=False)), size)
+
+
+def _wave64(file: BinaryIO, size: int) -> str | None:
+    (length,) = struct.unpack("<q", read_at(file, 16, 8))
+    return _missing(length, size)
+
+
+def _au(file: BinaryIO, size: int) -> str | None:
+    start, length = struct.unpack(">II", read_at(file, 4, 8))
+    return None if length in UNKNOWN_SIZES else _missing(start + length, size)
+
+
+def _mp4(file: BinaryIO, size: int) -> str | None:
+    offset = 0
+    while offset + 8 <= size:
+        length, name = struct.unpack(">I4s", read_at(file, offset, 8))
+        if length == 1:
+            (length,) = struct.unpack(">Q", read_at(file, offset + 8, 8))
+        if length < 8:
+            break  # the box runs to the end of the file
+        offset += length
+        if offset > size and name in (b"mdat", b"moov", b"moof"):
+            return _missing(offset, size)
+    return None
+
+
+def _ogg(file: BinaryIO, size: int) -> str | None:
+    tail = read_at(file, max(0, size - 2 * OGG_PAGE_BYTES), 2 * OGG_PAGE_BYTES)
+    page = tail[max(tail.rfind(b"OggS\0"), 0) :]
+    flags, segments = struct.unpack_from("5xB20xB", page)
+    whole = len(page) >= 27 + segments + sum(page[27 : 27 + segments])
+    return None if whole and flags & OGG_LAST_PAGE else "its closing page is missing"
+
+
+_CHECKS: dict[bytes, Callable[[BinaryIO, int], str | None]] = {
+    **dict.fromkeys([b"RIFF", b"RIFX", b"RF64", b"BW64"], _riff),
+    b"FORM": _aiff,
+    b"caff": _caf,
+    b"riff": _wave64,
+    b".snd": _au,
+    b"OggS": _ogg,
+}

@@ -1,0 +1,68 @@
+"""From a song's file to its stems' files. The command line and the server both come through here."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from pathlib import Path
+
+from svs import progress
+from svs.audio.encoding import Encoding
+from svs.audio.read import AudioFile
+from svs.audio.write import Spool, spool
+from svs.separation.parts import Selection
+from svs.separation.separator import Separator
+from svs.storage.files import atomic_file
+
+
+@dataclass(frozen=True)
+class StemFiles:
+    paths: dict[str, Path]  # by stem
+    seconds: float
+    warnings: list[str]
+
+
+def separate_file(
+    separator: Separator,
+    song: AudioFile,
+    selection: Selection,
+    encoding: Encoding,
+    scratch: Path,
+    path_of: Callable[[str, str], Path],
+) -> StemFiles:
+    """Write each stem to `path_of(stem, extension)`. None appears until the song has been read to its end.
+
+    The stems wait on disk, in `scratch`, so memory does not grow with the song's length.
+    """
+    rate, channels = song.header.rate, song.header.channels
+    encoding.check(song.name, rate, channels)
+    with ExitStack() as stack:
+        spools = {name: stack.enter_context(spool(scratch, rate, channels)) for name in selection.names}
+        frames = 0
+        for mixture, stems in separator.stream(stack.enter_context(closing(song.blocks())), rate):
+            for name, stem in selection.pick(mixture, stems).items():
+                spools[name].append(stem)
+            frames += mixture.shape[-1]
+            progress.report(frames / (song.header.frames or float("inf")), _clock(frames / rate))
+
+        encodings, gain, warnings = _without_clipping(spools, encoding)
+        paths = {name: path_of(name, encodings[name].format) for name in spools}
+        for name, path in paths.items():
+            spools[name].encode(stack.enter_context(atomic_file(path)), encodings[name], gain)
+    return StemFiles(paths, frames / rate, warnings)
+
+
+def _without_clipping(spools: dict[str, Spool], asked: Encoding) -> tuple[dict[str, Encoding], float, list[str]]:
+    """Each stem's encoding, the gain of all, and what the user should know of them."""
+    encodings = dict.fromkeys(spools, asked)
+    peaks = {name: held.peak for name, held in spools.items() if held.peak > 1}
+    if not (asked.is_integer and peaks) or asked.clip_mode == "clamp":
+        return encodings, 1.0, []
+    if asked.clip_mode == "rescale":  # one gain for all keeps their balance
+        gain = 1 / max(peaks.values())
+        return encodings, gain, [f"The stems are scaled by {gain:.4f} so that none clips."]
+    notes = [f"{name} peaks at {peak:.3f} and would clip, so it is a float WAV." for name, peak in peaks.items()]
+    return encodings | dict.fromkeys(peaks, Encoding()), 1.0, notes
+
+
+def _clock(seconds: float) -> str:
+    return "{}:{:02}".format(*divmod(round(seconds), 60))

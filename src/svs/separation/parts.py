@@ -1,0 +1,67 @@
+"""Which stems a user is given: a set that adds up to the song, with nothing counted twice."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from svs.audio import Samples
+from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
+from svs.errors import UserError, suggest
+from svs.models.base import Signature
+
+OTHER = "other"
+REST = "rest"
+
+
+def partition(signature: Signature) -> tuple[str, ...]:
+    """The stems that make up a song. The last one takes whatever the others leave."""
+    named = [stem for stem in signature.stems if stem != ACCOMPANIMENT]
+    if named == [VOCALS]:
+        return VOCALS, ACCOMPANIMENT
+    if signature.complete and len(named) == len(signature.stems) > 1:
+        return tuple(sorted(named, key=lambda stem: (stem == OTHER, stem != VOCALS)))
+    return (*(stem for stem in named or [ACCOMPANIMENT] if stem != REST), REST)
+
+
+def remainder(mixture: Samples, stems: Mapping[str, Samples], taken: Sequence[str]) -> Samples:
+    return mixture - sum(stems[name] for name in taken)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The stems to give, by name. One that the separator does not give is the mixture less those `taken`."""
+
+    names: tuple[str, ...]
+    taken: tuple[str, ...]
+
+    @classmethod
+    def whole(cls, signature: Signature) -> Self:
+        names = partition(signature)
+        return cls(names, names[:-1])
+
+    @classmethod
+    def of(cls, signature: Signature, *names: str) -> Self:
+        for name in names:
+            _check(name, offered(signature))
+        return cls(tuple(dict.fromkeys(names)), partition(signature)[:-1])
+
+    @classmethod
+    def two_stems(cls, signature: Signature, stem: str) -> Self:
+        _check(stem, with_accompaniment(signature.stems))
+        return cls((stem, f"no_{stem}"), (stem,))
+
+    def pick(self, mixture: Samples, stems: Mapping[str, Samples]) -> dict[str, Samples]:
+        return {
+            name: stems[name] if name in stems else remainder(mixture, stems, self.taken)
+            for name in self.names
+        }
+
+
+def offered(signature: Signature) -> tuple[str, ...]:
+    """Every stem that can be asked for by name."""
+    return tuple(dict.fromkeys([*partition(signature), *with_accompaniment(signature.stems)]))
+
+
+def _check(name: str, known: tuple[str, ...]) -> None:
+    if name not in known:
+        raise UserError(f"The model has no stem {name!r}. {suggest(name, known)}")
