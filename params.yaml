@@ -98,6 +98,8 @@ search:
 separate:
   overlap: 0.25 # of neighbouring chunks
   batch_size: 4
+  shifts: 1 # passes to average, each shifted in time
+  add_up: true # the last stem takes what the others leave, so that they add up to the song
 
 evaluate:
   split: null # null is test, where the data has it

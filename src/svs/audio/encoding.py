@@ -22,7 +22,9 @@ class Encoding:
 
     def __post_init__(self) -> None:
         if (self.format == "mp3" and self.depth) or (self.format, self.depth) == ("flac", "float32"):
-            raise UserError(f"{self.format.upper()} cannot hold {self.depth} samples. Ask for one of the two.")
+            raise UserError(
+                f"{self.format.upper()} cannot hold {self.depth} samples. Ask for one of the two."
+            )
 
     @property
     def is_integer(self) -> bool:
@@ -31,6 +33,8 @@ class Encoding:
     def check(self, name: str, rate: int, channels: int) -> None:
         """Refuse audio that this format could hold only at another rate or with fewer channels."""
         if channels > MAX_CHANNELS.get(self.format, channels):
-            raise UserError(f"{self.format.upper()} cannot hold the {channels} channels of {name}. Ask for WAV.")
+            raise UserError(
+                f"{self.format.upper()} cannot hold the {channels} channels of {name}. Ask for WAV."
+            )
         if self.format == "mp3" and rate not in MP3_RATES:
             raise UserError(f"MP3 cannot hold the {rate} Hz of {name}. Ask for WAV or FLAC.")

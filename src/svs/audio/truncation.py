@@ -35,7 +35,7 @@ def _missing(end: int, size: int) -> str | None:
 
 
 def _chunk(file: BinaryIO, wanted: bytes, layout: str, offset: int, padded: bool = True) -> tuple[int, int]:
-    """Where the body of the `wanted` chunk starts, and its declared size. `layout` is of a name and a size."""
+    """Where the `wanted` chunk's body starts, and its declared size. `layout` is of a name and a size."""
     header = struct.calcsize(layout)
     for _ in range(MAX_CHUNKS):
         name, length = struct.unpack(layout, read_at(file, offset, header))

@@ -5,7 +5,20 @@ from typing import Annotated
 
 import typer
 
-from svs.cli import compare, data, evaluate, models, registry, run, search, separate, settings, stage, train
+from svs.cli import (
+    compare,
+    data,
+    evaluate,
+    models,
+    registry,
+    run,
+    search,
+    separate,
+    serve,
+    settings,
+    stage,
+    train,
+)
 from svs.cli.output import fail, stderr
 from svs.errors import user_message
 
@@ -13,6 +26,7 @@ app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=Fal
 
 app.command()(run.run)
 app.command()(separate.separate)
+app.command()(serve.serve)
 app.command()(search.search)
 app.command()(train.train)
 app.command()(evaluate.evaluate)

@@ -19,7 +19,9 @@ def separate(
     inputs: Annotated[
         list[Path], Argument(metavar="FILE...", readable=False, help="Songs, or folders of them.")
     ],
-    model: Annotated[str, Option("--model", metavar="MODEL", help="A folder, version or alias.")] = "champion",
+    model: Annotated[
+        str, Option("--model", metavar="MODEL", help="A folder, version or alias.")
+    ] = "champion",
     out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="Where to write.")] = Path("separated"),
     filename: Annotated[
         str, Option(help="A stem's path in DIR, from {track}, {trackext}, {stem} and {ext}.")

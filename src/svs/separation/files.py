@@ -51,7 +51,9 @@ def separate_file(
     return StemFiles(paths, frames / rate, warnings)
 
 
-def _without_clipping(spools: dict[str, Spool], asked: Encoding) -> tuple[dict[str, Encoding], float, list[str]]:
+def _without_clipping(
+    spools: dict[str, Spool], asked: Encoding
+) -> tuple[dict[str, Encoding], float, list[str]]:
     """Each stem's encoding, the gain of all, and what the user should know of them."""
     encodings = dict.fromkeys(spools, asked)
     peaks = {name: held.peak for name, held in spools.items() if held.peak > 1}
@@ -60,7 +62,9 @@ def _without_clipping(spools: dict[str, Spool], asked: Encoding) -> tuple[dict[s
     if asked.clip_mode == "rescale":  # one gain for all keeps their balance
         gain = 1 / max(peaks.values())
         return encodings, gain, [f"The stems are scaled by {gain:.4f} so that none clips."]
-    notes = [f"{name} peaks at {peak:.3f} and would clip, so it is a float WAV." for name, peak in peaks.items()]
+    notes = [
+        f"{name} peaks at {peak:.3f} and would clip, so it is a float WAV." for name, peak in peaks.items()
+    ]
     return encodings | dict.fromkeys(peaks, Encoding()), 1.0, notes
 
 

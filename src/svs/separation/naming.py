@@ -24,7 +24,7 @@ AUDIO_SUFFIXES = re.compile(
 @dataclass(frozen=True)
 class Song:
     path: Path
-    folder: PurePath = PurePath()  # where it lies within the folder that the user named
+    folder: str = ""  # where it lies within the folder that the user named
 
 
 def find_songs(inputs: Sequence[Path], out: Path) -> tuple[list[Song], list[Path]]:
@@ -37,7 +37,7 @@ def find_songs(inputs: Sequence[Path], out: Path) -> tuple[list[Song], list[Path
             continue
         for path in _visible_files(given, out.resolve()):
             if _is_song(path):
-                songs.setdefault(os.path.realpath(path), Song(path, path.parent.relative_to(given)))
+                songs.setdefault(os.path.realpath(path), Song(path, str(path.parent.relative_to(given))))
             else:
                 skipped.append(path)
     return list(songs.values()), skipped
@@ -83,14 +83,16 @@ class Namer:
             if not keys & self._taken:
                 break
             if "{track}" not in self._template:
-                raise UserError(f"Its stems would overwrite {printable(song.path)}. Choose another -o folder.")
+                raise UserError(
+                    f"Its stems would overwrite {printable(song.path)}. Choose another -o folder."
+                )
         self._taken |= keys
         return paths
 
     def _path(self, song: Song, **values: str) -> Path:
         values["trackext"] = song.path.suffix.lstrip(".")
         filled = FIELD.sub(lambda field: as_file_name(values[field[1]]), self._template)
-        return self._out / printable(str(song.folder)) / filled
+        return self._out / printable(song.folder) / filled
 
 
 def as_file_name(text: str) -> str:

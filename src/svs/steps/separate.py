@@ -48,8 +48,12 @@ class Separated:
 
     def raise_for_failures(self) -> None:
         if self.failed:
-            count = f"{len(self.failed)} of {len(self.failed) + len(self.songs)} songs could not be separated:"
-            raise UserError("\n".join([count] * (len(self.failed) + len(self.songs) > 1) + [*self.failed.values()]))
+            count = (
+                f"{len(self.failed)} of {len(self.failed) + len(self.songs)} songs could not be separated:"
+            )
+            raise UserError(
+                "\n".join([count] * (len(self.failed) + len(self.songs) > 1) + [*self.failed.values()])
+            )
 
 
 def separate(
@@ -61,7 +65,9 @@ def separate(
     if skipped:
         done.warn(f"Skipped as not audio: {', '.join(done.skipped)}")
     if not songs:
-        raise UserError(f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some.")
+        raise UserError(
+            f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some."
+        )
     namer = Namer(output.folder, output.filename, songs)
     separator = Separator(open_model(workspace, model, settings.name), settings.separate, settings.device)
     signature, stem = separator.model.signature, output.two_stems

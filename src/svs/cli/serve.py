@@ -1,0 +1,31 @@
+"""`svs serve`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from svs.cli.options import Assignments, Name, Params, settings_from
+from svs.workspace import Workspace
+
+
+def serve(
+    port: Annotated[int | None, Option(help="By default 8080; 0 takes any free one.")] = None,
+    host: Annotated[str | None, Option(help="By default 127.0.0.1, this machine alone.")] = None,
+    unprotected: Annotated[
+        bool, Option("--allow-unauthenticated", help="Listen beyond this machine without SVS_TOKEN.")
+    ] = False,
+    name: Name = None,
+    params: Params = None,
+    assignments: Assignments = None,
+) -> None:
+    """Serve the champion over HTTP, and follow it as it changes."""
+    from svs.serving.access import Access
+
+    settings = settings_from(
+        params, None, assignments, {"name": name, "serve.host": host, "serve.port": port}
+    )
+    access = Access.for_host(settings.serve.host, unprotected)
+
+    from svs.serving.server import serve as run_server
+
+    run_server(Workspace.current(), settings, access)

@@ -1,0 +1,1 @@
+"""The HTTP server, which follows the registry's champion."""

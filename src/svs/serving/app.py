@@ -1,0 +1,93 @@
+"""The routes put together, and the status that each kind of error gets."""
+
+import errno
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import JSONResponse, PlainTextResponse
+from fastapi_offline import FastAPIOffline
+from prometheus_client import CONTENT_TYPE_PLAIN_0_0_4, generate_latest
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp
+
+from svs.audio.limits import NotAudioError, TooLongError
+from svs.errors import UserError
+from svs.serving import inference, songs
+from svs.serving.access import Access, Guard
+from svs.serving.exchange import HUNG_UP, Exchanges
+from svs.serving.monitoring import Metrics
+from svs.serving.service import Service, refusals
+from svs.serving.tensors import InferenceRequest
+
+STATUSES = {TooLongError: 413, NotAudioError: 415, UserError: 422}  # the first that fits
+
+
+def build_app(service: Service, access: Access) -> ASGIApp:
+    metrics = Metrics(service)
+    app = FastAPIOffline(
+        title="svs",
+        summary="Singing-voice separation. Every reply names the version that gave it in X-Model-Version.",
+        version=version("svs"),
+        redoc_url=None,
+        responses=refusals(401, 403),
+        swagger_ui_parameters={"validatorUrl": None},
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.state.service = service
+    app.include_router(songs.router)
+    app.include_router(inference.router)
+    for kind in (HTTPException, RequestValidationError, UserError, ClientDisconnect, Exception):
+        app.add_exception_handler(kind, _refuse)
+
+    @app.get("/v1/status", tags=["Operation"])
+    async def status(request: Request) -> dict[str, Any]:
+        """What is being served, and why it is not the registry's champion, if it is not."""
+        champion = request.state.champion
+        return {
+            "model": champion and champion.name,
+            "version": champion and champion.version,
+            "synthetic": champion and champion.separator.model.provenance.synthetic,
+            "problem": service.follower.problem,
+            "slots_taken": service.slots.taken,
+        }
+
+    @app.get("/metrics", tags=["Operation"], response_class=PlainTextResponse)
+    async def prometheus_metrics() -> Response:
+        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+
+    _complete_openapi(app, access)
+    return Exchanges(Guard(app, access, (inference.LIVE, inference.READY)), service.follower, metrics)
+
+
+async def _refuse(request: Request, error: Exception) -> Response:
+    """Every refusal is `{"error": ...}`, as the Open Inference Protocol has it."""
+    headers = None
+    match error:
+        case HTTPException():
+            status, message, headers = error.status_code, error.detail, error.headers
+        case RequestValidationError():
+            status, message = 422, " ".join(f"{e['loc'][-1]}: {e['msg']}." for e in error.errors())
+        case UserError():
+            status, message = next(s for kind, s in STATUSES.items() if isinstance(error, kind)), str(error)
+        case ClientDisconnect():
+            status, message = HUNG_UP, "The client hung up."
+        case OSError(errno=errno.ENOSPC):
+            status, message = 507, "The server's disk is full. Try again later."
+        case _:
+            status, message = 500, "The server failed. Its log has the cause."
+    return JSONResponse({"error": message}, status, headers)
+
+
+def _complete_openapi(app: FastAPI, access: Access) -> None:
+    """Add what FastAPI cannot see: the body that `infer` reads by itself, and the token."""
+    document = app.openapi()
+    request = InferenceRequest.model_json_schema(ref_template="#/components/schemas/{model}")
+    document["components"]["schemas"] |= request.pop("$defs") | {"InferenceRequest": request}
+    if access.token:
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{"token": []}]
+        for path in (inference.LIVE, inference.READY):
+            document["paths"][path]["get"]["security"] = []

@@ -1,0 +1,113 @@
+"""Following the alias `champion`. A new model is loaded and warmed beside the old one, then swapped in."""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from svs.registry import CHAMPION
+from svs.registry.reference import default_name
+from svs.registry.versions import aliased_version, open_version_model
+from svs.separation.separator import Separator
+from svs.settings import Settings
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+RETRY_SECONDS = 15.0  # between tries of a version that failed to load
+SILENCE_SECONDS = 15.0  # a registry that has not answered for this long is taken to be down
+
+
+@dataclass(frozen=True)
+class Champion:
+    """One loaded version. A request keeps the one it started with."""
+
+    name: str
+    version: int
+    separator: Separator
+
+
+class Follower:
+    def __init__(self, workspace: Workspace, settings: Settings) -> None:
+        self._workspace, self._settings = workspace, settings
+        self.current: Champion | None = None
+        self._problem: str | None = "The champion is being loaded."
+        self._asking_since: float | None = None
+        self._retry: dict[tuple[str, int], float] = {}
+
+    @property
+    def problem(self) -> str | None:
+        """Why `current` may not be the registry's champion."""
+        since = self._asking_since
+        if since is not None and time.monotonic() - since > SILENCE_SECONDS:
+            return "The registry does not answer."
+        return self._problem
+
+    @contextmanager
+    def following(self) -> Iterator[None]:
+        stop = threading.Event()
+
+        def follow() -> None:
+            while not stop.is_set():
+                self.refresh()
+                stop.wait(self._settings.serve.poll_seconds)
+
+        thread = threading.Thread(target=follow, name="champion", daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            thread.join(5)  # a registry that hangs must not hold up the exit
+
+    def refresh(self) -> None:
+        """Ask the registry once, and swap if need be. Whatever goes wrong, the current model stays."""
+        self._asking_since = time.monotonic()
+        try:
+            name = self._settings.name or default_name(self._workspace)
+            version = aliased_version(self._workspace, name, CHAMPION)
+        except Exception as error:
+            # Its message may hold the registry's address or password, and clients can read ours.
+            self._report(f"The registry cannot be reached ({type(error).__name__}).", error)
+            return
+        finally:
+            self._asking_since = None
+
+        if version is None:
+            self._report(f"{name} has no champion. Promote a version with `svs models promote`.")
+        elif self.current and (self.current.name, self.current.version) == (name, version):
+            self._report(None)
+        elif time.monotonic() >= self._retry.get((name, version), 0):
+            self._swap(name, version)
+
+    def _swap(self, name: str, version: int) -> None:
+        try:
+            separator = self._warmed(name, version)
+        except Exception as error:
+            self._report(f"The champion, {name} version {version}, cannot be loaded.", error)
+            self._retry = {(name, version): time.monotonic() + RETRY_SECONDS}
+            return
+        self.current, self._problem, self._retry = Champion(name, version, separator), None, {}
+        synthetic = separator.model.provenance.synthetic
+        log.info("serving", extra={"fields": {"model": name, "version": version, "synthetic": synthetic}})
+
+    def _warmed(self, name: str, version: int) -> Separator:
+        """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
+        model = open_version_model(self._workspace, name, version)
+        separator = Separator(model, self._settings.separate, self._settings.device)
+        noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, model.chunk_samples))
+        separator.separate(noise, model.signature.sample_rate)
+        return separator
+
+    def _report(self, problem: str | None, cause: Exception | None = None) -> None:
+        """Log a change of state, once."""
+        if problem != self._problem:
+            serving = self.current and self.current.version
+            fields = {"problem": problem, "cause": cause and str(cause), "version": serving}
+            level, event = (logging.WARNING, "not following") if problem else (logging.INFO, "following")
+            log.log(level, event, extra={"fields": fields})
+        self._problem, self._retry = problem, {}

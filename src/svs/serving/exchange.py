@@ -1,0 +1,78 @@
+"""What happens around every request: it is tied to one version, timed and logged, and ended cleanly."""
+
+import asyncio
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+from starlette.datastructures import MutableHeaders
+from starlette.requests import ClientDisconnect
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from svs.serving import jobs
+from svs.serving.champion import Follower
+from svs.serving.monitoring import Metrics, log_request
+
+HUNG_UP = 499  # nginx's status for a client that left, for logs and metrics only
+LINGER_SECONDS = 2.0
+
+
+@dataclass(frozen=True)
+class Exchanges:
+    """ASGI middleware."""
+
+    app: ASGIApp
+    follower: Follower
+    metrics: Metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self.app(scope, receive, send)
+            return
+        champion, started = self.follower.current, time.monotonic()
+        scope["state"] = {"champion": champion, "audio_seconds": 0.0}
+        exchange = _Exchange(receive, send, str(champion.version) if champion else "none")
+        try:
+            await self.app(scope, exchange.receive, exchange.send)
+        finally:
+            seconds, route = time.monotonic() - started, getattr(scope.get("endpoint"), "__name__", "other")
+            audio_seconds = scope["state"]["audio_seconds"]
+            self.metrics.record(route, exchange.status, exchange.version, seconds, audio_seconds)
+            log_request(scope["method"], scope["path"], exchange.status, exchange.version, seconds)
+        await exchange.finish()
+
+
+class _Exchange:
+    def __init__(self, receive: Receive, send: Send, version: str) -> None:
+        self._receive, self._send, self.version = receive, send, version
+        self.status = HUNG_UP
+        self._more_to_read, self._held_open = True, False
+
+    async def receive(self) -> Message:
+        message = await self._receive()
+        self._more_to_read = message.get("more_body", False)
+        return message
+
+    async def send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self.status = message["status"]
+            headers = MutableHeaders(scope=message)
+            headers["X-Model-Version"], headers["X-Content-Type-Options"] = self.version, "nosniff"
+        elif self.status >= 400 and self._more_to_read:
+            message, self._held_open = {**message, "more_body": True}, True
+        try:
+            async with asyncio.timeout(jobs.STALL_SECONDS):
+                await self._send(message)
+        except TimeoutError:
+            self.status = HUNG_UP
+            raise ClientDisconnect from None
+
+    async def finish(self) -> None:
+        """Let a refused upload run on briefly: closing on it resets the connection and loses the reply."""
+        if not self._held_open:
+            return
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LINGER_SECONDS):
+                while self._more_to_read:
+                    await self.receive()
+        await self._send({"type": "http.response.body"})

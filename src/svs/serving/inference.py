@@ -1,0 +1,150 @@
+"""The Open Inference Protocol over HTTP, which KServe and Triton's clients speak."""
+
+import asyncio
+from importlib.metadata import version as package_version
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from fastapi import APIRouter, Depends, HTTPException
+from fastapi import Path as InPath
+
+from svs import progress
+from svs.audio import Samples
+from svs.audio.limits import TooLongError
+from svs.errors import UserError
+from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
+from svs.separation.parts import Selection, offered
+from svs.separation.separator import Separator
+from svs.serving.jobs import Job
+from svs.serving.service import Download, TheChampion, TheJob, refusals
+from svs.serving.tensors import AUDIO, RATE, read_request, write_reply
+
+HEADER_LENGTH = "Inference-Header-Content-Length"
+MAX_JSON_BYTES = 64_000_000  # parsing takes ten times this in memory
+LIVE, READY = "/v2/health/live", "/v2/health/ready"
+BODY = {"application/json": {"schema": {"$ref": "#/components/schemas/InferenceRequest"}}}
+REPLY = {
+    "description": "A tensor a stem.",
+    "content": {"application/json": {}, "application/octet-stream": {}},
+}
+
+router = APIRouter(tags=["Open Inference Protocol"])
+model_router = APIRouter(responses=refusals(404, 422, 503))
+
+
+@router.get("/v2")
+async def server_metadata() -> dict[str, Any]:
+    return {"name": "svs", "version": package_version("svs"), "extensions": ["binary_tensor_data"]}
+
+
+@router.get(LIVE)
+async def live() -> dict[str, bool]:
+    return {"live": True}
+
+
+@router.get(READY, responses=refusals(503))
+async def ready(champion: TheChampion) -> dict[str, bool]:
+    return {"ready": True}
+
+
+@model_router.get("")
+async def model_metadata(champion: TheChampion) -> dict[str, Any]:
+    stems = offered(champion.separator.model.signature)
+    return {
+        "name": champion.name,
+        "versions": [str(champion.version)],
+        "platform": "svs",
+        "inputs": [
+            {"name": AUDIO, "datatype": "FP32", "shape": [-1, -1]},
+            {"name": RATE, "datatype": "INT32", "shape": [1]},
+        ],
+        "outputs": [{"name": stem, "datatype": "FP32", "shape": [-1, -1]} for stem in stems],
+    }
+
+
+@model_router.get("/ready")
+async def model_ready(champion: TheChampion) -> dict[str, Any]:
+    return {"name": champion.name, "ready": True}
+
+
+@model_router.post(
+    "/infer",
+    response_class=Download,
+    responses={200: REPLY} | refusals(400, 408, 413, 415, 429),
+    openapi_extra={"requestBody": {"required": True, "content": BODY}},
+)
+async def infer(job: TheJob) -> Download:
+    """Separate `audio` of shape [channels, samples] at `sample_rate`. Each stem has the audio's shape."""
+    champion, body, reply = job.champion, job.folder / "request", job.folder / "reply"
+    signature = champion.separator.model.signature
+    json_bytes = await _save_body(job, body)
+    try:
+        request, audio, rate = await asyncio.to_thread(read_request, body, json_bytes)
+        names = [output.name for output in request.outputs or []]
+        selection = Selection.of(signature, *names) if names else Selection.whole(signature)
+    except UserError as error:
+        raise HTTPException(400, str(error)) from error
+    seconds, samples = job.limits
+    if audio.shape[-1] / rate > seconds or audio.size > samples:
+        raise TooLongError("The audio", min(seconds, samples / audio.size * audio.shape[-1] / rate))
+
+    head = {"model_name": champion.name, "model_version": str(champion.version)}
+    head |= {} if request.id is None else {"id": request.id}
+    binary = set(filter(request.wants_binary, selection.names))
+    length = await job.run(
+        lambda: write_reply(reply, head, _separate(champion.separator, audio, rate, selection), binary)
+    )
+    job.request.state.audio_seconds = audio.shape[-1] / rate
+    if binary:
+        return Download(reply, headers={HEADER_LENGTH: str(length)}, media_type="application/octet-stream")
+    return Download(reply, media_type="application/json")
+
+
+async def _save_body(job: Job, path: Path) -> int:
+    """Write the body to `path`, and return how much of it is JSON."""
+    stated = job.request.headers.get(HEADER_LENGTH)
+    if stated is not None and not (stated.isdecimal() and len(stated) < 20):
+        raise HTTPException(400, f"{HEADER_LENGTH} is not a number. Give the JSON's length in bytes.")
+    json_bytes = 0
+    with path.open("wb") as file:
+        async for piece in job.body():
+            file.write(piece)
+            json_bytes = file.tell() if stated is None else int(stated)
+            if json_bytes > MAX_JSON_BYTES:
+                raise HTTPException(
+                    413, f"The JSON is over {MAX_JSON_BYTES // 10**6} MB. Send binary tensors."
+                )
+    return json_bytes
+
+
+def _separate(separator: Separator, audio: Samples, rate: int, selection: Selection) -> dict[str, Samples]:
+    pieces = []
+    for mixture, stems in separator.stream([np.atleast_2d(audio)], rate):
+        pieces.append(selection.pick(mixture, stems))
+        progress.report(0, "")  # where an abandoned request stops
+    return {
+        name: np.concatenate([piece.pop(name) for piece in pieces], axis=-1).reshape(audio.shape)
+        for name in selection.names
+    }
+
+
+async def _check_name(champion: TheChampion, name: Annotated[str, InPath(examples=[DEFAULT_NAME])]) -> None:
+    # The synthetic model stands in for the default one, here as in every command.
+    if name != champion.name and (name, champion.name) != (DEFAULT_NAME, SYNTHETIC_NAME):
+        raise HTTPException(404, f"This server has no model {name!r}. It serves {champion.name}.")
+
+
+async def _check_version(champion: TheChampion, version: str) -> None:
+    if version != str(champion.version):
+        raise HTTPException(
+            404, f"Version {version!r} is not being served. The champion is {champion.version}."
+        )
+
+
+router.include_router(model_router, prefix="/v2/models/{name}", dependencies=[Depends(_check_name)])
+router.include_router(
+    model_router,
+    prefix="/v2/models/{name}/versions/{version}",
+    dependencies=[Depends(_check_name), Depends(_check_version)],
+)

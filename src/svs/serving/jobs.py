@@ -1,0 +1,122 @@
+"""Bounded work: a request holds one of a few slots, and a folder, until it is answered or gone."""
+
+import asyncio
+import math
+import threading
+import time
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TypeVar
+
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect, Request
+
+from svs import progress
+from svs.serving.champion import Champion
+from svs.settings.schema import ServeSettings
+
+T = TypeVar("T")
+
+STALL_SECONDS = 30.0  # a client that sends or takes nothing for this long loses its slot
+# A small file can unpack to 32 channels at 384 kHz, so the limit on duration holds in full only up to this.
+SAMPLES_A_SECOND = 2 * 192_000
+
+
+class Slots:
+    """`workers` requests compute at once and `queue` more wait. Used from the event loop alone."""
+
+    def __init__(self, settings: ServeSettings) -> None:
+        self.settings = settings
+        self.taken = 0
+        self._threads = ThreadPoolExecutor(settings.workers, "separate")
+        self._job_seconds = 1.0  # a running mean
+
+    @contextmanager
+    def admit(self, request: Request, champion: Champion) -> Iterator["Job"]:
+        settings = self.settings
+        if self.taken >= settings.workers + settings.queue:
+            wait = max(1, math.ceil(self._job_seconds / settings.workers))
+            raise HTTPException(429, f"The queue is full. Try again in {wait} s.", {"Retry-After": str(wait)})
+        self.taken += 1
+        try:
+            with TemporaryDirectory(prefix="svs-request-") as folder:
+                yield Job(request, champion, Path(folder), self)
+        finally:
+            self.taken -= 1
+
+    async def run(self, work: Callable[[], T], request: Request) -> T:
+        """Do `work` in its turn. If the client hangs up, it ends at its next report of progress."""
+        abandoned = threading.Event()
+
+        def stop_if_abandoned(fraction: float, detail: str) -> None:
+            if abandoned.is_set():
+                raise ClientDisconnect
+
+        def timed() -> T:
+            started = time.monotonic()
+            with progress.listening(stop_if_abandoned):
+                result = work()
+            self._job_seconds += (time.monotonic() - started - self._job_seconds) / 4
+            return result
+
+        turn = self._threads.submit(timed)
+        result, hang_up = asyncio.wrap_future(turn), asyncio.create_task(_hang_up(request))
+        try:
+            await asyncio.wait([result, hang_up], return_when=asyncio.FIRST_COMPLETED)
+            if result.done():
+                return result.result()
+            raise ClientDisconnect
+        finally:
+            hang_up.cancel()
+            abandoned.set()
+            if not turn.cancel():  # it has begun, and needs its folder until it ends
+                await asyncio.gather(result, return_exceptions=True)
+
+
+@dataclass(frozen=True)
+class Job:
+    request: Request
+    champion: Champion
+    folder: Path
+    slots: Slots
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The most seconds, and the most samples over all channels."""
+        seconds = self.slots.settings.max_seconds
+        return seconds, seconds * SAMPLES_A_SECOND
+
+    async def body(self) -> AsyncIterator[bytes]:
+        """The request's bytes as they arrive, up to the limit."""
+        megabytes, headers = self.slots.settings.max_megabytes, self.request.headers
+        too_large = HTTPException(
+            413, f"The request is over {megabytes:g} MB. Send a shorter or packed file."
+        )
+        if int(headers.get("content-length", 0)) > megabytes * 1e6:
+            raise too_large
+        if headers.get("content-encoding", "identity") != "identity":
+            raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
+        pieces, size = self.request.stream(), 0
+        while True:
+            try:
+                async with asyncio.timeout(STALL_SECONDS):
+                    piece = await anext(pieces, None)
+            except TimeoutError:
+                raise HTTPException(408, f"Nothing came for {STALL_SECONDS:g} s. Send it again.") from None
+            if piece is None:
+                return
+            if (size := size + len(piece)) > megabytes * 1e6:
+                raise too_large
+            yield piece
+
+    async def run(self, work: Callable[[], T]) -> T:
+        return await self.slots.run(work, self.request)
+
+
+async def _hang_up(request: Request) -> None:
+    while (await request.receive())["type"] != "http.disconnect":
+        pass

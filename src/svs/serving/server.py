@@ -1,0 +1,51 @@
+"""Running the server until it is told to stop."""
+
+import logging
+import math
+import os
+import signal
+
+import uvicorn
+
+from svs.separation.device import pick_device
+from svs.serving.access import Access, listen
+from svs.serving.app import build_app
+from svs.serving.champion import Follower
+from svs.serving.jobs import Slots
+from svs.serving.monitoring import log_as_json
+from svs.serving.service import Service
+from svs.settings import Settings
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
+    """On SIGTERM, take no new connection, answer the requests that were admitted, and return."""
+    pick_device(settings.device)
+    listener, url = listen(settings.serve.host, settings.serve.port)
+    # The next poll is the retry. MLflow's own would hide an outage for minutes.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    log_as_json()
+    service = Service(Follower(workspace, settings), Slots(settings.serve))
+    server = http_server(service, access)
+    # uvicorn raises the signal again after it has drained, which by default would end us with a failure.
+    signal.signal(signal.SIGTERM, server.handle_exit)
+    log.info("listening", extra={"fields": {"url": url, "docs": f"{url}/docs", "token": bool(access.token)}})
+    with listener, service.follower.following():
+        server.run([listener])
+    log.info("stopped")
+
+
+def http_server(service: Service, access: Access) -> uvicorn.Server:
+    config = uvicorn.Config(
+        build_app(service, access),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        lifespan="off",
+        ws="none",
+        timeout_graceful_shutdown=math.ceil(service.slots.settings.drain_seconds),
+    )
+    return uvicorn.Server(config)

@@ -1,0 +1,71 @@
+"""What the routes share: the champion, the slots, and the shape of a refusal."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, HTTPException, Request
+from fastapi.responses import FileResponse
+from pydantic import BaseModel
+
+from svs.serving.champion import Champion, Follower
+from svs.serving.jobs import Job, Slots
+
+MEANINGS = {
+    400: "The request is malformed.",
+    401: "The token is missing or wrong.",
+    403: "The request comes from another site's page.",
+    404: "That model or version is not being served.",
+    408: "The upload stalled.",
+    413: "Too many bytes, or too long a duration.",
+    415: "Not audio, or damaged.",
+    422: "An option or the audio cannot be used.",
+    429: "The queue is full: see Retry-After.",
+    503: "There is no champion yet.",
+}
+
+
+class Refusal(BaseModel):
+    error: str
+
+
+class Download(FileResponse):
+    chunk_size = 2**20
+
+
+@dataclass(frozen=True)
+class Service:
+    follower: Follower
+    slots: Slots
+
+
+def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """For the OpenAPI document."""
+    return {status: {"model": Refusal, "description": MEANINGS[status]} for status in statuses}
+
+
+# The dependencies are coroutines so that they never wait for a thread.
+async def _service(request: Request) -> Service:
+    return request.app.state.service
+
+
+TheService = Annotated[Service, Depends(_service)]
+
+
+async def _champion(request: Request, service: TheService) -> Champion:
+    """The version that answers this request, whatever is promoted meanwhile."""
+    champion = request.state.champion
+    if champion is None:
+        raise HTTPException(503, f"No model is ready. {service.follower.problem}", {"Retry-After": "5"})
+    return champion
+
+
+TheChampion = Annotated[Champion, Depends(_champion)]
+
+
+async def _job(request: Request, service: TheService, champion: TheChampion) -> AsyncIterator[Job]:
+    with service.slots.admit(request, champion) as job:
+        yield job
+
+
+TheJob = Annotated[Job, Depends(_job, scope="request")]  # kept until the reply is sent
