@@ -10,6 +10,8 @@ data:
   sample_rate: null # the model's; null follows most of the data
   channels: null # 1 or 2; null follows most of the data
   licence: null # of your own data, for the model card
+  layout: auto # or song-folders, stem-folders or left-right, where auto reads your files wrongly
+  stem_names: {} # your own names for each stem, such as {vocals: [Anna, "take*"], ignore: [talkback]}
   synthetic:
     seed: 0
     train_songs: 48 # the validation songs are carved from these

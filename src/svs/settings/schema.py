@@ -55,6 +55,8 @@ class DataSettings(Typed):
     sample_rate: SampleRate | None = None
     channels: Annotated[int, Field(ge=1, le=2)] | None = None
     licence: str | None = None
+    layout: Literal["auto", "song-folders", "stem-folders", "left-right"] = "auto"
+    stem_names: dict[Name, list[str] | str] = {}
     synthetic: SyntheticSettings = SyntheticSettings()
 
 
