@@ -1,22 +1,34 @@
 """`svs data`."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Typer
 
 from svs.cli.options import Assignments, Json, Params, Profile, settings_from
-from svs.cli.output import emit, working
+from svs.cli.output import emit, table, working
+from svs.errors import UserError
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.data.versions import Summary
+    from svs.data.check import Checked
 
 app = Typer(help="Prepare, check and list the stems to train on.", no_args_is_help=True)
+
+Source = Annotated[
+    str | None,
+    Argument(
+        help="A folder, a zip or a CSV manifest of stems, a data version, synthetic, musdb18-7, musdb18 or "
+        "musdb18-hq. By default: data.source."
+    ),
+]
+
+SHORT_VERSION = 12
 
 
 @app.command()
 def prepare(
-    source: Annotated[str | None, Argument()] = None,
+    source: Source = None,
     params: Params = None,
     profile: Profile = None,
     assignments: Assignments = None,
@@ -27,5 +39,77 @@ def prepare(
 
     settings = settings_from(params, profile, assignments, {"data.source": source})
     with working("prepare"):
-        prepared = prepare_step(Workspace.current(), settings)
-    emit(as_json, prepared, f"Data version {prepared.version}")
+        done = prepare_step(Workspace.current(), settings)
+    kind = "Synthetic songs" if done.synthetic else "Songs"
+    lines = [
+        f"Data version {done.version}",
+        f"{kind}: {_counts(done.tracks)} ({done.seconds / 60:,.1f} minutes)",
+        f"Stems: {', '.join(done.stems)} ({_format(done.sample_rate, done.channels)})",
+    ]
+    emit(as_json, done, *lines, *([f"Licence: {done.licence}"] if done.licence else []))
+
+
+@app.command()
+def check(
+    source: Source = None,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Report what a source holds and what is wrong with it, a song at a time. No version is stored."""
+    from svs.data.check import check as check_source
+
+    settings = settings_from(params, profile, assignments, {"data.source": source})
+    with working("check"):
+        checked = check_source(Workspace.current(), settings.data)
+    emit(as_json, checked, *_findings(checked))
+    if checked.errors:
+        raise UserError("The source cannot be prepared as it is. Mend the errors in the report.")
+
+
+@app.command("list")
+def list_(as_json: Json = False) -> None:
+    """List the data versions, the newest first."""
+    from svs.data.versions import list_versions
+
+    versions = list_versions(Workspace.current())
+    rows = [
+        (
+            v.version[:SHORT_VERSION],
+            v.created[:10],
+            *v.tracks.values(),
+            len(v.warnings),
+            v.source + " (synthetic)" * (v.synthetic and v.source != "synthetic"),
+        )
+        for v in versions
+    ]
+    shown = table(("Version", "Created", "Train", "Valid", "Test", "Warnings", "Source"), rows)
+    emit(
+        as_json,
+        versions,
+        shown if versions else "There is no data version yet. Run `svs data prepare SOURCE`.",
+    )
+
+
+def _findings(checked: "Checked") -> list[str]:
+    lines = []
+    for song in checked.songs:
+        found = [f"  Error: {text}" for text in song.errors] + [
+            f"  Warning: {text}." for text in song.warnings
+        ]
+        facts = "not used" if song.seconds is None else f"{song.seconds:.1f} s, {', '.join(song.stems)}"
+        lines += [f"{'!' if found else '✓'} {song.split}/{song.name} ({facts})", *found]
+    lines += ["", *(f"Warning: {note}" for note in checked.notes)]
+    return [
+        *lines,
+        f"Songs: {_counts(checked.tracks)}. Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}.",
+    ]
+
+
+def _counts(tracks: Mapping[str, int]) -> str:
+    return ", ".join(f"{count} {split}" for split, count in tracks.items())
+
+
+def _format(rate: int, channels: int) -> str:
+    return f"{rate / 1000:g} kHz, " + {1: "mono", 2: "stereo"}.get(channels, f"{channels} channels")

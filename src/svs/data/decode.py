@@ -6,9 +6,10 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
-from svs.audio.read import read_audio
+from svs.audio.read import printable, read_audio
 from svs.data import faults, musdb18
 from svs.data.layouts.track import Part
+from svs.data.layouts.vocabulary import LOSSY
 from svs.data.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 from svs.errors import UserError
@@ -29,7 +30,7 @@ class Decoded:
 def decode(tree: Tree, parts: list[Part]) -> Decoded:
     song = _conformed([(part.stem, *_read(tree, part)) for part in parts])
     song.mixture = song.stems.pop(MIXTURE, None)
-    lossy = any(part.stream is not None or part.file.suffix.lower() in faults.LOSSY for part in parts)
+    lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
     _count_accompaniment_once(song, lossy)
     if song.mixture is not None:
         _explain_mixture(song, song.mixture, lossy)
@@ -47,9 +48,7 @@ def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
                 read_audio(path) if part.stream is None else musdb18.read_stream(path, part.stream)
             )
         except UserError as error:  # name the user's file, not a copy of it
-            raise UserError(str(error).replace(str(path), str(part.file))) from error
-    if not samples.size:
-        raise UserError(f"{part.file} holds no samples. Export it again, or remove it.")
+            raise UserError(printable(str(error)).replace(printable(path), str(part.file))) from error
     if part.channel is None:
         return samples, rate
     if len(samples) != 2:
@@ -77,7 +76,12 @@ def _conformed(read: list[tuple[str, Samples, int]]) -> Decoded:
         if clipped := faults.clipped_samples(samples):
             song.warnings.append(f"{stem} is clipped ({clipped:,} samples)")
         samples = fit_channels(fit_length(resample(samples, own, rate), max(lengths)), channels)
-        song.stems[stem] = song.stems[stem] + samples if stem in song.stems else samples
+        if stem not in song.stems:
+            song.stems[stem] = samples
+        elif faults.agree(samples, song.stems[stem], lossy=False) and not faults.is_silent(samples):
+            song.warnings.append(f"two files of {stem} hold the same audio, which is counted once")
+        else:
+            song.stems[stem] = song.stems[stem] + samples
     return song
 
 

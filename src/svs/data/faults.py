@@ -6,7 +6,6 @@ import numpy as np
 
 from svs.audio import Samples
 
-LOSSY = (".mp3", ".m4a", ".mp4", ".aac", ".ogg", ".oga", ".opus", ".wma", ".webm")
 SILENCE = 1e-4  # a peak of −80 dB: dither at most
 FULL_SCALE = 0.999
 CLIPPED_SHARE = 1e-4

@@ -8,12 +8,14 @@ from pathlib import PurePosixPath
 import numpy as np
 
 from svs import progress
+from svs.audio.read import printable
 from svs.data import musdb18, splits, synthetic
 from svs.data.corpus import SPLITS, Manifest, Split
 from svs.data.layouts import find_tracks
+from svs.data.layouts.track import Part
 from svs.data.pool import Recording, record
 from svs.data.sources import open_source
-from svs.data.stems import parts_of
+from svs.data.stems import VOCALS, parts_of
 from svs.errors import UserError
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
@@ -28,7 +30,7 @@ class Entry:
 
     name: str
     split: Split
-    files: list[PurePosixPath]
+    parts: list[Part]
     recording: Recording | None = None
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -65,14 +67,16 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
             results = record(workspace, source.tree, found.tracks)
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
-        entry = Entry(track.name, track.split or "train", sorted({part.file for part in track.parts}))
+        entry = Entry(track.name, track.place.split or "train", track.parts)
         if isinstance(result, UserError):
-            entry.errors.append(str(result))
+            entry.errors.append(printable(str(result)))
         elif result.silent:
             entry.warnings.append("it is silent throughout, and is left out")
         else:
             entry.recording, entry.warnings = result, list(result.warnings)
         entries.append(entry)
+    if not any(entry.recording or entry.errors for entry in entries):
+        raise UserError(f"Every song in {source.label} is silent. Export the stems again.")
     entries.sort(key=lambda entry: entry.name)
 
     _find_copies(entries)
@@ -84,7 +88,10 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
     is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
     licence = source.licence or (musdb18.LICENCE if is_musdb else None)
     manifest = Manifest(songs=songs, synthetic=is_synthetic, licence=licence)
-    return Survey(source.label, entries, manifest, carved, found.left_out, found.warnings + notes)
+    if songs and not any(VOCALS in song.stems for song in songs):
+        notes.append("No song has vocals. If they go by another name, give it in data.stem_names.")
+    notes = [printable(note) for note in found.warnings + notes]
+    return Survey(printable(source.label), entries, manifest, carved, found.left_out, notes)
 
 
 def _recorded(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:

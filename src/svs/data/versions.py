@@ -8,6 +8,7 @@ import sqlalchemy as sa
 
 from svs.data.corpus import MANIFEST, SPLITS, Corpus, Manifest
 from svs.data.pool import pool_folder
+from svs.data.sources import local_path
 from svs.data.store import Store
 from svs.errors import UserError
 from svs.settings import Strict
@@ -79,6 +80,11 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
     if len(found) > 1:
         raise UserError(f"Several data versions begin with {prefix}: {', '.join(found)}. Give more digits.")
     return found[0] if found else None
+
+
+def version_named(workspace: Workspace, source: str) -> str | None:
+    """The version that a source stands for, unless a file or folder has that name."""
+    return None if local_path(source) else find_version(workspace, source)
 
 
 def open_version(workspace: Workspace, version: str) -> Corpus:

@@ -1,17 +1,20 @@
 """The prepare step: a source of stems in, a data version out."""
 
+import logging
+
 from svs import progress
 from svs.data import splits
-from svs.data.sources import local_path
 from svs.data.store import Store
 from svs.data.survey import survey
-from svs.data.versions import Summary, describe_version, find_version, open_version, save_version
+from svs.data.versions import Summary, describe_version, open_version, save_version, version_named
 from svs.errors import UserError
 from svs.settings import Settings
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
 
-SHOWN_ERRORS = 10
+log = logging.getLogger(__name__)
+
+SHOWN = 8  # errors or warnings
 
 
 class Prepared(Summary):
@@ -20,26 +23,25 @@ class Prepared(Summary):
 
 def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     """Decode what is new in `settings.data.source` and version it. A source that is a version is opened."""
-    data = settings.data
-    version = (not local_path(data.source) and find_version(workspace, data.source)) or _ingest(
-        workspace, data
-    )
+    version = version_named(workspace, settings.data.source) or _ingest(workspace, settings.data)
     corpus, record = open_version(workspace, version), describe_version(workspace, version)
-    return Prepared.of(
-        corpus, record.warnings if record else [], licence=data.licence or corpus.manifest.licence
-    )
+    licence = settings.data.licence or corpus.manifest.licence
+    return Prepared.of(corpus, record.warnings if record else [], licence=licence)
 
 
 def _ingest(workspace: Workspace, data: DataSettings) -> str:
     with Store(workspace).locked():
         found = survey(workspace, data)
-        if errors := found.errors:
-            more = [f"And {len(errors) - SHOWN_ERRORS} more: see `svs data check`."] * (
-                len(errors) > SHOWN_ERRORS
-            )
-            raise UserError("\n".join([f"{found.source} cannot be prepared.", *errors[:SHOWN_ERRORS], *more]))
-        if not found.manifest.songs:
-            raise UserError(f"Every song in {found.source} is silent. Export the stems again.")
+        if found.errors:
+            raise UserError("\n".join([f"{found.source} cannot be prepared.", *_first(found.errors)]))
+        for warning in _first(found.warnings):
+            log.warning("%s", warning)
         progress.report(0.9, "storing the version")
         splits.remember(workspace, found.carved)
         return save_version(workspace, found.manifest, found.source, found.warnings).version
+
+
+def _first(lines: list[str]) -> list[str]:
+    if len(lines) <= SHOWN:
+        return lines
+    return [*lines[:SHOWN], f"And {len(lines) - SHOWN:,} more: see `svs data check`."]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
 from svs.data.corpus import Split
+from svs.data.layouts.names import folded
+from svs.data.layouts.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
 
 
 @dataclass(frozen=True)
@@ -16,11 +18,30 @@ class Part:
     stream: int | None = None
 
 
+@dataclass(frozen=True)
+class Place:
+    """Where a song is: its split, and the folders that lead to it, ending in its title."""
+
+    split: Split | None
+    path: tuple[str, ...]
+
+    def below(self, title: str) -> "Place":
+        return Place(self.split, (*self.path, title)) if title else self
+
+
+def place_of(folder: PurePosixPath) -> Place:
+    """The first folder that is named like a split is one. A later one is a song called "Test"."""
+    path = [part for part in folder.parts if folded(part) not in PLAIN_FOLDERS]
+    for index, part in enumerate(path):
+        if split := SPLIT_WORDS.get(folded(part)):
+            return Place(split, (*path[:index], *path[index + 1 :]))
+    return Place(None, tuple(path))
+
+
 @dataclass
 class Track:
-    place: tuple[str, ...]  # the folders that lead to it, then its title
-    split: Split | None
-    parts: list[Part] = field(default_factory=list)
+    place: Place
+    parts: list[Part]
     name: str = ""  # given once all are found, since it must differ from the others
 
 
@@ -29,3 +50,7 @@ class Found:
     tracks: list[Track] = field(default_factory=list)
     left_out: dict[PurePosixPath, str] = field(default_factory=dict)  # each file with the reason
     warnings: list[str] = field(default_factory=list)
+    guessed: dict[PurePosixPath, str] = field(default_factory=dict)  # files taken for a stem of no known name
+
+    def leave_out(self, files: list[PurePosixPath], reason: str) -> None:
+        self.left_out.update(dict.fromkeys(files, reason))
