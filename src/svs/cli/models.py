@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from svs.cli.options import Json, Name
 from svs.cli.output import emit, table
+from svs.errors import UserError
 from svs.workspace import Workspace
 
 Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
@@ -17,8 +18,9 @@ def presets(as_json: Json = False) -> None:
     from svs.models.catalog import list_presets
 
     listed = list_presets()
-    rows = [(row.name, row.family, row.parameters, row.published_sdr, row.conditions) for row in listed]
-    shown = table(["Preset", "Family", "Parameters", "Published SDR", "Measured on"], rows)
+    rows = [(row.name, f"{row.parameters:,}", row.published_sdr, row.conditions) for row in listed]
+    shown = table(["Preset", "Parameters", "Published SDR", "Measured on"], rows)
+    shown.columns[1].justify = "right"
     emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are the papers' own, in dB.")
 
 
@@ -55,6 +57,10 @@ def truncate(
     from svs.registry.reference import open_model
 
     check_model_folder(out)
+    if out.resolve() == Path(model).expanduser().resolve():
+        raise UserError(
+            f"--out {out} would replace the whole model with a part of it. Choose another folder."
+        )
     shorter = first_blocks(open_model(Workspace.current(), model, name), blocks)
     save_model(shorter, out)
     result = {"model": out.resolve(), "blocks": blocks, "parameters": shorter.count_parameters()}

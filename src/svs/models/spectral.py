@@ -38,8 +38,8 @@ class SpectralConfig(ModelConfig):
 
 
 def check_halvings(bins: int, levels: int) -> None:
-    """Refuse more levels than there are octaves of bins: the padding would outgrow the spectrogram."""
-    if levels >= bins.bit_length():
+    """Refuse levels that would leave fewer than two bins: they would work on padding."""
+    if bins >> levels < 2:
         raise UserError(
             f"model.depth: {bins} frequency bins cannot be halved {levels} times. "
             "Use a smaller depth or a larger n_fft."

@@ -89,7 +89,8 @@ class D2Block(nn.Module):
         super().__init__()
         self.kind = kind
         mixer = _conv(width, width, 1) if kind == "conv-dgconv" else DilatedGRU(width, gru_dilation)
-        self.first, self.second = (conv, mixer) if kind == "dgconv-dgru" else (mixer, conv)
+        layers: list[nn.Module] = [conv, mixer] if kind == "dgconv-dgru" else [mixer, conv]
+        self.first, self.second = layers
 
     def forward(self, x: Tensor) -> Tensor:
         y = self.first(x)

@@ -4,7 +4,7 @@ The batch size (8 on each of two GPUs), the remixing, and the limits of the chan
 those of the authors' published configuration. Here the changes are drawn from a range, not from a grid.
 Chosen: PyTorch's usual weight decay, a constant learning rate, and validation by SDR.
 
-The mask output, the compression and the level normalisation are additions; the paper's preset leaves them off.
+The mask output, the compression and the level normalisation are additions, off in the paper's preset.
 """
 
 import math
@@ -76,7 +76,7 @@ class Sweep(nn.Module):
 
 
 class DualPath(nn.Module):
-    """Sweeps along time and frequency by turns, shared by the heads. It keeps the shape of a block's output."""
+    """Sweeps along time and frequency by turns, shared by the heads. It keeps its input's shape."""
 
     def __init__(self, width: int, heads: int, rounds: int) -> None:
         super().__init__()

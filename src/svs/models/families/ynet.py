@@ -11,6 +11,7 @@ Chosen where the paper is silent or unclear:
   by mean squared error.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -30,7 +31,7 @@ from svs.models.spectral import (
 )
 
 DILATIONS = (1, 2, 4, 8, 16)
-ACTIVATIONS = {
+ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
     "hardtanh": partial(nn.Hardtanh, 0.0, 1.0),
     "sigmoid": nn.Sigmoid,
     "relu": nn.ReLU,

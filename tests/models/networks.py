@@ -1,0 +1,55 @@
+"""Building presets for tests, and looking inside them."""
+
+import torch
+
+from svs.models.base import Signature
+from svs.models.catalog import build_model, outline_model, presets
+
+FOUR_STEMS = ["bass", "drums", "other", "vocals"]
+
+# Every layer and connection of a preset, at a width that runs in milliseconds.
+NARROW = {
+    "unet": {"width": 4},
+    "catnet": {"width": 2, "wave_width": 2},
+    "ynet": {"width": 4},
+    "dgru": {"width": 64},
+    "dttnet": {"width": 4},
+}
+
+
+def signature(rate=44_100, channels=2, stems=("vocals",)):
+    return Signature(sample_rate=rate, channels=channels, stems=list(stems))
+
+
+def built(preset, audio=None, **changes):
+    torch.manual_seed(0)
+    return build_model({**presets()[preset].model, **changes}, audio or signature())
+
+
+def narrow(preset, audio=None, **changes):
+    return built(preset, audio, **NARROW.get(presets()[preset].model["family"], {}) | changes)
+
+
+def outlined(preset, audio=None, **changes):
+    return outline_model({**presets()[preset].model, **changes}, audio or signature())
+
+
+def noise(*shape, seed=0):
+    return 0.1 * torch.randn(*shape, generator=torch.Generator().manual_seed(seed))
+
+
+def layers(module, kind):
+    return [layer for layer in module.modules() if isinstance(layer, kind)]
+
+
+def kinds(module):
+    """The names of the innermost layers, in order."""
+    return [type(layer).__name__ for layer in module.modules() if not list(layer.children())]
+
+
+def watch(*modules):
+    """A list that gains `(input, output)` whenever one of `modules` runs."""
+    calls = []
+    for module in modules:
+        module.register_forward_hook(lambda _, inputs, output: calls.append((inputs[0], output)))
+    return calls

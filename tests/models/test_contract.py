@@ -1,0 +1,104 @@
+"""What every model promises, whatever its family."""
+
+import pytest
+import torch
+
+from svs.errors import UserError
+from svs.models.catalog import families, outline_model, presets
+from svs.models.folder import load_model, save_model
+from tests.models.networks import built, layers, narrow, noise, signature
+
+SMALL = [name for name in presets() if name.endswith("-small")]
+
+
+def assert_learns(model, mixture, targets):
+    loss = model.train().native_loss(mixture, targets)
+    assert loss.dtype == torch.float32
+    with torch.autocast("cpu", enabled=False):
+        loss.backward()
+    for name, parameter in model.named_parameters():
+        assert parameter.grad is not None, name
+        assert parameter.grad.isfinite().all(), name
+        # Batch norm cancels a bias before it, which then rightly has no gradient.
+        assert parameter.grad.any() or "bias" in name, name
+
+
+@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize(
+    ("build", "channels", "rate"),
+    [
+        (narrow, 1, 16_000),
+        (narrow, 2, 44_100),
+        pytest.param(built, 2, 16_000, marks=pytest.mark.slow),
+        pytest.param(built, 1, 44_100, marks=pytest.mark.slow),
+    ],
+)
+def test_every_preset_keeps_the_contract(preset, build, channels, rate, tmp_path):
+    model = build(preset, signature(rate, channels))
+    for norm in layers(model, torch.nn.BatchNorm2d):
+        norm.momentum = 1.0  # one step then leaves statistics worth saving
+    length = min(model.chunk_samples, 18_000) | 1
+    assert_learns(model, noise(1, channels, length), noise(1, 1, channels, length, seed=1))
+
+    save_model(model.eval(), tmp_path / "model")
+    loaded = load_model(tmp_path / "model")
+    with torch.inference_mode():
+        for mixture in (torch.zeros(1, channels, 999), noise(1, channels, 1), noise(2, channels, 4097)):
+            estimates = model(mixture)
+            assert estimates.shape == (len(mixture), 1, *mixture.shape[1:])
+            assert estimates.dtype == torch.float32
+            assert estimates.isfinite().all()
+        assert estimates.any()
+        assert torch.equal(loaded(mixture), estimates)
+
+
+def test_every_family_has_a_small_preset():
+    assert {f"{family}-small" for family in families()} == set(SMALL)
+
+
+@pytest.mark.parametrize("preset", [*SMALL, "ynet-learned", "dgru", "dttnet"])
+def test_training_in_bf16_survives_a_silent_sample(preset):
+    model = narrow(preset, signature(8000, stems=["vocals", "drums"]))
+    mixture = noise(2, 2, 8001) * torch.tensor([1.0, 0.0])[:, None, None]
+    with torch.autocast("cpu", torch.bfloat16):
+        assert model(mixture).dtype == torch.float32
+        assert_learns(model, mixture, torch.stack([0.7 * mixture, 0.3 * mixture], dim=1))
+
+
+@pytest.mark.parametrize("preset", SMALL)
+def test_the_samples_of_a_batch_do_not_mix(preset):
+    model = narrow(preset, signature(8000, stems=["vocals", "drums", "bass"])).eval()
+    mixtures = noise(2, 2, 3001)
+    with torch.inference_mode():
+        torch.testing.assert_close(model(mixtures), torch.cat([model(mixture[None]) for mixture in mixtures]))
+
+
+@pytest.mark.parametrize("preset", SMALL)
+def test_a_small_preset_separates_alike_at_any_level(preset):
+    model, mixture = narrow(preset, signature(8000)).eval(), noise(1, 2, 3001)
+    with torch.inference_mode():
+        torch.testing.assert_close(model(mixture / 64) * 64, model(mixture), atol=1e-4, rtol=1e-3)
+        assert model(0 * mixture).abs().max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("section", "cause"),
+    [
+        ({"family": "catnet", "objective": "spectrogram"}, "set branches to spectrogram"),
+        ({"family": "catnet", "depth": 10}, "cannot be halved"),
+        ({"family": "catnet", "n_fft": 512, "hop": 441}, "overlap by half"),
+        ({"family": "ynet", "output": "direct"}, "use activation relu"),
+        ({"family": "ynet", "n_fft": 64, "depth": 5}, "cannot be halved"),
+        ({"family": "ynet", "n_fft": 16, "depth": 1}, "needs 16 bins"),
+        ({"family": "dgru", "width": 100, "groups": 32}, "does not divide"),
+        ({"family": "dgru", "depth": 3, "gru_dilation": [2, 4]}, "a list of 3"),
+        ({"family": "dgru", "block": "residul"}, "Did you mean 'residual'"),
+        ({"family": "dttnet", "depth": 4}, "odd depth"),
+        ({"family": "dttnet", "heads": 5}, "do not divide"),
+        ({"family": "dttnet", "n_fft": 1024, "bins": 2048}, "have 512 bins"),
+        ({"family": "dttnet", "bins": 250}, "cannot be halved"),
+    ],
+)
+def test_an_impossible_model_is_refused_without_building_it(section, cause):
+    with pytest.raises(UserError, match=cause):
+        outline_model(section)
