@@ -1,0 +1,39 @@
+from tests.commands import svs
+from tests.songs import write_source
+
+
+def test_promote_refuse_force_and_roll_back(registry, tmp_path):
+    for version, grade in enumerate(["good", "poor"], 1):
+        assert svs("models", "register", registry.folder(grade), "--json").json["version"] == version
+    source = write_source(tmp_path / "songs", train=0, valid=3, test=0, seed=3)
+
+    promoted = svs("models", "promote", 1, "--data", source, "--json").json
+    assert (promoted["promoted"], promoted["champion"], len(promoted["figures"]["tracks"])) == (True, 1, 3)
+    assert svs("models", "promote", "champion").out == "Version 1 is already the champion.\n"
+    assert "version 2 was refused. The champion is version 1." in svs("models", "promote", 2, status=3).out
+    assert svs("models", "promote", 2, "--json", status=3).json["promoted"] is False
+    assert "--reason" in svs("models", "promote", 2, "--force", status=2).err
+    svs("models", "promote", 2, "--force", "--reason", "[red]why not[/red] :100:")
+    assert svs("models", "rollback", "--json").json["champion"] == 1
+
+    assert "[red]why not[/red] :100:" in svs("models", "history").out
+    actions = [decision["action"] for decision in svs("models", "history", "--json").json]
+    assert actions == ["promote", "promote", "promote", "force", "rollback"]
+    listed = svs("models", "list", "--json").json
+    assert [(entry["version"], entry["aliases"]) for entry in listed] == [(2, []), (1, ["champion"])]
+    assert svs("models", "card").out.startswith("# svs\n")
+
+
+def test_waiting_for_approval_is_no_refusal_and_the_fallback_is_said(registry):
+    registry.add("good", synthetic=True, valid_sdr=11.5)
+    done = svs("models", "promote", 1, "--set", "gate.approval=true")
+    assert "svs-synthetic version 1 became the candidate" in done.out
+    assert "Using svs-synthetic" in done.err
+    assert svs("models", "approve", "--json").json["champion"] == 1
+    assert "11.50" in svs("models", "list").out
+
+
+def test_an_empty_registry_says_what_to_do(registry):
+    assert svs("models", "list", "--json").json == []
+    for command in (["promote", 1], ["approve"], ["rollback"], ["history"], ["card"]):
+        assert "`svs run` trains one" in svs("models", *command, status=2).err

@@ -1,0 +1,155 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from threading import Barrier
+
+import pytest
+from mlflow import MlflowClient
+
+from svs.errors import UserError
+from svs.registry.decisions import Ledger, history
+from svs.registry.gate import Gate
+from svs.registry.promotion import approve, rollback
+from svs.tracking.runs import client
+
+APPROVAL = {"approval": True}
+
+DYING = """
+import os
+from mlflow import MlflowClient
+from svs.cli import main
+MlflowClient.set_registered_model_alias = lambda *arguments: os._exit(9)
+main()
+"""
+
+
+def back(registry):
+    return rollback(registry.workspace, "svs", actor="ana").champion
+
+
+def true_history(registry):
+    """The history, once each decision is seen to start where the last ended, and the last at the alias."""
+    decisions = history(registry.workspace, "svs")
+    assert all(before.champion == after.previous for before, after in pairwise(decisions))
+    assert decisions[-1].champion == registry.alias()
+    return decisions
+
+
+def test_rollback_walks_back_along_the_champions(registry):
+    registry.crown("fair", "good", "best")
+    assert [back(registry), back(registry)] == [2, 1]
+    with pytest.raises(UserError, match="no earlier champion"):
+        back(registry)
+    registry.promote(3)
+    assert back(registry) == 1
+    assert [d.champion for d in true_history(registry)] == [1, 2, 3, 2, 1, 3, 1]
+
+
+def test_rollback_passes_over_a_champion_that_is_broken(registry, workspace):
+    registry.crown("fair", "good", "best")
+    registry.damage(2)
+    decision = rollback(workspace, "svs", actor="ana", reason="it hisses")
+    assert decision.champion == 1
+    assert decision.reason.startswith(
+        "Rolled back from version 3 to version 1. it hisses. Version 2 was passed"
+    )
+
+
+def test_the_pipeline_does_not_undo_a_rollback(registry):
+    registry.crown("fair", "good")
+    back(registry)
+    assert "ana rolled it back" in registry.promote(2, unattended=True).reason
+    assert registry.alias() == 1
+    assert registry.promote(2).promoted
+
+
+def test_with_approval_a_passing_model_waits_for_a_person(registry, workspace):
+    registry.crown("fair")
+    assert registry.promote(registry.add("poor"), gate=APPROVAL).outcome == "refused"
+    waiting = registry.promote(registry.add("good"), gate=APPROVAL)
+    assert (waiting.promoted, registry.alias(), registry.alias("candidate")) == (False, 1, 3)
+    with pytest.raises(UserError, match="The candidate is version 3, not 2"):
+        approve(workspace, "svs", 2, actor="ana")
+
+    approved = approve(workspace, "svs", actor="ana")
+    assert (approved.actor, approved.figures) == ("ana", waiting.figures)
+    assert (registry.alias(), registry.alias("candidate")) == (3, None)
+    assert back(registry) == 1
+
+
+def test_a_candidate_does_not_outlast_the_champion_it_beat(registry, workspace):
+    registry.crown("fair")
+    registry.promote(registry.add("good"), gate=APPROVAL)
+    registry.crown("best")
+    with pytest.raises(UserError, match="No version of svs waits"):
+        approve(workspace, "svs", actor="ana")
+    client(workspace).set_registered_model_alias("svs", "candidate", "2")
+    with pytest.raises(UserError, match="has not passed the gate against the present champion"):
+        approve(workspace, "svs", actor="ana")
+
+
+def test_of_two_promotions_at_once_the_later_faces_the_winner(registry, monkeypatch):
+    registry.crown("fair")
+    versions = [registry.add("best"), registry.add("good")]
+    both_judged, against = Barrier(2, timeout=60), Gate.against
+
+    def in_step(gate, champion):
+        figures = against(gate, champion)
+        if champion == 1:
+            both_judged.wait()
+        return figures
+
+    monkeypatch.setattr(Gate, "against", in_step)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(registry.promote, versions))
+
+    _, earlier, later = true_history(registry)
+    assert registry.alias() == 2
+    assert f"that of version {earlier.version} " in later.reason
+
+
+@pytest.mark.slow
+def test_racing_processes_leave_the_best_as_champion(registry):
+    versions = [registry.add(grade) for grade in ("good", "best", "fair")]
+    racers = [subprocess.Popen([sys.executable, "-m", "svs", "models", "promote", str(v)]) for v in versions]
+    assert {racer.wait() for racer in racers} <= {0, 3}
+    assert (len(true_history(registry)), registry.alias()) == (3, 2)
+
+
+def test_a_process_that_dies_before_the_alias_moves_has_promoted_nothing(registry):
+    registry.crown("fair")
+    registry.add("good")
+    assert subprocess.run([sys.executable, "-c", DYING, "models", "promote", "2"]).returncode == 9
+
+    assert [(d.outcome, d.champion) for d in true_history(registry)] == [("promoted", 1), ("interrupted", 1)]
+    assert registry.promote(2).promoted
+    assert back(registry) == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "step", "outcome"),
+    [(MlflowClient, "set_registered_model_alias", "interrupted"), (Ledger, "_confirm", "promoted")],
+)
+def test_an_outage_on_either_side_of_the_alias_leaves_a_true_history(
+    registry, monkeypatch, owner, step, outcome
+):
+    def down(*arguments):
+        raise ConnectionError
+
+    registry.crown("fair")
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, step, down)
+        with pytest.raises(ConnectionError):
+            registry.promote(registry.add("good"))
+    assert [d.outcome for d in true_history(registry)] == ["promoted", outcome]
+
+
+def test_changes_made_in_mlflow_enter_the_history_and_can_be_rolled_back(registry, workspace):
+    registry.crown("good")
+    client(workspace).set_registered_model_alias("svs", "champion", str(registry.add("poor")))
+    assert back(registry) == 1
+    client(workspace).delete_registered_model_alias("svs", "champion")
+    assert back(registry) == 1
+    actions = [d.action for d in true_history(registry)]
+    assert actions == ["promote", "external", "rollback", "external", "rollback"]

@@ -1,0 +1,93 @@
+import logging
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+import sqlalchemy as sa
+from mlflow.exceptions import MlflowException
+
+from svs.errors import UserError
+from svs.models.folder import model_digest
+from svs.registry.reference import open_model, resolve_name
+from svs.registry.versions import aliased_version, list_versions
+from svs.tracking.runs import client
+
+
+def test_a_model_is_a_folder_a_number_or_an_alias(registry, workspace, models):
+    registry.crown("fair")
+    registry.add("good")
+    Path("2").mkdir()
+    registry.folder("best").rename("3")
+    for reference, grade in {"champion": "fair", "2": "good", "latest": "good", "3": "best"}.items():
+        assert model_digest(open_model(workspace, reference, None)) == model_digest(models[grade])
+
+
+def test_a_folder_needs_no_mlflow(registry):
+    script = "import sys, svs; svs.load(sys.argv[1]); assert 'mlflow' not in sys.modules"
+    subprocess.run([sys.executable, "-c", script, registry.folder("good")], check=True)
+
+
+def test_wrong_references_get_their_remedy(registry, workspace):
+    with pytest.raises(UserError, match="No model is registered"):
+        open_model(workspace, "champion", None)
+    registry.add("good")
+    for reference, name, message in [
+        ("champion", None, "svs has no champion yet"),
+        ("7", None, "svs has no version 7"),
+        ("0", None, "svs has no version 0"),
+        ("9" * 30, None, "svs has no version 999"),
+        ("lastest", None, "Did you mean 'latest'"),
+        ("v1", None, "not a folder, a version number or an alias"),
+        ("no/such", None, "is not a model folder"),
+        ("1", "svss", "Did you mean 'svs'"),
+        ("1", "a' or name like '%", "cannot be a name"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            open_model(workspace, reference, name)
+
+
+def test_the_synthetic_model_stands_in_only_while_it_is_alone(registry, workspace, caplog):
+    caplog.set_level(logging.INFO, "svs")
+    assert resolve_name(workspace, None) == "svs"
+    registry.add("good", synthetic=True)
+    assert resolve_name(workspace, None) == "svs-synthetic"
+    assert "Using svs-synthetic" in caplog.text
+    client(workspace).create_registered_model("band")
+    assert resolve_name(workspace, None) == "svs"
+
+
+def test_an_outage_is_not_taken_for_a_missing_alias(registry, workspace):
+    assert aliased_version(workspace, "svs", "champion") is None
+    registry.add("good")
+    assert aliased_version(workspace, "svs", "champion") is None
+    with closing(sqlite3.connect(workspace.root / "mlflow.db")) as database:
+        database.execute("alter table registered_models rename to away")
+    with pytest.raises(MlflowException):
+        aliased_version(workspace, "svs", "champion")
+
+
+def test_listing_takes_no_more_queries_for_more_versions(registry, workspace):
+    def queries():
+        seen = []
+
+        def note(*arguments):
+            seen.append(arguments)
+
+        sa.event.listen(sa.Engine, "before_cursor_execute", note)
+        versions = list_versions(workspace, "svs")
+        sa.event.remove(sa.Engine, "before_cursor_execute", note)
+        return len(seen), versions
+
+    registry.crown("good")
+    few, _ = queries()
+    for _ in range(30):
+        client(workspace).create_model_version("svs", "file:///elsewhere")
+    many, versions = queries()
+    assert many == few
+    assert [(v.version, v.aliases) for v in versions] == [
+        *((n, []) for n in range(31, 1, -1)),
+        (1, ["champion"]),
+    ]
