@@ -131,10 +131,10 @@ def test_dvc_repro_runs_the_steps_and_a_training_setting_decodes_nothing_again(w
     dvc("init", "--no-scm")
     first = dvc("repro")
     scores = json.loads(Path("experiment/metrics.json").read_text())
-    assert "decoding" in first
+    assert "reading song" in first
     assert f"{scores['test']['vocals']['SDR']:.3f}"[:-1] in dvc("metrics", "show", "--json")
     assert "experiment/valid_sdr.json" in dvc("plots", "show", "--json")
 
     write_params(source, "train.steps=20")
-    assert "decoding" not in dvc("repro")
+    assert "reading song" not in dvc("repro")
     assert json.loads(Path("experiment/metrics.json").read_text()) != scores

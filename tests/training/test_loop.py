@@ -89,7 +89,7 @@ def test_running_out_of_memory_names_the_remedy(workspace, corpus, monkeypatch):
 
 
 def test_a_stem_that_the_data_lacks_is_refused(workspace, corpus):
-    with pytest.raises(UserError, match="stems: there is no 'vocal'. Did you mean 'vocals'"):
+    with pytest.raises(UserError, match=r"stems: there is no 'vocal'\. Did you mean 'vocals'"):
         fit(workspace, corpus, "stems=[vocal]")
 
 

@@ -1,4 +1,4 @@
-"""Keeping a machine's search workers running. Each is a process, so one that is killed takes no other along."""
+"""Keeping a machine's search workers running. Each is a process, so a killed one takes no other along."""
 
 import os
 import subprocess
@@ -8,6 +8,7 @@ import torch
 
 from svs import progress
 from svs.errors import UserError
+from svs.evaluation.labels import synthetic_note
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.settings.layers import changed
 from svs.storage.processes import python_module
@@ -15,7 +16,7 @@ from svs.storage.processes import python_module
 POLL_SECONDS = 0.25
 
 
-def supervise(study: Study, data_version: str) -> None:
+def supervise(study: Study, data_version: str, synthetic: bool) -> None:
     """Run `search.workers` workers until the study is done, replacing any that is killed."""
     search = study.settings.search
     workers = {
@@ -25,7 +26,7 @@ def supervise(study: Study, data_version: str) -> None:
     try:
         while workers:
             time.sleep(POLL_SECONDS)
-            _report(study)
+            _report(study, synthetic)
             for place, worker in list(workers.items()):
                 if worker.poll() is None:
                     continue
@@ -58,10 +59,10 @@ def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]
     )
 
 
-def _report(study: Study) -> None:
+def _report(study: Study, synthetic: bool) -> None:
     trials, budget = study.finished(), study.settings.search.trials
     scores = [
         trial.valid_sdr for trial in trials if trial.state == "complete" and trial.valid_sdr is not None
     ]
-    best = f", best validation SDR {max(scores):.2f} dB" if scores else ""
+    best = f", best validation SDR {max(scores):.2f} dB{synthetic_note(synthetic)}" if scores else ""
     progress.report(len(trials) / budget, f"{len(trials)}/{budget} trials{best}")

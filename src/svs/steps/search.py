@@ -26,7 +26,7 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
             {"study": study.name, "data_version": corpus.version, "synthetic": corpus.manifest.synthetic}
         )
         if len(study.finished()) < budget:
-            supervise(study, corpus.version)
+            supervise(study, corpus.version, corpus.manifest.synthetic)
         result = study.result(corpus.manifest.synthetic)
         run.log_metrics({"best_valid_sdr": result.best_value}, len(result.trials))
     if len(result.trials) < budget:

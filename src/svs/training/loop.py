@@ -11,6 +11,7 @@ import torch
 
 from svs import progress
 from svs.errors import UserError
+from svs.evaluation.labels import synthetic_note
 from svs.evaluation.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.separation.device import pick_device
@@ -70,6 +71,7 @@ class Trainer:
     def _loop(self) -> None:
         state, settings = self.state, self.settings
         started, saved_at = time.monotonic() - state.seconds, state.seconds
+        note = synthetic_note(self.job.corpus.manifest.synthetic)
         while not state.finished:
             loss = self._step()
             state.seconds = time.monotonic() - started
@@ -86,7 +88,7 @@ class Trainer:
             ):
                 state.loss_scaler, saved_at = self.learner.scaler.state_dict(), state.seconds
                 save_checkpoint(self.checkpoint, state, self.learner.tensors() | {"best": self.best})
-            best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB"
+            best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
             progress.report(spent, f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
 
     def _spent(self) -> float:

@@ -47,8 +47,8 @@ class Recipe:
         lookup(VALID_METRICS, settings.valid_metric, "train.valid_metric")
         if settings.accumulate > settings.batch_size:
             raise UserError(
-                f"train.accumulate: a batch of {settings.batch_size} cannot be taken in {settings.accumulate} "
-                "parts. Lower it, or raise train.batch_size."
+                f"train.accumulate: a batch of {settings.batch_size} cannot be taken in "
+                f"{settings.accumulate} parts. Lower it, or raise train.batch_size."
             )
         return cls(
             settings,

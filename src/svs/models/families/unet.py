@@ -1,7 +1,8 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation and the folding of bins are additions; the paper's presets leave them off.
+mask, the compression, the level normalisation and the folding of bins are additions; the paper's presets
+leave them off.
 """
 
 import math
