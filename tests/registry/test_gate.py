@@ -50,7 +50,7 @@ def test_the_champion_again_is_a_calm_result(registry, workspace):
 
 
 def test_on_new_data_the_champion_is_scored_again_and_three_tracks_can_decide(registry, workspace, tmp_path):
-    registry.crown("fair")
+    registry.promote(registry.add("poor"), force=True, reason="a start")
     source = write_source(tmp_path / "new", train=1, valid=3, test=0, seed=5)
     shutil.copytree(source / "valid/valid song 0", source / "valid/valid song 0 again")
     newer = prepare(workspace, changed(Settings(), {"data.source": str(source)})).version

@@ -117,6 +117,7 @@ def test_racing_processes_leave_the_best_as_champion(registry):
     assert (len(true_history(registry)), registry.alias()) == (3, 2)
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_before_the_alias_moves_has_promoted_nothing(registry):
     registry.crown("fair")
     registry.add("good")

@@ -1,8 +1,10 @@
 import logging
+import shutil
 import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -14,6 +16,7 @@ from svs.models.folder import model_digest
 from svs.registry.reference import open_model, resolve_name
 from svs.registry.versions import aliased_version, list_versions
 from svs.tracking.runs import client
+from svs.workspace import Workspace
 
 
 def test_a_model_is_a_folder_a_number_or_an_alias(registry, workspace, models):
@@ -23,6 +26,14 @@ def test_a_model_is_a_folder_a_number_or_an_alias(registry, workspace, models):
     registry.folder("best").rename("3")
     for reference, grade in {"champion": "fair", "2": "good", "latest": "good", "3": "best"}.items():
         assert model_digest(open_model(workspace, reference, None)) == model_digest(models[grade])
+
+
+def test_a_workspace_can_be_moved(registry, workspace, models, tmp_path):
+    before = Workspace(tmp_path / "before")
+    shutil.copytree(workspace.root, before.root)
+    replace(registry, workspace=before).add("good")
+    after = Workspace(before.root.rename(tmp_path / "after #1"))
+    assert model_digest(open_model(after, "1", None)) == model_digest(models["good"])
 
 
 def test_a_folder_needs_no_mlflow(registry):

@@ -42,8 +42,8 @@ class Gate:
                 return self._failed(Check(name="artifact", passed=False, detail=unfit.cause))
             # Not a free pass: storage that is down for a minute must not cost a good champion its place.
             remedy = (
-                "With the champion broken there is nothing to compare with. Register its model folder again, "
-                f"run `svs models rollback`, or `svs models promote {self.challenger} --force --reason TEXT`."
+                "A broken champion cannot be compared with: to replace it, run `svs models rollback` "
+                f"or `svs models promote {self.challenger} --force --reason TEXT`."
             )
             figures = self._failed(Check(name="champion", passed=False, detail=f"{unfit.cause} {remedy}"))
         return figures.model_copy(update={"checks": [works, *figures.checks]})

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import mlflow.pyfunc
-from mlflow.models import ModelSignature
+from mlflow.models import Model, ModelSignature
 from mlflow.types import ParamSchema, ParamSpec
 from numpy.typing import ArrayLike
 
@@ -47,6 +47,6 @@ def save_pyfunc(model: SeparationModel[Any], folder: Path) -> None:
             data_path=str(Path(scratch, "model")),
             code_paths=[str(Path(svs.__file__).parent)],
             # No input schema: MLflow's tensors have one free dimension, and audio has two.
-            signature=ModelSignature(params=ParamSchema([rate])),
+            mlflow_model=Model(signature=ModelSignature(params=ParamSchema([rate]))),
             pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
         )

@@ -75,6 +75,7 @@ def _gain(gate: GateSettings, first: bool, gain: float, p_value: float, finding:
         ending = f", short of the {needed:g} dB of gate.{setting}"
     elif p_value > gate.level:
         ending = f", which could be luck (p = {p_value:.2g}, and gate.level is {gate.level:g})"
+        ending += ". More validation tracks would tell"
     else:
         return Check(name="gain", passed=True, detail=f"{finding} (p = {p_value:.2g}).")
     return Check(name="gain", passed=False, detail=f"{finding}{ending}.")

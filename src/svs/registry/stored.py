@@ -1,6 +1,7 @@
 """A version's files, which live with its MLflow run: the model, and the documents about it."""
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.utils.file_utils import local_file_uri_to_path
 
 from svs.errors import UserError
 from svs.workspace import Workspace
@@ -23,15 +25,24 @@ class BrokenArtifactError(UserError):
 
 
 @contextmanager
-def downloaded(workspace: Workspace, uri: str, path: str, subject: str) -> Iterator[Path]:
+def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: str) -> Iterator[Path]:
     """A passing copy of `path` under `uri`. A failure to fetch or to read it is blamed on `subject`."""
+    uri = _follow_move(workspace, uri, path)
     with TemporaryDirectory(prefix="svs-") as scratch:
         try:
             repository = get_artifact_repository(uri, tracking_uri=workspace.tracking_uri)
             yield Path(repository.download_artifacts(path, scratch))
         except (UserError, MlflowException, OSError) as error:
             cause = " ".join(str(error).replace(f"{scratch}/", "").split()).partition(". ")[0].rstrip(".")
-            raise BrokenArtifactError(f"{subject} cannot be read: {cause}.") from error
+            raise BrokenArtifactError(f"{subject} cannot be read: {cause}. {remedy}") from error
+
+
+def _follow_move(workspace: Workspace, uri: str, path: str) -> str:
+    """MLflow records local files by their absolute path, which is stale once the workspace has moved."""
+    within = re.fullmatch(r"file://.*/(artifacts/[0-9a-f]{32}/.*)", uri)
+    if within and not Path(local_file_uri_to_path(uri), path).exists():
+        return (workspace.root / within[1]).as_uri()
+    return uri
 
 
 def checksum(file: Path) -> str:

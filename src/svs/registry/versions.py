@@ -96,7 +96,8 @@ def open_version_model(workspace: Workspace, name: str, version: int) -> "Separa
     entry = registry_entry(workspace, name, version)
     expected = Lineage.from_tags(entry.tags).checksum
     subject = f"The stored model of {name} version {version}"
-    with downloaded(workspace, entry.source, MODEL_FOLDER, subject) as folder:
+    remedy = "Registering its model folder again restores it."
+    with downloaded(workspace, entry.source, MODEL_FOLDER, subject, remedy) as folder:
         if expected and checksum(folder / WEIGHTS) != expected:
             raise UserError(f"{WEIGHTS} does not match its checksum")
         return load_model(folder)
@@ -105,9 +106,9 @@ def open_version_model(workspace: Workspace, name: str, version: int) -> "Separa
 def read_version_document(workspace: Workspace, name: str, version: int, file: str = CARD) -> str:
     """The version's card or, if it was registered with an evaluation, its `report.html` or `scores.json`."""
     root = registry_entry(workspace, name, version).source.rpartition("/")[0]
-    with downloaded(
-        workspace, root, f"{DOCUMENTS}/{file}", f"The {file} of {name} version {version}"
-    ) as copy:
+    subject = f"The {file} of {name} version {version}"
+    remedy = "Register its model folder again, with --evaluation."
+    with downloaded(workspace, root, f"{DOCUMENTS}/{file}", subject, remedy) as copy:
         return copy.read_text(encoding="utf-8")
 
 
