@@ -18,7 +18,13 @@ def promote(
 
         entry = json.loads(Path(registered.path).read_bytes())
         verdict = promote(
-            step.workspace, step.settings, entry["name"], entry["version"], data_version, actor=step.actor
+            step.workspace,
+            step.settings,
+            entry["name"],
+            entry["version"],
+            data_version,
+            actor=step.actor,
+            unattended=True,
         )
         step.keep(verdict)
         Path(decision.path).write_text(verdict.model_dump_json(indent=2), encoding="utf-8")
