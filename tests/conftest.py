@@ -15,6 +15,9 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 for service in ("MLFLOW_TRACKING_URI", "SVS_DATABASE_URL", "SVS_STUDY_URL", "SVS_TOKEN"):
     os.environ.pop(service, None)
+for service in ("SVS_BUCKET", "SVS_TRAINJOB"):
+    os.environ.pop(service, None)
+os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
 
 
 @pytest.fixture(autouse=True)

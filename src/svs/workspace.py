@@ -42,5 +42,13 @@ class Workspace:
     def tracking_uri(self) -> str:
         return os.environ.get("MLFLOW_TRACKING_URI") or self._sqlite("mlflow.db")
 
+    @property
+    def bucket(self) -> str | None:
+        """The `gs://bucket/prefix` through which machines that share no disk pass files."""
+        address = os.environ.get("SVS_BUCKET", "").rstrip("/")
+        if address and not address.startswith("gs://"):
+            raise UserError(f"SVS_BUCKET is {address!r}. Write it as gs://BUCKET or gs://BUCKET/PREFIX.")
+        return address or None
+
     def _sqlite(self, name: str) -> str:
         return f"sqlite:///{quote(str(self.folder() / name))}"

@@ -1,0 +1,1 @@
+"""The clients of Kubeflow Trainer and Kubeflow Pipelines."""

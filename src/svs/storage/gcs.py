@@ -1,0 +1,146 @@
+"""Files on Google Cloud Storage, by `gs://bucket/name`. An object appears whole or not at all."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path, PurePosixPath
+from typing import TypeVar
+
+from google.api_core import exceptions as api
+from google.auth.credentials import AnonymousCredentials
+from google.auth.exceptions import GoogleAuthError
+from google.cloud.storage import Blob, Client
+from google.cloud.storage.exceptions import InvalidResponse
+
+from svs.errors import UserError
+from svs.storage.files import atomic_file, atomic_folder
+
+T = TypeVar("T")
+
+SCHEME = "gs://"
+TRANSFERS = 8  # at once; the client keeps ten connections
+
+
+@dataclass(frozen=True)
+class File:
+    name: str  # below the prefix that was listed
+    size: int
+    checksum: str  # CRC32C, which every object has
+
+
+def client() -> Client:
+    """With Google's default credentials, or with none for the emulator at STORAGE_EMULATOR_HOST."""
+    return _connect(os.environ.get("STORAGE_EMULATOR_HOST"))
+
+
+@cache
+def _connect(emulator: str | None) -> Client:
+    if emulator:
+        return Client(None, AnonymousCredentials(), client_options={"api_endpoint": emulator})
+    return Client(None)
+
+
+def split(uri: str) -> tuple[str, str]:
+    """The bucket, and the name or prefix within it. `?` and `#` are part of a name, as they are on GCS."""
+    bucket, _, name = uri.removeprefix(SCHEME).partition("/")
+    if not (uri.startswith(SCHEME) and bucket[:1].isalnum() and bucket[-1].isalnum()):
+        raise UserError(f"{uri!r} is not an address on Cloud Storage. Write it as gs://BUCKET/PREFIX.")
+    return bucket, name.rstrip("/")
+
+
+def exists(uri: str) -> bool:
+    """Whether there is a file of just this name."""
+    with _explained(uri):
+        return bool(split(uri)[1]) and _blob(uri).exists()
+
+
+def list_files(uri: str) -> list[File]:
+    """Every file below the prefix `uri`, by name."""
+    bucket, prefix = split(uri)
+    prefix += "/" if prefix else ""
+    with _explained(uri):
+        blobs = [blob for blob in client().list_blobs(bucket, prefix=prefix) if not blob.name.endswith("/")]
+    return [File(blob.name.removeprefix(prefix), blob.size, blob.crc32c) for blob in blobs]
+
+
+def read_bytes(uri: str) -> bytes:
+    with _explained(uri):
+        return _blob(uri).download_as_bytes()
+
+
+def write_bytes(uri: str, content: bytes) -> None:
+    with _explained(uri):
+        _blob(uri).upload_from_string(content)
+
+
+def upload(path: Path, uri: str) -> None:
+    with _explained(uri):
+        _blob(uri).upload_from_filename(str(path))
+
+
+def download(uri: str, path: Path) -> None:
+    with _explained(uri), atomic_file(path) as draft:
+        _blob(uri).download_to_filename(str(draft))
+
+
+def delete(uri: str) -> None:
+    """Delete a file, if it is there."""
+    with _explained(uri), suppress(api.NotFound):
+        _blob(uri).delete()
+
+
+def upload_folder(folder: Path, uri: str, marker: str) -> None:
+    """Make the prefix `uri` a copy of `folder`. The file `marker` is there only while all the rest is."""
+    uri = uri.rstrip("/")
+    names = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+    delete(f"{uri}/{marker}")
+    _each(lambda name: delete(f"{uri}/{name}"), {file.name for file in list_files(uri)} - names)
+    _each(lambda name: upload(folder / name, f"{uri}/{name}"), names - {marker})
+    upload(folder / marker, f"{uri}/{marker}")
+
+
+def download_folder(uri: str, folder: Path, marker: str | None = None) -> None:
+    """Replace `folder` with the files below `uri`, which count as incomplete without `marker`."""
+    uri, names = uri.rstrip("/"), [file.name for file in list_files(uri)]
+    if not names or (marker and marker not in names):
+        raise UserError(f"{uri} holds no {marker or 'files'}. Check the address, or upload it again.")
+    for name in names:
+        if name.startswith("/") or ".." in PurePosixPath(name).parts:
+            raise UserError(f"{uri}/{name} cannot be a file's name inside a folder. Rename it.")
+    with atomic_folder(folder) as draft:
+        _each(lambda name: download(f"{uri}/{name}", draft / name), names)
+
+
+def _blob(uri: str) -> Blob:
+    bucket, name = split(uri)
+    return client().bucket(bucket).blob(name)
+
+
+def _each(transfer: Callable[[T], None], items: Iterable[T]) -> None:
+    with ThreadPoolExecutor(TRANSFERS) as pool:
+        list(pool.map(transfer, items))
+
+
+@contextmanager
+def _explained(uri: str) -> Iterator[None]:
+    """The client has already retried whatever could pass by itself."""
+    try:
+        yield
+    except api.NotFound as error:
+        raise UserError(f"{uri} does not exist. Check the bucket's name and the path.") from error
+    except (api.Forbidden, api.Unauthorized) as error:
+        raise UserError(
+            f"Access to {uri} was refused. Give this account the role Storage Object User on the bucket."
+        ) from error
+    except GoogleAuthError as error:
+        raise UserError(
+            f"There are no working Google credentials for {uri}. "
+            "Run `gcloud auth application-default login`, or on GKE set up Workload Identity."
+        ) from error
+    except (api.GoogleAPIError, InvalidResponse) as error:
+        raise UserError(
+            f"Cloud Storage failed at {uri} ({error}). Check the network and try again."
+        ) from error
