@@ -73,8 +73,8 @@ train:
     pitch_semitones: 2.0
     tempo: 0.0
     tempo_change: 0.12
-    speed: 0.0 # pitch and tempo together, which is far cheaper than either alone
-    speed_semitones: 3.0
+    speed: 0.8 # pitch and tempo together, which is far cheaper than either alone
+    speed_semitones: 5.0
   validations: 3 # spread over the budget
   valid_metric: sdr # what picks the best weights: sdr, mse or mae
   patience: null # stop after this many validations with no new best

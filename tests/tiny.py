@@ -12,6 +12,7 @@ TINY = [
     "train.steps=12",
     "train.validations=2",
     "train.precision=fp32",
+    "train.augment.speed=0",
     "search.trials=3",
     "search.steps=4",
     "evaluate.workers=1",

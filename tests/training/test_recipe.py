@@ -28,6 +28,14 @@ def test_si_sdr_ignores_scale():
     assert negative_si_sdr(5 * (target + 0.1 * error), target) == pytest.approx(-20, abs=1e-3)
 
 
+def test_the_si_sdr_loss_still_prefers_the_right_volume_and_polarity():
+    target, error = torch.eye(2).view(2, 1, 1, 1, 2)
+    right, loud, inverted = (
+        LOSSES["si-sdr"](lambda x: x, g * (target + error / 9), target) for g in (1, 3, -1)
+    )
+    assert right + 1 < min(loud, inverted)
+
+
 @pytest.mark.parametrize(
     ("schedule", "expected"),
     [

@@ -70,8 +70,8 @@ class AugmentSettings(Typed):
     pitch_semitones: Annotated[float, Field(ge=0, le=12)] = 2.0
     tempo: Probability = 0.0
     tempo_change: Annotated[float, Field(ge=0, le=0.5)] = 0.12
-    speed: Probability = 0.0
-    speed_semitones: Annotated[float, Field(ge=0, le=12)] = 3.0
+    speed: Probability = 0.8
+    speed_semitones: Annotated[float, Field(ge=0, le=12)] = 5.0
 
 
 class Budget(Typed):

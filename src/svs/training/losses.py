@@ -16,6 +16,7 @@ Loss = Callable[[SeparationModel[Any], Tensor, Tensor], Tensor]
 N_FFT = 2048
 RESOLUTIONS = (512, 1024, 2048)
 EPSILON = 1e-8
+SILENCE = 1e-6  # as a power: −60 dB
 
 
 @cache
@@ -49,13 +50,19 @@ def multi_resolution_stft(estimates: Tensor, targets: Tensor) -> Tensor:
 
 
 def negative_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
-    """Scale-invariant SDR in dB, negated, over the targets that are not silent."""
+    """Scale-invariant SDR in dB, negated, over the targets that are not silent. Polarity counts."""
     estimates, targets = estimates.flatten(2), targets.flatten(2)
     energy = targets.square().sum(-1)
-    scaled = targets * ((estimates * targets).sum(-1) / (energy + EPSILON))[..., None]
+    scaled = targets * ((estimates * targets).sum(-1).relu() / (energy + EPSILON))[..., None]
     ratio = (scaled.square().sum(-1) + EPSILON) / ((estimates - scaled).square().sum(-1) + EPSILON)
     audible = energy > EPSILON
     return -10 * (ratio.log10() * audible).sum() / audible.sum().clamp(min=1)
+
+
+def levelled_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
+    """SI-SDR leaves the volume free, but stems must add up to the song: the relative error sets it."""
+    relative_error = mse_loss(estimates, targets) / (targets.square().mean() + SILENCE)
+    return negative_si_sdr(estimates, targets) + relative_error
 
 
 def _of_output(distance: Callable[[Tensor, Tensor], Tensor]) -> Loss:
@@ -69,5 +76,5 @@ LOSSES: dict[str, Loss] = {
     "spectrogram-mse": _of_output(spectrogram_mse),
     "spectrogram-mae": _of_output(spectrogram_mae),
     "multi-resolution-stft": _of_output(multi_resolution_stft),
-    "si-sdr": _of_output(negative_si_sdr),
+    "si-sdr": _of_output(levelled_si_sdr),
 }
