@@ -47,8 +47,9 @@ def _refresh(
     workspace: Workspace, entry: ModelVersion, model: SeparationModel[Any], evaluated: Path | None
 ) -> int:
     """Restore a known version's files if they are damaged, and attach its latest evaluation."""
-    version, lineage, tags = int(entry.version), Lineage.from_tags(entry.tags), {}
-    run = Run(workspace, entry.run_id)
+    version, lineage = int(entry.version), Lineage.from_tags(entry.tags)
+    tags: dict[str, str] = {}
+    run = Run(workspace, str(entry.run_id))
     try:
         model = open_version_model(workspace, entry.name, version)  # its first provenance stands
     except BrokenArtifactError:

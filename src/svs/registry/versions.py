@@ -97,7 +97,7 @@ def open_version_model(workspace: Workspace, name: str, version: int) -> "Separa
     expected = Lineage.from_tags(entry.tags).checksum
     subject = f"The stored model of {name} version {version}"
     remedy = "Registering its model folder again restores it."
-    with downloaded(workspace, entry.source, MODEL_FOLDER, subject, remedy) as folder:
+    with downloaded(workspace, str(entry.source), MODEL_FOLDER, subject, remedy) as folder:
         if expected and checksum(folder / WEIGHTS) != expected:
             raise UserError(f"{WEIGHTS} does not match its checksum")
         return load_model(folder)
@@ -105,7 +105,7 @@ def open_version_model(workspace: Workspace, name: str, version: int) -> "Separa
 
 def read_version_document(workspace: Workspace, name: str, version: int, file: str = CARD) -> str:
     """The version's card or, if it was registered with an evaluation, its `report.html` or `scores.json`."""
-    root = registry_entry(workspace, name, version).source.rpartition("/")[0]
+    root = str(registry_entry(workspace, name, version).source).rpartition("/")[0]
     subject = f"The {file} of {name} version {version}"
     remedy = "Register its model folder again, with --evaluation."
     with downloaded(workspace, root, f"{DOCUMENTS}/{file}", subject, remedy) as copy:
