@@ -33,7 +33,7 @@ def bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: 
 
     scored = np.all([sounding(samples, rate) for samples in (*references, *estimates)], axis=0)
     signals, errors = np.ones((2, 4, stems, len(scored)))
-    for index in np.flatnonzero(scored):
+    for index in np.flatnonzero(scored).tolist():
         wanted, got = np.split(fft.rfft(padded(rows, index * window, window, size), overwrite_x=True), 2)
         for stem, part in enumerate(parts):
             reference, estimate = wanted[part], got[part]

@@ -38,16 +38,15 @@ class Scorer:
         self._cache = cache
         self._keys = {song.name: estimates.key(song) for song in songs}
 
-    def score(self) -> list[tuple[Scored, Bounds]]:
+    def score(self) -> tuple[list[Scored], list[Bounds]]:
         """The results of every song, in order."""
-        results = {song.name: self._cached(song) for song in self.songs}
-        waiting = [song for song in self.songs if None in results[song.name]]
-        if waiting:
+        if waiting := [song for song in self.songs if None in self._cached(song)]:
             self._compute(waiting)
-        return [
-            (Scored.model_validate_json(scored.read_bytes()), Bounds.model_validate_json(bounds.read_bytes()))
-            for scored, bounds in map(self._paths, self.songs)
-        ]
+        paths = [self._paths(song) for song in self.songs]
+        return (
+            [Scored.model_validate_json(scored.read_bytes()) for scored, _ in paths],
+            [Bounds.model_validate_json(bounds.read_bytes()) for _, bounds in paths],
+        )
 
     def example(self, song: Song) -> Example:
         path = self._path("examples", song, self._keys[song.name])

@@ -22,6 +22,7 @@ from svs.settings import Strict
 class Scored(Strict):
     scores: StemScores
     frames: dict[str, dict[str, list[float | None]]]  # {stem: {metric: a score a window}}
+    excused: int  # windows left out because an estimate is silent, though its reference is not
 
 
 class Bounds(Strict):
@@ -50,10 +51,15 @@ def score_track(
     for group in groups_of(stems):
         wanted, got = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
         if (rest := _rest(corpus, song, group)) is not None:
-            wanted, got = [*wanted, rest], [*got, mixture - sum(got)]
+            wanted, got = [*wanted, rest], [*got, rest]  # its estimate has no part in the others' scores
         frames.update(zip(group, bss_eval(wanted, got, rate, engine).swapaxes(0, 1), strict=False))
 
-    scored = Scored(scores={}, frames={})
+    gaps = [
+        sounding(reference_of(stem), rate) & ~sounding(estimate, rate)
+        for stem, estimate in estimates.items()
+        if not is_silent(estimate)
+    ]
+    scored = Scored(scores={}, frames={}, excused=int(np.any(gaps, axis=0).sum()))
     for stem in stems:
         rows = dict(zip(BSS_METRICS, frames[stem], strict=True))
         whole = whole_scores(reference_of(stem), estimates[stem], mixture, rate, metrics)

@@ -12,6 +12,7 @@ WINDOW_SECONDS = 0.09  # 4096 samples at 44.1 kHz
 BLOCK_SECONDS = 8.0
 BLOCK_OVERLAP = 0.1
 BINS_AT_ONCE = 64
+PEAK = 100  # of the mixture's spectrum, which puts the covariances' floor 118 dB below it
 EPSILON = torch.finfo(torch.float64).eps
 
 
@@ -30,7 +31,7 @@ def wiener(estimates: Tensor, mixture: Tensor, rate: int, iterations: int, compl
         mixed, sources = spectra[0], spectra[1:]
         if not complete:
             sources = torch.cat([sources, mixed - sources.sum(0, keepdim=True)])
-        scale = mixed.abs().max().clamp(min=EPSILON)  # the result does not depend on the volume
+        scale = mixed.abs().max().clamp(min=EPSILON) / PEAK  # the result does not depend on the volume
         refined = [
             expectation_maximisation(some / scale, of / scale, iterations)[:stems]
             for some, of in zip(sources.split(BINS_AT_ONCE, -2), mixed.split(BINS_AT_ONCE, -2), strict=True)

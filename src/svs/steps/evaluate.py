@@ -13,10 +13,10 @@ from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
 from svs.evaluation.frames import write_frames
 from svs.evaluation.metrics import check_evaluate, over_tracks
+from svs.evaluation.notes import notes_on
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
 from svs.evaluation.scoring import Scorer
-from svs.models.provenance import Provenance
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
 from svs.workspace import Workspace
@@ -55,19 +55,14 @@ def evaluate(
             source = made = ModelEstimates(opened, settings, corpus, Path(temporary, "estimates"))
             digest, provenance = made.digest, made.provenance
         stems = _shared_stems(source.stems, songs)
-        notes = _notes(settings, songs, [stem for stem in source.stems if stem not in stems], provenance)
-        for note in notes:
-            log.warning("%s", note)
-
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
         with progress.part(0, 0.95):
-            results = scorer.score()
-        draft, tracks = Path(temporary, "out"), []
-        for song, (scored, bounds) in zip(songs, results, strict=True):
-            write_frames(draft / FRAMES / split / f"{song.name}.json", scored)
-            tracks.append(
-                TrackScores(name=song.name, seconds=song.seconds, scores=scored.scores, **dict(bounds))
-            )
+            scored, bounds = scorer.score()
+        notes = list(notes_on(songs, settings.evaluate.split, source.stems, scored, provenance))
+        tracks = [
+            TrackScores(name=song.name, seconds=song.seconds, scores=result.scores, **dict(bound))
+            for song, result, bound in zip(songs, scored, bounds, strict=True)
+        ]
         seconds = [song.seconds for song in songs]
         evaluation = Evaluation(
             data_version=corpus.version,
@@ -84,6 +79,9 @@ def evaluate(
         )
 
         progress.report(0.95, "writing the report")
+        draft = Path(temporary, "out")
+        for song, result in zip(songs, scored, strict=True):
+            write_frames(draft / FRAMES / split / f"{song.name}.json", result)
         chosen = choose_examples(evaluation, settings.evaluate.examples)
         examples = {index: scorer.example(songs[index]) for index in chosen}
         licence = settings.data.licence or corpus.manifest.licence
@@ -91,6 +89,8 @@ def evaluate(
         write_evaluation(draft, evaluation)
         copy_into(draft, out, SCORES)
 
+    for note in notes:
+        log.warning("%s", note)
     if provenance and provenance.run_id:
         _log_scores(workspace, provenance.run_id, evaluation, provenance.data_version)
     return evaluation
@@ -121,19 +121,6 @@ def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
             f"{', '.join(estimated) or 'no stem'}. Use data and estimates whose stems have the same names."
         )
     return sorted(shared, key=lambda stem: stem != lead_stem(shared))
-
-
-def _notes(
-    settings: Settings, songs: Sequence[Song], unscored: Sequence[str], provenance: Provenance | None
-) -> list[str]:
-    notes = []
-    if settings.evaluate.split is None and songs[0].split != "test":
-        notes.append(f"The data has no test tracks, so its {songs[0].split} tracks are scored.")
-    if unscored:
-        notes.append(f"Not scored, because the data has no such stem: {', '.join(unscored)}.")
-    if provenance and (seen := sum(song.digest in provenance.trained_on for song in songs)):
-        notes.append(f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it.")
-    return notes
 
 
 def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, trained_on: str | None) -> None:

@@ -1,0 +1,135 @@
+import base64
+import io
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+import soundfile
+
+from svs.evaluation.report.charts import Axis
+from svs.evaluation.report.page import write_report
+from svs.evaluation.report.search import block_grid
+from svs.evaluation.results import read_evaluation
+from svs.models.provenance import Curves, Provenance, SearchResult, Trial
+from tests.commands import svs
+from tests.songs import song, write_song
+from tests.tiny import write_params
+
+MARKUP = "<img src=x onerror=alert(1)>"
+QUOTED = 'a" onload="alert(1)'
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(Path(path).read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.text += data
+
+    def values(self, attribute, of=None):
+        return [found[attribute] for tag, found in self.tags if attribute in found and of in (None, tag)]
+
+
+def trial(number, state, block, depth, sdr, **rest):
+    params = {"model.block": block, "model.depth": depth}
+    return Trial(number=number, state=state, params=params, valid_sdr=sdr, **rest)
+
+
+SEARCH = SearchResult(
+    study="study",
+    best_trial=1,
+    best_params={},
+    best_value=4.5,
+    pareto_front=[0, 1],
+    trials=[
+        trial(0, "complete", "tdf", 3, 2.0, real_time_factor=0.01),
+        trial(1, "complete", "tfc", 11, 4.5, real_time_factor=0.04),
+        trial(2, "complete", "tfc", 11, 3.0, real_time_factor=0.05),
+        trial(3, "pruned", "tdf", 3, 2.5),
+        trial(4, "failed", "tdf", 11, None, reason=MARKUP),
+        trial(5, "failed", "tdf", 11, None),
+    ],
+)
+
+
+@pytest.fixture
+def report(workspace):
+    write_params("evaluate.engine=fast", "evaluate.examples=3")
+    for seed, name in enumerate([MARKUP, QUOTED, "a long name " * 9 + "end", "plain"]):
+        parts = song(seed, channels=2)
+        write_song(Path("data/test", name), parts)
+        write_song(Path("estimates", name), {"vocals": parts["vocals"] + parts["accompaniment"] / (2 + seed)})
+    svs("evaluate", "--data", "data", "--estimates", "estimates", "--out", "out")
+    return Path("out/report.html").resolve()
+
+
+def test_the_report_stands_alone_and_names_stay_text(report):
+    page, evaluation = Page(report), read_evaluation(report.parent)
+    assert all(link.startswith(("data:", "#")) for link in page.values("src") + page.values("href"))
+    assert not [tag for tag, found in page.tags if tag == "script" or any(n.startswith("on") for n in found)]
+    assert "engine: fast" in page.text
+    assert "synthetic" not in page.text
+    for track in evaluation.per_track:
+        assert f"{track.name}{track.scores['vocals']['SDR']:.2f}" in page.text
+    assert "ranked 1 of 4" in page.text
+    assert "ranked 4 of 4" in page.text
+
+    clips = page.values("src", "audio")
+    assert len(clips) == len(page.values("src", "img")) == 3 * 5
+    samples, rate = soundfile.read(io.BytesIO(base64.b64decode(clips[0].partition(",")[2])))
+    assert len(samples) / rate == pytest.approx(2, abs=0.1)
+    assert samples.std() > 0.03
+
+
+def test_the_search_the_curves_and_synthetic_data_are_shown(report):
+    evaluation = read_evaluation(report.parent).model_copy(update={"synthetic": True})
+    curves = Curves(loss=[[1.0, 0.5], [2.0, 0.25]], valid_sdr=[[2.0, 3.0]])
+    write_report(report, evaluation, {}, Provenance(search=SEARCH, curves=curves, origin=MARKUP), None)
+    page = Page(report)
+    for words in ("Trial 1 won", "Pareto front", "depth 11", "Training loss", "Step 2: 3", "are synthetic"):
+        assert words in page.text
+    assert not page.values("src")
+    assert page.values("points")[0].split() == ["20.0,100.0", "80.0,0.0"]  # the front, of 0 to 0.05 s
+
+
+def test_the_grid_holds_the_best_complete_trial_of_each_cell():
+    grid = block_grid(SEARCH)
+    assert grid.depths == ["3", "11"]
+    cells = {(block, depth): c.trial.number for block, row in grid.blocks.items() for depth, c in row.items()}
+    assert cells == {("tdf", "3"): 0, ("tdf", "11"): 5, ("tfc", "11"): 1}
+
+
+@pytest.mark.parametrize("values", [[0], [3.0, 3.0], [-100, 100], [0.051, 0.052], [-7.3, -0.2], [0, 150_000]])
+def test_an_axis_encloses_its_values_with_a_few_distinct_ticks(values):
+    axis = Axis.around(values)
+    assert all(0 <= axis.percent(value) <= 100 for value in values)
+    assert 2 <= len({label for _, label in axis.ticks}) == len(axis.ticks) <= 8
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_in_a_phones_browser(report):
+    playwright = pytest.importorskip("playwright.sync_api")
+    with playwright.sync_playwright() as driver:
+        page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page(
+            viewport={"width": 360, "height": 740}
+        )
+        events = []
+        for event in ("dialog", "console", "requestfailed"):
+            page.on(event, lambda found: events.append(found))
+        page.goto(report.as_uri())
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert MARKUP in page.locator("#tracks").inner_text()
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        playing = "async audio => { audio.muted = true; await audio.play(); return audio.duration }"
+        assert page.locator("audio").first.evaluate(playing) == pytest.approx(2, abs=0.2)
+        light = page.evaluate("getComputedStyle(document.body).backgroundColor")
+        page.emulate_media(color_scheme="dark")
+        assert page.evaluate("getComputedStyle(document.body).backgroundColor") != light
+        assert events == []
