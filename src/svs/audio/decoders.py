@@ -1,4 +1,4 @@
-"""The two decoders: libsndfile for plain samples and FLAC, FFmpeg for the rest.
+"""The two decoders: libsndfile for plain samples, FLAC and Vorbis, FFmpeg for the rest.
 
 Both are handed an open file and never its name, so an extension cannot mislead them, and FFmpeg is allowed
 no way to open another file or an address.
@@ -17,15 +17,15 @@ import numpy as np
 import soundfile
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import FFMPEG, FFPROBE, last_complaint
+from svs.audio.ffmpeg import FFMPEG, FFPROBE
 from svs.audio.limits import NotAudioError, TruncatedError
 from svs.audio.mp3 import mp3_seconds
-from svs.audio.truncation import read_at
+from svs.audio.truncation import ogg_streams, read_at
 
 # Formats that hold audio themselves. Playlists and the like only point at other files.
 CONTAINERS = "aac,ac3,aiff,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"
 FROM_STDIN = ["-v", "error", "-protocol_whitelist", "fd", "-format_whitelist", CONTAINERS, "-i", "fd:"]
-LIBSNDFILE_MAGIC = {b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b".snd"}
+LIBSNDFILE_MAGIC = {b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b".snd", b"OggS"}
 COUNTED_CODECS = {"flac", "wavpack", "ape"}  # in their own containers, these state their exact length
 ENDED_EARLY = re.compile(rb"ended prematurely|partial file|packet corrupt|CRC mismatch", re.IGNORECASE)
 BLOCK_FRAMES = 2**16
@@ -50,12 +50,19 @@ def read_header(file: BinaryIO, name: str) -> Header:
     if read_at(file, 0, 4) in LIBSNDFILE_MAGIC:
         try:
             with _sound_file(file) as sound:
-                # Compressed sound in a WAV, and FLAC of unknown length, are FFmpeg's.
-                if sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE")) and 0 < sound.frames < 2**62:
+                if _suits_libsndfile(sound, file):
                     return Header(sound.samplerate, sound.channels, sound.frames, True, _libsndfile)
         except soundfile.SoundFileError:
             pass
     return _probe(file, name)
+
+
+def _suits_libsndfile(sound: soundfile.SoundFile, file: BinaryIO) -> bool:
+    if not 0 < sound.frames < 2**62:  # a file that was written to a pipe
+        return False
+    if sound.subtype == "VORBIS":  # it alone has the length right, but knows neither chains nor surround
+        return sound.channels <= 2 and ogg_streams(file) == 1
+    return sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE"))
 
 
 def _rewound(file: BinaryIO) -> int:
@@ -117,4 +124,4 @@ def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
             process.kill()  # when the reader stopped early
         complaints = read_at(log, 0, 2**16)
     if process.returncode or ENDED_EARLY.search(complaints):
-        raise TruncatedError(name, f"it cannot be decoded to its end ({last_complaint(complaints)})")
+        raise TruncatedError(name, "it cannot be decoded to its end")

@@ -9,6 +9,7 @@ Format = Literal["wav", "flac", "mp3"]
 Depth = Literal["int16", "int24", "float32"]
 ClipMode = Literal["float", "rescale", "clamp"]
 
+BITS = {"int16": 16, "int24": 24, "float32": 32}
 MP3_RATES = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
 MAX_CHANNELS = {"flac": 8, "mp3": 2}
 
@@ -27,8 +28,12 @@ class Encoding:
             )
 
     @property
+    def bits(self) -> int:
+        return BITS[self.depth or ("int24" if self.format == "flac" else "float32")]
+
+    @property
     def is_integer(self) -> bool:
-        return self.format == "flac" or self.depth in ("int16", "int24")
+        return self.bits < BITS["float32"]
 
     def check(self, name: str, rate: int, channels: int) -> None:
         """Refuse audio that this format could hold only at another rate or with fewer channels."""

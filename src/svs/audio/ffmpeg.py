@@ -23,8 +23,3 @@ def put_on_path() -> None:
     (folder / "ffmpeg").symlink_to(FFMPEG)
     (folder / "ffprobe").symlink_to(FFPROBE)
     os.environ["PATH"] = f"{folder}{os.pathsep}{os.environ.get('PATH', '')}"
-
-
-def last_complaint(log: bytes) -> str:
-    """The last line of FFmpeg's log, without the names and addresses of its parts."""
-    return log.decode(errors="replace").strip().rpartition("\n")[2].rpartition("] ")[2].rstrip(".")

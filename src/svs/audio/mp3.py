@@ -1,6 +1,7 @@
 """Counting an MP3's frames: the format has no other record of its length, or of having been cut short."""
 
 import os
+import struct
 from typing import BinaryIO
 
 from svs.audio.limits import TruncatedError
@@ -16,16 +17,19 @@ MAX_SEARCHES = 100_000
 def mp3_seconds(file: BinaryIO, name: str) -> float:
     """The length of all the frames, the encoder's padding included. Tags and junk are passed over."""
     size = os.fstat(file.fileno()).st_size
-    offset, frames, promised, searches, seconds, in_step = 0, 0, 0, 0, 0.0, False
+    offset = frames = frame_bytes = promised = promised_bytes = searches = 0
+    seconds, in_step = 0.0, False
     while offset < size:
-        head = read_at(file, offset, 48)
+        head = read_at(file, offset, 56)
         length, duration = _frame(head)
         # Junk can look like a frame by chance, but not like two in a row.
         if length and (in_step or offset + length == size or _frame(read_at(file, offset + length, 4))[0]):
             if offset + length > size:
                 raise TruncatedError(name, "it ends inside a frame")
-            promised = promised if frames else _promised_frames(head)
-            offset, frames, seconds, in_step = offset + length, frames + 1, seconds + duration, True
+            if not frames:
+                promised, promised_bytes = _promise(head)
+            offset, frames, frame_bytes = offset + length, frames + 1, frame_bytes + length
+            seconds, in_step = seconds + duration, True
             continue
         in_step, searches = False, searches + 1
         if searches > MAX_SEARCHES:
@@ -35,8 +39,9 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
         else:
             found = read_at(file, offset + 1, SEARCH_BYTES).find(b"\xff")
             offset += 1 + (SEARCH_BYTES if found < 0 else found)
-    if frames < promised:
-        raise TruncatedError(name, f"it has {frames:,} of its {promised:,} frames")
+    # Most encoders leave the header's own frame out of their count, but not all.
+    if frames < promised or (frames == promised and frame_bytes < promised_bytes):
+        raise TruncatedError(name, f"it has {frames - 1:,} of its {promised:,} frames")
     return seconds
 
 
@@ -51,8 +56,8 @@ def _frame(head: bytes) -> tuple[int, float]:
     return samples * kilobits * 125 // rate + (head[2] >> 1 & 1), samples / rate
 
 
-def _promised_frames(head: bytes) -> int:
-    """The count in the first frame's Xing header, if it has one."""
+def _promise(head: bytes) -> tuple[int, int]:
+    """The frames and the bytes that the first frame's Xing header states, or zeros where it does not."""
     start = max(head.find(b"Xing"), head.find(b"Info"))
-    counted = start > 0 and int.from_bytes(head[start + 4 : start + 8]) & 1
-    return int.from_bytes(head[start + 8 : start + 12]) if counted else 0
+    flags, frames, size = struct.unpack_from(">3I", head.ljust(80, b"\0"), start + 4)
+    return (frames, size if flags & 2 else 0) if start > 0 and flags & 1 else (0, 0)

@@ -1,6 +1,6 @@
 """Signs that a file was cut short. Decoders read what is there and say nothing, so its framing is checked.
 
-Each function gives the sign in words, or None for a file that is whole as far as its format can tell.
+Each check gives the sign in words, or None for a file that is whole as far as its format can tell.
 """
 
 import os
@@ -13,7 +13,7 @@ UNKNOWN_SIZES = {0xFFFFFFFF, 0x80000000, *range(0x7FFF0000 - 256, 0x7FFF0001)}
 UNKNOWN_SIZES |= {0x7FFFFFFF, *range(0x7FFFF000 - 256, 0x7FFFF001), *range(0x7F000008 - 256, 0x7F000009)}
 MAX_CHUNKS = 100_000
 OGG_PAGE_BYTES = 65_307
-OGG_LAST_PAGE = 4
+OGG_FIRST_PAGE, OGG_LAST_PAGE = 2, 4
 
 
 def truncation(file: BinaryIO) -> str | None:
@@ -102,6 +102,15 @@ def _ogg(file: BinaryIO, size: int) -> str | None:
     flags, segments = struct.unpack_from("5xB20xB", page)
     whole = len(page) >= 27 + segments + sum(page[27 : 27 + segments])
     return None if whole and flags & OGG_LAST_PAGE else "its closing page is missing"
+
+
+def ogg_streams(file: BinaryIO) -> int:
+    """How many streams the file holds, side by side or one after another."""
+    offset = count = 0
+    while len(page := read_at(file, offset, 27 + 255)) > 27 and page.startswith(b"OggS"):
+        count += bool(page[5] & OGG_FIRST_PAGE)
+        offset += 27 + page[26] + sum(page[27 : 27 + page[26]])
+    return count
 
 
 _CHECKS: dict[bytes, Callable[[BinaryIO, int], str | None]] = {

@@ -24,8 +24,9 @@ def shift_averaged(
     total = overlap_add(network, mixture, chunk, settings.overlap, settings.batch_size)
     for index in range(1, settings.shifts):
         delay = int(index * GOLDEN_RATIO % 1 * reach)
-        delayed = torch.nn.functional.pad(mixture, (delay, 0))
-        total += overlap_add(network, delayed, chunk, settings.overlap, settings.batch_size)[..., delay:]
+        delayed = torch.nn.functional.pad(mixture, (delay, reach - delay))
+        estimates = overlap_add(network, delayed, chunk, settings.overlap, settings.batch_size)
+        total += estimates[..., delay : delay + mixture.shape[-1]]
     return total / settings.shifts if settings.shifts > 1 else total
 
 

@@ -1,17 +1,21 @@
 """What happens around every request: it is tied to one version, timed and logged, and ended cleanly."""
 
 import asyncio
+import logging
 import time
 from contextlib import suppress
 from dataclasses import dataclass
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import ClientDisconnect
+from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from svs.serving import jobs
 from svs.serving.champion import Follower
 from svs.serving.monitoring import Metrics, log_request
+
+log = logging.getLogger(__name__)
 
 HUNG_UP = 499  # nginx's status for a client that left, for logs and metrics only
 LINGER_SECONDS = 2.0
@@ -34,6 +38,15 @@ class Exchanges:
         exchange = _Exchange(receive, send, str(champion.version) if champion else "none")
         try:
             await self.app(scope, exchange.receive, exchange.send)
+        except asyncio.CancelledError:  # the time for draining is over
+            if not exchange.replying:
+                stopping = JSONResponse({"error": "The server is stopping. Send the request again."}, 503)
+                await stopping(scope, exchange.receive, exchange.send)
+            return
+        except ClientDisconnect:
+            return
+        except Exception:  # the client has had its 500
+            log.exception("request failed")
         finally:
             seconds, route = time.monotonic() - started, getattr(scope.get("endpoint"), "__name__", "other")
             audio_seconds = scope["state"]["audio_seconds"]
@@ -45,7 +58,7 @@ class Exchanges:
 class _Exchange:
     def __init__(self, receive: Receive, send: Send, version: str) -> None:
         self._receive, self._send, self.version = receive, send, version
-        self.status = HUNG_UP
+        self.status, self.replying = HUNG_UP, False
         self._more_to_read, self._held_open = True, False
 
     async def receive(self) -> Message:
@@ -55,7 +68,7 @@ class _Exchange:
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            self.status = message["status"]
+            self.status, self.replying = message["status"], True
             headers = MutableHeaders(scope=message)
             headers["X-Model-Version"], headers["X-Content-Type-Options"] = self.version, "nosniff"
         elif self.status >= 400 and self._more_to_read:

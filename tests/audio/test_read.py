@@ -1,0 +1,240 @@
+import os
+import struct
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from svs.audio.limits import LimitError, NotAudioError, TooLongError, TruncatedError
+from svs.audio.read import open_audio, read_audio
+from svs.errors import UserError
+from tests.audio.forms import agreement, encode, ffmpeg, save, tones
+
+SONG = tones(48_001, 48_000)
+STEPS = {"PCM_U8": 2**-7, "PCM_S8": 2**-7, "PCM_16": 2**-15, "PCM_24": 2**-23, "PCM_32": 2**-23}
+PLAIN = [
+    *(("WAV", subtype) for subtype in ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")),
+    *((container, "PCM_24") for container in ("WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC")),
+    *(("AIFF", "FLOAT"), ("AIFF", "PCM_S8"), ("WAVEX", "FLOAT"), ("FLAC", "PCM_16")),
+]
+PICTURE = "-f lavfi -i color=size=32x32:duration=1"
+PACKED = {
+    "cbr.mp3": "-b:a 192k",
+    "vbr.mp3": "-q:a 2",
+    "aac.m4a": "-b:a 192k -movflags +faststart",
+    "index last.m4a": "-b:a 192k",
+    "alac.m4a": "-c:a alac",
+    "song.opus": "-c:a libopus -b:a 192k",
+    "opus.webm": "-c:a libopus -b:a 192k",
+    "flac.ogg": "-c:a flac",
+    "song.wv": "",
+    "mu-law.wav": "-c:a pcm_mulaw",
+    "video.mp4": f"{PICTURE} -c:v mpeg4 -b:a 192k -movflags +faststart",
+    "video.mkv": f"{PICTURE} -c:v mpeg4 -c:a flac",
+    "video.avi": f"{PICTURE} -c:v mpeg4 -c:a pcm_s16le",
+    **{
+        f"cover.{suffix}": f"{PICTURE} -map 0 -map 1 -r 1 -c:v mjpeg -disposition:v attached_pic "
+        "-b:a 192k -metadata title=歌"
+        for suffix in ("mp3", "m4a", "flac")
+    },
+}
+
+
+def cut(path, share):
+    path.write_bytes(path.read_bytes()[: int(path.stat().st_size * share)])
+    return path
+
+
+def assert_is_song(path, decibels=20, frames=48_001):
+    samples, rate = read_audio(path)
+    assert (samples.shape, samples.dtype, rate) == ((2, frames), np.float32, 48_000)
+    assert agreement(SONG, samples[:, :48_001]) > decibels
+
+
+def length_of(name):
+    """AAC comes in whole frames of 1024 samples."""
+    return 47 * 1024 if name.endswith((".m4a", ".mp4")) and name != "alac.m4a" else 48_001
+
+
+@pytest.mark.parametrize(("container", "subtype"), PLAIN)
+def test_plain_samples_are_read_to_the_last_bit_and_never_in_part(container, subtype):
+    path = save("song", SONG, 48_000, format=container, subtype=subtype)
+    samples, rate = read_audio(path)
+    assert rate == 48_000
+    np.testing.assert_allclose(samples, SONG, rtol=0, atol=STEPS.get(subtype, 0))
+    for share in (0.999, 0.5):
+        with pytest.raises(TruncatedError, match="song is truncated"):
+            read_audio(cut(path, share))
+
+
+@pytest.mark.parametrize("name", PACKED)
+def test_packed_audio_keeps_its_length_and_is_never_read_in_part(name):
+    path = encode(name, SONG, PACKED[name], 48_000)
+    assert_is_song(path, frames=length_of(name))
+    for share in (0.9, 0.7):
+        with pytest.raises(TruncatedError, match=name):
+            read_audio(cut(path, share))
+
+
+def test_vorbis():
+    path = save("song.ogg", SONG, 48_000, format="OGG", subtype="VORBIS")
+    assert_is_song(path)
+    content = path.read_bytes()
+    for end in (len(content) - 1, content.rfind(b"OggS")):
+        path.write_bytes(content[:end])
+        with pytest.raises(TruncatedError, match="closing page"):
+            read_audio(path)
+
+
+def test_chained_ogg_is_read_past_its_first_song():
+    path = save("song.ogg", np.tile(SONG, 8), 48_000, format="OGG", subtype="VORBIS")
+    second = save("second.ogg", np.tile(SONG, 8), 48_000, format="OGG", subtype="VORBIS")
+    path.write_bytes(path.read_bytes() + second.read_bytes())
+    assert read_audio(path)[0].shape[-1] == pytest.approx(16 * 48_001, abs=2048)
+
+
+@pytest.mark.parametrize(("name", "options"), [("bare.mp3", "-q:a 2 -write_xing 0"), ("bare.aac", "")])
+def test_a_stream_with_no_index_is_read_whole_with_its_padding(name, options):
+    # Loud at first, so that a length guessed from the first frames falls far short.
+    loud = np.random.default_rng(0).normal(0, 0.2, SONG.shape).astype(np.float32)
+    path = encode(name, np.hstack([loud, *[SONG / 1000] * 5]), options, 48_000)
+    assert 0 <= read_audio(path)[0].shape[-1] - 6 * 48_001 < 2400
+    path.write_bytes(path.read_bytes()[:-3])
+    with pytest.raises(TruncatedError):
+        read_audio(path)
+
+
+def test_an_mp3_cut_between_two_frames_is_known_by_its_count():
+    path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
+    path.write_bytes(path.read_bytes()[:-576])
+    with pytest.raises(TruncatedError, match="42 of its 43 frames"):
+        read_audio(path)
+
+
+@pytest.mark.parametrize(
+    "tail", [b"TAG" + b"\xff" * 125, b"LYRICSBEGIN" + b"la" * 900 + b"LYRICS200", bytes(3000)], ids=len
+)
+def test_tags_after_an_mp3_are_not_damage(tail):
+    path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
+    path.write_bytes(path.read_bytes() + tail)
+    assert agreement(SONG, read_audio(path)[0][:, :48_001]) > 20
+
+
+@pytest.mark.parametrize("container", ["wav", "flac", "au", "aiff", "w64", "matroska -c:a flac"])
+def test_a_file_written_to_a_pipe_has_no_length_and_is_whole(container):
+    piped = ffmpeg("-i", save("original.wav", SONG, 48_000), "-f", *container.split(), "-")
+    Path("piped").write_bytes(piped)
+    assert_is_song(Path("piped"), 80)
+
+
+def test_an_odd_chunk_before_the_samples_and_tags_after_them():
+    content = save("song.wav", SONG, 48_000).read_bytes()
+    start = content.index(b"data")
+    body = content[8:start] + b"note\3\0\0\0abc\0" + content[start:] + b"LIST\4\0\0\0INFO"
+    Path("song.wav").write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    assert_is_song(Path("song.wav"), 200)
+
+
+def test_a_stem_file_gives_its_first_track_which_is_the_mixture():
+    other = save("drums.wav", tones(48_001, 8000), 48_000)
+    options = f"-i {other} -map 0 -map 1 -b:a 192k -disposition:a:0 0 -disposition:a:1 default"
+    assert_is_song(encode("song.stem.mp4", SONG, options, 48_000), frames=length_of(".mp4"))
+
+
+def test_a_real_stem_file(real_data):
+    samples, rate = read_audio(next((real_data / "musdb-sample").rglob("*.stem.mp4")))
+    assert (samples.shape, rate) == ((2, 300_032), 44_100)
+
+
+@pytest.mark.parametrize("source", ["a.flac", "a.mp3", "a.m4a"])
+def test_the_name_does_not_matter(source):
+    path = encode(source, SONG, "-b:a 192k", 48_000)
+    names = [
+        "A.WAV",
+        "a.raw",
+        "a.m3u8",
+        "a",
+        "-i.mp3",
+        "%03d.jpg",
+        "concat:a|b",
+        "歌 é.txt",
+        os.fsdecode(b"\xe9.ogg"),
+    ]
+    for name in names:
+        path = path.rename(name)
+        assert_is_song(path, frames=length_of(source))
+
+
+@pytest.mark.parametrize("name", ["song.flac", "song.wv"])
+def test_surround_keeps_the_order_of_its_channels(name):
+    song = tones(5000, channels=6)
+    np.testing.assert_allclose(read_audio(encode(name, song))[0], song, atol=1e-6)
+
+
+def test_samples_beyond_full_scale_are_kept():
+    np.testing.assert_array_equal(read_audio(save("hot.wav", SONG * 5))[0], SONG * 5)
+
+
+@pytest.mark.parametrize(
+    "playlist",
+    [
+        "ffconcat version 1.0\nfile original.wav\n",
+        "#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\nsong.mp3\n#EXT-X-ENDLIST\n",
+    ],
+    ids=["concat", "hls"],
+)
+def test_a_playlist_is_not_audio(playlist):
+    encode("song.mp3", SONG)
+    Path("list.m3u8").write_text(playlist)
+    with pytest.raises(NotAudioError, match="is not audio"):
+        read_audio(Path("list.m3u8"))
+
+
+def test_what_holds_no_audio_is_named_with_the_cause():
+    Path("empty.wav").touch()
+    Path("text.mp3").write_text("These are the lyrics.\n" * 100)
+    ffmpeg(*PICTURE.split(), "-c:v", "mpeg4", "mute.mp4")
+    save("none.wav", SONG[:, :0])
+    save("nan.wav", np.array([[0, np.nan]]))
+    causes = {"empty.wav": "is empty", "text.mp3": "is not audio", "mute.mp4": "has no sound track"}
+    causes |= {"none.wav": "has no samples", "nan.wav": "holds samples that are not numbers"}
+    for name, cause in causes.items():
+        with pytest.raises(NotAudioError, match=f"{name} {cause}"):
+            read_audio(Path(name))
+    with pytest.raises(UserError, match="There is no file absent"):
+        read_audio(Path("absent"))
+
+
+@pytest.mark.parametrize(
+    ("rate", "channels", "cause"),
+    [(3999, 1, "3999 Hz"), (384_001, 1, "384001 Hz"), (8000, 33, "33 channels")],
+)
+def test_a_rate_or_channels_beyond_the_limits(rate, channels, cause):
+    with pytest.raises(LimitError, match=cause):
+        open_audio(save("song.wav", tones(100, rate, channels), rate))
+
+
+@pytest.mark.parametrize(("rate", "channels"), [(4000, 32), (384_000, 1)])
+def test_the_limits_themselves_are_allowed(rate, channels):
+    assert read_audio(save("song.wav", tones(100, rate, channels), rate))[0].shape == (channels, 100)
+
+
+def test_more_than_a_day_is_refused_from_the_header():
+    header = save("day.wav", SONG[:1, :0], 4000, subtype="PCM_U8").read_bytes()
+    size = 4000 * 24 * 3600 + 2
+    with Path("day.wav").open("wb") as file:  # sparse, so it takes no space
+        file.write(b"RIFF" + struct.pack("<I", size + 36) + header[8:40] + struct.pack("<I", size))
+        file.truncate(44 + size)
+    with pytest.raises(TooLongError, match="24 hours"):
+        open_audio(Path("day.wav"))
+
+
+def test_a_file_that_hides_its_length_is_stopped_at_the_limit_and_leaves_no_decoder():
+    silence = ffmpeg("-f", "lavfi", "-i", "anullsrc=r=48000:d=120", "-f", "flac", "-")
+    Path("long.flac").write_bytes(silence)
+    before, blocks = psutil.Process().children(), []
+    with pytest.raises(TooLongError, match="3 seconds"):
+        blocks.extend(open_audio(Path("long.flac")).within(3, 1e9).blocks())
+    assert sum(block.shape[-1] for block in blocks) == 2 * 2**16
+    assert psutil.Process().children() == before

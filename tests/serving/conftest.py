@@ -1,0 +1,27 @@
+import pytest
+
+from svs.serving.champion import Champion
+from tests.registry.conftest import models, registry, stocked  # noqa: F401 (for the real gate)
+from tests.separation.known import separator_of
+from tests.serving.running import Held, running
+
+
+@pytest.fixture
+def model():
+    return Held({"vocals": 0.25})
+
+
+@pytest.fixture
+def start(workspace, model, tmp_path, monkeypatch):
+    """Starts a server on loopback, in this process, with `model` as version 7."""
+    (tmp_path / "scratch").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "scratch"))
+    with running(workspace) as start_with:
+        champion = Champion("svs", 7, separator_of(model))
+        yield lambda champion=champion, **settings: start_with(champion, **settings)
+        model.go.set()
+
+
+@pytest.fixture
+def server(start):
+    return start()

@@ -1,0 +1,74 @@
+import re
+
+import pytest
+
+from svs.errors import UserError
+from svs.serving.access import Access, listen
+from tests.commands import svs
+
+
+def test_a_token_guards_all_but_the_health_probes(start):
+    client = start(access=Access("s3cret", local_only=False)).client
+    for path in ("/v2/health/live", "/v2/health/ready"):
+        assert client.get(path).status_code == 200
+    for path in ("/v2", "/v2/models/svs", "/v1/status", "/metrics", "/docs", "/openapi.json", "/nowhere"):
+        assert client.get(path).status_code == 401
+    for wrong in (b"", b"Bearer", b"Bearer s3cre", b"Bearer s3crett", b"s3cret", b"Basic ?a", b"Bearer \xe9"):
+        reply = client.separate(headers={"Authorization": wrong})
+        assert (reply.status_code, reply.headers["WWW-Authenticate"]) == (401, "Bearer")
+        assert reply.headers["X-Model-Version"] == "7"
+    assert (
+        client.separate(headers={"Authorization": "bearer s3cret", "Host": "svs.example"}).status_code == 200
+    )
+
+
+def test_a_browser_gives_the_token_as_a_password(start):
+    client = start(access=Access("s3cret", local_only=False)).client
+    assert (
+        client.get("/docs", headers={"Accept": "text/html"}).headers["WWW-Authenticate"].startswith("Basic")
+    )
+    assert client.get("/docs", auth=("anyone", "s3cret")).status_code == 200
+    assert client.get("/docs", auth=("s3cret", "")).status_code == 401
+
+
+def test_without_a_token_other_sites_pages_are_kept_out(server):
+    client = server.client
+    assert client.get("/v1/status", headers={"Host": "svs.example"}).status_code == 403
+    assert client.separate(headers={"Origin": "http://svs.example"}).status_code == 403
+    assert client.separate(headers={"Origin": str(client.base_url).rstrip("/")}).status_code == 200
+    for host in ("localhost:8080", "[::1]:8080", "[::1]", "127.0.0.1"):
+        assert client.get("/v1/status", headers={"Host": host}).status_code == 200
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "svs.example"])
+def test_beyond_loopback_takes_a_token_or_the_flag(host, monkeypatch):
+    with pytest.raises(UserError, match="--allow-unauthenticated"):
+        Access.for_host(host)
+    assert Access.for_host(host, unprotected=True) == Access(None, local_only=False)
+    monkeypatch.setenv("SVS_TOKEN", "s3cret\n")
+    assert Access.for_host(host) == Access("s3cret", local_only=False)
+
+
+def test_an_empty_token_is_not_taken_for_none(monkeypatch):
+    monkeypatch.setenv("SVS_TOKEN", "")
+    with pytest.raises(UserError, match="SVS_TOKEN is empty"):
+        Access.for_host("127.0.0.1")
+
+
+def test_the_command_refuses_before_it_listens(monkeypatch):
+    monkeypatch.setattr("svs.serving.server.listen", lambda *_: pytest.fail("it went on to listen"))
+    assert "Set SVS_TOKEN" in svs("serve", "--host", "0.0.0.0", status=2).err
+
+
+def test_a_port_in_use_is_one_message():
+    listener, url = listen("127.0.0.1", 0)
+    with listener:
+        assert "already in use" in svs("serve", "--port", url.rpartition(":")[2], status=2).err
+
+
+def test_the_openapi_page_needs_only_the_server(server):
+    page = server.client.get("/docs").text
+    assets = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert len(assets) == 3
+    assert "http" not in page.replace("http-equiv", "")
+    assert all(server.client.get(asset).status_code == 200 for asset in [*assets, "/openapi.json"])
