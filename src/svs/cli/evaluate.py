@@ -34,7 +34,7 @@ def evaluate(
     from svs.steps.prepare import prepare
 
     flags = {"data.source": data, "evaluate.split": split, "evaluate.engine": engine, "name": name}
-    settings = settings_from(params, profile, assignments, flags)
+    settings = settings_from(params, profile, assignments, flags, training=False)
     workspace, out = Workspace.current(), out.resolve()
     check_request(settings, out, model, estimates)
     with working("prepare"):

@@ -44,8 +44,9 @@ def settings_from(
     flags: dict[str, Any] | None = None,
     preset: str | None = None,
     searching: bool = False,
+    training: bool = True,
 ) -> Settings:
     """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given."""
     from svs.steps.configure import configure
 
-    return configure(params, profile, preset, assignments or [], flags or {}, searching).settings
+    return configure(params, profile, preset, assignments or [], flags or {}, searching, training).settings

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from svs.evaluation.metrics import check_evaluate
-from svs.models.catalog import complete_section, preset_layer
 from svs.settings import Settings
 from svs.settings.layers import (
     PARAMS_FILE,
@@ -17,7 +16,6 @@ from svs.settings.layers import (
     profile_layer,
     resolve,
 )
-from svs.training.recipe import Recipe
 
 
 def configure(
@@ -27,10 +25,12 @@ def configure(
     assignments: Sequence[str] = (),
     flags: Mapping[str, Any] | None = None,
     searching: bool = False,
+    training: bool = True,
 ) -> Resolved:
     """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
 
     `searching` is for commands that search: only they need a space that fits the model.
+    Without `training`, the names of the model and the recipe go unchecked, which spares importing torch.
     """
     layers = []
     if params or PARAMS_FILE.exists():
@@ -38,14 +38,21 @@ def configure(
     if profile:
         layers.append(profile_layer(profile))
     if preset:
+        from svs.models.catalog import preset_layer
+
         layers += [preset_layer(preset, "--preset"), Layer(f"preset {preset}", {"search.trials": 0})]
     assigned = [assignment_layer(assignment) for assignment in assignments]
     given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
     resolved = resolve([*layers, *assigned, given])
+    check_evaluate(resolved.settings.evaluate)
+    if not training:
+        return resolved
+
+    from svs.models.catalog import complete_section
+    from svs.training.recipe import Recipe
 
     settings = changed(resolved.settings, {"model": complete_section(resolved.settings.model)})
     Recipe.of(settings.train)
-    check_evaluate(settings.evaluate)
     if searching and settings.searches:
         settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})
     return Resolved(settings, resolved.origins)
