@@ -100,10 +100,11 @@ def _findings(checked: "Checked") -> list[str]:
         ]
         facts = "not used" if song.seconds is None else f"{song.seconds:.1f} s, {', '.join(song.stems)}"
         lines += [f"{'!' if found else '✓'} {song.split}/{song.name} ({facts})", *found]
+    faults = f"Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}."
     lines += ["", *(f"Warning: {note}" for note in checked.notes)]
     return [
         *lines,
-        f"Songs: {_counts(checked.tracks)}. Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}.",
+        f"Songs: {_counts(checked.tracks)}. {faults}",
     ]
 
 

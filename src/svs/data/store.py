@@ -76,7 +76,7 @@ class Store:
                 repo.checkout([str(incoming / POINTER)], force=True)
             except DvcException as error:
                 raise UserError(
-                    f"Files of the data version {version} are missing from {self.root}. Prepare its source again."
+                    f"{self.root} has lost files of the data version {version}. Prepare its source again."
                 ) from error
             self._install(incoming, version)
 
@@ -112,7 +112,7 @@ class Store:
 
     @contextmanager
     def _incoming(self) -> Iterator[Path]:
-        """Always the same path, because DVC remembers a file's hash by its path and so reads only new songs."""
+        """Always the same path: DVC remembers a file's hash by its path, and so reads only new songs."""
         incoming = self.root / "incoming"
         shutil.rmtree(incoming, ignore_errors=True)
         incoming.mkdir(parents=True)

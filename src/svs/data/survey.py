@@ -1,7 +1,9 @@
 """Everything that is known of a source once it is read: the corpus it gives, and what is wrong with it."""
 
+import shutil
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
@@ -13,7 +15,7 @@ from svs.data import musdb18, splits, synthetic
 from svs.data.corpus import SPLITS, Manifest, Split
 from svs.data.layouts import find_tracks
 from svs.data.layouts.track import Part
-from svs.data.pool import Recording, record
+from svs.data.pool import Recording, pool_folder, record
 from svs.data.sources import open_source
 from svs.data.stems import VOCALS, parts_of
 from svs.errors import UserError
@@ -60,10 +62,13 @@ class Survey:
 
 def survey(workspace: Workspace, data: DataSettings) -> Survey:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
-    with progress.part(0, 0.3), open_source(workspace, data) as source:
+    _sweep(workspace)
+    with ExitStack() as opened:
+        with progress.part(0, 0.3):
+            source = opened.enter_context(open_source(workspace, data))
         found = find_tracks(source, data)
         is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
-        with progress.part(1, 3):
+        with progress.part(0.3, 0.9):
             results = record(workspace, source.tree, found.tracks)
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
@@ -94,6 +99,14 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
     return Survey(printable(source.label), entries, manifest, carved, found.left_out, notes)
 
 
+def _sweep(workspace: Workspace) -> None:
+    """Remove the drafts of a process that was killed. Under the lock, nobody else has any here."""
+    for draft in workspace.folder("sources").glob(".draft-*"):
+        shutil.rmtree(draft)
+    for draft in pool_folder(workspace).glob("*/.draft-*"):
+        draft.unlink()
+
+
 def _recorded(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:
     return [(entry, entry.recording) for entry in entries if entry.recording]
 
@@ -103,7 +116,7 @@ def _hold_out(entries: list[Entry], remembered: Mapping[str, Split]) -> tuple[di
     train = _recorded(entry for entry in entries if entry.split == "train")
     if any(entry.split == "valid" for entry in entries):
         moved = [entry.name for entry, recording in train if remembered.get(recording.sound) == "valid"]
-        note = f"The source has its own validation split, so songs held out before now train: {', '.join(moved)}."
+        note = f"The source now has a validation split, so these songs go back to train: {', '.join(moved)}."
         return {}, [note] if moved else []
     carved = splits.carve([(entry.name, recording.sound) for entry, recording in train], remembered)
     for entry, recording in train:

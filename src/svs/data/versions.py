@@ -1,12 +1,11 @@
 """Data versions: the index of those that were prepared, and opening one."""
 
-import os
 import re
 from typing import Self
 
 import sqlalchemy as sa
 
-from svs.data.corpus import MANIFEST, SPLITS, Corpus, Manifest
+from svs.data.corpus import FORMAT, MANIFEST, SPLITS, Corpus, Manifest
 from svs.data.pool import pool_folder
 from svs.data.sources import local_path
 from svs.data.store import Store
@@ -107,19 +106,21 @@ def _checked_out(store: Store, version: str) -> Corpus | None:
     if not (folder / MANIFEST).exists() or not (folder / "songs").is_dir():
         return None
     corpus = Corpus.open(folder, version)
-    present = {f"songs/{name}" for name in os.listdir(folder / "songs")}  # noqa: PTH208
+    present = {f"songs/{path.name}" for path in (folder / "songs").iterdir()}
     return corpus if all(song.file in present for song in corpus.songs()) else None
+
+
+def _key(manifest: Manifest) -> str:
+    return fingerprint(FORMAT, manifest.model_dump())
 
 
 def known_version(workspace: Workspace, manifest: Manifest) -> str | None:
     with transaction(workspace) as db:
-        return db.scalar(
-            sa.select(_index.c.version).where(_index.c.manifest == fingerprint(manifest.model_dump()))
-        )
+        return db.scalar(sa.select(_index.c.version).where(_index.c.manifest == _key(manifest)))
 
 
 def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> DataVersion:
-    """Store the corpus, whose songs are in the pool, unless it is there. The caller holds the store's lock."""
+    """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
     store, version = Store(workspace), known_version(workspace, manifest)
     if not (version and store.pointer(version).exists() and _checked_out(store, version)):
         version = store.add(manifest, pool_folder(workspace))
@@ -128,7 +129,7 @@ def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings
     record = DataVersion.of(corpus, warnings, source=source, created=earlier.created if earlier else now())
     row = {
         "version": version,
-        "manifest": fingerprint(manifest.model_dump()),
+        "manifest": _key(manifest),
         "record": record.model_dump_json(),
     }
     with transaction(workspace) as db:

@@ -1,9 +1,6 @@
 """Finding the songs among the files of a source. Every file ends in a track or in `left_out`."""
 
-import os
-import re
-import unicodedata
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import PurePosixPath
@@ -13,6 +10,7 @@ from svs.data.layouts.datasets import take_left_right, take_moisesdb, take_stem_
 from svs.data.layouts.folders import find_in_folders
 from svs.data.layouts.names import StemNames, folded
 from svs.data.layouts.sheet import find_in_sheet
+from svs.data.layouts.titles import name_tracks
 from svs.data.layouts.track import Found, Track
 from svs.data.layouts.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
 from svs.data.sources import Source
@@ -23,7 +21,6 @@ from svs.settings.schema import DataSettings
 
 SHEETS = ("manifest.csv", "manifest.tsv")
 EXAMPLES = 3
-NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
 EXPECTED = """Expected one of:
   [train|valid|test/]<song>/vocals.wav beside accompaniment.wav, other stems or mixture.wav
@@ -44,13 +41,12 @@ def find_tracks(source: Source, data: DataSettings) -> Found:
         seen = [f"  {line}" for line in _left_out(found)] or ["  no files"]
         raise UserError("\n".join([f"No song was found in {source.label}. Seen:", *seen, EXPECTED]))
     _settle_splits(found, source.tree.name)
-    _name(found.tracks, source.tree.name)
+    name_tracks(found.tracks, source.tree.name)
 
-    guessed = _grouped(found.guessed)
     found.warnings += _left_out(found)
     found.warnings += [
         f"{stem!r} is no known stem, so it counts as accompaniment ({_some(files)}). See data.stem_names."
-        for stem, files in guessed.items()
+        for stem, files in _grouped(found.guessed).items()
     ]
     found.warnings += [f"data.stem_names: nothing is called {name!r}." for name in names.unused]
     return found
@@ -107,32 +103,6 @@ def _settle_splits(found: Found, source_name: str) -> None:
     elif unplaced:
         files = [track.parts[0].file for track in unplaced]
         found.warnings.append(f"Songs that are in no split are added to train: {_some(files)}.")
-
-
-def _name(tracks: list[Track], source_name: str) -> None:
-    """A song is called by its title, with the folders above it if another in its split has the same."""
-    splits = defaultdict(list)
-    for track in tracks:
-        splits[track.place.split or "train"].append(track)
-    for members in splits.values():
-        paths = [track.place.path or (source_name,) for track in members]
-        titles = Counter(folded(path[-1]) for path in paths)
-        top = len(os.path.commonprefix([path[:-1] for path in paths]))
-        taken = set()
-        for track, path in zip(members, paths, strict=True):
-            name = _as_file_name(path[-1] if titles[folded(path[-1])] == 1 else " - ".join(path[top:]))
-            track.name, copy = name, 1
-            while folded(track.name) in taken:
-                copy += 1
-                track.name = f"{name} ({copy})"
-            taken.add(folded(track.name))
-
-
-def _as_file_name(title: str) -> str:
-    """Estimates and scores are written under a song's name, so it is one safe part of a path."""
-    text = unicodedata.normalize("NFC", os.fsencode(title).decode(errors="replace"))
-    text = re.sub(r"[/\\\x00-\x1f\x7f]", "_", text).encode()[:NAME_BYTES].decode(errors="ignore")
-    return text if text.strip(". ") else "untitled"
 
 
 def _grouped(files: dict[PurePosixPath, str]) -> dict[str, list[PurePosixPath]]:

@@ -1,15 +1,14 @@
 """Stems told by the names of their files and folders: a folder a song, a folder a stem, or all in one."""
 
-import os
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from svs.data.layouts.names import Reading, StemNames, folded, is_filler
-from svs.data.layouts.track import Found, Part, Place, Track, place_of
+from svs.data.layouts.track import Found, Part, Place, Track, place_of, shared_start
 from svs.data.layouts.vocabulary import IGNORE, WEAK_WORDS
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,7 @@ def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, f
     groups: dict[Place, list[_File]] = defaultdict(list)
     for file in _with_stem_folders(files, names):
         groups[file.place].append(file)
-    top = tuple(os.path.commonprefix([place.path for place in groups]))
+    top = shared_start([place.path for place in groups])
     recurring = Counter(stem for group in groups.values() for stem in {file.reading.stem for file in group})
 
     for place, group in groups.items():
@@ -109,8 +108,15 @@ def _holds_many(group: list[_File], is_top: bool) -> bool:
         return mostly_paired or (
             is_top and any(f.in_stem_folder and not is_filler(f.reading.title) for f in group)
         )
-    whole = [title for title in paired if stems[title] & {VOCALS, MIXTURE}]
-    return len(whole) > 1 or (is_top and bool(paired) and "" not in stems)
+    whole = [title for title in paired if _is_whole_song(title, stems[title])]
+    return len(whole) > 1 or (is_top and bool(whole) and "" not in stems)
+
+
+def _is_whole_song(title: str, stems: set[str]) -> bool:
+    """`vocals_2` and `accompaniment_2` are a second song, but `Vocals 2` and `Guitar 2` are second parts."""
+    if is_filler(title):
+        return any(map(str.isdigit, title)) and bool(stems & {ACCOMPANIMENT, MIXTURE, OTHER})
+    return bool(stems & {VOCALS, MIXTURE, ACCOMPANIMENT})
 
 
 def _is_song(files: list[_File], recurring: Counter[str]) -> bool:
@@ -120,6 +126,8 @@ def _is_song(files: list[_File], recurring: Counter[str]) -> bool:
         len(known) == len(files)
         or len({file.reading.stem for file in known}) > 1
         or any(is_filler(file.reading.title) or file.reading.stem == VOCALS for file in known)
-        or all(recurring[file.reading.stem] > 1 for file in files)
-        and len({f.reading.stem for f in files}) > 1
+        or (
+            all(recurring[file.reading.stem] > 1 for file in files)
+            and len({f.reading.stem for f in files}) > 1
+        )
     )

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from itertools import pairwise
 
 from svs.data.layouts.vocabulary import IGNORE, NEGATIONS, QUALIFIERS, STEM_WORDS, WEAK_WORDS
 from svs.data.stems import ACCOMPANIMENT, VOCALS
@@ -31,7 +32,7 @@ def words(text: str) -> list[tuple[str, int, int]]:
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
         humps = [] if folded(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
         cuts = [run.start(), *(run.start() + hump.start() for hump in humps), run.end()]
-        spans += zip(cuts, cuts[1:], strict=False)  # noqa: RUF007
+        spans += pairwise(cuts)
     return [(folded(text[start:end]), start, end) for start, end in spans]
 
 
@@ -61,12 +62,12 @@ class StemNames:
         )
         segments = [(start, end) for start, end in bounds if words(label[start:end])] or [(0, len(label))]
         # A segment that is a stem's name and nothing else is the best sign: "Piano Man - Vocals (Anna)".
-        for vocabulary in (STEM_WORDS, WEAK_WORDS):
-            for start, end in reversed(segments):
-                found = _find(label[start:end], vocabulary)
-                if found and is_filler(found.title) and (start or found.title or len(segments) > 1):
-                    title = _trimmed(label[:start]) or found.title or _trimmed(label[end:])
-                    return Reading(found.stem, title)
+        for start, end in reversed(segments):
+            found = _find(label[start:end], STEM_WORDS)
+            if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
+                found = _find(label[start:end], WEAK_WORDS)
+            if found and is_filler(found.title):
+                return Reading(found.stem, _trimmed(label[:start]) or found.title or _trimmed(label[end:]))
         start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
         if found := _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS):
             return Reading(found.stem, _trimmed(label[:start] + found.title))

@@ -1,6 +1,7 @@
 """What a layout finds: which files make up each song, and which files are left out."""
 
 from dataclasses import dataclass, field
+from itertools import takewhile
 from pathlib import PurePosixPath
 
 from svs.data.corpus import Split
@@ -36,6 +37,12 @@ def place_of(folder: PurePosixPath) -> Place:
         if split := SPLIT_WORDS.get(folded(part)):
             return Place(split, (*path[:index], *path[index + 1 :]))
     return Place(None, tuple(path))
+
+
+def shared_start(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
+    """The folders that all `paths` begin with."""
+    levels = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
+    return tuple(level[0] for level in levels)
 
 
 @dataclass

@@ -12,17 +12,18 @@ def _table(names: dict[str, str]) -> dict[str, str]:
 
 STEM_WORDS = _table(
     {
-        VOCALS: """vocals vocal vox voc vocs voice voices singing singer choir harmonies bv bvs bgv bgvs adlibs
-            acapella acappella a_cappella a_capella gesang voix voz voce вокал 人声 ボーカル 보컬""",
-        ACCOMPANIMENT: """accompaniment accompaniments accomp accom instrumental instrumentals instruments instrum
-            karaoke backing_track novocals novocal novox минус 伴奏 반주""",
+        VOCALS: """vocals vocal vox voc vocs voice voices singing singer choir harmonies bv bvs bgv bgvs
+            adlibs acapella acappella a_cappella a_capella gesang voix voz voce вокал 人声 ボーカル 보컬""",
+        ACCOMPANIMENT: """accompaniment accompaniments accomp accom instrumental instrumentals instruments
+            instrum karaoke backing_track novocals novocal novox минус 伴奏 반주""",
         MIXTURE: "mixture mixtures mixdown full_mix",
-        "drums": "drums drum drumkit kick snare hihat hi_hat tom toms cymbals overheads percussion perc bass_drum",
+        "drums": """drums drum drumkit kick bass_drum snare hihat hi_hat tom toms cymbals overheads
+            percussion perc""",
         "bass": "bass bass_guitar bass_gtr bass_synth synth_bass",
         "guitar": "guitar guitars gtr gtrs",
         "piano": "piano",
-        OTHER: """other others keys keyboard keyboards organ synth synths strings violin cello brass horns wind
-            woodwinds sax saxophone trumpet flute""",
+        OTHER: """other others keys keyboard keyboards organ synth synths strings violin cello brass horns
+            wind woodwinds sax saxophone trumpet flute""",
         IGNORE: "linear_mixture click metronome",
     }
 )
@@ -36,9 +37,9 @@ WEAK_WORDS = _table(
 )
 NEGATIONS = {"no", "non", "without", "minus", "off", "sans", "ohne", "sin"}
 QUALIFIERS = set(
-    """lead ld main backing back background bg harmony double dbl male female dry wet electric elec acoustic rhythm
-    solo only stem stems track tracks take comp final mix bus in out top bottom l r left right di amp isolated
-    file files path filename""".split()  # noqa: SIM905
+    """lead ld main backing back background bg harmony double dbl male female dry wet electric elec acoustic
+    rhythm solo only stem stems track tracks take comp final mix bus in out top bottom l r left right di amp
+    isolated copy file files path filename""".split()  # noqa: SIM905
 )
 
 SPLIT_WORDS: dict[str, Split] = {

@@ -15,7 +15,7 @@ from svs.settings.schema import SyntheticSettings, fingerprint
 from svs.storage.files import atomic_folder, write_json
 
 MARKER = "svs-synthetic.json"  # in the folder, so that a copy of it is still known to be synthetic
-EDITION = 1  # raise it when the songs change
+EDITION = 2  # raise it when the songs change
 
 # Each stem's player, its RMS level, and how far from the centre it may stand.
 _PLAYERS = {
@@ -36,7 +36,7 @@ def generate(settings: SyntheticSettings, parent: Path) -> Path:
     with atomic_folder(folder) as draft:
         for split, number in progress.counted(songs, len(songs), "composing song"):
             rng = np.random.default_rng([settings.seed, split == "test", number])
-            track = draft / split / f"Synthetic - {'Trial' if split == 'test' else 'Study'} {number:03}"
+            track = draft / split / f"Synthetic - {'Trial' if split == 'test' else 'Refrain'} {number:03}"
             track.mkdir(parents=True)
             for stem, pcm in compose(rng, settings.seconds, settings.sample_rate).items():
                 soundfile.write(track / f"{stem}.wav", pcm.T, settings.sample_rate, subtype="PCM_16")

@@ -1,0 +1,42 @@
+from tests.commands import svs
+from tests.data.helpers import noise, pairs, write
+
+FOLDERS = ["train/a", "valid/[red]b", "test/c"]
+
+
+def test_check_prepare_and_list_agree():
+    assert "no data version yet" in svs("data", "list").out
+    source = write("source", pairs(FOLDERS) | {"notes.txt": ""})
+    checked = svs("data", "check", source, "--json").json
+    assert svs("data", "list", "--json").json == []
+    done = svs("data", "prepare", source, "--json")
+    (listed,) = svs("data", "list", "--json").json
+    for key in ("version", "sample_rate", "channels", "stems", "tracks", "warnings"):
+        assert checked[key] == done.json[key] == listed[key]
+    assert checked["left_out"] == {"notes.txt": "it is not named like audio"}
+    assert checked["songs"][0]["files"]["vocals"] == ["train/a/vocals.wav"]
+    assert "notes.txt" in done.err
+
+    assert listed["version"][:12] in svs("data", "list").out
+    assert "1 train, 1 valid, 1 test" in svs("data", "prepare", listed["version"][:12]).out
+    assert "✓ valid/[red]b (0.2 s, accompaniment, vocals)" in svs("data", "check", listed["version"]).out
+
+
+def test_check_reports_every_song_before_it_fails():
+    source = write("source", pairs(FOLDERS) | {"train/a/vocals.wav": "", "test/c/vocals.wav": 0 * noise(0)})
+    shown = svs("data", "check", source, status=2).out
+    assert "! train/a (not used)\n  Error: train/a/vocals.wav is empty" in shown
+    assert "\n  Warning: vocals is silent." in shown
+    assert "Errors: 1. Warnings: 1." in shown
+    assert svs("data", "check", source, "--json", status=2).json["version"] is None
+
+
+def test_the_source_and_the_names_of_stems_come_from_the_settings():
+    write(".", {"stems/a/Anna.wav": noise(0), "stems/a/band.wav": noise(1)})
+    write(".", {"params.yaml": "data:\n  source: stems\n  stem_names: {vocals: [Anna]}\n"})
+    done = svs("data", "prepare", "--set", "data.stem_names.accompaniment=band", "--json")
+    assert done.json["stems"] == ["accompaniment", "vocals"]
+
+
+def test_a_wrong_source_gets_one_message():
+    assert svs("data", "prepare", "nowhere", status=2).err.startswith("Error: There is no folder")

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+
+from svs.audio.ffmpeg import put_on_path
+from svs.data import musdb18
+from tests.data.helpers import (
+    assert_holds,
+    noise,
+    prepared,
+    splits_of,
+    surveyed,
+    write,
+    write_stem_file,
+    zipped,
+)
+
+ORDER = ("drums", "bass", "other", "vocals")
+RATE = 44_100
+
+
+def four_stems(seed, seconds=0.1):
+    return {stem: noise([seed, index], seconds, 2, RATE) for index, stem in enumerate(ORDER)}
+
+
+def import_musdb():
+    put_on_path()
+    import musdb
+
+    return musdb
+
+
+def test_hq_is_read_and_split_as_musdb_does():
+    names = [*sorted(musdb18.validation_tracks()), *(f"Band - Song {n}" for n in range(10))]
+    for seed, folder in enumerate([*(f"train/{name}" for name in names), "test/Band - Last"]):
+        stems = four_stems(seed)
+        stems["mixture"] = sum(stems.values()) + 1 / 32768
+        write(f"hq/{folder}", {f"{stem}.wav": samples for stem, samples in stems.items()}, RATE)
+    found, corpus = surveyed("hq")
+    assert (found.warnings, corpus.manifest.licence) == ([], musdb18.LICENCE)
+
+    musdb = import_musdb()
+    valid = musdb.DB("hq", is_wav=True, subsets="train", split="valid")
+    assert [song.name for song in corpus.songs("valid")] == [track.name for track in valid]
+    assert [len(corpus.songs(split)) for split in ("train", "valid", "test")] == [10, 14, 1]
+    song, track = corpus.songs("valid")[0], valid[0]
+    np.testing.assert_array_equal(corpus.mixture(song), track.audio.T)
+    for stem in (*ORDER, "accompaniment"):
+        np.testing.assert_array_equal(corpus.stem(song, stem), track.targets[stem].audio.T)
+
+
+def test_stem_files_in_a_zip(tmp_path):
+    songs = {"Leaf - Summerghost": four_stems(0), "-A. B. - 100%": four_stems(1)}
+    for name, stems in songs.items():
+        write_stem_file(tmp_path / f"mus/train/{name}.stem.mp4", [sum(stems.values()), *stems.values()], RATE)
+    corpus = surveyed(zipped(tmp_path / "mus"))[1]
+    assert_holds(corpus, songs)
+    assert splits_of(corpus) == {"Leaf - Summerghost": "valid", "-A. B. - 100%": "train"}
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda whole: whole[: len(whole) // 2], "s decode"),
+        (lambda whole: whole[:12], "FFmpeg cannot open it"),
+        (lambda whole: b"#EXTM3U\nother.wav\n", "it is no MP4 file"),
+    ],
+)
+def test_a_damaged_stem_file_is_never_passed_off_as_whole(tmp_path, damage, cause):
+    path, stems = tmp_path / "mus/train/a.stem.mp4", four_stems(0, seconds=2)
+    write_stem_file(path, [sum(stems.values()), *stems.values()], RATE)
+    path.write_bytes(damage(path.read_bytes()))
+    (error,) = surveyed("mus")[0].errors
+    assert "train/a.stem.mp4 cannot be read as a stem file" in error
+    assert cause in error
+
+
+def test_a_stem_file_with_other_streams(tmp_path):
+    write_stem_file(tmp_path / "mus/train/a.stem.mp4", list(four_stems(0).values()), RATE)
+    assert "does not hold a mixture and four stems" in surveyed("mus")[0].errors[0]
+
+
+def test_the_real_stem_file(real_data):
+    found, corpus = surveyed(real_data / "musdb-sample")
+    (song,), (track,) = corpus.songs(), import_musdb().DB(str(real_data / "musdb-sample"))
+    assert (song.name, song.sample_rate, found.entries[0].warnings) == (track.name, RATE, [])
+    np.testing.assert_array_equal(corpus.mixture(song), track.audio.T)
+    np.testing.assert_array_equal(corpus.stem(song, "vocals"), track.targets["vocals"].audio.T)
+
+
+def test_real_mir1k_has_no_false_alarms(real_data):
+    done = prepared(real_data / "mir1k")
+    assert (done.tracks, done.warnings) == ({"train": 175, "valid": 20, "test": 102}, [])
+    assert (done.sample_rate, done.channels, done.stems) == (16_000, 1, ["accompaniment", "vocals"])
