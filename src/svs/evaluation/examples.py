@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import soundfile
@@ -52,20 +53,26 @@ def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files)
 
     peak = max(1.0, *(float(np.abs(a).max()) for a in (mixture, *references.values(), *estimates.values())))
     top_hz = min(rate / 2, HIGHEST_HZ)
-    top_db = max(float(_levels(mixture, rate, top_hz).max()), -40)
+    top_db = max(float(levels_db(mixture, rate, top_hz).max()), -40)
 
     def clip(samples: Samples) -> Clip:
         return Clip(
-            picture=_picture(_levels(samples, rate, top_hz) - top_db), audio=_mp3(samples / peak, rate)
+            picture=_data_uri("image/jpeg", picture(levels_db(samples, rate, top_hz) - top_db)),
+            audio=_mp3(samples / peak, rate),
         )
 
+    mixed = clip(mixture)
+    with ThreadPoolExecutor() as threads:  # the encoders let go of the interpreter's lock
+        wanted, got = (
+            threads.map(clip, [audio[stem] for stem in stems]) for audio in (references, estimates)
+        )
     return Example(
         start=start / rate,
         end=stop / rate,
         top_hz=top_hz,
-        mixture=clip(mixture),
-        references={stem: clip(references[stem]) for stem in stems},
-        estimates={stem: clip(estimates[stem]) for stem in stems},
+        mixture=mixed,
+        references=dict(zip(stems, wanted, strict=True)),
+        estimates=dict(zip(stems, got, strict=True)),
     )
 
 
@@ -75,22 +82,23 @@ def _loudest_second(samples: Samples, rate: int) -> int:
     return int(np.convolve(levels, np.ones(min(SECONDS, len(levels))), "valid").argmax())
 
 
-def _levels(samples: Samples, rate: int, top_hz: float) -> np.ndarray:
+def levels_db(samples: Samples, rate: int, top_hz: float, width: int = WIDTH) -> np.ndarray:
     """A spectrogram in dB, `(HEIGHT, frames)`, on a logarithmic scale of frequency with the highest first."""
     window = np.square(sine_window(rate))
     mono = fit_length(samples.mean(axis=0), max(samples.shape[-1], len(window)))
-    power = np.abs(spectra(mono, window, max(1, len(mono) // WIDTH))) ** 2
+    power = np.abs(spectra(mono, window, max(1, len(mono) // width))) ** 2
     bins = np.geomspace(top_hz, LOWEST_HZ, HEIGHT) * len(window) / rate
     rows = np.array([np.interp(bins, np.arange(len(frame)), frame) for frame in power])
     return 10 * np.log10(rows.T + 1e-12)
 
 
-def _picture(levels: np.ndarray) -> str:
+def picture(levels: np.ndarray, width: int = WIDTH) -> io.BytesIO:
+    """A JPEG of levels whose brightest is 0 dB."""
     stops = np.linspace(-RANGE_DB, 0, len(COLOURS))
     pixels = np.stack([np.interp(levels, stops, channel) for channel in np.transpose(COLOURS)], axis=-1)
     encoded = io.BytesIO()
-    Image.fromarray(pixels.astype(np.uint8)).resize((WIDTH, HEIGHT)).save(encoded, "JPEG", quality=82)
-    return _data_uri("image/jpeg", encoded)
+    Image.fromarray(pixels.astype(np.uint8)).resize((width, HEIGHT)).save(encoded, "JPEG", quality=82)
+    return encoded
 
 
 def _mp3(samples: Samples, rate: int) -> str:

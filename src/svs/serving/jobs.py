@@ -90,31 +90,33 @@ class Job:
         seconds = self.slots.settings.max_seconds
         return seconds, seconds * SAMPLES_A_SECOND
 
-    async def body(self) -> AsyncIterator[bytes]:
-        """The request's bytes as they arrive, up to the limit."""
-        megabytes, headers = self.slots.settings.max_megabytes, self.request.headers
-        too_large = HTTPException(
-            413, f"The request is over {megabytes:g} MB. Send a shorter or packed file."
-        )
-        if int(headers.get("content-length", 0)) > megabytes * 1e6:
-            raise too_large
-        if headers.get("content-encoding", "identity") != "identity":
-            raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
-        pieces, size = self.request.stream(), 0
-        while True:
-            try:
-                async with asyncio.timeout(STALL_SECONDS):
-                    piece = await anext(pieces, None)
-            except TimeoutError:
-                raise HTTPException(408, f"Nothing came for {STALL_SECONDS:g} s. Send it again.") from None
-            if piece is None:
-                return
-            if (size := size + len(piece)) > megabytes * 1e6:
-                raise too_large
-            yield piece
+    def body(self) -> AsyncIterator[bytes]:
+        return limited_body(self.request, self.slots.settings.max_megabytes)
 
     async def run(self, work: Callable[[], T]) -> T:
         return await self.slots.run(work, self.request)
+
+
+async def limited_body(request: Request, megabytes: float) -> AsyncIterator[bytes]:
+    """The request's bytes as they arrive, up to the limit."""
+    headers = request.headers
+    too_large = HTTPException(413, f"The request is over {megabytes:g} MB. Send a shorter or packed file.")
+    if int(headers.get("content-length", 0)) > megabytes * 1e6:
+        raise too_large
+    if headers.get("content-encoding", "identity") != "identity":
+        raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
+    pieces, size = request.stream(), 0
+    while True:
+        try:
+            async with asyncio.timeout(STALL_SECONDS):
+                piece = await anext(pieces, None)
+        except TimeoutError:
+            raise HTTPException(408, f"Nothing came for {STALL_SECONDS:g} s. Send it again.") from None
+        if piece is None:
+            return
+        if (size := size + len(piece)) > megabytes * 1e6:
+            raise too_large
+        yield piece
 
 
 async def _hang_up(request: Request) -> None:

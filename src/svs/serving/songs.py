@@ -49,7 +49,7 @@ async def separate(job: TheJob, options: Annotated[Options, Query()]) -> Downloa
     encoding = Encoding(options.format, options.depth, options.clip_mode)
 
     upload = job.folder / "upload"
-    title = _title(await save_upload(job, upload))
+    title = _title(await save_upload(job.request, job.slots.settings.max_megabytes, upload))
     # What can be refused without decoding is refused without waiting in the queue.
     song = (await asyncio.to_thread(open_audio, upload, "The upload")).within(*job.limits)
     encoding.check("the upload", song.header.rate, song.header.channels)

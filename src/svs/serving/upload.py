@@ -6,24 +6,25 @@ from typing import BinaryIO
 from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.exceptions import HTTPException
+from starlette.requests import Request
 
-from svs.serving.jobs import Job
+from svs.serving.jobs import limited_body
 
 FIELD = b"file"
 MAX_HEADER_BYTES = 8192
 HOW = "Send multipart/form-data with the audio in one field named `file`."
 
 
-async def save_upload(job: Job, path: Path) -> str:
+async def save_upload(request: Request, megabytes: float, path: Path) -> str:
     """Write the field's content to `path`, and return the name that the client gave it."""
-    kind, options = parse_options_header(job.request.headers.get("content-type"))
+    kind, options = parse_options_header(request.headers.get("content-type"))
     if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
         raise HTTPException(415, f"The request is not a form. {HOW}")
     with path.open("wb") as file:
         form = _Form(file)
         try:
             parser = form.parser(options[b"boundary"])
-            async for piece in job.body():
+            async for piece in limited_body(request, megabytes):
                 parser.write(piece)
         except FormParserError as error:
             raise HTTPException(400, f"The form is malformed. {HOW}") from error

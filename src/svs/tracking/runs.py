@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -69,6 +70,8 @@ class Run:
         """Show the run as running, then as finished, failed or killed. Raising `ends_well` is no failure."""
         mlflow = client(self.workspace)
         mlflow.update_run(self.id, status="RUNNING")
+        if pipeline_run := os.environ.get("SVS_RUN_ID"):  # how a run's page finds its training
+            self.set_tags({"pipeline_run": pipeline_run})
         try:
             yield self
         except ends_well:

@@ -1,8 +1,9 @@
 """Putting the report together. The templates escape everything, so a user's text stays text."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -44,7 +45,7 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= {"score": _score, "clock": _clock, "text": search.text, "marks": _frequency_marks}
+    templates.filters |= FILTERS
     stems, study = list(evaluation.scores), provenance.search if provenance else None
     page = templates.get_template("page.html").render(
         evaluation=evaluation,
@@ -115,3 +116,12 @@ def _score(value: float | None) -> str:
 
 def _clock(seconds: float) -> str:
     return "{}:{:02}".format(*divmod(round(seconds), 60))
+
+
+# The dashboard writes its figures the same way.
+FILTERS: dict[str, Callable[..., Any]] = {
+    "score": _score,
+    "clock": _clock,
+    "text": search.text,
+    "marks": _frequency_marks,
+}
