@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -212,6 +214,15 @@ def test_a_model_scores_as_its_separated_files_do(workspace, monkeypatch):
     assert svs(*command).json == found
 
 
+def test_the_fast_engine_scores_estimates_without_the_heavy_libraries():
+    write_pair("song", song(0))
+    options = ["--data", "data", "--estimates", "estimates", "--out", "out"]
+    command = [sys.executable, "-X", "importtime", "-m", "svs", "evaluate", *options]
+    lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
+    imported = {line.rpartition("|")[2].strip() for line in lines}
+    assert imported & {"numpy", "torch", "mlflow", "museval"} == {"numpy"}
+
+
 def rewrite(samples, rate=RATE):
     return lambda: soundfile.write("estimates/two/vocals.wav", samples, rate, subtype="FLOAT")
 
@@ -225,7 +236,7 @@ FAULTS = {
     "no folder estimates": lambda: shutil.rmtree("estimates"),
     "no estimates for the test track 'two'": lambda: shutil.rmtree("estimates/two"),
     "two has no vocals.wav": lambda: Path("estimates/two/vocals.wav").unlink(),
-    "cannot be read as audio": lambda: Path("estimates/two/vocals.wav").write_text("words"),
+    "vocals.wav is not audio": lambda: Path("estimates/two/vocals.wav").write_text("words"),
     "holds both": lambda: shutil.copy("estimates/two/vocals.wav", "estimates/two/vocals.flac"),
     "at 16000 Hz, but its reference": rewrite(np.ones(4 * RATE), 2 * RATE),
     "2 channel(s)": rewrite(np.ones((2 * RATE, 2))),

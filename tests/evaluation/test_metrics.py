@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import mir_eval
 import numpy as np
 import pystoi
@@ -119,12 +116,6 @@ def test_the_ideal_ratio_mask_is_scipys(samples):
 def test_unknown_names_are_refused(values, message):
     with pytest.raises(UserError, match=message):
         check_evaluate(EvaluateSettings(**values))
-
-
-def test_the_step_is_light_to_import():
-    heavy = "{'torch', 'mlflow', 'museval'} & set(sys.modules)"
-    code = f"import sys, svs.steps.evaluate; print(sorted({heavy}))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
 def test_workers_have_one_blas_thread_and_no_torch(monkeypatch):

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Protocol, TypeAlias
 
 import numpy as np
-import soundfile
 
 from svs.audio import Samples
 from svs.audio.convert import fit_length
-from svs.audio.read import read_audio
+from svs.audio.read import open_audio, read_audio
 from svs.data.corpus import Song
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS, parts_of, with_accompaniment
 from svs.errors import UserError
@@ -67,9 +66,7 @@ class EstimatesFolder:
 
 def read_estimates(files: Files, stems: Sequence[str], song: Song, mixture: Samples) -> dict[str, Samples]:
     """Each of `stems`, as long as the song. An accompaniment without a file is derived as a model's is."""
-    estimates = {
-        stem: fit_length(read_audio(files[stem])[0], song.samples) for stem in stems if stem in files
-    }
+    estimates = {stem: _read(files[stem], song) for stem in stems if stem in files}
     if ACCOMPANIMENT in stems and ACCOMPANIMENT not in files:
         parts = parts_of(ACCOMPANIMENT, song.stems)
         summed = parts and all(part in estimates for part in parts)
@@ -102,20 +99,28 @@ def _audio_files(folder: Path) -> Files:
 
 
 def _check(path: Path, song: Song) -> None:
-    try:
-        found = soundfile.info(path)
-    except soundfile.SoundFileError as error:
-        raise UserError(f"{path} cannot be read as audio. Export it again as WAV or FLAC.") from error
-    if (found.samplerate, found.channels) != (song.sample_rate, song.channels):
+    found = open_audio(path).header
+    if (found.rate, found.channels) != (song.sample_rate, song.channels):
         raise UserError(
-            f"{path} has {found.channels} channel(s) at {found.samplerate} Hz, but its reference has "
+            f"{path} has {found.channels} channel(s) at {found.rate} Hz, but its reference has "
             f"{song.channels} at {song.sample_rate} Hz. Export it in the reference's format."
         )
-    if abs(found.duration - song.seconds) > SLACK_SECONDS:
+    if found.exact:
+        _check_length(path, found.frames, song)
+
+
+def _check_length(path: Path, samples: int, song: Song) -> None:
+    if abs(samples - song.samples) > SLACK_SECONDS * song.sample_rate:
         raise UserError(
-            f"{path} lasts {found.duration:.2f} s, but its reference lasts {song.seconds:.2f} s. "
+            f"{path} lasts {samples / song.sample_rate:.2f} s, but its reference lasts {song.seconds:.2f} s. "
             "Separate the whole track."
         )
+
+
+def _read(path: Path, song: Song) -> Samples:
+    samples, _ = read_audio(path)
+    _check_length(path, samples.shape[-1], song)  # not every header tells
+    return fit_length(samples, song.samples)
 
 
 def _digest(path: Path) -> str:
