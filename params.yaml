@@ -97,6 +97,19 @@ search:
       depth: [3, 5, 7]
   presets: {} # in place of `space`, to search across families: a space for each preset
 
+distributed: # how the full training is spread; a checkpoint resumes under any of it
+  processes: null # on each machine; null is one, or in a TrainJob one a GPU
+  restarts: 2 # after a process or a node is lost, in a row with no new checkpoint
+  nodes: 1 # this and the rest are for the TrainJob on a cluster
+  gpus: 0 # a node, like the next three
+  cpus: 4
+  memory_gb: 16
+  shared_memory_gb: 2 # /dev/shm, which counts against the memory
+  spot: false # tolerate the spot nodes of GKE and AKS
+  tolerations: [] # the keys of other taints to tolerate
+  runtime: svs-torch # the ClusterTrainingRuntime
+  start_minutes: 30.0 # how long the nodes may take to start
+
 separate:
   overlap: 0.25 # of neighbouring chunks
   batch_size: 4
@@ -128,3 +141,18 @@ serve:
   max_megabytes: 256.0
   max_seconds: 900.0
   drain_seconds: 120.0
+
+cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them reruns nothing
+  image: null # null is SVS_IMAGE, or else svs:latest
+  namespace: null # null is SVS_NAMESPACE, or else svs
+  service_account: svs-pipeline
+  pipeline_root: null # where KFP keeps the steps' artifacts, such as gs://bucket/pipelines; null is its own store
+  search_pods: 2 # each runs search.workers trials at once
+  retries: 2 # of a step whose pod failed
+  cache: true # KFP skips a step whose image, data version and settings it has seen
+  scratch: 50Gi # a pod's disk, which holds its copy of the corpus
+  prepare: {cpus: 2.0, memory: 8Gi, gpus: 0}
+  search: {cpus: 2.0, memory: 8Gi, gpus: 0}
+  train: {cpus: 2.0, memory: 8Gi, gpus: 0} # the pod that starts the TrainJob and watches it
+  evaluate: {cpus: 2.0, memory: 8Gi, gpus: 0}
+  promote: {cpus: 2.0, memory: 8Gi, gpus: 0} # and register

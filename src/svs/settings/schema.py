@@ -126,6 +126,20 @@ class SearchSettings(Budget):
     presets: dict[str, Any] = {}
 
 
+class DistributedSettings(Typed):
+    processes: PositiveInt | None = None
+    restarts: NonNegativeInt = 2
+    nodes: PositiveInt = 1
+    gpus: NonNegativeInt = 0
+    cpus: PositiveInt = 4
+    memory_gb: PositiveInt = 16
+    shared_memory_gb: PositiveInt = 2
+    spot: bool = False
+    tolerations: list[Annotated[str, Field(min_length=1)]] = []
+    runtime: Name = "svs-torch"
+    start_minutes: PositiveFloat = 30.0
+
+
 class SeparateSettings(Typed):
     overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
     batch_size: PositiveInt = 4
@@ -162,6 +176,32 @@ class ServeSettings(Typed):
     drain_seconds: NonNegativeFloat = 120.0
 
 
+Quantity = Annotated[str, Field(pattern=r"^[1-9]\d*[MGT]i?$")]
+KubernetesName = Annotated[str, Field(pattern=r"^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$")]
+
+
+class PodSettings(Typed):
+    cpus: PositiveFloat = 2.0
+    memory: Quantity = "8Gi"
+    gpus: NonNegativeInt = 0
+
+
+class ClusterSettings(Typed):
+    image: Annotated[str, Field(pattern=r"^\w[\w.:/@-]*$")] | None = None
+    namespace: KubernetesName | None = None
+    service_account: KubernetesName = "svs-pipeline"
+    pipeline_root: Annotated[str, Field(pattern=r"^(gs|s3|minio)://[^@?]+$")] | None = None
+    search_pods: Annotated[int, Field(ge=1, le=64)] = 2
+    retries: NonNegativeInt = 2
+    cache: bool = True
+    scratch: Quantity = "50Gi"
+    prepare: PodSettings = PodSettings()
+    search: PodSettings = PodSettings()
+    train: PodSettings = PodSettings()
+    evaluate: PodSettings = PodSettings()
+    promote: PodSettings = PodSettings()
+
+
 class Settings(Typed):
     name: Name | None = None
     seed: Seed = 0
@@ -171,10 +211,12 @@ class Settings(Typed):
     model: dict[str, Any] = {"family": "unet"}
     train: TrainSettings = TrainSettings()
     search: SearchSettings = SearchSettings()
+    distributed: DistributedSettings = DistributedSettings()
     separate: SeparateSettings = SeparateSettings()
     evaluate: EvaluateSettings = EvaluateSettings()
     gate: GateSettings = GateSettings()
     serve: ServeSettings = ServeSettings()
+    cluster: ClusterSettings = ClusterSettings()
 
     @property
     def searches(self) -> bool:
