@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
 from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
@@ -50,12 +51,12 @@ def list_models(
 
     workspace = Workspace.current()
     names = model_names(workspace) if name is None else [_registered(workspace, name)]
-    versions = [version for each in names for version in list_versions(workspace, each)]
-    headings = ["Name", "Version", "Aliases", "Model", "Data", "Valid SDR", "Test SDR", "Registered"]
-    shown = (
-        table(headings, map(_row, versions)) if versions else "No model is registered. `svs run` trains one."
-    )
-    emit(as_json, versions, shown)
+    models = {each: list_versions(workspace, each) for each in names}
+    shown: list[RenderableType] = [] if models else ["No model is registered. `svs run` trains one."]
+    for each, versions in models.items():
+        headings = ["Version", "Aliases", "Model", "Data", "Valid", "Test", "Registered"]
+        shown += [f"{each}, with SDR in dB", table(headings, map(_row, versions)), ""]
+    emit(as_json, [version for versions in models.values() for version in versions], *shown)
 
 
 def promote(
@@ -174,23 +175,14 @@ def _headline(decision: "Decision") -> str:
 
 def _row(version: "Version") -> list[object]:
     lineage, scores = version.lineage, version.scores
-    tested = (
-        scores.stems[lead_stem(list(scores.stems))].get("SDR") if scores and scores.split == "test" else None
-    )
-    synthetic = lineage.synthetic or (scores and scores.synthetic)
-    data = f"{(lineage.data_version or '')[:8]}{' synthetic' if synthetic else ''}".strip()
-    aliases = ", ".join(version.aliases)
-    created = _minute(version.created)
-    return [
-        version.name,
-        version.version,
-        aliases,
-        lineage.label,
-        data or None,
-        lineage.valid_sdr,
-        tested,
-        created,
-    ]
+    data = "synthetic" if lineage.synthetic else lineage.data_version and lineage.data_version[:8]
+    tested: float | str | None = None
+    if scores and scores.split == "test":
+        tested = scores.stems[lead_stem(list(scores.stems))].get("SDR")
+        if tested is not None and scores.synthetic != lineage.synthetic:
+            tested = f"{tested:.2f} {'synthetic' if scores.synthetic else 'real'}"
+    aliases, day = ", ".join(version.aliases), version.created[:10]
+    return [version.version, aliases, lineage.label, data, lineage.valid_sdr, tested, day]
 
 
 def _minute(time: str) -> str:
