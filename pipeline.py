@@ -1,8 +1,13 @@
 """From stems to a promoted separator. `svs run` executes this definition, and so does Kubeflow."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
 from kfp import dsl
 
 from components.evaluate import evaluate
+from components.finish import finish
 from components.prepare import prepare
 from components.promote import promote
 from components.register import register
@@ -10,21 +15,28 @@ from components.search import search
 from components.train import train
 
 
-@dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
-def separation(settings: str) -> None:
-    prepared = prepare(settings=settings)
-    data_version = prepared.outputs["version"]
+def define(search_pods: int = 1, place: Callable[[dsl.PipelineTask], None] | None = None) -> Any:
+    """On a cluster, `place` gives each task its pod, and a last pod does what `svs run`'s process does."""
 
-    searched = search(settings=settings, data_version=data_version)
-    trained = train(settings=settings, data_version=data_version, study=searched.outputs["study"])
-    model = trained.outputs["model"]
+    @dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
+    def separation(settings: str, schedule: str = "") -> None:
+        # Never cached: the source, the champion and the run's record change behind the same arguments.
+        last = [finish().set_caching_options(False)] if place else []
+        with dsl.ExitHandler(*last, name="steps") if last else nullcontext():
+            prepared = prepare(settings=settings, schedule=schedule).set_caching_options(False)
+            given = {"settings": prepared.outputs["planned"], "data_version": prepared.outputs["version"]}
 
-    evaluated = evaluate(settings=settings, data_version=data_version, model=model)
-    registered = register(settings=settings, model=model, evaluation=evaluated.outputs["evaluation"])
-    promoted = promote(
-        settings=settings, data_version=data_version, registered=registered.outputs["registered"]
-    )
+            with dsl.If(prepared.outputs["Output"] == True, name="there is work"):  # noqa: E712
+                searches = [search(**given, pod=pod) for pod in range(search_pods)]
+                trained = train(**given, study=searches[0].outputs["study"]).after(*searches)
+                model = trained.outputs["model"]
+                evaluated = evaluate(**given, model=model)
+                registered = register(**given, model=model, evaluation=evaluated.outputs["evaluation"])
+                promoted = promote(**given, registered=registered.outputs["registered"])
+                promoted.set_caching_options(False)
 
-    # The source and the champion can change behind the same arguments.
-    prepared.set_caching_options(False)
-    promoted.set_caching_options(False)
+        if place:
+            for task in [prepared, *searches, trained, evaluated, registered, promoted, *last]:
+                place(task)
+
+    return separation

@@ -18,7 +18,7 @@ def evaluate(
 
     from svs.orchestration.context import running
 
-    with running("evaluate", settings) as step:
+    with running("evaluate", settings, data_version) as step:
         from svs.evaluation.results import REPORT
         from svs.steps.evaluate import evaluate
 

@@ -4,11 +4,25 @@ from components import component
 
 
 @component
-def prepare(settings: str, data: Output[Dataset], version: OutputPath(str)) -> None:  # type: ignore[valid-type]
-    """Decode the source once, and version it with DVC."""
+def prepare(
+    settings: str,
+    schedule: str,
+    data: Output[Dataset],
+    version: OutputPath(str),  # type: ignore[valid-type]
+    planned: OutputPath(str),  # type: ignore[valid-type]
+) -> bool:
+    """Decode the source once, and version it with DVC. False if a scheduled run has nothing to do."""
     from pathlib import Path
 
     from svs.orchestration.context import running
+    from svs.orchestration.definition import settings_argument
+    from svs.orchestration.plan import plan
+    from svs.orchestration.pod import admit
+
+    if not admit(settings, schedule):
+        for output in (data.path, version, planned):
+            Path(output).write_text("none")
+        return False
 
     with running("prepare", settings) as step:
         from svs.steps.prepare import prepare
@@ -18,3 +32,6 @@ def prepare(settings: str, data: Output[Dataset], version: OutputPath(str)) -> N
         Path(data.path).write_text(prepared.model_dump_json(indent=2), encoding="utf-8")
         data.metadata.update(version=prepared.version, synthetic=prepared.synthetic)
         Path(version).write_text(prepared.version)
+        chosen = plan(step, schedule, prepared.version, prepared.synthetic)
+        Path(planned).write_text(settings_argument(chosen), encoding="utf-8")
+    return step.skip is None

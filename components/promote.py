@@ -13,7 +13,7 @@ def promote(
 
     from svs.orchestration.context import running
 
-    with running("promote", settings) as step:
+    with running("promote", settings, data_version) as step:
         from svs.steps.promote import promote
 
         entry = json.loads(Path(registered.path).read_bytes())

@@ -5,14 +5,18 @@ from components import component
 
 @component
 def register(
-    settings: str, model: Input[Model], evaluation: Input[Artifact], registered: Output[Artifact]
+    settings: str,
+    data_version: str,
+    model: Input[Model],
+    evaluation: Input[Artifact],
+    registered: Output[Artifact],
 ) -> None:
     """Register the model in MLflow, with its lineage and its scores."""
     from pathlib import Path
 
     from svs.orchestration.context import running
 
-    with running("register", settings) as step:
+    with running("register", settings, data_version) as step:
         from svs.steps.register import register
 
         entry = register(step.workspace, step.settings, Path(model.path), Path(evaluation.path))

@@ -4,13 +4,15 @@ from components import component
 
 
 @component
-def search(settings: str, data_version: str, study: Output[Artifact], metrics: Output[Metrics]) -> None:
-    """Search block type, depth and whatever else the space names, with Optuna."""
+def search(
+    settings: str, data_version: str, pod: int, study: Output[Artifact], metrics: Output[Metrics]
+) -> None:
+    """Search block type, depth and whatever else the space names, with Optuna. All pods share one study."""
     from pathlib import Path
 
     from svs.orchestration.context import running
 
-    with running("search", settings) as step:
+    with running("search", settings, data_version, pod) as step:
         from svs.search.result import write_result
         from svs.steps.search import search
 

@@ -12,7 +12,7 @@ def train(
 
     from svs.orchestration.context import running
 
-    with running("train", settings) as step:
+    with running("train", settings, data_version) as step:
         from svs.search.result import read_result
         from svs.steps.train import train
 

@@ -10,8 +10,10 @@ from svs.cli import (
     data,
     evaluate,
     models,
+    pipeline,
     registry,
     run,
+    schedule,
     search,
     separate,
     serve,
@@ -34,6 +36,8 @@ app.command()(compare.compare)
 app.command()(settings.settings)
 app.add_typer(data.app, name="data")
 app.add_typer(run.app, name="runs")
+app.add_typer(pipeline.app, name="pipeline")
+app.add_typer(schedule.app, name="schedule")
 app.add_typer(stage.app, name="stage", hidden=True)
 
 models_app = typer.Typer(help="Presets, and the registry's versions and champion.", no_args_is_help=True)

@@ -31,7 +31,7 @@ def run(
 
     flags = {"data.source": data, "name": name}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
-    _follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
+    follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
 
 
 @app.command("list")
@@ -44,13 +44,14 @@ def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: 
         (
             run.id,
             run.state,
+            run.backend,
             next(reversed(run.steps), None),
             run.settings["data"]["source"],
             _clock(run.seconds),
         )
         for run in runs
     ]
-    shown = table(["Run", "State", "Step", "Data", "Took"], rows)
+    shown = table(["Run", "State", "Where", "Step", "Data", "Took"], rows)
     emit(as_json, runs, shown if runs else "There are no runs yet. `svs run` starts one.")
 
 
@@ -69,7 +70,7 @@ def cancel(run_id: RunId, as_json: Json = False) -> None:
     from svs.orchestration.runs import cancel_run
 
     state = cancel_run(Workspace.current(), run_id).state
-    words = "is cancelled" if state == "cancelled" else f"had already {state}"
+    words = {"cancelled": "is cancelled", "skipped": "was skipped"}.get(state, f"had already {state}")
     emit(as_json, {"run_id": run_id, "state": state}, f"The run {run_id} {words}.")
 
 
@@ -79,23 +80,28 @@ def resume(run_id: RunId, detach: Detach = False, as_json: Json = False) -> None
     from svs.orchestration.runs import resume_run
 
     resume_run(Workspace.current(), run_id, attached=not detach)
-    _follow(run_id, detach, as_json)
+    follow(run_id, detach, as_json)
 
 
-def _follow(run_id: str, detach: bool, as_json: bool) -> None:
-    from svs.orchestration.outcome import Outcome, describe_params
-    from svs.orchestration.runs import cancel_run, watch_run
+def follow(run_id: str, detach: bool, as_json: bool) -> None:
+    from svs.orchestration.outcome import Outcome, describe_params, describe_run
+    from svs.orchestration.runs import cancel_run, get_run, watch_run
 
-    if detach:
-        emit(as_json, {"run_id": run_id}, f"Started the run {run_id}. `svs runs list` shows how it is doing.")
-        return
     workspace = Workspace.current()
+    record = get_run(workspace, run_id)
+    brief = {"run_id": run_id, "url": record.url}
+    link = [f"In Kubeflow: {record.url}"] if record.url else []
+    if detach:
+        emit(as_json, brief, f"Started the run {run_id}. `svs runs list` shows how it is doing.", *link)
+        return
     try:
         with bars() as shown:
             for record in watch_run(workspace, run_id):
                 for step in record.steps.values():
                     shown.update(step.name, step.fraction, step.detail, done=step.state == "succeeded")
     except KeyboardInterrupt:
+        if record.backend == "kfp":
+            fail(f"The run goes on in Kubeflow. `svs runs cancel {run_id}` stops it.", 1)
         record = cancel_run(workspace, run_id)
     if record.state == "cancelled":
         fail(f"The run was cancelled. `svs runs resume {run_id}` goes on from there.", 1)
@@ -103,6 +109,9 @@ def _follow(run_id: str, detach: bool, as_json: bool) -> None:
         fail(str(record.error), 2)
     if record.state == "failed":
         fail(f"{record.error}\n`svs runs logs {run_id}` shows more.", 1)
+    if not record.is_complete:
+        emit(as_json, brief | {"state": record.state}, describe_run(record), *link)
+        return
 
     outcome = Outcome.of(record)
     for warning in outcome.warnings:

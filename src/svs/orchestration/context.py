@@ -5,7 +5,7 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -15,14 +15,20 @@ from pydantic import BaseModel
 from svs import progress
 from svs.errors import user_message
 from svs.evaluation.labels import synthetic_note
+from svs.orchestration.definition import settings_argument
+from svs.orchestration.ending import conclude
 from svs.orchestration.outcome import describe_step
-from svs.orchestration.records import read_run, start_step, update_step
+from svs.orchestration.pod_log import recording
+from svs.orchestration.records import STEPS, read_run, recall_steps, reopen_run, start_step, update_step
 from svs.settings import Settings, validate
+from svs.settings.schema import fingerprint
 from svs.storage.database import now
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
     from kfp.dsl import Metrics
+
+log = logging.getLogger(__name__)
 
 RUN_ID = "SVS_RUN_ID"  # in the environment: as a parameter it would make every run's steps unlike the last's
 UPDATE_SECONDS = 0.5
@@ -35,6 +41,7 @@ class Step:
     name: str
     run_id: str | None  # None when the pipeline was started without svs
     result: dict[str, Any] | None = None
+    skip: str | None = None  # why the run should end after this step
     _updated: float = field(default=0.0, init=False)
 
     @property
@@ -64,23 +71,59 @@ class Step:
             self._updated = time.monotonic()
 
 
+def on_cluster() -> bool:
+    return os.environ.get("SVS_BACKEND") == "kfp"
+
+
+def parse_settings(settings_json: str) -> Settings:
+    return validate(Settings, json.loads(settings_json))
+
+
+def inputs_of(settings: Settings, data_version: str) -> str:
+    return fingerprint(json.loads(settings_argument(settings)), data_version)
+
+
 @contextmanager
-def running(name: str, settings_json: str) -> Iterator[Step]:
+def running(name: str, settings_json: str, data_version: str = "", pod: int = 0) -> Iterator[Step]:
+    """Where several pods share a step, pod 0 keeps its record."""
     logging.getLogger("svs").setLevel(logging.INFO)
-    step = Step(
-        Workspace.current(), validate(Settings, json.loads(settings_json)), name, os.environ.get(RUN_ID)
-    )
-    if step.run_id:
-        start_step(step.workspace, step.run_id, name)
-    try:
-        with progress.listening(step.report):
+    workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
+    step = Step(workspace, parse_settings(settings_json), name, None if pod else run_id)
+    inputs = inputs_of(step.settings, data_version)
+    with ExitStack() as stack:
+        if run_id and on_cluster():
+            _rejoin(workspace, run_id)
+            stack.enter_context(recording(workspace, run_id, f"{name} {pod + 1}" if pod else name))
+            if step.run_id:
+                recall_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)
+        if step.run_id:
+            start_step(workspace, step.run_id, name, inputs)
+        with _recording_failure(step), progress.listening(step.report):
             yield step
+        detail = describe_step(name, step.result)
+        log.info("Done: %s. %s", detail, step.skip or "")
+    step.update(state="succeeded", ended=now(), fraction=1.0, detail=detail, result=step.result)
+    if step.skip and step.run_id:
+        conclude(workspace, step.run_id, "skipped", note=step.skip)
+
+
+def _rejoin(workspace: Workspace, run_id: str) -> None:
+    """KFP's Retry button may start a failed run's pods again. A cancelled run's pods should do no more."""
+    if read_run(workspace, run_id).state == "cancelled":
+        raise SystemExit(f"Error: the run was cancelled. `svs runs resume {run_id}` goes on from there.")
+    reopen_run(workspace, run_id, keep_done=True)
+
+
+@contextmanager
+def _recording_failure(step: Step) -> Iterator[None]:
+    try:
+        yield
     except Exception as error:
         message = user_message(error)
         cause = message or f"{type(error).__name__}: {error}"
+        if on_cluster():
+            log.error("%s", cause, exc_info=message is None)
         step.update(state="failed", ended=now(), error=cause, user_fault=message is not None)
         if message:
             raise SystemExit(f"Error: {message}") from None
         raise
-    detail = describe_step(name, step.result)
-    step.update(state="succeeded", ended=now(), fraction=1.0, detail=detail, result=step.result)

@@ -1,29 +1,80 @@
-"""The pipeline's definition, and settings as its arguments."""
+"""The pipeline's definition, its compiled form, and settings as its arguments."""
 
 import importlib
 import re
 import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import svs
+from svs.errors import UserError
 from svs.settings import Settings
+from svs.storage.files import atomic_file
 
 
-def load_pipeline() -> Any:
+def load_pipeline(**options: Any) -> Any:
     """`pipeline.py`'s pipeline: from inside the package where a wheel put it, or else from the checkout."""
     package = Path(svs.__file__).parent
     folder = next(f for f in (package / "_definition", package.parents[1]) if (f / "pipeline.py").is_file())
     sys.path.insert(0, str(folder))
     try:
-        return importlib.import_module("pipeline").separation
+        return importlib.import_module("pipeline").define(**options)
     finally:
         sys.path.remove(str(folder))
 
 
-def pipeline_arguments(settings: Settings) -> dict[str, Any]:
-    # KFP takes "{{$...}}" in an argument for a placeholder, so braces in the user's text go as JSON escapes.
-    def escaped(text: re.Match[str]) -> str:
-        return text[0].replace("{", r"\u007b").replace("}", r"\u007d")
+def pipeline_arguments(settings: Settings, schedule: str | None = None) -> dict[str, Any]:
+    return {"settings": settings_argument(settings), "schedule": schedule or ""}
 
-    return {"settings": re.sub(r'"(?:[^"\\]|\\.)*"', escaped, settings.model_dump_json())}
+
+def settings_argument(settings: Settings) -> str:
+    """The settings as steps get them. KFP caches by this text, so sections that no step reads are reset."""
+
+    # KFP takes "{{$...}}" and "[[Index]]" for placeholders, so the user's brackets go as JSON escapes.
+    def escaped(text: re.Match[str]) -> str:
+        return re.sub(r"[{}\[]", lambda bracket: f"\\u{ord(bracket[0]):04x}", text[0])
+
+    defaults = Settings()
+    relevant = settings.model_copy(update={"cluster": defaults.cluster, "serve": defaults.serve})
+    return re.sub(r'"(?:[^"\\]|\\.)*"', escaped, relevant.model_dump_json())
+
+
+def compile_pipeline(settings: Settings, out: Path) -> None:
+    """Write the pipeline for Kubeflow, with `settings` as its default argument."""
+    from kfp.compiler import Compiler
+
+    from svs.cluster.kfp_pods import place
+
+    if out.suffix not in (".yaml", ".yml") or out.is_dir():
+        raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
+    _check_reachable(settings)
+    pods = min(settings.cluster.search_pods, settings.search.trials) if settings.searches else 1
+    pipeline = load_pipeline(search_pods=pods, place=partial(place, cluster=settings.cluster))
+    with atomic_file(out) as draft:
+        Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
+
+
+@contextmanager
+def compiled(settings: Settings) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        compile_pipeline(settings, package := Path(folder, "pipeline.yaml"))
+        yield package
+
+
+def _check_reachable(settings: Settings) -> None:
+    """Refuse what is on this machine's disk alone: a pod would fail on it, minutes later."""
+    source, start = settings.data.source, settings.train.init
+    if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{6,}(\.dir)?", source):
+        raise UserError(
+            f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
+            "`svs data prepare` made and `svs data push` sent to the bucket."
+        )
+    if start and not re.fullmatch(r"[\w-]+", start):
+        raise UserError(
+            f"train.init: a cluster's pods cannot read {start}. Register it with `svs models register`, "
+            "and give its version."
+        )

@@ -12,7 +12,8 @@ import psutil
 
 from svs.orchestration.context import RUN_ID
 from svs.orchestration.definition import load_pipeline, pipeline_arguments
-from svs.orchestration.records import STEPS, RunRecord, end_run, read_run, update_run
+from svs.orchestration.ending import conclude, failure
+from svs.orchestration.records import RunRecord, read_run, update_run
 from svs.settings import Settings, validate
 from svs.storage.locks import process_name
 from svs.storage.processes import python_module, when_parent_ends
@@ -85,24 +86,14 @@ def _execute(workspace: Workspace, run: RunRecord) -> None:
         pipeline_root=str(workspace.folder("runs", run.id)),
         workspace_root=str(workspace.folder("runs", run.id, "scratch")),
     )
-    load_pipeline()(**pipeline_arguments(validate(Settings, run.settings)))
-
-
-def _cause(run: RunRecord, error: Exception) -> str:
-    if failed := next((step for step in run.steps.values() if step.error), None):
-        return f"The {failed.name} step failed. {failed.error}"
-    if cut := next(
-        (step for step in STEPS if step in run.steps and run.steps[step].state == "running"), None
-    ):
-        return f"The {cut} step was killed, perhaps for lack of memory. Run it again to go on from there."
-    return f"The pipeline failed: {type(error).__name__}: {error}"
+    load_pipeline()(**pipeline_arguments(validate(Settings, run.settings), run.schedule))
 
 
 def main(attached: bool) -> None:
     workspace, run_id = Workspace.current(), os.environ[RUN_ID]
 
     def cancel() -> None:
-        end_run(workspace, run_id, "cancelled")
+        conclude(workspace, run_id, "cancelled")
         stop_processes(run_id)
         os._exit(1)
 
@@ -112,9 +103,10 @@ def main(attached: bool) -> None:
         _execute(workspace, read_run(workspace, run_id))
     except Exception as error:
         stop_processes(run_id)
-        end_run(workspace, run_id, "failed", _cause(read_run(workspace, run_id), error))
+        cause = failure(read_run(workspace, run_id), f"{type(error).__name__}: {error}")
+        conclude(workspace, run_id, "failed", cause)
         raise
-    end_run(workspace, run_id, "succeeded")
+    conclude(workspace, run_id, "succeeded")
 
 
 if __name__ == "__main__":

@@ -47,6 +47,17 @@ class Outcome(Strict):
         )
 
 
+def describe_run(run: RunRecord) -> str:
+    """A sentence or two on how a run ended."""
+    if not run.is_complete:
+        words = {"skipped": "was skipped", "cancelled": "was cancelled", "running": "is running"}
+        return f"The run {run.id} {words.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
+    outcome = Outcome.of(run)
+    verdict = "is the champion" if outcome.promoted else "was not promoted"
+    score = describe_step("evaluate", run.result("evaluate"))
+    return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}"
+
+
 def describe_params(params: Mapping[str, Any]) -> str:
     def shown(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)

@@ -1,6 +1,8 @@
 """Runs and their steps as database rows: the steps write them, and anyone may watch."""
 
 import secrets
+from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import Any, Literal
 
@@ -12,8 +14,10 @@ from svs.storage.database import metadata, now, transaction
 from svs.workspace import Workspace
 
 STEPS = ("prepare", "search", "train", "evaluate", "register", "promote")
+CACHED = " (cached)"
 
-State = Literal["running", "succeeded", "failed", "cancelled"]
+State = Literal["running", "succeeded", "failed", "cancelled", "skipped"]
+Backend = Literal["local", "kfp"]
 
 _runs = sa.Table(
     "runs",
@@ -26,6 +30,11 @@ _runs = sa.Table(
     sa.Column("started", sa.Text, nullable=False),
     sa.Column("ended", sa.Text),
     sa.Column("process", sa.Text),
+    sa.Column("backend", sa.Text, nullable=False, default="local"),
+    sa.Column("url", sa.Text),
+    sa.Column("schedule", sa.Text),
+    sa.Column("inputs", sa.Text),
+    sa.Column("note", sa.Text),
     sa.Column("error", sa.Text),
 )
 
@@ -39,6 +48,7 @@ _steps = sa.Table(
     sa.Column("ended", sa.Text),
     sa.Column("fraction", sa.Double, nullable=False, default=0.0),
     sa.Column("detail", sa.Text, nullable=False, default=""),
+    sa.Column("inputs", sa.Text),
     sa.Column("result", sa.JSON),
     sa.Column("error", sa.Text),
     sa.Column("user_fault", sa.Boolean, nullable=False, default=False),
@@ -63,6 +73,7 @@ class StepRecord(_Timed):
     name: str
     fraction: float
     detail: str
+    inputs: str | None = None  # a fingerprint of its settings and data version
     result: dict[str, Any] | None
     user_fault: bool
 
@@ -73,29 +84,57 @@ class RunRecord(_Timed):
     settings: dict[str, Any]
     folder: str  # what relative paths in the settings start from
     process: str | None
+    backend: Backend = "local"
+    url: str | None = None  # its page in KFP
+    schedule: str | None = None  # the one that started it
+    inputs: str | None = None  # a fingerprint of its settings and data version
+    note: str | None = None  # why it was skipped
     steps: dict[str, StepRecord]  # those that have started, in order
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it succeeded, with every step's result here and not in another database."""
+        return self.state == "succeeded" and all(step in self.steps for step in STEPS)
 
     def result(self, step: str) -> dict[str, Any]:
         """What a step returned; empty if it has not, or had nothing to do."""
         return (self.steps[step].result if step in self.steps else None) or {}
 
 
-def create_run(workspace: Workspace, settings: Settings, actor: str, folder: str) -> str:
+def create_run(workspace: Workspace, settings: Settings, actor: str, folder: str, **more: Any) -> str:
     run_id = f"{datetime.fromisoformat(now()):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
-    row = {"actor": actor, "settings": settings.model_dump(), "folder": folder}
     with transaction(workspace) as db:
-        db.execute(_runs.insert().values(id=run_id, state="running", started=now(), **row))
+        db.execute(_new_run(run_id, actor=actor, settings=settings.model_dump(), folder=folder, **more))
     return run_id
 
 
-def reopen_run(workspace: Workspace, run_id: str) -> bool:
-    """Make a failed or cancelled run a running one with no steps. False if it is neither."""
+def adopt_run(
+    workspace: Workspace, run_id: str, settings: Settings, schedule: str | None, **more: Any
+) -> None:
+    """Record a run that KFP has started, unless its submitter, a watcher or one of its pods was first."""
+    actor = schedule_actor(schedule) if schedule else "Kubeflow"
+    row = {"actor": actor, "settings": settings.model_dump(), "schedule": schedule} | more
+    with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
+        db.execute(_new_run(run_id, folder="", backend="kfp", **row))
+
+
+def schedule_actor(name: str) -> str:
+    return f"schedule {name}"
+
+
+def _new_run(run_id: str, **row: Any) -> sa.Insert:
+    return _runs.insert().values({"id": run_id, "state": "running", "started": now()} | row)
+
+
+def reopen_run(workspace: Workspace, run_id: str, keep_done: bool = False) -> bool:
+    """Make a failed or cancelled run a running one, and forget its steps. False if it is neither."""
     stopped = (_runs.c.id == run_id) & _runs.c.state.in_(["failed", "cancelled"])
     fresh = {"state": "running", "started": now(), "ended": None, "error": None, "process": None}
     with transaction(workspace) as db:
         if not db.execute(_runs.update().where(stopped).values(fresh)).rowcount:
             return False
-        db.execute(_steps.delete().where(_steps.c.run == run_id))
+        kept = _steps.c.state == "succeeded" if keep_done else sa.false()
+        db.execute(_steps.delete().where(_steps.c.run == run_id, ~kept))
     return True
 
 
@@ -104,19 +143,36 @@ def update_run(workspace: Workspace, run_id: str, **values: Any) -> None:
         db.execute(_runs.update().where(_runs.c.id == run_id).values(values))
 
 
-def end_run(workspace: Workspace, run_id: str, state: State, error: str | None = None) -> None:
-    """End a run and any step that is still running. The first to end a run decides how it ended."""
+def end_run(workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any) -> bool:
+    """End a run and any step that is still running. The first to end a run decides how, and gets True."""
     running = (_runs.c.id == run_id) & (_runs.c.state == "running")
+    end = {"state": state, "ended": now(), "error": error} | more
     with transaction(workspace) as db:
-        if db.execute(_runs.update().where(running).values(state=state, ended=now(), error=error)).rowcount:
-            unfinished = (_steps.c.run == run_id) & (_steps.c.state == "running")
-            db.execute(_steps.update().where(unfinished).values(state=state, ended=now()))
+        if not db.execute(_runs.update().where(running).values(end)).rowcount:
+            return False
+        unfinished = (_steps.c.run == run_id) & (_steps.c.state == "running")
+        db.execute(_steps.update().where(unfinished).values(state=state, ended=end["ended"]))
+    return True
 
 
-def start_step(workspace: Workspace, run_id: str, name: str) -> None:
+def start_step(workspace: Workspace, run_id: str, name: str, inputs: str | None = None) -> None:
     with transaction(workspace) as db:
         db.execute(_steps.delete().where(_steps.c.run == run_id, _steps.c.name == name))
-        db.execute(_steps.insert().values(run=run_id, name=name, state="running", started=now()))
+        db.execute(
+            _steps.insert().values(run=run_id, name=name, state="running", started=now(), inputs=inputs)
+        )
+
+
+def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs: str) -> None:
+    """A step that KFP took from its cache never ran. Give it the result of the one that did."""
+    done = _steps.select().where(_steps.c.inputs == inputs, _steps.c.state == "succeeded")
+    with transaction(workspace) as db:
+        own = set(db.scalars(sa.select(_steps.c.name).where(_steps.c.run == run_id)))
+        earlier = {row.name: row for row in db.execute(done.order_by(_steps.c.started))}
+        for name in set(names) & earlier.keys() - own:
+            detail = earlier[name].detail.removesuffix(CACHED) + CACHED
+            again = {"run": run_id, "started": now(), "ended": now(), "detail": detail}
+            db.execute(_steps.insert().values({**earlier[name]._mapping, **again}))
 
 
 def update_step(workspace: Workspace, run_id: str, name: str, **values: Any) -> None:
@@ -136,9 +192,21 @@ def read_runs(workspace: Workspace, limit: int) -> list[RunRecord]:
     return _read(workspace, _runs.select().order_by(_runs.c.started.desc()).limit(limit))
 
 
+def running_runs(workspace: Workspace) -> list[RunRecord]:
+    return _read(workspace, _runs.select().where(_runs.c.state == "running"))
+
+
+def last_success(workspace: Workspace, inputs: str) -> str | None:
+    """The newest run that took these inputs through every step."""
+    same = sa.select(_runs.c.id).where(_runs.c.inputs == inputs, _runs.c.state == "succeeded")
+    with transaction(workspace) as db:
+        return db.scalar(same.order_by(_runs.c.started.desc()).limit(1))
+
+
 def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
     with transaction(workspace) as db:
         runs = db.execute(query).all()
         theirs = _steps.select().where(_steps.c.run.in_([run.id for run in runs]))
-        steps = [StepRecord(**row._mapping) for row in db.execute(theirs.order_by(_steps.c.started))]
+        steps = [StepRecord(**row._mapping) for row in db.execute(theirs)]
+    steps.sort(key=lambda step: STEPS.index(step.name))
     return [RunRecord(**run._mapping, steps={s.name: s for s in steps if s.run == run.id}) for run in runs]

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from svs.errors import UserError
-from svs.orchestration import local
-from svs.orchestration.records import RunRecord, create_run, end_run, read_run, read_runs, reopen_run
+from svs.orchestration import local, remote
+from svs.orchestration.ending import conclude
+from svs.orchestration.records import Backend, RunRecord, create_run, read_run, read_runs, reopen_run
 from svs.settings import Settings
 from svs.storage.locks import has_died
 from svs.workspace import Workspace
@@ -15,34 +16,44 @@ from svs.workspace import Workspace
 POLL_SECONDS = 0.25
 
 
-def start_run(workspace: Workspace, settings: Settings, actor: str, attached: bool = False) -> str:
-    """Start the pipeline and return the run's id. An `attached` run ends with this process."""
+def start_run(
+    workspace: Workspace, settings: Settings, actor: str, attached: bool = False, backend: Backend = "local"
+) -> str:
+    """Start the pipeline and return the run's id. An `attached` local run ends with this process."""
+    if backend == "kfp":
+        return remote.submit(workspace, settings, actor)
     run_id = create_run(workspace, settings, actor, str(Path.cwd()))
-    _launch(workspace, run_id, attached)
+    launch_run(workspace, run_id, attached)
     return run_id
 
 
 def resume_run(workspace: Workspace, run_id: str, attached: bool = False) -> None:
     """Run a failed or cancelled run again. Each step skips what it had done."""
     run = get_run(workspace, run_id)
-    if not reopen_run(workspace, run_id):
-        state = "has succeeded" if run.state == "succeeded" else "is running"
+    if run.backend == "kfp" and run.state in ("failed", "cancelled"):
+        remote.resume(workspace, run)
+    elif reopen_run(workspace, run_id):
+        launch_run(workspace, run_id, attached)
+    else:
+        state = {"succeeded": "has succeeded", "skipped": "was skipped"}.get(run.state, "is running")
         raise UserError(f"The run {run_id} {state}. Only a failed or cancelled run can be resumed.")
-    _launch(workspace, run_id, attached)
 
 
-def _launch(workspace: Workspace, run_id: str, attached: bool) -> None:
+def launch_run(workspace: Workspace, run_id: str, attached: bool) -> None:
     try:
         local.launch(workspace, read_run(workspace, run_id), attached)
     except BaseException as error:
-        end_run(workspace, run_id, "failed", f"The run could not start: {error}")
+        conclude(workspace, run_id, "failed", f"The run could not start: {error}")
         raise
 
 
 def cancel_run(workspace: Workspace, run_id: str) -> RunRecord:
     """Stop a run and all its processes. One that has ended is left as it is."""
-    if get_run(workspace, run_id).state == "running":
-        end_run(workspace, run_id, "cancelled")
+    run = get_run(workspace, run_id)
+    if run.state == "running" and run.backend == "kfp":
+        remote.cancel(workspace, run)
+    elif run.state == "running":
+        conclude(workspace, run_id, "cancelled")
         local.stop_processes(run_id)
     return read_run(workspace, run_id)
 
@@ -52,15 +63,18 @@ def get_run(workspace: Workspace, run_id: str) -> RunRecord:
 
 
 def list_runs(workspace: Workspace, limit: int = 50) -> list[RunRecord]:
+    remote.discover(workspace, limit)
     return [_settled(workspace, run) for run in read_runs(workspace, limit)]
 
 
 def _settled(workspace: Workspace, run: RunRecord) -> RunRecord:
     """The record, corrected if the run's process died without a word."""
+    if run.backend == "kfp":
+        return remote.settled(workspace, run)
     if run.state != "running" or not (run.process and has_died(run.process)):
         return run
     local.stop_processes(run.id)
-    end_run(workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there.")
+    conclude(workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there.")
     return read_run(workspace, run.id)
 
 
@@ -74,7 +88,9 @@ def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
 
 def run_log(workspace: Workspace, run_id: str, last_bytes: int | None = None) -> str:
     """What the run's steps printed, without terminal colours."""
-    path = local.log_file(workspace, read_run(workspace, run_id).id)
+    if (run := read_run(workspace, run_id)).backend == "kfp":
+        return remote.run_log(workspace, run).encode()[-(last_bytes or 0) :].decode(errors="replace")
+    path = local.log_file(workspace, run.id)
     if not path.exists():
         return ""
     with path.open("rb") as log:

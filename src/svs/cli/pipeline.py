@@ -1,0 +1,63 @@
+"""`svs pipeline`."""
+
+import getpass
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Option
+
+from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.output import emit, working
+from svs.cli.run import follow
+from svs.workspace import Workspace
+
+app = typer.Typer(help="Compile the pipeline for Kubeflow, and run it there.", no_args_is_help=True)
+
+Image = Annotated[str | None, Option("--image", help="The pods' image. By default: SVS_IMAGE.")]
+Namespace = Annotated[str | None, Option("--namespace", help="By default: SVS_NAMESPACE, or else svs.")]
+
+
+@app.command("compile")
+def compile_(
+    out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="Where to write it.")] = Path(
+        "pipeline.yaml"
+    ),
+    data: Data = None,
+    profile: Profile = None,
+    preset: PresetName = None,
+    name: Name = None,
+    image: Image = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Write the pipeline as a file for Kubeflow Pipelines, with the settings as its default argument."""
+    from svs.orchestration.definition import compile_pipeline
+
+    flags = {"data.source": data, "name": name, "cluster.image": image}
+    compile_pipeline(settings_from(params, profile, assignments, flags, preset, searching=True), out)
+    emit(as_json, {"pipeline": out}, f"Wrote {out}.")
+
+
+@app.command()
+def submit(
+    data: Data = None,
+    profile: Profile = None,
+    preset: PresetName = None,
+    name: Name = None,
+    image: Image = None,
+    namespace: Namespace = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    wait: Annotated[bool, Option("--wait", help="Follow the run to its end.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Run the pipeline on the Kubeflow Pipelines at SVS_KFP_HOST."""
+    from svs.orchestration.runs import start_run
+
+    flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    with working("submit"):
+        run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp")
+    follow(run_id, not wait, as_json)

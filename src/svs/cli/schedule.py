@@ -1,0 +1,151 @@
+"""`svs schedule`."""
+
+from contextlib import suppress
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.output import emit, stderr, table, working
+from svs.cli.pipeline import Image, Namespace
+from svs.workspace import Workspace
+
+if TYPE_CHECKING:
+    from svs.orchestration.schedules import Schedule
+
+app = typer.Typer(help="Retrain at set times, on this machine or on Kubeflow.", no_args_is_help=True)
+
+ScheduleName = Annotated[str, Argument(metavar="SCHEDULE", help="The schedule's name.")]
+Where = Annotated[
+    Literal["local", "kfp"] | None, Option("--backend", help="By default: kfp if SVS_KFP_HOST is set.")
+]
+
+
+@app.command()
+def add(
+    schedule: ScheduleName,
+    cron: Annotated[str, Option(help='Five fields: "0 3 * * 1" is every Monday at 03:00.')],
+    timezone: Annotated[str, Option(help="Such as Europe/Berlin.")] = "UTC",
+    fine_tune: Annotated[
+        bool, Option("--fine-tune", help="Start from the champion, with no search.")
+    ] = False,
+    webhook: Annotated[
+        str | None, Option(envvar="SVS_WEBHOOK", metavar="URL", help="Is told how each run ended.")
+    ] = None,
+    backend: Where = None,
+    data: Data = None,
+    profile: Profile = None,
+    preset: PresetName = None,
+    name: Name = None,
+    image: Image = None,
+    namespace: Namespace = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Add a schedule. It keeps the settings as they are now."""
+    from svs.cluster.kfp import configured_host
+    from svs.orchestration.schedules import add_schedule
+
+    flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    backend = backend or ("kfp" if configured_host() else "local")
+    with working("schedule"):
+        added = add_schedule(
+            Workspace.current(),
+            schedule,
+            cron,
+            timezone,
+            settings,
+            fine_tune=fine_tune,
+            webhook=webhook,
+            backend=backend,
+        )
+    where = "on Kubeflow" if backend == "kfp" else "while `svs schedule run` is running"
+    emit(
+        as_json,
+        _document(added),
+        f"{schedule} runs {added.words} ({timezone}), {where}. Next: {_next(added)}.",
+    )
+
+
+@app.command("list")
+def list_(as_json: Json = False) -> None:
+    """The schedules, and when each runs next."""
+    from svs.orchestration.schedules import list_schedules
+
+    found = list_schedules(Workspace.current())
+    rows = [
+        (s.name, f"{s.words} ({s.timezone})", _next(s), s.backend, s.settings["data"]["source"])
+        for s in found
+    ]
+    shown = table(["Schedule", "When", "Next", "Where", "Data"], rows)
+    emit(
+        as_json,
+        list(map(_document, found)),
+        shown if found else "There are no schedules. `svs schedule add` makes one.",
+    )
+
+
+@app.command()
+def pause(schedule: ScheduleName, as_json: Json = False) -> None:
+    """Start no more of a schedule's runs until it is resumed."""
+    from svs.orchestration.schedules import pause_schedule
+
+    emit(as_json, _document(pause_schedule(Workspace.current(), schedule)), f"{schedule} is paused.")
+
+
+@app.command()
+def resume(schedule: ScheduleName, as_json: Json = False) -> None:
+    """Go on with a paused schedule, from its next time."""
+    from svs.orchestration.schedules import resume_schedule
+
+    resumed = resume_schedule(Workspace.current(), schedule)
+    emit(as_json, _document(resumed), f"{schedule} is resumed. Next: {_next(resumed)}.")
+
+
+@app.command()
+def remove(schedule: ScheduleName, as_json: Json = False) -> None:
+    """Remove a schedule. Its runs and their models stay."""
+    from svs.orchestration.schedules import remove_schedule
+
+    remove_schedule(Workspace.current(), schedule)
+    emit(as_json, {"removed": schedule}, f"{schedule} is removed.")
+
+
+@app.command()
+def run(
+    once: Annotated[bool, Option("--once", help="Run what is due, and then end.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Start this machine's schedules when they are due, until Ctrl-C. A run under way goes on."""
+    from svs.orchestration.outcome import describe_run
+    from svs.orchestration.runs import watch_run
+    from svs.orchestration.scheduler import serve_schedules
+
+    workspace, ended = Workspace.current(), []
+    if not once:
+        stderr.print("Waiting for the schedules: see `svs schedule list`. Ctrl-C stops.")
+    with suppress(KeyboardInterrupt):
+        for run_id in serve_schedules(workspace, once):
+            stderr.print(f"Started the run {run_id}.")
+            for record in watch_run(workspace, run_id):
+                if record.state != "running":
+                    ended.append({"schedule": record.schedule, "run_id": run_id, "state": record.state})
+                    stderr.print(f"{record.schedule}: {describe_run(record)}", soft_wrap=True)
+    emit(
+        as_json,
+        ended,
+        *([] if ended or not once else ["No run could start: none is due, or another is under way."]),
+    )
+    if once and any(run["state"] == "failed" for run in ended):
+        raise typer.Exit(1)
+
+
+def _next(schedule: "Schedule") -> str:
+    return "paused" if schedule.paused else f"{schedule.next_times(1)[0]:%a %Y-%m-%d %H:%M %Z}"
+
+
+def _document(schedule: "Schedule") -> dict[str, Any]:
+    return schedule.model_dump() | {"next_times": [] if schedule.paused else schedule.next_times(3)}

@@ -1,0 +1,67 @@
+"""A `kfp.Client` with the credentials that the environment gives. They go nowhere but to its requests."""
+
+import os
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from svs.errors import UserError
+
+CREDENTIALS = "SVS_KFP_TOKEN, SVS_KFP_TOKEN_FILE, SVS_KFP_COOKIE or SVS_KFP_IAP_CLIENT_ID"
+PROJECTED_TOKEN = Path("/var/run/secrets/kubeflow/pipelines/token")
+DEX_COOKIE = "oauth2_proxy_kubeflow"
+PATIENCE = (5, 30)  # seconds to connect, and to answer
+
+
+def log_in(host: str) -> Any:
+    import kfp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        # Every call names its namespace. Given none here, the client would wait on a health check.
+        client = kfp.Client(host, namespace="svs", ssl_ca_cert=_file("SVS_KFP_CA_FILE"), **_credentials())
+    transport = client._run_api.api_client
+    transport.request = partial(_request, transport.request)
+    return client
+
+
+def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:
+    """kfp.Client alone would wait on a silent server for good, and read a login page as an empty list."""
+    from kfp_server_api import ApiException
+
+    reply = send(*given, **named | {"_request_timeout": PATIENCE})
+    if "json" not in reply.getheader("Content-Type", ""):
+        raise ApiException(status=401)
+    return reply
+
+
+def _credentials() -> dict[str, Any]:
+    from kfp.client import ServiceAccountTokenVolumeCredentials
+
+    if token := _header("SVS_KFP_TOKEN"):
+        return {"existing_token": token.removeprefix("Bearer ")}
+    if cookie := _header("SVS_KFP_COOKIE"):
+        return {"cookies": cookie if "=" in cookie.rstrip("=") else f"{DEX_COOKIE}={cookie}"}
+    if client_id := os.environ.get("SVS_KFP_IAP_CLIENT_ID"):
+        return {"client_id": client_id}
+    path = _file("SVS_KFP_TOKEN_FILE") or _file("KF_PIPELINES_SA_TOKEN_PATH")
+    if path or PROJECTED_TOKEN.is_file():
+        return {"credentials": ServiceAccountTokenVolumeCredentials(path or str(PROJECTED_TOKEN))}
+    return {}
+
+
+def _header(variable: str) -> str:
+    """The HTTP library would quote a value that it cannot send, so that is refused here."""
+    value = os.environ.get(variable, "").strip()
+    if not (value.isascii() and value.isprintable()):
+        raise UserError(f"{variable} holds a line break or a character that no credential has. Set it again.")
+    return value
+
+
+def _file(variable: str) -> str | None:
+    path = os.environ.get(variable) or None
+    if path and not Path(path).is_file():
+        raise UserError(f"{variable} names {path}, which is not a file. Correct it, or unset it.")
+    return path

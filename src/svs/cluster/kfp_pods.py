@@ -1,0 +1,64 @@
+"""What a step's pod is given on Kubernetes: image, resources, scratch disk, retries and the services."""
+
+import os
+
+from kfp import dsl, kubernetes
+
+from svs.settings.schema import ClusterSettings, PodSettings
+
+CONFIG_MAP = "svs-services"
+SECRET = "svs-secrets"
+ADDRESSES = ("MLFLOW_TRACKING_URI", "SVS_BUCKET", "STORAGE_EMULATOR_HOST")
+SECRETS = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD")
+SCRATCH = "/scratch"
+GPU = "nvidia.com/gpu"
+
+# KFP's cache key includes a pod's literal environment, so what differs between runs is read off the pod.
+POD_FIELDS = {"SVS_RUN_ID": "metadata.labels['pipeline/runid']", "SVS_NAMESPACE": "metadata.namespace"}
+
+
+def image_of(cluster: ClusterSettings) -> str:
+    return cluster.image or os.environ.get("SVS_IMAGE") or "svs:latest"
+
+
+def caches(cluster: ClusterSettings) -> bool:
+    """KFP knows an image by its name alone, so behind `latest` it would serve the results of older code."""
+    _, _, tag = image_of(cluster).rpartition("/")[2].partition(":")
+    return cluster.cache and tag not in ("", "latest")
+
+
+def place(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
+    step = task.component_spec.name
+    task.set_container_image(image_of(cluster))
+    if not caches(cluster):
+        task.set_caching_options(False)
+    if cluster.retries and step != "finish":
+        task.set_retry(cluster.retries, backoff_duration="30s", backoff_factor=2)
+    sizes = {"register": cluster.promote, "finish": PodSettings(cpus=0.25, memory="512Mi")}
+    _size(task, sizes.get(step) or getattr(cluster, step))
+    kubernetes.empty_dir_mount(task, "scratch", SCRATCH, size_limit=cluster.scratch)
+    kubernetes.add_pod_label(task, "app.kubernetes.io/part-of", "svs")
+    _connect(task, cluster, step)
+
+
+def _size(task: dsl.PipelineTask, pod: PodSettings) -> None:
+    task.set_cpu_request(f"{max(round(pod.cpus * 1000), 1)}m")
+    task.set_memory_request(pod.memory).set_memory_limit(pod.memory)
+    # Left alone, PyTorch starts a thread for each core of the node.
+    task.set_env_variable("OMP_NUM_THREADS", str(max(int(pod.cpus), 1)))
+    if pod.gpus:
+        task.set_accelerator_type(GPU).set_accelerator_limit(pod.gpus)
+        kubernetes.add_toleration(task, GPU, "Exists", effect="NoSchedule")
+
+
+def _connect(task: dsl.PipelineTask, cluster: ClusterSettings, step: str) -> None:
+    literal = {"SVS_BACKEND": "kfp", "SVS_WORKSPACE": f"{SCRATCH}/workspace", "TMPDIR": SCRATCH}
+    if step == "train":
+        literal |= {"SVS_TRAINJOB": "1", "SVS_IMAGE": image_of(cluster)}
+    for name, value in literal.items():
+        task.set_env_variable(name, value)
+    for name, path in POD_FIELDS.items():
+        kubernetes.use_field_path_as_env(task, name, path)
+    # Optional, because a pod that lacks a key would wait for good. The step says what it misses.
+    kubernetes.use_config_map_as_env(task, CONFIG_MAP, {key: key for key in ADDRESSES}, optional=True)
+    kubernetes.use_secret_as_env(task, SECRET, {key: key for key in SECRETS}, optional=True)

@@ -1,0 +1,90 @@
+"""Five-field cron in a time zone: its times, its words, and its form for KFP."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from itertools import product, takewhile
+from zoneinfo import ZoneInfo, available_timezones
+
+from cronsim import CronSim, CronSimError
+
+from svs.errors import UserError
+
+EXAMPLE = 'Write minute, hour, day of month, month and day of week: "0 3 * * 1" is every Monday at 03:00.'
+CALENDAR_YEARS = 28  # after which dates fall on the same weekdays again
+DAY_MINUTES = 24 * 60
+
+_DAYS = r"[A-Z][a-z]+day(?:(?:, and |, | and | through )[A-Z][a-z]+day)*"
+
+
+@dataclass(frozen=True)
+class Cron:
+    expression: str
+    timezone: str
+
+    def check(self) -> None:
+        check_timezone(self.timezone)
+        if (count := len(self.expression.split())) != 5:
+            raise UserError(f"cron: {self.expression!r} has {count} fields, not five. {EXAMPLE}")
+        try:
+            next(self.times(datetime.now(UTC)))
+        except (CronSimError, StopIteration) as error:
+            fault = f"has a {str(error).lower()}" if isinstance(error, CronSimError) else "never comes"
+            raise UserError(f"cron: {self.expression!r} {fault}. {EXAMPLE}") from None
+
+    def times(self, after: datetime) -> Iterator[datetime]:
+        """A time that the clocks skip comes when they have changed, and one that they repeat comes once."""
+        times = CronSim(self.expression, after.astimezone(ZoneInfo(self.timezone)))
+        # In the repeated hour's second pass, CronSim offers times of its first.
+        return (time for time in times if time.timestamp() > after.timestamp())
+
+    @property
+    def words(self) -> str:
+        said = CronSim(self.expression, datetime.now(UTC)).explain()
+        if plain := re.fullmatch(rf"At (\d.*\d) (?:on ({_DAYS})|every (day))", said):
+            return f"every {plain[2] or plain[3]} at {plain[1]}"
+        return said[0].lower() + said[1:]
+
+    def for_kfp(self, start: datetime) -> str:
+        """An expression in UTC, seconds first, that fires at each of this one's times and at few others.
+
+        KFP's cron has no time zone. Where the clocks change it fires at the summer's hour and at the
+        winter's, and a run finds out for itself whether it is due.
+        """
+        fields, zone = CronSim(self.expression, start), ZoneInfo(self.timezone)
+        weeks = (start.astimezone(UTC) + timedelta(weeks=week) for week in range(2 * 53))
+        offsets = {
+            (week.astimezone(zone).utcoffset() or timedelta()) // timedelta(minutes=1) for week in weeks
+        }
+        times = {60 * h + m - offset for h, m, offset in product(fields.hours, fields.minutes, offsets)}
+        shifts = {time // DAY_MINUTES for time in times}
+
+        daily = CronSim(" ".join(["0", "0", *self.expression.split()[2:]]), start.replace(tzinfo=None))
+        days = takewhile(lambda day: day.year <= start.year + CALENDAR_YEARS, daily)
+        dates = [day + timedelta(days=shift) for day in days for shift in shifts]
+        of_month, of_week = {date.day for date in dates}, {date.isoweekday() % 7 for date in dates}
+        by_week = len(of_week) / 7 < len(of_month) / 31  # given both, cron would fire on either
+        return " ".join(
+            [
+                "0",
+                _field((time % 60 for time in times), 60),
+                _field((time // 60 % 24 for time in times), 24),
+                "*" if by_week else _field(of_month, 31),
+                _field((date.month for date in dates), 12),
+                _field(of_week, 7) if by_week else "*",
+            ]
+        )
+
+
+def _field(values: Iterable[int], possible: int) -> str:
+    chosen = sorted(set(values))
+    return "*" if len(chosen) == possible else ",".join(map(str, chosen))
+
+
+def check_timezone(name: str) -> None:
+    if name not in (known := available_timezones()):
+        wanted = name.strip().lower().replace(" ", "_")
+        near = sorted(zone for zone in known if wanted in (zone.lower(), zone.lower().rpartition("/")[2]))
+        hint = f"Did you mean {near[0]!r}?" if near else "Give one such as UTC or Europe/Berlin."
+        raise UserError(f"timezone: there is no {name!r}. {hint}")

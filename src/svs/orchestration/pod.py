@@ -1,0 +1,58 @@
+"""The first and the last thing that a run's pods do. On one machine, the run's own process does these."""
+
+import os
+from datetime import UTC, datetime
+
+from svs.orchestration.context import RUN_ID, on_cluster, parse_settings
+from svs.orchestration.ending import conclude, failure
+from svs.orchestration.records import adopt_run, end_run, read_run
+from svs.orchestration.timetable import read_schedules, take_turn
+from svs.workspace import Workspace
+
+SHARED = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKET")
+
+
+def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool:
+    """Record a run that KFP started. False if its schedule woke it at a time that is not the schedule's."""
+    if not on_cluster():
+        return True
+    if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
+        raise SystemExit(
+            f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "
+            "Add what is missing to the namespace's ConfigMap svs-services or Secret svs-secrets."
+        )
+    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
+    adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
+    if not schedule:
+        return True
+    if not (found := read_schedules(workspace).get(schedule)):
+        reason = (
+            f"There is no schedule {schedule!r} in the cluster's database. "
+            "Remove it, and add it again with SVS_DATABASE_URL set to that database."
+        )
+        conclude(workspace, run_id, "failed", reason)
+        raise SystemExit(f"Error: {reason}")
+    retried = found.last_run == run_id or bool(read_run(workspace, run_id).steps)
+    if retried or take_turn(workspace, found, at or datetime.now(UTC), run_id):
+        return True
+    note = f"It was not due: the schedule runs {found.words} ({found.timezone}), and KFP keeps UTC."
+    end_run(workspace, run_id, "skipped", note=note)
+    print(note)
+    return False
+
+
+def finish() -> None:
+    """Close the run's record, however its steps ended. It fails with the run, so a retry repeats it."""
+    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
+    run = read_run(workspace, run_id)
+    if "promote" in run.steps and run.steps["promote"].state == "succeeded":
+        conclude(workspace, run_id, "succeeded")
+    else:
+        conclude(
+            workspace,
+            run_id,
+            "failed",
+            failure(run, "one of its pods failed. KFP's page of the run shows which."),
+        )
+    if (run := read_run(workspace, run_id)).state == "failed":
+        raise SystemExit(f"Error: {run.error}")

@@ -1,0 +1,128 @@
+"""A run on Kubeflow. It has KFP's id, its pods write its record, and KFP's state settles the rest."""
+
+import logging
+import time
+from contextlib import suppress
+from datetime import UTC, datetime
+from itertools import islice
+
+from svs.cluster.kfp import KfpRun, Kubeflow, Missing, configured_host, run_page
+from svs.errors import UserError
+from svs.orchestration.context import parse_settings
+from svs.orchestration.definition import compiled, pipeline_arguments
+from svs.orchestration.ending import conclude, failure
+from svs.orchestration.pod_log import read_log
+from svs.orchestration.records import RunRecord, adopt_run, read_run, read_runs, reopen_run, update_run
+from svs.settings import Settings
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+ASK_SECONDS = 3.0  # records are watched far more often than KFP should be asked
+RETRY_SECONDS = 60.0
+
+_quiet_until: dict[str, float] = {}
+
+
+def submit(workspace: Workspace, settings: Settings, actor: str) -> str:
+    kubeflow = Kubeflow(settings.cluster.namespace)
+    read_runs(workspace, 0)  # a database that is out of reach should stop this before KFP has a run
+    with compiled(settings) as package:
+        name = f"svs {datetime.now(UTC):%Y-%m-%d %H:%M:%S}"
+        run_id = kubeflow.submit(package, name, settings.cluster, pipeline_arguments(settings))
+    adopt_run(workspace, run_id, settings, None)
+    update_run(workspace, run_id, actor=actor, settings=settings.model_dump(), url=run_page(run_id))
+    return run_id
+
+
+def cancel(workspace: Workspace, run: RunRecord) -> None:
+    with suppress(Missing):
+        _kubeflow(run).terminate(run.id)
+    conclude(workspace, run.id, "cancelled")
+
+
+def resume(workspace: Workspace, run: RunRecord) -> None:
+    """KFP keeps the steps that succeeded, and runs the others again."""
+    _kubeflow(run).retry(run.id)
+    reopen_run(workspace, run.id, keep_done=True)
+
+
+def settled(workspace: Workspace, run: RunRecord) -> RunRecord:
+    """The record, corrected if KFP has ended the run without a word from its pods."""
+    if not run.url and (page := run_page(run.id)):
+        update_run(workspace, run.id, url=page)
+        run = run.model_copy(update={"url": page})
+    if run.state != "running" or not _may_ask(run.id):
+        return run
+    try:
+        _settle(workspace, run, _kubeflow(run).run(run.id))
+    except Missing:
+        conclude(workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again.")
+    except UserError as error:
+        _unanswered(error)
+    return read_run(workspace, run.id)
+
+
+def discover(workspace: Workspace, limit: int) -> None:
+    """Record KFP's newest runs, so that one that failed before its first pod ran is not missed."""
+    if not _may_ask(f"the newest {limit}"):
+        return
+    known = {run.id: run for run in read_runs(workspace, limit)}
+    try:
+        for found in islice(Kubeflow().runs(), limit):
+            if found.id not in known and not _adopt(workspace, found):
+                continue
+            if (run := known.get(found.id) or read_run(workspace, found.id)).state == "running":
+                _settle(workspace, run, found)
+    except UserError as error:
+        _unanswered(error)
+
+
+def run_log(workspace: Workspace, run: RunRecord) -> str:
+    """What the steps said, and then the state of each pod."""
+    said = read_log(workspace, run.id)
+    with suppress(UserError):
+        said += "".join(f"{line}\n" for line in _kubeflow(run).run(run.id).pods)
+    return said
+
+
+def _adopt(workspace: Workspace, found: KfpRun) -> bool:
+    try:
+        settings = parse_settings(found.arguments["settings"])
+    except (KeyError, TypeError, ValueError, UserError):  # another pipeline's run, or another version's
+        return False
+    schedule = found.arguments.get("schedule") or None
+    adopt_run(workspace, found.id, settings, schedule, started=_stamp(found.created), url=run_page(found.id))
+    return True
+
+
+def _settle(workspace: Workspace, run: RunRecord, found: KfpRun) -> None:
+    if found.state == "running":
+        return
+    run = read_run(workspace, run.id)
+    otherwise = found.error or f"one of its pods failed. {run_page(run.id)} shows which."
+    error = failure(run, otherwise) if found.state == "failed" else None
+    ended = max(_stamp(found.finished or datetime.now(UTC)), run.started)
+    conclude(workspace, run.id, found.state, error, ended=ended)
+
+
+def _stamp(moment: datetime) -> str:
+    return moment.astimezone(UTC).isoformat(timespec="milliseconds")
+
+
+def _kubeflow(run: RunRecord) -> Kubeflow:
+    return Kubeflow(run.settings.get("cluster", {}).get("namespace"))
+
+
+def _may_ask(question: str) -> bool:
+    host, moment = configured_host(), time.monotonic()
+    if not host or moment < max(_quiet_until.get(question, 0.0), _quiet_until.get(host, 0.0)):
+        return False
+    _quiet_until[question] = moment + ASK_SECONDS
+    return True
+
+
+def _unanswered(error: UserError) -> None:
+    """The records are still worth showing, and without a wait for KFP each time."""
+    _quiet_until[configured_host() or ""] = time.monotonic() + RETRY_SECONDS
+    log.warning("%s Its runs are shown as they were last seen.", error)

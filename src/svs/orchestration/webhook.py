@@ -1,0 +1,48 @@
+"""Telling a schedule's webhook how a run ended. Its address is often a secret, so no message repeats it."""
+
+import logging
+import time
+from contextlib import suppress
+from typing import Any
+from urllib.parse import urlsplit
+
+from svs.errors import UserError
+
+log = logging.getLogger(__name__)
+
+WAITS = (0.0, 1.0, 4.0)  # before each attempt
+TIMEOUT_SECONDS = 10
+
+
+def check_webhook(address: str) -> str:
+    with suppress(ValueError):
+        parts = urlsplit(address := address.strip())
+        if (
+            parts.scheme in ("http", "https")
+            and parts.hostname
+            and parts.port != 0
+            and len(address.split()) == 1
+        ):
+            return address
+    raise UserError("webhook: this is not a web address. Give one that starts with https:// or http://.")
+
+
+def post(address: str, message: dict[str, Any]) -> None:
+    """A webhook that fails is worth a warning, and changes nothing about the run."""
+    import requests
+
+    for wait in WAITS:
+        time.sleep(wait)
+        try:
+            status = requests.post(
+                address, json=message, timeout=TIMEOUT_SECONDS, allow_redirects=False
+            ).status_code
+        except (requests.RequestException, ValueError) as error:
+            fault = f"could not be reached ({type(error).__name__})"
+            continue
+        if status < 300:
+            return
+        fault = f"answered {status}"
+        if status < 500 and status != 429:
+            break
+    log.warning("The schedule's webhook %s, so it has not heard how the run ended.", fault)
