@@ -1,5 +1,11 @@
+import shutil
+from pathlib import Path
+
+from svs.data.store import Store
+from svs.workspace import Workspace
 from tests.commands import svs
 from tests.data.helpers import noise, pairs, write
+from tests.tiny import write_params
 
 FOLDERS = ["train/a", "valid/[red]b", "test/c"]
 
@@ -40,3 +46,13 @@ def test_the_source_and_the_names_of_stems_come_from_the_settings():
 
 def test_a_wrong_source_gets_one_message():
     assert svs("data", "prepare", "nowhere", status=2).err.startswith("Error: There is no folder")
+
+
+def test_an_old_version_of_songs_shorter_than_a_chunk_trains_after_its_source_is_gone():
+    write_params()
+    source = write("source", pairs(["train/a", "train/b", "valid/c"], seconds=0.02))
+    version = svs("data", "prepare", source, "--json").json["version"]
+    shutil.rmtree(source)
+    shutil.rmtree(Store(Workspace.current()).folder(version))
+    assert svs("train", "--data", version[:8], "--steps", 2, "--out", "model", "--json").json["steps"] == 2
+    assert version in Path("model/model.json").read_text()

@@ -32,7 +32,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch, caplog):
-    """Stands in for the host of musdb18-7. Each of `replies` is "refuse", or the bytes sent before a break."""
+    """Stands in for the host of musdb18-7. A reply is "refuse", or the bytes sent before a break."""
     caplog.set_level(logging.INFO, "svs")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.body = zipped(write("served", pairs(["train/a", "train/b", "test/c"]))).read_bytes()

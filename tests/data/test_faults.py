@@ -82,6 +82,12 @@ def test_nothing_but_silence():
         one_song(vocals=0 * V, accompaniment=0 * A)
 
 
+def test_the_limit_counts_stems_not_files(monkeypatch):
+    monkeypatch.setattr("svs.data.decode.MAX_SAMPLES_IN_MEMORY", 2 * RATE)
+    assert one_song(vocals=V, kick=D, snare=B)[0].errors == []
+    assert "the limit is 0.0111 minutes" in one_song(bass=A)[0].errors[0]
+
+
 def test_clipping():
     loud = np.clip(30 * song(0)["accompaniment"], -1, 1)
     entry, _ = one_song(vocals=song(0)["vocals"], accompaniment=loud)

@@ -35,6 +35,9 @@ LAYOUTS = {
     "a mixture with vocals": {
         "One/vocals.wav": V1, "One/mix.wav": V1 + A1, "Two/vocals.wav": V2, "Two/Two.wav": V2 + A2,
     },
+    "mixtures under their titles": {
+        "One - Vocals.wav": V1, "One.wav": V1 + A1, "Two - Vocals.wav": V2, "Two.wav": V2 + A2,
+    },
     "a mixture with the accompaniment": {
         "inst/One.wav": A1, "mixtures/One.wav": V1 + A1, "inst/Two.wav": A2, "mixtures/Two.wav": V2 + A2,
     },

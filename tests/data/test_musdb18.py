@@ -1,3 +1,6 @@
+import os
+import pty
+
 import numpy as np
 import pytest
 
@@ -77,6 +80,20 @@ def test_a_damaged_stem_file_is_never_passed_off_as_whole(tmp_path, damage, caus
 def test_a_stem_file_with_other_streams(tmp_path):
     write_stem_file(tmp_path / "mus/train/a.stem.mp4", list(four_stems(0).values()), RATE)
     assert "does not hold a mixture and four stems" in surveyed("mus")[0].errors[0]
+
+
+def test_ffmpeg_is_kept_from_the_terminal(monkeypatch):
+    reachable = []
+    monkeypatch.setattr(musdb18, "read_stream", lambda *_: reachable.append(os.isatty(0)) or (noise(0), RATE))
+    own, (keyboard, terminal) = os.dup(0), pty.openpty()
+    os.dup2(terminal, 0)
+    try:
+        surveyed(write("mus", {"a.stem.mp4": ""}))
+        assert (reachable, os.isatty(0)) == ([False] * 5, True)
+    finally:
+        os.dup2(own, 0)
+        for descriptor in (own, keyboard, terminal):
+            os.close(descriptor)
 
 
 def test_the_real_stem_file(real_data):

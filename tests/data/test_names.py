@@ -4,7 +4,8 @@ from svs.data.layouts.names import StemNames
 
 READINGS = {
     "vocals": ["vocals", "VOCALS", "vOcAlS", "Vocal", "vox", "Lead Vox", "LeadVox2", "backing vocals", "BV 2",
-               "a cappella", "Vocals (dry)", "Vocals (Mix)", "vocal mix", "vocals copy", "人声", "ｖｏｃａｌｓ"],
+               "a cappella", "Vocals (dry)", "Vocals (Mix)", "vocal mix", "vocals copy",
+               "人声", "ｖｏｃａｌｓ"],
     "accompaniment": ["Instrumental", "no_vocals", "No Vocals", "noVocals", "without-vocals", "karaoke",
                       "backing", "Backing Track", "inst", "instrumental mix", "off vocal"],
     "mixture": ["mixture", "Mix", "full mix", "Master", "final mix"],

@@ -19,6 +19,7 @@ Café,Train,Instrumental,é/2.wav
 FORMS = {
     "a row a song": WIDE,
     "a row a file": LONG,
+    "a title typed twice": LONG.replace("Café,Train,Instrumental", "CAFÉ\u00a0,Train,Instrumental"),
     "a byte-order mark and CRLF": WIDE.replace("\n", "\r\n").encode("utf-8-sig"),
     "UTF-16 with tabs": WIDE.replace(",", "\t").encode("utf-16"),
     "UTF-16 without a mark": WIDE.encode("utf-16-be"),
@@ -28,7 +29,7 @@ FORMS = {
     "a title and empty rows": "Our vocals,,,\n,,,\n\n" + WIDE.replace("\n007", "\n,,,\n007") + ",,,\n",
     "spaces and quotes": WIDE.replace(",", " , ").replace("b/1.wav ", '"b/1.wav"'),
     "Windows paths": WIDE.replace("/", "\\").replace(",b", ",.\\b"),
-    "other headings": WIDE.replace("track,split,vocals,accompaniment", "Title,SUBSET,vocals_path,Instrumental File"),
+    "other headings": WIDE.replace("track,split,vocals,accompaniment", "Title,SET,vocals_path,Inst File"),
     "more columns": WIDE.replace("\n", ",x,y\n").replace("x,y", "notes,year", 1),
     "a heading for the split that is not known": WIDE.replace("split", "Teil"),
     "decomposed accents": WIDE.replace("é", "e\u0301"),
@@ -93,7 +94,7 @@ def test_audio_that_a_folders_manifest_does_not_list_is_named():
         ("", "has no header row"),
         (b"PK\x03\x04\xff\x00", "line 1: this is not Unicode text"),
         ("track,vocals\nCafé,b/1.wav\n".encode("cp1252"), "line 2: this is not Unicode text"),
-        (WIDE.partition("\n")[0], "No song was found"),
+        (WIDE.partition("\n")[0], "lists no audio files"),
     ],
 )
 def test_refusals_name_the_line(text, message):

@@ -142,7 +142,7 @@ def test_unknown_and_ambiguous_sources(workspace):
     with pytest.raises(UserError, match="Several data versions begin with abcd: abcd1, abcd2"):
         prepared("abcd")
     with pytest.raises(
-        UserError, match="no folder, file or data version 'synthtic'.*Did you mean 'synthetic'"
+        UserError, match=r"no folder, file or data version 'synthtic'.*Did you mean 'synthetic'"
     ):
         prepared("synthtic")
     with pytest.raises(UserError, match="There is no data version"):
@@ -220,6 +220,7 @@ KILL_POINTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("point", KILL_POINTS)
 def test_after_kill_9_the_same_command_completes(source, workspace, point):
     process = start(

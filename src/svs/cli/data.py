@@ -37,7 +37,7 @@ def prepare(
     """Decode a source once and store it as a data version."""
     from svs.steps.prepare import prepare as prepare_step
 
-    settings = settings_from(params, profile, assignments, {"data.source": source})
+    settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
     with working("prepare"):
         done = prepare_step(Workspace.current(), settings)
     kind = "Synthetic songs" if done.synthetic else "Songs"
@@ -60,7 +60,7 @@ def check(
     """Report what a source holds and what is wrong with it, a song at a time. No version is stored."""
     from svs.data.check import check as check_source
 
-    settings = settings_from(params, profile, assignments, {"data.source": source})
+    settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
     with working("check"):
         checked = check_source(Workspace.current(), settings.data)
     emit(as_json, checked, *_findings(checked))

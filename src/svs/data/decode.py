@@ -6,6 +6,7 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
+from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.audio.read import printable, read_audio
 from svs.data import faults, musdb18
 from svs.data.layouts.track import Part
@@ -28,7 +29,7 @@ class Decoded:
 
 
 def decode(tree: Tree, parts: list[Part]) -> Decoded:
-    song = _conformed([(part.stem, *_read(tree, part)) for part in parts])
+    song = _gather(tree, parts)
     song.mixture = song.stems.pop(MIXTURE, None)
     lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
     _count_accompaniment_once(song, lossy)
@@ -59,30 +60,49 @@ def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
     return samples[part.channel, None], rate
 
 
-def _conformed(read: list[tuple[str, Samples, int]]) -> Decoded:
+def _gather(tree: Tree, parts: list[Part]) -> Decoded:
     """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
-    rate = max(own for _, _, own in read)
-    channels = max(len(samples) for _, samples, _ in read)
-    lengths = [round(samples.shape[1] * rate / own) for _, samples, own in read]
-    song = Decoded(rate, {}, None)
-    for length in lengths:
-        stem, samples, own = read.pop(0)
-        if (missing := (max(lengths) - length) / rate) > LENGTH_SLACK_SECONDS:
-            song.warnings.append(f"{stem} is {missing:.1f} s shorter than the song, and is padded at its end")
-        if 1 < len(samples) < channels:
-            song.warnings.append(
-                f"{stem} has {len(samples)} of the song's {channels} channels, and is made mono"
+    song, stems = Decoded(0, {}, None), {part.stem for part in parts}
+    sums: dict[tuple[str, int, int], Samples] = {}  # by format, so that no file is converted twice
+    durations, channels = [], 0
+    for part in parts:
+        samples, rate = _read(tree, part)
+        durations.append(samples.shape[1] / rate)
+        song.rate, channels = max(song.rate, rate), max(channels, len(samples))
+        if len(stems) * channels * max(durations) * song.rate > MAX_SAMPLES_IN_MEMORY:
+            limit = MAX_SAMPLES_IN_MEMORY / (len(stems) * channels * song.rate * 60)
+            raise UserError(
+                f"at this rate and with these stems the limit is {limit:.3g} minutes. Cut it in parts."
             )
         if clipped := faults.clipped_samples(samples):
-            song.warnings.append(f"{stem} is clipped ({clipped:,} samples)")
-        samples = fit_channels(fit_length(resample(samples, own, rate), max(lengths)), channels)
-        if stem not in song.stems:
-            song.stems[stem] = samples
-        elif faults.agree(samples, song.stems[stem], lossy=False) and not faults.is_silent(samples):
-            song.warnings.append(f"two files of {stem} hold the same audio, which is counted once")
-        else:
-            song.stems[stem] = song.stems[stem] + samples
+            song.warnings.append(f"{part.stem} is clipped ({clipped:,} samples)")
+        if (key := (part.stem, rate, len(samples))) in sums:
+            samples = _added(sums[key], samples, part.stem, song.warnings)
+        sums[key] = samples
+
+    for part, seconds in zip(parts, durations, strict=True):
+        if (missing := max(durations) - seconds) > LENGTH_SLACK_SECONDS:
+            song.warnings.append(
+                f"{part.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
+            )
+    for stem, rate, own in list(sums):
+        if 1 < own < channels:
+            song.warnings.append(f"{stem} has {own} of the song's {channels} channels, and is made mono")
+        samples = resample(sums.pop((stem, rate, own)), rate, song.rate)
+        samples = fit_channels(fit_length(samples, round(max(durations) * song.rate)), channels)
+        song.stems[stem] = (
+            _added(song.stems[stem], samples, stem, song.warnings) if stem in song.stems else samples
+        )
     return song
+
+
+def _added(first: Samples, second: Samples, stem: str, warnings: list[str]) -> Samples:
+    length = max(first.shape[1], second.shape[1])
+    first, second = fit_length(first, length), fit_length(second, length)
+    if faults.is_silent(second) or not faults.agree(first, second, lossy=False):
+        return first + second
+    warnings.append(f"two files of {stem} hold the same audio, which is counted once")
+    return first
 
 
 def _count_accompaniment_once(song: Decoded, lossy: bool) -> None:

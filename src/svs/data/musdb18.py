@@ -1,5 +1,8 @@
 """MUSDB18, as the `musdb` package defines it: its stem files and its standard validation tracks."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -32,6 +35,22 @@ def validation_tracks() -> frozenset[str]:
 def streams() -> dict[str, int]:
     """Which stream of a stem file holds each stem and the mixture."""
     return dict(_setup()["stem_ids"])
+
+
+@contextmanager
+def terminal_out_of_reach() -> Iterator[None]:
+    """musdb lets FFmpeg read the keyboard. Two at once would leave the terminal without its echo."""
+    if not os.isatty(0):
+        yield
+        return
+    terminal = os.dup(0)
+    try:
+        with Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), 0)
+        yield
+    finally:
+        os.dup2(terminal, 0)
+        os.close(terminal)
 
 
 def read_stream(path: Path, stream: int) -> tuple[Samples, int]:

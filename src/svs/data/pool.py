@@ -1,7 +1,6 @@
 """Decoded songs, kept so that the same bytes are never decoded twice. Versions link to these files."""
 
 import hashlib
-import os
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,7 +9,7 @@ import numpy as np
 
 from svs import progress
 from svs.audio import Samples
-from svs.data import faults
+from svs.data import faults, musdb18
 from svs.data.corpus import INT16_SCALE, Song, Split
 from svs.data.decode import decode, total
 from svs.data.layouts.track import Part, Track
@@ -23,7 +22,7 @@ from svs.storage.files import atomic_file
 from svs.workspace import Workspace
 
 EDITION = 1  # raise it when the same files would decode to something else
-MAX_WORKERS = 4  # each holds a whole song
+WORKERS = 2  # each holds a whole song
 
 
 class Recording(Strict):
@@ -65,9 +64,10 @@ def record(workspace: Workspace, tree: Tree, tracks: list[Track]) -> list[Record
         except PermissionError as error:
             return UserError(f"{error.filename}: {error.strerror}. Check the permissions.")
 
-    workers = ThreadPoolExecutor(min(MAX_WORKERS, os.cpu_count() or 1))
+    workers = ThreadPoolExecutor(WORKERS)
     try:
-        return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
+        with musdb18.terminal_out_of_reach():
+            return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
     finally:
         workers.shutdown(cancel_futures=True)
         fingerprints.save()

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
 from svs.data.layouts.names import Reading, StemNames, folded, is_filler
@@ -27,7 +27,8 @@ def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, f
     top = shared_start([place.path for place in groups])
     recurring = Counter(stem for group in groups.values() for stem in {file.reading.stem for file in group})
 
-    for place, group in groups.items():
+    for place, named in groups.items():
+        group = _with_mixtures(named)
         songs: dict[str, list[_File]] = defaultdict(list)
         by_title = layout == "stem-folders" or (layout == "auto" and _holds_many(group, place.path == top))
         for file in group:
@@ -95,6 +96,17 @@ def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
         return _File(file.path, parent, Reading(stem, " - ".join(filter(None, [*between, title]))), True)
 
     return [moved(file) if file.path in homes else file for file in files]
+
+
+def _with_mixtures(group: list[_File]) -> list[_File]:
+    """Beside `Song - Vocals.wav`, `Song.wav` is the mixture."""
+    titles = {folded(file.reading.title) for file in group if not is_filler(file.reading.title)}
+    return [
+        replace(file, reading=Reading(MIXTURE, file.path.stem))
+        if folded(file.path.stem) in titles and not file.in_stem_folder
+        else file
+        for file in group
+    ]
 
 
 def _holds_many(group: list[_File], is_top: bool) -> bool:

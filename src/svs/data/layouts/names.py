@@ -22,13 +22,13 @@ class Reading:
 
 
 def folded(text: str) -> str:
-    """`text` in a form that ignores case, and how its accents are encoded."""
-    return unicodedata.normalize("NFKC", text).casefold().strip()
+    """`text` in a form that ignores case, the kind of its spaces, and how its accents are encoded."""
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
 def words(text: str) -> list[tuple[str, int, int]]:
     """Each word, folded, with its start and end. `LeadVox2` is three."""
-    spans = []
+    spans: list[tuple[int, int]] = []
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
         humps = [] if folded(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
         cuts = [run.start(), *(run.start() + hump.start() for hump in humps), run.end()]

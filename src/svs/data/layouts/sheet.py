@@ -45,7 +45,7 @@ class _Sheet:
         self._tree, self._sheet, self._names = tree, sheet, names
         self._table = read_table(text, str(sheet), names)
         self._found = Found()
-        self._tracks: dict[Place, Track] = {}
+        self._tracks: dict[tuple[str | None, ...], Track] = {}
 
     def read(self) -> Found:
         table = self._table
@@ -58,6 +58,8 @@ class _Sheet:
                 self._add(line, row, [(label, cell) for label, cell in listed if folded(cell) not in EMPTY])
             except UserError as error:
                 raise UserError(f"{self._sheet}, line {line}: {error}") from None
+        if not self._tracks:
+            raise UserError(f"{self._sheet} lists no audio files. Add a row for each song below the header.")
         self._found.tracks = list(self._tracks.values())
         return self._found
 
@@ -82,7 +84,7 @@ class _Sheet:
             self._warn(f"line {line} names no file")
             return
         place = self._place(row, parts)
-        track = self._tracks.setdefault(place, Track(place, []))
+        track = self._tracks.setdefault((place.split, *map(folded, place.path)), Track(place, []))
         if all(part in track.parts for part in parts):
             self._warn(f"line {line} repeats an earlier one")
         elif track.parts and not self._table.is_long:

@@ -53,7 +53,7 @@ def compose(rng: np.random.Generator, seconds: float, rate: int) -> dict[str, np
         pan = rng.uniform(-width, width)
         gain = level * rng.uniform(0.8, 1.25) / mono.std()
         stems[stem] = np.outer(np.float32(gain) * np.array([1 - pan, 1 + pan], np.float32), mono)
-    peak = sum(np.abs(samples) for samples in stems.values()).max()  # type: ignore[union-attr]
+    peak = np.abs(list(stems.values())).sum(axis=0).max()
     scale = INT16_SCALE * min(1.0, 0.95 / peak)
     pcm = {stem: np.rint(samples * scale).astype(np.int16) for stem, samples in stems.items()}
-    return {**pcm, MIXTURE: np.sum(list(pcm.values()), axis=0, dtype=np.int16)}
+    return {**pcm, MIXTURE: np.stack(list(pcm.values())).sum(axis=0, dtype=np.int16)}

@@ -41,7 +41,7 @@ class Score:
 
     def time(self, beats: float) -> Samples:
         """The seconds at each sample of a note."""
-        return np.arange(round(beats * self.beat * self.rate), dtype=np.float32) / self.rate
+        return np.arange(round(beats * self.beat * self.rate), dtype=np.float32) / np.float32(self.rate)
 
     def silence(self) -> Samples:
         return np.zeros(self.samples, np.float32)
