@@ -5,8 +5,6 @@ import torch
 from svs.models.base import Signature
 from svs.models.catalog import build_model, outline_model, presets
 
-FOUR_STEMS = ["bass", "drums", "other", "vocals"]
-
 # Every layer and connection of a preset, at a width that runs in milliseconds.
 NARROW = {
     "unet": {"width": 4},

@@ -6,7 +6,8 @@ from svs.models.families.dgru import DilatedGRU
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import Provenance
 from tests.commands import svs
-from tests.models.networks import FOUR_STEMS, layers, narrow, noise, outlined, signature, watch
+from tests.models.networks import layers, narrow, noise, outlined, signature, watch
+from tests.songs import FOUR_STEMS
 
 
 def step_by_step(gru, inputs, k, suffix=""):

@@ -1,9 +1,12 @@
 import pytest
 
 from svs.models.catalog import presets
+from svs.models.folder import load_model
 from svs.steps.configure import configure
 from svs.training.recipe import Recipe
 from tests.commands import svs
+from tests.models.networks import NARROW
+from tests.songs import FOUR_STEMS, write_source
 
 EXACT = {
     "tdc-17": 535_924,
@@ -63,3 +66,22 @@ def test_a_recipe_reaches_beyond_the_model_and_yields_to_the_user():
 @pytest.mark.parametrize("preset", presets())
 def test_every_recipe_names_parts_that_exist(preset):
     assert Recipe.of(configure(preset=preset).settings.train).learning_rate(0.5, 0) > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("preset", "stems", "channels"),
+    [
+        ("catnet", ["vocals"], 2),
+        ("ynet", ["vocals"], 1),
+        ("dgru", sorted(FOUR_STEMS), 2),
+        ("dttnet", ["vocals"], 2),
+    ],
+)
+def test_a_papers_whole_recipe_trains(preset, stems, channels, tmp_path):
+    songs = write_source(tmp_path / "songs", train=2, valid=1, test=0, stems=FOUR_STEMS, channels=2)
+    changes = {f"model.{key}": value for key, value in NARROW[preset].items()} | {"train.batch_size": 1}
+    assignments = [f"--set={key}={value}" for key, value in changes.items()]
+    svs("train", "--data", songs, "--preset", preset, *assignments, "--steps", 2, "--out", "model")
+    model = load_model(tmp_path / "model")
+    assert (model.signature.stems, model.signature.channels, model.provenance.steps) == (stems, channels, 2)

@@ -57,7 +57,7 @@ def quick_recipe(**changes: Any) -> dict[str, Any]:
         "warmup": 0.05,
         "clip_norm": 5.0,
         "batch_size": 4,
-        "augment": {"remix": 1.0, "gain_db": 4.0, "speed": 0.7},
+        "augment": {"remix": 1.0, "gain_db": 4.0, "speed": 1.0, "speed_semitones": 6.0},
     } | changes
 
 

@@ -120,7 +120,7 @@ class DGRU(SeparationModel[DGRUConfig]):
     presets = {
         "dgru": _paper(6.76),
         "dgru-baseline": _paper(5.34, block="dgconv", groups=1),
-        "dgru-small": Preset({}, quick_recipe(learning_rate=0.002, batch_size=16)),
+        "dgru-small": Preset({}, quick_recipe(learning_rate=0.0007, batch_size=8)),
     }
 
     def __init__(self, config: DGRUConfig, signature: Signature) -> None:

@@ -170,6 +170,11 @@ class DTTNet(SeparationModel[DTTNetConfig]):
             )
         planes = 2 * signature.channels
         self.network = Network(config, planes, planes * len(signature.stems), self.bins)
+        if config.output == "mask":  # start near half the mixture, not at a random turn of its phase
+            self.network.last.weight.data *= 0.1
+            self.network.last.bias = nn.Parameter(
+                torch.tensor([0.5, 0.0] * (self.network.last.out_channels // 2))
+            )
 
     @property
     def chunk_samples(self) -> int:

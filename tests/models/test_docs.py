@@ -1,0 +1,54 @@
+"""`docs/models.md` says what the code does."""
+
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import pytest
+
+from svs.models import catalog, families
+from svs.models.folder import load_model
+from tests.commands import svs
+from tests.songs import write_source
+
+PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+
+
+@pytest.fixture
+def families_folder(tmp_path, monkeypatch):
+    """An extension of `svs/models/families/`, so that the test writes nothing into the package."""
+
+    def forget():
+        catalog.families.cache_clear()
+        catalog.presets.cache_clear()
+        sys.modules.pop(f"{families.__name__}.framewise", None)
+
+    folder = tmp_path / "families"
+    folder.mkdir()
+    monkeypatch.setattr(families, "__path__", [*families.__path__, str(folder)])
+    forget()
+    yield folder
+    forget()
+
+
+def test_a_model_is_added_in_one_file_as_shown(families_folder, tmp_path):
+    source, command = re.findall(r"```\w+\n(.*?)```", PAGE.partition("## Adding a model")[2], re.DOTALL)
+    (families_folder / "framewise.py").write_text(source)
+    write_source(tmp_path / "songs")
+
+    assert "framewise-small" in [row["name"] for row in svs("models", "presets", "--json").json]
+    assert svs(*shlex.split(command)[1:], "--json").json["valid_sdr"] > 8
+    model = load_model(tmp_path / "model")
+    assert (model.family, model.config.width) == ("framewise", 32)
+
+
+def test_the_table_has_the_size_and_score_of_every_published_preset():
+    rows = re.findall(r"^\| `([\w-]+)` \|.*\| ([\d,]+) \| ([\d.]+) \|$", PAGE, re.MULTILINE)
+    published = [row for row in catalog.list_presets() if row.published_sdr]
+    assert set(rows) == {(row.name, f"{row.parameters:,}", f"{row.published_sdr:.2f}") for row in published}
+
+
+def test_every_setting_is_described():
+    settings = {name for family in catalog.families().values() for name in family.config_type.model_fields}
+    assert {name for name in settings if f"`{name}`" not in PAGE} == set()
