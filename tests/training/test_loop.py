@@ -7,6 +7,7 @@ from svs import progress
 from svs.errors import UserError
 from svs.models.folder import load_model, model_digest
 from svs.steps.train import train
+from svs.storage.shared import SharedFile
 from svs.tracking.runs import client
 from svs.training.job import Job
 from svs.training.learner import Learner
@@ -31,7 +32,7 @@ def test_interrupted_and_resumed_equals_uninterrupted(workspace, corpus, tmp_pat
         if detail.startswith("step 8,"):
             raise KeyboardInterrupt
 
-    settings, checkpoint = [recipe, "train.checkpoint_seconds=0"], tmp_path / "checkpoint"
+    settings, checkpoint = [recipe, "train.checkpoint_seconds=0"], SharedFile(tmp_path / "checkpoint")
     with progress.listening(interrupt), pytest.raises(KeyboardInterrupt):
         fit(workspace, corpus, *settings, checkpoint=checkpoint)
     seen = []

@@ -28,6 +28,7 @@ def train(
     preset: PresetName = None,
     steps: Steps = None,
     minutes: Minutes = None,
+    nproc: Annotated[int | None, Option(metavar="N", help="Train in N processes, one a GPU.")] = None,
     init: Annotated[str | None, Option(metavar="MODEL", help="Fine-tune this model.")] = None,
     name: Name = None,
     params: Params = None,
@@ -39,7 +40,7 @@ def train(
     from svs.steps.prepare import prepare
     from svs.steps.train import train as train_step
 
-    flags = {"data.source": data, "train.init": init, "name": name}
+    flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}
     settings = settings_from(params, profile, budget(assignments, steps, minutes), flags, preset)
     workspace = Workspace.current()
     with working("prepare"):

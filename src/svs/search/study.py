@@ -14,6 +14,7 @@ from svs.settings import Settings
 from svs.settings.layers import changed
 from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
+from svs.storage.outages import despite_outages, engine_options
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
@@ -52,8 +53,7 @@ def study_name(settings: Settings, data_version: str) -> str:
 
 @cache
 def storage(url: str) -> optuna.storages.RDBStorage:
-    options = {"connect_args": {"timeout": 60}} if url.startswith("sqlite") else {"pool_pre_ping": True}
-    return optuna.storages.RDBStorage(url, engine_kwargs=options)
+    return optuna.storages.RDBStorage(url, engine_kwargs=engine_options(url))
 
 
 def is_lost(trial: FrozenTrial) -> bool:
@@ -68,8 +68,10 @@ class Study:
     settings: Settings
     space: Space
     optuna: optuna.Study
+    key: str
 
     @classmethod
+    @despite_outages
     def open(cls, workspace: Workspace, settings: Settings, data_version: str) -> Self:
         """The settings' study, made if new. Any number of processes may open it at once."""
         search, key, space = settings.search, study_key(settings, data_version), Space.of(settings)
@@ -89,20 +91,17 @@ class Study:
                 f"The study {study.study_name!r} was made with other data or settings, so its trials cannot "
                 "be compared with these. Choose another name, or none."
             )
-        return cls(workspace, settings, space, study)
+        return cls(workspace, settings, space, study, key)
 
     @property
     def name(self) -> str:
         return self.optuna.study_name
 
-    @property
-    def key(self) -> str:
-        return self.optuna.user_attrs["key"]
-
     def finished(self) -> list[Trial]:
         """The trials that count against the budget and have ended."""
         return finished_trials(self.optuna)
 
+    @despite_outages
     def result(self, synthetic: bool) -> SearchResult:
         """The trials and their winner: the best SDR among those within the time budget."""
         trials, limit = self.finished(), self.settings.search.time_budget
@@ -129,6 +128,7 @@ class Study:
         )
 
 
+@despite_outages
 def finished_trials(study: optuna.Study) -> list[Trial]:
     return [_record(t) for t in study.get_trials(deepcopy=False) if t.state in STATES and not is_lost(t)]
 

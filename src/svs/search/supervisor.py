@@ -3,6 +3,7 @@
 import os
 import subprocess
 import time
+from contextlib import ExitStack
 
 import torch
 
@@ -11,7 +12,7 @@ from svs.errors import UserError
 from svs.evaluation.labels import synthetic_note
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.settings.layers import changed
-from svs.storage.processes import python_module
+from svs.storage.processes import TERMINATED, exit_on_sigterm, python_module, stop
 
 POLL_SECONDS = 0.25
 
@@ -23,7 +24,8 @@ def supervise(study: Study, data_version: str, synthetic: bool) -> None:
         place: _start(study, data_version, place) for place in range(min(search.workers, search.trials))
     }
     replacements = MAX_ATTEMPTS * search.trials
-    try:
+    with exit_on_sigterm(), ExitStack() as cleanup:
+        cleanup.callback(stop, workers.values())
         while workers:
             time.sleep(POLL_SECONDS)
             _report(study, synthetic)
@@ -33,14 +35,10 @@ def supervise(study: Study, data_version: str, synthetic: bool) -> None:
                 said, _ = workers.pop(place).communicate()
                 if worker.returncode == 2:
                     raise UserError(said.strip())
-                if worker.returncode < 0 and replacements:
+                if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
                     workers[place], replacements = _start(study, data_version, place), replacements - 1
                 elif worker.returncode:
                     raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
-    finally:
-        for worker in workers.values():
-            worker.kill()
-            worker.communicate()
 
 
 def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]:

@@ -3,10 +3,11 @@
 import json
 import os
 import sys
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 
 import optuna
+from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
@@ -17,34 +18,44 @@ from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
 from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
+from svs.storage.outages import despite_outages
 from svs.storage.processes import when_parent_ends
+from svs.storage.shared import SharedFile
 from svs.tracking.runs import Run
-from svs.training.checkpoint import State
+from svs.training.checkpoint import State, checkpoint_file
 from svs.training.job import Job, signature_for
 from svs.training.loop import Trainer, TrainingError
 from svs.workspace import Workspace
 
 
+@despite_outages
 def study_run(study: Study) -> Run:
     """The MLflow run that the trials are children of."""
     return Run.open(study.workspace, study.name, fingerprint(study.name, study.key))
 
 
 def work(study: Study, corpus: Corpus) -> None:
-    parent, signature = study_run(study), signature_for(study.settings, corpus)
-    while True:
-        with claim(study, signature) as trial:
-            if trial is None:
-                return
-            key = fingerprint(study.name, study.key, trial.user_attrs["params"])
-            # A retried trial has the same key, so it goes on from its checkpoint.
-            checkpoint = study.workspace.folder("checkpoints") / f"{key}.safetensors"
-            run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
+    parent = study_run(study)
+    while _take_a_trial(study, corpus, parent):
+        pass
+
+
+@despite_outages  # a trial that is cut off is handed out again, like a dead worker's
+def _take_a_trial(study: Study, corpus: Corpus, parent: Run) -> bool:
+    with claim(study, signature_for(study.settings, corpus)) as trial:
+        if trial is None:
+            return False
+        key = fingerprint(study.name, study.key, trial.user_attrs["params"])
+        # A retried trial has the same key, so it goes on from its checkpoint, on whichever machine.
+        checkpoint = checkpoint_file(study.workspace, key)
+        run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
+        with suppress(UpdateFinishedTrialError):  # taken for dead after a long silence: another has it now
             _run_trial(study, corpus, trial, run, checkpoint)
-            checkpoint.unlink(missing_ok=True)
+            checkpoint.delete()
+        return True
 
 
-def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, checkpoint: Path) -> None:
+def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, checkpoint: SharedFile) -> None:
     params, single = trial.user_attrs["params"], len(study.optuna.directions) == 1
 
     def on_validation(state: State) -> None:
@@ -76,7 +87,7 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
         study.optuna.tell(trial, state=TrialState.FAIL if isinstance(stop, UserError) else TrialState.PRUNED)
     else:
         values = [state.best_sdr] if single else [state.best_sdr, state.real_time_factor]
-        study.optuna.tell(trial, [float(value or 0) for value in values])
+        study.optuna.tell(trial, [float(value or 0) for value in values], skip_if_finished=True)
 
 
 def _spread(songs: list[Song], count: int | None) -> list[Song]:

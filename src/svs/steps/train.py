@@ -1,6 +1,8 @@
 """The train step: a data version and settings in, a model folder out."""
 
 import logging
+import os
+import sys
 from pathlib import Path
 
 from svs.data.versions import open_version
@@ -14,8 +16,12 @@ from svs.settings.layers import changed, flatten
 from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
 from svs.tracking.runs import Run
+from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
 from svs.training.job import Job
 from svs.training.loop import Trainer
+from svs.training.order import Launcher, Order
+from svs.training.ranks import Ranks, under_torchrun
+from svs.training.torchrun import run_torchrun
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -49,18 +55,13 @@ def train(
     recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds"})
     key = fingerprint(corpus.version, model_digest(model), settings.seed, recipe, settings.separate.overlap)
 
-    with lock(workspace, f"the training {key}"), Run.open(workspace, "train", key).active() as run:
-        run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
-        run.log_params(dict(flatten(job.settings.model_dump(include={"seed", "stems", "model", "train"}))))
-        trainer = Trainer(job, workspace.folder("checkpoints") / f"{key}.safetensors", run)
-        reused = trainer.state.finished
-        if trainer.state.step:
-            log.info(
-                "This training %s step %d.",
-                "already ended at" if reused else "resumes from",
-                trainer.state.step,
-            )
-        state = trainer.fit()
+    with Ranks.joined(settings.device if under_torchrun() else "cpu") as ranks:
+        if ranks.leads:
+            state, run_id, reused = _lead(Order(workspace, key), job, ranks)
+        else:
+            Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
+    if not ranks.leads:
+        sys.exit(0)  # the model and the result are the leader's to give
 
     licences = [inherited.licence, settings.data.licence or corpus.manifest.licence]
     model.provenance = Provenance(
@@ -72,7 +73,7 @@ def train(
         settings=job.settings.model_dump(),
         search=search,
         code_version=state.code_version,
-        run_id=run.id,
+        run_id=run_id,
         steps=state.step,
         valid_sdr=state.best_sdr,
         curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
@@ -81,7 +82,7 @@ def train(
     return Trained(
         model=out,
         steps=state.step,
-        world_size=1,
+        world_size=state.world_size,
         valid_sdr=state.best_sdr,
         parameters=model.count_parameters(),
         seconds=state.seconds,
@@ -89,3 +90,31 @@ def train(
         synthetic=corpus.manifest.synthetic,
         reused=reused,
     )
+
+
+def _lead(order: Order, job: Job, ranks: Ranks) -> tuple[State, str, bool]:
+    """The final state, the MLflow run's id, and whether the training had already ended."""
+    workspace, key, settings, corpus = order.workspace, order.key, job.settings, job.corpus
+    with lock(workspace, f"the training {key}"), Run.open(workspace, "train", key).active() as run:
+        run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
+        run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
+        if launch := _launcher(settings):
+            earlier, _ = load_checkpoint(order.checkpoint)
+            reused, state = earlier.finished, order.carry_out(job, run.id, launch)
+        else:
+            trainer = Trainer(job, order.checkpoint, run, ranks=ranks if under_torchrun() else None)
+            reused, state = trainer.state.finished, trainer.fit()
+    if reused:
+        log.info("This training already ended at step %d.", state.step)
+    return state, run.id, reused
+
+
+def _launcher(settings: Settings) -> Launcher | None:
+    """What starts the ranks, unless this process is to train."""
+    if under_torchrun():
+        return None
+    if os.environ.get("SVS_TRAINJOB") == "1":
+        from svs.cluster.trainjob import run_trainjob  # a laptop is spared the Kubernetes client
+
+        return run_trainjob
+    return run_torchrun if (settings.distributed.processes or 1) > 1 else None

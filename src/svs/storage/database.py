@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.schema import CreateTable
 
 from svs.storage.files import check_format
+from svs.storage.outages import despite_outages, engine_options
 from svs.workspace import Workspace
 
 FORMAT = 1
@@ -32,14 +33,16 @@ def now() -> str:
 
 @cache
 def _engine(url: str) -> sa.Engine:
-    patience = {"timeout": 60} if url.startswith("sqlite") else {}
-    return sa.create_engine(url, connect_args=patience, pool_pre_ping=True)
+    return sa.create_engine(url, **engine_options(url))
 
 
 @cache
+@despite_outages
 def _ready(url: str, tables: frozenset[str]) -> sa.Engine:
     engine = _engine(url)
     with engine.begin() as connection:
+        if engine.name == "postgresql":  # where IF NOT EXISTS fails for the second of two at once
+            connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("svs tables"))))
         connection.execute(CreateTable(_formats, if_not_exists=True))
         found = connection.scalar(sa.select(sa.func.max(_formats.c.version)))
         check_format(found or FORMAT, FORMAT, "The workspace's database")

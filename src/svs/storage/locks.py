@@ -13,6 +13,7 @@ import psutil
 import sqlalchemy as sa
 
 from svs.storage.database import metadata, transaction
+from svs.storage.outages import UnreachableError, despite_outages
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -68,10 +69,10 @@ def lock(workspace: Workspace, name: str) -> Iterator[None]:
     finally:
         released.set()
         renewer.join()
-        with transaction(workspace) as db:
-            db.execute(_locks.delete().where(_locks.c.token == token))
+        _release(workspace, token)
 
 
+@despite_outages
 def is_held(workspace: Workspace, name: str) -> bool:
     """Whether a living process holds the lock `name`: work done under a lock is alive just as long."""
     with transaction(workspace) as db:
@@ -83,11 +84,12 @@ def _is_alive(held: sa.Row) -> bool:
     return held.expires > time.time() and not has_died(held.process)
 
 
+@despite_outages
 def _acquire(workspace: Workspace, name: str, token: str) -> bool:
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
         if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
             if _is_alive(held):
-                return False
+                return held.token == token  # ours already, if only the answer to a commit was lost
             db.execute(_locks.delete().where(_locks.c.token == held.token, _locks.c.expires == held.expires))
         expires = time.time() + LEASE_SECONDS
         db.execute(_locks.insert().values(name=name, token=token, process=this_process(), expires=expires))
@@ -95,10 +97,16 @@ def _acquire(workspace: Workspace, name: str, token: str) -> bool:
     return False
 
 
+@despite_outages
+def _release(workspace: Workspace, token: str) -> None:
+    with transaction(workspace) as db:
+        db.execute(_locks.delete().where(_locks.c.token == token))
+
+
 def _renew(workspace: Workspace, token: str, released: threading.Event) -> None:
     while not released.wait(LEASE_SECONDS / 4):
         # A short outage of the database is survived: the lease covers three more tries.
-        with suppress(sa.exc.OperationalError), transaction(workspace) as db:
+        with suppress(sa.exc.OperationalError, UnreachableError), transaction(workspace) as db:
             db.execute(
                 _locks.update().where(_locks.c.token == token).values(expires=time.time() + LEASE_SECONDS)
             )

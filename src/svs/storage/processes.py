@@ -1,9 +1,16 @@
 """Starting svs's own processes, so that none outlives whoever waits for it."""
 
 import os
+import signal
+import subprocess
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+TERMINATED = 128 + signal.SIGTERM  # the exit status after SIGTERM, as a shell gives it
+GRACE_SECONDS = 25.0  # Kubernetes allows a pod 30
 
 
 def python_module(name: str) -> list[str]:
@@ -20,3 +27,37 @@ def when_parent_ends(action: Callable[[], object]) -> None:
         action()
 
     threading.Thread(target=wait, daemon=True).start()
+
+
+@contextmanager
+def on_sigterm(action: Callable[[], object]) -> Iterator[None]:
+    """Within the block SIGTERM calls `action` instead of ending the process. Only a main thread hears it."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda *_: action())
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def exit_on_sigterm() -> AbstractContextManager[None]:
+    """Within the block SIGTERM ends the process in good order, through every `finally`."""
+    return on_sigterm(lambda: sys.exit(TERMINATED))
+
+
+def stop(processes: Collection[subprocess.Popen[Any]]) -> None:
+    """End processes, leaving them time for a checkpoint."""
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        tether, process.stdin = process.stdin, None  # `communicate` would close it, and so cut them short
+        try:
+            process.communicate(timeout=GRACE_SECONDS)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+        finally:
+            if tether:
+                tether.close()

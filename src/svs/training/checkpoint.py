@@ -1,17 +1,20 @@
 """A checkpoint: one safetensors file, with the training state as JSON in its header."""
 
+import json
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors import SafetensorError
+from safetensors.torch import load, save_file
 from torch import Tensor
 
 from svs.errors import UserError
 from svs.storage.files import atomic_file, check_format
+from svs.storage.shared import SharedFile
 from svs.tracking.code import code_version
+from svs.training.ranks import Ranks
+from svs.workspace import Workspace
 
 FORMAT = 1
 
@@ -32,6 +35,7 @@ class State:
     best_step: int = 0
     real_time_factor: float | None = None
     finished: bool = False
+    world_size: int = 1  # the number of ranks that took the last step
     recent_losses: list[float] = field(default_factory=list)  # since the loss curve's last point
     loss_curve: list[list[float]] = field(default_factory=list)
     valid_curve: list[list[float]] = field(default_factory=list)
@@ -42,25 +46,37 @@ class State:
 _STATE = TypeAdapter(State)
 
 
-def save_checkpoint(path: Path, state: State, groups: dict[str, Tensors]) -> None:
+def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
+    return SharedFile.of(workspace, "checkpoints", f"{key}.safetensors")
+
+
+def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) -> None:
     tensors = {
         f"{group}/{name}": tensor.detach().cpu().contiguous()
         for group, members in groups.items()
         for name, tensor in members.items()
     }
-    with atomic_file(path) as draft:
+    with atomic_file(file.path) as draft:
         save_file(tensors, draft, {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()})
+    file.publish()
 
 
-def load_checkpoint(path: Path) -> tuple[State, dict[str, Tensors]]:
+def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[State, dict[str, Tensors]]:
+    """The stored state, or a fresh one. Of several `ranks` the leader reads, so that all resume alike."""
+    found = (ranks is None or ranks.leads) and file.fetch()
+    content = file.path.read_bytes() if found else b""
+    if ranks:
+        found, content = bool(ranks.sum(found)[0]), ranks.broadcast(content)
+    if not found:
+        return State(), {}
     groups: dict[str, Tensors] = {}
     try:
-        with safe_open(path, "pt") as stored:
-            header = stored.metadata()
-            check_format(int(header["format"]), FORMAT, f"The checkpoint {path}")
-            for key in stored.keys():  # noqa: SIM118 (not a mapping)
-                group, _, name = key.partition("/")
-                groups.setdefault(group, {})[name] = stored.get_tensor(key).clone()
+        for key, tensor in load(content).items():
+            group, _, name = key.partition("/")
+            groups.setdefault(group, {})[name] = tensor
+        # From bytes, safetensors gives the tensors alone. Its header is JSON, after eight bytes of length.
+        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
+        check_format(int(header["format"]), FORMAT, f"The checkpoint {file}")
         return _STATE.validate_json(header["state"]), groups
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise UserError(f"The checkpoint {path} is damaged ({error}). Delete it to train afresh.") from error
+        raise UserError(f"The checkpoint {file} is damaged ({error}). Delete it to train afresh.") from error

@@ -2,23 +2,43 @@
 
 import copy
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
 from svs.audio import Samples
 from svs.models.base import SeparationModel
 from svs.training.checkpoint import Tensors
+from svs.training.losses import Loss
 from svs.training.precision import pick_precision
+from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
 
 
+class Objective(nn.Module):
+    """A model with its loss as one module: DDP sees only what goes through `forward`."""
+
+    def __init__(self, model: SeparationModel[Any], loss: Loss) -> None:
+        super().__init__()
+        self.model, self.loss = model, loss
+
+    def forward(self, mixtures: Tensor, targets: Tensor) -> Tensor:
+        return self.loss(self.model, mixtures, targets)
+
+
 class Learner:
-    def __init__(self, model: SeparationModel[Any], recipe: Recipe, device: torch.device) -> None:
-        settings = recipe.settings
-        self.recipe, self.device = recipe, device
+    def __init__(self, model: SeparationModel[Any], recipe: Recipe, ranks: Ranks) -> None:
+        settings, device = recipe.settings, ranks.device
+        self.recipe, self.ranks, self.device = recipe, ranks, device
         self.model = model.to(device)
+        self.objective: nn.Module = Objective(self.model, recipe.loss)
+        if ranks.size > 1:
+            if device.type == "cuda":  # PyTorch has none for CPUs
+                nn.SyncBatchNorm.convert_sync_batchnorm(self.objective)
+            self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
         # What is validated and kept: the running average of the weights, if there is one.
         self.result = copy.deepcopy(self.model) if settings.average else self.model
         self.optimizer = recipe.optimizer(
@@ -28,16 +48,20 @@ class Learner:
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.precision == torch.float16)
 
     def step(self, parts: Sequence[tuple[Samples, Samples]], learning_rate: float, number: int) -> float:
-        """Update the weights from one batch, given in parts of `(mixtures, targets)`. Returns its loss."""
+        """Update the weights from this rank's share of a batch, given in parts of `(mixtures, targets)`.
+
+        Returns the rank's loss, weighted so that the mean over the ranks is the batch's.
+        """
         self.model.train()
         self.optimizer.zero_grad()
-        batch_size = sum(len(mixtures) for mixtures, _ in parts)
+        even_share = self.recipe.settings.batch_size / self.ranks.size
         total = torch.zeros((), device=self.device)
         for part in parts:
             mixtures, targets = (torch.from_numpy(array).to(self.device) for array in part)
-            with torch.autocast(self.device.type, self.precision, enabled=self.precision != torch.float32):
-                loss = self.recipe.loss(self.model, mixtures, targets) * (len(mixtures) / batch_size)
-            self.scaler.scale(loss).backward()
+            with self._exchanging_gradients(part is parts[-1]):
+                with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
+                    loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
+                self.scaler.scale(loss).backward()
             total += loss.detach()
 
         if clip_norm := self.recipe.settings.clip_norm:
@@ -50,6 +74,11 @@ class Learner:
         if self.result is not self.model:
             self._average(number)
         return total.item()
+
+    def _exchanging_gradients(self, now: bool) -> AbstractContextManager[None]:
+        if isinstance(self.objective, DistributedDataParallel) and not now:
+            return self.objective.no_sync()
+        return nullcontext()
 
     def _average(self, number: int) -> None:
         # A short memory at first, or the random initial weights would linger.

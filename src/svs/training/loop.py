@@ -1,13 +1,19 @@
 """The training loop: step, validate, checkpoint, until the budget or the patience is spent."""
 
+import logging
 import math
+import sys
+import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
+from contextlib import nullcontext
+from itertools import takewhile
 from statistics import fmean
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from pydantic import TypeAdapter
 
 from svs import progress
 from svs.errors import UserError
@@ -16,13 +22,22 @@ from svs.evaluation.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
-from svs.tracking.runs import Run
-from svs.training.checkpoint import State, Tensors, load_checkpoint, save_checkpoint
+from svs.storage.processes import TERMINATED, on_sigterm
+from svs.storage.shared import SharedFile
+from svs.training.checkpoint import State, load_checkpoint, save_checkpoint
 from svs.training.job import Job
 from svs.training.learner import Learner
+from svs.training.ranks import Ranks, check_shareable
 from svs.training.recipe import PLATEAU_VALIDATIONS, VALID_METRICS, Recipe
 
+if TYPE_CHECKING:
+    from svs.tracking.runs import Run
+
+log = logging.getLogger(__name__)
+
 CURVE_POINTS = 100
+
+_SCORES = TypeAdapter(list[SongScores], config={"ser_json_inf_nan": "constants"})
 
 
 class TrainingError(UserError):
@@ -30,31 +45,41 @@ class TrainingError(UserError):
 
 
 class Trainer:
-    """Trains `job.model` in place. With a `checkpoint` path it resumes from there, and saves there."""
+    """Trains `job.model` in place. With a `checkpoint` it resumes from there, and saves there.
+
+    Every decision follows from `state`, which is the same on all `ranks`.
+    """
 
     def __init__(
         self,
         job: Job,
-        checkpoint: Path | None = None,
-        run: Run | None = None,
+        checkpoint: SharedFile | None = None,
+        run: "Run | None" = None,
         on_validation: Callable[[State], None] = lambda state: None,
+        ranks: Ranks | None = None,
     ) -> None:
         self.job, self.checkpoint, self.run, self.on_validation = job, checkpoint, run, on_validation
-        self.settings = job.settings.train
+        self.settings, self.ranks = job.settings.train, ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
-        self.learner = Learner(job.model, self.recipe, pick_device(job.settings.device))
-        self.state, self.best = State(), Tensors()
-        if checkpoint and checkpoint.exists():
-            self.state, groups = load_checkpoint(checkpoint)
-            self.best = groups.get("best", {})
+        self.parts = _parts(self.settings.batch_size, self.settings.accumulate, self.ranks)
+        self.learner = Learner(job.model, self.recipe, self.ranks)
+        self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (State(), {})
+        self.best = groups.get("best", {})
+        self._signalled = threading.Event()  # this rank has had SIGTERM
+        self._stopping = False  # all ranks know that one has
+        if groups:
             self.learner.restore(groups)
             if self.state.loss_scaler:
                 self.learner.scaler.load_state_dict(self.state.loss_scaler)
 
     def fit(self) -> State:
-        """Train to the end, and leave the model with the weights that validated best."""
+        """Train to the end, and leave the model with the weights that validated best.
+
+        SIGTERM to any rank ends them all, after a checkpoint of the step under way.
+        """
         try:
-            self._loop()
+            with on_sigterm(self._signalled.set) if self.checkpoint else nullcontext():
+                self._loop()
         except NonFiniteOutputError as error:
             raise self._diverged("the model's output is not finite") from error
         except (MemoryError, RuntimeError) as error:
@@ -72,24 +97,24 @@ class Trainer:
         state, settings = self.state, self.settings
         started, saved_at = time.monotonic() - state.seconds, state.seconds
         note = synthetic_note(self.job.corpus.manifest.synthetic)
+        if state.step and not state.finished:
+            log.info("This training resumes from step %d.", state.step)
         while not state.finished:
-            loss = self._step()
-            state.seconds = time.monotonic() - started
-            capped = settings.minutes is not None and state.seconds >= settings.minutes * 60
-            spent = 1.0 if capped else self._spent()
-            self._record(loss, spent)
-            if spent >= (state.validations + 1) / settings.validations:
-                state.validations = max(state.validations + 1, math.floor(spent * settings.validations))
+            if not self._validation_is_due():
+                self._step(started)
+            if self._validation_is_due() and not self._stopping:
                 self._validate()
-                state.finished = spent >= 1 or state.stale_validations == settings.patience
-                self.on_validation(state)
-            if self.checkpoint and (
-                state.finished or state.seconds - saved_at >= settings.checkpoint_seconds
-            ):
-                state.loss_scaler, saved_at = self.learner.scaler.state_dict(), state.seconds
-                save_checkpoint(self.checkpoint, state, self.learner.tensors() | {"best": self.best})
+            if state.finished or self._stopping or state.seconds - saved_at >= settings.checkpoint_seconds:
+                self._save()
+                saved_at = state.seconds
             best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
-            progress.report(spent, f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+            progress.report(self._ending(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+            if self._stopping:
+                log.info("Stopped at step %d, with a checkpoint.", state.step)
+                self.ranks.sum(
+                    0
+                )  # were a rank to leave first, its pod's end could cut the leader's writing short
+                sys.exit(TERMINATED)
 
     def _spent(self) -> float:
         """The share of the budget that is gone."""
@@ -97,32 +122,54 @@ class Trainer:
             return self.state.step / self.settings.steps
         return min(self.state.seconds / (60 * (self.settings.minutes or math.inf)), 1.0)
 
-    def _step(self) -> float:
-        state, settings = self.state, self.settings
-        # Dropout then depends on the step alone, like the samples.
-        torch.manual_seed(
-            int(np.random.SeedSequence([self.job.settings.seed, state.step]).generate_state(1)[0])
-        )
-        indices = np.array_split(np.arange(settings.batch_size), settings.accumulate)
-        parts = [self.job.sampler.batch(state.step, part) for part in indices]
+    def _ending(self) -> float:
+        """As `_spent`, but 1 once the cap in minutes is reached."""
+        return 1.0 if self.state.seconds >= 60 * (self.settings.minutes or math.inf) else self._spent()
+
+    def _validation_is_due(self) -> bool:
+        return self._ending() >= (self.state.validations + 1) / self.settings.validations
+
+    def _step(self, started: float) -> None:
+        state, ranks = self.state, self.ranks
+        # Dropout then depends on the step and the rank alone, like the samples.
+        seeds = np.random.SeedSequence([self.job.settings.seed, state.step])
+        torch.manual_seed(int(seeds.generate_state(ranks.size)[ranks.rank]))
+        parts = [self.job.sampler.batch(state.step, part) for part in self.parts]
         loss = self.learner.step(parts, self.recipe.learning_rate(self._spent(), state.plateaus), state.step)
+        clock = time.monotonic() - started if ranks.leads else 0.0
+        loss, state.seconds, signals = ranks.sum(loss / ranks.size, clock, self._signalled.is_set())
         if not math.isfinite(loss):
             raise self._diverged(f"the loss is {loss}")
-        state.step += 1
-        return loss
-
-    def _record(self, loss: float, spent: float) -> None:
-        state = self.state
+        state.step, state.world_size, self._stopping = state.step + 1, ranks.size, signals > 0
         state.recent_losses.append(loss)
-        if spent * CURVE_POINTS >= len(state.loss_curve):
+        if self._ending() * CURVE_POINTS >= len(state.loss_curve):
             mean, state.recent_losses = fmean(state.recent_losses), []
             state.loss_curve.append([state.step, mean])
             self._log(loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
 
+    def _save(self) -> None:
+        if self.checkpoint and self.ranks.leads:
+            self.state.loss_scaler = self.learner.scaler.state_dict()
+            save_checkpoint(self.checkpoint, self.state, self.learner.tensors() | {"best": self.best})
+
+    def _score(self) -> list[SongScores]:
+        """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
+        job, ranks = self.job, self.ranks
+        ranks.follow(self.learner.result.buffers())  # each has seen other batches since they last agreed
+        separator = Separator(self.learner.result, job.settings.separate, str(ranks.device))
+        songs = takewhile(lambda _: not self._signalled.is_set(), job.valid_songs[ranks.rank :: ranks.size])
+        own = [score_song(separator, job.corpus, song) for song in songs]
+        return [
+            score for told in ranks.gather(_SCORES.dump_json(own)) for score in _SCORES.validate_json(told)
+        ]
+
     def _validate(self) -> None:
-        job, state, metric = self.job, self.state, self.settings.valid_metric
-        separator = Separator(self.learner.result, job.settings.separate, job.settings.device)
-        scores = [score_song(separator, job.corpus, song) for song in job.valid_songs]
+        state, settings, metric = self.state, self.settings, self.settings.valid_metric
+        scores, spent = self._score(), self._ending()
+        if len(scores) < len(self.job.valid_songs):  # it is still due when the training resumes
+            self._stopping = True
+            return
+        state.validations = max(state.validations + 1, math.floor(spent * settings.validations))
         sdr, value = self._summarise(scores, "sdr"), self._summarise(scores, metric)
         state.valid_curve.append([state.step, sdr])
         state.real_time_factor = real_time_factor(scores)
@@ -140,6 +187,8 @@ class Trainer:
         else:
             state.stale_validations += 1
             state.plateaus += state.stale_validations % PLATEAU_VALIDATIONS == 0
+        state.finished = spent >= 1 or state.stale_validations == settings.patience
+        self.on_validation(state)
 
     def _summarise(self, scores: list[SongScores], metric: str) -> float:
         """The mean over the model's stems of the median SDR, or the mean error, over the songs."""
@@ -161,6 +210,13 @@ class Trainer:
             f"Training diverged at step {self.state.step + 1}: {symptom}. Lower train.learning_rate (it is "
             f"{self.settings.learning_rate:g}), set train.clip_norm, or set train.precision to fp32."
         )
+
+
+def _parts(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:
+    """This rank's places in the global batch, in as many parts as every other rank's."""
+    check_shareable(batch_size, ranks.size)
+    own = np.array_split(np.arange(batch_size), ranks.size)[ranks.rank]
+    return np.array_split(own, min(accumulate, batch_size // ranks.size))
 
 
 def _is_out_of_memory(error: Exception) -> bool:

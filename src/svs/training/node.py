@@ -1,0 +1,65 @@
+"""What `torchrun` runs for each rank, on a laptop and in a TrainJob: `-m svs.training.node KEY`."""
+
+import logging
+import os
+import sys
+import time
+
+from svs import progress
+from svs.errors import user_message
+from svs.storage.processes import when_parent_ends
+from svs.training.loop import Trainer, TrainingError
+from svs.training.order import Order
+from svs.training.ranks import Ranks
+from svs.training.torchrun import ATTACHED
+from svs.workspace import Workspace
+
+log = logging.getLogger("svs")
+
+REPORT_SECONDS = 1.0
+
+
+def _train(order: Order) -> None:
+    terms = order.terms()
+    with Ranks.joined(terms["settings"].device) as ranks:
+        with ranks.one_a_machine_first():
+            job = order.job(terms["settings"], terms["data_version"])
+        if not ranks.leads:
+            Trainer(job, order.checkpoint, ranks=ranks).fit()
+            return
+        from svs.tracking.runs import Run  # the other ranks are spared MLflow
+
+        with progress.listening(_now_and_then(order.say)):
+            Trainer(job, order.checkpoint, Run(order.workspace, terms["run_id"]), ranks=ranks).fit()
+
+
+def _now_and_then(listener: progress.Listener) -> progress.Listener:
+    due = 0.0
+
+    def pass_on(fraction: float, detail: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due or fraction == 1:
+            listener(fraction, detail)
+            due = time.monotonic() + REPORT_SECONDS
+
+    return pass_on
+
+
+def main(key: str, *flags: str) -> None:
+    if ATTACHED in flags:
+        when_parent_ends(lambda: os._exit(1))
+    logging.basicConfig(format="%(message)s")
+    log.setLevel(logging.INFO)
+    order = Order(Workspace.current(), key)
+    try:
+        _train(order)
+    except Exception as error:
+        if (message := user_message(error)) is None:
+            raise
+        log.error("Error: %s", message)
+        order.fail(message, isinstance(error, TrainingError))
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

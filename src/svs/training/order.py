@@ -1,0 +1,128 @@
+"""A training that is handed to other processes. The checkpoint is their answer.
+
+They need share no disk with whoever waits for them: the order, the initial model and the cause of a failure
+pass through the bucket where there is one.
+"""
+
+import logging
+import re
+import shutil
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from svs import progress
+from svs.data.versions import open_version
+from svs.errors import UserError
+from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
+from svs.settings import Settings, validate
+from svs.storage.files import read_document, write_document
+from svs.storage.shared import SharedFile
+from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
+from svs.training.job import Job
+from svs.training.loop import TrainingError
+from svs.training.recipe import Recipe
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+ORDER, FAILURE = "order.json", "failure.json"
+LAST_LINES = 60
+
+Launcher = Callable[["Order", Settings], None]  # runs the ranks once, and waits for them
+
+
+class RanksLostError(RuntimeError):
+    """The ranks ended before the training did, and said nothing that the user could act on."""
+
+
+@dataclass(frozen=True)
+class Order:
+    workspace: Workspace
+    key: str  # the checkpoint's
+    last_lines: deque[str] = field(default_factory=lambda: deque(maxlen=LAST_LINES))
+
+    @property
+    def checkpoint(self) -> SharedFile:
+        return checkpoint_file(self.workspace, self.key)
+
+    def _file(self, name: str) -> SharedFile:
+        return SharedFile.of(self.workspace, f"orders/{self.key}", name)
+
+    # The side that waits
+
+    def carry_out(self, job: Job, run_id: str, launch: Launcher) -> State:
+        """Have `launch` run ranks until `job` is done, and leave its model with the best weights."""
+        state, groups = load_checkpoint(self.checkpoint)
+        Recipe.of(job.settings.train)  # a wrong name is refused before any process starts
+        if state.step and not state.finished:
+            log.info("This training resumes from step %d.", state.step)
+        restarts = 0
+        while not state.finished:
+            self._place(job, run_id)
+            before, lost = state.step, RanksLostError(f"The ranks left no result in {self.checkpoint}.")
+            try:
+                launch(self, job.settings)
+            except RanksLostError as error:
+                lost = error
+            self.raise_failure()
+            state, groups = load_checkpoint(self.checkpoint)
+            restarts = 1 if state.step > before else restarts + 1
+            if not state.finished:
+                if restarts > job.settings.distributed.restarts:
+                    raise RanksLostError("\n".join([str(lost), *self.last_lines]))
+                log.warning("%s Starting again from step %d.", lost, state.step)
+        for name in (ORDER, DESCRIPTION, WEIGHTS):
+            self._file(name).delete()
+        shutil.rmtree(self._file(ORDER).path.parent)
+        job.model.load_state_dict(groups["best"])
+        job.model.eval()
+        return state
+
+    def _place(self, job: Job, run_id: str) -> None:
+        order = self._file(ORDER)
+        self._file(FAILURE).delete()
+        save_model(job.model, self.workspace.folder("orders", self.key))
+        terms = {"settings": job.settings.model_dump(), "data_version": job.corpus.version, "run_id": run_id}
+        write_document(order.path, FORMAT, terms)
+        for name in (WEIGHTS, DESCRIPTION, ORDER):
+            self._file(name).publish()
+
+    def hear(self, line: str) -> bool:
+        """Take in a line that a rank printed, and tell whether it was a report of progress."""
+        if report := re.fullmatch(r" *([\d.]+)%  (.*)", line):
+            progress.report(float(report[1]) / 100, report[2])
+        elif line.strip():
+            self.last_lines.append(line)
+        return bool(report)
+
+    def raise_failure(self) -> None:
+        """Raise what a rank has said was wrong, if one has."""
+        if (failure := self._file(FAILURE)).fetch():
+            said = read_document(failure.path, "failure", FORMAT)
+            raise (TrainingError if said["training"] else UserError)(said["message"])
+
+    # The ranks' side
+
+    def terms(self) -> dict[str, Any]:
+        if not (order := self._file(ORDER)).fetch():
+            raise UserError(f"There is no {order}. Give the nodes the same SVS_BUCKET as the train step.")
+        terms = read_document(order.path, "training order", FORMAT)
+        return terms | {"settings": validate(Settings, terms["settings"])}
+
+    def job(self, settings: Settings, data_version: str) -> Job:
+        for name in (WEIGHTS, DESCRIPTION):
+            self._file(name).fetch()
+        model = load_model(self._file(WEIGHTS).path.parent)
+        return Job.of(self.workspace, settings, open_version(self.workspace, data_version), model)
+
+    @staticmethod
+    def say(fraction: float, detail: str) -> None:
+        print(f"{fraction:6.1%}  {detail}", flush=True)
+
+    def fail(self, message: str, training: bool) -> None:
+        failure = self._file(FAILURE)
+        write_document(failure.path, FORMAT, {"message": message, "training": training})
+        failure.publish()
