@@ -77,6 +77,15 @@ def test_packed_audio_keeps_its_length_and_is_never_read_in_part(name):
             read_audio(cut(path, share))
 
 
+@pytest.mark.parametrize("name", ["song.flac", "song.mp3", "song.m4a", "song.opus"])
+def test_a_hole_in_the_middle_is_damage(name):
+    content = bytearray(encode(name, np.tile(SONG, 5), rate=48_000).read_bytes())
+    content[len(content) // 2 : len(content) // 2 + 3000] = bytes(3000)
+    Path(name).write_bytes(content)
+    with pytest.raises(TruncatedError):
+        read_audio(Path(name))
+
+
 def test_vorbis():
     path = save("song.ogg", SONG, 48_000, format="OGG", subtype="VORBIS")
     assert_is_song(path)

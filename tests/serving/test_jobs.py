@@ -72,11 +72,13 @@ def test_a_stalled_upload_gets_408(server, monkeypatch):
         assert_freed(server)
 
 
-def test_a_client_that_does_not_read_its_reply_loses_its_slot(server, model, monkeypatch):
+def test_a_client_that_does_not_read_its_reply_loses_its_slot(server, model, monkeypatch, caplog):
     monkeypatch.setattr(jobs, "STALL_SECONDS", 1.0)
     with server.client.begin(encoded(np.tile(LONG, 3))):  # the reply is more than a socket's buffers hold
         assert model.begun.wait(20)
         assert_freed(server)
+    assert 'status="499"' in server.client.get("/metrics").text
+    assert "request failed" not in caplog.text
 
 
 def test_metrics(server):

@@ -69,7 +69,8 @@ def test_it_follows_a_promotion_a_refusal_and_a_rollback_within_five_seconds(reg
         svs("models", "rollback")
         serves(1)
     assert [event["version"] for event in events() if event["event"] == "serving"] == [1, 2, 1]
-    assert {"event": "request", "path": "/v1/separate", "status": 200}.items() <= events()[2].items()
+    requests = [(e["path"], e["status"], e["version"]) for e in events() if e["event"] == "request"]
+    assert requests[:3] == [("/v1/separate", 200, version) for version in "122"]
 
 
 def test_sigterm_answers_what_was_admitted_and_then_exits(registry):

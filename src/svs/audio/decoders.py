@@ -110,9 +110,12 @@ def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
     layout = ["-ar", str(header.rate), "-ac", str(header.channels)]
     strictness = [] if header.has_junk else ["-xerror"]
     command = [FFMPEG, "-nostdin", *strictness, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
+    # In a group of its own, so that a Ctrl-C which drains the server does not cut a song short.
     with (
         tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, stdin=_rewound(file), stdout=subprocess.PIPE, stderr=log) as process,
+        subprocess.Popen(
+            command, stdin=_rewound(file), stdout=subprocess.PIPE, stderr=log, process_group=0
+        ) as process,
     ):
         assert process.stdout
         try:

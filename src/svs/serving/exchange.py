@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from starlette.datastructures import MutableHeaders
-from starlette.requests import ClientDisconnect
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -43,7 +42,7 @@ class Exchanges:
                 stopping = JSONResponse({"error": "The server is stopping. Send the request again."}, 503)
                 await stopping(scope, exchange.receive, exchange.send)
             return
-        except ClientDisconnect:
+        except _StalledError:
             return
         except Exception:  # the client has had its 500
             log.exception("request failed")
@@ -53,6 +52,10 @@ class Exchanges:
             self.metrics.record(route, exchange.status, exchange.version, seconds, audio_seconds)
             log_request(scope["method"], scope["path"], exchange.status, exchange.version, seconds)
         await exchange.finish()
+
+
+class _StalledError(Exception):
+    """The client has stopped reading its reply."""
 
 
 class _Exchange:
@@ -78,7 +81,7 @@ class _Exchange:
                 await self._send(message)
         except TimeoutError:
             self.status = HUNG_UP
-            raise ClientDisconnect from None
+            raise _StalledError from None
 
     async def finish(self) -> None:
         """Let a refused upload run on briefly: closing on it resets the connection and loses the reply."""
