@@ -7,6 +7,7 @@ import typer
 
 from svs.cli import (
     compare,
+    dashboard,
     data,
     evaluate,
     models,
@@ -29,6 +30,7 @@ app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=Fal
 app.command()(run.run)
 app.command()(separate.separate)
 app.command()(serve.serve)
+app.command()(dashboard.dashboard)
 app.command()(search.search)
 app.command()(train.train)
 app.command()(evaluate.evaluate)

@@ -1,0 +1,43 @@
+"""The pages put together, and the page that each kind of error gets."""
+
+from fastapi import Depends, FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from starlette.exceptions import HTTPException
+from starlette.types import ASGIApp
+
+from svs.dashboard import assets
+from svs.dashboard.guard import Door, posted
+from svs.dashboard.pages import data, listen, models, overview, runs, schedules, search
+from svs.dashboard.rendering import page
+from svs.dashboard.site import Site
+from svs.errors import UserError, user_message
+
+NOT_FOUND = "There is no such page. Check the address."
+
+
+def build_app(site: Site, door: Door) -> ASGIApp:
+    app = FastAPI(
+        openapi_url=None,
+        dependencies=[Depends(posted)],
+        telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
+    )
+    app.state.site, app.state.form_token = site, door.form_token
+    for section in (overview, search, runs, models, listen, data, schedules, assets):
+        app.include_router(section.router)
+    for kind in (HTTPException, RequestValidationError, UserError, Exception):
+        app.add_exception_handler(kind, _refuse)
+    return door.before(app)
+
+
+def _refuse(request: Request, error: Exception) -> Response:
+    match error:
+        case HTTPException(status_code=404) | RequestValidationError():
+            status, message = 404, NOT_FOUND
+        case HTTPException():
+            status, message = error.status_code, error.detail
+        case _ if told := user_message(error):
+            status, message = 422, told
+        case _:
+            # Its own words may hold a service's address or password.
+            status, message = 500, f"It failed: {type(error).__name__}. The dashboard's log has the cause."
+    return page(request, "error.html", status, message=message)

@@ -1,0 +1,34 @@
+"""The scripts and styles: our own, and Plotly's from its installed package."""
+
+import re
+from functools import cache
+from importlib.metadata import distribution
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException
+from fastapi.responses import FileResponse
+
+PLOTLY = "plotly.min.js"
+FILES = {path.name: path for path in Path(__file__).with_name("static").iterdir()} | {
+    PLOTLY: Path(str(distribution("plotly").locate_file(f"plotly/package_data/{PLOTLY}")))
+}
+
+router = APIRouter()
+
+
+@router.get("/static/{name}")
+def asset(name: str) -> FileResponse:
+    if name not in FILES:
+        raise HTTPException(404)
+    return FileResponse(FILES[name], headers={"Cache-Control": "private, max-age=31536000, immutable"})
+
+
+def asset_url(name: str) -> str:
+    """An address that changes with the file, so that a browser may keep it."""
+    return f"/static/{name}?v={FILES[name].stat().st_mtime_ns:x}"
+
+
+@cache
+def map_style_ids() -> list[str]:
+    """Plotly adds an inline style for its maps, which the policy forbids, unless it finds these ids."""
+    return re.findall(r'getElementById\("([0-9a-f]{64})"\)', FILES[PLOTLY].read_text(encoding="utf-8"))

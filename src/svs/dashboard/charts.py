@@ -1,0 +1,87 @@
+"""What each chart holds. `static/charts.js` has Plotly draw it, in the colours of the theme."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from html import escape
+from typing import Any
+
+from svs.dashboard.rendering import headline
+from svs.evaluation.report.page import FILTERS
+from svs.models.provenance import Trial
+from svs.orchestration.outcome import describe_params
+from svs.registry.decisions import Decision
+from svs.registry.versions import Version
+
+Chart = dict[str, Any]
+Point = tuple[float | str, float, str]  # x, y, and what hovering says
+Curve = Sequence[Sequence[float]]  # of [step, value]
+
+VALID_SDR = "validation SDR, dB"
+score = FILTERS["score"]
+
+
+def _series(name: str, colour: str, style: str, points: Iterable[Point]) -> Chart | None:
+    # Plotly reads a few HTML tags in any text.
+    rows = [(x, y, escape(words, quote=False)) for x, y, words in points]
+    columns = dict(zip(("x", "y", "text"), zip(*rows, strict=True), strict=False))
+    return {"name": escape(name, quote=False), "colour": colour, "style": style, **columns} if rows else None
+
+
+def _chart(x: str, y: str, *series: Chart | None, scale: str = "whole") -> Chart | None:
+    return {"x": x, "y": y, "scale": scale, "series": [*filter(None, series)]} if any(series) else None
+
+
+def _point(x: float, trial: Trial) -> Point:
+    words = f"Trial {trial.number}: {score(trial.valid_sdr)} dB, {describe_params(trial.params)}"
+    return x, trial.valid_sdr or 0.0, words
+
+
+def _scored(trials: Iterable[Trial], state: str) -> list[Trial]:
+    return [trial for trial in trials if trial.state == state and trial.valid_sdr is not None]
+
+
+def progress(trials: Sequence[Trial]) -> Chart | None:
+    complete = [_point(trial.number, trial) for trial in _scored(trials, "complete")]
+    records: list[Point] = []
+    for point in complete:
+        if not records or point[1] > records[-1][1]:
+            records.append(point)
+    return _chart(
+        "trial",
+        VALID_SDR,
+        _series("pruned", "floor", "dots", (_point(t.number, t) for t in _scored(trials, "pruned"))),
+        _series("complete", "model", "dots", complete),
+        _series(
+            "best so far", "ceiling", "level", records and [*records, (trials[-1].number, *records[-1][1:])]
+        ),
+    )
+
+
+def pareto(trials: Sequence[Trial], front: Sequence[int]) -> Chart | None:
+    timed = sorted((t.real_time_factor or 0.0, t.number, t) for t in _scored(trials, "complete") if front)
+    return _chart(
+        "seconds of work for a second of audio",
+        VALID_SDR,
+        _series("other trials", "floor", "dots", (_point(x, t) for x, n, t in timed if n not in front)),
+        _series("Pareto front", "model", "steps", (_point(x, t) for x, n, t in timed if n in front)),
+        scale="linear",
+    )
+
+
+def curves(title: str, named: Mapping[str, Curve]) -> Chart | None:
+    colours = ("model", "ceiling", "amber", "rose", "sky", "floor")
+    series = [
+        _series(name, colour, "line", ((x, y, f"{name}, step {x:.0f}: {y:.3g}") for x, y in curve))
+        for (name, curve), colour in zip(named.items(), colours, strict=False)
+    ]
+    return _chart("step", title, *series)
+
+
+def champions(decisions: Sequence[Decision], versions: Mapping[int, Version]) -> Chart | None:
+    """Each champion's score, from the moment that it took over."""
+    points: list[Point] = []
+    for decision in decisions:
+        version = versions.get(decision.champion or 0) if decision.outcome == "promoted" else None
+        if version and version.scores and (sdr := headline(version)) is not None:
+            data = f"{version.scores.split} songs of {(version.scores.data_version or '')[:8]}"
+            points.append((decision.time, sdr, f"Version {version.version}: {score(sdr)} dB on the {data}"))
+    return _chart("", "SDR, dB", _series("champion", "model", "steps", points), scale="date")

@@ -1,0 +1,87 @@
+"""What the dashboard adds to the server's guard: allowed hosts, a token in forms, and a content policy."""
+
+import base64
+import hashlib
+import hmac
+import re
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Annotated, Self
+from urllib.parse import parse_qsl
+
+from fastapi import Depends, HTTPException, Request
+from starlette.datastructures import FormData, Headers, MutableHeaders
+from starlette.responses import PlainTextResponse
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from svs.serving.access import Access, Guard, is_loopback
+from svs.serving.jobs import limited_body
+
+FORM_MEGABYTES = 0.1
+POLICY = "Content-Security-Policy"
+
+# Plotly adds an empty <style>, and fills it through the object model.
+_EMPTY = base64.b64encode(hashlib.sha256().digest()).decode()
+_FENCE = "default-src 'none'; base-uri 'none'; frame-ancestors 'none'"
+REPORT_POLICY = f"{_FENCE}; form-action 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'"
+HEADERS = {
+    POLICY: f"{_FENCE}; form-action 'self'; script-src 'self'; style-src 'self' 'sha256-{_EMPTY}'; "
+    "img-src 'self'; media-src 'self'; connect-src 'self'",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "Cache-Control": "no-store",
+}
+
+
+@dataclass(frozen=True)
+class Door:
+    access: Access = field(default_factory=Access)
+    hosts: frozenset[str] = frozenset()  # besides loopback's names
+    form_token: str = field(default_factory=secrets.token_urlsafe)  # only our own pages hold it
+
+    @classmethod
+    def of(cls, host: str, allowed: Sequence[str], unprotected: bool = False) -> Self:
+        """A name beyond loopback takes a token, be it the one to listen on or a proxy's."""
+        outer = next((name for name in (host, *allowed) if not is_loopback(name)), host)
+        return cls(Access.for_host(outer, unprotected), frozenset(map(_without_port, (host, *allowed))))
+
+    def before(self, app: ASGIApp) -> ASGIApp:
+        guarded = Guard(app, self.access)
+
+        async def admit(scope: Scope, receive: Receive, send: Send) -> None:
+            async def send_with_headers(message: Message) -> None:
+                if message["type"] == "http.response.start":
+                    for name, value in HEADERS.items():
+                        MutableHeaders(scope=message).setdefault(name, value)
+                await send(message)
+
+            host = _without_port(Headers(scope=scope).get("host", ""))
+            refusal = PlainTextResponse("The dashboard does not answer to this name. See --allow-host.", 403)
+            known = is_loopback(host) or host in self.hosts
+            await (guarded if known else refusal)(scope, receive, send_with_headers)
+
+        return admit
+
+
+def _without_port(host: str) -> str:
+    return re.sub(r"^(\[.*]|[^:]*):\d+$", r"\1", host).strip("[]").lower()
+
+
+async def posted(request: Request) -> FormData:
+    """A change's fields, once it has shown the token. Every route depends on this, so none can forget to."""
+    if request.method in ("GET", "HEAD"):
+        return FormData()
+    fields = FormData()
+    if request.headers.get("content-type", "").startswith("application/x-www-form-urlencoded"):
+        body = b"".join([piece async for piece in limited_body(request, FORM_MEGABYTES)])
+        fields = FormData([*parse_qsl(body.decode(errors="replace"), keep_blank_values=True)])
+    given = request.headers.get("x-form-token") or str(fields.get("token", ""))
+    if not hmac.compare_digest(given.encode(), request.app.state.form_token.encode()):
+        raise HTTPException(403, "The form is out of date, so nothing was changed. Go back and reload it.")
+    return fields
+
+
+Posted = Annotated[FormData, Depends(posted)]

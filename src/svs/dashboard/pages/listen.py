@@ -1,0 +1,158 @@
+"""Listen: the mixture, the reference, the champion and a challenger, side by side."""
+
+import asyncio
+import secrets
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Literal
+
+import fastapi
+from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi.responses import FileResponse
+
+from svs import progress
+from svs.audio.read import open_audio
+from svs.dashboard import takes
+from svs.dashboard.rendering import page
+from svs.dashboard.site import Site, TheSite
+from svs.data.corpus import Corpus, Song
+from svs.data.stems import MIXTURE, lead_stem
+from svs.data.versions import list_versions as list_data_versions
+from svs.data.versions import open_version
+from svs.errors import UserError
+from svs.registry import CANDIDATE, CHAMPION
+from svs.registry.versions import Version, list_versions
+from svs.separation.naming import as_file_name
+from svs.serving.jobs import SAMPLES_A_SECOND
+from svs.serving.upload import save_upload
+from svs.settings import Settings
+
+KEY = "[0-9a-f]{16}"
+SongKey = Annotated[str, fastapi.Path(pattern=f"^{KEY}$")]
+TakeName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{takes.REFERENCE})$")]
+
+router = APIRouter(prefix="/listen")
+
+
+@dataclass(frozen=True)
+class Row:
+    label: str
+    folder: str
+    take: takes.Take | None  # None until it is made
+    version: Version | None = None
+
+
+@router.get("")
+def listen(
+    request: Request,
+    site: TheSite,
+    name: str | None = None,
+    challenger: int | None = None,
+    song: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None,
+    stem: str | None = None,
+    task: str | None = None,
+) -> Response:
+    workspace, settings, watched = site.workspace, site.settings(), site.tasks.get(task)
+    name, names = site.models(name)
+    versions = list_versions(workspace, name) if name else []
+    models = _contestants(versions, challenger)
+    corpus = _corpus(site, list(models.values()))
+    songs = {takes.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
+    song = song or next(iter(songs), None)
+
+    rows = []
+    if song:
+        read = partial(takes.read_take, workspace, song)
+        rows = [Row("Mixture", MIXTURE, read(MIXTURE))]
+        if song in songs or read(takes.REFERENCE):
+            rows.append(Row("Reference", takes.REFERENCE, read(takes.REFERENCE)))
+        elif rows[0].take is None:
+            raise UserError("That song is no longer kept. Choose another, or upload it again.")
+        for label, version in models.items():
+            folder = takes.model_take(version, settings)
+            rows.append(Row(label, folder, read(folder), version))
+        if all(row.take for row in rows):
+            watched = None
+        elif not (watched and watched.error):
+            work = partial(_make, site, settings, corpus, songs.get(song), song, list(models.values()))
+            watched = site.tasks.start(f"Separating {song} into {[row.folder for row in rows]}", work)
+
+    stems = list(dict.fromkeys(one for row in rows[1:] if row.take for one in row.take.stems)) or [MIXTURE]
+    playing = {song: rows[0].take.title} if rows and rows[0].take else {}
+    return page(
+        request,
+        "listen.html",
+        name=name,
+        names=names,
+        others={
+            v.version: f"Version {v.version}: {v.lineage.label}"
+            for v in versions
+            if CHAMPION not in v.aliases
+        },
+        challenger=models.get("Challenger"),
+        songs={key: one.name for key, one in songs.items()} | playing,
+        song=song,
+        synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
+        rows=rows,
+        stems=[(one, one) for one in stems],
+        stem=stem if stem in stems else lead_stem(stems),
+        task=watched,
+    )
+
+
+def _contestants(versions: list[Version], asked: int | None) -> dict[str, Version]:
+    """The champion, and the version asked for, or else the candidate, or else the newest other."""
+    if asked is not None and all(version.version != asked for version in versions):
+        raise UserError(f"There is no version {asked}. The Models page shows those there are.")
+    ranked = sorted(versions, key=lambda v: (v.version != asked, CANDIDATE not in v.aliases))
+    found = {
+        "Champion": next((v for v in ranked if CHAMPION in v.aliases), None),
+        "Challenger": next((v for v in ranked if CHAMPION not in v.aliases), None),
+    }
+    return {label: version for label, version in found.items() if version}
+
+
+def _corpus(site: Site, models: list[Version]) -> Corpus | None:
+    """The data that the gate would use: the challenger's, else the champion's, else the newest."""
+    known = [data.version for data in list_data_versions(site.workspace)]
+    own = [str(model.lineage.data_version) for model in reversed(models)]
+    return next((open_version(site.workspace, version) for version in own + known if version in known), None)
+
+
+def _make(
+    site: Site, settings: Settings, corpus: Corpus | None, song: Song | None, key: str, models: list[Version]
+) -> None:
+    if corpus and song:
+        takes.add_song(site.workspace, corpus, song)
+    for index, version in enumerate(models):
+        with progress.part(index / len(models), (index + 1) / len(models)):
+            takes.add_separation(site.workspace, settings, key, version)
+
+
+@router.post("/uploads")
+async def upload(request: Request, site: TheSite) -> dict[str, str]:
+    """Keep a song, within the limits that the server has for one."""
+    limits, key = (await asyncio.to_thread(site.settings)).serve, secrets.token_hex(8)
+    with TemporaryDirectory(prefix="svs-upload-") as folder:
+        path = Path(folder, "upload")
+        title = (await save_upload(request, limits.max_megabytes, path))[:200] or "The upload"
+        audio = await asyncio.to_thread(open_audio, path, title)
+        audio = audio.within(limits.max_seconds, limits.max_seconds * SAMPLES_A_SECOND)
+        await asyncio.to_thread(takes.add_upload, site.workspace, key, audio, title)
+    return {"song": key}
+
+
+@router.get("/{song}/{take}/{index}.{kind}")
+def clip(
+    site: TheSite, song: SongKey, take: TakeName, index: int, kind: Literal["wav", "jpg"], by: str = ""
+) -> Response:
+    """`by` says whose stem it is, in the name of the download."""
+    found = takes.read_take(site.workspace, song, take)
+    if found is None or not 0 <= index < len(found.stems):
+        raise HTTPException(404)
+    name = as_file_name(".".join(filter(None, [found.title, found.stems[index], by[:40], kind])))
+    path = takes.take_folder(site.workspace, song, take) / f"{index}.{kind}"
+    headers = {"Cache-Control": "private, max-age=3600"}
+    return FileResponse(path, headers=headers, filename=name, content_disposition_type="inline")

@@ -1,0 +1,55 @@
+"""New search: the form, and starting the pipeline from it."""
+
+from fastapi import APIRouter, Request, Response
+
+from svs.dashboard.choices import backend_choices, chosen_backend, source_choices
+from svs.dashboard.guard import Posted
+from svs.dashboard.rendering import page, see
+from svs.dashboard.search_form import BLOCKS, UNET, SearchForm
+from svs.dashboard.site import Site, TheSite
+from svs.data.sources import SYNTHETIC
+from svs.errors import UserError
+from svs.models.catalog import families
+from svs.orchestration.runs import start_run
+from svs.settings.layers import PROFILES
+
+router = APIRouter()
+
+
+@router.get("/search")
+def new_search(request: Request, site: TheSite, profile: str = "", data: str | None = None) -> Response:
+    """With the form's fields in the query, it checks them and starts nothing: the page asks as one types."""
+    query = request.query_params
+    form = SearchForm.filled(query) if "source" in query else SearchForm.suggested(site, profile, data)
+    return _shown(request, site, form.check(site))
+
+
+@router.post("/search")
+def start(request: Request, site: TheSite, fields: Posted) -> Response:
+    form = SearchForm.filled(fields).check(site)
+    if form.settings:
+        try:
+            backend = chosen_backend(form.values["backend"])
+            return see("runs", start_run(site.workspace, form.settings, site.actor, backend=backend))
+        except UserError as error:
+            form.errors[""] = str(error)
+    return _shown(request, site, form, 422)
+
+
+@router.post("/search/synthetic")
+def start_on_synthetic_songs(site: TheSite) -> Response:
+    return see("runs", start_run(site.workspace, site.settings(source=SYNTHETIC), site.actor))
+
+
+def _shown(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:
+    return page(
+        request,
+        "search.html",
+        status,
+        form=form,
+        sources=source_choices(site.workspace),
+        profiles=sorted(path.stem for path in PROFILES.glob("*.yaml")),
+        families=sorted(families(), key=lambda name: name != UNET),
+        blocks=BLOCKS,
+        backends=backend_choices(),
+    )

@@ -1,0 +1,154 @@
+"""From the search form to a command line, and through that to settings, so that the two cannot differ."""
+
+import json
+import os
+import re
+import shlex
+from dataclasses import dataclass, field
+from typing import Any, Self, get_args
+
+from starlette.datastructures import ImmutableMultiDict
+
+from svs.dashboard.choices import by_field, chosen_source, source_choices, source_fields
+from svs.dashboard.site import Site
+from svs.errors import UserError
+from svs.models.catalog import complete_section, families, presets
+from svs.models.families.unet import Block
+from svs.settings import Settings
+from svs.settings.layers import flatten
+
+UNET = "unet"  # the family that has block types
+BLOCKS: tuple[str, ...] = get_args(Block)
+NUMBERS = (
+    "search.trials",
+    "search.workers",
+    "search.steps",
+    "search.minutes",
+    "train.steps",
+    "train.minutes",
+)
+SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
+    "search.objectives": ("sdr", "sdr-and-time"),
+    "gate.approval": (False, True),
+}
+BUDGETS = {"search": "search.steps", "train": "train.steps"}  # where a fault of a whole section shows
+TEXTS = ("source", "path", "profile", "backend", "depths", "name", *NUMBERS, *SWITCHES)
+
+
+@dataclass
+class SearchForm:
+    values: dict[str, str]
+    families: list[str]
+    blocks: list[str]
+    errors: dict[str, str] = field(default_factory=dict)  # by field; "" is the form as a whole
+    settings: Settings | None = None  # once it is checked, and right
+    command: str | None = None
+
+    @classmethod
+    def suggested(cls, site: Site, profile: str, source: str | None = None) -> Self:
+        """The form as the settings fill it in."""
+        base = site.settings(profile)
+        flat, known = dict(flatten(base.model_dump())), presets()
+        searched = {known[name].model["family"] for name in base.search.presets if name in known}
+        space = base.search.space.get("model") or {}
+        blocks, depths = (_listed(space.get(key), base.model.get(key)) for key in ("block", "depth"))
+        values = {path: "" if flat[path] is None else f"{flat[path]:.12g}" for path in NUMBERS}
+        values |= {path: "on" * (flat[path] == on) for path, (_, on) in SWITCHES.items()}
+        values |= source_fields(source or base.data.source, source_choices(site.workspace))
+        values |= {"profile": profile, "backend": "local", "name": base.name or ""}
+        values["depths"] = ", ".join(map(str, depths))
+        return cls(values, sorted(searched or {base.model["family"]}), [b for b in BLOCKS if b in blocks])
+
+    @classmethod
+    def filled(cls, fields: ImmutableMultiDict[str, Any]) -> Self:
+        values = {name: str(fields.get(name, "")).strip() for name in TEXTS}
+        values["backend"] = values["backend"] or "local"
+        ticked = [name for name in families() if name in fields.getlist("families")]
+        return cls(values, ticked, [block for block in BLOCKS if block in fields.getlist("blocks")])
+
+    def check(self, site: Site) -> Self:
+        """Fill in `errors`, or else `settings` and `command`."""
+        profile, source = self.values["profile"], ""
+        base = site.settings(profile)
+        try:
+            source = chosen_source(site.workspace, self.values, self.values["backend"])
+        except UserError as error:
+            self.errors["source"] = str(error)
+        wanted = self._space(base) | self._numbers() | {"name": self.values["name"] or None}
+        wanted |= {path: states[bool(self.values[path])] for path, states in SWITCHES.items()}
+        present = dict(flatten(base.model_dump())) | dict(flatten(base.search.space, "search.space."))
+        assignments = [f"{k}={_yaml(value)}" for k, value in wanted.items() if present.get(k) != value]
+        try:
+            settings = site.settings(profile, assignments, source or base.data.source)
+        except UserError as error:
+            faults = by_field(error, (*TEXTS, *BUDGETS))
+            self.errors = {BUDGETS.get(name, name): words for name, words in faults.items()} | self.errors
+        if not self.errors:
+            self.settings, self.command = settings, self._command(site, source, assignments)
+        return self
+
+    def _space(self, base: Settings) -> dict[str, Any]:
+        """The U-Net alone keeps the settings' model. Families meet as their small presets."""
+        if not self.families:
+            self.errors["families"] = "Tick at least one family."
+        unet = {"block": self.blocks, "depth": self._depths()} if UNET in self.families else {}
+        if unet and not self.blocks:
+            self.errors["blocks"] = "Tick at least one block type."
+        if self.errors.keys() & {"families", "blocks", "depths"}:
+            return {}
+        if self.families == [base.model["family"]]:
+            return {"search.presets": {}} | {f"search.space.model.{key}": v for key, v in unet.items()}
+        spaces = {_preset(name): {"model": unet} if name == UNET else {} for name in self.families}
+        return {"search.presets": spaces}
+
+    def _depths(self) -> list[int]:
+        words = re.findall(r"[^\s,;]+", self.values["depths"])
+        try:
+            if not words or not all(re.fullmatch(r"[1-9]\d?", word, re.ASCII) for word in words):
+                raise UserError("Give whole numbers with commas between them, such as 3, 5, 7.")
+            depths = sorted({*map(int, words)})
+            for depth in depths:
+                complete_section({"family": UNET, "depth": depth})
+        except UserError as error:
+            self.errors["depths"] = by_field(error, ["model"]).popitem()[1]
+            return []
+        return depths
+
+    def _numbers(self) -> dict[str, float | None]:
+        numbers: dict[str, float | None] = {}
+        for path in NUMBERS:
+            text, budget = self.values[path], path.endswith(("steps", "minutes"))
+            if re.fullmatch(r"\d{1,12}|\d{0,12}\.\d{1,12}", text, re.ASCII):
+                numbers[path] = float(text) if "." in text else int(text)
+            elif budget and not text:
+                numbers[path] = None
+            else:
+                self.errors[path] = "Give a number above 0, in digits."
+        return numbers
+
+    def _command(self, site: Site, source: str, assignments: list[str]) -> str:
+        backend = self.values["backend"]
+        options = {"--data": source, "--params": site.params, "--profile": self.values["profile"]}
+        pairs = [*((k, str(v)) for k, v in options.items() if v), *(("--set", a) for a in assignments)]
+        start = "svs run" if backend == "local" else "svs pipeline submit"
+        if os.environ.get("SVS_WORKSPACE"):
+            start = f"SVS_WORKSPACE={shlex.quote(str(site.workspace.root))} {start}"
+        return " \\\n  ".join([start, *map(shlex.join, pairs)])
+
+
+def _preset(family: str) -> str:
+    own = [name for name, preset in presets().items() if preset.model["family"] == family]
+    return next((name for name in own if name == f"{family}-small"), own[0])
+
+
+def _listed(dimension: Any, own: Any) -> list[Any]:
+    """A dimension's choices. Where there are none, the model's own value stands."""
+    if isinstance(dimension, dict) and {"low", "high"} <= dimension.keys():
+        return [depth for depth in range(int(dimension["low"]), int(dimension["high"]) + 1) if depth % 2]
+    return dimension if isinstance(dimension, list) else [] if own is None else [own]
+
+
+def _yaml(value: Any) -> str:
+    """JSON is YAML. Only a user's own text needs its quotes."""
+    text = json.dumps(value, ensure_ascii=False)
+    return text if isinstance(value, str) else text.replace('"', "")

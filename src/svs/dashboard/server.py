@@ -1,0 +1,40 @@
+"""Running the dashboard until it is told to stop. The runs that it started go on."""
+
+import logging
+import os
+import signal
+
+import uvicorn
+
+from svs.dashboard.app import build_app
+from svs.dashboard.guard import Door
+from svs.dashboard.site import Site
+from svs.serving.access import listen
+from svs.tracking.runs import client
+
+log = logging.getLogger(__name__)
+
+
+def serve(site: Site, door: Door, host: str, port: int) -> None:
+    site.settings()  # a fault in them is told now, not on some page
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    listener, url = listen(host, port)
+    with listener:
+        client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
+        server = http_server(site, door)
+        signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
+        log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)
+        server.run([listener])
+
+
+def http_server(site: Site, door: Door) -> uvicorn.Server:
+    return uvicorn.Server(
+        uvicorn.Config(
+            build_app(site, door),
+            log_level="warning",
+            server_header=False,
+            lifespan="off",
+            ws="none",
+            timeout_graceful_shutdown=2,
+        )
+    )

@@ -1,0 +1,48 @@
+"""What the pages share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import Depends, Request
+
+from svs.dashboard.tasks import Tasks
+from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
+from svs.registry.reference import resolve_name
+from svs.registry.versions import check_registered, model_names
+from svs.settings import Settings
+from svs.steps.configure import configure
+from svs.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Site:
+    workspace: Workspace
+    actor: str  # who the history says did it
+    params: Path | None = None
+    tasks: Tasks = field(default_factory=Tasks)
+
+    def settings(
+        self, profile: str | None = None, assignments: Sequence[str] = (), source: str | None = None
+    ) -> Settings:
+        """Read afresh each time, as a command would. With a `source`, they are checked for a whole run."""
+        flags = {"data.source": source}
+        return configure(self.params, profile, None, assignments, flags, source is not None).settings
+
+    def models(self, asked: str | None) -> tuple[str | None, list[str]]:
+        """The registered model to show, and all of them. Real data's come before synthetic data's."""
+        names = model_names(self.workspace)
+        if asked is None:
+            ranked = sorted(names, key=lambda name: (name != DEFAULT_NAME, name == SYNTHETIC_NAME))
+            return next(iter(ranked), None), names
+        if asked not in names:
+            check_registered(self.workspace, resolve_name(self.workspace, asked))
+        return asked, names
+
+
+async def _site(request: Request) -> Site:
+    return request.app.state.site
+
+
+TheSite = Annotated[Site, Depends(_site)]

@@ -1,0 +1,129 @@
+"""What a run's page shows of its search and its training, read from Optuna and MLflow while they work."""
+
+import threading
+import warnings
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache
+
+import optuna
+from mlflow.exceptions import MlflowException
+from optuna.trial import TrialState
+
+from svs.dashboard import charts
+from svs.errors import UserError
+from svs.evaluation.report.search import Grid, block_grid
+from svs.models.provenance import SearchResult, Trial
+from svs.orchestration.records import RunRecord
+from svs.registry.versions import get_version
+from svs.search.study import finished_trials, storage, study_name
+from svs.settings import Settings, validate
+from svs.storage.locks import lock
+from svs.tracking.runs import EXPERIMENT, client
+from svs.workspace import Workspace
+
+CURVES = 5  # trials drawn together
+FOR_IMPORTANCE = 4  # complete trials; fewer say nothing
+
+_reading = threading.Lock()  # the pages' threads share a study's cache of trials
+
+
+@dataclass(frozen=True)
+class StudyView:
+    name: str
+    id: int
+    ranked: list[Trial]  # those that have ended, the best first
+    running: list[tuple[int, dict[str, object]]]  # number and params
+    tracked: dict[int, str]  # each trial's MLflow run
+    grid: Grid | None
+    importance: dict[str, float]
+    progress: charts.Chart | None
+    pareto: charts.Chart | None
+
+    @property
+    def best(self) -> Trial | None:
+        return next((trial for trial in self.ranked if trial.state == "complete"), None)
+
+
+def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
+    """The run's study, once it has one. Runs with the same data and settings share it."""
+    data_version, name = run.result("prepare").get("version"), run.result("search").get("study")
+    if not name:
+        settings = validate(Settings, run.settings)
+        if not (data_version and "search" in run.steps and settings.searches):
+            return None
+        name = study_name(settings, data_version)
+    with _reading:
+        try:
+            study = _open(workspace, workspace.study_url, name)
+        except KeyError:
+            return None
+        trials = study.get_trials(deepcopy=False)
+        finished = finished_trials(study)
+        front, importance = _analyse(study, len(finished))
+    ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
+    searching = run.state == "running" and not run.result("search")
+    running = [t for t in trials if t.state == TrialState.RUNNING and searching]
+    return StudyView(
+        name=name,
+        id=storage(workspace.study_url).get_study_id_from_name(name),
+        ranked=ranked,
+        running=[(trial.number, trial.user_attrs.get("params", {})) for trial in running],
+        tracked={t.number: t.user_attrs["run_id"] for t in trials if "run_id" in t.user_attrs},
+        grid=block_grid(SearchResult.model_construct(trials=finished)),  # type: ignore[call-arg]
+        importance=importance,
+        progress=charts.progress(finished),
+        pareto=charts.pareto(finished, front),
+    )
+
+
+@lru_cache(maxsize=8)
+def _open(workspace: Workspace, url: str, name: str) -> optuna.Study:
+    """Kept, because a study reads a trial that has ended only once."""
+    with lock(workspace, "the study database"):  # a search may be creating its tables
+        return optuna.load_study(study_name=name, storage=storage(url))
+
+
+@lru_cache(maxsize=8)
+def _analyse(study: optuna.Study, finished: int) -> tuple[list[int], dict[str, float]]:
+    """The Pareto front and each setting's importance, which change only when more trials have `finished`."""
+    front = [trial.number for trial in study.best_trials] if len(study.directions) > 1 else []
+    if len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])) < FOR_IMPORTANCE:
+        return front, {}
+    with warnings.catch_warnings(action="ignore"):  # it warns that a target is minimised, as ours is
+        return front, optuna.importance.get_param_importances(study, target=lambda trial: -trial.values[0])
+
+
+def trial_curves(workspace: Workspace, study: StudyView) -> charts.Chart | None:
+    """The trials that are running, then the best."""
+    numbers = [*(number for number, _ in study.running), *(trial.number for trial in study.ranked)][:CURVES]
+    shown = {f"trial {n}": study.tracked[n] for n in numbers if n in study.tracked}
+    return charts.curves(
+        charts.VALID_SDR, {n: curve(workspace, run, "valid_sdr") for n, run in shown.items()}
+    )
+
+
+def training_run(workspace: Workspace, run: RunRecord) -> str | None:
+    """The MLflow run of the full training: the one it is working on, or else its model's."""
+    if "train" not in run.steps:
+        return None
+    mlflow, registered = client(workspace), run.result("register")
+    if experiment := mlflow.get_experiment_by_name(EXPERIMENT):
+        query = f"attributes.run_name = 'train' and tags.`svs.pipeline_run` = '{run.id}'"
+        if found := mlflow.search_runs([experiment.experiment_id], query, max_results=1):
+            return found[0].info.run_id
+    with suppress(UserError):  # the version may have been deleted in MLflow
+        if registered:
+            return get_version(workspace, registered["name"], registered["version"]).lineage.training_run
+    return None
+
+
+def curve(workspace: Workspace, run_id: str, metric: str) -> charts.Curve:
+    """A resumed training logs some steps twice, and the later value stands."""
+    try:
+        logged = sorted(client(workspace).get_metric_history(run_id, metric), key=lambda m: m.timestamp)
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+            raise
+        return []
+    return sorted({entry.step: entry.value for entry in logged}.items())
