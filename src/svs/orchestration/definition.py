@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import svs
 from svs.errors import UserError
 from svs.settings import Settings
 from svs.storage.files import atomic_file
@@ -18,7 +17,7 @@ from svs.storage.files import atomic_file
 
 def load_pipeline(**options: Any) -> Any:
     """`pipeline.py`'s pipeline: from inside the package where a wheel put it, or else from the checkout."""
-    package = Path(svs.__file__).parent
+    package = Path(__file__).parents[1]
     folder = next(f for f in (package / "_definition", package.parents[1]) if (f / "pipeline.py").is_file())
     sys.path.insert(0, str(folder))
     try:

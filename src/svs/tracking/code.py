@@ -7,8 +7,6 @@ from functools import cache
 from importlib.metadata import distribution
 from pathlib import Path
 
-import svs
-
 
 @cache
 def code_version() -> str:
@@ -20,7 +18,7 @@ def code_version() -> str:
 
 
 def _checkout_commit() -> str | None:
-    root = Path(svs.__file__).parents[2]
+    root = Path(__file__).parents[3]
     if (root / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             describe = ["git", "describe", "--always", "--abbrev=12", "--dirty=.dirty", "--exclude=*"]
