@@ -17,6 +17,8 @@ for service in ("MLFLOW_TRACKING_URI", "SVS_DATABASE_URL", "SVS_STUDY_URL", "SVS
     os.environ.pop(service, None)
 for service in ("SVS_BUCKET", "SVS_TRAINJOB"):
     os.environ.pop(service, None)
+for service in ("SVS_KFP_HOST", "SVS_NAMESPACE", "SVS_IMAGE", "SVS_BACKEND", "SVS_RUN_ID", "SVS_WEBHOOK"):
+    os.environ.pop(service, None)
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
 
 
