@@ -13,7 +13,7 @@ from svs.workspace import Workspace
 if TYPE_CHECKING:
     from svs.data.check import Checked
 
-app = Typer(help="Prepare, check and list the stems to train on.", no_args_is_help=True)
+app = Typer(help="Prepare, check, list and share the stems to train on.", no_args_is_help=True)
 
 Source = Annotated[
     str | None,
@@ -22,6 +22,7 @@ Source = Annotated[
         "musdb18-hq. By default: data.source."
     ),
 ]
+Version = Annotated[str | None, Argument(help="A data version, or its first digits. By default: the newest.")]
 
 SHORT_VERSION = 12
 
@@ -90,6 +91,26 @@ def list_(as_json: Json = False) -> None:
         versions,
         shown if versions else "There is no data version yet. Run `svs data prepare SOURCE`.",
     )
+
+
+@app.command()
+def push(version: Version = None, as_json: Json = False) -> None:
+    """Send a data version to the bucket that SVS_BUCKET names. Songs that are there are not sent again."""
+    from svs.data import sharing
+
+    with working("push"):
+        done = sharing.push(Workspace.current(), version)
+    emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in {done.remote}.")
+
+
+@app.command()
+def pull(version: Version = None, as_json: Json = False) -> None:
+    """Fetch a data version from the bucket that SVS_BUCKET names."""
+    from svs.data import sharing
+
+    with working("pull"):
+        done = sharing.pull(Workspace.current(), version)
+    emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in the workspace.")
 
 
 def _findings(checked: "Checked") -> list[str]:

@@ -12,14 +12,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from svs.data.corpus import FORMAT, MANIFEST, Manifest
 from svs.errors import UserError
 from svs.storage.files import atomic_file, write_document
 from svs.storage.locks import lock
 from svs.workspace import Workspace
 
-CORPUS, POINTER = "corpus", "corpus.dvc"
+CORPUS, POINTER, REMOTE = "corpus", "corpus.dvc", "bucket"
 
+_POINTER = "outs:\n- md5: {}.dir\n  hash: md5\n  path: corpus\n"
 _CONFIG = """\
 [core]
     no_scm = true
@@ -33,7 +36,7 @@ _CONFIG = """\
 
 @dataclass(frozen=True)
 class Store:
-    """`add`, `identify` and `check_out` are called while `locked`."""
+    """Whatever reaches DVC is called while `locked`, or at least `disk_locked`."""
 
     workspace: Workspace
 
@@ -41,8 +44,15 @@ class Store:
     def root(self) -> Path:
         return self.workspace.root / "data"
 
-    def locked(self) -> AbstractContextManager[None]:
-        return lock(self.workspace, "the data store")
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Hold this disk's files, and the records of data that every machine shares."""
+        with lock(self.workspace, "the data store"), self.disk_locked():
+            yield
+
+    def disk_locked(self) -> AbstractContextManager[object]:
+        """Hold this disk's files alone, so that pods pull side by side."""
+        return FileLock(self.workspace.folder("data") / "lock")
 
     def folder(self, version: str) -> Path:
         return self.root / "versions" / version / CORPUS
@@ -80,8 +90,37 @@ class Store:
                 ) from error
             self._install(incoming, version)
 
+    def push(self, version: str, url: str) -> int:
+        """Send the files that the remote `url` lacks, and count them."""
+        with self._transfer(version, url, "send") as (repo, pointer):
+            return repo.push([pointer], remote=REMOTE)
+
+    def pull(self, version: str, url: str) -> None:
+        """Fetch the files that the cache lacks from the remote `url`, check their hashes and check out."""
+        with self._transfer(version, url, "fetch") as (repo, pointer):
+            repo.pull([pointer], remote=REMOTE, force=True)
+            self.folder(version).parent.mkdir(parents=True, exist_ok=True)
+            Path(pointer).replace(self.pointer(version))
+            self._install(Path(pointer).parent, version)
+
     @contextmanager
-    def repository(self) -> Iterator[Any]:
+    def _transfer(self, version: str, url: str, verb: str) -> Iterator[tuple[Any, str]]:
+        from dvc.exceptions import DvcException
+
+        anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
+        remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous}
+        with self._incoming() as incoming, self.repository({REMOTE: remote}) as repo:
+            (incoming / POINTER).write_text(_POINTER.format(version))
+            try:
+                yield repo, str(incoming / POINTER)
+            except DvcException as error:
+                raise UserError(
+                    f"Cannot {verb} all of the data version {version} at {url}. Check the network and try "
+                    "again. If files were lost there, run `svs data push` where the version is whole."
+                ) from error
+
+    @contextmanager
+    def repository(self, remotes: dict[str, Any] | None = None) -> Iterator[Any]:
         """The store as a `dvc.repo.Repo`. Its own `.dvc` folder hides any repository further up."""
         from dvc.repo import Repo
 
@@ -89,7 +128,7 @@ class Store:
             with atomic_file(config) as draft:
                 draft.write_text(_CONFIG)
         state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}
-        with Repo(str(self.root), config=state) as repo:
+        with Repo(str(self.root), config={**state, "remote": remotes or {}}) as repo:
             yield repo
 
     def _track(self, incoming: Path, manifest: Manifest, songs_from: Path, commit: bool) -> str:

@@ -5,6 +5,7 @@ from typing import Self
 
 import sqlalchemy as sa
 
+from svs.data import remote
 from svs.data.corpus import FORMAT, MANIFEST, SPLITS, Corpus, Manifest
 from svs.data.pool import pool_folder
 from svs.data.sources import local_path
@@ -76,6 +77,7 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
     with transaction(workspace) as db:
         known = {*db.scalars(sa.select(_index.c.version)), *Store(workspace).versions()}
     found = sorted(version for version in known if version.startswith(prefix))
+    found = found or [version for version in remote.versions(workspace) if version.startswith(prefix)]
     if len(found) > 1:
         raise UserError(f"Several data versions begin with {prefix}: {', '.join(found)}. Give more digits.")
     return found[0] if found else None
@@ -87,18 +89,27 @@ def version_named(workspace: Workspace, source: str) -> str | None:
 
 
 def open_version(workspace: Workspace, version: str) -> Corpus:
-    """The corpus of a version, or of a unique prefix of one, checked out from DVC if need be."""
+    """The corpus of a version, or of a unique prefix of one, checked out or pulled if need be."""
     store, full = Store(workspace), find_version(workspace, version)
     if full is None:
         raise UserError(f"There is no data version {version!r}. See `svs data list`.")
     if corpus := _checked_out(store, full):
         return corpus
-    with store.locked():
-        if not store.pointer(full).exists():
-            raise UserError(f"The data version {full} is not in {store.root}. Prepare its source again.")
+    with store.disk_locked():
         if not _checked_out(store, full):  # another process may have done it meanwhile
-            store.check_out(full)
+            _restore(store, full)
     return Corpus.open(store.folder(full), full)
+
+
+def _restore(store: Store, version: str) -> None:
+    workspace = store.workspace
+    if remote.has(workspace, version):
+        store.pull(version, remote.address(workspace))
+    elif store.pointer(version).exists():
+        store.check_out(version)
+    else:
+        places = " or ".join(filter(None, [str(store.root), workspace.bucket]))
+        raise UserError(f"The data version {version} is not in {places}. Prepare its source again.")
 
 
 def _checked_out(store: Store, version: str) -> Corpus | None:
@@ -126,7 +137,15 @@ def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings
         version = store.add(manifest, pool_folder(workspace))
     earlier = describe_version(workspace, version)
     corpus = Corpus(version, store.folder(version), manifest)
-    record = DataVersion.of(corpus, warnings, source=source, created=earlier.created if earlier else now())
+    return index_version(workspace, corpus, source, warnings, earlier.created if earlier else now())
+
+
+def index_version(
+    workspace: Workspace, corpus: Corpus, source: str, warnings: list[str], created: str
+) -> DataVersion:
+    """The caller holds the store's lock."""
+    version, manifest = corpus.version, corpus.manifest
+    record = DataVersion.of(corpus, warnings, source=source, created=created)
     row = {
         "version": version,
         "manifest": _key(manifest),

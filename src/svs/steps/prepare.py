@@ -3,7 +3,7 @@
 import logging
 
 from svs import progress
-from svs.data import splits
+from svs.data import remote, sharing, splits
 from svs.data.store import Store
 from svs.data.survey import survey
 from svs.data.versions import Summary, describe_version, open_version, save_version, version_named
@@ -24,6 +24,8 @@ class Prepared(Summary):
 def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     """Decode what is new in `settings.data.source` and version it. A source that is a version is opened."""
     version = version_named(workspace, settings.data.source) or _ingest(workspace, settings.data)
+    if workspace.bucket and not remote.has(workspace, version):
+        sharing.push(workspace, version)
     corpus, record = open_version(workspace, version), describe_version(workspace, version)
     licence = settings.data.licence or corpus.manifest.licence
     return Prepared.of(corpus, record.warnings if record else [], licence=licence)
