@@ -118,8 +118,8 @@ separate:
 
 evaluate:
   split: null # null is test, where the data has it
-  engine: museval
-  extra_metrics: []
+  engine: museval # or fast: the same scores, sooner
+  extra_metrics: [] # [stoi] adds intelligibility
   workers: null # null is one a core
   examples: 3 # tracks to see and hear in the report
 

@@ -4,9 +4,11 @@ import json
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import soundfile
 
@@ -221,6 +223,31 @@ def test_the_fast_engine_scores_estimates_without_the_heavy_libraries():
     lines = subprocess.run(command, capture_output=True, text=True, check=True).stderr.splitlines()
     imported = {line.rpartition("|")[2].strip() for line in lines}
     assert imported & {"numpy", "torch", "mlflow", "museval"} == {"numpy"}
+
+
+@pytest.mark.slow
+def test_a_killed_evaluation_leaves_nothing_behind_and_is_taken_up_again(workspace):
+    for index in range(12):
+        write_pair(f"song {index}", song(index, channels=2))
+    options = ["--engine", "museval", "--set", "evaluate.workers=2"]
+    paths = ["--data", "data", "--estimates", "estimates", "--out", "out"]
+    process = psutil.Popen([sys.executable, "-m", "svs", "evaluate", *paths, *options])
+    cache = workspace.root / "cache/evaluation"
+    while not (kept := {path: path.stat().st_mtime_ns for path in cache.glob("scores/[!.]*.json")}):
+        assert process.poll() is None
+        time.sleep(0.05)
+    workers = process.children()
+    process.kill()
+    process.wait()
+    _, left = psutil.wait_procs(workers, timeout=10)
+    assert len(workers) >= 2
+    assert all(worker.status() == psutil.STATUS_ZOMBIE for worker in left)
+    assert list(cache.glob(".draft*"))
+    assert not Path("out").exists()
+
+    assert evaluate(*options, "--json").json["tracks"] == 12
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    assert not list(cache.glob(".draft*"))
 
 
 def rewrite(samples, rate=RATE):

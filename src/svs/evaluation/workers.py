@@ -1,5 +1,8 @@
 """Running jobs side by side, in fresh processes that import only what the job needs."""
 
+import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import as_completed
 from concurrent.futures.process import BrokenProcessPool
@@ -24,11 +27,26 @@ def affordable_workers(bytes_each: int) -> int:
     return max(1, min(cpu_count(), psutil.virtual_memory().available // bytes_each))
 
 
+def _end_with(parent: int) -> None:
+    """A worker whose parent is killed would otherwise wait for its next job for ever."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
 class Workers:
     """`count` processes with one BLAS thread each, started by the first job. A count of 1 is this process."""
 
     def __init__(self, count: int) -> None:
-        self._pool = ProcessPoolExecutor(count, env=ONE_THREAD) if count > 1 else None
+        self._pool = None
+        if count > 1:
+            self._pool = ProcessPoolExecutor(
+                count, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
+            )
 
     def __enter__(self) -> Self:
         return self

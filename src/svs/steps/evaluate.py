@@ -1,6 +1,7 @@
 """The evaluate step: a data version and a model (or its estimates) in, scores and a report out."""
 
 import logging
+import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScor
 from svs.evaluation.scoring import Scorer
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
+from svs.storage.locks import has_died, this_process
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -42,7 +44,7 @@ def evaluate(
     songs = corpus.songs(split)
     cache = workspace.folder("cache", "evaluation")
 
-    with tempfile.TemporaryDirectory(prefix=".draft-", dir=cache) as temporary:
+    with _scratch(cache) as temporary:
         source: Estimates
         if estimates is not None:
             source, digest, provenance = EstimatesFolder(estimates, songs), None, None
@@ -102,6 +104,14 @@ def check_request(settings: Settings, out: Path, model: str | None, estimates: P
         raise UserError("Say what to score: give either --model MODEL or --estimates DIR.")
     check_evaluate(settings.evaluate)
     check_replaceable(out, SCORES)
+
+
+def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
+    """A folder named after this process. One that a killed process left may hold gigabytes, so it goes."""
+    for folder in cache.glob(".draft-*+*+*"):
+        if has_died(folder.name.split("+")[1]):
+            shutil.rmtree(folder, ignore_errors=True)
+    return tempfile.TemporaryDirectory(prefix=f".draft-+{this_process()}+", dir=cache)
 
 
 def _split(corpus: Corpus, asked: Split | None) -> Split:
