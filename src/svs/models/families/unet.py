@@ -196,6 +196,19 @@ class UNet(SeparationModel[UNetConfig]):
         self.stft = STFT(n_fft, hop)
         planes = signature.channels * (1 if config.output == "magnitude" else 2)
         self.network = SpectrogramUNet(config, planes, planes * len(signature.stems), n_fft // 2)
+        if config.output == "mask":
+            self._start_near_half()
+
+    @torch.no_grad()
+    def _start_near_half(self) -> None:
+        """Begin close to half the mixture, with quiet residual branches: it saves the first hundred steps."""
+        last = self.network.last
+        last.weight.mul_(0.1)
+        last.get_parameter("bias").view(-1, 2).copy_(torch.tensor([0.5, 0.0]))
+        for module in self.modules():
+            if isinstance(module, Residual):
+                norms = [inner for inner in module.modules() if isinstance(inner, nn.BatchNorm2d)]
+                norms[-1].weight.mul_(0.1)
 
     @property
     def chunk_samples(self) -> int:

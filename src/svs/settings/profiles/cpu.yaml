@@ -1,25 +1,27 @@
 # The best model that two cores give in under an hour. Budgets are in minutes, so any machine keeps to it.
 model:
   family: unet
-  width: 32
+  width: 16
   layers: 2
-  frames: 32
+  fold: 1
+  frames: 48
 train:
   steps: null
-  minutes: 30.0
-  learning_rate: 0.003
+  minutes: 31.0
   weight_decay: 0.05
   warmup: 0.02
-  average: 0.998
+  average: 0.995
   augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0 }
-  validations: 10
+  validations: 8
 search:
-  trials: 6
+  trials: 5
   steps: null
-  minutes: 0.8
+  minutes: 1.2
   valid_tracks: null
-  startup_trials: 3
+  startup_trials: 2
   space:
     model:
       block: [tfc, tfc-tdf, tdc-rnn]
-      depth: [5, 7, 9]
+      depth: [7, 9]
+separate:
+  overlap: 0.5
