@@ -137,7 +137,7 @@ def run(
     emit(
         as_json,
         ended,
-        *([] if ended or not once else ["No run could start: none is due, or another is under way."]),
+        *([] if ended or not once else ["No run was started."]),
     )
     if once and any(run["state"] == "failed" for run in ended):
         raise typer.Exit(1)

@@ -1,8 +1,10 @@
 """A `kfp.Client` with the credentials that the environment gives. They go nowhere but to its requests."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -33,7 +35,9 @@ def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:
 
     reply = send(*given, **named | {"_request_timeout": PATIENCE})
     if "json" not in reply.getheader("Content-Type", ""):
-        raise ApiException(status=401)
+        refusal = ApiException(status=401)
+        refusal.body = b""
+        raise refusal
     return reply
 
 
@@ -43,13 +47,28 @@ def _credentials() -> dict[str, Any]:
     if token := _header("SVS_KFP_TOKEN"):
         return {"existing_token": token.removeprefix("Bearer ")}
     if cookie := _header("SVS_KFP_COOKIE"):
-        return {"cookies": cookie if "=" in cookie.rstrip("=") else f"{DEX_COOKIE}={cookie}"}
+        named = re.match(r"[\w.-]+=[^=|]", cookie)  # a bare value can have "=" too, as base64's padding
+        return {"cookies": cookie if named else f"{DEX_COOKIE}={cookie}"}
     if client_id := os.environ.get("SVS_KFP_IAP_CLIENT_ID"):
-        return {"client_id": client_id}
+        return {"existing_token": _iap_token(client_id)}
     path = _file("SVS_KFP_TOKEN_FILE") or _file("KF_PIPELINES_SA_TOKEN_PATH")
     if path or PROJECTED_TOKEN.is_file():
         return {"credentials": ServiceAccountTokenVolumeCredentials(path or str(PROJECTED_TOKEN))}
     return {}
+
+
+def _iap_token(client_id: str) -> str:
+    """Of the Google service account at hand. Left to kfp.Client, a failure would go on with no token."""
+    from google.auth.exceptions import GoogleAuthError
+    from kfp.client import auth
+
+    with suppress(GoogleAuthError):
+        if token := auth.get_auth_token(client_id, None, None)[0]:
+            return token
+    raise UserError(
+        "Google gave no IAP token for SVS_KFP_IAP_CLIENT_ID. Set GOOGLE_APPLICATION_CREDENTIALS to a "
+        "service account's key, or SVS_KFP_TOKEN to an identity token."
+    )
 
 
 def _header(variable: str) -> str:

@@ -9,7 +9,13 @@ from svs.settings.schema import ClusterSettings, PodSettings
 CONFIG_MAP = "svs-services"
 SECRET = "svs-secrets"
 ADDRESSES = ("MLFLOW_TRACKING_URI", "SVS_BUCKET", "STORAGE_EMULATOR_HOST")
-SECRETS = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_USERNAME", "MLFLOW_TRACKING_PASSWORD")
+SECRETS = (
+    "SVS_DATABASE_URL",
+    "SVS_STUDY_URL",
+    "SVS_TOKEN",
+    "MLFLOW_TRACKING_USERNAME",
+    "MLFLOW_TRACKING_PASSWORD",
+)
 SCRATCH = "/scratch"
 GPU = "nvidia.com/gpu"
 

@@ -3,6 +3,7 @@
 import os
 from datetime import UTC, datetime
 
+from svs.errors import UserError
 from svs.orchestration.context import RUN_ID, on_cluster, parse_settings
 from svs.orchestration.ending import conclude, failure
 from svs.orchestration.records import adopt_run, end_run, read_run
@@ -16,13 +17,16 @@ def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool
     """Record a run that KFP started. False if its schedule woke it at a time that is not the schedule's."""
     if not on_cluster():
         return True
-    if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
-        raise SystemExit(
-            f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "
-            "Add what is missing to the namespace's ConfigMap svs-services or Secret svs-secrets."
+    workspace, run_id = _connected()
+    try:
+        adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
+    except (UserError, ValueError) as error:
+        reason = (
+            f"The image cannot use these settings. {error}\n"
+            "Submit with the version of svs that the image was built from."
         )
-    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
-    adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
+        conclude(workspace, run_id, "failed", reason)
+        raise SystemExit(f"Error: {reason}") from None
     if not schedule:
         return True
     if not (found := read_schedules(workspace).get(schedule)):
@@ -43,8 +47,11 @@ def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool
 
 def finish() -> None:
     """Close the run's record, however its steps ended. It fails with the run, so a retry repeats it."""
-    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
-    run = read_run(workspace, run_id)
+    workspace, run_id = _connected()
+    try:
+        run = read_run(workspace, run_id)
+    except UserError:
+        raise SystemExit("Error: the prepare step did not start. Its pod shows why.") from None
     if "promote" in run.steps and run.steps["promote"].state == "succeeded":
         conclude(workspace, run_id, "succeeded")
     else:
@@ -56,3 +63,12 @@ def finish() -> None:
         )
     if (run := read_run(workspace, run_id)).state == "failed":
         raise SystemExit(f"Error: {run.error}")
+
+
+def _connected() -> tuple[Workspace, str]:
+    if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
+        raise SystemExit(
+            f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "
+            "Add what is missing to the namespace's ConfigMap svs-services or Secret svs-secrets."
+        )
+    return Workspace.current(), os.environ[RUN_ID]

@@ -4,6 +4,7 @@ import logging
 import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import lru_cache
 
 import sqlalchemy as sa
 
@@ -23,13 +24,19 @@ POLL_SECONDS = 5.0
 def start_due(workspace: Workspace, at: datetime) -> str | None:
     """Start the schedule that has waited longest, and return its run. While a run is under way, all wait."""
     with lock(workspace, "the schedules"):
-        local = [run for run in running_runs(workspace) if run.backend == "local"]
-        if any(get_run(workspace, run.id).state == "running" for run in local):
+        active = (s for s in read_schedules(workspace).values() if s.backend == "local" and not s.paused)
+        if not (due := min((s for s in active if s.is_due(at)), key=lambda s: s.served, default=None)):
             return None
-        for schedule in sorted(read_schedules(workspace).values(), key=lambda schedule: schedule.served):
-            if schedule.backend == "local" and not schedule.paused and take_turn(workspace, schedule, at):
-                return _start(workspace, schedule)
-    return None
+        for run in running_runs(workspace):
+            if run.backend == "local" and get_run(workspace, run.id).state == "running":
+                _say_once(f"{due.name} is due, and waits for the run {run.id} to end.")
+                return None
+        return _start(workspace, due) if take_turn(workspace, due, at) else None
+
+
+@lru_cache(maxsize=1)
+def _say_once(message: str) -> None:
+    log.info("%s", message)
 
 
 def _start(workspace: Workspace, schedule: Schedule) -> str:
@@ -52,7 +59,7 @@ def serve_schedules(workspace: Workspace, once: bool) -> Iterator[str]:
             if once:
                 raise
             run_id = None
-            log.warning("The schedules will be tried again: %s", error)
+            _say_once(f"The schedules cannot be read, and will be tried again: {error}")
         if run_id:
             yield run_id
         elif once:

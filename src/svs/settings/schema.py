@@ -176,8 +176,19 @@ class ServeSettings(Typed):
     drain_seconds: NonNegativeFloat = 120.0
 
 
-Quantity = Annotated[str, Field(pattern=r"^[1-9]\d*[MGT]i?$")]
-KubernetesName = Annotated[str, Field(pattern=r"^[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?$")]
+def _shaped(pattern: str, words: str) -> AfterValidator:
+    def check(text: str) -> str:
+        if not re.fullmatch(pattern, text, re.ASCII):
+            raise ValueError(f"should be {words}")
+        return text
+
+    return AfterValidator(check)
+
+
+Quantity = Annotated[str, _shaped(r"[1-9]\d*[MGT]i?", "a size such as 8Gi or 500Mi")]
+KubernetesName = Annotated[
+    str, _shaped(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", "lower-case letters, digits and '-'")
+]
 
 
 class PodSettings(Typed):
@@ -187,10 +198,12 @@ class PodSettings(Typed):
 
 
 class ClusterSettings(Typed):
-    image: Annotated[str, Field(pattern=r"^\w[\w.:/@-]*$")] | None = None
+    image: Annotated[str, _shaped(r"\w[\w.:/@-]*", "an image's name, such as registry/svs:1.0")] | None = None
     namespace: KubernetesName | None = None
     service_account: KubernetesName = "svs-pipeline"
-    pipeline_root: Annotated[str, Field(pattern=r"^(gs|s3|minio)://[^@?]+$")] | None = None
+    pipeline_root: (
+        Annotated[str, _shaped(r"(gs|s3|minio)://[^@?]+", "a plain gs:// or s3:// prefix")] | None
+    ) = None
     search_pods: Annotated[int, Field(ge=1, le=64)] = 2
     retries: NonNegativeInt = 2
     cache: bool = True

@@ -1,0 +1,262 @@
+import json
+import shutil
+from contextlib import contextmanager
+from datetime import UTC, datetime, timedelta
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from svs.orchestration import local, pod, webhook
+from svs.orchestration.context import Step
+from svs.orchestration.ending import conclude
+from svs.orchestration.plan import plan
+from svs.orchestration.runs import get_run, list_runs
+from svs.orchestration.scheduler import start_due
+from svs.orchestration.schedules import add_schedule, list_schedules, pause_schedule, resume_schedule
+from svs.orchestration.timetable import update_schedule
+from svs.registry.versions import get_version
+from svs.tracking.runs import client
+from tests.cluster.kfp_api import firings, serving
+from tests.cluster.kfp_fixtures import in_pod as in_pod
+from tests.cluster.kfp_fixtures import kfp as kfp
+from tests.cluster.services import wait_for
+from tests.commands import svs
+from tests.songs import song, write_song, write_source
+from tests.tiny import tiny, write_params
+
+SECRET = "T000/B000/s3cr3t"
+MONDAYS = "0 3 * * 1"
+# Five weeks in which both Europe and America change their clocks.
+START = datetime(2027, 3, 3, tzinfo=UTC)
+DATES = [(3, 8), (3, 15), (3, 22), (3, 29), (4, 5)]
+zones = pytest.mark.parametrize("zone", ["UTC", "Europe/Berlin", "America/New_York", "Asia/Kolkata"])
+
+
+def mondays_at_three(zone):
+    return [datetime(2027, month, day, 3, tzinfo=ZoneInfo(zone)) for month, day in DATES]
+
+
+def added(workspace, name="weekly", cron=MONDAYS, zone="UTC", **options):
+    """A schedule as if added at START."""
+    add_schedule(workspace, name, cron, zone, tiny(), **options)
+    update_schedule(workspace, name, served=START.isoformat())
+
+
+@pytest.fixture
+def _no_process(monkeypatch):
+    """Runs are recorded, and stay running until the test ends them."""
+    monkeypatch.setattr(local, "launch", lambda *_: None)
+
+
+@pytest.fixture
+def _shared_database(monkeypatch, workspace):
+    monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url)
+
+
+@contextmanager
+def listener(*statuses):
+    """A webhook's address, and the messages that reach it."""
+    heard, answers = [], iter(statuses)
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            assert self.path == f"/{SECRET}"
+            heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(next(answers, 200))
+            self.end_headers()
+
+        def log_message(self, *_):
+            pass
+
+    with serving(Handler) as server:
+        yield f"{server.url}/{SECRET}", heard
+
+
+@zones
+@pytest.mark.usefixtures("_no_process")
+def test_every_monday_at_three_means_that_on_this_machine(workspace, zone):
+    added(workspace, zone=zone)
+    daily = [START + timedelta(days=day, hours=12) for day in range(35)]
+    close = [
+        time.astimezone(UTC) + timedelta(seconds=s)
+        for time in mondays_at_three(zone)
+        for s in (-3600, -1, 0, 1, 3600)
+    ]
+    started = []
+    for moment in sorted(daily + close):
+        if run_id := start_due(workspace, moment):
+            started.append(moment)
+            conclude(workspace, run_id, "succeeded")
+    assert started == mondays_at_three(zone)
+    assert list_schedules(workspace)[0].next_times(5, START) == started
+
+
+@zones
+@pytest.mark.usefixtures("_shared_database")
+def test_every_monday_at_three_means_that_on_kfp(workspace, kfp, in_pod, zone):
+    added(workspace, zone=zone, backend="kfp")
+    [job] = kfp.recurringruns.values()
+    assert (int(job.max_concurrency), job.no_catchup) == (1, True)
+    started = []
+    for moment in firings(job.trigger.cron_schedule.cron, START, days=35):
+        run = kfp.trigger(job)
+        in_pod(run.run_id)
+        arguments = run.runtime_config.parameters
+        if pod.admit(arguments["settings"], arguments["schedule"], moment + timedelta(seconds=40)):
+            started.append(moment)
+            assert pod.admit(arguments["settings"], "weekly", moment + timedelta(minutes=2)), "a retried pod"
+        else:
+            pod.finish()
+            assert "not due" in get_run(workspace, run.run_id).note
+    assert started == mondays_at_three(zone)
+
+
+@pytest.mark.usefixtures("_no_process")
+def test_runs_never_overlap_and_missed_times_make_one_run(workspace):
+    added(workspace, "a")
+    added(workspace, "b")
+    later, order = START + timedelta(days=60), []
+    while run_id := start_due(workspace, later):
+        assert start_due(workspace, later) is None
+        order.append(get_run(workspace, run_id).schedule)
+        conclude(workspace, run_id, "succeeded")
+    assert order == ["a", "b"]
+
+
+@pytest.mark.usefixtures("_no_process")
+def test_a_pause_is_not_made_up_for(workspace):
+    add_schedule(workspace, "yearly", "0 0 29 2 *", "UTC", tiny())
+    update_schedule(workspace, "yearly", served="2020-01-01T00:00:00+00:00")
+    assert pause_schedule(workspace, "yearly").paused
+    assert start_due(workspace, datetime.now(UTC)) is None
+    [following] = resume_schedule(workspace, "yearly").next_times(1)
+    assert start_due(workspace, datetime.now(UTC)) is None
+    assert start_due(workspace, following)
+
+
+def test_a_schedule_whose_folder_is_gone_fails_its_run_and_says_so(workspace):
+    with listener() as (address, heard):
+        added(workspace, webhook=address)
+        update_schedule(
+            workspace, "weekly", folder=str(Path("gone").resolve()), served="2020-01-01T00:00:00+00:00"
+        )
+        done = svs("schedule", "run", "--once", status=1)
+    assert "gone" in done.err
+    assert [message["state"] for message in heard] == ["failed"]
+
+
+def test_the_commands_show_a_schedule_and_never_its_webhook():
+    address = f"http://127.0.0.1/{SECRET}"  # no run ends here, so it is never called
+    adding = ["schedule", "add", "weekly", "--cron", MONDAYS, "--timezone", "Europe/Berlin", "--webhook"]
+    said = [svs(*adding, f"htp://{SECRET}", status=2), svs(*adding, address), svs(*adding, address, status=2)]
+    said += [
+        svs("schedule", *command) for command in (["list"], ["list", "--json"], ["pause", "weekly", "--json"])
+    ]
+    assert "webhook: this is not" in said[0].err
+    assert "every Monday at 03:00 (Europe/Berlin)" in said[1].out
+    assert "already a schedule" in said[2].err
+    assert {datetime.fromisoformat(time).strftime("%a %H:%M") for time in said[4].json[0]["next_times"]} == {
+        "Mon 03:00"
+    }
+    assert said[5].json["paused"]
+    assert SECRET not in str(said)
+    svs("schedule", "remove", "weekly")
+    assert "no schedule 'weekly'" in svs("schedule", "resume", "weekly", status=2).err
+
+
+def test_a_schedule_on_kfp_is_added_whole_or_not_at_all(kfp, workspace, monkeypatch):
+    adding = ["schedule", "add", "weekly", "--cron", MONDAYS]
+    assert "SVS_DATABASE_URL" in svs(*adding, status=2).err
+    monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url)
+    assert "namespace other" in svs(*adding, "--namespace", "other", status=2).err
+    assert list_schedules(workspace) == []
+    svs(*adding, "--webhook", f"http://127.0.0.1/{SECRET}")
+    svs(*adding, status=2)
+    assert len(kfp.recurringruns) == 1
+    assert SECRET not in str(kfp.requests)
+
+
+@pytest.mark.usefixtures("_shared_database")
+def test_schedules_follow_their_recurring_runs_across_pages(kfp, workspace):
+    for name in "abcde":
+        added(workspace, name, backend="kfp")
+    jobs = dict(zip("abcde", kfp.recurringruns.values(), strict=True))
+    svs("schedule", "pause", "a")
+    jobs["c"].status = "DISABLED"  # in KFP's own interface
+    del kfp.recurringruns[jobs["d"].recurring_run_id]
+    assert [schedule.name for schedule in list_schedules(workspace) if schedule.paused] == ["a", "c", "d"]
+    assert start_due(workspace, START + timedelta(days=60)) is None
+
+    svs("schedule", "resume", "c")
+    svs("schedule", "remove", "d")
+    svs("schedule", "remove", "e")
+    assert [job.status for job in kfp.recurringruns.values()] == ["DISABLED", "ENABLED", "ENABLED"]
+    assert [schedule.name for schedule in list_schedules(workspace)] == ["a", "b", "c"]
+
+
+@pytest.mark.usefixtures("_no_process")
+@pytest.mark.parametrize(
+    ("statuses", "attempts", "warns"), [([503], 2, False), ([404], 1, True), ([500] * 3, 3, True)]
+)
+def test_the_webhook_hears_of_a_run_once(workspace, monkeypatch, caplog, statuses, attempts, warns):
+    monkeypatch.setattr(webhook, "WAITS", (0, 0, 0))
+    with listener(*statuses) as (address, heard):
+        added(workspace, webhook=address)
+        run_id = start_due(workspace, START + timedelta(days=7))
+        conclude(workspace, run_id, "failed", "<!channel> is silent.")
+        conclude(workspace, run_id, "cancelled")
+    assert [(message["run_id"], message["state"]) for message in heard] == [(run_id, "failed")] * attempts
+    assert "&lt;!channel&gt;" in heard[0]["text"]
+    assert ("webhook" in caplog.text, SECRET in caplog.text) == (warns, False)
+
+
+def test_on_a_cluster_an_alias_becomes_a_version_before_kfp_can_cache_it(workspace, in_pod):
+    mlflow, step = client(workspace), Step(workspace, tiny("train.init=champion"), "prepare", None)
+    mlflow.create_registered_model("svs")
+    in_pod("a run")
+    for version in ("1", "2"):
+        mlflow.create_model_version("svs", str(Path.cwd()))
+        mlflow.set_registered_model_alias("svs", "champion", version)
+        assert plan(step, "", "the same data", synthetic=False).train.init == version
+
+
+@pytest.mark.slow
+def test_a_schedule_trains_then_skips_and_then_fine_tunes_on_a_new_song(workspace, monkeypatch, tmp_path):
+    def run_due():
+        update_schedule(workspace, "weekly", served="2020-01-01T00:00:00+00:00")
+        [run] = svs("schedule", "run", "--once", "--json").json
+        return get_run(workspace, run["run_id"])
+
+    write_params("train.steps=80", "train.learning_rate=0.02", "search.trials=0")
+    source = write_source(Path("stems")).resolve()
+    with listener() as (address, heard):
+        svs(
+            "schedule",
+            "add",
+            "weekly",
+            "--cron",
+            MONDAYS,
+            "--data",
+            "stems",
+            "--fine-tune",
+            "--webhook",
+            address,
+        )
+        (tmp_path / "elsewhere").mkdir()
+        monkeypatch.chdir("elsewhere")
+        first, second = run_due(), run_due()
+        write_song(source / "train" / "a new song", song(7))
+        third = run_due()
+        shutil.rmtree(source)
+        update_schedule(workspace, "weekly", served="2020-01-01T00:00:00+00:00")
+        svs("schedule", "run", "--once", status=1)
+        wait_for(lambda: len(heard) == 4, "the webhook")
+
+    assert (second.state, list(second.steps), first.id in second.note) == ("skipped", ["prepare"], True)
+    assert third.result("register")["version"] == 2
+    assert get_version(workspace, "svs", 2).lineage.origin == "fine-tuned from 1"
+    assert [message["state"] for message in heard] == ["succeeded", "skipped", "succeeded", "failed"]
+    assert heard[0]["outcome"]["promoted"]
+    assert all(SECRET not in svs("runs", "logs", run.id).out for run in list_runs(workspace))
