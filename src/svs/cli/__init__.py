@@ -21,9 +21,11 @@ from svs.cli import (
     settings,
     stage,
     train,
+    workspace,
 )
 from svs.cli.output import fail, stderr
 from svs.errors import user_message
+from svs.tracking.attended import attended
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -36,6 +38,8 @@ app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(compare.compare)
 app.command()(settings.settings)
+app.command()(workspace.init)
+app.command()(workspace.gc)
 app.add_typer(data.app, name="data")
 app.add_typer(run.app, name="runs")
 app.add_typer(pipeline.app, name="pipeline")
@@ -84,7 +88,8 @@ def main() -> None:
     log.handlers, log.propagate = [_LogToConsole()], False
     log.setLevel(logging.INFO)
     try:
-        app()
+        with attended():
+            app()
     except Exception as error:
         if (message := user_message(error)) is None:
             raise

@@ -90,6 +90,11 @@ class Store:
                 ) from error
             self._install(incoming, version)
 
+    def drop_unreferenced(self) -> None:
+        """Empty DVC's cache of the files that no remaining version names."""
+        with self.repository() as repo:
+            repo.gc(workspace=True, force=True)
+
     def push(self, version: str, url: str) -> int:
         """Send the files that the remote `url` lacks, and count them."""
         with self._transfer(version, url, "send") as (repo, pointer):

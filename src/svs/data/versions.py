@@ -103,13 +103,16 @@ def open_version(workspace: Workspace, version: str) -> Corpus:
 
 def _restore(store: Store, version: str) -> None:
     workspace = store.workspace
-    if remote.has(workspace, version):
-        store.pull(version, remote.address(workspace))
-    elif store.pointer(version).exists():
-        store.check_out(version)
-    else:
+    if store.pointer(version).exists():
+        try:
+            return store.check_out(version)
+        except UserError:
+            if not remote.has(workspace, version):
+                raise
+    elif not remote.has(workspace, version):
         places = " or ".join(filter(None, [str(store.root), workspace.bucket]))
         raise UserError(f"The data version {version} is not in {places}. Prepare its source again.")
+    return store.pull(version, remote.address(workspace))
 
 
 def _checked_out(store: Store, version: str) -> Corpus | None:
@@ -119,6 +122,13 @@ def _checked_out(store: Store, version: str) -> Corpus | None:
     corpus = Corpus.open(folder, version)
     present = {f"songs/{path.name}" for path in (folder / "songs").iterdir()}
     return corpus if all(song.file in present for song in corpus.songs()) else None
+
+
+def forget_version(workspace: Workspace, version: str) -> None:
+    """Take a version out of the index, unless the bucket still has it. The caller holds the store's lock."""
+    if not remote.has(workspace, version):
+        with transaction(workspace) as db:
+            db.execute(_index.delete().where(_index.c.version == version))
 
 
 def _key(manifest: Manifest) -> str:

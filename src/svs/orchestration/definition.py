@@ -15,10 +15,14 @@ from svs.settings import Settings
 from svs.storage.files import atomic_file
 
 
-def load_pipeline(**options: Any) -> Any:
-    """`pipeline.py`'s pipeline: from inside the package where a wheel put it, or else from the checkout."""
+def definition_folder() -> Path:
+    """Where `pipeline.py` is: inside the package where a wheel put it, or else in the checkout."""
     package = Path(__file__).parents[1]
-    folder = next(f for f in (package / "_definition", package.parents[1]) if (f / "pipeline.py").is_file())
+    return next(f for f in (package / "_definition", package.parents[1]) if (f / "pipeline.py").is_file())
+
+
+def load_pipeline(**options: Any) -> Any:
+    folder = definition_folder()
     sys.path.insert(0, str(folder))
     try:
         return importlib.import_module("pipeline").define(**options)
@@ -67,7 +71,7 @@ def compiled(settings: Settings) -> Iterator[Path]:
 def _check_reachable(settings: Settings) -> None:
     """Refuse what is on this machine's disk alone: a pod would fail on it, minutes later."""
     source, start = settings.data.source, settings.train.init
-    if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{6,}(\.dir)?", source):
+    if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
         raise UserError(
             f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
             "`svs data prepare` made and `svs data push` sent to the bucket."

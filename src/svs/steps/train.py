@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 class Trained(Strict):
     model: Path
+    key: str  # of its checkpoint
     steps: int
     world_size: int
     valid_sdr: float | None
@@ -81,6 +82,7 @@ def train(
     save_model(model, out)
     return Trained(
         model=out,
+        key=key,
         steps=state.step,
         world_size=state.world_size,
         valid_sdr=state.best_sdr,

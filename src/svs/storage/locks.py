@@ -80,6 +80,12 @@ def is_held(workspace: Workspace, name: str) -> bool:
     return held is not None and _is_alive(held)
 
 
+@despite_outages
+def held_locks(workspace: Workspace) -> list[str]:
+    with transaction(workspace) as db:
+        return [held.name for held in db.execute(_locks.select()).all() if _is_alive(held)]
+
+
 def _is_alive(held: sa.Row) -> bool:
     return held.expires > time.time() and not has_died(held.process)
 
