@@ -39,6 +39,7 @@ class Driver:
     def __init__(self, kfp, folder, sources, image):
         self.kfp, self.folder, self.sources, self.image = kfp, folder, sources, image
         self.pods, self._cache, self._threads, self._processes = [], {}, [], []
+        self.artifacts = {}  # the newest, by task and name
         kfp.on_start = self._start
 
     def wait(self):
@@ -159,6 +160,7 @@ class Driver:
             stored = self.folder / f"artifact-{uuid.uuid4().hex}"
             _copy(disk / "out" / key, stored)
             outputs[key] = artifact | told["artifacts"][key]["artifacts"][0] | {"uri": str(stored)}
+            self.artifacts[name, key] = outputs[key]
         return outputs
 
     def _environment(self, run, component, container, disk):
@@ -170,6 +172,8 @@ class Driver:
             values = {k: re.sub(f"^{mount['mountPath']}", str(volume), v) for k, v in values.items()}
         namespace = self.kfp.experiments[run.experiment_id].namespace
         fields = {"metadata.labels['pipeline/runid']": run.run_id, "metadata.namespace": namespace}
+        notes = pod["podMetadata"]["annotations"]
+        fields |= {f"metadata.annotations['{key}']": value for key, value in notes.items()}
         values |= {field["name"]: fields[field["fieldPath"]] for field in pod["fieldPathAsEnv"]}
         for kind in ("configMap", "secret"):
             for use in pod[f"{kind}AsEnv"]:

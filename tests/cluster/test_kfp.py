@@ -1,7 +1,9 @@
 """svs through the real `kfp.Client`, against the stand-in API. Pods run in test_rehearsal.py."""
 
 import json
+import logging
 import socket
+import threading
 from pathlib import Path
 
 import kfp_server_api as api
@@ -17,6 +19,7 @@ from svs.orchestration.definition import pipeline_arguments
 from svs.orchestration.runs import get_run, list_runs, run_log, start_run
 from tests.cluster.kfp_fixtures import in_pod as in_pod
 from tests.cluster.kfp_fixtures import kfp as kfp
+from tests.cluster.services import postgres
 from tests.commands import svs
 from tests.tiny import tiny
 
@@ -243,3 +246,18 @@ def test_a_pod_says_what_it_lacks(workspace, kfp, in_pod, monkeypatch):
     monkeypatch.delenv("SVS_BUCKET")
     with pytest.raises(SystemExit, match="no SVS_BUCKET"):
         pod.admit(tiny().model_dump_json(), "")
+
+
+@pytest.mark.slow
+def test_a_step_and_its_log_outlast_a_restart_of_postgres(workspace, in_pod, monkeypatch):
+    with postgres() as database:
+        in_pod("a-run")
+        monkeypatch.setenv("SVS_DATABASE_URL", database.environment["SVS_DATABASE_URL"])
+        assert pod.admit(settings := tiny().model_dump_json(), "")
+        with running("search", settings):
+            database.stop()
+            (restart := threading.Timer(2, database.start)).start()
+            logging.getLogger("svs.search").info("said during the outage")
+        restart.join()
+        assert get_run(workspace, "a-run").steps["search"].state == "succeeded"
+        assert "said during the outage" in run_log(workspace, "a-run")

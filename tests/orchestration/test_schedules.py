@@ -212,6 +212,7 @@ def test_the_webhook_hears_of_a_run_once(workspace, monkeypatch, caplog, statuse
     assert ("webhook" in caplog.text, SECRET in caplog.text) == (warns, False)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_an_alias_becomes_a_version_before_kfp_can_cache_it(workspace, in_pod):
     mlflow, step = client(workspace), Step(workspace, tiny("train.init=champion"), "prepare", None)
     mlflow.create_registered_model("svs")

@@ -17,10 +17,15 @@ SECRETS = (
     "MLFLOW_TRACKING_PASSWORD",
 )
 SCRATCH = "/scratch"
+THREADS = "svs/threads"
 GPU = "nvidia.com/gpu"
 
 # KFP's cache key includes a pod's literal environment, so what differs between runs is read off the pod.
-POD_FIELDS = {"SVS_RUN_ID": "metadata.labels['pipeline/runid']", "SVS_NAMESPACE": "metadata.namespace"}
+POD_FIELDS = {
+    "SVS_RUN_ID": "metadata.labels['pipeline/runid']",
+    "SVS_NAMESPACE": "metadata.namespace",
+    "OMP_NUM_THREADS": f"metadata.annotations['{THREADS}']",
+}
 
 
 def image_of(cluster: ClusterSettings) -> str:
@@ -51,7 +56,7 @@ def _size(task: dsl.PipelineTask, pod: PodSettings) -> None:
     task.set_cpu_request(f"{max(round(pod.cpus * 1000), 1)}m")
     task.set_memory_request(pod.memory).set_memory_limit(pod.memory)
     # Left alone, PyTorch starts a thread for each core of the node.
-    task.set_env_variable("OMP_NUM_THREADS", str(max(int(pod.cpus), 1)))
+    kubernetes.add_pod_annotation(task, THREADS, str(max(int(pod.cpus), 1)))
     if pod.gpus:
         task.set_accelerator_type(GPU).set_accelerator_limit(pod.gpus)
         kubernetes.add_toleration(task, GPU, "Exists", effect="NoSchedule")

@@ -6,6 +6,7 @@ from contextlib import contextmanager, suppress
 
 import sqlalchemy as sa
 
+from svs.storage import outages
 from svs.storage.database import metadata, now, transaction
 from svs.workspace import Workspace
 
@@ -26,9 +27,11 @@ class _ToDatabase(logging.Handler):
         self._workspace, self._row, self._count = workspace, {"run": run_id, "step": step}, 0
 
     def emit(self, record: logging.LogRecord) -> None:
+        if record.name == outages.log.name:  # storing it would meet the same outage, and log it again
+            return
         self._count += 1
         line = {"time": now(), "number": self._count, "text": self.format(record).replace("\0", "")}
-        with suppress(sa.exc.DBAPIError), transaction(self._workspace) as db:  # the pod's own log has it too
+        with suppress(sa.exc.DBAPIError, outages.UnreachableError), transaction(self._workspace) as db:
             db.execute(_lines.insert().values(self._row | line))
 
 

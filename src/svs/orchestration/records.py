@@ -11,6 +11,7 @@ import sqlalchemy as sa
 from svs.errors import UserError
 from svs.settings import Settings, Strict
 from svs.storage.database import metadata, now, transaction
+from svs.storage.outages import despite_outages
 from svs.workspace import Workspace
 
 STEPS = ("prepare", "search", "train", "evaluate", "register", "promote")
@@ -155,6 +156,7 @@ def end_run(workspace: Workspace, run_id: str, state: State, error: str | None =
     return True
 
 
+@despite_outages
 def start_step(workspace: Workspace, run_id: str, name: str, inputs: str | None = None) -> None:
     with transaction(workspace) as db:
         db.execute(_steps.delete().where(_steps.c.run == run_id, _steps.c.name == name))
@@ -175,6 +177,7 @@ def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs
             db.execute(_steps.insert().values({**earlier[name]._mapping, **again}))
 
 
+@despite_outages
 def update_step(workspace: Workspace, run_id: str, name: str, **values: Any) -> None:
     running = (_steps.c.run == run_id) & (_steps.c.name == name) & (_steps.c.state == "running")
     with transaction(workspace) as db:
