@@ -42,16 +42,14 @@ def evaluate(
     with working("evaluate"):
         found = evaluate_step(workspace, settings, version, out, model=model, estimates=estimates)
 
-    metrics = next(iter(found.scores.values()))
-    rows = [
-        [stem, *scores.values(), found.floor[stem]["SDR"], found.ceiling[stem]["SDR"]]
-        for stem, scores in found.scores.items()
-    ]
+    lines = [(metric, found.scores, metric) for metric in next(iter(found.scores.values()))]
+    lines[1:1] = [("  floor", found.floor, "SDR"), ("  ceiling", found.ceiling, "SDR")]
+    rows = [[label, *(scores[stem][metric] for stem in found.scores)] for label, scores, metric in lines]
     tracks = f"{found.tracks} {found.split} track{'s' * (found.tracks != 1)}"
     emit(
         as_json,
         {**found.model_dump(), "report": out / REPORT},
         f"Scores of {tracks}{synthetic_note(found.synthetic)} (engine: {found.engine}):",
-        table(["stem", *metrics, "floor", "ceiling"], rows),
+        table(["", *found.scores], rows),
         f"Report: {out / REPORT}",
     )
