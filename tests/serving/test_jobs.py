@@ -1,3 +1,4 @@
+import select
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -70,6 +71,13 @@ def test_a_stalled_upload_gets_408(server, monkeypatch):
     with server.client.begin(encoded(), share=0.5) as connection:
         assert connection.recv(12) == b"HTTP/1.1 408"
         assert_freed(server)
+
+
+def test_an_upload_that_only_drips_gets_408(server, monkeypatch):
+    monkeypatch.setattr(jobs, "STALL_SECONDS", 0.5)
+    with server.client.begin(encoded(), share=0.01) as connection:
+        until(lambda: connection.send(b"0") and select.select([connection], [], [], 0)[0], 10)
+        assert connection.recv(12) == b"HTTP/1.1 408"
 
 
 def test_a_client_that_does_not_read_its_reply_loses_its_slot(server, model, monkeypatch, caplog):

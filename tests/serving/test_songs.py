@@ -53,7 +53,7 @@ def test_a_stem_that_would_clip_comes_as_float_and_says_so(server):
         ("../../up.wav", '="up.vocals.wav"'),
         ("C:\\music\\a.wav", '="a.vocals.wav"'),
         ("-i;$(x).wav", '="i___x_.vocals.wav"'),
-        ('a"\r\nX-B: c.wav', "*=utf-8''a_22_0D_0AX-B_%20c.vocals.wav"),
+        ('a"\r\nX-B: c.wav', '="a_22_0D_0AX-B_ c.vocals.wav"'),
         ("歌.wav", "*=utf-8''%E6%AD%8C.vocals.wav"),
         ("x" * 3000, f'="{"x" * 60}.vocals.wav"'),
     ],

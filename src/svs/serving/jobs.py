@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
@@ -22,6 +22,7 @@ from svs.settings.schema import ServeSettings
 T = TypeVar("T")
 
 STALL_SECONDS = 30.0  # a client that sends or takes nothing for this long loses its slot
+MIN_BYTES_A_SECOND = 10_000  # as does one whose upload falls that long behind this pace
 # A small file can unpack to 32 channels at 384 kHz, so the limit on duration holds in full only up to this.
 SAMPLES_A_SECOND = 2 * 192_000
 
@@ -66,7 +67,8 @@ class Slots:
         turn = self._threads.submit(timed)
         result, hang_up = asyncio.wrap_future(turn), asyncio.create_task(_hang_up(request))
         try:
-            await asyncio.wait([result, hang_up], return_when=asyncio.FIRST_COMPLETED)
+            either: list[asyncio.Future[Any]] = [result, hang_up]
+            await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if result.done():
                 return result.result()
             raise ClientDisconnect
@@ -105,13 +107,14 @@ async def limited_body(request: Request, megabytes: float) -> AsyncIterator[byte
         raise too_large
     if headers.get("content-encoding", "identity") != "identity":
         raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
-    pieces, size = request.stream(), 0
+    pieces, size, started = request.stream(), 0, time.monotonic()
     while True:
+        behind = max(0.0, time.monotonic() - started - size / MIN_BYTES_A_SECOND)
         try:
-            async with asyncio.timeout(STALL_SECONDS):
+            async with asyncio.timeout(STALL_SECONDS - behind):
                 piece = await anext(pieces, None)
         except TimeoutError:
-            raise HTTPException(408, f"Nothing came for {STALL_SECONDS:g} s. Send it again.") from None
+            raise HTTPException(408, "The upload has stalled. Send it again.") from None
         if piece is None:
             return
         if (size := size + len(piece)) > megabytes * 1e6:

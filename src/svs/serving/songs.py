@@ -64,8 +64,9 @@ async def separate(job: TheJob, options: Annotated[Options, Query()]) -> Downloa
         return _zipped(paths, job.folder / "stems.zip") if stem is None else paths[0], files.warnings
 
     path, warnings = await job.run(work)
-    headers = {"X-Warning": quote(" ".join(warnings), safe=" ,")} if warnings else None
-    return Download(path, headers=headers, media_type=MEDIA_TYPES[path.suffix], filename=title + path.name)
+    headers = {"X-Warning": quote(" ".join(warnings), safe=" ,")} if warnings else {}
+    headers["Content-Disposition"] = _attachment(title + path.name)
+    return Download(path, headers=headers, media_type=MEDIA_TYPES[path.suffix])
 
 
 def _title(upload_name: str) -> str:
@@ -73,6 +74,12 @@ def _title(upload_name: str) -> str:
     stem = PurePosixPath(upload_name.replace("\\", "/")).stem
     plain = re.sub(r"[^\w .-]", "_", stem).lstrip(".- ")[:60]
     return f"{plain}." if plain else ""
+
+
+def _attachment(name: str) -> str:
+    """In ASCII, which is all that curl reads, and in full where that differs."""
+    plain = re.sub(r"[^A-Za-z0-9 .-]", "_", name)
+    return f'attachment; filename="{plain}"' + ("" if plain == name else f"; filename*=utf-8''{quote(name)}")
 
 
 def _zipped(paths: list[Path], target: Path) -> Path:

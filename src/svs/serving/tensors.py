@@ -66,11 +66,12 @@ def read_request(path: Path, json_bytes: int) -> tuple[InferenceRequest, Samples
             fault = error.errors(include_input=False)[0]
             place = ".".join(map(str, fault["loc"])) or "The request"
             raise UserError(f"{place}: {fault['msg']}. The inputs are {AUDIO} and {RATE}.") from None
-    sizes = [tensor.parameters and tensor.parameters.binary_data_size for tensor in request.inputs]
+    sizes = [tensor.parameters.binary_data_size if tensor.parameters else None for tensor in request.inputs]
     if json_bytes + sum(filter(None, sizes)) != path.stat().st_size:
         raise UserError("The body's length is not that of its JSON and its tensors. Check binary_data_size.")
 
-    arrays, offset = {}, json_bytes
+    arrays: dict[str, np.ndarray] = {}
+    offset = json_bytes
     for tensor, size in zip(request.inputs, sizes, strict=True):
         arrays[tensor.name] = _array(tensor, path, offset, size)
         tensor.data, offset = None, offset + (size or 0)
