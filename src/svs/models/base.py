@@ -3,14 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
 from svs.models.provenance import Provenance
 from svs.settings.strict import Strict, Typed
+
+MAX_COUNT = 64
+MAX_SIZE = 65_536
+
+Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]  # of blocks or layers
 
 
 class Signature(Strict):
@@ -25,7 +30,14 @@ class Signature(Strict):
 class ModelConfig(Typed):
     """A family's settings: the keys under `model` in `params.yaml`. Every one has a default."""
 
-    wiener_iterations: NonNegativeInt = 0
+    wiener_iterations: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 0
+
+    @field_validator("*")
+    @classmethod
+    def _is_within_limits(cls, value: Any) -> Any:
+        if isinstance(value, int) and value > MAX_SIZE:
+            raise ValueError(f"{value:,} is over the limit: use {MAX_SIZE:,} or less")
+        return value
 
 
 @dataclass(frozen=True)

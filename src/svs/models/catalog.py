@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from svs.errors import lookup
+from svs.errors import UserError, lookup
 from svs.models import families as package
 from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
 from svs.settings import validate
@@ -18,6 +18,8 @@ from svs.settings.schema import AugmentSettings
 from svs.settings.strict import spelled
 
 Family = type[SeparationModel[Any]]
+
+MAX_PARAMETERS = 1_000_000_000  # ten times the largest preset
 
 # The papers count parameters for stereo and one target.
 STEREO_VOCALS = Signature(sample_rate=44_100, channels=2, stems=["vocals"])
@@ -71,14 +73,22 @@ def complete_section(section: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def build_model(section: Mapping[str, Any], signature: Signature) -> SeparationModel[Any]:
-    family, config = check_model(section)
-    return family(config, signature)
+    outline = outline_model(section, signature)
+    return type(outline)(outline.config, signature)
 
 
 def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCALS) -> SeparationModel[Any]:
     """The model with shapes but no weights: enough to check and count it, at no cost in memory."""
-    with torch.device("meta"):
-        return build_model(section, signature)
+    family, config = check_model(section)
+    try:
+        with torch.device("meta"):
+            outline = family(config, signature)
+        if outline.count_parameters() <= MAX_PARAMETERS:
+            return outline
+    except RuntimeError as error:
+        if "overflow" not in str(error):
+            raise
+    raise UserError(f"model: it would have over {MAX_PARAMETERS:,} parameters. Use a smaller width or depth.")
 
 
 def preset_layer(name: str, setting: str) -> Layer:

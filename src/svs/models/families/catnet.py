@@ -16,7 +16,7 @@ import torch
 from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.models.base import Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import conv_layer
 from svs.models.spectral import Compression, Seconds, SpectralConfig, check_halvings, compress, pad_planes
 
@@ -27,11 +27,11 @@ class CatNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
     branches: Literal["both", "spectrogram", "waveform"] = "both"
-    depth: PositiveInt = 4  # encoder blocks; each has twice the channels of the one before
+    depth: Count = 4  # encoder blocks; each has twice the channels of the one before
     width: PositiveInt = 8
     wave_depth: Annotated[int, Field(ge=1, le=8)] = 3
     wave_width: PositiveInt = 4
-    layers: PositiveInt = 2  # convolutions in a block
+    layers: Count = 2  # convolutions in a block
     objective: Literal["waveform", "spectrogram"] = "waveform"  # what the native loss compares
     compression: Compression = 0.3
     seconds: Seconds = 0.496

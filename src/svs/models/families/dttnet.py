@@ -11,11 +11,11 @@ import math
 from typing import Annotated, Literal, Self
 
 import torch
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
-from svs.models.base import Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.base import MAX_COUNT, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Residual, conv_layer
 from svs.models.spectral import Compression, SpectralConfig, compress, pad_planes
 
@@ -25,12 +25,12 @@ CHANNELS_IN_A_GROUP = 16
 class DTTNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the preset."""
 
-    depth: PositiveInt = 5  # blocks, the middle one included
+    depth: Count = 5  # blocks, the middle one included
     width: PositiveInt = 8  # and so many more at each level
-    layers: PositiveInt = 1  # convolutions on either side of a block's TDF
+    layers: Count = 1  # convolutions on either side of a block's TDF
     tdf_bottleneck: PositiveInt = 8
     heads: PositiveInt = 1
-    rounds: NonNegativeInt = 1  # of one LSTM along time and one along frequency
+    rounds: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 1  # of one LSTM along time and one along frequency
     bins: PositiveInt | None = None  # the lowest so many are separated, and the rest left silent; None: all
     output: Literal["complex", "mask"] = "mask"
     compression: Compression = 0.3

@@ -12,31 +12,26 @@ import torch
 from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.audio.stft import STFT
 from svs.errors import UserError
-from svs.models.base import ModelConfig, Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
+from svs.models.spectral import Compression, SpectralConfig, compress, with_phase
 
 Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
 
 TIME_DISTRIBUTED = {"tdf", "tdc"}
 MAX_TIME_HALVINGS = 4
-AUTO_WINDOW_SECONDS = 0.064
-EPSILON = 1e-8
 
 
-class UNetConfig(ModelConfig):
+class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
     block: Block | list[Block] = "tfc-tdf"  # a list has one type a level, from the outside to the middle
-    depth: PositiveInt = 7
+    depth: Count = 7
     width: PositiveInt = 16
-    layers: PositiveInt = 1
+    layers: Count = 1
     output: Literal["complex", "magnitude", "mask"] = "mask"
-    compression: Annotated[float, Field(gt=0, le=1)] = 0.3
-    normalize: bool = True
-    n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None
-    hop: PositiveInt | None = None
+    compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
     fold: PositiveInt = 2  # neighbouring bins that the first layer takes as one: as many times less work
     sampling: Literal["auto", "frequency", "none"] = "auto"
@@ -44,7 +39,7 @@ class UNetConfig(ModelConfig):
     kernel_frequency: PositiveInt = 3
     tdf_bottleneck: PositiveInt | None = 16
     tdf_bias: bool = True
-    rnn_layers: PositiveInt = 1
+    rnn_layers: Count = 1
     rnn_bidirectional: bool = True
     rnn_bottleneck: PositiveInt = 16
     rnn_residual: bool = True
@@ -184,16 +179,13 @@ class UNet(SeparationModel[UNetConfig]):
 
     def __init__(self, config: UNetConfig, signature: Signature) -> None:
         super().__init__(config, signature)
-        n_fft = config.n_fft or 2 ** round(math.log2(AUTO_WINDOW_SECONDS * signature.sample_rate))
-        hop = config.hop or n_fft // 4
-        if hop > n_fft // 2:
-            raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
+        self.stft = config.stft(signature.sample_rate)
+        n_fft = self.stft.n_fft
         if n_fft // 2 % (config.fold * math.prod(bins for _, bins in config.strides)):
             raise UserError(
                 f"model: {n_fft // 2} frequency bins, taken {config.fold} at a time, cannot be halved "
                 f"{config.levels} times. Use a smaller depth or fold, or a larger n_fft."
             )
-        self.stft = STFT(n_fft, hop)
         planes = signature.channels * (1 if config.output == "magnitude" else 2)
         self.network = SpectrogramUNet(config, planes, planes * len(signature.stems), n_fft // 2)
         if config.output == "mask":
@@ -225,24 +217,18 @@ class UNet(SeparationModel[UNetConfig]):
     def _estimate(self, mixture: Tensor) -> Tensor:
         """`(batch, channels, samples)` to complex `(batch, stems, channels, bins, frames)`."""
         config, spectrum = self.config, self.stft(mixture)
-        level = mixture.new_ones(len(mixture), 1, 1, 1)
-        if config.normalize:
-            level = level * (mixture.square().mean((1, 2)).sqrt() + EPSILON).view(-1, 1, 1, 1)
-        features = spectrum / level
-        if config.compression != 1:
-            features = features * (features.abs() + EPSILON) ** (config.compression - 1)
+        level = config.level(mixture)[..., None]
+        features = compress(spectrum / level, config.compression)
 
         if config.output == "magnitude":
             magnitude = self._stems(features.abs()).relu() ** (1 / config.compression) * level[:, None]
-            return torch.polar(magnitude, spectrum.angle()[:, None].expand_as(magnitude))
+            return with_phase(magnitude, spectrum)
         # Complex as channels: left real, left imaginary, right real, right imaginary.
         planes = self._stems(torch.view_as_real(features).movedim(-1, 2).flatten(1, 2))
         estimate = torch.complex(planes[:, :, 0::2], planes[:, :, 1::2])
         if config.output == "mask":
             return estimate * spectrum[:, None]
-        if config.compression != 1:
-            estimate = estimate * (estimate.abs() + EPSILON) ** (1 / config.compression - 1)
-        return estimate * level[:, None]
+        return compress(estimate, 1 / config.compression) * level[:, None]
 
     def _stems(self, planes: Tensor) -> Tensor:
         """`(batch, planes, bins, frames)` to float32 `(batch, stems, planes, bins, frames)`."""

@@ -20,7 +20,7 @@ from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
-from svs.models.base import Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.spectral import (
     Compression,
     SpectralConfig,
@@ -43,7 +43,7 @@ class YNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
     branches: Literal["both", "spectrogram", "waveform"] = "both"
-    depth: PositiveInt = 4  # encoder layers; each has twice the channels of the one before
+    depth: Count = 4  # encoder layers; each has twice the channels of the one before
     width: PositiveInt = 8
     output: Literal["mask", "direct"] = "mask"
     activation: Literal["hardtanh", "sigmoid", "relu", "threshold"] = "hardtanh"
