@@ -9,6 +9,7 @@ from svs.data.sources.download import DOWNLOADS
 from svs.data.versions import list_versions, version_named
 from svs.errors import UserError, lookup
 from svs.orchestration.records import Backend
+from svs.settings import Settings
 from svs.workspace import Workspace
 
 PATH = "path"  # the choice that stands for what is typed beside it
@@ -30,6 +31,12 @@ def source_choices(workspace: Workspace) -> dict[str, str]:
         **version_choices(workspace),
         **{name: f"{name} (downloads {found.size / 1e9:.1f} GB)" for name, found in DOWNLOADS.items()},
     }
+
+
+def usual_source(workspace: Workspace, settings: Settings) -> str:
+    """The settings' source, unless that is synthetic and the workspace has seen real songs."""
+    real = (version.source for version in list_versions(workspace) if not version.synthetic)
+    return next(real, SYNTHETIC) if settings.data.source == SYNTHETIC else settings.data.source
 
 
 def source_fields(source: str, choices: Mapping[str, str]) -> dict[str, str]:

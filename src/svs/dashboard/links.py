@@ -15,13 +15,13 @@ def _base(address: str | None) -> str | None:
 
 
 def mlflow(workspace: Workspace, *parts: object) -> str | None:
-    base = _base(os.environ.get("SVS_MLFLOW_URL") or workspace.tracking_uri)
+    base = _base(os.environ.get("SVS_MLFLOW_UI_URL") or workspace.tracking_uri)
     path = "/".join(quote(str(part), safe="") for part in parts)
     return f"{base}/#/{path}" if base and all(parts) else None
 
 
 def optuna_dashboard(study_id: int | None) -> str | None:
-    base = _base(os.environ.get("SVS_OPTUNA_DASHBOARD_URL"))
+    base = _base(os.environ.get("SVS_OPTUNA_UI_URL"))
     return f"{base}/dashboard/studies/{study_id}" if base and study_id is not None else None
 
 

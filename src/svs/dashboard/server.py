@@ -20,7 +20,8 @@ def serve(site: Site, door: Door, host: str, port: int) -> None:
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     listener, url = listen(host, port)
     with listener:
-        client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
+        if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one
+            client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
         server = http_server(site, door)
         signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
         log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)

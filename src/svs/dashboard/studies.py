@@ -23,7 +23,7 @@ from svs.tracking.runs import EXPERIMENT, client
 from svs.workspace import Workspace
 
 CURVES = 5  # trials drawn together
-FOR_IMPORTANCE = 4  # complete trials; fewer say nothing
+FOR_IMPORTANCE = 3  # complete trials; fewer say nothing
 
 _reading = threading.Lock()  # the pages' threads share a study's cache of trials
 

@@ -64,6 +64,14 @@ def song_key(song: Song) -> str:
     return fingerprint(song.digest, song.name)
 
 
+def uploads(workspace: Workspace) -> dict[str, str]:
+    """The titles of the songs that are kept without a reference, by key."""
+    songs = [
+        path.name for path in workspace.folder("cache", "listen").iterdir() if not (path / REFERENCE).exists()
+    ]
+    return {song: take.title for song in songs if (take := read_take(workspace, song, MIXTURE))}
+
+
 def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> None:
     with _working, atomic_folder(_room_for(workspace, key)) as draft, closing(audio.blocks()) as blocks:
         with spool(draft, audio.header.rate, audio.header.channels) as held:

@@ -92,7 +92,7 @@ def listen(
             if CHAMPION not in v.aliases
         },
         challenger=models.get("Challenger"),
-        songs={key: one.name for key, one in songs.items()} | playing,
+        songs=takes.uploads(workspace) | {key: one.name for key, one in songs.items()} | playing,
         song=song,
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
         rows=rows,

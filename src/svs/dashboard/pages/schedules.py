@@ -12,6 +12,7 @@ from svs.dashboard.choices import (
     chosen_source,
     source_choices,
     source_fields,
+    usual_source,
 )
 from svs.dashboard.guard import Posted
 from svs.dashboard.rendering import page, see
@@ -26,7 +27,7 @@ router = APIRouter(prefix="/schedules")
 
 @router.get("")
 def all_schedules(request: Request, site: TheSite) -> Response:
-    source = source_fields(site.settings().data.source, source_choices(site.workspace))
+    source = source_fields(usual_source(site.workspace, site.settings()), source_choices(site.workspace))
     return _shown(request, site, BLANK | source, {})
 
 

@@ -1,0 +1,183 @@
+"""The dashboard as people use it: its own process, the real pipeline, and Chromium."""
+
+import re
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from urllib.parse import urlsplit
+
+import psutil
+import pytest
+from axe_playwright_python.sync_playwright import Axe
+from playwright.sync_api import expect, sync_playwright
+
+from svs.data.versions import list_versions
+from svs.orchestration.runs import cancel_run, list_runs
+from svs.registry.versions import aliased_version
+from tests.dashboard.stock import MARKUP, add_version, addresses, write_songs
+from tests.tiny import tiny, write_params
+
+pytestmark = pytest.mark.slow
+
+PATIENCE_MS = 600_000  # for a run, on a busy machine
+HEARD = "[...document.querySelectorAll('audio')].find(audio => !audio.muted)"
+
+
+@contextmanager
+def dashboard():
+    command = [sys.executable, "-m", "svs", "dashboard", "--port", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield next(found[0] for line in process.stderr if (found := re.search(r"http://\S+", line)))
+        finally:
+            process.terminate()
+    assert process.returncode == 0
+
+
+@pytest.fixture
+def page(workspace):
+    """A page that must log no error, open no alert, and ask nothing of another host."""
+    chromium = shutil.which("chromium") or pytest.skip("Chromium is not installed")
+    faults, hosts = [], set()
+    write_params()
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium).new_page()
+        page.set_default_timeout(90_000)
+        expect.set_options(timeout=90_000)
+        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+        page.on("pageerror", faults.append)
+        page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
+        page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
+        yield page
+    for run in list_runs(workspace):
+        cancel_run(workspace, run.id)
+    assert faults == []
+    assert hosts - {None} == {"127.0.0.1"}
+
+
+def press(page, *buttons):
+    for name in buttons:
+        page.get_by_role("button", name=name, exact=True).click()
+
+
+def go(page, section):
+    page.get_by_role("banner").get_by_role("link", name=section).click()
+
+
+def serious_findings(page):
+    found = Axe().run(page).response["violations"]
+    serious = [one for one in found if one["impact"] in ("serious", "critical")]
+    return [(page.url, one["id"], node["html"]) for one in serious for node in one["nodes"]]
+
+
+def processes_of(run_id):
+    found = psutil.process_iter(["environ"])
+    return [process for process in found if (process.info["environ"] or {}).get("SVS_RUN_ID") == run_id]
+
+
+def test_the_whole_job_from_an_empty_workspace(page, workspace, tmp_path):
+    with dashboard() as address:
+        page.goto(address)
+        assert serious_findings(page) == []
+        search_and_watch(page, write_songs(tmp_path))
+        add_version(workspace, tiny(), list_versions(workspace)[0].version, 150)
+        listen(page)
+        promote_and_roll_back(page, workspace)
+        add_a_schedule(page)
+
+        go(page, "New search")
+        page.get_by_label("Steps a trial").fill("1000000")
+        press(page, "Start the search")
+        expect(page.locator("#trials .badge", has_text="running")).to_be_visible(timeout=PATIENCE_MS)
+        assert serious_findings(page) == []
+        run_id = page.url.rpartition("/")[2]
+        page.goto("about:blank")
+
+    with dashboard() as address:  # the run has outlived the first
+        page.goto(f"{address}/runs/{run_id}")
+        assert len(processes_of(run_id)) >= 3  # the pipeline, its step and a worker
+        press(page, "Cancel run", "Stop it")
+        expect(page.locator("#state")).to_have_text("cancelled")
+        assert processes_of(run_id) == []
+
+
+def search_and_watch(page, source):
+    page.get_by_role("link", name="Use my own stems").click()
+    page.get_by_label("Path", exact=True).fill(str(source))
+    page.get_by_label("Depths").fill("3, 4")
+    expect(page.locator("#depths-error")).to_contain_text("even")
+    expect(page.get_by_label("Depths")).to_be_focused()
+    page.get_by_label("Depths").fill("3")
+    page.get_by_label("TDC-RNN").uncheck()
+    page.get_by_label("Steps for the winner").fill("40")
+    expect(page.locator("#command")).to_contain_text(re.compile(r"tfc-tdf\].*train.steps=40", re.S))
+    press(page, "Start the search")
+
+    expect(page.locator("#state")).to_have_text("running")
+    expect(page.locator("#trials tbody tr")).to_have_count(0)
+    page.evaluate("window.neverReloaded = true")
+    expect(page.locator("#trials h2")).to_contain_text("3 finished", timeout=PATIENCE_MS)
+    expect(page.locator("#state")).to_have_text("running")
+    expect(page.get_by_label("Chart: Trials in order").locator(".point")).to_have_count(3)
+    expect(page.locator("#state")).not_to_have_text("running", timeout=PATIENCE_MS)
+    expect(page.get_by_text("Version 1 became the champion.")).to_be_visible()
+    assert page.evaluate("window.neverReloaded")
+
+
+def listen(page):
+    go(page, "Listen")
+    press(page, "Play")
+    page.wait_for_function(f"() => {HEARD}.currentTime > 0.3")
+    press(page, "Pause")
+    position = page.evaluate(f"{HEARD}.currentTime")
+    page.keyboard.press("4")
+    expect(page.get_by_role("radio", name="Challenger")).to_be_checked()
+    assert page.evaluate(f"{HEARD}.src").endswith("by=version+2")
+    assert page.evaluate(f"{HEARD}.currentTime") == pytest.approx(position, abs=0.05)
+    with page.expect_download() as download:
+        page.get_by_role("link", name="Download: Challenger").click()
+    assert download.value.suggested_filename.endswith(".vocals.version 2.wav")
+
+    page.get_by_label("Upload a song").set_input_files(download.value.path())
+    expect(page.get_by_role("radio")).to_have_count(3)  # an upload has no reference
+
+
+def promote_and_roll_back(page, workspace):
+    go(page, "Models")
+    page.get_by_role("link", name="Version 2").click()
+    press(page, "Promote", "Run the gate")
+    expect(page.get_by_text("Version 2 is the champion.")).to_be_visible()
+    assert aliased_version(workspace, "svs", "champion") == 2
+    go(page, "Models")
+    press(page, "Roll back", "Roll back to version 1")
+    expect(page.get_by_text("Version 1 is the champion.")).to_be_visible()
+    assert aliased_version(workspace, "svs", "champion") == 1
+
+
+def add_a_schedule(page):
+    go(page, "Schedules")
+    page.get_by_label("Name", exact=True).fill("weekly")
+    press(page, "Add the schedule")
+    expect(page.get_by_text("Every Monday at 03:00")).to_be_visible()
+    assert serious_findings(page) == []
+
+
+def test_every_page_is_accessible_fits_a_phone_and_shows_markup_as_text(page, workspace, run_id):
+    findings = []
+    with dashboard() as address:
+        for path in addresses(run_id, list_versions(workspace)[0].version):
+            page.goto(address + path)
+            expect(page.locator("main")).to_have_attribute("data-live", "")
+            expect(page.locator(".plot:not(:has(svg))")).to_have_count(0)
+            assert MARKUP in page.locator("main").evaluate(
+                "main => main.innerText + [...main.querySelectorAll('option')].map(o => o.text)"
+            )
+            for width, scheme in ((1280, "light"), (390, "dark")):
+                page.set_viewport_size({"width": width, "height": 800})
+                page.emulate_media(color_scheme=scheme)
+                page.wait_for_function("() => document.documentElement.scrollWidth <= innerWidth")
+                findings += serious_findings(page)
+        page.goto(f"{address}/models/svs/1/report")
+        expect(page.get_by_role("rowheader", name=MARKUP).first).to_be_visible()
+    assert findings == []

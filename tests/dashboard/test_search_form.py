@@ -1,0 +1,83 @@
+import html
+import re
+import shlex
+from unittest import mock
+
+import pytest
+
+from svs.errors import UserError
+from svs.orchestration.runs import list_runs
+from tests.commands import svs
+from tests.dashboard.visitor import Visitor, error_beside, words
+from tests.songs import write_source
+
+FORM = {
+    "source": "synthetic",
+    "families": ["unet"],
+    "blocks": ["tdf", "tfc"],
+    "depths": "5, 3",
+    "search.trials": "6",
+    "search.workers": "2",
+    "search.minutes": "0.5",
+    "train.steps": "200",
+}
+
+
+@pytest.mark.parametrize(
+    ("change", "field", "said"),
+    [
+        ({"depths": "3, 4"}, "depths", "Depth 4 is even"),
+        ({"depths": "three"}, "depths", "whole numbers"),
+        ({"blocks": []}, "blocks", "at least one"),
+        ({"families": []}, "families", "at least one"),
+        ({"search.trials": "many"}, "search.trials", "digits"),
+        ({"search.trials": "2.5"}, "search.trials", "integer"),
+        ({"search.workers": "0"}, "search.workers", "greater than 0"),
+        ({"train.steps": ""}, "train.steps", "no budget"),
+        ({"name": "my model"}, "name", "cannot be a name"),
+        ({"source": "path", "path": "no such folder"}, "source", "no folder"),
+    ],
+)
+def test_a_mistake_shows_beside_its_field_and_starts_nothing(workspace, change, field, said):
+    refused = Visitor(workspace).send_form("/search", FORM | change)
+    assert refused.status_code == 422
+    assert said in error_beside(refused, field)
+    assert 'value="0.5"' in refused.text
+    assert list_runs(workspace) == []
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"name": "007", "gate.approval": "on", "search.objectives": "on"},
+        {"families": ["unet", "dgru"], "profile": "cpu"},
+        {"source": "path", "path": "it's $HOME; `mine`"},
+    ],
+)
+def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, change):
+    write_source(tmp_path / "it's $HOME; `mine`", 1, 1, 1)
+    visitor = Visitor(workspace)
+    shown = re.search(r'id="command".*?>(.*?)</pre>', visitor.get("/search", params=FORM | change).text, re.S)
+    where, program, *arguments = shlex.split(html.unescape(shown[1]).replace("\\\n", ""))
+    assert (where, program) == (f"SVS_WORKSPACE={workspace.root}", "svs")
+
+    with mock.patch("svs.orchestration.local.launch"):
+        svs(*arguments, "--detach")
+        visitor.post("/search", data=FORM | change | {"token": visitor.door.form_token})
+    by_form, by_command = list_runs(workspace)
+    assert by_form.settings == by_command.settings
+    search = by_form.settings["search"]
+    space = search["presets"]["unet-small"] if "families" in change else search["space"]
+    assert space["model"] == {"block": ["tdf", "tfc"], "depth": [3, 5]}
+    assert (search["trials"], search["workers"], search["steps"], search["minutes"]) == (6, 2, None, 0.5)
+
+
+def test_kubeflow_is_offered_where_it_is_configured(workspace, monkeypatch):
+    visitor = Visitor(workspace)
+    assert "Kubeflow" not in visitor.get("/search").text
+    monkeypatch.setenv("SVS_KFP_HOST", "http://kfp.invalid")
+    on_kfp = FORM | {"backend": "kfp"}
+    assert "svs pipeline submit" in words(visitor.get("/search", params=on_kfp))
+    with mock.patch("svs.orchestration.remote.submit", side_effect=UserError("It has no image.")) as submit:
+        assert "It has no image." in words(visitor.send_form("/search", on_kfp))
+    assert submit.call_args.args[1].search.trials == 6

@@ -1,0 +1,40 @@
+"""Using the dashboard over HTTP, inside the test's process."""
+
+import html
+import re
+import time
+
+from starlette.testclient import TestClient
+
+from svs.dashboard.app import build_app
+from svs.dashboard.guard import Door
+from svs.dashboard.site import Site
+
+
+class Visitor(TestClient):
+    """A browser without scripts."""
+
+    def __init__(self, workspace, door=None):
+        self.door = door or Door()
+        super().__init__(build_app(Site(workspace, "tester"), self.door), base_url="http://localhost")
+
+    def send_form(self, address, fields=None):
+        return self.settled(self.post(address, data={"token": self.door.form_token, **(fields or {})}))
+
+    def settled(self, response):
+        """The page, once it has stopped asking to be brought up to date."""
+        deadline = time.monotonic() + 120
+        while live := re.search(r'data-live="([^"]+)"', response.text):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+            response = self.get(html.unescape(live[1]))
+        return response
+
+
+def words(response):
+    """What a page reads as."""
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", response.text)).split())
+
+
+def error_beside(response, field):
+    return html.unescape(re.search(rf'id="{re.escape(field)}-error"[^>]*>([^<]*)', response.text)[1])
