@@ -1,6 +1,7 @@
 """The errors a user can act on."""
 
 import errno
+import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import TypeVar
@@ -26,7 +27,34 @@ def user_message(error: BaseException) -> str | None:
     """The cause and the remedy, if the user can put `error` right. None means a fault of svs's own."""
     if isinstance(error, OSError) and error.errno in _REMEDIES:
         return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
-    return str(error) if isinstance(error, UserError) else None
+    if isinstance(error, UserError):
+        return str(error)
+    return f"The disk is full. {_REMEDIES[errno.ENOSPC]}" if _is_full_disk(error) else _mlflow_message(error)
+
+
+def _is_full_disk(error: BaseException | None) -> bool:
+    """SQLite, safetensors and NumPy each say so in words of their own, and others wrap those."""
+    words = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
+    return error is not None and bool(re.search(words, str(error)) or _is_full_disk(error.__cause__))
+
+
+def _mlflow_message(error: BaseException) -> str | None:
+    """MLflow has one class for every failure, so a server's is known by its words."""
+    if not type(error).__module__.startswith("mlflow."):
+        return None
+    if away := re.match(
+        r"API request to (https?://)(?:[^/]*@)?([^/]*)\S* failed with (timeout )?ex", str(error)
+    ):
+        return (
+            f"The MLflow server at {away[1]}{away[2]} does not answer. "
+            "Check that it is running, and MLFLOW_TRACKING_URI."
+        )
+    if refused := re.match(r"API request to endpoint \S+ failed with error code (40[134])", str(error)):
+        return (
+            f"The MLflow server answered {refused[1]}. Check MLFLOW_TRACKING_URI, MLFLOW_TRACKING_USERNAME "
+            "and MLFLOW_TRACKING_PASSWORD, and that the server's --allowed-hosts has its name."
+        )
+    return None
 
 
 def suggest(name: object, options: Iterable[str]) -> str:

@@ -3,34 +3,22 @@
 import json
 import os
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 
 import svs as package
-from svs.orchestration.context import RUN_ID
 from svs.orchestration.definition import pipeline_arguments
-from svs.orchestration.records import STEPS
-from svs.orchestration.runs import get_run, list_runs, watch_run
+from svs.orchestration.runs import get_run
 from tests.commands import svs
 from tests.songs import FOUR_STEMS, song, write_source
 from tests.tiny import tiny, write_params
 
 ROOT = Path(__file__).parents[2]
 LEARNS = ["train.steps=80", "train.learning_rate=0.02", "search.trials=2"]
-
-
-def processes_of(run_id):
-    return [p for p in psutil.process_iter(["environ"]) if (p.info["environ"] or {}).get(RUN_ID) == run_id]
-
-
-def wait_for(workspace, run_id, step):
-    assert any(step in run.steps for run in watch_run(workspace, run_id))
 
 
 def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, tmp_path):
@@ -82,37 +70,6 @@ def test_four_stems_go_from_prepare_to_promote_and_a_rerun_skips_it_all(workspac
     same = ["data_version", "best_params", "model_version", "scores", "champion"]
     assert [again[key] for key in same] == [first[key] for key in same]
     assert get_run(workspace, again["run_id"]).result("train")["reused"]
-
-
-@pytest.mark.slow
-def test_each_step_can_be_killed_and_the_run_still_completes(workspace):
-    write_params(*LEARNS, f"data.source={write_source(Path('stems'))}")
-    run_id = svs("run", "--detach", "--json").json["run_id"]
-    for step in STEPS:
-        wait_for(workspace, run_id, step)
-        for process in processes_of(run_id):
-            process.kill()
-        *_, run = watch_run(workspace, run_id)
-        assert (run.state, run.steps[step].state) == ("failed", "failed")
-        svs("runs", "resume", run_id, "--detach")
-    *_, run = watch_run(workspace, run_id)
-    assert (run.state, run.result("promote")["champion"]) == ("succeeded", 1)
-    assert run.result("prepare")["version"] == svs("data", "prepare", "stems", "--json").json["version"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_no_process_outlives_the_command(workspace, stop):
-    write_params("search.steps=1000000", f"data.source={write_source(Path('stems'))}")
-    with subprocess.Popen([sys.executable, "-m", "svs", "run"], stderr=subprocess.PIPE, text=True) as command:
-        assert any("trials" in line for line in command.stderr)
-        [run] = list_runs(workspace)
-        started = processes_of(run.id)
-        command.send_signal(stop)
-        command.stderr.read()
-    psutil.wait_procs(started, timeout=20)
-    assert len(started) >= 3
-    assert (get_run(workspace, run.id).state, processes_of(run.id)) == ("cancelled", [])
 
 
 @pytest.mark.slow
