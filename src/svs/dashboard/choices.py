@@ -59,6 +59,11 @@ def backend_choices() -> dict[Backend, str]:
     return {**choices, "kfp": "Kubeflow Pipelines"} if configured_host() else choices
 
 
+def usual_backend() -> Backend:
+    """Beside a cluster, "this machine" may be the dashboard's own small pod."""
+    return "kfp" if configured_host() else "local"
+
+
 def chosen_backend(name: str) -> Backend:
     return lookup({str(backend): backend for backend in backend_choices()}, name, "Where to run")
 

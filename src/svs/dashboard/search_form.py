@@ -9,7 +9,14 @@ from typing import Any, Self, get_args
 
 from starlette.datastructures import ImmutableMultiDict
 
-from svs.dashboard.choices import by_field, chosen_source, source_choices, source_fields, usual_source
+from svs.dashboard.choices import (
+    by_field,
+    chosen_source,
+    source_choices,
+    source_fields,
+    usual_backend,
+    usual_source,
+)
 from svs.dashboard.site import Site
 from svs.errors import UserError
 from svs.models.catalog import complete_section, families, presets
@@ -55,7 +62,7 @@ class SearchForm:
         values = {path: "" if flat[path] is None else f"{flat[path]:.12g}" for path in NUMBERS}
         values |= {path: "on" * (flat[path] == on) for path, (_, on) in SWITCHES.items()}
         values |= source_fields(source or usual_source(site.workspace, base), source_choices(site.workspace))
-        values |= {"profile": profile, "backend": "local", "name": base.name or ""}
+        values |= {"profile": profile, "backend": usual_backend(), "name": base.name or ""}
         values["depths"] = ", ".join(map(str, depths))
         return cls(values, sorted(searched or {base.model["family"]}), [b for b in BLOCKS if b in blocks])
 

@@ -84,7 +84,7 @@ def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     key, stems = song_key(song), with_accompaniment(song.stems)
     with _working:
-        if read_take(workspace, key, REFERENCE):
+        if all(read_take(workspace, key, take) for take in (MIXTURE, REFERENCE)):
             return
         with atomic_folder(_room_for(workspace, key)) as draft:
             write_audio(draft / "0.wav", mixture := corpus.mixture(song), song.sample_rate)

@@ -3,6 +3,7 @@
 import logging
 import secrets
 import threading
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -34,7 +35,7 @@ class Task:
                 self.result = work()
         except Exception as error:
             self.error = user_message(error) or f"It failed: {type(error).__name__}. See the dashboard's log."
-            log.warning("%s: %s", self.label, error)
+            log.warning("%s: %s", self.label, user_message(error) or traceback.format_exc())
         self.running = False
 
 

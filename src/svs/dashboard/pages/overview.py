@@ -20,14 +20,14 @@ router = APIRouter()
 def overview(request: Request, site: TheSite, name: str | None = None) -> Response:
     workspace = site.workspace
     name, names = site.models(name)
-    runs = list_runs(workspace)
-    if not (names or runs):
+    runs, schedules = list_runs(workspace), list_schedules(workspace)
+    if not (names or runs or schedules):
         return page(request, "welcome.html")
     versions = {v.version: v for v in list_versions(workspace, name)} if name else {}
     aliased = {alias: version for version in versions.values() for alias in version.aliases}
     decisions = history(workspace, name, figures=False) if name else []
     crowned = [versions[d.champion] for d in decisions if d.champion in versions]
-    due = [(time, s) for s in list_schedules(workspace) if not s.paused for time in s.next_times(1)]
+    due = [(time, s) for s in schedules if not s.paused for time in s.next_times(1)]
     return page(
         request,
         "overview.html",

@@ -12,6 +12,7 @@ from svs.dashboard.choices import (
     chosen_source,
     source_choices,
     source_fields,
+    usual_backend,
     usual_source,
 )
 from svs.dashboard.guard import Posted
@@ -20,7 +21,7 @@ from svs.dashboard.site import Site, TheSite
 from svs.errors import UserError
 from svs.orchestration import schedules
 
-BLANK = {"name": "", "cron": "0 3 * * 1", "timezone": "", "fine_tune": "", "webhook": "", "backend": "local"}
+BLANK = {"name": "", "cron": "0 3 * * 1", "timezone": "", "fine_tune": "", "webhook": "", "backend": ""}
 
 router = APIRouter(prefix="/schedules")
 
@@ -28,7 +29,7 @@ router = APIRouter(prefix="/schedules")
 @router.get("")
 def all_schedules(request: Request, site: TheSite) -> Response:
     source = source_fields(usual_source(site.workspace, site.settings()), source_choices(site.workspace))
-    return _shown(request, site, BLANK | source, {})
+    return _shown(request, site, BLANK | source | {"backend": usual_backend()}, {})
 
 
 @router.post("")

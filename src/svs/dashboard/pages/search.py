@@ -2,7 +2,7 @@
 
 from fastapi import APIRouter, Request, Response
 
-from svs.dashboard.choices import backend_choices, chosen_backend, source_choices
+from svs.dashboard.choices import backend_choices, chosen_backend, source_choices, usual_backend
 from svs.dashboard.guard import Posted
 from svs.dashboard.rendering import page, see
 from svs.dashboard.search_form import BLOCKS, UNET, SearchForm
@@ -38,7 +38,8 @@ def start(request: Request, site: TheSite, fields: Posted) -> Response:
 
 @router.post("/search/synthetic")
 def start_on_synthetic_songs(site: TheSite) -> Response:
-    return see("runs", start_run(site.workspace, site.settings(source=SYNTHETIC), site.actor))
+    settings = site.settings(source=SYNTHETIC)
+    return see("runs", start_run(site.workspace, settings, site.actor, backend=usual_backend()))
 
 
 def _shown(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:
