@@ -131,7 +131,7 @@ def test_what_cannot_work_is_refused_before_a_job_is_made(workspace, cluster, mo
 @pytest.mark.slow
 def test_two_nodes_finish_though_their_step_is_killed(workspace, tmp_path, caplog):
     caplog.set_level(logging.INFO, "svs")
-    settings = ["distributed.nodes=2", "train.steps=40"]
+    settings = ["distributed.nodes=2", "train.steps=12"]
     with (
         services() as shared,
         kubernetes_api(shared.environment) as cluster,
@@ -148,9 +148,9 @@ def test_two_nodes_finish_though_their_step_is_killed(workspace, tmp_path, caplo
         with progress.listening(lambda fraction, detail: heard.append(detail)):
             trained = train(workspace, tiny(*settings), version, Path("model"))
 
-        assert (trained.steps, trained.world_size, len(cluster.received)) == (40, 2, 1)
-        assert heard[-1].startswith("step 40,")
-        assert caplog.text.count("%  step 40,") == 1
+        assert (trained.steps, trained.world_size, len(cluster.received)) == (12, 2, 1)
+        assert heard[-1].startswith("step 12,")
+        assert caplog.text.count("%  step 12,") == 1
         provenance = load_model(Path("model")).provenance
         logged = client(workspace).get_metric_history(provenance.run_id, "loss")
         assert [[point.step, point.value] for point in logged] == provenance.curves.loss

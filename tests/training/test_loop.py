@@ -1,3 +1,4 @@
+import signal
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,8 @@ from svs.models.folder import load_model, model_digest
 from svs.steps.train import train
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import client
+from svs.training import loop
+from svs.training.checkpoint import load_checkpoint
 from svs.training.job import Job
 from svs.training.learner import Learner
 from svs.training.loop import Trainer, TrainingError
@@ -42,6 +45,44 @@ def test_interrupted_and_resumed_equals_uninterrupted(workspace, corpus, tmp_pat
     assert len(seen) == 4
     assert model_digest(resumed) == model_digest(whole)
     assert (state.loss_curve, state.valid_curve) == (whole_state.loss_curve, whole_state.valid_curve)
+
+
+@pytest.mark.parametrize(
+    ("where", "call", "reached"),
+    [
+        ("step", 3, (3, False)),
+        ("step", 12, (12, False)),
+        ("score_song", 6, (12, False)),
+        ("score_song", 8, (12, True)),
+    ],
+)
+def test_sigterm_loses_no_step(workspace, corpus, tmp_path, monkeypatch, where, call, reached):
+    owner, calls = Learner if where == "step" else loop, []
+    real, checkpoint = getattr(owner, where), SharedFile(tmp_path / "checkpoint")
+
+    def signalling(*arguments):
+        calls.append(None)
+        if len(calls) == call:
+            signal.raise_signal(signal.SIGTERM)
+        return real(*arguments)
+
+    monkeypatch.setattr(owner, where, signalling)
+    with pytest.raises(SystemExit, match="143"):
+        fit(workspace, corpus, checkpoint=checkpoint)
+    saved, _ = load_checkpoint(checkpoint)
+    assert (saved.step, saved.finished) == reached
+    (resumed, state), (whole, whole_state) = (
+        fit(workspace, corpus, checkpoint=checkpoint),
+        fit(workspace, corpus),
+    )
+    assert (model_digest(resumed), state.valid_curve) == (model_digest(whole), whole_state.valid_curve)
+
+
+@pytest.mark.parametrize("content", [b"", b"not a checkpoint at all"])
+def test_a_damaged_checkpoint_is_refused(tmp_path, content):
+    (tmp_path / "checkpoint").write_bytes(content)
+    with pytest.raises(UserError, match="is damaged"):
+        load_checkpoint(SharedFile(tmp_path / "checkpoint"))
 
 
 def test_accumulating_gives_the_whole_batchs_update(workspace, corpus):

@@ -29,6 +29,8 @@ class File:
     name: str  # below the prefix that was listed
     size: int
     checksum: str  # CRC32C, which every object has
+    generation: int  # new with every write
+    md5: str | None  # in base64; an object that was composed of others has none
 
 
 def client() -> Client:
@@ -63,7 +65,7 @@ def list_files(uri: str) -> list[File]:
     prefix += "/" if prefix else ""
     with _explained(uri):
         blobs = [blob for blob in client().list_blobs(bucket, prefix=prefix) if not blob.name.endswith("/")]
-    return [File(blob.name.removeprefix(prefix), blob.size, blob.crc32c) for blob in blobs]
+    return [File(b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash) for b in blobs]
 
 
 def read_bytes(uri: str) -> bytes:
@@ -81,9 +83,12 @@ def upload(path: Path, uri: str) -> None:
         _blob(uri).upload_from_filename(str(path))
 
 
-def download(uri: str, path: Path) -> None:
+def download(uri: str, path: Path, generation: int | None = None) -> None:
+    """With a `generation`, the file must still be the one that was listed."""
     with _explained(uri), atomic_file(path) as draft:
-        _blob(uri).download_to_filename(str(draft))
+        (blob := _blob(uri)).download_to_filename(str(draft))
+        if generation not in (None, blob.generation):
+            raise UserError(f"{uri} changed while it was read. Run the command again once it is written.")
 
 
 def delete(uri: str) -> None:

@@ -96,8 +96,7 @@ class Trainer:
     def _loop(self) -> None:
         state, settings = self.state, self.settings
         started, saved_at = time.monotonic() - state.seconds, state.seconds
-        note = synthetic_note(self.job.corpus.manifest.synthetic)
-        if state.step and not state.finished:
+        if self.ranks.leads and state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         while not state.finished:
             if not self._validation_is_due():
@@ -107,14 +106,20 @@ class Trainer:
             if state.finished or self._stopping or state.seconds - saved_at >= settings.checkpoint_seconds:
                 self._save()
                 saved_at = state.seconds
-            best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
-            progress.report(self._ending(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+            if self.ranks.leads:
+                self._report()
             if self._stopping:
-                log.info("Stopped at step %d, with a checkpoint.", state.step)
-                self.ranks.sum(
-                    0
-                )  # were a rank to leave first, its pod's end could cut the leader's writing short
+                self.ranks.sum(0)  # a rank that left first could bring the leader down as it writes
                 sys.exit(TERMINATED)
+        if self._signalled.is_set() and self.ranks.size == 1:  # it came with the last song or checkpoint
+            sys.exit(TERMINATED)
+
+    def _report(self) -> None:
+        state, note = self.state, synthetic_note(self.job.corpus.manifest.synthetic)
+        best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
+        progress.report(self._ending(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+        if self._stopping:
+            log.info("Stopped at step %d, with a checkpoint.", state.step)
 
     def _spent(self) -> float:
         """The share of the budget that is gone."""

@@ -1,0 +1,71 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import sqlalchemy as sa
+
+from svs.errors import UserError
+from svs.storage import outages
+from svs.storage.database import transaction
+from svs.storage.locks import is_held, lock
+from tests.cluster.services import postgres
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def server():
+    with postgres() as server:
+        yield server
+
+
+@pytest.fixture(autouse=True)
+def database(server, monkeypatch):
+    monkeypatch.setenv("SVS_DATABASE_URL", server.database())
+
+
+def test_many_can_be_the_first_to_use_a_database(workspace):
+    together = threading.Barrier(6)
+
+    def use(_):
+        together.wait()
+        return is_held(workspace, "x")
+
+    with ThreadPoolExecutor(6) as pool:
+        assert list(pool.map(use, range(6))) == [False] * 6
+
+
+def test_work_that_is_cut_off_is_repeated_and_a_lock_outlasts_it(workspace, server):
+    attempts = []
+
+    @outages.despite_outages
+    def ask():
+        with transaction(workspace) as db:
+            attempts.append(threading.Timer(1, server.start))
+            if len(attempts) == 1:
+                server.stop()
+                attempts[0].start()
+            return db.scalar(sa.select(7))
+
+    with lock(workspace, "x"):
+        assert (ask(), len(attempts)) == (7, 2)
+        assert is_held(workspace, "x")
+    attempts[0].join()
+    assert not is_held(workspace, "x")
+
+
+def test_a_wrong_password_is_explained_and_not_shown(workspace, server, monkeypatch):
+    monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url.replace(server.password, "hunter2"))
+    with pytest.raises(UserError, match=r"authentication failed.*SVS_DATABASE_URL") as refusal:
+        is_held(workspace, "x")
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_a_server_that_stays_away_is_given_up(workspace, server, monkeypatch):
+    monkeypatch.setattr(outages, "FIRST_SECONDS", 0.1)
+    server.stop()
+    try:
+        with pytest.raises(UserError, match="Check that Postgres is running"):
+            is_held(workspace, "x")
+    finally:
+        server.start()
