@@ -1,12 +1,19 @@
 import html
 import json
 import re
+from itertools import product
 from unittest import mock
 
+from optuna import create_trial
+from optuna.distributions import CategoricalDistribution
+
+from svs.dashboard.search_form import BLOCKS
+from svs.dashboard.studies import view_study
 from svs.data.versions import list_versions
-from svs.orchestration.records import create_run, end_run, start_step
+from svs.orchestration.records import create_run, end_run, start_step, update_step
 from svs.orchestration.runs import get_run
 from svs.orchestration.schedules import list_schedules
+from svs.search.study import Study
 from svs.tracking.runs import Run
 from tests.dashboard.stock import MARKUP, addresses
 from tests.dashboard.visitor import Visitor, error_beside, words
@@ -46,6 +53,19 @@ def test_a_run_shows_its_trials_as_the_search_found_them(visitor, workspace, run
     assert drawn["Training loss"][0]["x"][-1] == 12
     assert re.search(r'winner">(.*?)<', page.text)[1] == f"{found['best_value']:z.2f}".replace("-", "−")
     assert "Importance of model.block" in page.text
+
+
+def test_importance_names_the_setting_that_makes_the_difference(workspace):
+    settings, run_id = tiny(), create_run(workspace, tiny(), "me", ".")
+    space = {"model.block": CategoricalDistribution(BLOCKS), "model.depth": CategoricalDistribution([3, 5])}
+    study = Study.open(workspace, settings, "data").optuna
+    for (place, block), depth in product(enumerate(BLOCKS[:4]), (3, 5)):
+        params = {"model.block": block, "model.depth": depth}
+        study.add_trial(create_trial(params=params, distributions=space, value=place + depth / 100))
+    for step, result in {"prepare": {"version": "data"}, "search": None}.items():
+        start_step(workspace, run_id, step)
+        update_step(workspace, run_id, step, result=result)
+    assert view_study(workspace, get_run(workspace, run_id)).importance["model.block"] > 0.8
 
 
 def test_a_training_is_drawn_while_it_runs(visitor, workspace, monkeypatch):

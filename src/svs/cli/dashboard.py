@@ -29,4 +29,4 @@ def dashboard(
     from svs.dashboard.server import serve
     from svs.dashboard.site import Site
 
-    serve(Site(Workspace.current(), f"{getpass.getuser()} (dashboard)", params), door, host, port)
+    serve(Site(Workspace.current(), f"{getpass.getuser()} via the dashboard", params), door, host, port)

@@ -63,7 +63,7 @@ def pareto(trials: Sequence[Trial], front: Sequence[int]) -> Chart | None:
         VALID_SDR,
         _series("other trials", "floor", "dots", (_point(x, t) for x, n, t in timed if n not in front)),
         _series("Pareto front", "model", "steps", (_point(x, t) for x, n, t in timed if n in front)),
-        scale="linear",
+        scale="log",
     )
 
 

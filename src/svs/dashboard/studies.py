@@ -1,13 +1,13 @@
 """What a run's page shows of its search and its training, read from Optuna and MLflow while they work."""
 
 import threading
-import warnings
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 
 import optuna
 from mlflow.exceptions import MlflowException
+from optuna.importance import MeanDecreaseImpurityImportanceEvaluator, get_param_importances
 from optuna.trial import TrialState
 
 from svs.dashboard import charts
@@ -90,8 +90,9 @@ def _analyse(study: optuna.Study, finished: int) -> tuple[list[int], dict[str, f
     front = [trial.number for trial in study.best_trials] if len(study.directions) > 1 else []
     if len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])) < FOR_IMPORTANCE:
         return front, {}
-    with warnings.catch_warnings(action="ignore"):  # it warns that a target is minimised, as ours is
-        return front, optuna.importance.get_param_importances(study, target=lambda trial: -trial.values[0])
+    # Optuna's default looks at the best tenth alone, which in a small search is a single trial.
+    forest = MeanDecreaseImpurityImportanceEvaluator(n_trees=16, max_depth=8, seed=0)
+    return front, get_param_importances(study, evaluator=forest, target=lambda trial: trial.values[0])
 
 
 def trial_curves(workspace: Workspace, study: StudyView) -> charts.Chart | None:

@@ -35,6 +35,7 @@
     return {
       xaxis: {
         ...axis(x), showgrid: false, showline: true, dtick: few ? 1 : undefined,
+        ...(scale === "log" && { type: "log", minorloglabels: "complete" }),
         ...(alone && { tickvals: xs.map(local), tickformat: "%e %b, %H:%M" }),
       },
       yaxis: { ...axis(y), ticklabelstandoff: 6 },
