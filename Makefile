@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test test-all test-slow lint lock
+.PHONY: install run test test-all test-slow lint lock image
 
 install: $(INSTALLED)
 
@@ -27,6 +27,20 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# make image IMAGE=REGISTRY/svs [TARGET=cpu TORCH_INDEX=URL] [PUSH=no]
+# KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
+IMAGE ?= svs
+TARGET ?= cuda
+PUSH ?= $(if $(findstring /,$(IMAGE)),yes,no)
+DOCKER ?= docker
+CHANGES = $(shell { git diff HEAD; git ls-files -o --exclude-standard | git hash-object --stdin-paths; } | cksum | cut -d' ' -f1)
+COMMIT ?= $(shell git rev-parse --short=12 HEAD)$(if $(shell git status --porcelain),.dirty$(CHANGES))
+
+image:
+	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' --tag $(IMAGE):$(COMMIT)-$(TARGET) .
+	$(if $(filter yes,$(PUSH)),$(DOCKER) push $(IMAGE):$(COMMIT)-$(TARGET))
+	@echo $(IMAGE):$(COMMIT)-$(TARGET)
 
 # After a change to the dependencies: `.venv/bin/pip install -e '.[dev]'`, then this.
 # Local version labels (+cpu) are dropped, so that each platform gets its own build of torch.

@@ -6,7 +6,7 @@ device: auto # auto, cpu, mps, cuda or cuda:N
 stems: [vocals] # what to separate; [all] is every stem of the data
 
 data:
-  source: synthetic # a folder, a zip, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
+  source: synthetic # a folder, a zip, a gs:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
   sample_rate: null # the model's; null follows most of the data
   channels: null # 1 or 2; null follows most of the data
   licence: null # of your own data, for the model card

@@ -1,16 +1,22 @@
 """Data through the bucket: each "machine" is an empty workspace, with the same database or its own."""
 
 import secrets
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 
+from svs.data import sharing, splits
+from svs.data.sources.bucket import open_bucket
+from svs.data.store import Store
 from svs.data.versions import open_version
+from svs.errors import UserError
 from svs.storage import gcs
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage
 from tests.commands import svs
-from tests.data.helpers import pairs, prepared, write
+from tests.data.helpers import noise, pairs, prepared, splits_of, surveyed, write, zipped
 
 SONGS = pairs([f"train/song {number}" for number in range(6)])
 
@@ -61,3 +67,115 @@ def test_a_laptop_pulls_with_the_bucket_alone(workspace, move_to):
     assert svs("data", "pull", version[:6], "--json").json["version"] == version
     assert svs("data", "list", "--json").json == listed
     assert_same_audio(original, open_version(laptop, version))
+
+
+def upload(files, uri):
+    for name, path in ((name, write("upload", {name: files[name]}) / name) for name in files):
+        gcs.upload(path, f"{uri}/{name}")
+    return uri
+
+
+def stored(bucket):
+    return {file.name: file for file in gcs.list_files(f"{bucket}/data/files")}
+
+
+def test_a_push_sends_only_new_songs_and_splits_travel_with_it(bucket, move_to, monkeypatch):
+    monkeypatch.delenv("SVS_BUCKET")
+    first = prepared(write("stems", SONGS)).version
+    assert "Set SVS_BUCKET" in svs("data", "push", status=2).err
+    monkeypatch.setenv("SVS_BUCKET", bucket)
+    assert "holds no data version" in svs("data", "pull", status=2).err
+    assert svs("data", "push", "--json").json == {"version": first, "remote": f"{bucket}/data", "songs": 6}
+    before, carved = stored(bucket), splits.recall(Workspace.current())
+
+    second = prepared(write("stems", pairs(["train/new"], 50))).version
+    after = stored(bucket)
+    assert before.items() <= after.items()
+    assert len(after) - len(before) == 3  # the song, the manifest and DVC's list of files
+
+    laptop = move_to("laptop")
+    assert first in svs("data", "pull", "0000", status=2).err
+    assert svs("data", "pull", "--json").json["version"] == second
+    assert carved.items() <= splits.recall(laptop).items()
+
+
+@pytest.mark.parametrize("harm", [gcs.delete, lambda uri: gcs.write_bytes(uri, b"other bytes")])
+def test_a_song_harmed_in_the_bucket_is_refused_and_a_push_mends_it(bucket, move_to, harm):
+    home, version = Workspace.current(), prepared(write("stems", SONGS)).version
+    harm(f"{bucket}/data/files/{max(stored(bucket).values(), key=lambda file: file.size).name}")
+    pod = move_to("pod")
+    refusal = svs("data", "pull", status=2).err
+    assert "svs data push" in refusal
+    assert "Traceback" not in refusal
+    assert Store(pod).versions() == []
+    sharing.push(home, version)
+    assert_same_audio(open_version(home, version), open_version(pod, version))
+
+
+def test_a_pull_does_not_wait_for_another_machines_prepare(workspace, move_to):
+    version = prepared(write("stems", SONGS)).version
+    with Store(workspace).locked():
+        assert len(open_version(move_to("pod"), version).songs()) == 6
+
+
+def test_a_prefix_a_zip_and_a_manifest_hold_what_the_same_folder_does(bucket):
+    files = pairs(["train/a #1?", "train/b%20", "test/é"])
+    rows = [f"{name.split('/')[1]},{Path(name).stem},{name}" for name in files]
+    uri, expected = upload(files, f"{bucket}-stems"), surveyed(write("stems", files))[1].manifest
+    assert surveyed(f"{uri}/")[1].manifest == expected
+    gcs.upload(zipped(Path("stems")), f"{uri}.zip")
+    assert surveyed(f"{uri}.zip")[1].manifest == expected
+    gcs.write_bytes(f"{uri}/songs.csv", "\n".join(["track,stem,path", *rows]).encode())
+    assert surveyed(f"{uri}/songs.csv")[1].manifest == expected
+    assert not list(Workspace.current().folder("sources").iterdir())
+
+
+def test_pods_miss_no_change_under_an_old_address_and_keep_each_songs_split(bucket, move_to):
+    uri = upload(SONGS, f"{bucket}-stems")
+    first = open_version(move_to("pod"), prepared(uri).version)
+
+    pod = move_to("pod")
+    with mock.patch.object(gcs, "download", side_effect=AssertionError):
+        assert prepared(uri).version == first.version
+    assert Store(pod).versions() == []
+
+    held_out = first.songs("valid")[0].name
+    trained = first.songs("train")[0].name
+    for stem in ("vocals", "accompaniment"):  # a new name draws a new lot, unless the split is remembered
+        upload({f"train/renamed/{stem}.wav": SONGS[f"train/{held_out}/{stem}.wav"]}, uri)
+        gcs.delete(f"{uri}/train/{held_out}/{stem}.wav")
+    upload(pairs([f"train/new {number}" for number in range(4)], 50), uri)
+    second = open_version(pod, prepared(uri).version)
+    kept = {("renamed" if name == held_out else name): split for name, split in splits_of(first).items()}
+    assert kept.items() < splits_of(second).items()
+
+    upload({f"train/{trained}/vocals.wav": (take := noise(99))}, uri)  # of the same size
+    third = open_version(pod, prepared(uri).version)
+    song = next(song for song in third.songs() if song.name == trained)
+    np.testing.assert_array_equal(third.part(song, "vocals"), take)
+
+
+def test_a_file_replaced_after_the_listing_is_refused(bucket, workspace):
+    uri = upload(pairs(["song"]), f"{bucket}-stems")
+    with open_bucket(workspace, uri, ()) as (tree, _):
+        upload(pairs(["song"], 7), uri)
+        with pytest.raises(UserError, match="changed while it was read"):
+            tree.open(tree.files[0])
+
+
+def test_svs_own_files_under_the_source_are_no_part_of_it(bucket, workspace, monkeypatch):
+    monkeypatch.setenv("SVS_BUCKET", f"{bucket}/svs")
+    upload(pairs(["song", "svs/examples"]), bucket)
+    assert [song.name for song in surveyed(bucket)[1].songs()] == ["song"]
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        (f"gs://{BUCKET}/nothing", "holds no files"),
+        ("gs://absent/x", "does not exist"),
+        ("gs://", "Write it as"),
+    ],
+)
+def test_a_wrong_address_is_explained(source, words):
+    assert words in svs("data", "prepare", source, status=2).err

@@ -9,6 +9,7 @@ from svs.cli import (
     compare,
     dashboard,
     data,
+    doctor,
     evaluate,
     models,
     pipeline,
@@ -38,6 +39,7 @@ app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(compare.compare)
 app.command()(settings.settings)
+app.command()(doctor.doctor)
 app.command()(workspace.init)
 app.command()(workspace.gc)
 app.add_typer(data.app, name="data")

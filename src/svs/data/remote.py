@@ -3,6 +3,7 @@
 A version's label is written after its files, so a push that was cut short is seen by nobody.
 """
 
+import base64
 import json
 from typing import Any
 
@@ -48,16 +49,32 @@ def has(workspace: Workspace, version: str) -> bool:
     return gcs.exists(_label_uri(workspace, version))
 
 
-def push(workspace: Workspace, version: str, label: Label) -> int:
-    """Upload what the bucket lacks of a version in the store. Gives the number of files sent."""
+def push(workspace: Workspace, version: str, label: Label) -> None:
+    """Upload what the bucket lacks of a version in the store, or holds with other bytes."""
     from svs.storage import gcs
 
-    versions(workspace)  # a wrong bucket or account is explained here, as it would not be by DVC
-    store = Store(workspace)
+    store, url = Store(workspace), address(workspace)
     with store.disk_locked():
-        sent = store.push(version, address(workspace))
+        hashes = store.hashes(version)
+        if wanting := _wanting(url, hashes):
+            # DVC trusts any file that is there, and takes the list of files as proof of them all.
+            for name in [name for name in (hashes[0], *wanting) if wanting.get(name, True)]:
+                gcs.delete(f"{url}/files/md5/{name[:2]}/{name[2:]}")
+            store.push(version, url)
+            if _wanting(url, hashes):
+                raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
     gcs.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
-    return sent
+
+
+def _wanting(url: str, hashes: list[str]) -> dict[str, bool]:
+    """Those that the remote lacks (False) or holds with other bytes (True)."""
+    from svs.storage import gcs
+
+    sound = {}
+    for file in gcs.list_files(f"{url}/files/md5"):
+        name = file.name.replace("/", "")
+        sound[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
+    return {name: name in sound for name in hashes if not sound.get(name)}
 
 
 def read_label(workspace: Workspace, version: str) -> Label:

@@ -4,6 +4,7 @@
 into DVC's cache, which can be deleted and made again. Work is done in `incoming/` and renamed into place.
 """
 
+import json
 import os
 import shutil
 from collections.abc import Iterator
@@ -95,10 +96,17 @@ class Store:
         with self.repository() as repo:
             repo.gc(workspace=True, force=True)
 
-    def push(self, version: str, url: str) -> int:
-        """Send the files that the remote `url` lacks, and count them."""
+    def hashes(self, version: str) -> list[str]:
+        """The names that DVC stores a version under: its list of files first, then the MD5 of each."""
+        listed = self.root / ".dvc/cache/files/md5" / version[:2] / f"{version[2:]}.dir"
+        if not listed.exists():
+            raise UserError(f"{self.root} has lost the data version {version}. Prepare its source again.")
+        return [f"{version}.dir", *(entry["md5"] for entry in json.loads(listed.read_bytes()))]
+
+    def push(self, version: str, url: str) -> None:
+        """Send the files that the remote `url` lacks."""
         with self._transfer(version, url, "send") as (repo, pointer):
-            return repo.push([pointer], remote=REMOTE)
+            repo.push([pointer], remote=REMOTE)
 
     def pull(self, version: str, url: str) -> None:
         """Fetch the files that the cache lacks from the remote `url`, check their hashes and check out."""
@@ -114,7 +122,9 @@ class Store:
 
         anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
         remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous}
-        with self._incoming() as incoming, self.repository({REMOTE: remote}) as repo:
+        # DVC's memory of what a remote holds goes with `incoming`, as others change the bucket meanwhile.
+        config = {"remote": {REMOTE: remote}, "core": {"site_cache_dir": str(self.root / "incoming/site")}}
+        with self._incoming() as incoming, self.repository(**config) as repo:
             (incoming / POINTER).write_text(_POINTER.format(version))
             try:
                 yield repo, str(incoming / POINTER)
@@ -125,7 +135,7 @@ class Store:
                 ) from error
 
     @contextmanager
-    def repository(self, remotes: dict[str, Any] | None = None) -> Iterator[Any]:
+    def repository(self, **overrides: Any) -> Iterator[Any]:
         """The store as a `dvc.repo.Repo`. Its own `.dvc` folder hides any repository further up."""
         from dvc.repo import Repo
 
@@ -133,7 +143,7 @@ class Store:
             with atomic_file(config) as draft:
                 draft.write_text(_CONFIG)
         state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}
-        with Repo(str(self.root), config={**state, "remote": remotes or {}}) as repo:
+        with Repo(str(self.root), config=state | overrides) as repo:
             yield repo
 
     def _track(self, incoming: Path, manifest: Manifest, songs_from: Path, commit: bool) -> str:

@@ -4,6 +4,7 @@ import logging
 
 from svs import progress
 from svs.data import remote, sharing, splits
+from svs.data.listings import unless_unchanged
 from svs.data.store import Store
 from svs.data.survey import survey
 from svs.data.versions import Summary, describe_version, open_version, save_version, version_named
@@ -23,11 +24,17 @@ class Prepared(Summary):
 
 def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     """Decode what is new in `settings.data.source` and version it. A source that is a version is opened."""
-    version = version_named(workspace, settings.data.source) or _ingest(workspace, settings.data)
+    data = settings.data
+    version = version_named(workspace, data.source)
+    version = version or unless_unchanged(workspace, data, lambda: _ingest(workspace, data))
     if workspace.bucket and not remote.has(workspace, version):
+        progress.report(0.95, "sending the version to the bucket")
         sharing.push(workspace, version)
-    corpus, record = open_version(workspace, version), describe_version(workspace, version)
-    licence = settings.data.licence or corpus.manifest.licence
+    if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
+        facts = record.model_dump(include=set(Summary.model_fields))
+        return Prepared.model_validate(facts | {"licence": data.licence or record.licence})
+    corpus = open_version(workspace, version)
+    licence = data.licence or corpus.manifest.licence
     return Prepared.of(corpus, record.warnings if record else [], licence=licence)
 
 

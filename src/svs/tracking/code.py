@@ -1,6 +1,7 @@
 """Which code is running."""
 
 import json
+import os
 import subprocess
 from contextlib import suppress
 from functools import cache
@@ -10,10 +11,11 @@ from pathlib import Path
 
 @cache
 def code_version() -> str:
-    """The package's version, with its git commit where it runs from a checkout or was installed from one."""
+    """The package's version, with its git commit where that is known: an image has it in SVS_COMMIT."""
     package = distribution("svs")
     origin = json.loads(package.read_text("direct_url.json") or "{}")
-    commit = _checkout_commit() or origin.get("vcs_info", {}).get("commit_id", "")[:12]
+    installed_from = origin.get("vcs_info", {}).get("commit_id", "")[:12]
+    commit = _checkout_commit() or installed_from or os.environ.get("SVS_COMMIT")
     return f"{package.version}+{commit}" if commit else package.version
 
 

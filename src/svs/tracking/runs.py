@@ -3,7 +3,6 @@
 import logging
 import math
 import os
-import os
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -14,8 +13,11 @@ from typing import Any, Self
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
+from mlflow.utils.credentials import get_default_host_creds
+from mlflow.utils.rest_utils import http_request
 
 from svs.storage.locks import lock
+from svs.tracking.attended import is_attended
 from svs.tracking.code import code_version
 from svs.workspace import Workspace
 
@@ -23,6 +25,7 @@ EXPERIMENT = "svs"
 
 os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")  # standard output is for results
 logging.getLogger("mlflow").setLevel(logging.WARNING)
+logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
 logging.getLogger("alembic").setLevel(logging.WARNING)
 
 
@@ -31,9 +34,17 @@ def client(workspace: Workspace) -> MlflowClient:
     return _connect(workspace, workspace.tracking_uri)
 
 
+def knock(uri: str) -> None:
+    """Raise within seconds if the server at `uri` is away, where any other call would try for minutes."""
+    patience: dict[str, Any] = {"max_retries": 2, "backoff_factor": 0.5, "backoff_jitter": 0, "timeout": 5}
+    http_request(get_default_host_creds(uri), "/health", "GET", **patience)
+
+
 @cache
 def _connect(workspace: Workspace, uri: str) -> MlflowClient:
     if uri.startswith("http"):
+        if is_attended():  # only at first contact: once work has begun, MLflow's retries ride out an outage
+            knock(uri)
         return MlflowClient(uri, uri)
     with lock(workspace, "MLflow's database"):  # the first client creates the tables
         return MlflowClient(uri, uri)

@@ -44,6 +44,11 @@ def open_source(workspace: Workspace, data: DataSettings) -> Iterator[Source]:
     elif path:
         with open_archive(path, made) as archive:
             yield Source(str(path), archive)
+    elif data.source.startswith("gs://"):
+        from svs.data.sources.bucket import open_bucket  # Google's client is slow to import
+
+        with open_bucket(workspace, data.source, SHEET_SUFFIXES) as (tree, sheet):
+            yield Source(data.source.rstrip("/"), tree, sheet)
     elif data.source == SYNTHETIC:
         yield Source(SYNTHETIC, Folder(synthetic.generate(data.synthetic, made)))
     elif download := DOWNLOADS.get(name := data.source.lower()):

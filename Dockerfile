@@ -1,0 +1,53 @@
+# One image for every step, the TrainJob's nodes, MLflow, the dashboard and the server. See `make image`.
+
+FROM python:3.11-slim-bookworm AS build
+ARG VENV=/opt/venv
+# Where torch's own wheel comes from. Empty is pip's usual index, whose build for Linux is the CUDA one.
+ARG TORCH_INDEX=""
+WORKDIR /build
+
+COPY requirements.lock ./
+RUN python -m venv "$VENV" \
+ && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --no-deps \
+      ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch
+
+# The dependencies are a layer of their own, so that a change to the code downloads nothing again.
+COPY pyproject.toml ./
+RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
+      > requirements.txt \
+ && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --requirement requirements.txt
+
+COPY . ./
+RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
+
+
+FROM python:3.11-slim-bookworm AS runtime
+ARG VENV=/opt/venv
+# PyTorch and the dashboard look their user up by name, so it needs an entry in /etc/passwd.
+RUN useradd --uid 10001 --user-group --no-log-init --create-home --home-dir /scratch svs
+COPY --from=build $VENV $VENV
+COPY --from=build /build/dist /opt/dist
+RUN "$VENV/bin/pip" install --no-cache-dir --no-deps /opt/dist/*.whl && "$VENV/bin/pip" check
+
+ARG COMMIT=""
+LABEL org.opencontainers.image.title=svs org.opencontainers.image.revision=$COMMIT
+ENV PATH=$VENV/bin:$PATH \
+    PYTHONUNBUFFERED=1 \
+    MLFLOW_DISABLE_TELEMETRY=true \
+    SVS_COMMIT=$COMMIT \
+    SVS_WORKSPACE=/scratch/workspace
+USER 10001:10001
+WORKDIR /scratch
+ENTRYPOINT ["svs"]
+CMD ["--help"]
+
+
+FROM runtime AS cpu
+RUN python -c "import torch; assert not torch.version.cuda, 'Set TORCH_INDEX to an index of CPU builds of torch.'"
+
+
+# CUDA's libraries come with torch's wheel, and the driver from the node.
+FROM runtime AS cuda
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility \
+    LD_LIBRARY_PATH=/usr/local/nvidia/lib64
+RUN python -c "import torch; assert torch.version.cuda, 'Set TORCH_INDEX to an index of CUDA builds of torch.'"

@@ -1,0 +1,28 @@
+#!/usr/bin/env bash
+# Print svs's Secrets with new random passwords: infra/secrets.sh | kubectl create -n kubeflow -f -
+# Use `create`, never `apply`: Postgres keeps the passwords of its first start.
+set -euo pipefail
+
+random() { od -An -N24 -tx1 /dev/urandom | tr -d ' \n'; }
+svs=$(random) mlflow=$(random)
+
+cat <<END
+apiVersion: v1
+kind: Secret
+metadata:
+  name: svs-postgres
+stringData:
+  POSTGRES_PASSWORD: "$(random)"
+  SVS_PASSWORD: "$svs"
+  MLFLOW_PASSWORD: "$mlflow"
+  MLFLOW_DATABASE_URL: postgresql+psycopg://mlflow:$mlflow@svs-postgres:5432/mlflow
+---
+apiVersion: v1
+kind: Secret
+metadata:
+  name: svs-secrets
+stringData:
+  SVS_DATABASE_URL: postgresql+psycopg://svs:$svs@svs-postgres:5432/svs
+  SVS_STUDY_URL: postgresql+psycopg://svs:$svs@svs-postgres:5432/studies
+  SVS_TOKEN: "$(random)"
+END

@@ -1,0 +1,20 @@
+"""Whether a person is waiting. They are told at once that a server is down; a step waits for it instead."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_attended = ContextVar("attended", default=False)
+
+
+def is_attended() -> bool:
+    return _attended.get()
+
+
+@contextmanager
+def attended() -> Iterator[None]:
+    token = _attended.set(True)
+    try:
+        yield
+    finally:
+        _attended.reset(token)
