@@ -56,7 +56,7 @@ def test_a_stem_to_train_on():
     Path("stems/song").mkdir(parents=True)
     for stem in ("vocals", "accompaniment"):
         sparse_wav(Path(f"stems/song/{stem}.wav"), 4 * 3600, 2, 48_000)
-    assert "too long" in refusal("data", "prepare", "stems")
+    assert "longer than the limit" in refusal("data", "prepare", "stems")
 
 
 def test_the_unpacked_size_of_a_zip():

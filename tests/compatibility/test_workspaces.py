@@ -1,0 +1,56 @@
+"""Workspaces that earlier code wrote, from generated tones. Every later release must open them whole."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from svs.data.versions import open_version
+from svs.models.folder import load_model
+from tests.commands import svs
+from tests.compatibility.write_workspace import UNFINISHED, separated
+from tests.songs import song
+
+
+@pytest.fixture(params=["format-1.tar.xz"])
+def expected(request):
+    with tarfile.open(Path(__file__).with_name(request.param)) as archive:
+        archive.extractall()
+    return json.loads(Path("expected.json").read_text())
+
+
+def test_the_corpus_checks_out_with_its_audio(workspace, expected):
+    version = expected["run"]["data_version"]
+    shutil.rmtree(workspace.root / "data" / "versions" / version / "corpus")
+    corpus = open_version(workspace, version)
+    [listed] = svs("data", "list", "--json").json
+    assert (listed["version"], listed["tracks"]) == (version, {"train": 2, "valid": 6, "test": 1})
+    original = song([0, 2, 0], seconds=0.25)["vocals"]
+    assert corpus.stem(corpus.songs("test")[0], "vocals") == pytest.approx(original, abs=1e-4)
+
+
+def test_the_models_and_their_history_open(expected):
+    assert separated() == pytest.approx(expected["vocals"], abs=1e-4)
+    assert load_model(Path("model")).provenance.steps == 5
+    assert "first" in svs("models", "card", 1).out
+    assert "to have a history" in svs("models", "history", "--json").out
+    assert not svs("models", "promote", 2, "--json", status=3).json["promoted"]
+
+
+def test_the_study_and_the_checkpoint_go_on(expected):
+    assert svs("search", "--json").json["best_params"] == expected["run"]["best_params"]
+    assert "resumes from step 3" in svs(*UNFINISHED).err
+
+
+def test_the_run_and_the_schedule_are_listed(expected):
+    [run] = svs("runs", "list", "--json").json
+    assert (run["id"], run["state"]) == (expected["run"]["run_id"], "succeeded")
+    assert run["steps"]["evaluate"]["result"]["scores"] == expected["run"]["scores"]
+    [schedule] = svs("schedule", "list", "--json").json
+    assert (schedule["name"], schedule["cron"], schedule["timezone"]) == (
+        "weekly",
+        "0 3 * * 1",
+        "Europe/Paris",
+    )
