@@ -116,6 +116,13 @@ def test_a_suspended_job_is_waited_for_and_a_failed_one_gives_its_cause(workspac
             step.result()
 
 
+def test_a_pod_that_is_gone_has_no_log_but_a_forbidden_log_is_an_error(cluster):
+    assert TrainJobs().log("gone", 60) == []
+    cluster.forbidden = True
+    with pytest.raises(UserError, match="get pods/log"):
+        TrainJobs().log("gone", 60)
+
+
 def test_what_cannot_work_is_refused_before_a_job_is_made(workspace, cluster, monkeypatch):
     with pytest.raises(UserError, match="a batch of 4 cannot be shared by 32"):
         run_trainjob(Order(workspace, KEY), tiny(*LARGE))

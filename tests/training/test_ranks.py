@@ -3,6 +3,7 @@ import os
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 import torch
@@ -104,8 +105,8 @@ def test_the_command_in_two_processes_equals_one(workspace, corpus):
     assert (result["world_size"], result["steps"], result["reused"]) == (2, 12, False)
     assert_same_weights("model", model, initial)
     curves = load_model(Path("model")).provenance.curves
-    torch.testing.assert_close(curves.loss, state.loss_curve, rtol=1e-4, atol=0)
-    torch.testing.assert_close(curves.valid_sdr, state.valid_curve, rtol=0, atol=1e-3)
+    np.testing.assert_allclose(curves.loss, state.loss_curve, rtol=1e-4, atol=0)
+    np.testing.assert_allclose(curves.valid_sdr, state.valid_curve, rtol=0, atol=1e-3)
     assert svs("train", "--nproc", 3, "--out", "again", "--json").json["reused"]
 
 

@@ -127,7 +127,7 @@ def _pod_state(pod: Resource) -> str:
     unplaced = [
         c for c in status.get("conditions", []) if (c["type"], c["status"]) == ("PodScheduled", "False")
     ]
-    why = next((part for part in [status, *containers, *unplaced] if part.get("reason")), {})
+    why: Resource = next((part for part in [status, *containers, *unplaced] if part.get("reason")), {})
     return _words(status.get("phase", "Pending"), why)
 
 

@@ -41,6 +41,8 @@ class TrainJobs:
             raise UserError(
                 f"Cannot find the cluster for a TrainJob ({error}). Set KUBECONFIG, or unset SVS_TRAINJOB."
             ) from error
+        settings.retries = False  # a lost node never answers for its log
+        self._logs = client.CoreV1Api(client.ApiClient(settings))
         settings.retries = RETRY.new(raise_on_status=False)
         connection = client.ApiClient(settings)
         self._jobs, self._core = client.CustomObjectsApi(connection), client.CoreV1Api(connection)
@@ -67,12 +69,14 @@ class TrainJobs:
         ]
 
     def log(self, pod: str, seconds: int) -> list[str]:
-        """The lines of the last `seconds`, each after its time and a space. A pod that is gone has none."""
+        """The lines of the last `seconds`, each after its time and a space. A pod out of reach has none."""
         options = {"container": CONTAINER, "timestamps": True, "since_seconds": seconds}
-        gone = [400, 404, 500]  # not started, deleted, on a node that was lost
-        return _call(
-            self._core.read_namespaced_pod_log, pod, self.namespace, allow=gone, **options
-        ).splitlines()
+        try:
+            return _call(self._logs.read_namespaced_pod_log, pod, self.namespace, **options).split("\n")[:-1]
+        except UserError as error:
+            if getattr(error.__cause__, "status", None) == 403:
+                raise
+            return []
 
 
 def _call(method: Callable[..., Any], *args: Any, allow: list[int] | None = None, **options: Any) -> str:

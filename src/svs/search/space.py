@@ -68,7 +68,8 @@ class Space:
     def of(cls, settings: Settings) -> Self:
         """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
         search = settings.search
-        sections: dict[Any, Any] = search.presets or {None: search.space}
+        sections: dict[Any, Any] = search.presets
+        sections = sections or {None: search.space}
         space = cls(
             {preset: dict(_dimensions(section, _where(preset))) for preset, section in sections.items()}
         )
@@ -78,7 +79,7 @@ class Space:
 
     def suggest(self, trial: Trial) -> Params:
         presets = list(self.branches)
-        preset = trial.suggest_categorical(PRESET, presets) if any(presets) else None
+        preset = str(trial.suggest_categorical(PRESET, presets)) if any(presets) else None
         for path, dimension in self.branches[preset].items():
             _suggest(trial, f"{preset}/{path}" if preset else path, _distribution(dimension))
         return self.decode(trial.params)

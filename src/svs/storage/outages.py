@@ -41,7 +41,8 @@ def engine_options(url: str) -> dict[str, Any]:
 def _connector(address: sa.URL) -> Callable[[], Any]:
     import psycopg
 
-    options = TIMEOUTS | address.translate_connect_args(username="user", database="dbname") | address.query
+    parts = address.translate_connect_args(username="user", database="dbname")
+    options: dict[str, Any] = {**TIMEOUTS, **parts, **address.query}
     name, patience = f"{address.database} at {address.host}:{address.port or 5432}", FIRST_SECONDS
 
     def connect() -> Any:

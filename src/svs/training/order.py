@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 ORDER, FAILURE = "order.json", "failure.json"
-LAST_LINES = 60
+LAST_LINES = 150  # enough for a traceback, and what torchrun adds after it
 
 Launcher = Callable[["Order", Settings], None]  # runs the ranks once, and waits for them
 
