@@ -12,7 +12,7 @@ def search(
 
     from svs.orchestration.context import running
 
-    with running("search", settings, data_version, pod) as step:
+    with running("search", settings, data_version, int(pod)) as step:
         from svs.search.result import write_result
         from svs.steps.search import search
 

@@ -253,7 +253,8 @@ def test_a_step_and_its_log_outlast_a_restart_of_postgres(workspace, in_pod, mon
     with postgres() as database:
         in_pod("a-run")
         monkeypatch.setenv("SVS_DATABASE_URL", database.environment["SVS_DATABASE_URL"])
-        assert pod.admit(settings := tiny().model_dump_json(), "")
+        settings = tiny().model_dump_json()
+        assert pod.admit(settings, "")
         with running("search", settings):
             database.stop()
             (restart := threading.Timer(2, database.start)).start()

@@ -8,7 +8,7 @@ from svs.settings.schema import ClusterSettings, PodSettings
 
 CONFIG_MAP = "svs-services"
 SECRET = "svs-secrets"
-ADDRESSES = ("MLFLOW_TRACKING_URI", "SVS_BUCKET", "STORAGE_EMULATOR_HOST")
+ADDRESSES = ("MLFLOW_TRACKING_URI", "SVS_BUCKET", "STORAGE_EMULATOR_HOST", "NO_GCE_CHECK")
 SECRETS = (
     "SVS_DATABASE_URL",
     "SVS_STUDY_URL",

@@ -101,7 +101,9 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
         with _recording_failure(step), progress.listening(step.report):
             yield step
         detail = describe_step(name, step.result)
-        log.info("Done: %s. %s", detail, step.skip or "")
+        log.info("Done: %s.", detail)
+        if step.skip:
+            log.info("%s", step.skip)
     step.update(state="succeeded", ended=now(), fraction=1.0, detail=detail, result=step.result)
     if step.skip and step.run_id:
         conclude(workspace, step.run_id, "skipped", note=step.skip)
