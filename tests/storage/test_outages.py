@@ -1,10 +1,12 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import optuna
 import pytest
 import sqlalchemy as sa
 
 from svs.errors import UserError
+from svs.search.study import finished_trials, storage
 from svs.storage import outages
 from svs.storage.database import transaction
 from svs.storage.locks import is_held, lock
@@ -52,6 +54,23 @@ def test_work_that_is_cut_off_is_repeated_and_a_lock_outlasts_it(workspace, serv
         assert is_held(workspace, "x")
     attempts[0].join()
     assert not is_held(workspace, "x")
+
+
+@pytest.mark.parametrize("query", [1, 2, 3])
+def test_reading_a_study_survives_a_crash_at_any_query(server, query):
+    database, queries = storage(server.database()), []
+    study = optuna.create_study(storage=database)
+    study.tell(study.ask(), 1.0)
+
+    @sa.event.listens_for(database.engine, "before_cursor_execute")
+    def crash(*_):
+        queries.append(None)
+        if len(queries) == query:
+            server.stop()
+            server.start()
+
+    assert [trial.state for trial in finished_trials(study)] == ["complete"]
+    assert len(queries) > query
 
 
 def test_a_wrong_password_is_explained_and_not_shown(workspace, server, monkeypatch):

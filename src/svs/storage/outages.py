@@ -88,4 +88,6 @@ def despite_outages(action: Callable[P, T]) -> Callable[P, T]:
 def _lost_connection(error: BaseException | None) -> bool:
     if isinstance(error, sa.exc.DBAPIError):
         return error.connection_invalidated
+    if isinstance(error, sa.exc.PendingRollbackError):  # Optuna has tried again, on the dead connection
+        return True
     return error is not None and _lost_connection(error.__cause__)  # Optuna wraps it
