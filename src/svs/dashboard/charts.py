@@ -39,30 +39,35 @@ def _scored(trials: Iterable[Trial], state: str) -> list[Trial]:
     return [trial for trial in trials if trial.state == state and trial.valid_sdr is not None]
 
 
-def progress(trials: Sequence[Trial]) -> Chart | None:
-    complete = [_point(trial.number, trial) for trial in _scored(trials, "complete")]
+def _records(points: Iterable[Point]) -> list[Point]:
+    """Those that are higher than all before them."""
     records: list[Point] = []
-    for point in complete:
+    for point in points:
         if not records or point[1] > records[-1][1]:
             records.append(point)
+    return records
+
+
+def progress(trials: Sequence[Trial]) -> Chart | None:
+    complete = [_point(trial.number, trial) for trial in _scored(trials, "complete")]
+    best = _records(complete)
     return _chart(
         "trial",
         VALID_SDR,
         _series("pruned", "floor", "dots", (_point(t.number, t) for t in _scored(trials, "pruned"))),
         _series("complete", "model", "dots", complete),
-        _series(
-            "best so far", "ceiling", "level", records and [*records, (trials[-1].number, *records[-1][1:])]
-        ),
+        _series("best so far", "ceiling", "level", best and [*best, (trials[-1].number, *best[-1][1:])]),
     )
 
 
-def pareto(trials: Sequence[Trial], front: Sequence[int]) -> Chart | None:
-    timed = sorted((t.real_time_factor or 0.0, t.number, t) for t in _scored(trials, "complete") if front)
+def pareto(trials: Sequence[Trial]) -> Chart | None:
+    timed = [_point(t.real_time_factor, t) for t in _scored(trials, "complete") if t.real_time_factor]
+    front = _records(sorted(timed, key=lambda point: (point[0], -point[1])))
     return _chart(
         "seconds of work for a second of audio",
         VALID_SDR,
-        _series("other trials", "floor", "dots", (_point(x, t) for x, n, t in timed if n not in front)),
-        _series("Pareto front", "model", "steps", (_point(x, t) for x, n, t in timed if n in front)),
+        _series("other trials", "floor", "dots", (point for point in timed if point not in front)),
+        _series("Pareto front", "model", "steps", front),
         scale="log",
     )
 

@@ -1,5 +1,6 @@
 """Running the dashboard until it is told to stop. The runs that it started go on."""
 
+import gc
 import logging
 import os
 import signal
@@ -23,6 +24,7 @@ def serve(site: Site, door: Door, host: str, port: int) -> None:
         if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one
             client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
         server = http_server(site, door)
+        gc.freeze()  # or a page waits now and then while all that was imported is looked through
         signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
         log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)
         server.run([listener])

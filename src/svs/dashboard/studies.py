@@ -60,7 +60,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
             return None
         trials = study.get_trials(deepcopy=False)
         finished = finished_trials(study)
-        front, importance = _analyse(study, len(finished))
+        importance = _importance(study, len(finished))
     ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
     searching = run.state == "running" and not run.result("search")
     running = [t for t in trials if t.state == TrialState.RUNNING and searching]
@@ -73,7 +73,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         grid=block_grid(SearchResult.model_construct(trials=finished)),  # type: ignore[call-arg]
         importance=importance,
         progress=charts.progress(finished),
-        pareto=charts.pareto(finished, front),
+        pareto=charts.pareto(finished) if len(study.directions) > 1 else None,
     )
 
 
@@ -85,14 +85,13 @@ def _open(workspace: Workspace, url: str, name: str) -> optuna.Study:
 
 
 @lru_cache(maxsize=8)
-def _analyse(study: optuna.Study, finished: int) -> tuple[list[int], dict[str, float]]:
-    """The Pareto front and each setting's importance, which change only when more trials have `finished`."""
-    front = [trial.number for trial in study.best_trials] if len(study.directions) > 1 else []
+def _importance(study: optuna.Study, finished: int) -> dict[str, float]:
+    """Each setting's share, which changes only when more trials have `finished`."""
     if len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])) < FOR_IMPORTANCE:
-        return front, {}
+        return {}
     # Optuna's default looks at the best tenth alone, which in a small search is a single trial.
     forest = MeanDecreaseImpurityImportanceEvaluator(n_trees=16, max_depth=8, seed=0)
-    return front, get_param_importances(study, evaluator=forest, target=lambda trial: trial.values[0])
+    return get_param_importances(study, evaluator=forest, target=lambda trial: trial.values[0])
 
 
 def trial_curves(workspace: Workspace, study: StudyView) -> charts.Chart | None:
