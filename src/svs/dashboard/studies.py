@@ -70,7 +70,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         ranked=ranked,
         running=[(trial.number, trial.user_attrs.get("params", {})) for trial in running],
         tracked={t.number: t.user_attrs["run_id"] for t in trials if "run_id" in t.user_attrs},
-        grid=block_grid(SearchResult.model_construct(trials=finished)),  # type: ignore[call-arg]
+        grid=block_grid(SearchResult.model_construct(trials=finished)),
         importance=importance,
         progress=charts.progress(finished),
         pareto=charts.pareto(finished) if len(study.directions) > 1 else None,
