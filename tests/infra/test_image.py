@@ -48,9 +48,8 @@ def build_context(folder):
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
         else:
-            shutil.copy(
-                (name == "requirements.lock" and os.environ.get("SVS_TEST_LOCK")) or ROOT / name, folder
-            )
+            lock = name == "requirements.lock" and os.environ.get("SVS_TEST_LOCK")
+            shutil.copyfile(lock or ROOT / name, folder / name)
     return folder
 
 
