@@ -170,9 +170,7 @@ def test_every_page_is_accessible_fits_a_phone_and_shows_markup_as_text(page, wo
             page.goto(address + path)
             expect(page.locator("main")).to_have_attribute("data-live", "")
             expect(page.locator(".plot:not(:has(svg))")).to_have_count(0)
-            assert MARKUP in page.locator("main").evaluate(
-                "main => main.innerText + [...main.querySelectorAll('option')].map(o => o.text)"
-            )
+            expect(page.locator("main")).to_contain_text(MARKUP)
             for width, scheme in ((1280, "light"), (390, "dark")):
                 page.set_viewport_size({"width": width, "height": 800})
                 page.emulate_media(color_scheme=scheme)
