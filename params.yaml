@@ -47,7 +47,7 @@ model:
   wiener_iterations: 0 # of the multichannel Wiener filter, after the network
 
 train:
-  steps: 1000 # null leaves the budget to `minutes`
+  steps: 1500 # null leaves the budget to `minutes`
   minutes: null # beside `steps`, only a cap
   init: null # a model to fine-tune, in place of a search
   batch_size: 4 # over all devices
@@ -56,7 +56,7 @@ train:
   # multi-resolution-stft or si-sdr
   loss: waveform-l1
   optimizer: adamw # adam, adamw, rmsprop or sgd
-  learning_rate: 0.004
+  learning_rate: 0.008
   weight_decay: 0.01
   schedule: cosine # constant, cosine, linear, step or plateau
   warmup: 0.05 # as a share of the budget
@@ -87,7 +87,7 @@ search:
   steps: 100 # a trial's budget, as in `train`
   minutes: null
   validations: 2 # a trial can be pruned at each but the last
-  valid_tracks: 4 # null is all of them
+  valid_tracks: 8 # null is all of them
   startup_trials: 2 # before TPE and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
   time_budget: null # the winner's most seconds of work for a second of audio

@@ -1,4 +1,4 @@
-"""The image, as far as it can be tried without a container engine."""
+"""The image, as far as it can be tried without a container engine, and the package once installed."""
 
 import json
 import os
@@ -11,6 +11,8 @@ from string import Template
 import pytest
 
 from tests.infra.manifests import ROOT, TOOLS, output
+from tests.listening import listening
+from tests.songs import write_source
 from tests.tiny import write_params
 
 COMMIT = "0123456789ab"
@@ -42,7 +44,7 @@ def instructions():
 
 
 def build_context(folder):
-    """What .dockerignore lets through. SVS_TEST_LOCK names a lock file to try in place of the project's."""
+    """What .dockerignore lets through."""
     folder.mkdir()
     for name in re.findall(r"^!(.*)$", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
         if (ROOT / name).is_dir():
@@ -53,20 +55,23 @@ def build_context(folder):
     return folder
 
 
+def clean_environment():
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("SVS_", "PYTHON", "VIRTUAL"))
+    }
+
+
 @pytest.fixture(scope="module")
 def installed(tmp_path_factory):
     """The environment that the CPU target's own COPY, RUN and ENV lines make, outside the checkout."""
     top = tmp_path_factory.mktemp("image")
     context, build = build_context(top / "context"), top / "build"
     build.mkdir()
-    kept = {
-        name: value
-        for name, value in os.environ.items()
-        if not name.startswith(("SVS_", "PYTHON", "VIRTUAL"))
-    }
     (top / "python").symlink_to(Path(sys.executable).resolve())
     # Compiling every module would take longer than all the rest.
-    variables = kept | {
+    variables = clean_environment() | {
         "PATH": f"{top}:{os.defpath}",
         "VENV": str(top / "venv"),
         "COMMIT": COMMIT,
@@ -96,10 +101,30 @@ def test_the_installed_wheel_knows_its_commit_and_compiles_the_pipeline(installe
     assert not [name for name in ("pipeline.py", "components", "pytest") if (packages / name).exists()]
 
 
+@pytest.fixture
+def installed_from_git(tmp_path):
+    """The environment of `pip install git+file://…`, which takes the last commit."""
+    output(sys.executable, "-m", "venv", "venv")
+    tools = tmp_path / "venv" / "bin"
+    output(tools / "pip", "install", "--no-compile", "-c", ROOT / "requirements.lock", f"git+{ROOT.as_uri()}")
+    yield clean_environment() | {"PATH": f"{tools}:{os.defpath}"}
+    shutil.rmtree("venv")
+
+
 @pytest.mark.slow
-def test_the_installed_wheel_runs_the_pipeline(installed):
-    songs = ["train_songs=6", "test_songs=2", "seconds=2"]
-    write_params("search.trials=0", "evaluate.engine=fast", *(f"data.synthetic.{each}" for each in songs))
-    run = json.loads(output("svs", "run", "--json", env=installed))
-    assert run["model_version"] == 1
-    assert Path(run["report"]).is_file()
+@pytest.mark.parametrize("way", ["installed", "installed_from_git"])
+def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(request, way):
+    environment = request.getfixturevalue(way)
+    output("svs", "init", env=environment)
+    assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
+    write_params("search.trials=0", "train.steps=80", "train.learning_rate=0.02", "evaluate.engine=fast")
+    run = json.loads(output("svs", "run", "--data", write_source(Path("stems")), "--json", env=environment))
+    assert (run["promoted"], Path(run["report"]).is_file()) == (True, True)
+
+    with listening(["dashboard"], ["svs"], environment) as client:
+        assets = re.findall(r'(?:src|href)="(/[^"]+\.(?:js|css)[^"]*)"', client.get("/").text)
+        assert {client.get(asset).status_code for asset in assets} == {200}
+    with listening(["serve"], ["svs"], environment) as client:
+        song = Path("stems/test/test song 0/vocals.wav").read_bytes()
+        reply = client.post("/v1/separate?stem=vocals", files={"file": song})
+        assert (reply.status_code, reply.headers["X-Model-Version"]) == (200, "1")

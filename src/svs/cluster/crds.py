@@ -1,10 +1,9 @@
 """Whether a cluster has the custom resources that svs uses."""
 
-import os
-
-from kubernetes import client, config
+from kubernetes import client
 from urllib3.exceptions import HTTPError
 
+from svs.cluster.connection import cluster_settings
 from svs.cluster.trainjob_spec import GROUP, VERSION
 from svs.errors import UserError
 
@@ -19,7 +18,7 @@ def check_crds(runtime: str) -> str:
         f"{trainer}/clustertrainingruntimes/{runtime}": f"The runtime {runtime} is missing: apply infra/.",
         "/apis/serving.kserve.io/v1beta1": "KServe is missing: install it.",
     }
-    with client.ApiClient(_settings()) as api:
+    with client.ApiClient(cluster_settings("Correct KUBECONFIG.")) as api:
         statuses = {path: _status(api, path) for path in remedies}
     if missing := [remedies[path] for path, status in statuses.items() if status == 404]:
         raise UserError(" ".join(missing))
@@ -28,19 +27,6 @@ def check_crds(runtime: str) -> str:
         raise UserError(f"Kubernetes answered {max(refused)}. Log in to the cluster again.")
     seen = "is there" if runtime_status == 200 else "is hidden from this account"
     return f"Trainer and KServe are installed, and the runtime {runtime} {seen}"
-
-
-def _settings() -> client.Configuration:
-    settings = client.Configuration()
-    try:
-        if path := os.environ.get("KUBECONFIG"):
-            config.load_kube_config(path, client_configuration=settings)
-        else:
-            config.load_incluster_config(settings)
-    except config.ConfigException as error:
-        raise UserError(f"Cannot find the cluster ({error}). Correct KUBECONFIG.") from error
-    settings.retries = 0
-    return settings
 
 
 def _status(api: client.ApiClient, path: str) -> int:

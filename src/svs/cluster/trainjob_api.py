@@ -5,10 +5,11 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from kubernetes import client, config
+from kubernetes import client
 from urllib3.exceptions import HTTPError
 from urllib3.util import Retry
 
+from svs.cluster.connection import cluster_settings
 from svs.cluster.trainjob_spec import CONTAINER, GROUP, PLURAL, VERSION
 from svs.errors import UserError
 
@@ -31,18 +32,8 @@ class TrainJobs:
         self.namespace = os.environ.get("SVS_NAMESPACE", "")
         if not self.namespace:
             raise UserError("SVS_TRAINJOB is set, but SVS_NAMESPACE is not. Name the TrainJob's namespace.")
-        settings = client.Configuration()
-        try:
-            if path := os.environ.get("KUBECONFIG"):
-                config.load_kube_config(path, client_configuration=settings)
-            else:
-                config.load_incluster_config(settings)
-        except config.ConfigException as error:
-            raise UserError(
-                f"Cannot find the cluster for a TrainJob ({error}). Set KUBECONFIG, or unset SVS_TRAINJOB."
-            ) from error
-        settings.retries = False  # a lost node never answers for its log
-        self._logs = client.CoreV1Api(client.ApiClient(settings))
+        settings = cluster_settings("Set KUBECONFIG, or unset SVS_TRAINJOB.")
+        self._logs = client.CoreV1Api(client.ApiClient(settings))  # no retries: a lost node never answers
         settings.retries = RETRY.new(raise_on_status=False)
         connection = client.ApiClient(settings)
         self._jobs, self._core = client.CustomObjectsApi(connection), client.CoreV1Api(connection)
@@ -64,13 +55,12 @@ class TrainJobs:
 
     def pods(self, name: str) -> list[Resource]:
         selector = f"jobset.sigs.k8s.io/jobset-name={name}"
-        return json.loads(_call(self._core.list_namespaced_pod, self.namespace, label_selector=selector))[
-            "items"
-        ]
+        listing = _call(self._core.list_namespaced_pod, self.namespace, label_selector=selector)
+        return json.loads(listing)["items"]
 
     def log(self, pod: str, seconds: int) -> list[str]:
         """The lines of the last `seconds`, each after its time and a space. A pod out of reach has none."""
-        options = {"container": CONTAINER, "timestamps": True, "since_seconds": seconds}
+        options: dict[str, Any] = {"container": CONTAINER, "timestamps": True, "since_seconds": seconds}
         try:
             return _call(self._logs.read_namespaced_pod_log, pod, self.namespace, **options).split("\n")[:-1]
         except UserError as error:

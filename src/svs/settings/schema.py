@@ -88,14 +88,14 @@ class Budget(Typed):
 
 
 class TrainSettings(Budget):
-    steps: PositiveInt | None = 1000
+    steps: PositiveInt | None = 1500
     minutes: PositiveFloat | None = None
     init: str | None = None
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
     loss: Choice = "waveform-l1"
     optimizer: Choice = "adamw"
-    learning_rate: PositiveFloat = 0.004
+    learning_rate: PositiveFloat = 0.008
     weight_decay: NonNegativeFloat = 0.01
     schedule: Choice = "cosine"
     warmup: Fraction = 0.05
@@ -116,7 +116,7 @@ class SearchSettings(Budget):
     steps: PositiveInt | None = 100
     minutes: PositiveFloat | None = None
     validations: PositiveInt = 2
-    valid_tracks: PositiveInt | None = 4
+    valid_tracks: PositiveInt | None = 8
     startup_trials: NonNegativeInt = 2
     objectives: Literal["sdr", "sdr-and-time"] = "sdr"
     time_budget: PositiveFloat | None = None

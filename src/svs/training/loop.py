@@ -182,12 +182,8 @@ class Trainer:
 
         score = VALID_METRICS[metric] * value
         if state.best_score is None or score > state.best_score:
-            state.best_score, state.best_sdr, state.best_step, state.stale_validations = (
-                score,
-                sdr,
-                state.step,
-                0,
-            )
+            state.best_score, state.best_sdr, state.best_step = score, sdr, state.step
+            state.stale_validations = 0
             self.best = {name: tensor.clone() for name, tensor in self.learner.result.state_dict().items()}
         else:
             state.stale_validations += 1

@@ -8,6 +8,7 @@ model:
 train:
   steps: null
   minutes: 31.0
+  learning_rate: 0.004
   weight_decay: 0.05
   warmup: 0.02
   average: 0.995
