@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -13,13 +14,19 @@ settings.load_profile("quick")
 # Tests run side by side, so each keeps to one thread; the processes they start do too.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-for service in ("MLFLOW_TRACKING_URI", "SVS_DATABASE_URL", "SVS_STUDY_URL", "SVS_TOKEN"):
-    os.environ.pop(service, None)
-for service in ("SVS_BUCKET", "SVS_TRAINJOB"):
-    os.environ.pop(service, None)
-for service in ("SVS_KFP_HOST", "SVS_NAMESPACE", "SVS_IMAGE", "SVS_BACKEND", "SVS_RUN_ID", "SVS_WEBHOOK"):
-    os.environ.pop(service, None)
+
+# No test may reach a service of the developer's own.
+for name in list(os.environ):
+    if name.startswith(("SVS_", "MLFLOW_TRACKING_")) and not name.startswith("SVS_TEST_"):
+        del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
+
+
+@pytest.fixture
+def monkeypatch():
+    """pytest's own, but the environment ends as it began: undoing `delenv` can restore a fixture's value."""
+    with mock.patch.dict(os.environ), pytest.MonkeyPatch.context() as patch:
+        yield patch
 
 
 @pytest.fixture(autouse=True)

@@ -50,7 +50,7 @@ def slim(member):
     parts = Path(member.name).parts
     if {"code", "bin", "log.txt", "tmp"} & set(parts) or parts[:2] == ("workspace", "cache"):
         return None
-    return member.replace(uid=0, gid=0, uname="", gname="")
+    return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
 
 
 def main(archive):
