@@ -50,8 +50,7 @@ def build_context(folder):
         if (ROOT / name).is_dir():
             shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
         else:
-            lock = name == "requirements.lock" and os.environ.get("SVS_TEST_LOCK")
-            shutil.copyfile(lock or ROOT / name, folder / name)
+            shutil.copyfile(ROOT / name, folder / name)
     return folder
 
 
