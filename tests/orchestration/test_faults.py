@@ -55,8 +55,13 @@ def test_each_step_can_be_killed_and_the_run_still_completes(workspace):
 @pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_no_process_outlives_the_command(workspace, stop):
-    write_params("search.steps=1000000", f"data.source={write_source(Path('stems'))}")
-    with subprocess.Popen([sys.executable, "-m", "svs", "run"], stderr=subprocess.PIPE, text=True) as command:
+    write_params("search.steps=20000", f"data.source={write_source(Path('stems'))}")
+    with subprocess.Popen(
+        [sys.executable, "-m", "svs", "run"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job would ignore it
+    ) as command:
         assert any("trials" in line for line in command.stderr)
         [run] = list_runs(workspace)
         started = processes_of(run.id)
