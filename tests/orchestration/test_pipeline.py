@@ -82,16 +82,22 @@ def test_dvc_repro_runs_the_steps_and_a_training_setting_decodes_nothing_again(w
         assert done.returncode == 0, done.stderr
         return done.stdout + done.stderr
 
+    def decoded():
+        """Each decoding writes its song's note anew."""
+        return {path: path.stat().st_mtime_ns for path in workspace.root.glob("cache/decoded/recordings/*")}
+
     shutil.copy(ROOT / "dvc.yaml", ".")
     source = f"data.source={write_source(Path('stems'))}"
     write_params(source)
     dvc("init", "--no-scm")
-    first = dvc("repro")
+    dvc("repro")
     scores = json.loads(Path("experiment/metrics.json").read_text())
-    assert "reading song" in first
+    first = decoded()
+    assert len(first) == 10
     assert f"{scores['test']['vocals']['SDR']:.3f}"[:-1] in dvc("metrics", "show", "--json")
     assert "experiment/valid_sdr.json" in dvc("plots", "show", "--json")
 
     write_params(source, "train.steps=20")
-    assert "reading song" not in dvc("repro")
+    dvc("repro")
+    assert decoded() == first
     assert json.loads(Path("experiment/metrics.json").read_text()) != scores
