@@ -33,7 +33,7 @@ model:
   n_fft: null # null is about 64 ms
   hop: null # null is a quarter of n_fft
   frames: 32 # in a training chunk
-  fold: 2 # neighbouring bins taken as one, for as many times less work
+  bands: [1, 2, 4] # bins taken as one, in each octave up to the highest; null takes every bin alone
   sampling: auto # what a level halves: auto, frequency or none
   kernel_time: 3
   kernel_frequency: 3
@@ -55,7 +55,7 @@ train:
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
   # multi-resolution-stft or si-sdr
   loss: waveform-l1
-  optimizer: adamw # adam, adamw, rmsprop or sgd
+  optimizer: muon # muon, adam, adamw, rmsprop or sgd
   learning_rate: 0.008
   weight_decay: 0.01
   schedule: cosine # constant, cosine, linear, step or plateau
@@ -63,6 +63,7 @@ train:
   clip_norm: 5.0 # of the gradient; null is no limit
   average: 0.0 # the decay of a running average of the weights, such as 0.995; 0 is none
   precision: auto # auto, fp32, bf16 or fp16
+  compile: auto # with torch.compile: always, never, or auto where the budget wins the time back
   augment: # probabilities, each with its range
     remix: 1.0 # take each stem from another song
     gain_db: 4.0
@@ -115,6 +116,8 @@ separate:
   batch_size: 4
   shifts: 1 # passes to average, each shifted in time
   add_up: true # the last stem takes what the others leave, so that they add up to the song
+  backend: auto # auto, openvino, torch, or eager: plain PyTorch in fp32
+  precision: auto # auto, fp32, bf16 or fp16; auto is the fastest that agrees with fp32
 
 evaluate:
   split: null # null is test, where the data has it

@@ -21,11 +21,19 @@ os.environ.setdefault("GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT", "false")  # it asks f
 
 
 def load(
-    model: str | int | os.PathLike[str] = "champion", *, name: str | None = None, device: str = "auto"
+    model: str | int | os.PathLike[str] = "champion",
+    *,
+    name: str | None = None,
+    device: str = "auto",
+    backend: str = "auto",
 ) -> Separator:
     """Open a model folder, or a version number or alias of the registered model `name`."""
     from svs.registry.reference import open_model
     from svs.separation.separator import Separator
+    from svs.settings import validate
+    from svs.settings.schema import SeparateSettings
     from svs.workspace import Workspace
 
-    return Separator(open_model(Workspace.current(), str(model), name), device=device)
+    workspace, settings = Workspace.current(), validate(SeparateSettings, {"backend": backend})
+    opened = open_model(workspace, str(model), name)
+    return Separator(opened, settings, device, workspace if workspace.root.is_dir() else None)

@@ -11,7 +11,7 @@ CASES = [*((block, depth) for block in BLOCKS for depth in (3, 5, 7)), (["tdc", 
 
 def unet(block, depth):
     torch.manual_seed(0)
-    section = {"family": "unet", "block": block, "depth": depth, "width": 6, "layers": 2, "fold": 1}
+    section = {"family": "unet", "block": block, "depth": depth, "width": 6, "layers": 2, "bands": None}
     return build_model(section | {"n_fft": 64, "hop": 32, "frames": 16}, signature(RATE, 1))
 
 

@@ -11,6 +11,7 @@ from svs.steps.train import train
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import client
 from svs.training import loop
+from svs.training.batches import batches
 from svs.training.checkpoint import load_checkpoint
 from svs.training.job import Job
 from svs.training.learner import Learner
@@ -29,7 +30,9 @@ def test_the_same_seed_gives_the_same_weights_and_another_does_not(workspace, co
     assert first == again != other
 
 
-@pytest.mark.parametrize("recipe", ["train.optimizer=adamw", "train.optimizer=sgd", "train.average=0.9"])
+@pytest.mark.parametrize(
+    "recipe", ["train.optimizer=adamw", "train.optimizer=sgd", "train.average=0.9", "model.width=8"]
+)
 def test_interrupted_and_resumed_equals_uninterrupted(workspace, corpus, tmp_path, recipe):
     def interrupt(fraction, detail):
         if detail.startswith("step 8,"):
@@ -89,7 +92,7 @@ def test_accumulating_gives_the_whole_batchs_update(workspace, corpus):
     def update(parts):
         job = Job.of(workspace, tiny("train.optimizer=sgd"), corpus)
         job.model.eval().train = lambda: None  # batch norm would see other statistics
-        Trainer(job).learner.step([job.sampler.batch(0, part) for part in parts], 0.1, 0)
+        Trainer(job).learner.step(next(batches(job.sampler, parts, 0, torch.device("cpu"))), 0.1, 0)
         return job.model.state_dict()
 
     torch.testing.assert_close(update([[0, 1, 2], [3]]), update([[0, 1, 2, 3]]))

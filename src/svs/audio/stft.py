@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 
 class STFT(nn.Module):
@@ -18,13 +19,26 @@ class STFT(nn.Module):
     def forward(self, audio: Tensor) -> Tensor:
         """Real `(..., samples)` to complex `(..., bins, frames)`."""
         # Whole hops keep the last samples away from the last window's edge, where the inverse divides by ~0.
-        rows = nn.functional.pad(audio.float(), (0, -audio.shape[-1] % self.hop)).flatten(0, -2)
-        spectrum = torch.stft(
-            rows, self.n_fft, self.hop, window=self.window, pad_mode="constant", return_complex=True
-        )
-        return spectrum.reshape(*audio.shape[:-1], *spectrum.shape[-2:])
+        padded = pad(audio.float(), (self.n_fft // 2, self.n_fft // 2 + -audio.shape[-1] % self.hop))
+        return self.to_spectra(padded.unfold(-1, self.n_fft, self.hop) * self.window).mT
 
     def inverse(self, spectrum: Tensor, length: int) -> Tensor:
-        """Complex `(..., bins, frames)` to real `(..., length)`."""
-        rows = torch.istft(spectrum.flatten(0, -3), self.n_fft, self.hop, window=self.window, length=length)
-        return rows.reshape(*spectrum.shape[:-2], length)
+        """Complex `(..., bins, frames)` to real `(..., length)`.
+
+        `torch.istft` would make the host wait for a GPU, to check the window.
+        """
+        frames, kept = self.to_frames(spectrum.mT), slice(self.n_fft // 2, self.n_fft // 2 + length)
+        weight = self._overlap_add(self.window.square().expand(frames.shape[-2], -1))
+        return self._overlap_add(frames * self.window)[..., kept] / weight[kept]
+
+    def to_spectra(self, frames: Tensor) -> Tensor:
+        return torch.fft.rfft(frames)
+
+    def to_frames(self, spectra: Tensor) -> Tensor:
+        return torch.fft.irfft(spectra, self.n_fft)
+
+    def _overlap_add(self, frames: Tensor) -> Tensor:
+        """`(..., frames, n_fft)` to `(..., samples)`."""
+        hops = pad(frames, (0, -self.n_fft % self.hop)).split(self.hop, dim=-1)
+        first, *rest = (pad(hop, (0, 0, i, len(hops) - 1 - i)) for i, hop in enumerate(hops))
+        return sum(rest, first).flatten(-2)

@@ -52,6 +52,7 @@ models_app = typer.Typer(help="Presets, and the registry's versions and champion
 app.add_typer(models_app, name="models")
 models_app.command()(models.presets)
 models_app.command("import")(models.import_model)
+models_app.command()(models.export)
 models_app.command()(models.truncate)
 models_app.command()(registry.register)
 models_app.command("list")(registry.list_models)

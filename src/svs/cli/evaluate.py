@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
+from svs.cli.options import Assignments, Backend, Data, Json, Name, Params, Profile, settings_from
 from svs.cli.output import emit, synthetic_note, table, working
 from svs.workspace import Workspace
 
@@ -21,6 +21,7 @@ def evaluate(
     ] = None,
     split: Annotated[str | None, Option(help="train, valid or test. By default: test.")] = None,
     engine: Annotated[str | None, Option(help="museval, or fast for the same scores sooner.")] = None,
+    backend: Backend = None,
     name: Name = None,
     params: Params = None,
     profile: Profile = None,
@@ -34,7 +35,9 @@ def evaluate(
     from svs.steps.prepare import prepare
 
     flags = {"data.source": data, "evaluate.split": split, "evaluate.engine": engine, "name": name}
-    settings = settings_from(params, profile, assignments, flags, training=False)
+    settings = settings_from(
+        params, profile, assignments, flags | {"separate.backend": backend}, training=False
+    )
     workspace, out = Workspace.current(), out.resolve()
     check_request(settings, out, model, estimates)
     with working("prepare"):

@@ -1,4 +1,4 @@
-"""`svs models presets`, `import` and `truncate`."""
+"""`svs models presets`, `import`, `export` and `truncate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -42,6 +42,23 @@ def import_model(
         f"Imported {preset}: {result['parameters']:,} parameters.",
         f"Model: {result['model']}",
     )
+
+
+def export(
+    model: Annotated[str, Argument(help="A model folder, a version or an alias.")],
+    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")] = Path("model.onnx"),
+    name: Name = None,
+    as_json: Json = False,
+) -> None:
+    """Write a model as ONNX, from audio to stems, to run without svs."""
+    from svs.registry.reference import open_model
+    from svs.separation.export import export_onnx
+
+    opened = open_model(Workspace.current(), model, name)
+    export_onnx(opened, out)
+    result = {"model": out.resolve(), "chunk_samples": opened.chunk_samples, **opened.signature.model_dump()}
+    left_out = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
+    emit(as_json, result, *left_out, f"Model: {result['model']}")
 
 
 def truncate(

@@ -25,6 +25,9 @@ Profile = Annotated[str | None, Option("--profile", help="quick, cpu or musdb18.
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")
 ]
+Backend = Annotated[
+    str | None, Option("--backend", help="What runs the model: auto, openvino, torch, or eager (plain fp32).")
+]
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
 Steps = Annotated[int | None, Option("--steps", help="Train for this many steps.")]
 Minutes = Annotated[float | None, Option("--minutes", help="Train for this long.")]

@@ -28,7 +28,9 @@ def run(
 ) -> None:
     """Run the whole pipeline: prepare, search, train, evaluate, register, promote."""
     from svs.orchestration.runs import start_run
+    from svs.storage.processes import spare_the_collector
 
+    spare_the_collector()
     flags = {"data.source": data, "name": name}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from typer import Argument, Option
 
-from svs.cli.options import Assignments, Json, Name, Params, settings_from
+from svs.cli.options import Assignments, Backend, Json, Name, Params, settings_from
 from svs.cli.output import emit, working
 from svs.errors import UserError
 from svs.workspace import Workspace
@@ -30,6 +30,7 @@ def separate(
     shifts: Annotated[int | None, Option(help="Average this many passes, each shifted in time.")] = None,
     overlap: Annotated[float | None, Option(help="The share of a chunk that the next one repeats.")] = None,
     device: Annotated[str | None, Option("--device", "-d", help="auto, cpu, mps, cuda or cuda:N.")] = None,
+    backend: Backend = None,
     flac: Annotated[bool, _format("--flac", text="FLAC, 24-bit unless --int16.")] = False,
     mp3: Annotated[bool, _format("--mp3", text="MP3.")] = False,
     mp3_bitrate: Annotated[int, _format(text="In kbit/s.", min=8, max=320)] = 320,
@@ -52,7 +53,7 @@ def separate(
     depth = _one_of(int16=int16, int24=int24, float32=float32)
     encoding = Encoding(_one_of(flac=flac, mp3=mp3) or "wav", depth, clip_mode, mp3_bitrate)
     flags = {"name": name, "device": device, "separate.shifts": shifts, "separate.overlap": overlap}
-    settings = settings_from(params, None, assignments, flags)
+    settings = settings_from(params, None, assignments, flags | {"separate.backend": backend})
     output = Output(out.resolve(), encoding, filename, two_stems)
     with working("separate"):
         done = separate_step(Workspace.current(), settings, model, inputs, output)

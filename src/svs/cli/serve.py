@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Name, Params, settings_from
+from svs.cli.options import Assignments, Backend, Name, Params, settings_from
 from svs.workspace import Workspace
 
 
@@ -14,6 +14,7 @@ def serve(
     unprotected: Annotated[
         bool, Option("--allow-unauthenticated", help="Listen beyond this machine without SVS_TOKEN.")
     ] = False,
+    backend: Backend = None,
     name: Name = None,
     params: Params = None,
     assignments: Assignments = None,
@@ -21,9 +22,8 @@ def serve(
     """Serve the champion over HTTP, and follow it as it changes."""
     from svs.serving.access import Access
 
-    settings = settings_from(
-        params, None, assignments, {"name": name, "serve.host": host, "serve.port": port}
-    )
+    flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}
+    settings = settings_from(params, None, assignments, flags)
     access = Access.for_host(settings.serve.host, unprotected)
 
     from svs.serving.server import serve as run_server

@@ -103,7 +103,7 @@ def add_separation(workspace: Workspace, settings: Settings, song: str, version:
         if mixture is None or read_take(workspace, song, take):
             return
         model = open_version_model(workspace, version.name, version.version)
-        separator = Separator(model, settings.separate, settings.device)
+        separator = Separator(model, settings.separate, settings.device, workspace)
         selection = Selection.of(model.signature, *offered(model.signature))
         audio, stems = open_audio(take_folder(workspace, song, MIXTURE) / "0.wav"), selection.names
         with atomic_folder(take_folder(workspace, song, take)) as draft:

@@ -15,18 +15,27 @@ from svs.models.folder import model_digest
 from svs.separation.separator import Separator
 from svs.settings import Settings
 from svs.settings.schema import fingerprint
+from svs.workspace import Workspace
 
 
 class ModelEstimates:
     """They reach the scoring processes as files in `scratch`, just as a user's own estimates do."""
 
     def __init__(
-        self, model: SeparationModel[Any], settings: Settings, corpus: Corpus, scratch: Path
+        self,
+        model: SeparationModel[Any],
+        settings: Settings,
+        corpus: Corpus,
+        scratch: Path,
+        workspace: Workspace,
     ) -> None:
         self.stems = with_accompaniment(model.signature.stems)
         self.digest, self.provenance = model_digest(model), model.provenance
-        self._separator = Separator(model, settings.separate, settings.device)
-        self._key = fingerprint(self.digest, settings.separate.model_dump())
+        self._separator = Separator(model, settings.separate, settings.device, workspace)
+        backend = self._separator.backend
+        self._key = fingerprint(
+            self.digest, settings.separate.model_dump(), backend.name, str(backend.precision)
+        )
         self._corpus, self._scratch = corpus, scratch
         self._files: dict[str, Files] = {}
 

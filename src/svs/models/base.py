@@ -62,9 +62,9 @@ def quick_recipe(**changes: Any) -> dict[str, Any]:
     """The `train` settings of the `-small` presets, made for minutes on a CPU."""
     return {
         "loss": "waveform-l1",
-        "optimizer": "adamw",
-        "learning_rate": 0.004,
-        "weight_decay": 0.01,
+        "optimizer": "muon",
+        "learning_rate": 0.008,
+        "weight_decay": 0.1,
         "schedule": "cosine",
         "warmup": 0.05,
         "clip_norm": 5.0,
@@ -82,6 +82,8 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     family: ClassVar[str]
     config_type: ClassVar[type[ModelConfig]]
     presets: ClassVar[Mapping[str, Preset]] = {}
+    # The submodules that do most of the work, from one real tensor to another, each row of a batch alone.
+    cores: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
         super().__init__()
@@ -105,6 +107,10 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def keep_blocks(self, count: int) -> Self:
         """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
+
+    def named_cores(self) -> dict[str, nn.Module]:
+        """What a compiler may take. The transforms around it stay in PyTorch, in float32."""
+        return {name: child for name, child in self.named_children() if name in self.cores}
 
     def count_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters())

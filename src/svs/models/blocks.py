@@ -4,9 +4,11 @@ Each maps `(batch, channels, frames, bins)` to `(batch, width, frames, bins)`.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import conv2d
 
 MIN_HIDDEN_UNITS = 16
 
@@ -27,19 +29,34 @@ def hidden_units(bins: int, bottleneck: int) -> int:
 
 
 class Dense(nn.Module):
-    """Densely connected convolutions: TFC, or TDC when the kernel spans one frame."""
+    """Densely connected convolutions: TFC, or TDC when the kernel spans one frame.
+
+    Each layer hears the block's input and every earlier layer, the latest first. Layers go two at a time: one
+    convolution takes all that both hear. That halves the copying, and its wider output fills vector units.
+    """
 
     def __init__(self, channels: int, width: int, layers: int, kernel: tuple[int, int]) -> None:
         super().__init__()
         self.layers = nn.ModuleList(conv_layer(channels + i * width, width, kernel) for i in range(layers))
 
     def forward(self, x: Tensor) -> Tensor:
-        first, *rest = self.layers
-        y = first(x)
-        for layer in rest:
-            x = torch.cat([y, x], dim=1)
-            y = layer(x)
-        return y
+        alone = len(self.layers) % 2
+        latest = [self.layers[0](x)] if alone else []
+        for index in range(alone, len(self.layers), 2):
+            x = torch.cat([*latest, x], dim=1) if latest else x
+            latest = _two_layers(self.layers[index], self.layers[index + 1], x)
+        return latest[0]
+
+
+def _two_layers(first: Any, second: Any, x: Tensor) -> list[Tensor]:
+    """`second(cat([first(x), x]))` and `first(x)`, for two of `conv_layer`."""
+    (conv, norm, relu), (next_conv, next_norm, _) = first, second
+    width, padding = conv.out_channels, conv.padding
+    weight = torch.cat([conv.weight, next_conv.weight[:, width:]])
+    bias = torch.cat([conv.bias, next_conv.bias])
+    own, shared = conv2d(x, weight, bias, padding=padding).split(width, dim=1)
+    y = relu(norm(own.contiguous(memory_format=torch.channels_last)))
+    return [relu(next_norm(conv2d(y, next_conv.weight[:, :width], padding=padding) + shared)), y]
 
 
 class TDF(nn.Sequential):

@@ -5,7 +5,8 @@ from typing import Annotated
 
 import torch
 from pydantic import Field, PositiveInt
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import pad
 
 from svs.audio.stft import STFT
 from svs.errors import UserError
@@ -51,6 +52,36 @@ def compress(spectrum: Tensor, power: float) -> Tensor:
     return spectrum if power == 1 else spectrum * (spectrum.abs() + EPSILON) ** (power - 1)
 
 
+def as_planes(spectrum: Tensor) -> Tensor:
+    """Complex `(batch, channels, ...)` as planes: left real, left imaginary, right real, and so on."""
+    return torch.stack([spectrum.real, spectrum.imag], dim=2).flatten(1, 2)
+
+
+def phase_steps(spectrum: Tensor, power: float, stft: STFT) -> Tensor:
+    """Complex `(batch, channels, bins, frames)` to `(batch, planes, bins, frames)`, for estimating a mask.
+
+    A mask depends not on a bin's phase but on how that differs from its neighbours', which a network is slow
+    to work out. So the planes are the compressed magnitudes, and those turned by the step in phase from the
+    frame before, from the bin below, and from the channel before.
+    """
+    size = spectrum.abs() + EPSILON
+    unit, magnitude = spectrum / size, size**power
+    # How far a tone at the centre of each bin turns in a hop.
+    bins = torch.arange(stft.n_fft // 2 + 1, device=size.device)[:, None]
+    angle = (bins * stft.hop % stft.n_fft) * (2 * math.pi / stft.n_fft)
+    before = pad(unit[..., :-1], (1, 0)) * torch.complex(angle.cos(), angle.sin())
+    below = pad(unit[..., :-1, :], (0, 0, 1, 0))
+    heard = unit * magnitude
+    steps = [heard * before.conj(), heard * below.conj()]
+    if spectrum.shape[1] > 1:
+        steps.append(heard[:, 1:] * unit[:, :-1].conj())
+    return torch.cat([magnitude, *map(as_planes, steps)], dim=1)
+
+
+def phase_step_planes(channels: int) -> int:
+    return 5 * channels + 2 * (channels - 1)
+
+
 def with_phase(magnitudes: Tensor, mixture: Tensor) -> Tensor:
     """`(batch, stems, channels, bins, frames)` with the phases of a spectrum that has no `stems`."""
     return magnitudes * mixture.sgn()[:, None]
@@ -59,5 +90,5 @@ def with_phase(magnitudes: Tensor, mixture: Tensor) -> Tensor:
 def pad_planes(planes: Tensor, multiples: tuple[int, int]) -> Tensor:
     """`(batch, planes, rows, columns)` padded with zeros to `multiples`, laid out for fast convolution."""
     rows, columns = planes.shape[-2:]
-    padded = nn.functional.pad(planes, (0, -columns % multiples[1], 0, -rows % multiples[0]))
+    padded = pad(planes, (0, -columns % multiples[1], 0, -rows % multiples[0]))
     return padded.contiguous(memory_format=torch.channels_last)

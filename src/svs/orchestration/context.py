@@ -23,6 +23,7 @@ from svs.orchestration.records import STEPS, read_run, recall_steps, reopen_run,
 from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
+from svs.storage.processes import spare_the_collector
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ def inputs_of(settings: Settings, data_version: str) -> str:
 @contextmanager
 def running(name: str, settings_json: str, data_version: str = "", pod: int = 0) -> Iterator[Step]:
     """Where several pods share a step, pod 0 keeps its record."""
+    spare_the_collector()
     logging.getLogger("svs").setLevel(logging.INFO)
     workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
     step = Step(workspace, parse_settings(settings_json), name, None if pod else run_id)

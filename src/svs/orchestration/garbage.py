@@ -22,6 +22,7 @@ from svs.workspace import Workspace
 
 ALL_RUNS = 1_000_000
 IN_USE_SECONDS = 3600  # work that holds no lock, such as an evaluation, is known by its fresh files
+CACHES = ("*hz-*ch", "compiled", "evaluation", "listen")
 DATA_VERSIONS = "data versions that nothing refers to"
 
 
@@ -41,8 +42,7 @@ def find_garbage(workspace: Workspace, data: bool = False) -> list[Heap]:
     kept = (open_version(workspace, version) for version in store.versions() if version not in unused)
     songs = {song.digest for corpus in kept for song in corpus.songs()}
     drafts = [*root.rglob(".draft-*"), *root.glob("scratch/*")]
-    caches = [*root.glob("cache/*hz-*ch"), *root.glob("cache/evaluation"), *root.glob("cache/listen")]
-    caches = [path for path in caches if _is_cold(path)]
+    caches = [path for name in CACHES for path in root.glob(f"cache/{name}") if _is_cold(path)]
     found = {
         DATA_VERSIONS: [store.folder(version).parent for version in unused],
         "songs in no data version": [

@@ -86,7 +86,7 @@ class Gate:
             model = open_tested(self.workspace, self.name, version)
         except BrokenArtifactError as error:
             raise _Unfit(version, str(error)) from error
-        return Separator(model, self.settings.separate, self.settings.device)
+        return Separator(model, self.settings.separate, self.settings.device, self.workspace)
 
     def _score(self, version: int, model: Separator, corpus: Corpus, songs: list[Song]) -> list[SongScores]:
         for song in progress.counted(songs, len(songs), f"version {version}, track"):

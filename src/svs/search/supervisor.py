@@ -48,7 +48,7 @@ def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]
         settings = changed(settings, {"device": f"cuda:{place % gpus}"})
     threads = max(1, torch.get_num_threads() // settings.search.workers)
     return subprocess.Popen(
-        [*python_module("svs.search.worker"), data_version, settings.model_dump_json()],
+        [*python_module("svs.search"), data_version, settings.model_dump_json()],
         env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

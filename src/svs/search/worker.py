@@ -1,8 +1,5 @@
 """A search worker: it trains one short trial after another, until the study is done."""
 
-import json
-import os
-import sys
 from contextlib import suppress
 from dataclasses import replace
 
@@ -11,21 +8,17 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
-from svs.data.versions import open_version
 from svs.errors import UserError
 from svs.search.claims import claim
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
-from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.outages import despite_outages
-from svs.storage.processes import when_parent_ends
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import Run
 from svs.training.checkpoint import State, checkpoint_file
 from svs.training.job import Job, signature_for
 from svs.training.loop import Trainer, TrainingError
-from svs.workspace import Workspace
 
 
 @despite_outages
@@ -94,17 +87,3 @@ def _spread(songs: list[Song], count: int | None) -> list[Song]:
     """`count` songs from all over the list, whose neighbours tend to share a singer."""
     count = min(count or len(songs), len(songs))
     return [songs[index * len(songs) // count] for index in range(count)]
-
-
-def main(data_version: str, settings_json: str) -> None:
-    when_parent_ends(lambda: os._exit(1))
-    workspace, settings = Workspace.current(), validate(Settings, json.loads(settings_json))
-    try:
-        work(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
-    except UserError as error:
-        print(error)
-        sys.exit(2)
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

@@ -13,12 +13,14 @@ from svs.audio.limits import MAX_CHANNELS, check_layout
 from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
 from svs.errors import UserError
 from svs.models.base import SeparationModel
+from svs.separation.backends import pick_backend
 from svs.separation.chunks import shift_averaged
 from svs.separation.device import pick_device
 from svs.separation.parts import partition, remainder
 from svs.separation.segments import Segments, Stems, in_segments
 from svs.separation.wiener import wiener
 from svs.settings.schema import SeparateSettings
+from svs.workspace import Workspace
 
 MAX_SHIFT_SECONDS = 0.5
 
@@ -29,11 +31,18 @@ class NonFiniteOutputError(UserError):
 
 class Separator:
     def __init__(
-        self, model: SeparationModel[Any], settings: SeparateSettings | None = None, device: str = "auto"
+        self,
+        model: SeparationModel[Any],
+        settings: SeparateSettings | None = None,
+        device: str = "auto",
+        workspace: Workspace | None = None,
     ) -> None:
+        """With a `workspace`, what is compiled is kept there for the next time."""
         self.settings = settings or SeparateSettings()
         self.device = pick_device(device)
         self.model = model.to(self.device).eval()
+        cache = workspace.root / "cache" / "compiled" if workspace else None
+        self.backend = pick_backend(self.model, self.settings, self.device, cache)
 
     @property
     def stems(self) -> tuple[str, ...]:
@@ -97,7 +106,7 @@ class Separator:
 
     def _run(self, chunks: torch.Tensor) -> torch.Tensor:
         silent = ~chunks.flatten(1).any(1)  # a network's biases would turn silence into a hum
-        return self.model(chunks.to(self.device)).cpu().masked_fill(silent.view(-1, 1, 1, 1), 0)
+        return self.backend(chunks).masked_fill(silent.view(-1, 1, 1, 1), 0)
 
 
 def _group_starts(channels: int, size: int) -> list[int]:

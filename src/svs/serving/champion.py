@@ -98,7 +98,7 @@ class Follower:
     def _warmed(self, name: str, version: int) -> Separator:
         """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
         model = open_version_model(self._workspace, name, version)
-        separator = Separator(model, self._settings.separate, self._settings.device)
+        separator = Separator(model, self._settings.separate, self._settings.device, self._workspace)
         noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, model.chunk_samples))
         separator.separate(noise, model.signature.sample_rate)
         return separator

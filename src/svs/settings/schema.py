@@ -40,6 +40,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
+Precision = Literal["auto", "fp32", "bf16", "fp16"]
 
 
 class SyntheticSettings(Typed):
@@ -94,14 +95,15 @@ class TrainSettings(Budget):
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
     loss: Choice = "waveform-l1"
-    optimizer: Choice = "adamw"
+    optimizer: Choice = "muon"
     learning_rate: PositiveFloat = 0.008
     weight_decay: NonNegativeFloat = 0.01
     schedule: Choice = "cosine"
     warmup: Fraction = 0.05
     clip_norm: PositiveFloat | None = 5.0
     average: Fraction = 0.0
-    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    precision: Precision = "auto"
+    compile: Literal["auto", "always", "never"] = "auto"
     augment: AugmentSettings = AugmentSettings()
     validations: PositiveInt = 3
     valid_metric: Choice = "sdr"
@@ -145,6 +147,8 @@ class SeparateSettings(Typed):
     batch_size: PositiveInt = 4
     shifts: Annotated[int, Field(ge=0, le=100)] = 1
     add_up: bool = True
+    backend: Literal["auto", "openvino", "torch", "eager"] = "auto"
+    precision: Precision = "auto"
 
 
 class EvaluateSettings(Typed):

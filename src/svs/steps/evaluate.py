@@ -54,7 +54,7 @@ def evaluate(
             from svs.registry.reference import open_model
 
             opened = open_model(workspace, str(model), settings.name)
-            source = made = ModelEstimates(opened, settings, corpus, Path(temporary, "estimates"))
+            source = made = ModelEstimates(opened, settings, corpus, Path(temporary, "estimates"), workspace)
             digest, provenance = made.digest, made.provenance
         stems = _shared_stems(source.stems, songs)
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)

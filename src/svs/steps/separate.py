@@ -69,7 +69,9 @@ def separate(
             f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some."
         )
     namer = Namer(output.folder, output.filename, songs)
-    separator = Separator(open_model(workspace, model, settings.name), settings.separate, settings.device)
+    separator = Separator(
+        open_model(workspace, model, settings.name), settings.separate, settings.device, workspace
+    )
     signature, stem = separator.model.signature, output.two_stems
     selection = Selection.whole(signature) if stem is None else Selection.two_stems(signature, stem)
     output.folder.mkdir(parents=True, exist_ok=True)

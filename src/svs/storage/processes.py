@@ -1,5 +1,7 @@
 """Starting svs's own processes, so that none outlives whoever waits for it."""
 
+import atexit
+import gc
 import os
 import signal
 import subprocess
@@ -16,6 +18,12 @@ GRACE_SECONDS = 25.0  # Kubernetes allows a pod 30
 def python_module(name: str) -> list[str]:
     """The command that runs a module. `-P` keeps a user's own files from shadowing a library."""
     return [sys.executable, "-P", "-m", name]
+
+
+def spare_the_collector() -> None:
+    """For a process with one job: searching torch and MLflow for cycles is a third of its start and end."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def when_parent_ends(action: Callable[[], object]) -> None:

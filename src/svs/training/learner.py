@@ -1,7 +1,6 @@
 """A model with all that changes as it learns: the optimizer, the loss scale and the averaged weights."""
 
 import copy
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -9,13 +8,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from svs.audio import Samples
 from svs.models.base import SeparationModel
+from svs.separation.device import pick_precision
+from svs.training.batches import Batch
 from svs.training.checkpoint import Tensors
 from svs.training.losses import Loss
-from svs.training.precision import pick_precision
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
+from svs.training.speed import compile_cores, should_compile, tune_device
 
 
 class Objective(nn.Module):
@@ -33,6 +33,7 @@ class Learner:
     def __init__(self, model: SeparationModel[Any], recipe: Recipe, ranks: Ranks) -> None:
         settings, device = recipe.settings, ranks.device
         self.recipe, self.ranks, self.device = recipe, ranks, device
+        tune_device(device)
         self.model = model.to(device)
         self.objective: nn.Module = Objective(self.model, recipe.loss)
         if ranks.size > 1:
@@ -41,14 +42,16 @@ class Learner:
             self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
         # What is validated and kept: the running average of the weights, if there is one.
         self.result = copy.deepcopy(self.model) if settings.average else self.model
+        if should_compile(settings, device):
+            compile_cores(self.model)
         self.optimizer = recipe.optimizer(
             model.parameters(), lr=settings.learning_rate, weight_decay=settings.weight_decay
         )
         self.precision = pick_precision(settings.precision, device)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.precision == torch.float16)
 
-    def step(self, parts: Sequence[tuple[Samples, Samples]], learning_rate: float, number: int) -> float:
-        """Update the weights from this rank's share of a batch, given in parts of `(mixtures, targets)`.
+    def step(self, parts: Batch, learning_rate: float, number: int) -> Tensor:
+        """Update the weights from this rank's share of a batch, with no wait for the device.
 
         Returns the rank's loss, weighted so that the mean over the ranks is the batch's.
         """
@@ -57,7 +60,7 @@ class Learner:
         even_share = self.recipe.settings.batch_size / self.ranks.size
         total = torch.zeros((), device=self.device)
         for part in parts:
-            mixtures, targets = (torch.from_numpy(array).to(self.device) for array in part)
+            mixtures, targets = (tensor.to(self.device, non_blocking=tensor.is_pinned()) for tensor in part)
             with self._exchanging_gradients(part is parts[-1]):
                 with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
                     loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
@@ -66,14 +69,16 @@ class Learner:
 
         if clip_norm := self.recipe.settings.clip_norm:
             self.scaler.unscale_(self.optimizer)
-            torch.nn.utils.clip_grad_norm_(self.model.parameters(), clip_norm)
+            torch.nn.utils.clip_grad_norm_(
+                self.model.parameters(), clip_norm, foreach=self.device.type != "mps"
+            )
         for group in self.optimizer.param_groups:
             group["lr"] = learning_rate
         self.scaler.step(self.optimizer)
         self.scaler.update()
         if self.result is not self.model:
             self._average(number)
-        return total.item()
+        return total
 
     def _exchanging_gradients(self, now: bool) -> AbstractContextManager[None]:
         if isinstance(self.objective, DistributedDataParallel) and not now:
@@ -83,10 +88,15 @@ class Learner:
     def _average(self, number: int) -> None:
         # A short memory at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        for mean, now in zip(
-            self.result.state_dict().values(), self.model.state_dict().values(), strict=True
-        ):
-            mean.copy_(mean.lerp(now, 1 - decay) if mean.is_floating_point() else now)
+        means, latest = (
+            [
+                tensor.detach()
+                for tensor in (*model.parameters(), *model.buffers())
+                if tensor.is_floating_point()
+            ]
+            for model in (self.result, self.model)
+        )
+        torch._foreach_lerp_(means, latest, 1 - decay)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]

@@ -5,8 +5,8 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import closing, nullcontext
 from itertools import takewhile
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -24,6 +24,7 @@ from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.storage.processes import TERMINATED, on_sigterm
 from svs.storage.shared import SharedFile
+from svs.training.batches import Batch, batches
 from svs.training.checkpoint import State, load_checkpoint, save_checkpoint
 from svs.training.job import Job
 from svs.training.learner import Learner
@@ -65,6 +66,7 @@ class Trainer:
         self.learner = Learner(job.model, self.recipe, self.ranks)
         self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (State(), {})
         self.best = groups.get("best", {})
+        self._losses: list[torch.Tensor] = []  # of the latest steps, still on the device
         self._signalled = threading.Event()  # this rank has had SIGTERM
         self._stopping = False  # all ranks know that one has
         if groups:
@@ -77,11 +79,12 @@ class Trainer:
 
         SIGTERM to any rank ends them all, after a checkpoint of the step under way.
         """
+        drawn = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
         try:
-            with on_sigterm(self._signalled.set) if self.checkpoint else nullcontext():
-                self._loop()
+            with on_sigterm(self._signalled.set) if self.checkpoint else nullcontext(), closing(drawn):
+                self._loop(drawn)
         except NonFiniteOutputError as error:
-            raise self._diverged("the model's output is not finite") from error
+            raise self._diverged("the model's output is not finite", self.state.step) from error
         except (MemoryError, RuntimeError) as error:
             if not _is_out_of_memory(error):
                 raise
@@ -93,14 +96,14 @@ class Trainer:
         self.job.model.eval()
         return self.state
 
-    def _loop(self) -> None:
+    def _loop(self, drawn: Iterator[Batch]) -> None:
         state, settings = self.state, self.settings
         started, saved_at = time.monotonic() - state.seconds, state.seconds
         if self.ranks.leads and state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         while not state.finished:
             if not self._validation_is_due():
-                self._step(started)
+                self._step(next(drawn), started)
             if self._validation_is_due() and not self._stopping:
                 self._validate()
             if state.finished or self._stopping or state.seconds - saved_at >= settings.checkpoint_seconds:
@@ -134,25 +137,34 @@ class Trainer:
     def _validation_is_due(self) -> bool:
         return self._ending() >= (self.state.validations + 1) / self.settings.validations
 
-    def _step(self, started: float) -> None:
+    def _step(self, batch: Batch, started: float) -> None:
         state, ranks = self.state, self.ranks
         # Dropout then depends on the step and the rank alone, like the samples.
         seeds = np.random.SeedSequence([self.job.settings.seed, state.step])
         torch.manual_seed(int(seeds.generate_state(ranks.size)[ranks.rank]))
-        parts = [self.job.sampler.batch(state.step, part) for part in self.parts]
-        loss = self.learner.step(parts, self.recipe.learning_rate(self._spent(), state.plateaus), state.step)
+        rate = self.recipe.learning_rate(self._spent(), state.plateaus)
+        self._losses.append(self.learner.step(batch, rate, state.step))
         clock = time.monotonic() - started if ranks.leads else 0.0
-        loss, state.seconds, signals = ranks.sum(loss / ranks.size, clock, self._signalled.is_set())
-        if not math.isfinite(loss):
-            raise self._diverged(f"the loss is {loss}")
+        state.seconds, signals = ranks.sum(clock, self._signalled.is_set())
         state.step, state.world_size, self._stopping = state.step + 1, ranks.size, signals > 0
-        state.recent_losses.append(loss)
         if self._ending() * CURVE_POINTS >= len(state.loss_curve):
+            self._read_losses()
             mean, state.recent_losses = fmean(state.recent_losses), []
             state.loss_curve.append([state.step, mean])
             self._log(loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
 
+    def _read_losses(self) -> None:
+        """Wait for the device. It is done now and then, and always before weights are judged or kept."""
+        if not self._losses:
+            return
+        own, self._losses = torch.stack(self._losses) / self.ranks.size, []
+        for step, loss in enumerate(self.ranks.sum(*own.tolist()), self.state.step - len(own) + 1):
+            if not math.isfinite(loss):
+                raise self._diverged(f"the loss is {loss}", step)
+            self.state.recent_losses.append(loss)
+
     def _save(self) -> None:
+        self._read_losses()
         if self.checkpoint and self.ranks.leads:
             self.state.loss_scaler = self.learner.scaler.state_dict()
             save_checkpoint(self.checkpoint, self.state, self.learner.tensors() | {"best": self.best})
@@ -161,7 +173,10 @@ class Trainer:
         """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
         job, ranks = self.job, self.ranks
         ranks.follow(self.learner.result.buffers())  # each has seen other batches since they last agreed
-        separator = Separator(self.learner.result, job.settings.separate, str(ranks.device))
+        # These weights are used once, which would not pay for compiling them.
+        backend = "eager" if job.settings.separate.backend == "eager" else "torch"
+        settings = job.settings.separate.model_copy(update={"backend": backend})
+        separator = Separator(self.learner.result, settings, str(ranks.device))
         songs = takewhile(lambda _: not self._signalled.is_set(), job.valid_songs[ranks.rank :: ranks.size])
         own = [score_song(separator, job.corpus, song) for song in songs]
         return [
@@ -169,6 +184,7 @@ class Trainer:
         ]
 
     def _validate(self) -> None:
+        self._read_losses()
         state, settings, metric = self.state, self.settings, self.settings.valid_metric
         scores, spent = self._score(), self._ending()
         if len(scores) < len(self.job.valid_songs):  # it is still due when the training resumes
@@ -206,9 +222,9 @@ class Trainer:
         if self.run:
             self.run.log_metrics(metrics, self.state.step)
 
-    def _diverged(self, symptom: str) -> TrainingError:
+    def _diverged(self, symptom: str, step: int) -> TrainingError:
         return TrainingError(
-            f"Training diverged at step {self.state.step + 1}: {symptom}. Lower train.learning_rate (it is "
+            f"Training diverged at step {step}: {symptom}. Lower train.learning_rate (it is "
             f"{self.settings.learning_rate:g}), set train.clip_norm, or set train.precision to fp32."
         )
 

@@ -11,12 +11,14 @@ from torch import optim
 from svs.errors import UserError, lookup
 from svs.settings.schema import TrainSettings
 from svs.training.losses import LOSSES, Loss
+from svs.training.muon import Muon
 
 OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
-    "adam": optim.Adam,
-    "adamw": optim.AdamW,
-    "rmsprop": optim.RMSprop,
-    "sgd": partial(optim.SGD, momentum=0.9),
+    "adam": partial(optim.Adam, fused=True),
+    "adamw": partial(optim.AdamW, fused=True),
+    "muon": Muon,
+    "rmsprop": partial(optim.RMSprop, foreach=True),  # PyTorch has no fused one
+    "sgd": partial(optim.SGD, momentum=0.9, fused=True),
 }
 
 # The share of the learning rate, from the share of the budget spent and the plateaus met so far.

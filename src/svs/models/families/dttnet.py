@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from svs.errors import UserError
 from svs.models.base import MAX_COUNT, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Residual, conv_layer
-from svs.models.spectral import Compression, SpectralConfig, compress, pad_planes
+from svs.models.spectral import Compression, SpectralConfig, as_planes, compress, pad_planes
 
 CHANNELS_IN_A_GROUP = 16
 
@@ -125,6 +125,7 @@ class Network(nn.Module):
 class DTTNet(SeparationModel[DTTNetConfig]):
     family = "dttnet"
     config_type = DTTNetConfig
+    cores = ("network",)
     presets = {
         "dttnet": Preset(
             {"width": 32, "layers": 3, "heads": 2, "rounds": 4, "output": "complex"}
@@ -185,7 +186,7 @@ class DTTNet(SeparationModel[DTTNetConfig]):
         spectrum = self.stft(mixture)
         low = spectrum[:, :, : self.bins]
         features = compress(low / level, config.compression)
-        planes = self.network(torch.view_as_real(features).movedim(-1, 2).flatten(1, 2).mT).mT
+        planes = self.network(as_planes(features).mT).mT
         estimate = torch.complex(planes[:, 0::2], planes[:, 1::2]).unflatten(1, (-1, mixture.shape[1]))
         if config.output == "mask":
             estimate = estimate * low[:, None]

@@ -1,7 +1,7 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation and the folding of bins are additions; the paper's presets
+mask, the compression, the level normalisation and the band splitting are additions; the paper's presets
 leave them off.
 """
 
@@ -13,9 +13,18 @@ from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
+from svs.models.bands import Fold, Unfold, band_columns, band_sizes
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
-from svs.models.spectral import Compression, SpectralConfig, compress, with_phase
+from svs.models.spectral import (
+    Compression,
+    SpectralConfig,
+    as_planes,
+    compress,
+    phase_step_planes,
+    phase_steps,
+    with_phase,
+)
 
 Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
 
@@ -33,7 +42,8 @@ class UNetConfig(SpectralConfig):
     output: Literal["complex", "magnitude", "mask"] = "mask"
     compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
-    fold: PositiveInt = 2  # neighbouring bins that the first layer takes as one: as many times less work
+    # The bins taken as one, in each octave up to the highest. None is the paper's first and last layer.
+    bands: Annotated[list[Count], Field(min_length=1, max_length=8)] | None = [1, 2, 4]
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
     kernel_frequency: PositiveInt = 3
@@ -107,24 +117,24 @@ class SpectrogramUNet(nn.Module):
 
     def __init__(self, config: UNetConfig, planes: int, new_planes: int, bins: int) -> None:
         super().__init__()
-        width, strides, fold = config.width, config.strides, config.fold
+        width, strides, bands = config.width, config.strides, config.bands
         self.frame_multiple = math.prod(time for time, _ in strides)
-        first = nn.Conv2d(planes, width, (1, fold + 1), (1, fold))
+        first = Fold(planes, width, bins, bands) if bands else nn.Conv2d(planes, width, (1, 2))
         self.first = nn.Sequential(first, nn.BatchNorm2d(width), nn.ReLU())
-        bins //= fold
+        columns = sum(band_columns(bins, bands or [1]))
         # All four lists run from the outermost level inwards.
         self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
         for kind, stride in zip(config.blocks, strides, strict=False):
-            self.encoders.append(_block(kind, width, bins, config))
+            self.encoders.append(_block(kind, width, columns, config))
             self.downs.append(_sampler(nn.Conv2d, width, stride))
             self.ups.append(_sampler(nn.ConvTranspose2d, width, stride))
-            self.decoders.append(_block(kind, 2 * width, bins, config))
-            bins //= stride[1]
-        self.middle = _block(config.blocks[-1], width, bins, config)
+            self.decoders.append(_block(kind, 2 * width, columns, config))
+            columns //= stride[1]
+        self.middle = _block(config.blocks[-1], width, columns, config)
         self.last = (
-            nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
-            if fold == 1
-            else nn.ConvTranspose2d(width, new_planes, (1, fold + 1), (1, fold))
+            Unfold(width, new_planes, bins, bands)
+            if bands
+            else nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
         )
 
     def forward(self, planes: Tensor) -> Tensor:
@@ -141,10 +151,32 @@ class SpectrogramUNet(nn.Module):
         return self.last(x).transpose(2, 3)[..., :frames]
 
 
+def _check_bins(bins: int, config: UNetConfig) -> None:
+    folds = config.bands or [1]
+    sizes = band_sizes(bins, len(folds))
+    if any(size % fold or not size for size, fold in zip(sizes, folds, strict=True)):
+        raise UserError(
+            f"model.bands: bands of {sizes} bins cannot be taken {folds} at a time. "
+            "Use fewer bands, other numbers or a larger n_fft."
+        )
+    if (columns := sum(band_columns(bins, folds))) % math.prod(step for _, step in config.strides):
+        raise UserError(
+            f"model: {columns} columns of frequency bins cannot be halved {config.levels} times. "
+            "Use a smaller depth, finer bands or a larger n_fft."
+        )
+
+
 def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
     """The paper gives no batch size, and a learning rate of 0.0005 to 0.001 "depending on model depth"."""
     model = {"block": block, "depth": depth, "width": 24, "layers": 5, "output": "complex"}
-    features = {"compression": 1.0, "normalize": False, "fold": 1, "n_fft": 2048, "hop": 1024, "frames": 128}
+    features = {
+        "compression": 1.0,
+        "normalize": False,
+        "bands": None,
+        "n_fft": 2048,
+        "hop": 1024,
+        "frames": 128,
+    }
     recipe = {
         "loss": "native",
         "optimizer": "rmsprop",
@@ -159,6 +191,7 @@ def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
 class UNet(SeparationModel[UNetConfig]):
     family = "unet"
     config_type = UNetConfig
+    cores = ("network",)
     presets = {
         "tdc-17": _paper(4.86, "tdc", 17),
         "tdc-17-flat": _paper(3.78, "tdc", 17, sampling="none"),
@@ -180,23 +213,21 @@ class UNet(SeparationModel[UNetConfig]):
     def __init__(self, config: UNetConfig, signature: Signature) -> None:
         super().__init__(config, signature)
         self.stft = config.stft(signature.sample_rate)
-        n_fft = self.stft.n_fft
-        if n_fft // 2 % (config.fold * math.prod(bins for _, bins in config.strides)):
-            raise UserError(
-                f"model: {n_fft // 2} frequency bins, taken {config.fold} at a time, cannot be halved "
-                f"{config.levels} times. Use a smaller depth or fold, or a larger n_fft."
-            )
+        bins = self.stft.n_fft // 2
+        _check_bins(bins, config)
         planes = signature.channels * (1 if config.output == "magnitude" else 2)
-        self.network = SpectrogramUNet(config, planes, planes * len(signature.stems), n_fft // 2)
+        heard = phase_step_planes(signature.channels) if config.output == "mask" else planes
+        self.network = SpectrogramUNet(config, heard, planes * len(signature.stems), bins)
         if config.output == "mask":
             self._start_near_half()
 
     @torch.no_grad()
     def _start_near_half(self) -> None:
         """Begin close to half the mixture, with quiet residual branches: it saves the first hundred steps."""
-        last = self.network.last
-        last.weight.mul_(0.1)
-        last.get_parameter("bias").view(-1, 2).copy_(torch.tensor([0.5, 0.0]))
+        for last in self.network.last.modules():
+            if isinstance(last, nn.Linear | nn.Conv2d):
+                last.weight.mul_(0.1)
+                last.get_parameter("bias").view(-1, 2).copy_(torch.tensor([0.5, 0.0]))
         for module in self.modules():
             if isinstance(module, Residual):
                 norms = [inner for inner in module.modules() if isinstance(inner, nn.BatchNorm2d)]
@@ -218,17 +249,19 @@ class UNet(SeparationModel[UNetConfig]):
         """`(batch, channels, samples)` to complex `(batch, stems, channels, bins, frames)`."""
         config, spectrum = self.config, self.stft(mixture)
         level = config.level(mixture)[..., None]
+        if config.output == "mask":
+            mask = self._complex_stems(phase_steps(spectrum / level, config.compression, self.stft))
+            return mask * spectrum[:, None]
         features = compress(spectrum / level, config.compression)
-
         if config.output == "magnitude":
             magnitude = self._stems(features.abs()).relu() ** (1 / config.compression) * level[:, None]
             return with_phase(magnitude, spectrum)
-        # Complex as channels: left real, left imaginary, right real, right imaginary.
-        planes = self._stems(torch.view_as_real(features).movedim(-1, 2).flatten(1, 2))
-        estimate = torch.complex(planes[:, :, 0::2], planes[:, :, 1::2])
-        if config.output == "mask":
-            return estimate * spectrum[:, None]
-        return compress(estimate, 1 / config.compression) * level[:, None]
+        return compress(self._complex_stems(as_planes(features)), 1 / config.compression) * level[:, None]
+
+    def _complex_stems(self, planes: Tensor) -> Tensor:
+        """`(batch, planes, bins, frames)` to complex `(batch, stems, channels, bins, frames)`."""
+        stems = self._stems(planes)
+        return torch.complex(stems[:, :, 0::2], stems[:, :, 1::2])
 
     def _stems(self, planes: Tensor) -> Tensor:
         """`(batch, planes, bins, frames)` to float32 `(batch, stems, planes, bins, frames)`."""

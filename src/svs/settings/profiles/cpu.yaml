@@ -1,19 +1,20 @@
 # The best model that two cores give in under an hour. Budgets are in minutes, so any machine keeps to it.
 model:
   family: unet
+  block: tfc
+  depth: 9
   width: 16
   layers: 2
-  fold: 1
   frames: 48
 train:
   steps: null
   minutes: 31.0
-  learning_rate: 0.004
-  weight_decay: 0.05
+  learning_rate: 0.005
+  weight_decay: 0.1
+  schedule: linear
   warmup: 0.02
-  average: 0.995
   augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0 }
-  validations: 8
+  validations: 4
 search:
   trials: 5
   steps: null

@@ -16,7 +16,7 @@ model:
   n_fft: 2048
   hop: 1024
   frames: 128
-  fold: 1
+  bands: null
 train:
   steps: 500000
   minutes: null

@@ -1,0 +1,94 @@
+"""The ways to run a model, and choosing the fastest that gives the right answer."""
+
+import logging
+import math
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.folder import model_digest
+from svs.separation.compiled import CompiledCore
+from svs.separation.device import pick_precision
+from svs.separation.folding import folded
+from svs.separation.probe import agreement, probe
+from svs.separation.tracing import CompileError
+from svs.settings.schema import SeparateSettings, fingerprint
+from svs.tracking.code import code_version
+
+log = logging.getLogger(__name__)
+
+MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on music
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    precision: torch.dtype
+    network: Callable[[Tensor], Tensor]
+    device: torch.device
+
+    def __call__(self, chunks: Tensor) -> Tensor:
+        """`(batch, channels, chunk)` to `(batch, stems, channels, chunk)`, both on the CPU."""
+        mixed = self.name == "torch" and self.precision != torch.float32
+        with torch.no_grad(), torch.autocast(self.device.type, self.precision if mixed else None, mixed):
+            return self.network(chunks.to(self.device)).cpu()
+
+
+def pick_backend(
+    model: SeparationModel[Any], settings: SeparateSettings, device: torch.device, cache: Path | None
+) -> Backend:
+    """The first of the settings' back ends and precisions that agrees with plain PyTorch in fp32.
+
+    A precision that is asked for by name is taken at its word. Traced graphs are kept in `cache`.
+    """
+    eager = Backend("eager", torch.float32, model, device)
+    if settings.backend == "eager":
+        return eager
+    names = _names(model, settings.backend, device)
+    fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
+    chunk = probe(model)
+    expected = eager(chunk)
+    for name in names:
+        for precision in dict.fromkeys([fastest, torch.float32]):
+            network = folded(model)
+            if name == "openvino":
+                _compile_cores(network, precision, settings.batch_size, cache)
+            backend = Backend(name, precision, network, device)
+            try:
+                if agreement(backend(chunk), expected, chunk) >= (MIN_AGREEMENT_DB if checked else -math.inf):
+                    return backend
+            except CompileError as error:
+                if settings.backend == name:
+                    raise UserError(
+                        f"separate.backend: {name} cannot run this model ({error}). Use auto."
+                    ) from error
+                log.info("OpenVINO cannot run this model (%s), so PyTorch does.", error)
+                break
+    return eager
+
+
+def _names(model: SeparationModel[Any], asked: str, device: torch.device) -> list[str]:
+    compilable = device.type == "cpu" and model.named_cores()
+    if asked == "auto":
+        wins = compilable and platform.machine().lower() in ("x86_64", "amd64")
+        return ["openvino", "torch"] if wins else ["torch"]
+    if asked == "openvino" and not compilable:
+        cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
+        raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
+    return [asked]
+
+
+def _compile_cores(
+    model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
+) -> None:
+    key = fingerprint(model_digest(model), code_version(), str(torch.__version__))
+    for name, core in model.named_cores().items():
+        cached = cache / f"{key}-{name}.onnx" if cache else None
+        setattr(model, name, CompiledCore(core, precision, batch_size, cached))

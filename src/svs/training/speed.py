@@ -1,0 +1,48 @@
+"""What makes a training step faster without changing what it computes."""
+
+import ctypes
+import os
+import platform
+import shutil
+from typing import Any
+
+import torch
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.settings.schema import TrainSettings
+
+# Compiling takes a minute or two, and these budgets win it back. Nothing is timed, so a resumed run agrees.
+COMPILE_FROM_MINUTES = 10
+COMPILE_FROM_STEPS = 20_000
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
+KEPT_BYTES = 2**31 - 1
+
+
+def tune_device(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.set_float32_matmul_precision("high")  # TF32
+        torch.backends.cudnn.benchmark = True  # every step has the same shapes
+    elif platform.libc_ver()[0] == "glibc":
+        # Or each step's activations go back to the kernel, and the next step faults them in page by page.
+        for option in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
+            ctypes.CDLL(None).mallopt(option, KEPT_BYTES)
+
+
+def should_compile(settings: TrainSettings, device: torch.device) -> bool:
+    compiler = os.environ.get("CXX", "clang++" if platform.system() == "Darwin" else "g++")
+    possible = shutil.which(compiler) is not None
+    if settings.compile == "always" and not possible:
+        raise UserError(f"train.compile: it needs {compiler}, which is missing. Install it, or use auto.")
+    if settings.compile != "auto":
+        return settings.compile == "always"
+    limits = [(settings.steps, COMPILE_FROM_STEPS), (settings.minutes, COMPILE_FROM_MINUTES)]
+    return possible and device.type != "mps" and all(given >= least for given, least in limits if given)
+
+
+def compile_cores(model: SeparationModel[Any]) -> None:
+    """Have `torch.compile` take the model's cores at the first step. One that it cannot runs as it is."""
+    for core in model.named_cores().values():
+        torch._dynamo.config.suppress_errors = True
+        core.compile(dynamic=False)
