@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test test-all test-slow lint lock image
+.PHONY: install run test test-all test-slow lint bench bench-quality lock image
 
 install: $(INSTALLED)
 
@@ -28,6 +28,17 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: install
+	$(BIN)/python benchmarks/speed.py
+
+# make bench-quality MIR1K=FOLDER [MINUTES=5]. Open-Unmix's network needs none of its package's dependencies.
+MIR1K ?= $(or $(SVS_TEST_DATA),../shared/data)/mir1k
+MINUTES ?= 5 60
+
+bench-quality: install
+	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps openunmix==1.3.0
+	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES)
+
 # make image IMAGE=REGISTRY/svs [TARGET=cpu TORCH_INDEX=URL] [PUSH=no]
 # KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
 IMAGE ?= svs
@@ -45,4 +56,4 @@ image:
 # After a change to the dependencies: `.venv/bin/pip install -e '.[dev]'`, then this.
 # Local version labels (+cpu) are dropped, so that each platform gets its own build of torch.
 lock:
-	$(BIN)/pip freeze --exclude-editable | sed 's/+.*//' > requirements.lock
+	$(BIN)/pip freeze --exclude-editable --exclude openunmix | sed 's/+.*//' > requirements.lock

@@ -47,7 +47,7 @@ model:
   wiener_iterations: 0 # of the multichannel Wiener filter, after the network
 
 train:
-  steps: 1500 # null leaves the budget to `minutes`
+  steps: 800 # null leaves the budget to `minutes`
   minutes: null # beside `steps`, only a cap
   init: null # a model to fine-tune, in place of a search
   batch_size: 4 # over all devices
@@ -57,8 +57,8 @@ train:
   loss: waveform-l1
   optimizer: muon # muon, adam, adamw, rmsprop or sgd
   learning_rate: 0.008
-  weight_decay: 0.01
-  schedule: cosine # constant, cosine, linear, step or plateau
+  weight_decay: 0.1
+  schedule: linear # constant, cosine, linear, step or plateau
   warmup: 0.05 # as a share of the budget
   clip_norm: 5.0 # of the gradient; null is no limit
   average: 0.0 # the decay of a running average of the weights, such as 0.995; 0 is none
@@ -85,11 +85,12 @@ search:
   study: null # null is a name made from the data and the settings
   trials: 4 # 0 trains `model` as it stands
   workers: 1 # trials at once on one machine
-  steps: 100 # a trial's budget, as in `train`
+  steps: 240 # a trial's budget, as in `train`
   minutes: null
-  validations: 2 # a trial can be pruned at each but the last
+  validations: 3 # a trial can be pruned at each but the last,
+  prune_from: 0.5 # once it has had this share of its budget
   valid_tracks: 8 # null is all of them
-  startup_trials: 2 # before TPE and pruning begin
+  startup_trials: 1 # before TPE and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
   time_budget: null # the winner's most seconds of work for a second of audio
   space: # any `model` or `train` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}

@@ -6,10 +6,8 @@ start-up, preparing the data, the floor and the ceiling, and the report.
 """
 
 import argparse
-import json
 import os
 import resource
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -20,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 from loky import ProcessPoolExecutor
+from turns import Row, print_table
 
 from svs.audio.read import read_audio
 from svs.evaluation.bss import bss_eval
@@ -27,11 +26,7 @@ from svs.evaluation.bss import bss_eval
 RATE = 44_100
 ENGINES = ("museval", "fast")
 STEMS = {2: ("vocals", "accompaniment"), 4: ("vocals", "drums", "bass", "other")}
-ROWS = {
-    "engine": "SDR, SIR, SAR and ISR, s",
-    "memory": "Peak memory of that process, MB",
-    "command": "`svs evaluate --estimates`, s",
-}
+ROWS = ("engine", "memory", "command")
 
 
 def write_song(folder: Path, stems: tuple[str, ...], seconds: float) -> None:
@@ -82,7 +77,7 @@ def time_command(folder: Path, engine: str) -> float:
         return time.perf_counter() - started
 
 
-def measure(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dict, float]:
+def take_turns(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dict, float]:
     """`{row: {engine: a figure a round}}`, and the engines' largest difference in any window, in dB."""
     figures: dict = {row: defaultdict(list) for row in ROWS}
     scores = {}
@@ -98,25 +93,25 @@ def measure(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dict, 
     return figures, float(np.abs(scores["fast"] - scores["museval"]).max())
 
 
+def measure(rounds: int, seconds: float = 240, stems: int = 2) -> tuple[list[Row], str]:
+    """The rows, and a note on how far the engines differ."""
+    figures, difference = take_turns(seconds, STEMS[stems], rounds)
+    pairs = {row: [figures[row][engine] for engine in ENGINES] for row in ROWS}
+    rows = [
+        Row(f"SDR, SIR, SAR and ISR of {stems} stereo stems of {seconds:g} s", "`museval`", *pairs["engine"]),
+        Row("Peak memory of that process", "`museval`", *pairs["memory"], unit="MB"),
+        Row("The whole `svs evaluate --estimates` on them", "`--engine museval`", *pairs["command"]),
+    ]
+    return rows, f"The engines differ by at most {difference:.1e} dB in any window and metric."
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=240)
     parser.add_argument("--stems", type=int, choices=STEMS, default=2)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--json", action="store_true")
-    options = parser.parse_args()
-    figures, difference = measure(options.seconds, STEMS[options.stems], options.rounds)
-    if options.json:
-        print(json.dumps({**figures, "difference_db": difference}, indent=2))
-        return
-    print(f"{options.stems} stereo stems of {options.seconds:g} s; median (range) of {options.rounds}.\n")
-    print("| | museval | fast | Ratio |\n|---|---|---|---|")
-    for row, label in ROWS.items():
-        runs = [figures[row][engine] for engine in ENGINES]
-        slow, fast = map(statistics.median, runs)
-        cells = [f"{statistics.median(run):.4g} ({min(run):.4g}–{max(run):.4g})" for run in runs]
-        print(f"| {label} | {' | '.join(cells)} | {slow / fast:.1f}× |")
-    print(f"\nThe largest difference in any window and metric is {difference:.1e} dB.")
+    rows, note = measure(**vars(parser.parse_args()))
+    print_table(rows, [note])
 
 
 if __name__ == "__main__":

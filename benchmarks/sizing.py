@@ -22,6 +22,7 @@ from svs.settings import Settings
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
 from svs.storage.shared import SharedFile
+from svs.training.batches import MAX_THREADS
 from svs.training.checkpoint import State, save_checkpoint
 from svs.training.job import Job
 from svs.training.learner import Learner
@@ -95,7 +96,7 @@ def measure(workspace: Workspace, settings: Settings, source: Path) -> Measured:
 
     learner = Learner(job.model, Recipe.of(settings.train), Ranks(torch.device("cpu")))
     with FlopCounterMode(display=False) as flops, Traffic() as traffic:
-        learner.step(batches[:1], settings.train.learning_rate, 0)
+        learner.step([tuple(map(torch.from_numpy, batches[0]))], settings.train.learning_rate, 0)
     best = {name: tensor.clone() for name, tensor in job.model.state_dict().items()}
     save_checkpoint(file := SharedFile(source / "checkpoint"), State(), learner.tensors() | {"best": best})
     return Measured(
@@ -123,7 +124,9 @@ def row(unit: Measured, settings: Settings, scale: int, gpus: int) -> list[str]:
     limit = max(compute, key=compute.__getitem__)
     parts = {  # of a step, one after another
         limit: batch * compute[limit] / EFFICIENCY,
-        "drawing chunks": batch * unit.draw_seconds,
+        "waiting for chunks": max(
+            0.0, batch * (unit.draw_seconds / MAX_THREADS - compute[limit] / EFFICIENCY)
+        ),
         "disk reads": missed * reads / DISK_READS,
         "exchanges": (gpus > 1) * (ring / LINK_BYTES[link] + (2 * unit.norms + 1) * HOP_SECONDS[link]),
     }

@@ -17,3 +17,15 @@ def test_a_tone_peaks_in_its_bin_unnormalised():
     frame = STFT(256, 64)(tone[None])[0, :, 8].abs()
     assert frame.argmax() == 10
     torch.testing.assert_close(frame.max(), torch.tensor(256 / 4))
+
+
+@given(st.sampled_from([(64, 16), (256, 128), (2048, 441)]))
+def test_it_is_pytorchs_transform_even_of_a_spectrum_that_no_audio_has(sizes):
+    stft, generator = STFT(*sizes), torch.Generator().manual_seed(0)
+    audio = torch.randn(2, 9 * stft.hop, generator=generator)
+    spectrum = torch.stft(audio, *sizes, window=stft.window, pad_mode="constant", return_complex=True)
+    torch.testing.assert_close(stft(audio), spectrum)
+    masked = spectrum * torch.rand(spectrum.shape, generator=generator)
+    torch.testing.assert_close(
+        stft.inverse(masked, 9 * stft.hop), torch.istft(masked, *sizes, window=stft.window)
+    )

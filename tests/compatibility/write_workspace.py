@@ -24,7 +24,11 @@ UNFINISHED = ["train", "--steps", 9, "--set", "train.checkpoint_seconds=0", "--o
 
 def separated():
     """The champion's vocals for a short chord."""
-    return package.load().separate(sum(song(99, seconds=0.01).values()), RATE)["vocals"][0].tolist()
+    return (
+        package.load(backend="eager")
+        .separate(sum(song(99, seconds=0.01).values()), RATE)["vocals"][0]
+        .tolist()
+    )
 
 
 def fill():

@@ -60,9 +60,11 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("kind", AWKWARD)
-def test_singular_and_nearly_singular_references(kind):
-    rng = np.random.default_rng(1)
-    wanted = AWKWARD[kind](references(rng, 2, 2)).astype(np.float32)
+@settings(max_examples=2)
+@given(seed=st.integers(1, 2**16), samples=st.integers(2 * RATE, 4 * RATE))
+def test_singular_and_nearly_singular_references(kind, seed, samples):
+    rng = np.random.default_rng(seed)
+    wanted = AWKWARD[kind](references(rng, 2, 2, samples)).astype(np.float32)
     assert np.isfinite(assert_same_scores(wanted, estimates(rng, wanted))).all()
 
 

@@ -1,7 +1,12 @@
 import pytest
 import torch
 
-from svs.models.catalog import build_model
+from svs.audio.stft import STFT
+from svs.errors import UserError
+from svs.models.bands import Fold, Unfold
+from svs.models.blocks import Dense
+from svs.models.catalog import build_model, outline_model
+from svs.models.spectral import phase_steps
 from tests.models.networks import noise, signature, watch
 from tests.songs import RATE, song
 
@@ -37,3 +42,38 @@ def test_every_block_can_overfit_a_chunk(block, depth):
         error.backward()
         optimizer.step()
     assert error < 10**-1.5
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5])
+def test_a_dense_block_equals_its_layers_joined_one_by_one(count):
+    block, x = Dense(5, 3, count, (3, 3)), noise(2, 5, 6, 7)
+    found = block(x)
+    for layer in block.layers:
+        x = torch.cat([expected := layer(x), x], dim=1)
+    torch.testing.assert_close(found, expected)
+
+
+def test_each_column_of_a_band_stands_for_its_own_bins():
+    fold, unfold = Fold(2, 3, 16, [1, 2, 4]), Unfold(3, 2, 16, [1, 2, 4])
+    reach = torch.autograd.functional.jacobian(lambda x: unfold(fold(x)), noise(1, 2, 1, 17))
+    sizes = [1, 1, 1, 1, 2, 2, 4, 4]
+    expected = torch.block_diag(*(torch.ones(size, size) for size in sizes), torch.zeros(1, 1))
+    assert torch.equal(reach[0, 0, 0, :, 0, 1, 0] != 0, expected.bool())
+
+
+@pytest.mark.parametrize("bands", [[3], [1, 1, 1, 1, 1, 1, 1], [1, 16]])
+def test_bands_that_do_not_fit_the_bins_are_refused(bands):
+    with pytest.raises(UserError, match=r"cannot be (taken|halved)"):
+        outline_model({"family": "unet", "n_fft": 64, "bands": bands})
+
+
+def test_phase_steps_tell_a_tones_offset_from_its_bin_and_not_its_phase():
+    stft, time = STFT(256, 64), torch.arange(2048)
+    tones = torch.stack([torch.cos(2 * torch.pi * 21.25 / 256 * time + start) for start in (0, 1)])
+    magnitude, real, imaginary = phase_steps(stft(tones[:, None]), 0.3, stft)[:, :3, 21, 8].T
+    assert torch.atan2(imaginary, real).tolist() == pytest.approx(
+        [2 * torch.pi * 0.25 * 64 / 256] * 2, abs=1e-3
+    )
+    torch.testing.assert_close(torch.hypot(real, imaginary), magnitude)
+    between_channels = phase_steps(stft(tones[None]), 0.3, stft)[0, -2:, 21, 8]
+    assert torch.atan2(*between_channels.flip(0)) == pytest.approx(1, abs=1e-3)

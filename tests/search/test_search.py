@@ -47,11 +47,11 @@ def test_impossible_combinations_cost_no_trial(workspace, corpus):
 
 def test_a_diverging_trial_fails_alone_and_a_slow_learner_is_pruned(workspace, corpus):
     space = "search.space={train: {learning_rate: [0.02, 1e30, 1e-9]}}"
-    settings = [space, "train.learning_rate=0.02", "search.steps=40", "search.startup_trials=1"]
+    settings = [space, "train.learning_rate=0.02", "search.steps=42"]
     trials = {t.params["train.learning_rate"]: t for t in searched(workspace, corpus, *settings).finished()}
     assert {rate: t.state for rate, t in trials.items()} == {0.02: "complete", 1e30: "failed", 1e-9: "pruned"}
     assert "diverged" in trials[1e30].reason
-    assert "After 20 steps" in trials[1e-9].reason
+    assert "After 28 steps" in trials[1e-9].reason
 
 
 def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):

@@ -43,3 +43,12 @@ def small_model(seed=0, stems=("vocals",), rate=8000, channels=1, complete=False
     torch.manual_seed(seed)
     signature = Signature(sample_rate=rate, channels=channels, stems=list(stems), complete=complete)
     return build_model(SMALL, signature).eval()
+
+
+def used(model):
+    """The model with batch norms that do something, as training leaves them."""
+    torch.manual_seed(1)
+    for norm in (layer for layer in model.modules() if isinstance(layer, torch.nn.BatchNorm2d)):
+        for values in (norm.running_mean, norm.running_var, norm.weight.data, norm.bias.data):
+            values += 0.1 * torch.randn_like(values)
+    return model.eval()

@@ -57,7 +57,7 @@ def test_chunks_that_disagree_are_faded_into_each_other():
 @pytest.mark.parametrize("frames", [97_000, 99_999, 100_000, 240_001])
 def test_segments_give_what_one_pass_gives_and_cost_no_more(frames):
     model, song = Gains({"vocals": 0}, extra=lambda chunks: chunks.flip(-1)), tones(frames, 8000, 1)
-    vocals = separator_of(model).separate(song, 8000)["vocals"]
+    vocals = separator_of(model, backend="eager").separate(song, 8000)["vocals"]
     in_segments, model.chunks_seen = model.chunks_seen, 0
     whole = overlap_add(model, torch.from_numpy(song), 4000, 0.25, 4)[0].numpy()
     assert in_segments == model.chunks_seen

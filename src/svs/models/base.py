@@ -65,7 +65,7 @@ def quick_recipe(**changes: Any) -> dict[str, Any]:
         "optimizer": "muon",
         "learning_rate": 0.008,
         "weight_decay": 0.1,
-        "schedule": "cosine",
+        "schedule": "linear",
         "warmup": 0.05,
         "clip_norm": 5.0,
         "batch_size": 4,

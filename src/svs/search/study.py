@@ -1,5 +1,6 @@
 """A stored Optuna study, and what its trials add up to."""
 
+import math
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -80,7 +81,9 @@ class Study:
                 storage=storage(workspace.study_url),
                 study_name=study_name(settings, data_version),
                 directions=["maximize"] if search.objectives == "sdr" else ["maximize", "minimize"],
-                pruner=optuna.pruners.MedianPruner(n_startup_trials=search.startup_trials),
+                pruner=optuna.pruners.MedianPruner(
+                    search.startup_trials, math.ceil(search.prune_from * search.validations)
+                ),
                 load_if_exists=True,
             )
             if "key" not in study.user_attrs:

@@ -69,7 +69,7 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
     try:
         with run.active(ends_well=optuna.TrialPruned):
             job = Job.of(study.workspace, trial_settings(apply_params(study.settings, params)), corpus)
-            job = replace(job, valid_songs=_spread(job.valid_songs, study.settings.search.valid_tracks))
+            job = replace(job, valid_songs=spread(job.valid_songs, study.settings.search.valid_tracks))
             trainer = Trainer(job, checkpoint, run, on_validation)
             if trainer.state.finished:  # its worker died between the last step and the result
                 on_validation(trainer.state)
@@ -83,7 +83,7 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
         study.optuna.tell(trial, [float(value or 0) for value in values], skip_if_finished=True)
 
 
-def _spread(songs: list[Song], count: int | None) -> list[Song]:
+def spread(songs: list[Song], count: int | None) -> list[Song]:
     """`count` songs from all over the list, whose neighbours tend to share a singer."""
     count = min(count or len(songs), len(songs))
     return [songs[index * len(songs) // count] for index in range(count)]

@@ -89,7 +89,7 @@ class Budget(Typed):
 
 
 class TrainSettings(Budget):
-    steps: PositiveInt | None = 1500
+    steps: PositiveInt | None = 800
     minutes: PositiveFloat | None = None
     init: str | None = None
     batch_size: PositiveInt = 4
@@ -97,8 +97,8 @@ class TrainSettings(Budget):
     loss: Choice = "waveform-l1"
     optimizer: Choice = "muon"
     learning_rate: PositiveFloat = 0.008
-    weight_decay: NonNegativeFloat = 0.01
-    schedule: Choice = "cosine"
+    weight_decay: NonNegativeFloat = 0.1
+    schedule: Choice = "linear"
     warmup: Fraction = 0.05
     clip_norm: PositiveFloat | None = 5.0
     average: Fraction = 0.0
@@ -115,11 +115,12 @@ class SearchSettings(Budget):
     study: Name | None = None
     trials: NonNegativeInt = 4
     workers: PositiveInt = 1
-    steps: PositiveInt | None = 100
+    steps: PositiveInt | None = 240
     minutes: PositiveFloat | None = None
-    validations: PositiveInt = 2
+    validations: PositiveInt = 3
+    prune_from: Fraction = 0.5
     valid_tracks: PositiveInt | None = 8
-    startup_trials: NonNegativeInt = 2
+    startup_trials: NonNegativeInt = 1
     objectives: Literal["sdr", "sdr-and-time"] = "sdr"
     time_budget: PositiveFloat | None = None
     space: dict[str, Any] = {

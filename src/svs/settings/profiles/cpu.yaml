@@ -10,8 +10,6 @@ train:
   steps: null
   minutes: 31.0
   learning_rate: 0.005
-  weight_decay: 0.1
-  schedule: linear
   warmup: 0.02
   augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0 }
   validations: 4
@@ -20,7 +18,6 @@ search:
   steps: null
   minutes: 1.2
   valid_tracks: null
-  startup_trials: 2
   space:
     model:
       block: [tfc, tfc-tdf, tdc-rnn]

@@ -38,6 +38,7 @@ search:
   steps: 20000
   minutes: null
   validations: 5
+  prune_from: 0.2
   valid_tracks: null
   startup_trials: 6
   space:

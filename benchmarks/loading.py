@@ -1,0 +1,74 @@
+"""Drawing a training chunk from a MUSDB18 stem file, beside `musdb`: `python benchmarks/loading.py`."""
+
+import random
+import shutil
+import tempfile
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from plain import PRESET, RATE, our_model
+from turns import Row, Work, print_table, take_turns
+
+from svs.audio.ffmpeg import put_on_path
+from svs.data.sampling import Sampler
+from svs.data.versions import open_version
+from svs.steps.configure import configure
+from svs.steps.prepare import prepare
+from svs.workspace import Workspace
+
+OUR_DRAWS = 100  # in a round; one is too short to time
+
+
+def with_musdb(folder: Path, chunk: int) -> Work:
+    """The mixture and the vocals, as its README draws them. Remixing would need twice as many streams."""
+    put_on_path()
+    import musdb
+
+    (track,) = musdb.DB(folder / "stems", subsets="train").tracks
+    track.chunk_duration = chunk / RATE
+
+    def draw() -> object:
+        track.chunk_start = random.uniform(0, track.duration - track.chunk_duration)
+        return track.audio, track.targets["vocals"].audio
+
+    draw()
+    return draw
+
+
+def ours(folder: Path, chunk: int) -> Work:
+    """Four stems, each from another place, remixed. The song was decoded once, when it was prepared."""
+    workspace = Workspace(folder / "workspace")
+    settings = configure(preset=PRESET, flags={"data.source": str(folder / "stems")}).settings
+    corpus = open_version(workspace, prepare(workspace, settings).version)
+    sampler = Sampler(
+        [(corpus, song) for song in corpus.songs()], ["vocals"], chunk, settings.train.augment, 0
+    )
+    steps = count()
+
+    def draw() -> None:
+        for _ in range(OUR_DRAWS):
+            sampler.batch(next(steps), [0])
+
+    draw()
+    return draw
+
+
+def measure(rounds: int) -> list[Row]:
+    put_on_path()
+    import stempeg
+
+    chunk = our_model().chunk_samples
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "stems/train").mkdir(parents=True)
+        shutil.copy(stempeg.example_stem_path(), folder / "stems/train")
+        took = take_turns(
+            {"musdb": partial(with_musdb, folder, chunk), "svs": partial(ours, folder, chunk)}, rounds
+        )
+    theirs, own = ([1000 * s / draws for s in took[who]] for who, draws in (("musdb", 1), ("svs", OUR_DRAWS)))
+    return [Row("Draw a 3 s chunk from a stem file", "`musdb`", theirs, own, "ms")]
+
+
+if __name__ == "__main__":
+    print_table(measure(rounds=5))

@@ -1,0 +1,18 @@
+"""The most arithmetic that PyTorch gets out of this processor, to hold a network's rate against."""
+
+from functools import partial
+
+import torch
+from turns import timed
+
+
+def peak_flops(precision: torch.dtype) -> float:
+    """The better of a large matrix product and a wide convolution, each at its best of ten."""
+    square = torch.randn(2048, 2048).to(precision)
+    image = torch.randn(8, 256, 32, 64).to(precision, memory_format=torch.channels_last)
+    kernel = torch.randn(256, 256, 3, 3).to(precision, memory_format=torch.channels_last)
+    works = [
+        (2 * 2048**3, partial(torch.mm, square, square)),
+        (2 * 8 * 32 * 64 * kernel.numel(), partial(torch.conv2d, image, kernel, padding=1)),
+    ]
+    return max(flops / timed(work) for flops, work in works for _ in range(10))

@@ -1,0 +1,109 @@
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from svs.errors import UserError
+from svs.training.batches import batches
+from svs.training.job import Job
+from svs.training.loop import Trainer
+from svs.training.muon import Muon, orthogonalize
+from svs.training.recipe import OPTIMIZERS
+from svs.training.speed import should_compile
+from tests.models.networks import noise
+from tests.tiny import tiny
+
+CPU = torch.device("cpu")
+
+
+class Reads(TorchDispatchMode):
+    """Notes each operation whose result or shape depends on a tensor's values: on a GPU it would wait."""
+
+    def __init__(self):
+        super().__init__()
+        self.seen = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(func.tags):
+            self.seen.append(func)
+        return func(*args, **kwargs or {})
+
+
+def first_step(workspace, corpus, *assignments):
+    trainer = Trainer(Job.of(workspace, tiny("model.width=8", *assignments), corpus))
+    batch = next(batches(trainer.job.sampler, trainer.parts, 0, CPU))
+    return trainer.learner, lambda: trainer.learner.step(batch, 0.01, 0)
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+def test_a_step_never_waits_for_the_device(workspace, corpus, optimizer):
+    _, step = first_step(workspace, corpus, f"train.optimizer={optimizer}", "train.average=0.9")
+    with Reads() as reads:
+        step().item()
+    assert len(reads.seen) == 1  # this test's own
+
+
+def test_batches_drawn_ahead_are_those_of_their_steps(workspace, corpus):
+    sampler = Job.of(workspace, tiny(), corpus).sampler
+    for step, batch in zip(range(7, 11), batches(sampler, [[0, 1], [2]], 7, CPU), strict=False):
+        assert torch.equal(
+            torch.cat([part[0] for part in batch]), torch.tensor(sampler.batch(step, range(3))[0])
+        )
+
+
+@pytest.mark.parametrize("shape", [(16, 144), (144, 16)])
+def test_orthogonalizing_keeps_the_directions_and_evens_their_sizes(shape):
+    matrices = noise(3, *shape) * torch.logspace(0, -1.5, shape[1])
+    left, _, right = torch.linalg.svd(matrices, full_matrices=False)
+    sizes = left.mT @ orthogonalize(matrices) @ right.mT
+    torch.testing.assert_close(sizes, torch.eye(16).expand(3, 16, 16), atol=0.35, rtol=0)
+
+
+def test_muon_moves_kernels_as_pytorchs_moves_matrices_and_the_rest_as_adamw():
+    ours = [noise(*shape).requires_grad_() for shape in [(16, 4, 3, 3), (16,), (2, 16)]]
+    theirs = [ours[0].detach().flatten(1).clone(), *(each.detach().clone() for each in ours[1:])]
+    optimizers = [
+        Muon(ours, lr=0.02, weight_decay=0.5),
+        torch.optim.Muon(theirs[:1], lr=0.02, weight_decay=0.5, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.AdamW(theirs[1:], lr=0.02, weight_decay=0.5),
+    ]
+    for seed in range(1, 6):
+        for weight in ours + theirs:
+            weight.grad = noise(weight.numel(), seed=seed).view_as(weight)
+        for optimizer in optimizers:
+            optimizer.step()
+    torch.testing.assert_close(ours[0].flatten(1), theirs[0], atol=1e-3, rtol=0)  # PyTorch's works in bf16
+    torch.testing.assert_close(ours[1:], theirs[1:])
+
+
+@pytest.mark.parametrize(
+    ("steps", "minutes", "compiles"),
+    [
+        (1000, "null", False),
+        (50_000, "null", True),
+        ("null", 5, False),
+        ("null", 30, True),
+        (50_000, 5, False),
+    ],
+)
+def test_only_a_budget_that_wins_the_time_back_compiles(steps, minutes, compiles, monkeypatch):
+    settings = tiny(f"train.steps={steps}", f"train.minutes={minutes}").train
+    monkeypatch.setenv("CXX", "sh")  # any program that is there
+    assert should_compile(settings, CPU) == compiles
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    assert not should_compile(settings, CPU)
+    with pytest.raises(UserError, match="needs no-such-compiler"):
+        should_compile(tiny("train.compile=always").train, CPU)
+
+
+@pytest.mark.slow
+def test_a_compiled_step_is_the_same_step(workspace, corpus):
+    if not should_compile(tiny("train.steps=1000000").train, CPU):
+        pytest.skip("there is no C++ compiler")
+    graphs, weights = torch._dynamo.utils.counters["aot_autograd"], []
+    for when in ("never", "always"):
+        learner, step = first_step(workspace, corpus, f"train.compile={when}", "train.optimizer=sgd")
+        before = graphs["ok"]
+        step()
+        assert (graphs["ok"] > before) == (when == "always")
+        weights.append(learner.model.state_dict())
+    torch.testing.assert_close(*weights, atol=1e-5, rtol=1e-4)
