@@ -1,7 +1,7 @@
 """The default search beside random search: `python benchmarks/search.py SOURCE [--seeds 3]`.
 
-Random search draws from the same space, gives every trial the whole of a trial's budget, and starts trials until
-it has had the default's time. Each winner is then trained in full, and scored on the whole validation split.
+Random search draws from the same space, prunes nothing, and starts trials until it has had the default's
+time. Each winner is then trained in full, and scored on the whole validation split.
 """
 
 import argparse

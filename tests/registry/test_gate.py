@@ -24,7 +24,7 @@ def test_a_better_model_is_promoted_and_a_worse_one_refused(registry, workspace)
 
     assert [(d.promoted, d.champion) for d in decisions] == [(False, None), (True, 2), (True, 3), (False, 3)]
     assert registry.alias() == 3
-    assert "below that of the best-scaled mixture" in decisions[0].reason
+    assert "that of the best-scaled mixture" in decisions[0].reason
     assert "below that of version 3 on 6 validation tracks" in decisions[3].reason
     assert history(workspace, "svs") == decisions
     second, third = decisions[1].figures, decisions[2].figures

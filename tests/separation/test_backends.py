@@ -37,7 +37,7 @@ def vocals(model, **settings):
     ("preset", "changes", "backend"),
     [
         ("unet-small", {"layers": 3}, "openvino"),
-        ("unet-small", {"block": "tdc-rnn", "bands": None, "output": "complex"}, "openvino"),
+        ("unet-small", {"block": "tdc-rnn", "bands": None}, "openvino"),
         ("catnet-small", {}, "openvino"),
         ("dttnet-small", {}, "openvino"),
         ("unet-small", {"layers": 2}, "torch"),
@@ -87,6 +87,12 @@ def test_a_model_that_cannot_be_traced_runs_in_pytorch_or_is_refused(capfd):
     with pytest.raises(UserError, match="does not run a gains model"):
         separator_of(Gains({"vocals": 1}), backend="openvino")
     assert capfd.readouterr().out == ""
+
+
+def test_without_openvino_pytorch_takes_over(monkeypatch):
+    monkeypatch.setattr(compiled, "_runtime", compiled._runtime.__wrapped__)
+    monkeypatch.setitem(sys.modules, "openvino", None)
+    assert separator_of(small_model()).backend.name == "torch"
 
 
 def test_a_model_is_traced_once_and_again_if_the_cache_is_damaged(workspace, monkeypatch):

@@ -17,7 +17,7 @@ def start(workspace, model, tmp_path, monkeypatch):
     (tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "scratch"))
     with running(workspace) as start_with:
-        champion = Champion("svs", 7, separator_of(model))
+        champion = Champion("svs", 7, separator_of(model, backend="eager"))
         yield lambda champion=champion, **settings: start_with(champion, **settings)
         model.go.set()
 

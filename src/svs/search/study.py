@@ -44,7 +44,7 @@ def study_key(settings: Settings, data_version: str) -> str:
         "separate": {"overlap"},
         "search": {"valid_tracks", "objectives", "space", "presets"},
     }
-    recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds"})
+    recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds", "compile"})
     return fingerprint(data_version, settings.model_dump(include=terms), recipe)
 
 

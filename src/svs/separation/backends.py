@@ -88,7 +88,8 @@ def _names(model: SeparationModel[Any], asked: str, device: torch.device) -> lis
 def _compile_cores(
     model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
 ) -> None:
-    key = fingerprint(model_digest(model), code_version(), str(torch.__version__))
+    # Only a cache needs the version: MLflow runs this code without installing it.
+    key = cache and fingerprint(model_digest(model), code_version(), str(torch.__version__))
     for name, core in model.named_cores().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
         setattr(model, name, CompiledCore(core, precision, batch_size, cached))

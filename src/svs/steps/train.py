@@ -53,7 +53,7 @@ def train(
     job = Job.of(workspace, changed(settings, {"model": architecture}), corpus, start)
     model, inherited = job.model, job.model.provenance
     # The initial weights stand for the architecture, the stems and the audio format.
-    recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds"})
+    recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
     key = fingerprint(corpus.version, model_digest(model), settings.seed, recipe, settings.separate.overlap)
 
     with Ranks.joined(settings.device if under_torchrun() else "cpu") as ranks:

@@ -29,6 +29,10 @@ class Objective(nn.Module):
         return self.loss(self.model, mixtures, targets)
 
 
+def _floats(model: nn.Module) -> list[Tensor]:
+    return [each.detach() for each in (*model.parameters(), *model.buffers()) if each.is_floating_point()]
+
+
 class Learner:
     def __init__(self, model: SeparationModel[Any], recipe: Recipe, ranks: Ranks) -> None:
         settings, device = recipe.settings, ranks.device
@@ -69,9 +73,7 @@ class Learner:
 
         if clip_norm := self.recipe.settings.clip_norm:
             self.scaler.unscale_(self.optimizer)
-            torch.nn.utils.clip_grad_norm_(
-                self.model.parameters(), clip_norm, foreach=self.device.type != "mps"
-            )
+            nn.utils.clip_grad_norm_(self.model.parameters(), clip_norm, foreach=self.device.type != "mps")
         for group in self.optimizer.param_groups:
             group["lr"] = learning_rate
         self.scaler.step(self.optimizer)
@@ -88,15 +90,7 @@ class Learner:
     def _average(self, number: int) -> None:
         # A short memory at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        means, latest = (
-            [
-                tensor.detach()
-                for tensor in (*model.parameters(), *model.buffers())
-                if tensor.is_floating_point()
-            ]
-            for model in (self.result, self.model)
-        )
-        torch._foreach_lerp_(means, latest, 1 - decay)
+        torch._foreach_lerp_(_floats(self.result), _floats(self.model), 1 - decay)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]

@@ -16,8 +16,7 @@ from svs.settings.schema import TrainSettings
 COMPILE_FROM_MINUTES = 10
 COMPILE_FROM_STEPS = 20_000
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
-KEPT_BYTES = 2**31 - 1
+M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's malloc.h
 
 
 def tune_device(device: torch.device) -> None:
@@ -26,8 +25,9 @@ def tune_device(device: torch.device) -> None:
         torch.backends.cudnn.benchmark = True  # every step has the same shapes
     elif platform.libc_ver()[0] == "glibc":
         # Or each step's activations go back to the kernel, and the next step faults them in page by page.
-        for option in (M_TRIM_THRESHOLD, M_MMAP_THRESHOLD):
-            ctypes.CDLL(None).mallopt(option, KEPT_BYTES)
+        libc = ctypes.CDLL(None)
+        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(M_MMAP_MAX, 0)
 
 
 def should_compile(settings: TrainSettings, device: torch.device) -> bool:

@@ -168,15 +168,8 @@ def _check_bins(bins: int, config: UNetConfig) -> None:
 
 def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
     """The paper gives no batch size, and a learning rate of 0.0005 to 0.001 "depending on model depth"."""
-    model = {"block": block, "depth": depth, "width": 24, "layers": 5, "output": "complex"}
-    features = {
-        "compression": 1.0,
-        "normalize": False,
-        "bands": None,
-        "n_fft": 2048,
-        "hop": 1024,
-        "frames": 128,
-    }
+    model = {"block": block, "depth": depth, "width": 24, "layers": 5, "bands": None, "output": "complex"}
+    features = {"compression": 1.0, "normalize": False, "n_fft": 2048, "hop": 1024, "frames": 128}
     recipe = {
         "loss": "native",
         "optimizer": "rmsprop",
