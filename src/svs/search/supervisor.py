@@ -3,7 +3,9 @@
 import os
 import subprocess
 import time
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 import torch
 
@@ -17,28 +19,38 @@ from svs.storage.processes import TERMINATED, exit_on_sigterm, python_module, st
 POLL_SECONDS = 0.25
 
 
-def supervise(study: Study, data_version: str, synthetic: bool) -> None:
-    """Run `search.workers` workers until the study is done, replacing any that is killed."""
+@contextmanager
+def supervising(study: Study, data_version: str, synthetic: bool) -> Iterator[Callable[[], None]]:
+    """Start the workers that the study still needs, and give the function that waits until it is done.
+
+    They take seconds to start, in which the caller can do its own setting up.
+    """
     search = study.settings.search
-    workers = {
-        place: _start(study, data_version, place) for place in range(min(search.workers, search.trials))
-    }
-    replacements = MAX_ATTEMPTS * search.trials
+    count = min(search.workers, search.trials - len(study.finished()))
+    workers = {place: _start(study, data_version, place) for place in range(count)}
     with exit_on_sigterm(), ExitStack() as cleanup:
         cleanup.callback(stop, workers.values())
-        while workers:
-            time.sleep(POLL_SECONDS)
-            _report(study, synthetic)
-            for place, worker in list(workers.items()):
-                if worker.poll() is None:
-                    continue
-                said, _ = workers.pop(place).communicate()
-                if worker.returncode == 2:
-                    raise UserError(said.strip())
-                if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
-                    workers[place], replacements = _start(study, data_version, place), replacements - 1
-                elif worker.returncode:
-                    raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
+        yield partial(_watch, workers, study, data_version, synthetic)
+
+
+def _watch(
+    workers: dict[int, subprocess.Popen[str]], study: Study, data_version: str, synthetic: bool
+) -> None:
+    """Until all have ended, replace any worker that is killed."""
+    replacements = MAX_ATTEMPTS * study.settings.search.trials
+    while workers:
+        time.sleep(POLL_SECONDS)
+        _report(study, synthetic)
+        for place, worker in list(workers.items()):
+            if worker.poll() is None:
+                continue
+            said, _ = workers.pop(place).communicate()
+            if worker.returncode == 2:
+                raise UserError(said.strip())
+            if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
+                workers[place], replacements = _start(study, data_version, place), replacements - 1
+            elif worker.returncode:
+                raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
 
 
 def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]:

@@ -5,8 +5,7 @@ import logging
 from svs.data.versions import open_version
 from svs.models.provenance import SearchResult
 from svs.search.study import Study
-from svs.search.supervisor import supervise
-from svs.search.worker import study_run
+from svs.search.supervisor import supervising
 from svs.settings import Settings
 from svs.training.job import check_trainable, signature_for
 from svs.workspace import Workspace
@@ -21,14 +20,15 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     corpus = open_version(workspace, data_version)
     check_trainable(corpus, signature_for(settings, corpus).stems)
     study, budget = Study.open(workspace, settings, corpus.version), settings.search.trials
-    with study_run(study).active() as run:
-        run.set_tags(
-            {"study": study.name, "data_version": corpus.version, "synthetic": corpus.manifest.synthetic}
-        )
-        if len(study.finished()) < budget:
-            supervise(study, corpus.version, corpus.manifest.synthetic)
-        result = study.result(corpus.manifest.synthetic)
-        run.log_metrics({"best_valid_sdr": result.best_value}, len(result.trials))
+    synthetic = corpus.manifest.synthetic
+    with supervising(study, corpus.version, synthetic) as wait:
+        from svs.search.worker import study_run  # MLflow is imported while the workers start
+
+        with study_run(study).active() as run:
+            run.set_tags({"study": study.name, "data_version": corpus.version, "synthetic": synthetic})
+            wait()
+            result = study.result(synthetic)
+            run.log_metrics({"best_valid_sdr": result.best_value}, len(result.trials))
     if len(result.trials) < budget:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
     return result
