@@ -7,6 +7,7 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 
+import torch
 from plain import PRESET, RATE, our_model
 from turns import Row, Work, print_table, take_turns
 
@@ -15,13 +16,14 @@ from svs.data.sampling import Sampler
 from svs.data.versions import open_version
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
+from svs.training.speed import tune_device
 from svs.workspace import Workspace
 
 OUR_DRAWS = 100  # in a round; one is too short to time
 
 
 def with_musdb(folder: Path, chunk: int) -> Work:
-    """The mixture and the vocals, as its README draws them. Remixing would need twice as many streams."""
+    """Four stems, each from another place, through `chunk_start` and `chunk_duration`."""
     put_on_path()
     import musdb
 
@@ -29,15 +31,19 @@ def with_musdb(folder: Path, chunk: int) -> Work:
     track.chunk_duration = chunk / RATE
 
     def draw() -> object:
-        track.chunk_start = random.uniform(0, track.duration - track.chunk_duration)
-        return track.audio, track.targets["vocals"].audio
+        stems = []
+        for source in track.sources.values():
+            track.chunk_start = random.uniform(0, track.duration - track.chunk_duration)
+            stems.append(source.audio)
+        return sum(stems)
 
     draw()
     return draw
 
 
 def ours(folder: Path, chunk: int) -> Work:
-    """Four stems, each from another place, remixed. The song was decoded once, when it was prepared."""
+    """The same, in a process set up for training. The song was decoded once, when it was prepared."""
+    tune_device(torch.device("cpu"))
     workspace = Workspace(folder / "workspace")
     settings = configure(preset=PRESET, flags={"data.source": str(folder / "stems")}).settings
     corpus = open_version(workspace, prepare(workspace, settings).version)
@@ -67,7 +73,7 @@ def measure(rounds: int) -> list[Row]:
             {"musdb": partial(with_musdb, folder, chunk), "svs": partial(ours, folder, chunk)}, rounds
         )
     theirs, own = ([1000 * s / draws for s in took[who]] for who, draws in (("musdb", 1), ("svs", OUR_DRAWS)))
-    return [Row("Draw a 3 s chunk from a stem file", "`musdb`", theirs, own, "ms")]
+    return [Row("Draw 3 s of four stems from a stem file", "`musdb`", theirs, own, "ms")]
 
 
 if __name__ == "__main__":

@@ -42,7 +42,8 @@ class Effects:
         samples = resample(samples, rate * self.pitch, rate)
         if self.tempo != self.pitch:
             samples = stretch(samples, self.tempo / self.pitch, rate)
-        return fit_length(samples[::-1] if self.swap else samples, length) * np.float32(self.gain)
+        samples = fit_length(samples[::-1] if self.swap else samples, length)
+        return samples if self.gain == 1 else samples * np.float32(self.gain)
 
 
 def stretch(samples: Samples, tempo: float, rate: int) -> Samples:

@@ -97,10 +97,15 @@ class Corpus:
     def _sum(self, song: Song, parts: Sequence[str], start: int, stop: int | None) -> Samples:
         pcm = _map(self.folder / song.file)[..., start:stop]
         order = [*song.stems, MIXTURE]
-        total = np.zeros(pcm.shape[1:], np.float32)
-        for part in parts:
-            total += pcm[order.index(part)]
-        return total / np.float32(INT16_SCALE) if pcm.dtype == np.int16 else total
+        if not parts:
+            return np.zeros(pcm.shape[1:], np.float32)
+        first, *rest = (pcm[order.index(part)] for part in parts)
+        total = np.array(first, np.float32)
+        for samples in rest:
+            total += samples
+        if pcm.dtype == np.int16:
+            total /= INT16_SCALE
+        return total
 
 
 @lru_cache(maxsize=128)  # each map holds a file descriptor

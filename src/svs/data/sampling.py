@@ -51,16 +51,26 @@ class Sampler:
         seed: int,
     ) -> None:
         self.stems, self.length, self.augment, self.seed = stems, length, augment, seed
-        self._songs = _Pool.of(sources)
+        self._songs, self._channels = _Pool.of(sources), sources[0][1].channels
         stored = {stem for _, song in sources for stem in song.stems}
         self._having = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
 
     def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
         """Mixtures `(batch, channels, samples)` and their targets `(batch, stems, channels, samples)`."""
-        mixtures, targets = zip(*(self._sample(step, index) for index in indices), strict=True)
-        return np.stack(mixtures), np.stack(targets)
+        places = list(indices)
+        mixtures = np.zeros((len(places), self._channels, self.length), np.float32)
+        targets = np.zeros((len(places), len(self.stems), self._channels, self.length), np.float32)
+        for index, mixture, own_targets in zip(places, mixtures, targets, strict=True):
+            parts = self._parts(step, index)
+            for part in parts.values():
+                mixture += part
+            for stem, target in zip(self.stems, own_targets, strict=True):
+                for name in parts_of(stem, list(parts)):
+                    target += parts[name]
+        return mixtures, targets
 
-    def _sample(self, step: int, index: int) -> tuple[Samples, Samples]:
+    def _parts(self, step: int, index: int) -> dict[str, Samples]:
+        """One sample's stems, each `(channels, samples)`."""
         rng = np.random.default_rng([self.seed, step, index])
         anchor = self._excerpt(self._songs, rng)
         remix = rng.random() < self.augment.remix
@@ -74,10 +84,7 @@ class Sampler:
             parts[stem] = self._read(excerpt, stem)
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
                 parts[stem] += self._read(self._excerpt(self._having[stem], rng), stem)
-        mixture = np.sum(list(parts.values()), axis=0)
-        silence = np.zeros_like(mixture)
-        targets = [sum((parts[name] for name in parts_of(stem, list(parts))), silence) for stem in self.stems]
-        return mixture, np.stack(targets)
+        return parts
 
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))
