@@ -105,7 +105,7 @@ def test_two_workers_keep_to_one_budget(corpus):
 
 @pytest.mark.slow
 def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
-    settings, killed = tiny("search.steps=150", "search.trials=2"), []
+    settings, killed = tiny("search.steps=150", "search.trials=2", "search.validations=1"), []
     study, before = Study.open(workspace, settings, corpus.version), set(psutil.Process().children())
 
     def kill_once(fraction, detail):

@@ -77,7 +77,8 @@ def test_two_ranks_equal_one_process_through_sigterm_a_kill_and_another_number_o
 
     def kill_a_rank():
         children = psutil.Process().children(recursive=True)
-        next(child for child in children if child.environ().get("RANK") == "1").kill()
+        running = (child for child in children if child.status() != psutil.STATUS_ZOMBIE)
+        next(child for child in running if child.environ().get("RANK") == "1").kill()
 
     def kill_then_interrupt():
         if len(reported) == 1:
