@@ -95,7 +95,7 @@ search:
   time_budget: null # the winner's most seconds of work for a second of audio
   space: # any `model` or `train` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}
     model:
-      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
+      block: [tfc, tfc-tdf] # tdf, tdc and tdc-rnn need longer trials to be judged fairly
       depth: [3, 5, 7]
   presets: {} # in place of `space`, to search across families: a space for each preset
 

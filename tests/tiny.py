@@ -15,6 +15,7 @@ TINY = [
     "train.augment.speed=0",
     "search.trials=3",
     "search.steps=4",
+    "search.space={model: {block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn], depth: [3, 5, 7]}}",
     "evaluate.workers=1",
     "evaluate.examples=1",
 ]

@@ -123,9 +123,7 @@ class SearchSettings(Budget):
     startup_trials: NonNegativeInt = 1
     objectives: Literal["sdr", "sdr-and-time"] = "sdr"
     time_budget: PositiveFloat | None = None
-    space: dict[str, Any] = {
-        "model": {"block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"], "depth": [3, 5, 7]},
-    }
+    space: dict[str, Any] = {"model": {"block": ["tfc", "tfc-tdf"], "depth": [3, 5, 7]}}
     presets: dict[str, Any] = {}
 
 
