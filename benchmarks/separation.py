@@ -20,7 +20,7 @@ from svs.separation.tracing import trace
 from svs.settings.schema import SeparateSettings
 
 CHUNKS = 8
-ONE_AT_A_TIME = SeparateSettings(backend="eager", batch_size=1)  # on a CPU, larger batches only outgrow the caches
+ONE_AT_A_TIME = SeparateSettings(backend="eager", batch_size=1)
 
 
 def song(chunk: int) -> np.ndarray:
