@@ -77,7 +77,7 @@ def time_command(folder: Path, engine: str) -> float:
         return time.perf_counter() - started
 
 
-def take_turns(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dict, float]:
+def figures_by_round(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dict, float]:
     """`{row: {engine: a figure a round}}`, and the engines' largest difference in any window, in dB."""
     figures: dict = {row: defaultdict(list) for row in ROWS}
     scores = {}
@@ -95,7 +95,7 @@ def take_turns(seconds: float, stems: tuple[str, ...], rounds: int) -> tuple[dic
 
 def measure(rounds: int, seconds: float = 240, stems: int = 2) -> tuple[list[Row], str]:
     """The rows, and a note on how far the engines differ."""
-    figures, difference = take_turns(seconds, STEMS[stems], rounds)
+    figures, difference = figures_by_round(seconds, STEMS[stems], rounds)
     pairs = {row: [figures[row][engine] for engine in ENGINES] for row in ROWS}
     rows = [
         Row(f"SDR, SIR, SAR and ISR of {stems} stereo stems of {seconds:g} s", "`museval`", *pairs["engine"]),

@@ -21,7 +21,7 @@ def python_module(name: str) -> list[str]:
 
 
 def spare_the_collector() -> None:
-    """For a process with one job: searching torch and MLflow for cycles is a third of its start and end."""
+    """For a process with one job: searching torch and MLflow for cycles only slows its start and end."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
