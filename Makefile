@@ -2,7 +2,7 @@ PYTHON ?= python3.11
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install run test test-all test-slow lint bench bench-quality lock image
+.PHONY: install tools run test test-all test-slow lint bench bench-quality lock image
 
 install: $(INSTALLED)
 
@@ -10,6 +10,13 @@ $(INSTALLED): pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable '.[dev]'
 	touch $@
+
+# Programs for the tests. With conda or mamba: make tools CONDA=conda
+CONDA ?= micromamba
+TOOLS := kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16
+
+tools:
+	$(CONDA) create --quiet --yes --prefix '$(CURDIR)/.tools' --override-channels --channel conda-forge $(TOOLS)
 
 run: install
 	$(BIN)/svs run
