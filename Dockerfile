@@ -1,4 +1,4 @@
-# One image for every step, the TrainJob's nodes, MLflow, the dashboard and the server. See `make image`.
+# One image for every step, the TrainJob's nodes, MLflow, the dashboard and the server. See docs/image.md.
 
 FROM python:3.11-slim-bookworm AS build
 ARG VENV=/opt/venv
@@ -6,8 +6,10 @@ ARG VENV=/opt/venv
 ARG TORCH_INDEX=""
 WORKDIR /build
 
+# The lock's NVIDIA packages are those of pip's usual torch. A torch from another index may need other versions.
 COPY requirements.lock ./
-RUN python -m venv "$VENV" \
+RUN if [ -n "$TORCH_INDEX" ]; then sed -i -E '/^(cuda|nvidia)-/d' requirements.lock; fi \
+ && python -m venv "$VENV" \
  && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --no-deps \
       ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch
 
@@ -23,6 +25,12 @@ RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
 
 FROM python:3.11-slim-bookworm AS runtime
 ARG VENV=/opt/venv
+# torch.compile builds its CPU kernels with g++, and Triton builds its GPU launchers with gcc, which g++ brings.
+# The version is not pinned, because Debian removes a package's old version at each update.
+# hadolint ignore=DL3008
+RUN apt-get update \
+ && apt-get install --yes --no-install-recommends g++ \
+ && rm -rf /var/lib/apt/lists/*
 # PyTorch and the dashboard look their user up by name, so it needs an entry in /etc/passwd.
 RUN useradd --uid 10001 --user-group --no-log-init --create-home --home-dir /scratch svs
 COPY --from=build $VENV $VENV

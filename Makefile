@@ -46,21 +46,28 @@ bench-quality: install
 	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps openunmix==1.3.0
 	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES)
 
-# make image IMAGE=REGISTRY/svs [TARGET=cpu TORCH_INDEX=URL] [PUSH=no]
-# KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
+# make image [IMAGE=REGISTRY/svs] [TARGET=cpu]: see docs/image.md.
 IMAGE ?= svs
 TARGET ?= cuda
 PUSH ?= $(if $(findstring /,$(IMAGE)),yes,no)
-DOCKER ?= docker
+# The default for cuda is pip's usual index, whose torch the lock's NVIDIA packages belong to.
+TORCH_INDEX ?= $(if $(filter cpu,$(TARGET)),https://download.pytorch.org/whl/cpu)
+ENGINES = $(foreach engine,docker podman buildah,$(if $(shell command -v $(engine)),$(engine)))
+DOCKER ?= $(or $(firstword $(ENGINES)),$(error An image needs Docker, Podman or Buildah. Install one of them))
+# Unlike the other two, Buildah reuses no layer unless it is asked to.
+export BUILDAH_LAYERS ?= true
+# KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
 CHANGES = $(shell { git diff HEAD; git ls-files -o --exclude-standard | git hash-object --stdin-paths; } | cksum | cut -d' ' -f1)
 COMMIT ?= $(shell git rev-parse --short=12 HEAD)$(if $(shell git status --porcelain),.dirty$(CHANGES))
+TAGGED = $(IMAGE):$(COMMIT)-$(TARGET)
 
 image:
-	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' --tag $(IMAGE):$(COMMIT)-$(TARGET) .
-	$(if $(filter yes,$(PUSH)),$(DOCKER) push $(IMAGE):$(COMMIT)-$(TARGET))
-	@echo $(IMAGE):$(COMMIT)-$(TARGET)
+	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' --tag $(TAGGED) .
+	$(if $(filter yes,$(PUSH)),$(DOCKER) push $(TAGGED))
+	@echo $(TAGGED)
 
-# After a change to the dependencies: `.venv/bin/pip install -e '.[dev]'`, then this.
-# Local version labels (+cpu) are dropped, so that each platform gets its own build of torch.
+# After a change to the dependencies. Pins that still fit are kept; UPGRADE='torch mlflow' renews those.
+# It resolves for the cuda image on whatever machine it runs, so the NVIDIA packages are always pinned.
 lock:
-	$(BIN)/pip freeze --exclude-editable --exclude openunmix | sed 's/+.*//' > requirements.lock
+	$(BIN)/uv pip compile --quiet pyproject.toml --extra dev --output-file requirements.lock --no-header --no-annotate \
+	  --python-version 3.11 --python-platform x86_64-manylinux_2_36 $(addprefix --upgrade-package ,$(UPGRADE))
