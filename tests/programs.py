@@ -15,8 +15,9 @@ def program(name: str) -> Path:
     __tracebackhide__ = True  # so that pytest reports the line of the test that asked
     postgres = Path("/usr/lib/postgresql").glob("*/bin")  # Debian keeps these off PATH
     folders = [TOOLS, *os.get_exec_path(), *postgres]
-    if found := shutil.which(name, path=os.pathsep.join(map(str, folders))):
-        return Path(found)
-    command = f"apt-get install {DEBIAN_PACKAGES[name]}" if name in DEBIAN_PACKAGES else "make tools"
-    stop = pytest.fail if os.environ.get("CI") else pytest.skip
-    stop(f"{name} is not installed. Install it with `{command}`.")
+    found = shutil.which(name, path=os.pathsep.join(map(str, folders)))
+    if not found:
+        command = f"apt-get install {DEBIAN_PACKAGES[name]}" if name in DEBIAN_PACKAGES else "make tools"
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"{name} is not installed. Install it with `{command}`.")
+    return Path(found)
