@@ -8,10 +8,12 @@ import pytest
 from mlflow import MlflowClient
 
 from svs.errors import UserError
+from svs.registry import publish
 from svs.registry.decisions import Ledger, history
 from svs.registry.gate import Gate
 from svs.registry.promotion import approve, rollback
 from svs.tracking.runs import client
+from tests.leases import losing_lease_after
 
 APPROVAL = {"approval": True}
 
@@ -87,6 +89,21 @@ def test_a_candidate_does_not_outlast_the_champion_it_beat(registry, workspace):
     client(workspace).set_registered_model_alias("svs", "candidate", "2")
     with pytest.raises(UserError, match="has not passed the gate against the present champion"):
         approve(workspace, "svs", actor="ana")
+
+
+def test_a_holder_that_lost_its_lease_moves_no_alias_and_adds_no_version(registry, monkeypatch):
+    workspace, version = registry.workspace, registry.add("fair")
+    monkeypatch.setattr(Ledger, "settle", losing_lease_after(Ledger.settle, workspace, "the champion"))
+    with pytest.raises(RuntimeError, match="taken over the champion"):
+        registry.promote(version)
+    assert (registry.alias(), history(workspace, "svs")) == (None, [])
+
+    monkeypatch.setattr(
+        publish, "write_card", losing_lease_after(publish.write_card, workspace, "the versions")
+    )
+    with pytest.raises(RuntimeError, match="taken over the versions"):
+        registry.add("good")
+    assert len(client(workspace).search_model_versions()) == 1
 
 
 def test_of_two_promotions_at_once_the_later_faces_the_winner(registry, monkeypatch):

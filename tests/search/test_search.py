@@ -11,7 +11,9 @@ from svs.search.worker import study_run, work
 from svs.steps.search import search
 from svs.tracking.runs import client
 from svs.training.job import signature_for
+from svs.training.loop import Trainer
 from tests.commands import svs
+from tests.leases import losing_lease_after
 from tests.tiny import tiny, write_params
 
 
@@ -68,6 +70,13 @@ def test_an_abandoned_trial_is_run_again_but_not_for_ever(workspace, corpus):
     assert claimed[:-1] == [claimed[0]] * MAX_ATTEMPTS
     assert claimed[-1] != claimed[0]
     assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
+
+
+def test_a_worker_that_lost_its_trial_reports_no_result(workspace, corpus, monkeypatch):
+    monkeypatch.setattr(Trainer, "fit", losing_lease_after(Trainer.fit, workspace, "trial"))
+    trials = searched(workspace, corpus, "search.trials=1").optuna.trials
+    assert [trial.state for trial in trials] == [TrialState.FAIL, TrialState.COMPLETE]
+    assert trials[1].user_attrs["retry_of"] == 0
 
 
 def test_a_named_study_refuses_trials_on_other_terms(workspace, corpus):

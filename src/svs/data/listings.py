@@ -1,7 +1,6 @@
 """The version that a `gs://` source last gave, so that an empty pod downloads nothing to learn it again."""
 
 from collections.abc import Callable
-from dataclasses import astuple
 
 import sqlalchemy as sa
 
@@ -40,4 +39,4 @@ def _listing(workspace: Workspace, data: DataSettings) -> str:
     from svs.data.sources.bucket import list_source
 
     _, _, files = list_source(workspace, data.source)
-    return fingerprint(code_version(), data.model_dump(), [astuple(file) for file in files])
+    return fingerprint(code_version(), data.model_dump(), [(file.name, file.generation) for file in files])

@@ -8,6 +8,7 @@ import sqlalchemy as sa
 from svs.data import musdb18
 from svs.data.corpus import Split
 from svs.storage.database import metadata, transaction
+from svs.storage.locks import fenced_transaction
 from svs.workspace import Workspace
 
 VALID_SHARE = 0.15
@@ -58,5 +59,5 @@ def remember(workspace: Workspace, splits: Mapping[str, Split]) -> None:
     """The caller holds the store's lock."""
     known = recall(workspace)
     if rows := [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]:
-        with transaction(workspace) as db:
+        with fenced_transaction(workspace) as db:
             db.execute(_carved.insert(), rows)

@@ -14,6 +14,7 @@ from svs.errors import UserError
 from svs.settings import Strict
 from svs.settings.schema import fingerprint
 from svs.storage.database import metadata, now, transaction
+from svs.storage.locks import confirm_leases, fenced_transaction
 from svs.workspace import Workspace
 
 _index = sa.Table(
@@ -127,7 +128,7 @@ def _checked_out(store: Store, version: str) -> Corpus | None:
 def forget_version(workspace: Workspace, version: str) -> None:
     """Take a version out of the index, unless the bucket still has it. The caller holds the store's lock."""
     if not remote.has(workspace, version):
-        with transaction(workspace) as db:
+        with fenced_transaction(workspace) as db:
             db.execute(_index.delete().where(_index.c.version == version))
 
 
@@ -144,6 +145,7 @@ def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings
     """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
     store, version = Store(workspace), known_version(workspace, manifest)
     if not (version and store.pointer(version).exists() and _checked_out(store, version)):
+        confirm_leases()
         version = store.add(manifest, pool_folder(workspace))
     earlier = describe_version(workspace, version)
     corpus = Corpus(version, store.folder(version), manifest)
@@ -161,7 +163,7 @@ def index_version(
         "manifest": _key(manifest),
         "record": record.model_dump_json(),
     }
-    with transaction(workspace) as db:
+    with fenced_transaction(workspace) as db:
         db.execute(_index.delete().where(_index.c.version == version))
         db.execute(_index.insert().values(row))
     return record

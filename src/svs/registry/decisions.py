@@ -17,7 +17,7 @@ from svs.registry.figures import Figures
 from svs.registry.versions import aliased_version
 from svs.settings import Strict
 from svs.storage.database import metadata, now, transaction
-from svs.storage.locks import lock
+from svs.storage.locks import confirm_leases, fenced_transaction, lock
 from svs.tracking.runs import client
 from svs.workspace import Workspace
 
@@ -104,6 +104,7 @@ class Ledger:
         elif outcome != "unchanged":
             row = self._insert(decision, pending=True)
             alias = CHAMPION if promoted else CANDIDATE
+            confirm_leases()
             client(self.workspace).set_registered_model_alias(self.name, alias, str(version))
             self._confirm(row, decision)
         self.champion = decision.champion
@@ -129,15 +130,16 @@ class Ledger:
         insert = _decisions.insert().values(
             name=self.name, pending=pending, decision=_summary(decision), figures=figures
         )
-        with transaction(self.workspace) as db:
+        with fenced_transaction(self.workspace) as db:
             return db.execute(insert.returning(_decisions.c.id)).scalar_one()
 
     def _confirm(self, row: int, decision: Decision) -> None:
         # A candidate passed against a champion that has now gone.
         if decision.promoted and aliased_version(self.workspace, self.name, CANDIDATE):
+            confirm_leases()
             client(self.workspace).delete_registered_model_alias(self.name, CANDIDATE)
         update = _decisions.update().where(_decisions.c.id == row)
-        with transaction(self.workspace) as db:
+        with fenced_transaction(self.workspace) as db:
             db.execute(update.values(pending=False, decision=_summary(decision)))
 
 

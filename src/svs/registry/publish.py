@@ -18,7 +18,7 @@ from svs.registry.stored import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenA
 from svs.registry.versions import model_names, open_version_model, search_versions
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
-from svs.storage.locks import lock
+from svs.storage.locks import confirm_leases, lock
 from svs.tracking.runs import Run, client
 from svs.workspace import Workspace
 
@@ -40,6 +40,7 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
         mlflow = client(workspace)
         if name not in model_names(workspace):
             mlflow.create_registered_model(name)
+        confirm_leases()
         return int(mlflow.create_model_version(name, source, run.id, tags, description=lineage.label).version)
 
 
@@ -58,6 +59,7 @@ def _refresh(
         log.warning("The stored files of %s version %d were damaged, and are restored.", entry.name, version)
     if evaluated or (tags and SCORES_TAG not in entry.tags):
         tags |= _store_documents(run, entry.name, model, lineage, evaluated)
+    confirm_leases()
     for key, value in tags.items() - entry.tags.items():
         client(workspace).set_model_version_tag(entry.name, entry.version, key, value)
     return version
@@ -67,6 +69,7 @@ def _store_model(run: Run, model: SeparationModel[Any]) -> tuple[str, str]:
     """The stored model's URI, and the checksum of its weights."""
     with TemporaryDirectory(prefix="svs-") as scratch:
         save_pyfunc(model, Path(scratch))
+        confirm_leases()
         return run.log_folder(Path(scratch), ARTIFACT), checksum(Path(scratch, MODEL_FOLDER, WEIGHTS))
 
 
@@ -80,6 +83,7 @@ def _store_documents(
         for file in (SCORES, REPORT):
             if evaluated and (evaluated / file).is_file():
                 shutil.copyfile(evaluated / file, Path(scratch, file))
+        confirm_leases()
         run.log_folder(Path(scratch), DOCUMENTS)
     return _log_scores(run, evaluation) if evaluation else {}
 

@@ -13,7 +13,7 @@ from optuna.trial import TrialState
 from svs.models.base import Signature
 from svs.search.proposal import propose
 from svs.search.study import Study, is_lost
-from svs.storage.locks import is_held, lock
+from svs.storage.locks import confirm_leases, is_held, lock, revoke_if_abandoned
 
 POLL_SECONDS = 0.5
 
@@ -43,10 +43,11 @@ def _bury_the_dead(study: Study) -> list[int]:
     """Fail the trials that have lost their worker, and return the numbers of those that really run."""
     running = []
     for trial in study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
-        if is_held(study.workspace, _lock_name(study, trial.number)):
-            running.append(trial.number)
-        else:
+        if revoke_if_abandoned(study.workspace, _lock_name(study, trial.number)):
+            confirm_leases()
             study.optuna.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
+        else:
+            running.append(trial.number)
     return running
 
 
@@ -63,6 +64,7 @@ def _ask(study: Study, signature: Signature) -> optuna.Trial | None:
             notes = {}
         else:
             return None
+        confirm_leases()
         study.optuna.enqueue_trial(point, notes | {"point": point, "params": study.space.decode(point)})
     trial = study.optuna.ask()
     study.space.suggest(trial)

@@ -13,6 +13,7 @@ from svs.search.claims import claim
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
 from svs.settings.schema import fingerprint
+from svs.storage.locks import LeaseLostError, confirm_leases
 from svs.storage.outages import despite_outages
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import Run
@@ -35,23 +36,24 @@ def work(study: Study, corpus: Corpus) -> None:
 
 @despite_outages  # a trial that is cut off is handed out again, like a dead worker's
 def _take_a_trial(study: Study, corpus: Corpus, parent: Run) -> bool:
-    with claim(study, signature_for(study.settings, corpus)) as trial:
+    taken_over = suppress(LeaseLostError, UpdateFinishedTrialError)  # by another worker, after a long silence
+    with taken_over, claim(study, signature_for(study.settings, corpus)) as trial:
         if trial is None:
             return False
         key = fingerprint(study.name, study.key, trial.user_attrs["params"])
         # A retried trial has the same key, so it goes on from its checkpoint, on whichever machine.
         checkpoint = checkpoint_file(study.workspace, key)
         run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
-        with suppress(UpdateFinishedTrialError):  # taken for dead after a long silence: another has it now
-            _run_trial(study, corpus, trial, run, checkpoint)
-            checkpoint.delete()
-        return True
+        _run_trial(study, corpus, trial, run, checkpoint)
+        checkpoint.delete()
+    return True
 
 
 def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, checkpoint: SharedFile) -> None:
     params, single = trial.user_attrs["params"], len(study.optuna.directions) == 1
 
     def on_validation(state: State) -> None:
+        confirm_leases()
         for name, value in [
             ("valid_sdr", state.best_sdr),
             ("real_time_factor", state.real_time_factor),
@@ -75,10 +77,12 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
                 on_validation(trainer.state)
             state = trainer.fit()
     except (optuna.TrialPruned, TrainingError) as stop:
+        confirm_leases()
         trial.set_user_attr("reason", str(stop))
         run.set_tags({"reason": stop})
         study.optuna.tell(trial, state=TrialState.FAIL if isinstance(stop, UserError) else TrialState.PRUNED)
     else:
+        confirm_leases()
         values = [state.best_sdr] if single else [state.best_sdr, state.real_time_factor]
         study.optuna.tell(trial, [float(value or 0) for value in values], skip_if_finished=True)
 

@@ -1,7 +1,7 @@
 """Files on Google Cloud Storage, by `gs://bucket/name`. An object appears whole or not at all."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -31,6 +31,7 @@ class File:
     checksum: str  # CRC32C, which every object has
     generation: int  # new with every write
     md5: str | None  # in base64; an object that was composed of others has none
+    written: float  # in seconds since the epoch
 
 
 def client() -> Client:
@@ -65,12 +66,24 @@ def list_files(uri: str) -> list[File]:
     prefix += "/" if prefix else ""
     with _explained(uri):
         blobs = [blob for blob in client().list_blobs(bucket, prefix=prefix) if not blob.name.endswith("/")]
-    return [File(b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash) for b in blobs]
+    return [
+        File(b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash, b.updated.timestamp())
+        for b in blobs
+    ]
 
 
-def read_bytes(uri: str) -> bytes:
+def generation_of(uri: str) -> int:
+    """0 if there is no such file, as Cloud Storage's preconditions put it."""
+    with _explained(uri), suppress(api.NotFound):
+        (blob := _blob(uri)).reload()
+        return blob.generation
+    return 0
+
+
+def read_bytes(uri: str, first: int | None = None) -> bytes:
+    """The whole file, or only its `first` bytes."""
     with _explained(uri):
-        return _blob(uri).download_as_bytes()
+        return _blob(uri).download_as_bytes(**({"start": 0, "end": first - 1} if first else {}))
 
 
 def write_bytes(uri: str, content: bytes) -> None:
@@ -78,9 +91,17 @@ def write_bytes(uri: str, content: bytes) -> None:
         _blob(uri).upload_from_string(content)
 
 
-def upload(path: Path, uri: str) -> None:
-    with _explained(uri):
-        _blob(uri).upload_from_filename(str(path))
+def upload(path: Path, uri: str, generation: int | None = None) -> bool:
+    """With a `generation`, only that one is replaced. False if the file has another by now."""
+    with _explained(uri), suppress(api.PreconditionFailed):
+        _blob(uri).upload_from_filename(str(path), if_generation_match=generation)
+        return True
+    return False
+
+
+def upload_files(paths: Mapping[str, Path]) -> None:
+    """Upload each path to the address that is its key, several at once."""
+    _each(lambda uri: upload(paths[uri], uri), paths)
 
 
 def download(uri: str, path: Path, generation: int | None = None) -> None:
@@ -91,10 +112,10 @@ def download(uri: str, path: Path, generation: int | None = None) -> None:
             raise UserError(f"{uri} changed while it was read. Run the command again once it is written.")
 
 
-def delete(uri: str) -> None:
-    """Delete a file, if it is there."""
-    with _explained(uri), suppress(api.NotFound):
-        _blob(uri).delete()
+def delete(uri: str, generation: int | None = None) -> None:
+    """Delete a file, if it is there. With a `generation`, one that was written since is kept."""
+    with _explained(uri), suppress(api.NotFound, api.PreconditionFailed):
+        _blob(uri).delete(if_generation_match=generation)
 
 
 def upload_folder(folder: Path, uri: str, marker: str) -> None:
@@ -124,7 +145,7 @@ def _blob(uri: str) -> Blob:
     return client().bucket(bucket).blob(name)
 
 
-def _each(transfer: Callable[[T], None], items: Iterable[T]) -> None:
+def _each(transfer: Callable[[T], object], items: Iterable[T]) -> None:
     with ThreadPoolExecutor(TRANSFERS) as pool:
         list(pool.map(transfer, items))
 

@@ -1,4 +1,8 @@
-"""Locks as database rows, so that they hold across machines and outlive no holder."""
+"""Locks as database rows, so that they hold across machines and outlive no holder.
+
+A lock is a lease, which a holder that stalls can lose to another process. So whatever writes under a lock
+first calls `confirm_leases`, or writes through `fenced_transaction`. Both cover all of the thread's locks.
+"""
 
 import logging
 import os
@@ -8,12 +12,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 
 import psutil
 import sqlalchemy as sa
 
 from svs.storage.database import metadata, transaction
-from svs.storage.outages import UnreachableError, despite_outages
+from svs.storage.outages import DATABASE_AWAY, despite_outages
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -30,6 +35,35 @@ _locks = sa.Table(
     sa.Column("process", sa.Text, nullable=False),
     sa.Column("expires", sa.Double, nullable=False),
 )
+
+
+class LeaseLostError(RuntimeError):
+    """Another process has taken over the work. It is no mistake of the user's, so a step may be retried."""
+
+
+@dataclass
+class _Lease:
+    workspace: Workspace
+    name: str
+    token: str
+    renewal_failed: bool = False  # the latest one, for want of the database
+
+    def renew(self, db: sa.Connection) -> None:
+        """Whoever takes a lock replaces its row, so a row that is there was never lost, even if expired."""
+        renewal = _locks.update().where(_locks.c.token == self.token)
+        if not db.execute(renewal.values(expires=time.time() + LEASE_SECONDS)).rowcount:
+            raise LeaseLostError(
+                f"Another svs process has taken over {self.name}, so this one stopped without writing. "
+                "Run the command again to wait for the other and go on from its result."
+            )
+
+
+class _Held(threading.local):
+    def __init__(self) -> None:
+        self.leases: list[_Lease] = []
+
+
+_held = _Held()
 
 
 def process_name(pid: int) -> str:
@@ -52,24 +86,57 @@ def has_died(process: str) -> bool:
 
 
 @contextmanager
-def lock(workspace: Workspace, name: str) -> Iterator[None]:
-    """Wait for the lock `name` and hold it. It is not re-entrant."""
+def lock(workspace: Workspace, name: str, take_over: bool = False) -> Iterator[None]:
+    """Wait for the lock `name`, or `take_over` from its holder at once, and hold it. It is not re-entrant."""
     token = uuid.uuid4().hex
     complain_at = time.monotonic() + PATIENT_SECONDS
-    while not _acquire(workspace, name, token):
+    while not _acquire(workspace, name, token, take_over):
         if time.monotonic() > complain_at:
             log.warning("Waiting for another svs process to finish with %s.", name)
             complain_at = float("inf")
         time.sleep(POLL_SECONDS)
-    released = threading.Event()
-    renewer = threading.Thread(target=_renew, args=(workspace, token, released), daemon=True)
+    lease, leases, released = _Lease(workspace, name, token), _held.leases, threading.Event()
+    renewer = threading.Thread(target=_renew, args=(lease, released), daemon=True)
     renewer.start()
+    leases.append(lease)
     try:
         yield
     finally:
+        leases.remove(lease)
         released.set()
         renewer.join()
-        _release(workspace, token)
+        with suppress(*DATABASE_AWAY):  # the lease then expires by itself
+            _release(workspace, token)
+
+
+@despite_outages
+def confirm_leases() -> None:
+    """Renew this thread's locks. Raises `LeaseLostError`, or one of `DATABASE_AWAY` if it cannot tell."""
+    for lease in _held.leases:
+        with transaction(lease.workspace) as db:
+            lease.renew(db)
+
+
+@contextmanager
+def fenced_transaction(workspace: Workspace) -> Iterator[sa.Connection]:
+    """A transaction that commits only if this thread still has its locks. None can be taken meanwhile."""
+    with transaction(workspace) as db:
+        for lease in _held.leases:
+            lease.renew(db)
+        yield db
+
+
+def renewals_are_failing() -> bool:
+    """Whether `confirm_leases` would probably have to wait for the database. This never waits."""
+    return any(lease.renewal_failed for lease in _held.leases)
+
+
+@despite_outages
+def revoke_if_abandoned(workspace: Workspace, name: str) -> bool:
+    """Whether nobody holds the lock `name`. Unlike `is_held`, it keeps a late holder from renewing."""
+    with transaction(workspace) as db:
+        held = db.execute(_locks.select().where(_locks.c.name == name)).first()
+        return held is None or (not _is_alive(held) and _revoke(db, held))
 
 
 @despite_outages
@@ -90,13 +157,19 @@ def _is_alive(held: sa.Row) -> bool:
     return held.expires > time.time() and not has_died(held.process)
 
 
+def _revoke(db: sa.Connection, held: sa.Row) -> bool:
+    """False if the holder has renewed it since it was read."""
+    unchanged = (_locks.c.token == held.token) & (_locks.c.expires == held.expires)
+    return bool(db.execute(_locks.delete().where(unchanged)).rowcount)
+
+
 @despite_outages
-def _acquire(workspace: Workspace, name: str, token: str) -> bool:
+def _acquire(workspace: Workspace, name: str, token: str, take_over: bool) -> bool:
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
         if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
-            if _is_alive(held):
+            if _is_alive(held) and not take_over:
                 return held.token == token  # ours already, if only the answer to a commit was lost
-            db.execute(_locks.delete().where(_locks.c.token == held.token, _locks.c.expires == held.expires))
+            _revoke(db, held)
         expires = time.time() + LEASE_SECONDS
         db.execute(_locks.insert().values(name=name, token=token, process=this_process(), expires=expires))
         return True
@@ -109,10 +182,12 @@ def _release(workspace: Workspace, token: str) -> None:
         db.execute(_locks.delete().where(_locks.c.token == token))
 
 
-def _renew(workspace: Workspace, token: str, released: threading.Event) -> None:
+def _renew(lease: _Lease, released: threading.Event) -> None:
     while not released.wait(LEASE_SECONDS / 4):
-        # A short outage of the database is survived: the lease covers three more tries.
-        with suppress(sa.exc.OperationalError, UnreachableError), transaction(workspace) as db:
-            db.execute(
-                _locks.update().where(_locks.c.token == token).values(expires=time.time() + LEASE_SECONDS)
-            )
+        try:
+            with suppress(LeaseLostError), transaction(lease.workspace) as db:  # the next write reports it
+                lease.renew(db)
+        except DATABASE_AWAY:
+            lease.renewal_failed = True
+        else:
+            lease.renewal_failed = False

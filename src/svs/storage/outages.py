@@ -29,6 +29,9 @@ class UnreachableError(UserError):
     """The database stayed away, or refuses these credentials."""
 
 
+DATABASE_AWAY = (UnreachableError, sa.exc.OperationalError)
+
+
 def engine_options(url: str) -> dict[str, Any]:
     """What `sqlalchemy.create_engine` needs to be patient with the database at `url`."""
     address = sa.make_url(url)

@@ -5,21 +5,25 @@ from pathlib import Path
 from types import ModuleType
 from typing import Self
 
+from svs.storage.locks import confirm_leases
 from svs.workspace import Workspace
 
 
 @dataclass(frozen=True)
 class SharedFile:
-    """Write `path`, then `publish`; `fetch`, then read `path`."""
+    """Write `path`, then `publish`; `fetch`, then read `path`.
+
+    A thread that has lost one of its locks can neither publish nor delete.
+    """
 
     path: Path
     uri: str | None = None
+    workspace: Workspace | None = None
 
     @classmethod
     def of(cls, workspace: Workspace, folder: str, name: str) -> Self:
-        return cls(
-            workspace.folder(folder) / name, workspace.bucket and f"{workspace.bucket}/{folder}/{name}"
-        )
+        uri = workspace.bucket and f"{workspace.bucket}/{folder}/{name}"
+        return cls(workspace.folder(folder) / name, uri, workspace)
 
     def __str__(self) -> str:
         return self.uri or str(self.path)
@@ -33,10 +37,15 @@ class SharedFile:
         return found
 
     def publish(self) -> None:
-        if self.uri:
-            _gcs().upload(self.path, self.uri)
+        # The generation is read first: if a new holder writes during a slow upload, the bucket refuses ours.
+        while self.uri:
+            generation = _gcs().generation_of(self.uri)
+            confirm_leases()
+            if _gcs().upload(self.path, self.uri, generation):
+                return
 
     def delete(self) -> None:
+        confirm_leases()
         if self.uri:
             _gcs().delete(self.uri)
         self.path.unlink(missing_ok=True)

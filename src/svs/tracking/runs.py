@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -16,7 +16,7 @@ from mlflow.entities import Metric, Param
 from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
 
-from svs.storage.locks import lock
+from svs.storage.locks import LeaseLostError, lock
 from svs.tracking.attended import is_attended
 from svs.tracking.code import code_version
 from svs.workspace import Workspace
@@ -61,6 +61,20 @@ def _experiment_id(workspace: Workspace) -> str:
         )
 
 
+def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> list[Mapping[str, str]]:
+    """The tags of each run that has not ended well, or that belongs to one of `pipeline_runs`."""
+    mlflow, experiment = client(workspace), _experiment_id(workspace)
+    page = mlflow.search_runs([experiment])
+    runs = list(page)
+    while page.token:
+        runs += (page := mlflow.search_runs([experiment], page_token=page.token))
+    return [
+        run.data.tags
+        for run in runs
+        if run.info.status != "FINISHED" or run.data.tags.get("svs.pipeline_run") in pipeline_runs
+    ]
+
+
 @dataclass(frozen=True)
 class Run:
     workspace: Workspace
@@ -89,6 +103,8 @@ class Run:
             yield self
         except ends_well:
             mlflow.set_terminated(self.id)
+            raise
+        except LeaseLostError:  # the run's status is now for the new holder to set
             raise
         except BaseException as error:
             mlflow.set_terminated(self.id, "FAILED" if isinstance(error, Exception) else "KILLED")

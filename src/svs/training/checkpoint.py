@@ -1,6 +1,8 @@
 """A checkpoint: one safetensors file, with the training state as JSON in its header."""
 
 import json
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from svs.errors import UserError
 from svs.storage.files import atomic_file, check_format
+from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared import SharedFile
 from svs.tracking.code import code_version
 from svs.training.ranks import Ranks
@@ -50,6 +53,17 @@ def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
     return SharedFile.of(workspace, "checkpoints", f"{key}.safetensors")
 
 
+def sole_writer(file: SharedFile) -> AbstractContextManager[None]:
+    """Take the right to save `file` from whoever has it.
+
+    Ranks can outlive the process that started them and holds the training's lock. This stops them saving.
+    """
+    if file.workspace is None:
+        return nullcontext()
+    confirm_leases()
+    return lock(file.workspace, f"the checkpoint {file.path.stem}", take_over=True)
+
+
 def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) -> None:
     tensors = {
         f"{group}/{name}": tensor.detach().cpu().contiguous()
@@ -58,6 +72,7 @@ def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) 
     }
     with atomic_file(file.path) as draft:
         save_file(tensors, draft, {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()})
+        confirm_leases()
     file.publish()
 
 
@@ -74,9 +89,20 @@ def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[State
         for key, tensor in load(content).items():
             group, _, name = key.partition("/")
             groups.setdefault(group, {})[name] = tensor
-        # From bytes, safetensors gives the tensors alone. Its header is JSON, after eight bytes of length.
-        header = json.loads(content[8 : 8 + int.from_bytes(content[:8], "little")])["__metadata__"]
-        check_format(int(header["format"]), FORMAT, f"The checkpoint {file}")
-        return _STATE.validate_json(header["state"]), groups
     except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise UserError(f"The checkpoint {file} is damaged ({error}). Delete it to train afresh.") from error
+        raise _damaged(str(file), error) from error
+    return read_state(lambda count: content[:count], str(file)), groups
+
+
+def read_state(first_bytes: Callable[[int], bytes], name: str) -> State:
+    """A checkpoint's state, from its header alone: that is JSON, after eight bytes of length."""
+    try:
+        header = json.loads(first_bytes(8 + int.from_bytes(first_bytes(8), "little"))[8:])["__metadata__"]
+        check_format(int(header["format"]), FORMAT, f"The checkpoint {name}")
+        return _STATE.validate_json(header["state"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(name, error) from error
+
+
+def _damaged(name: str, error: Exception) -> UserError:
+    return UserError(f"The checkpoint {name} is damaged ({error}). Delete it to train afresh.")

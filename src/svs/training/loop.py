@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing
 from itertools import takewhile
 from statistics import fmean
 from typing import TYPE_CHECKING
@@ -22,10 +22,12 @@ from svs.evaluation.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
+from svs.storage.locks import renewals_are_failing
+from svs.storage.outages import DATABASE_AWAY
 from svs.storage.processes import TERMINATED, on_sigterm
 from svs.storage.shared import SharedFile
 from svs.training.batches import Batch, batches
-from svs.training.checkpoint import State, load_checkpoint, save_checkpoint
+from svs.training.checkpoint import State, load_checkpoint, save_checkpoint, sole_writer
 from svs.training.job import Job
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks, check_shareable
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 CURVE_POINTS = 100
+SAVE_RETRY_SECONDS = 5.0
 
 _SCORES = TypeAdapter(list[SongScores], config={"ser_json_inf_nan": "constants"})
 
@@ -81,7 +84,11 @@ class Trainer:
         """
         drawn = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
         try:
-            with on_sigterm(self._signalled.set) if self.checkpoint else nullcontext(), closing(drawn):
+            with ExitStack() as stack, closing(drawn):
+                if self.checkpoint:
+                    stack.enter_context(on_sigterm(self._signalled.set))
+                    if self.ranks.leads:
+                        stack.enter_context(sole_writer(self.checkpoint))
                 self._loop(drawn)
         except NonFiniteOutputError as error:
             raise self._diverged("the model's output is not finite", self.state.step) from error
@@ -98,17 +105,19 @@ class Trainer:
 
     def _loop(self, drawn: Iterator[Batch]) -> None:
         state, settings = self.state, self.settings
-        started, saved_at = time.monotonic() - state.seconds, state.seconds
+        started, saved_at, just_saved = time.monotonic() - state.seconds, state.seconds, False
         if self.ranks.leads and state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         while not state.finished:
             if not self._validation_is_due():
                 self._step(next(drawn), started)
+            if just_saved:  # the ranks' common clock moves with a step, so only now does it include the save
+                saved_at = state.seconds
             if self._validation_is_due() and not self._stopping:
                 self._validate()
-            if state.finished or self._stopping or state.seconds - saved_at >= settings.checkpoint_seconds:
+            is_due = state.seconds - saved_at >= settings.checkpoint_seconds
+            if just_saved := state.finished or self._stopping or is_due:
                 self._save()
-                saved_at = state.seconds
             if self.ranks.leads:
                 self._report()
             if self._stopping:
@@ -121,8 +130,6 @@ class Trainer:
         state, note = self.state, synthetic_note(self.job.corpus.manifest.synthetic)
         best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
         progress.report(self._ending(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
-        if self._stopping:
-            log.info("Stopped at step %d, with a checkpoint.", state.step)
 
     def _spent(self) -> float:
         """The share of the budget that is gone."""
@@ -165,9 +172,28 @@ class Trainer:
 
     def _save(self) -> None:
         self._read_losses()
-        if self.checkpoint and self.ranks.leads:
-            self.state.loss_scaler = self.learner.scaler.state_dict()
-            save_checkpoint(self.checkpoint, self.state, self.learner.tensors() | {"best": self.best})
+        if not (self.checkpoint and self.ranks.leads):
+            return
+        self.state.loss_scaler = self.learner.scaler.state_dict()
+        while not self._try_to_save(self.checkpoint):
+            if not self.state.finished:
+                log.warning("The database does not answer, so step %d is not saved.", self.state.step)
+                return
+            log.warning("The training has ended, and waits for the database to save its result.")
+            if self._signalled.wait(SAVE_RETRY_SECONDS):
+                sys.exit(TERMINATED)
+        if self._stopping:
+            log.info("Stopped at step %d, with a checkpoint.", self.state.step)
+
+    def _try_to_save(self, checkpoint: SharedFile) -> bool:
+        """False if there is no database to confirm that this process may still write."""
+        if renewals_are_failing():
+            return False
+        try:
+            save_checkpoint(checkpoint, self.state, self.learner.tensors() | {"best": self.best})
+        except DATABASE_AWAY:
+            return False
+        return True
 
     def _score(self) -> list[SongScores]:
         """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
@@ -219,8 +245,14 @@ class Trainer:
         return fmean(value for value in values if value is not None)
 
     def _log(self, **metrics: float) -> None:
-        if self.run:
+        if not self.run:
+            return
+        from mlflow.exceptions import MlflowException  # ranks without a run are spared MLflow
+
+        try:
             self.run.log_metrics(metrics, self.state.step)
+        except MlflowException:  # its database may be the one that is away; the checkpoint has the curves too
+            log.warning("MLflow did not take the metrics of step %d. The training goes on.", self.state.step)
 
     def _diverged(self, symptom: str, step: int) -> TrainingError:
         return TrainingError(
