@@ -26,6 +26,7 @@ from svs.cli import (
 )
 from svs.cli.output import fail, stderr
 from svs.errors import user_message
+from svs.resources import limit_threads
 from svs.tracking.attended import attended
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
@@ -87,6 +88,7 @@ class _LogToConsole(logging.Handler):
 
 
 def main() -> None:
+    limit_threads()
     log = logging.getLogger("svs")
     log.handlers, log.propagate = [_LogToConsole()], False
     log.setLevel(logging.INFO)
@@ -94,6 +96,10 @@ def main() -> None:
         with attended():
             app()
     except Exception as error:
+        from svs.storage.locks import LeaseLostError
+
+        if isinstance(error, LeaseLostError):
+            fail(str(error), 1)
         if (message := user_message(error)) is None:
             raise
         fail(message, 2)

@@ -16,6 +16,7 @@ from svs.data.stems import lead_stem
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.spectra import sine_window, spectra
 from svs.evaluation.windows import windowed
+from svs.resources import usable_cores
 from svs.settings import Strict
 
 SECONDS = 8
@@ -62,7 +63,7 @@ def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files)
         )
 
     mixed = clip(mixture)
-    with ThreadPoolExecutor() as threads:  # the encoders let go of the interpreter's lock
+    with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders let go of the interpreter's lock
         wanted, got = (
             threads.map(clip, [audio[stem] for stem in stems]) for audio in (references, estimates)
         )

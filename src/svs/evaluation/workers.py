@@ -9,10 +9,10 @@ from concurrent.futures.process import BrokenProcessPool
 from types import TracebackType
 from typing import Self, TypeVar
 
-import psutil
-from loky import ProcessPoolExecutor, cpu_count
+from loky import ProcessPoolExecutor
 
 from svs.errors import UserError
+from svs.resources import available_memory, usable_cores
 
 K = TypeVar("K")
 T = TypeVar("T")
@@ -24,7 +24,7 @@ ONE_THREAD = dict.fromkeys(
 
 def affordable_workers(bytes_each: int) -> int:
     """One a core, as far as the free memory goes."""
-    return max(1, min(cpu_count(), psutil.virtual_memory().available // bytes_each))
+    return max(1, min(usable_cores(), available_memory() // bytes_each))
 
 
 def _end_with(parent: int) -> None:

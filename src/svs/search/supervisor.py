@@ -12,6 +12,7 @@ import torch
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation.labels import synthetic_note
+from svs.resources import usable_cores
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.settings.layers import changed
 from svs.storage.processes import TERMINATED, exit_on_sigterm, python_module, stop
@@ -58,7 +59,7 @@ def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]
     settings, gpus = study.settings, torch.cuda.device_count()
     if gpus and settings.device in ("auto", "cuda"):
         settings = changed(settings, {"device": f"cuda:{place % gpus}"})
-    threads = max(1, torch.get_num_threads() // settings.search.workers)
+    threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
     return subprocess.Popen(
         [*python_module("svs.search"), data_version, settings.model_dump_json()],
         env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},

@@ -1,6 +1,5 @@
 """Batches that are drawn while the step before them is computed."""
 
-import os
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 
 from svs.data.sampling import Sampler
+from svs.resources import usable_cores
 
 MAX_THREADS = 4
 
@@ -29,7 +29,7 @@ def batches(
         drawn = (sampler.batch(step, part) for part in parts)
         return [(tensor(mixtures), tensor(targets)) for mixtures, targets in drawn]
 
-    threads = 1 if device.type == "cpu" else min(MAX_THREADS, os.cpu_count() or 1)
+    threads = 1 if device.type == "cpu" else min(MAX_THREADS, usable_cores())
     with ThreadPoolExecutor(threads, "batches") as pool:
         ahead = deque(pool.submit(draw, first_step + offset) for offset in range(threads))
         for step in count(first_step + threads):

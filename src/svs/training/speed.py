@@ -10,6 +10,7 @@ import torch
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel
+from svs.resources import usable_cores
 from svs.settings.schema import TrainSettings
 
 # Compiling takes a minute or two, and these budgets win it back. Nothing is timed, so a resumed run agrees.
@@ -43,6 +44,9 @@ def should_compile(settings: TrainSettings, device: torch.device) -> bool:
 
 def compile_cores(model: SeparationModel[Any]) -> None:
     """Have `torch.compile` take the model's cores at the first step. One that it cannot runs as it is."""
+    from torch._inductor import config as inductor
+
+    inductor.compile_threads = min(inductor.compile_threads or 1, usable_cores())  # it counts the node's
     for core in model.named_cores().values():
         torch._dynamo.config.suppress_errors = True
         core.compile(dynamic=False)
