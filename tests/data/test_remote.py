@@ -7,16 +7,19 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from svs.data import sharing, splits
+from svs.data import pool, sharing, splits
 from svs.data.sources.bucket import open_bucket
 from svs.data.store import Store
-from svs.data.versions import open_version
+from svs.data.versions import list_versions, open_version
 from svs.errors import UserError
 from svs.storage import gcs
+from svs.storage.locks import lock
+from svs.storage.shared import SharedFile
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage
 from tests.commands import svs
-from tests.data.helpers import noise, pairs, prepared, splits_of, surveyed, write, zipped
+from tests.data.helpers import checked, noise, pairs, prepared, splits_of, surveyed, write, zipped
+from tests.leases import losing_lease_after
 
 SONGS = pairs([f"train/song {number}" for number in range(6)])
 
@@ -153,6 +156,74 @@ def test_pods_miss_no_change_under_an_old_address_and_keep_each_songs_split(buck
     third = open_version(pod, prepared(uri).version)
     song = next(song for song in third.songs() if song.name == trained)
     np.testing.assert_array_equal(third.part(song, "vocals"), take)
+
+
+def work_of_preparing(uri):
+    """The version, how many songs were decoded, and the folders of the files that were downloaded."""
+    with (
+        mock.patch.object(pool, "decode", wraps=pool.decode) as decode,
+        mock.patch.object(gcs, "download", wraps=gcs.download) as download,
+        mock.patch.object(Store, "pull", side_effect=AssertionError),
+    ):
+        version = prepared(uri).version
+    return version, decode.call_count, {call.args[0].split("/")[-2] for call in download.call_args_list}
+
+
+def test_a_fresh_pod_downloads_and_decodes_only_new_songs(bucket, move_to, monkeypatch):
+    silent = {f"train/silent/{stem}.wav": 0 * noise(0) for stem in ("vocals", "accompaniment")}
+    uri = upload(SONGS | silent, f"{bucket}-stems")
+    first, count, _ = work_of_preparing(uri)
+    assert count == 7
+    move_to("pod")
+    assert work_of_preparing(uri) == (first, 0, set())
+    move_to("pod")
+    with mock.patch("svs.data.listings.code_version", return_value="a newer image"):
+        assert work_of_preparing(uri) == (first, 0, set())
+
+    upload(pairs(["train/né"], 50), uri)
+    move_to("pod")
+    second, *work = work_of_preparing(uri)
+    assert work == [1, {"né"}]
+    move_to("pod")
+    assert checked(uri).version == second
+    pulled = open_version(move_to("pod"), second)
+
+    whole = move_to("pod")
+    monkeypatch.delenv("SVS_BUCKET")
+    with mock.patch("svs.data.versions.known_version", return_value=None):  # DVC itself names the version
+        assert work_of_preparing(uri)[:2] == (second, 8)
+    assert_same_audio(pulled, open_version(whole, second))
+
+
+def test_a_song_damaged_in_the_bucket_is_decoded_again(bucket, move_to):
+    uri = upload(SONGS, f"{bucket}-stems")
+    prepared(uri)
+    gcs.write_bytes(f"{bucket}/data/files/{max(stored(bucket).values(), key=lambda f: f.size).name}", b"x")
+    upload(pairs(["train/new"], 50), uri)
+    move_to("pod")
+    version, count, _ = work_of_preparing(uri)
+    assert (count, len(open_version(move_to("pod"), version).songs())) == (2, 7)
+
+
+def test_a_prepare_that_lost_its_lease_makes_no_version(workspace, bucket, monkeypatch):
+    monkeypatch.setattr(pool, "decode", losing_lease_after(pool.decode, workspace, "the data store"))
+    assert "taken over the data store" in svs("data", "prepare", write("stems", SONGS), status=1).err
+    assert (list_versions(workspace), splits.recall(workspace), gcs.list_files(bucket)) == ([], {}, [])
+
+
+def test_an_upload_that_outlasts_its_lease_does_not_replace_the_new_holders(workspace, monkeypatch):
+    file, upload_late = SharedFile.of(workspace, "checkpoints", "key"), gcs.upload
+    file.path.write_bytes(b"stale")
+    take_over = losing_lease_after(gcs.write_bytes, workspace, "the training")
+
+    def overtaken(*arguments):
+        take_over(file.uri, b"newer")
+        return upload_late(*arguments)
+
+    monkeypatch.setattr(gcs, "upload", overtaken)
+    with pytest.raises(RuntimeError, match="taken over"), lock(workspace, "the training key"):
+        file.publish()
+    assert gcs.read_bytes(file.uri) == b"newer"
 
 
 def test_a_file_replaced_after_the_listing_is_refused(bucket, workspace):

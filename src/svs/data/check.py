@@ -3,6 +3,7 @@
 from svs.audio.read import printable
 from svs.data.corpus import SPLITS, Corpus, Split
 from svs.data.pool import pool_folder
+from svs.data.sharing import identify_in_bucket, is_partly_in_bucket
 from svs.data.store import Store
 from svs.data.survey import Entry, survey
 from svs.data.versions import describe_version, known_version, open_version, version_named
@@ -40,7 +41,9 @@ def check(workspace: Workspace, data: DataSettings) -> Checked:
     store = Store(workspace)
     with store.locked():
         found = survey(workspace, data)
-        if not found.errors:
+        if not found.errors and is_partly_in_bucket(workspace, found.manifest):
+            version = identify_in_bucket(workspace, found.manifest)
+        elif not found.errors:
             version = known_version(workspace, found.manifest) or store.identify(
                 found.manifest, pool_folder(workspace)
             )

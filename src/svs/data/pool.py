@@ -1,7 +1,7 @@
 """Decoded songs, kept so that the same bytes are never decoded twice. Versions link to these files."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from svs import progress
 from svs.audio import Samples
-from svs.data import faults, musdb18
+from svs.data import decoded, faults, musdb18, remote
 from svs.data.corpus import INT16_SCALE, Song, Split
 from svs.data.decode import decode, total
 from svs.data.layouts.track import Part, Track
 from svs.data.sources.fingerprints import Fingerprints
 from svs.data.sources.tree import Tree
+from svs.data.store import file_md5
 from svs.errors import UserError
 from svs.settings import Strict
 from svs.settings.schema import fingerprint
@@ -43,6 +44,10 @@ class Recording(Strict):
     def seconds(self) -> float:
         return self.samples / self.sample_rate
 
+    @property
+    def file(self) -> str:
+        return f"songs/{self.digest}.npy"
+
     def song(self, name: str, split: Split) -> Song:
         return Song(name=name, split=split, **self.model_dump(include=set(Song.model_fields)))
 
@@ -52,13 +57,24 @@ def pool_folder(workspace: Workspace) -> Path:
     return workspace.folder("cache", "decoded")
 
 
-def record(workspace: Workspace, tree: Tree, tracks: list[Track]) -> list[Recording | UserError]:
-    """Each track's recording, or why it has none. The caller holds the store's lock."""
+def record(
+    workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False
+) -> list[Recording | UserError]:
+    """Each track's recording, or why it has none. The caller holds the store's lock.
+
+    With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the pool.
+    """
     folder, fingerprints = pool_folder(workspace), Fingerprints(workspace)
+    in_bucket = _in_bucket(workspace) if use_bucket else {}
+    new: list[decoded.DecodedSong] = []
 
     def attempt(track: Track) -> Recording | UserError:
         try:
-            return _recording(folder, fingerprints, tree, track.parts)
+            key, recording = _recording(folder, fingerprints, tree, track.parts, in_bucket)
+            if use_bucket and key not in in_bucket:
+                md5 = file_md5(folder / recording.file)
+                new.append(decoded.DecodedSong(key, recording.model_dump_json(), recording.file, md5))
+            return recording
         except UserError as error:
             return UserError(str(error))  # without the traceback, which holds the song's audio
         except PermissionError as error:
@@ -71,26 +87,44 @@ def record(workspace: Workspace, tree: Tree, tracks: list[Track]) -> list[Record
     finally:
         workers.shutdown(cancel_futures=True)
         fingerprints.save()
+        decoded.remember(workspace, new)
 
 
-def _recording(folder: Path, fingerprints: Fingerprints, tree: Tree, parts: list[Part]) -> Recording:
+def _in_bucket(workspace: Workspace) -> dict[str, Recording]:
+    """The recordings that need no decoding, by key. A silent one is in no version, and needs no file."""
+    songs = decoded.recall(workspace)
+    there = remote.sound_files(workspace, [song.md5 for song in songs.values()])
+    known = {key: Recording.model_validate_json(song.recording) for key, song in songs.items()}
+    return {key: found for key, found in known.items() if found.silent or songs[key].md5 in there}
+
+
+def _recording(
+    folder: Path,
+    fingerprints: Fingerprints,
+    tree: Tree,
+    parts: list[Part],
+    in_bucket: Mapping[str, Recording],
+) -> tuple[str, Recording]:
+    """The key of these parts, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
     hashes = {file: fingerprints.of(tree, file, stamp) for file, stamp in stamps.items()}
     # Floats add up differently in another order, so the order must not depend on the files' names.
     parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
     key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
+    if key in in_bucket:
+        return key, in_bucket[key]
     note = folder / "recordings" / f"{key}.json"
     if note.exists():
         known = Recording.model_validate_json(note.read_bytes())
-        if (folder / "songs" / f"{known.digest}.npy").exists():
-            return known
+        if (folder / known.file).exists():
+            return key, known
     recording = _store(folder, tree, parts)
     for file, stamp in stamps.items():
         if tree.stamp(file) != stamp:
             raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
     with atomic_file(note) as draft:
         draft.write_text(recording.model_dump_json(), encoding="utf-8")
-    return recording
+    return key, recording
 
 
 def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:

@@ -5,13 +5,17 @@ A version's label is written after its files, so a push that was cut short is se
 
 import base64
 import json
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
 from typing import Any
 
 from svs.data.corpus import Split
-from svs.data.store import Store
+from svs.data.store import Store, listed_hashes
 from svs.errors import UserError
 from svs.settings import Strict
 from svs.storage.files import check_format
+from svs.storage.locks import confirm_leases, lock
 from svs.workspace import Workspace
 
 FORMAT = 1
@@ -30,6 +34,11 @@ def address(workspace: Workspace) -> str:
     if not workspace.bucket:
         raise UserError("No bucket is named. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
     return f"{workspace.bucket}/data"
+
+
+def locked(workspace: Workspace) -> AbstractContextManager[None]:
+    """Keep `svs gc` from the bucket's data while relying on it. Take this before the store's lock."""
+    return lock(workspace, "the bucket's data") if workspace.bucket else nullcontext()
 
 
 def versions(workspace: Workspace) -> list[str]:
@@ -59,10 +68,60 @@ def push(workspace: Workspace, version: str, label: Label) -> None:
         if wanting := _wanting(url, hashes):
             # DVC trusts any file that is there, and takes the list of files as proof of them all.
             for name in [name for name in (hashes[0], *wanting) if wanting.get(name, True)]:
-                gcs.delete(f"{url}/files/md5/{name[:2]}/{name[2:]}")
+                gcs.delete(_file_uri(url, name))
             store.push(version, url)
             if _wanting(url, hashes):
                 raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
+    _write_label(workspace, version, label)
+
+
+def complete(workspace: Workspace, version: str, files: Mapping[str, Path], label: Label) -> None:
+    """Upload what the bucket lacks of a version that is in no store. `files` has each file's path by hash.
+
+    A file that the bucket has need not exist at its path.
+    """
+    from svs.storage import gcs
+
+    url = address(workspace)
+    missing = {name: files[name] for name in _wanting(url, list(files)) if files[name].exists()}
+    listing = missing.pop(f"{version}.dir", None)
+    gcs.upload_files({_file_uri(url, name): path for name, path in missing.items()})
+    if listing:  # last, as DVC takes it as proof of all the rest
+        gcs.upload(listing, _file_uri(url, f"{version}.dir"))
+    if _wanting(url, list(files)):
+        raise UserError(f"{url} lost files of {version} while it was prepared. Run the command again.")
+    _write_label(workspace, version, label)
+
+
+def sound_files(workspace: Workspace, names: list[str]) -> set[str]:
+    """Those of the hashes whose files the bucket holds, with the right bytes."""
+    return set(names) - _wanting(address(workspace), names).keys()
+
+
+def hashes(workspace: Workspace, version: str) -> list[str]:
+    """As `Store.hashes`, of a version in the bucket."""
+    from svs.storage import gcs
+
+    uri = _file_uri(address(workspace), f"{version}.dir")
+    try:
+        return listed_hashes(version, gcs.read_bytes(uri))
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{uri} is damaged. Run `svs data push {version}` where it is whole.") from error
+
+
+def hash_of(name: str) -> str:
+    """The hash of a file that was listed below `files/md5`."""
+    return name.replace("/", "")
+
+
+def _file_uri(url: str, name: str) -> str:
+    return f"{url}/files/md5/{name[:2]}/{name[2:]}"
+
+
+def _write_label(workspace: Workspace, version: str, label: Label) -> None:
+    from svs.storage import gcs
+
+    confirm_leases()
     gcs.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
 
 
@@ -72,7 +131,7 @@ def _wanting(url: str, hashes: list[str]) -> dict[str, bool]:
 
     sound = {}
     for file in gcs.list_files(f"{url}/files/md5"):
-        name = file.name.replace("/", "")
+        name = hash_of(file.name)
         sound[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
     return {name: name in sound for name in hashes if not sound.get(name)}
 

@@ -1,11 +1,19 @@
 """Moving data versions between a workspace and the bucket."""
 
-from svs.data import remote, splits
-from svs.data.store import Store
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from svs.data import decoded, remote, splits
+from svs.data.corpus import FORMAT, MANIFEST, Corpus, Manifest
+from svs.data.pool import pool_folder
+from svs.data.store import Store, file_md5, write_listing
 from svs.data.versions import describe_version, find_version, index_version, list_versions, open_version
 from svs.errors import UserError
 from svs.settings import Strict
 from svs.storage.database import now
+from svs.storage.files import write_document
 from svs.workspace import Workspace
 
 
@@ -17,6 +25,12 @@ class Moved(Strict):
 
 def push(workspace: Workspace, version: str | None = None) -> Moved:
     """Put a version, by default the newest, in the bucket. Only the songs that it lacks are sent."""
+    with remote.locked(workspace):
+        return upload(workspace, version)
+
+
+def upload(workspace: Workspace, version: str | None) -> Moved:
+    """As `push`, for a caller that holds `remote.locked`."""
     address = remote.address(workspace)
     version = version or next((record.version for record in list_versions(workspace)), None)
     if version is None:
@@ -48,3 +62,45 @@ def pull(workspace: Workspace, version: str | None = None) -> Moved:
             splits.remember(workspace, label.carved)
             index_version(workspace, corpus, label.source, label.warnings, label.created)
     return Moved(version=found, remote=address, songs=len(corpus.songs()))
+
+
+def is_partly_in_bucket(workspace: Workspace, manifest: Manifest) -> bool:
+    """Whether a survey left songs of this corpus in the bucket, so that the store cannot take it."""
+    pool = pool_folder(workspace)
+    return not all((pool / song.file).exists() for song in manifest.songs)
+
+
+def identify_in_bucket(workspace: Workspace, manifest: Manifest) -> str:
+    """The version that `save_in_bucket` would give."""
+    with _version_files(workspace, manifest) as (version, _):
+        return version
+
+
+def save_in_bucket(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> str:
+    """Make a version of the bucket's songs and the pool's, with no download.
+
+    The caller holds `remote.locked` and the store's lock.
+    """
+    with _version_files(workspace, manifest) as (version, files):
+        earlier = describe_version(workspace, version)
+        created = earlier.created if earlier else now()
+        label = remote.Label(
+            source=source, created=created, warnings=warnings, carved=splits.recall(workspace)
+        )
+        remote.complete(workspace, version, files, label)
+    corpus = Corpus(version, Store(workspace).folder(version), manifest)
+    return index_version(workspace, corpus, source, warnings, created).version
+
+
+@contextmanager
+def _version_files(workspace: Workspace, manifest: Manifest) -> Iterator[tuple[str, dict[str, Path]]]:
+    """A corpus's version, and by its hash where each of its files would be on this disk."""
+    known, pool = {song.file: song.md5 for song in decoded.recall(workspace).values()}, pool_folder(workspace)
+    md5s = {song.file: known[song.file] for song in manifest.songs}
+    files = {md5: pool / file for file, md5 in md5s.items()}
+    with TemporaryDirectory(prefix="svs-") as scratch:
+        document, listing = Path(scratch, MANIFEST), Path(scratch, "listing")
+        write_document(document, FORMAT, manifest.model_dump())
+        md5s[MANIFEST] = file_md5(document)
+        version = write_listing(listing, md5s)
+        yield version, files | {md5s[MANIFEST]: document, f"{version}.dir": listing}

@@ -4,10 +4,11 @@
 into DVC's cache, which can be deleted and made again. Work is done in `incoming/` and renamed into place.
 """
 
+import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from filelock import FileLock
 
 from svs.data.corpus import FORMAT, MANIFEST, Manifest
 from svs.errors import UserError
+from svs.resources import usable_cores
 from svs.storage.files import atomic_file, write_document
 from svs.storage.locks import lock
 from svs.workspace import Workspace
@@ -33,6 +35,25 @@ _CONFIG = """\
     dir = cache
     type = "hardlink,copy"
 """
+
+
+def file_md5(path: Path) -> str:
+    """The name that DVC stores a file under."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+
+
+def write_listing(path: Path, md5s: Mapping[str, str]) -> str:
+    """Write DVC's list of a folder's files, given each one's MD5. Returns the version, as `add` would.
+
+    DVC can list only files that are on this disk.
+    """
+    path.write_text(json.dumps([{"md5": md5s[name], "relpath": name} for name in sorted(md5s)]))
+    return file_md5(path)
+
+
+def listed_hashes(version: str, listing: bytes) -> list[str]:
+    return [f"{version}.dir", *(entry["md5"] for entry in json.loads(listing))]
 
 
 @dataclass(frozen=True)
@@ -101,7 +122,7 @@ class Store:
         listed = self.root / ".dvc/cache/files/md5" / version[:2] / f"{version[2:]}.dir"
         if not listed.exists():
             raise UserError(f"{self.root} has lost the data version {version}. Prepare its source again.")
-        return [f"{version}.dir", *(entry["md5"] for entry in json.loads(listed.read_bytes()))]
+        return listed_hashes(version, listed.read_bytes())
 
     def push(self, version: str, url: str) -> None:
         """Send the files that the remote `url` lacks."""
@@ -121,7 +142,8 @@ class Store:
         from dvc.exceptions import DvcException
 
         anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
-        remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous}
+        jobs = 4 * usable_cores()  # DVC's default is four for each core of the node
+        remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous, "jobs": jobs}
         # DVC's memory of what a remote holds goes with `incoming`, as others change the bucket meanwhile.
         config = {"remote": {REMOTE: remote}, "core": {"site_cache_dir": str(self.root / "incoming/site")}}
         with self._incoming() as incoming, self.repository(**config) as repo:

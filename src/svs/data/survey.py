@@ -63,13 +63,14 @@ class Survey:
 def survey(workspace: Workspace, data: DataSettings) -> Survey:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
     _sweep(workspace)
+    use_bucket = bool(workspace.bucket) and data.source.startswith("gs://")
     with ExitStack() as opened:
         with progress.part(0, 0.3):
             source = opened.enter_context(open_source(workspace, data))
         found = find_tracks(source, data)
         is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
         with progress.part(0.3, 0.9):
-            results = record(workspace, source.tree, found.tracks)
+            results = record(workspace, source.tree, found.tracks, use_bucket)
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
         entry = Entry(track.name, track.place.split or "train", track.parts)

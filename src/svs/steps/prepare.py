@@ -26,10 +26,11 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     """Decode what is new in `settings.data.source` and version it. A source that is a version is opened."""
     data = settings.data
     version = version_named(workspace, data.source)
-    version = version or unless_unchanged(workspace, data, lambda: _ingest(workspace, data))
-    if workspace.bucket and not remote.has(workspace, version):
-        progress.report(0.95, "sending the version to the bucket")
-        sharing.push(workspace, version)
+    with remote.locked(workspace):
+        version = version or unless_unchanged(workspace, data, lambda: _ingest(workspace, data))
+        if workspace.bucket and not remote.has(workspace, version):
+            progress.report(0.95, "sending the version to the bucket")
+            sharing.upload(workspace, version)
     if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
         facts = record.model_dump(include=set(Summary.model_fields))
         return Prepared.model_validate(facts | {"licence": data.licence or record.licence})
@@ -47,6 +48,8 @@ def _ingest(workspace: Workspace, data: DataSettings) -> str:
             log.warning("%s", warning)
         progress.report(0.9, "storing the version")
         splits.remember(workspace, found.carved)
+        if sharing.is_partly_in_bucket(workspace, found.manifest):
+            return sharing.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
         return save_version(workspace, found.manifest, found.source, found.warnings).version
 
 

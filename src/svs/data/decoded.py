@@ -1,0 +1,39 @@
+"""What each song of a `gs://` source decoded to. It is in the database, so that a fresh pod knows it too."""
+
+from dataclasses import asdict, dataclass
+
+import sqlalchemy as sa
+
+from svs.storage.database import metadata, transaction
+from svs.storage.locks import fenced_transaction
+from svs.workspace import Workspace
+
+_decoded = sa.Table(
+    "decoded_songs",
+    metadata,
+    sa.Column("key", sa.Text, primary_key=True),
+    sa.Column("recording", sa.Text, nullable=False),
+    sa.Column("file", sa.Text, nullable=False),
+    sa.Column("md5", sa.Text, nullable=False),
+)
+
+
+@dataclass(frozen=True)
+class DecodedSong:
+    key: str  # a fingerprint of the source's files, and of how they were read
+    recording: str  # as JSON
+    file: str  # its path in a corpus
+    md5: str  # of that file, which is its name in DVC's remote
+
+
+def recall(workspace: Workspace) -> dict[str, DecodedSong]:
+    with transaction(workspace) as db:
+        return {row.key: DecodedSong(**row._mapping) for row in db.execute(_decoded.select())}
+
+
+def remember(workspace: Workspace, songs: list[DecodedSong]) -> None:
+    """The caller holds the store's lock."""
+    if rows := list({song.key: asdict(song) for song in songs}.values()):
+        with fenced_transaction(workspace) as db:
+            db.execute(_decoded.delete().where(_decoded.c.key == sa.bindparam("key")), rows)
+            db.execute(_decoded.insert(), rows)
