@@ -109,6 +109,9 @@ def test_a_schedule_is_added_paused_and_removed(workspace):
     fields = {"name": "weekly", "cron": "0 3 * * 1", "timezone": "Europe/Berlin", "source": "synthetic"}
     for field, wrong in {"name": "a/b", "cron": "mondays", "timezone": "Berlin", "webhook": "x"}.items():
         assert error_beside(visitor.send_form("/schedules", fields | {field: wrong}), field)
+    refused = visitor.send_form("/schedules", fields | {"cron": "x", "webhook": "http://127.0.0.1/s3cr3t"})
+    assert "s3cr3t" not in refused.text
+    assert "again" in error_beside(refused, "webhook")
     assert list_schedules(workspace) == []
 
     assert re.search(

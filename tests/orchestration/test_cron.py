@@ -72,9 +72,10 @@ def test_a_time_that_the_clocks_skip_or_repeat_comes_once():
     [
         ("0 3 * * 1", "UTC", "0 0 3 * * 1"),
         ("0 3 * * 7", "UTC", "0 0 3 * * 0"),
-        ("0 3 * * 1", "Europe/Berlin", "0 0 1,2 * * 1"),
+        ("0 3 * * 1", "Europe/Berlin", "0 0 1 * * 1"),
+        ("0,30 3 * * 1", "Europe/Berlin", "0 0,30 1,2 * * 1"),
         ("0 3 * * 1", "Asia/Kolkata", "0 30 21 * * 0"),
-        ("0 20 15 * *", "America/New_York", "0 0 0,1 16 * *"),
+        ("0 20 15 * *", "America/New_York", "0 0 0 16 * *"),
     ],
 )
 def test_kfp_gets_seconds_first_and_utc(expression, zone, sent):
@@ -93,11 +94,14 @@ def test_kfp_gets_seconds_first_and_utc(expression, zone, sent):
 )
 @example("30 2 * * *", "Europe/Berlin")
 @example("15 2 * * 7", "Australia/Lord_Howe")
-def test_kfp_wakes_a_schedule_at_each_of_its_times(expression, zone):
+def test_kfp_wakes_a_schedule_at_each_of_its_times_or_a_clock_change_before(expression, zone):
     cron = Cron(expression, zone)
     woken = set(firings(cron.for_kfp(START), START, days=740))
     due = takewhile(lambda time: time < START + timedelta(days=730), cron.times(START))
+    summer = max(datetime(2027, month, 1, tzinfo=ZoneInfo(zone)).utcoffset() for month in (1, 7))
     for late in {time.astimezone(UTC) for time in due} - woken:
+        if late - (summer - late.astimezone(ZoneInfo(zone)).utcoffset()) in woken:
+            continue
         before = (late - timedelta(seconds=1)).astimezone(ZoneInfo(zone))
-        assert before.utcoffset() < late.astimezone(before.tzinfo).utcoffset(), "only a skipped time is late"
-        assert any(late < time < late + timedelta(hours=1) for time in woken)
+        assert before.utcoffset() < late.astimezone(before.tzinfo).utcoffset(), "only a skipped time differs"
+        assert any(abs(time - late) < timedelta(hours=1) for time in woken)

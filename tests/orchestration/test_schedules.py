@@ -4,11 +4,12 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
+from types import SimpleNamespace
 from zoneinfo import ZoneInfo
 
 import pytest
 
-from svs.orchestration import local, pod, webhook
+from svs.orchestration import local, pod, timetable, webhook
 from svs.orchestration.context import Step
 from svs.orchestration.ending import conclude
 from svs.orchestration.plan import plan
@@ -42,6 +43,12 @@ def added(workspace, name="weekly", cron=MONDAYS, zone="UTC", **options):
     """A schedule as if added at START."""
     add_schedule(workspace, name, cron, zone, tiny(), **options)
     update_schedule(workspace, name, served=START.isoformat())
+
+
+@pytest.fixture(autouse=True)
+def key_file(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
+    return tmp_path / "config/svs/webhook.key"
 
 
 @pytest.fixture
@@ -95,7 +102,9 @@ def test_every_monday_at_three_means_that_on_this_machine(workspace, zone):
 
 @zones
 @pytest.mark.usefixtures("_shared_database")
-def test_every_monday_at_three_means_that_on_kfp(workspace, kfp, in_pod, zone):
+def test_every_monday_at_three_means_that_on_kfp(workspace, kfp, in_pod, zone, monkeypatch):
+    waits = []
+    monkeypatch.setattr(timetable, "time", SimpleNamespace(sleep=waits.append), raising=False)
     added(workspace, zone=zone, backend="kfp")
     [job] = kfp.recurringruns.values()
     assert (int(job.max_concurrency), job.no_catchup) == (1, True)
@@ -104,13 +113,29 @@ def test_every_monday_at_three_means_that_on_kfp(workspace, kfp, in_pod, zone):
         run = kfp.trigger(job)
         in_pod(run.run_id)
         arguments = run.runtime_config.parameters
-        if pod.admit(arguments["settings"], arguments["schedule"], moment + timedelta(seconds=40)):
-            started.append(moment)
-            assert pod.admit(arguments["settings"], "weekly", moment + timedelta(minutes=2)), "a retried pod"
+        assert pod.admit(arguments["settings"], arguments["schedule"], moment), "an extra run"
+        started.append(moment + timedelta(seconds=waits.pop() if waits else 0))
+        assert pod.admit(arguments["settings"], "weekly", moment + timedelta(minutes=2)), "a retried pod"
+    assert started == mondays_at_three(zone)
+
+
+@pytest.mark.usefixtures("_shared_database")
+def test_a_recurring_run_with_both_seasons_hours_still_trains_once_a_week(
+    workspace, kfp, in_pod, monkeypatch
+):
+    """That is how the first release added a schedule."""
+    monkeypatch.setattr(timetable, "time", SimpleNamespace(sleep=lambda _: None), raising=False)
+    added(workspace, zone="Europe/Berlin", backend="kfp")
+    [job], started = kfp.recurringruns.values(), []
+    for moment in firings("0 0 1,2 * * 1", START, days=35):
+        run = kfp.trigger(job)
+        in_pod(run.run_id)
+        if pod.admit(run.runtime_config.parameters["settings"], "weekly", moment + timedelta(seconds=40)):
+            started.append((moment.month, moment.day))
         else:
             pod.finish()
             assert "not due" in get_run(workspace, run.run_id).note
-    assert started == mondays_at_three(zone)
+    assert started == DATES
 
 
 @pytest.mark.usefixtures("_no_process")
@@ -164,6 +189,49 @@ def test_the_commands_show_a_schedule_and_never_its_webhook():
     assert SECRET not in str(said)
     svs("schedule", "remove", "weekly")
     assert "no schedule 'weekly'" in svs("schedule", "resume", "weekly", status=2).err
+
+
+def test_no_file_of_the_workspace_holds_the_webhook_or_its_key(workspace, key_file):
+    added(workspace, webhook=f"http://127.0.0.1/{SECRET}")
+    content = b"".join(path.read_bytes() for path in workspace.root.rglob("*") if path.is_file())
+    assert SECRET.encode() not in content
+    assert key_file.read_bytes() not in content
+    assert key_file.stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    ("name", "here", "in_a_pod"),
+    [
+        ("SVS_WEBHOOK_KEY", "a key", "a key\n"),
+        (
+            "SVS_DATABASE_URL",
+            "postgresql://svs:p%40ss@127.0.0.1/svs",
+            "postgresql://svs:p%40ss@127.0.0.1:1/svs",
+        ),
+    ],
+)
+def test_another_machine_needs_the_shared_key_to_call_the_webhook(monkeypatch, caplog, name, here, in_a_pod):
+    from svs.storage.encryption import encrypt
+
+    with listener() as (address, heard):
+        monkeypatch.setenv(name, here)
+        stored = encrypt(address)
+        monkeypatch.setenv(name, in_a_pod)
+        webhook.post(stored, {"run": 1})
+        monkeypatch.delenv(name)
+        webhook.post(stored, {"run": 2})
+    assert heard == [{"run": 1}]
+    assert "Set SVS_WEBHOOK_KEY" in caplog.text
+
+
+@pytest.mark.usefixtures("_no_process")
+def test_a_webhook_that_was_stored_unencrypted_is_called_and_warned_of(workspace):
+    with listener() as (address, heard):
+        added(workspace)
+        update_schedule(workspace, "weekly", webhook=address)
+        conclude(workspace, start_due(workspace, START + timedelta(days=7)), "failed")
+    said = svs("schedule", "list", "--json")
+    assert (len(heard), "weekly unencrypted" in said.err, SECRET in str(said)) == (1, True, False)
 
 
 def test_a_schedule_on_kfp_is_added_whole_or_not_at_all(kfp, workspace, monkeypatch):

@@ -80,6 +80,12 @@ def list_(as_json: Json = False) -> None:
         (s.name, f"{s.words} ({s.timezone})", _next(s), s.backend, s.settings["data"]["source"])
         for s in found
     ]
+    if names := [schedule.name for schedule in found if schedule.has_unencrypted_webhook]:
+        stderr.print(
+            f"Warning: an earlier svs stored the webhook of {', '.join(names)} unencrypted. "
+            "Remove the schedule and add it again, best with a new address.",
+            soft_wrap=True,
+        )
     shown = table(["Schedule", "When", "Next", "Where", "Data"], rows)
     emit(
         as_json,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from itertools import product, takewhile
+from itertools import pairwise, product, takewhile
 from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
@@ -47,17 +47,22 @@ class Cron:
         return said[0].lower() + said[1:]
 
     def for_kfp(self, start: datetime) -> str:
-        """An expression in UTC, seconds first, that fires at each of this one's times and at few others.
+        """An expression in UTC, seconds first, that fires for each of this one's times and at few others.
 
-        KFP's cron has no time zone. Where the clocks change it fires at the summer's hour and at the
-        winter's, and a run finds out for itself whether it is due.
+        KFP parses it with robfig/cron 1.2, which has no time zone. Where the clocks change it fires at the
+        summer's hour, which is the earlier, and in winter the run waits. If that wait could reach the next
+        time, it fires at the winter's hour too, and a run finds out for itself whether it is due.
         """
         fields, zone = CronSim(self.expression, start), ZoneInfo(self.timezone)
         weeks = (start.astimezone(UTC) + timedelta(weeks=week) for week in range(2 * 53))
         offsets = {
             (week.astimezone(zone).utcoffset() or timedelta()) // timedelta(minutes=1) for week in weeks
         }
-        times = {60 * h + m - offset for h, m, offset in product(fields.hours, fields.minutes, offsets)}
+        local = sorted(60 * hour + minute for hour, minute in product(fields.hours, fields.minutes))
+        shortest_gap = min(later - earlier for earlier, later in pairwise([*local, local[0] + DAY_MINUTES]))
+        if shortest_gap > max(offsets) - min(offsets):
+            offsets = {max(offsets)}
+        times = {time - offset for time, offset in product(local, offsets)}
         shifts = {time // DAY_MINUTES for time in times}
 
         daily = CronSim(" ".join(["0", "0", *self.expression.split()[2:]]), start.replace(tzinfo=None))

@@ -22,6 +22,7 @@ from svs.orchestration.webhook import check_webhook
 from svs.settings import Settings
 from svs.settings.schema import check_name
 from svs.storage.database import now
+from svs.storage.encryption import KEY_VARIABLE, encrypt, shared_keys
 from svs.workspace import Workspace
 
 __all__ = [
@@ -60,7 +61,7 @@ def add_schedule(
         settings=settings.model_dump(),
         folder=str(Path.cwd()),
         fine_tune=fine_tune,
-        webhook=check_webhook(webhook) if webhook else None,
+        webhook=encrypt(check_webhook(webhook)) if webhook else None,
         backend=backend,
     )
     if backend == "kfp":
@@ -76,6 +77,12 @@ def _add_to_kfp(workspace: Workspace, schedule: Schedule, settings: Settings) ->
         raise UserError(
             "A schedule on Kubeflow is kept in the cluster's database, where its runs look for it. "
             "Set SVS_DATABASE_URL to that database."
+        )
+    if schedule.webhook and not shared_keys():
+        log.warning(
+            "Pods will not be able to read the webhook's address. Set %s here and in the Secret svs-secrets, "
+            "then remove the schedule and add it again.",
+            KEY_VARIABLE,
         )
     cron = Cron(schedule.cron, schedule.timezone).for_kfp(datetime.now(UTC))
     with compiled(settings) as package:

@@ -1,6 +1,8 @@
 """Schedules as database rows, and which run takes each of their times."""
 
-from datetime import UTC, datetime
+import logging
+import time
+from datetime import UTC, datetime, timedelta
 from itertools import islice
 from typing import Any
 
@@ -12,7 +14,12 @@ from svs.orchestration.cron import Cron
 from svs.orchestration.records import Backend
 from svs.settings import Strict
 from svs.storage.database import metadata, now, transaction
+from svs.storage.encryption import is_encrypted
 from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+LARGEST_CLOCK_CHANGE = timedelta(hours=2)  # in Antarctica/Troll; nearly everywhere it is one hour
 
 _schedules = sa.Table(
     "schedules",
@@ -40,7 +47,7 @@ class Schedule(Strict):
     settings: dict[str, Any]
     folder: str  # what relative paths in the settings start from
     fine_tune: bool
-    webhook: str | None = Field(exclude=True, repr=False)  # often a secret in itself
+    webhook: str | None = Field(exclude=True, repr=False)  # encrypted, unless an earlier release stored it
     backend: Backend
     namespace: str | None = None
     recurring_run: str | None = None  # its id in KFP
@@ -53,12 +60,16 @@ class Schedule(Strict):
     def words(self) -> str:
         return Cron(self.cron, self.timezone).words
 
+    @property
+    def has_unencrypted_webhook(self) -> bool:
+        return bool(self.webhook and not is_encrypted(self.webhook))
+
     def next_times(self, count: int, after: datetime | None = None) -> list[datetime]:
         """In the schedule's own zone, and whether or not it is paused."""
         return list(islice(Cron(self.cron, self.timezone).times(after or datetime.now(UTC)), count))
 
     def is_due(self, at: datetime) -> bool:
-        return any(time <= at for time in self.next_times(1, datetime.fromisoformat(self.served)))
+        return any(due <= at for due in self.next_times(1, datetime.fromisoformat(self.served)))
 
 
 def insert_schedule(workspace: Workspace, schedule: Schedule) -> None:
@@ -91,10 +102,25 @@ def read_schedules(workspace: Workspace) -> dict[str, Schedule]:
 
 
 def take_turn(workspace: Workspace, schedule: Schedule, at: datetime, run_id: str | None = None) -> bool:
-    """Take all of a schedule's times up to `at` for one run. False if none is due, or another was first."""
+    """Take all of a schedule's times up to `at` for one run. False if none is due, or another was first.
+
+    KFP keeps UTC, and starts a run at the summer's hour all year. In winter this waits for the right one.
+    """
+    if schedule.backend == "kfp":
+        at = _wait_if_early(schedule, at)
     if not schedule.is_due(at):
         return False
     unchanged = (_schedules.c.name == schedule.name) & (_schedules.c.served == schedule.served)
     taken = {"served": at.astimezone(UTC).isoformat(timespec="milliseconds"), "last_run": run_id}
     with transaction(workspace) as db:
         return bool(db.execute(_schedules.update().where(unchanged).values(taken)).rowcount)
+
+
+def _wait_if_early(schedule: Schedule, at: datetime) -> datetime:
+    """The time after the wait."""
+    for due in schedule.next_times(1, datetime.fromisoformat(schedule.served)):
+        if timedelta() < (early := due.astimezone(UTC) - at) <= LARGEST_CLOCK_CHANGE:
+            log.warning("The schedule is due at %s, so the run waits until then.", f"{due:%H:%M %Z}")
+            time.sleep(early.total_seconds())
+            return due.astimezone(UTC)
+    return at

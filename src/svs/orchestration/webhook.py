@@ -7,6 +7,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from svs.errors import UserError
+from svs.storage.encryption import KEY_VARIABLE, decrypt
 
 log = logging.getLogger(__name__)
 
@@ -27,10 +28,17 @@ def check_webhook(address: str) -> str:
     raise UserError("webhook: this is not a web address. Give one that starts with https:// or http://.")
 
 
-def post(address: str, message: dict[str, Any]) -> None:
-    """A webhook that fails is worth a warning, and changes nothing about the run."""
+def post(stored: str, message: dict[str, Any]) -> None:
+    """Post to an address as its schedule holds it. A failure is worth a warning, and changes nothing."""
     import requests
 
+    if (address := decrypt(stored)) is None:
+        log.warning(
+            "The schedule's webhook has not heard how the run ended: its address was encrypted with a key "
+            "that is not here. Set %s to that key, or remove the schedule and add it again.",
+            KEY_VARIABLE,
+        )
+        return
     for wait in WAITS:
         time.sleep(wait)
         try:

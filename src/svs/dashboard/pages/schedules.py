@@ -68,6 +68,9 @@ def change(site: TheSite, name: str, action: Literal["pause", "resume", "remove"
 
 
 def _shown(request: Request, site: Site, values: Mapping[str, str], errors: Mapping[str, str]) -> Response:
+    if values["webhook"]:  # a secret is not sent back
+        values = {**values, "webhook": ""}
+        errors = {"webhook": "Enter the address again: it is never shown.", **errors}
     return page(
         request,
         "schedules.html",
