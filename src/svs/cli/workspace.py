@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from svs.cli.options import Json
 from svs.cli.output import emit, stderr, table
+from svs.errors import UserError
 from svs.workspace import Workspace
 
 
@@ -26,14 +27,26 @@ def init(
 
 def gc(
     data: Annotated[bool, Option("--data", help="Also old data versions that nothing refers to.")] = False,
+    bucket: Annotated[
+        bool | None,
+        Option(help="Also in SVS_BUCKET. By default, if SVS_DATABASE_URL and MLFLOW_TRACKING_URI are set."),
+    ] = None,
     yes: Annotated[bool, Option("--yes", "-y", help="Remove without asking.")] = False,
     as_json: Json = False,
 ) -> None:
     """Show what no version, run or champion needs, then free it."""
-    from svs.orchestration.garbage import find_garbage, remove_garbage
+    from svs.orchestration.garbage import find_garbage, has_shared_records, remove_garbage
 
     workspace = Workspace.current()
-    heaps = find_garbage(workspace, data)
+    if bucket and not workspace.bucket:
+        raise UserError("--bucket needs a bucket. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
+    if bucket is None and workspace.bucket and not (bucket := has_shared_records()):
+        stderr.print(
+            "The bucket is left alone, as others' runs and models may need it. "
+            "If only this workspace uses it, add --bucket.",
+            soft_wrap=True,
+        )
+    heaps = find_garbage(workspace, data, bool(bucket))
     if heaps:
         stderr.print(
             table(["What", "Count", "Size"], [(h.kind, len(h.paths), decimal(h.size)) for h in heaps])
