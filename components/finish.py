@@ -3,7 +3,7 @@ from components import component
 
 @component
 def finish() -> None:
-    """Close the run's record and tell its schedule's webhook, however the steps ended."""
+    """Delete the run's TrainJob, close its record and tell its webhook, however the steps ended."""
     from svs.orchestration.pod import finish
 
     finish()

@@ -1,4 +1,4 @@
-# One account for each job. Only the pipeline's has any right in Kubernetes; the others are names for IAM.
+# One account for each job. Those of the nodes and of MLflow have no right in Kubernetes: they are names for IAM.
 apiVersion: v1
 kind: ServiceAccount
 metadata:
@@ -26,16 +26,20 @@ kind: Role
 metadata:
   name: svs-pipeline
 rules:
-  # The train step.
+  # The train step, and the run's last pod.
   - apiGroups: [trainer.kubeflow.org]
     resources: [trainjobs]
-    verbs: [create, get, delete]
+    verbs: [create, get, list, delete]
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list]
   - apiGroups: [""]
     resources: [pods/log]
     verbs: [get]
+  # `svs doctor`, acting as this account.
+  - apiGroups: [""]
+    resources: [resourcequotas]
+    verbs: [list]
   # KFP's driver and launcher, and Argo's executor and agent, which run under the pipeline's account.
   - apiGroups: [""]
     resources: [configmaps]
@@ -69,3 +73,26 @@ roleRef:
 subjects:
   - kind: ServiceAccount
     name: svs-pipeline
+---
+# `svs doctor` tries a TrainJob as the pipeline. The dashboard can already run any code as it, through KFP.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: svs-dashboard
+rules:
+  - apiGroups: [""]
+    resources: [serviceaccounts]
+    resourceNames: [svs-pipeline]
+    verbs: [impersonate]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: svs-dashboard
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: svs-dashboard
+subjects:
+  - kind: ServiceAccount
+    name: svs-dashboard

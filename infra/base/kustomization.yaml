@@ -4,6 +4,7 @@ kind: Kustomization
 
 resources:
   - accounts.yaml
+  - cleanup.yaml
   - dashboard.yaml
   - mlflow.yaml
   - network.yaml

@@ -15,7 +15,7 @@ from svs.settings.layers import changed
 from svs.steps.train import train
 from svs.storage.processes import python_module
 from svs.training.checkpoint import load_checkpoint
-from svs.training.job import Job
+from svs.training.job import Job, initial_model
 from svs.training.loop import Trainer, TrainingError
 from svs.training.order import Order, RanksLostError
 from svs.training.ranks import rank_device
@@ -139,7 +139,9 @@ def test_ranks_that_keep_dying_are_given_up_with_their_last_words(workspace, cor
         raise RanksLostError("Lost.")
 
     with pytest.raises(RanksLostError, match=r"Lost\.\nSegmentation fault"):
-        Order(workspace, "key").carry_out(Job.of(workspace, tiny(), corpus), "run", launch)
+        Order(workspace, "key").carry_out(
+            tiny(), corpus.version, initial_model(tiny(), corpus), "run", launch
+        )
     assert len(launches) == 1 + tiny().distributed.restarts
 
 

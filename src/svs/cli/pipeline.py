@@ -23,6 +23,10 @@ def compile_(
     out: Annotated[Path, Option("--out", "-o", metavar="FILE", help="Where to write it.")] = Path(
         "pipeline.yaml"
     ),
+    trainjob: Annotated[
+        Path | None,
+        Option("--trainjob", metavar="FILE", help="Also write the TrainJob that a run would create."),
+    ] = None,
     data: Data = None,
     profile: Profile = None,
     preset: PresetName = None,
@@ -33,11 +37,16 @@ def compile_(
     as_json: Json = False,
 ) -> None:
     """Write the pipeline as a file for Kubeflow Pipelines, with the settings as its default argument."""
-    from svs.orchestration.definition import compile_pipeline
+    from svs.orchestration.definition import compile_pipeline, compile_with_trainjob
 
     flags = {"data.source": data, "name": name, "cluster.image": image}
-    compile_pipeline(settings_from(params, profile, assignments, flags, preset, searching=True), out)
-    emit(as_json, {"pipeline": out}, f"Wrote {out}.")
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    if trainjob:
+        compile_with_trainjob(settings, out, trainjob)
+        emit(as_json, {"pipeline": out, "trainjob": trainjob}, f"Wrote {out} and {trainjob}.")
+    else:
+        compile_pipeline(settings, out)
+        emit(as_json, {"pipeline": out}, f"Wrote {out}.")
 
 
 @app.command()

@@ -53,7 +53,8 @@ class KfpRun:
     finished: datetime | None
     arguments: dict[str, Any]
     error: str | None
-    pods: list[str]  # a line for each that has started
+    # The state of each Argo node by its name, oldest first. The server gives no task's pod or error.
+    tasks: dict[str, str]
 
     @classmethod
     def of(cls, run: Any) -> Self:
@@ -62,7 +63,9 @@ class KfpRun:
         before = [status.state for status in run.state_history or [] if status.state != "FAILED"]
         if state == "failed" and before[-1:] == ["CANCELING"]:
             state = "cancelled"
-        tasks = (run.run_details and run.run_details.task_details) or []
+        details = (run.run_details and run.run_details.task_details) or []
+        named = (task for task in details if task.display_name and task.state)
+        tasks = sorted(named, key=lambda task: task.start_time or run.created_at)
         return cls(
             id=run.run_id,
             state=state,
@@ -70,13 +73,8 @@ class KfpRun:
             finished=run.finished_at if run.finished_at and run.finished_at >= run.created_at else None,
             arguments=(run.runtime_config and run.runtime_config.parameters) or {},
             error=run.error and run.error.message,
-            pods=[_pod_line(task) for task in tasks if task.pod_name or task.error],
+            tasks={task.display_name: task.state.lower() for task in tasks},
         )
-
-
-def _pod_line(task: Any) -> str:
-    cause = f" ({task.error.message})" if task.error else ""
-    return f"{task.display_name}: {str(task.state).lower()}{cause}, pod {task.pod_name}"
 
 
 class Kubeflow:

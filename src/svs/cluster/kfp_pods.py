@@ -13,12 +13,17 @@ SECRETS = (
     "SVS_DATABASE_URL",
     "SVS_STUDY_URL",
     "SVS_TOKEN",
+    "SVS_WEBHOOK_KEY",
     "MLFLOW_TRACKING_USERNAME",
     "MLFLOW_TRACKING_PASSWORD",
 )
 SCRATCH = "/scratch"
 THREADS = "svs/threads"
 GPU = "nvidia.com/gpu"
+USER = 10001  # the image's
+
+# Argo counts this from a step's first attempt, and then kills a retry that is still running.
+RETRY_WINDOW = f"{365 * 24}h"
 
 # KFP's cache key includes a pod's literal environment, so what differs between runs is read off the pod.
 POD_FIELDS = {
@@ -43,8 +48,18 @@ def place(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
     task.set_container_image(image_of(cluster))
     if not caches(cluster):
         task.set_caching_options(False)
-    if cluster.retries and step != "finish":
-        task.set_retry(cluster.retries, backoff_duration="30s", backoff_factor=2)
+    if step != "finish":  # it fails whenever the run has
+        # KFP's default policy retries a lost pod, but no crash. The delay does not grow, because a user's
+        # mistake has to use up the retries before the run can end.
+        task.set_retry(
+            cluster.retries,
+            backoff_duration="30s",
+            backoff_factor=1,
+            backoff_max_duration=RETRY_WINDOW,
+            policy="Always",
+        )
+    # KFP sets the rest of what the Pod Security Standard `restricted` asks for.
+    kubernetes.set_security_context(task, run_as_user=USER, run_as_group=USER, run_as_non_root=True)
     sizes = {"register": cluster.promote, "finish": PodSettings(cpus=0.25, memory="512Mi")}
     _size(task, sizes.get(step) or getattr(cluster, step))
     kubernetes.empty_dir_mount(task, "scratch", SCRATCH, size_limit=cluster.scratch)

@@ -1,59 +1,114 @@
 """Running an order's ranks as a TrainJob, and following it to its end."""
 
 import logging
+import math
+import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import TypeVar
 
-from svs.cluster.trainjob_api import Resource, TrainJobs
-from svs.cluster.trainjob_spec import SPEC_NOTE, processes_a_node, trainjob
+from svs.cluster.connection import ApiRefusedError, ApiUnavailableError, Resource
+from svs.cluster.trainjob_api import TrainJobs, workflow_of
+from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
 from svs.settings import Settings
 from svs.storage.processes import exit_on_sigterm
 from svs.training.order import Order, RanksLostError
-from svs.training.ranks import check_shareable
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 POLL_SECONDS = 2.0
 OVERLAP_SECONDS = 60  # of each reading of a log with the one before
+WARM_UP_SECONDS = 30.0  # an API server that has just started refuses calls until it has read its Roles
 
 
 def run_trainjob(order: Order, settings: Settings) -> None:
-    """However this ends the job is deleted, short of SIGKILL: then a retry finds the job and goes on."""
-    spread = settings.distributed
+    """Create the job, or find it running, and delete it once it has ended.
+
+    If a step of a KFP run ends first, it leaves the job for its retry to follow: see `svs.cluster.cleanup`.
+    """
+    distributed, start_seconds = settings.distributed, settings.distributed.start_minutes * 60
     if not order.workspace.bucket:
         raise UserError(
             "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to gs://BUCKET/PREFIX."
         )
-    check_shareable(settings.train.batch_size, spread.nodes * processes_a_node(spread))
-    if 0 < spread.gpus < processes_a_node(spread):
-        raise UserError("distributed.processes: each needs a GPU. Leave it null, or raise distributed.gpus.")
-    jobs, wanted = TrainJobs(), trainjob(order.key, spread)
+    check_distribution(distributed, settings.train.batch_size)
+    jobs = TrainJobs.from_environment()
+    owner = _wait_for_api(jobs.own_workflow, start_seconds)
+    image, run_id = os.environ.get("SVS_IMAGE"), os.environ.get("SVS_RUN_ID", "")
+    wanted = trainjob(order.key, distributed, image, run_id, owner)
     name = wanted["metadata"]["name"]
     with exit_on_sigterm():
         try:
-            _start(jobs, wanted)
-            _Watch(jobs, name, order).to_the_end(spread.nodes, spread.start_minutes)
-        finally:
-            jobs.delete(name)
+            _wait_for_api(lambda: _start(jobs, wanted, start_seconds), start_seconds)
+            failure = _Watch(jobs, name, order).to_the_end(distributed.nodes, distributed.start_minutes)
+        except BaseException:
+            if not owner:  # no retry will come for it
+                _delete(jobs, name)
+            raise
+        _delete(jobs, name)
+    if failure:
+        raise failure
 
 
-def _start(jobs: TrainJobs, wanted: Resource) -> None:
+def _wait_for_api(call: Callable[[], T], seconds: float) -> T:
+    """Repeat `call` through an outage of up to `seconds`."""
+    deadline, failed_at = time.monotonic() + seconds, -math.inf
+    while True:
+        try:
+            result = call()
+        except ApiUnavailableError as error:
+            if time.monotonic() > deadline:
+                raise
+            if failed_at == -math.inf:
+                log.warning("%s Waiting for it: a running TrainJob goes on meanwhile.", error)
+            failed_at = time.monotonic()
+        except ApiRefusedError:
+            if time.monotonic() > failed_at + WARM_UP_SECONDS:
+                raise
+        else:
+            if failed_at > -math.inf:
+                log.info("The Kubernetes API answers again.")
+            return result
+        time.sleep(POLL_SECONDS)
+
+
+def _start(jobs: TrainJobs, wanted: Resource, seconds: float) -> None:
     name = wanted["metadata"]["name"]
     if found := jobs.get(name):
-        same = (
-            found["metadata"].get("annotations", {}).get(SPEC_NOTE)
-            == wanted["metadata"]["annotations"][SPEC_NOTE]
-        )
+        same = _identity(found) == _identity(wanted)
         if same and not ("deletionTimestamp" in found["metadata"] or _condition(found, "Failed")):
             log.info("Found the TrainJob %s/%s, and following it.", jobs.namespace, name)
             return
-        log.info("Waiting for the earlier TrainJob %s to go.", name)
-        jobs.delete(name)
-        while jobs.get(name):
-            time.sleep(POLL_SECONDS)
+        log.info("Replacing the earlier TrainJob %s.", name)
+        jobs.delete(found)
+    # The earlier nodes write a last checkpoint as they stop, and they outlive their job.
+    deadline = time.monotonic() + seconds
+    while left := [each["metadata"]["name"] for each in (jobs.get(name), *jobs.pods(name)) if each]:
+        if time.monotonic() > deadline:
+            raise UserError(
+                f"The earlier TrainJob was deleted, but {', '.join(left)} did not go in {seconds / 60:g} "
+                "minutes. Look for a finalizer or a lost node with `kubectl describe`, then run again."
+            )
+        time.sleep(POLL_SECONDS)
     jobs.create(wanted)
     log.info("Created the TrainJob %s/%s.", jobs.namespace, name)
+
+
+def _identity(job: Resource) -> tuple[str | None, Resource | None]:
+    """Another run's job is never followed, because it is deleted when that run ends."""
+    return job["metadata"].get("annotations", {}).get(SPEC_NOTE), workflow_of(job)
+
+
+def _delete(jobs: TrainJobs, name: str) -> None:
+    try:
+        if job := jobs.get(name):
+            jobs.delete(job)
+    except UserError as error:  # it must not hide the training's own result
+        log.warning("The TrainJob %s/%s was not deleted. %s", jobs.namespace, name, error)
 
 
 @dataclass
@@ -65,32 +120,38 @@ class _Watch:
     read_up_to: dict[str, str] = field(default_factory=dict)  # the time of each pod's last line
     read_at: float = field(default_factory=time.monotonic)
 
-    def to_the_end(self, nodes: int, start_minutes: float) -> None:
-        waiting_since = time.monotonic()
+    def to_the_end(self, nodes: int, start_minutes: float) -> Exception | None:
+        """Wait until the job is of no more use. What went wrong with the job is returned, not raised."""
+        waited = 0.0  # counted in polls, so that an outage adds nothing to it
         while True:
-            job, pods = self.jobs.get(self.name), self.jobs.pods(self.name)
+            job, pods = _wait_for_api(self._poll, math.inf)
             if job is None or "deletionTimestamp" in job["metadata"]:
-                raise UserError(
+                return UserError(
                     f"The TrainJob {self.name} was deleted. Run again to go on from its checkpoint."
                 )
-            started = [pod for pod in pods if pod["status"].get("phase", "Pending") != "Pending"]
-            self._relay(started)
             states = {pod["metadata"]["name"]: _pod_state(pod) for pod in pods}
             self._tell(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
-                return
-            self.order.raise_failure()  # a restart by the runtime would only meet it again
+                return None
+            if failure := self.order.failure():  # a restart by the runtime would only meet it again
+                return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
             if failed := _condition(job, "Failed"):
-                raise RanksLostError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
-            if len(started) >= nodes or _condition(job, "Suspended"):  # a queue holds it: that is no fault
-                waiting_since = time.monotonic()
-            elif time.monotonic() - waiting_since > start_minutes * 60:
-                raise UserError(
+                return RanksLostError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
+            if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
+                waited = 0.0
+            elif waited > start_minutes * 60:
+                return UserError(
                     f"The nodes of the TrainJob {self.name} did not start in {start_minutes:g} minutes. "
                     f"{causes or 'It has no pods.'} Put that right, or raise distributed.start_minutes."
                 )
             time.sleep(POLL_SECONDS)
+            waited += POLL_SECONDS
+
+    def _poll(self) -> tuple[Resource | None, list[Resource]]:
+        job, pods = self.jobs.get(self.name), self.jobs.pods(self.name)
+        self._relay(_started(pods))
+        return job, pods
 
     def _tell(self, states: dict[str, str]) -> None:
         for subject, state in states.items():
@@ -110,6 +171,10 @@ class _Watch:
                     self.read_up_to[uid] = stamp
                     self.order.hear(text)
                     log.info("[%s] %s", name.removeprefix(f"{self.name}-"), text)
+
+
+def _started(pods: list[Resource]) -> list[Resource]:
+    return [pod for pod in pods if pod["status"].get("phase", "Pending") != "Pending"]
 
 
 def _condition(job: Resource, kind: str) -> str | None:

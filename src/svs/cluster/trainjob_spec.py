@@ -1,14 +1,16 @@
 """The Kubeflow Trainer `TrainJob` for a training. The services' addresses and secrets are the runtime's."""
 
-import os
 import re
 from typing import Any
 
+from svs.cluster.trainjob_api import API_VERSION, CONTAINER, LABELS, RUN_LABEL
+from svs.errors import UserError
 from svs.settings.schema import DistributedSettings, fingerprint
+from svs.training.ranks import check_shareable
 from svs.training.torchrun import NODE
 
-GROUP, VERSION, PLURAL = "trainer.kubeflow.org", "v1alpha1", "trainjobs"
-CONTAINER = "node"  # Trainer's name for both the replicated job and its container
+MANAGER = "svs.internal/train-step"  # Trainer's webhook wants a domain-prefixed path
+EXAMPLE_KEY = "0" * 16  # for a job that is only shown or tried: the real key follows from the data
 SPEC_NOTE = "svs/spec"
 GPU = "nvidia.com/gpu"
 SPOT_TAINTS = ["cloud.google.com/gke-spot", "kubernetes.azure.com/scalesetpriority"]
@@ -18,24 +20,42 @@ def processes_a_node(settings: DistributedSettings) -> int:
     return settings.processes or settings.gpus or 1
 
 
-def trainjob(key: str, settings: DistributedSettings) -> dict[str, Any]:
-    """It is named after the checkpoint, so a retry finds it and no two jobs write one checkpoint."""
+def check_distribution(settings: DistributedSettings, batch_size: int) -> None:
+    check_shareable(batch_size, settings.nodes * processes_a_node(settings))
+    if 0 < settings.gpus < processes_a_node(settings):
+        raise UserError("distributed.processes: each needs a GPU. Leave it null, or raise distributed.gpus.")
+
+
+def trainjob(
+    key: str,
+    settings: DistributedSettings,
+    image: str | None = None,
+    run_id: str = "",
+    owner: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """It is named after the checkpoint, so a retry finds it and no two jobs write one checkpoint.
+
+    Kubernetes deletes it with its `owner`, a reference to the run's Workflow.
+    """
+    group = API_VERSION.partition("/")[0]
     spec = {
-        "runtimeRef": {"apiGroup": GROUP, "kind": "ClusterTrainingRuntime", "name": settings.runtime},
-        "trainer": _trainer(key, settings),
-        "runtimePatches": [{"manager": "svs", "trainingRuntimeSpec": _on_nodes(_pod(settings))}],
+        "runtimeRef": {"apiGroup": group, "kind": "ClusterTrainingRuntime", "name": settings.runtime},
+        "trainer": _trainer(key, settings) | ({"image": image} if image else {}),
+        "runtimePatches": [{"manager": MANAGER, "trainingRuntimeSpec": _on_nodes(_pod(settings))}],
     }
-    labels = {"app.kubernetes.io/managed-by": "svs"}
-    if run_id := re.sub(r"[^\w.-]", "-", os.environ.get("SVS_RUN_ID", ""), flags=re.A)[:63].strip("-_."):
-        labels["svs/run-id"] = run_id
-    metadata = {"name": f"svs-train-{key}", "labels": labels, "annotations": {SPEC_NOTE: fingerprint(spec)}}
-    return {"apiVersion": f"{GROUP}/{VERSION}", "kind": "TrainJob", "metadata": metadata, "spec": spec}
+    label = re.sub(r"[^\w.-]", "-", run_id, flags=re.A)[:63].strip("-_.")
+    metadata = {
+        "name": f"svs-train-{key}",
+        "labels": LABELS | ({RUN_LABEL: label} if label else {}),
+        "annotations": {SPEC_NOTE: fingerprint(spec)},
+    } | ({"ownerReferences": [owner]} if owner else {})
+    return {"apiVersion": API_VERSION, "kind": "TrainJob", "metadata": metadata, "spec": spec}
 
 
 def _trainer(key: str, settings: DistributedSettings) -> dict[str, Any]:
     processes = processes_a_node(settings)
     limits = {"memory": f"{settings.memory_gb}Gi"} | ({GPU: str(settings.gpus)} if settings.gpus else {})
-    trainer = {
+    return {
         "command": ["torchrun", "-m", NODE],  # Trainer gives it the rest in PET_* variables
         "args": [key],
         "env": [{"name": "OMP_NUM_THREADS", "value": str(max(1, settings.cpus // processes))}],
@@ -43,7 +63,6 @@ def _trainer(key: str, settings: DistributedSettings) -> dict[str, Any]:
         "numProcPerNode": processes,
         "resourcesPerNode": {"requests": limits | {"cpu": str(settings.cpus)}, "limits": limits},
     }
-    return trainer | ({"image": image} if (image := os.environ.get("SVS_IMAGE")) else {})
 
 
 def _pod(settings: DistributedSettings) -> dict[str, Any]:

@@ -5,11 +5,10 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import sqlalchemy as sa
 from pydantic import BaseModel
 
 from svs import progress
@@ -18,12 +17,23 @@ from svs.evaluation.labels import synthetic_note
 from svs.orchestration.definition import settings_argument
 from svs.orchestration.ending import conclude
 from svs.orchestration.outcome import describe_step
-from svs.orchestration.pod_log import recording
-from svs.orchestration.records import STEPS, read_run, recall_steps, reopen_run, start_step, update_step
+from svs.orchestration.pod_log import PAUSE_SECONDS, recording
+from svs.orchestration.records import (
+    STEPS,
+    read_run,
+    recall_steps,
+    reopen_run,
+    start_step,
+    update_run,
+    update_step,
+)
+from svs.resources import limit_threads
 from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
+from svs.storage.outages import DATABASE_AWAY
 from svs.storage.processes import spare_the_collector
+from svs.storage.transient import is_transient
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -67,9 +77,11 @@ class Step:
 
     def report(self, fraction: float, detail: str) -> None:
         if time.monotonic() - self._updated >= UPDATE_SECONDS:
-            with suppress(sa.exc.OperationalError):  # the work matters more than its progress bar
+            try:
                 self.update(fraction=fraction, detail=detail)
-            self._updated = time.monotonic()
+                self._updated = time.monotonic()
+            except DATABASE_AWAY:  # the work matters more than its progress bar
+                self._updated = time.monotonic() + PAUSE_SECONDS
 
 
 def on_cluster() -> bool:
@@ -87,6 +99,7 @@ def inputs_of(settings: Settings, data_version: str) -> str:
 @contextmanager
 def running(name: str, settings_json: str, data_version: str = "", pod: int = 0) -> Iterator[Step]:
     """Where several pods share a step, pod 0 keeps its record."""
+    limit_threads()
     spare_the_collector()
     logging.getLogger("svs").setLevel(logging.INFO)
     workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
@@ -96,11 +109,13 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
         if run_id and on_cluster():
             _rejoin(workspace, run_id)
             stack.enter_context(recording(workspace, run_id, f"{name} {pod + 1}" if pod else name))
+            if pod_name := os.environ.get("KFP_POD_NAME"):  # KFP's API does not tell
+                log.info("Started in the pod %s.", pod_name)
             if step.run_id:
                 recall_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)
         if step.run_id:
             start_step(workspace, step.run_id, name, inputs)
-        with _recording_failure(step), progress.listening(step.report):
+        with _recording_failure(step, run_id), progress.listening(step.report):
             yield step
         detail = describe_step(name, step.result)
         log.info("Done: %s.", detail)
@@ -113,13 +128,16 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
 
 def _rejoin(workspace: Workspace, run_id: str) -> None:
     """KFP's Retry button may start a failed run's pods again. A cancelled run's pods should do no more."""
-    if read_run(workspace, run_id).state == "cancelled":
+    run = read_run(workspace, run_id)
+    if run.state == "cancelled":
         raise SystemExit(f"Error: the run was cancelled. `svs runs resume {run_id}` goes on from there.")
+    if run.state == "running" and run.error:  # Argo retries every failure, even a mistake in the input
+        raise SystemExit(f"Error: {run.error}")
     reopen_run(workspace, run_id, keep_done=True)
 
 
 @contextmanager
-def _recording_failure(step: Step) -> Iterator[None]:
+def _recording_failure(step: Step, run_id: str | None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -128,6 +146,8 @@ def _recording_failure(step: Step) -> Iterator[None]:
         if on_cluster():
             log.error("%s", cause, exc_info=message is None)
         step.update(state="failed", ended=now(), error=cause, user_fault=message is not None)
+        if run_id and on_cluster() and not is_transient(error):
+            update_run(step.workspace, run_id, error=f"The {step.name} step failed. {cause}")
         if message:
             raise SystemExit(f"Error: {message}") from None
         raise

@@ -37,9 +37,10 @@ def pipeline_arguments(settings: Settings, schedule: str | None = None) -> dict[
 def settings_argument(settings: Settings) -> str:
     """The settings as steps get them. KFP caches by this text, so sections that no step reads are reset."""
 
-    # KFP takes "{{$...}}" and "[[Index]]" for placeholders, so the user's brackets go as JSON escapes.
+    # KFP takes "{{$...}}" and "[[Index]]" for placeholders, and Kubernetes takes "$(NAME)" for a variable,
+    # so these characters of the user's go as JSON escapes.
     def escaped(text: re.Match[str]) -> str:
-        return re.sub(r"[{}\[]", lambda bracket: f"\\u{ord(bracket[0]):04x}", text[0])
+        return re.sub(r"[{}\[$]", lambda special: f"\\u{ord(special[0]):04x}", text[0])
 
     defaults = Settings()
     relevant = settings.model_copy(update={"cluster": defaults.cluster, "serve": defaults.serve})
@@ -59,6 +60,26 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     pipeline = load_pipeline(search_pods=pods, place=partial(place, cluster=settings.cluster))
     with atomic_file(out) as draft:
         Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
+
+
+def example_trainjob(settings: Settings) -> dict[str, Any]:
+    """The TrainJob that a run on KFP would create, but for its key, its run's label and its owner."""
+    from svs.cluster.kfp_pods import image_of
+    from svs.cluster.trainjob_spec import EXAMPLE_KEY, check_distribution, trainjob
+
+    check_distribution(settings.distributed, settings.train.batch_size)
+    return trainjob(EXAMPLE_KEY, settings.distributed, image_of(settings.cluster))
+
+
+def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) -> None:
+    """Write the pipeline and its TrainJob, or neither."""
+    import yaml
+
+    if trainjob_file.is_dir() or trainjob_file.resolve() == out.resolve():
+        raise UserError(f"{trainjob_file} cannot hold the TrainJob. Give --trainjob a file of its own.")
+    with atomic_file(trainjob_file) as draft:
+        draft.write_text(yaml.safe_dump(example_trainjob(settings), sort_keys=False), encoding="utf-8")
+        compile_pipeline(settings, out)
 
 
 @contextmanager

@@ -13,8 +13,9 @@ from typing import Literal
 
 import sqlalchemy as sa
 
-from svs.cluster.kfp import Kubeflow, configured_host
+from svs.cluster.kfp import Kubeflow, configured_host, default_namespace
 from svs.errors import UserError, user_message
+from svs.orchestration.definition import example_trainjob
 from svs.settings import Settings
 from svs.storage.database import transaction
 from svs.storage.outages import engine_options
@@ -44,7 +45,8 @@ def examine(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
         "MLflow": (lambda: _mlflow(workspace), "Check MLFLOW_TRACKING_URI, or restore mlflow.db."),
         "Bucket": (lambda: _bucket(workspace), "Check SVS_BUCKET and the network."),
         "Pipelines": (lambda: _pipelines(settings), "Check SVS_KFP_HOST."),
-        "CRDs": (lambda: _crds(settings), "Check KUBECONFIG."),
+        "CRDs": (_crds, "Check KUBECONFIG."),
+        "TrainJob": (lambda: _trainjob(settings), "Check KUBECONFIG."),
     }
     for part, (check, remedy) in checks.items():
         try:
@@ -139,12 +141,30 @@ def _pipelines(settings: Settings) -> str:
     return f"{kubeflow.host}, namespace {kubeflow.namespace}"
 
 
-def _crds(settings: Settings) -> str:
+def _require_cluster() -> None:
     if not (configured_host() or os.environ.get("SVS_TRAINJOB")):
         raise _UnusedError("SVS_KFP_HOST is not set")
     in_our_pod = os.environ.get("KUBERNETES_SERVICE_HOST") and os.environ.get("SVS_NAMESPACE")
     if not (os.environ.get("KUBECONFIG") or in_our_pod):
         raise _UnusedError("KUBECONFIG is not set")
+
+
+def _crds() -> str:
+    _require_cluster()
     from svs.cluster.crds import check_crds
 
-    return check_crds(settings.distributed.runtime)
+    return check_crds()
+
+
+def _trainjob(settings: Settings) -> str:
+    """Try the job as the account that would create it: the pipeline's, unless this process trains itself."""
+    _require_cluster()
+    from svs.cluster.connection import KubernetesApi
+    from svs.cluster.dry_run import check_trainjob
+    from svs.cluster.trainjob_api import TrainJobs
+
+    namespace = settings.cluster.namespace or default_namespace()
+    pipeline = f"system:serviceaccount:{namespace}:{settings.cluster.service_account}"
+    account = None if os.environ.get("SVS_TRAINJOB") else pipeline
+    check_trainjob(TrainJobs(KubernetesApi(impersonate=account), namespace), example_trainjob(settings))
+    return f"a dry run as {account or 'this account'} was admitted, and fits the quotas of {namespace}"

@@ -35,6 +35,8 @@ def _message(run: RunRecord) -> dict[str, Any]:
 
 def failure(run: RunRecord, otherwise: str) -> str:
     """Why a run failed, as far as its steps tell."""
+    if run.error:  # a pod has found a mistake that no retry can mend
+        return run.error
     if failed := next((step for step in run.steps.values() if step.error), None):
         return f"The {failed.name} step failed. {failed.error}"
     if cut := next((step for step in run.steps.values() if step.state == "running"), None):

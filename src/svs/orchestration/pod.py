@@ -46,7 +46,11 @@ def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool
 
 
 def finish() -> None:
-    """Close the run's record, however its steps ended. It fails with the run, so a retry repeats it."""
+    """Free the run's GPUs and close its record, however its steps ended.
+
+    It fails unless the run succeeded, so that resuming the run repeats it.
+    """
+    terminated = _delete_trainjobs()
     workspace, run_id = _connected()
     try:
         run = read_run(workspace, run_id)
@@ -54,15 +58,31 @@ def finish() -> None:
         raise SystemExit("Error: the prepare step did not start. Its pod shows why.") from None
     if "promote" in run.steps and run.steps["promote"].state == "succeeded":
         conclude(workspace, run_id, "succeeded")
+    elif terminated:
+        conclude(workspace, run_id, "cancelled")
     else:
-        conclude(
-            workspace,
-            run_id,
-            "failed",
-            failure(run, "one of its pods failed. KFP's page of the run shows which."),
-        )
-    if (run := read_run(workspace, run_id)).state == "failed":
-        raise SystemExit(f"Error: {run.error}")
+        cause = failure(run, "one of its pods failed. KFP's page of the run shows which.")
+        conclude(workspace, run_id, "failed", cause)
+    if (run := read_run(workspace, run_id)).state in ("failed", "cancelled"):
+        raise SystemExit(f"Error: {run.error or 'the run was cancelled.'}")
+
+
+def _delete_trainjobs() -> bool:
+    """Delete what a killed train step left running, and tell whether the run was terminated."""
+    if not os.environ.get("KFP_POD_NAME"):
+        return False
+    from svs.cluster.cleanup import delete_jobs_of, was_terminated
+    from svs.cluster.trainjob_api import TrainJobs
+
+    try:
+        jobs = TrainJobs.from_environment()
+        if not (owner := jobs.own_workflow()):
+            return False
+        delete_jobs_of(jobs, owner)
+        return bool((workflow := jobs.workflow(owner)) and was_terminated(workflow))
+    except UserError as error:
+        print(f"The run's TrainJobs are left to the CronJob svs-cleanup. {error}")
+        return False
 
 
 def _connected() -> tuple[Workspace, str]:

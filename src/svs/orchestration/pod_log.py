@@ -1,6 +1,7 @@
 """What the steps say on a cluster, as database rows: pods are deleted, and their logs with them."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -9,6 +10,8 @@ import sqlalchemy as sa
 from svs.storage import outages
 from svs.storage.database import metadata, now, transaction
 from svs.workspace import Workspace
+
+PAUSE_SECONDS = 600.0  # after the database has stayed away, since each further try would wait as long
 
 _lines = sa.Table(
     "run_log",
@@ -25,14 +28,20 @@ class _ToDatabase(logging.Handler):
     def __init__(self, workspace: Workspace, run_id: str, step: str) -> None:
         super().__init__()
         self._workspace, self._row, self._count = workspace, {"run": run_id, "step": step}, 0
+        self._paused_until = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
         if record.name == outages.log.name:  # storing it would meet the same outage, and log it again
             return
+        if time.monotonic() < self._paused_until:
+            return
         self._count += 1
         line = {"time": now(), "number": self._count, "text": self.format(record).replace("\0", "")}
-        with suppress(sa.exc.DBAPIError, outages.UnreachableError), transaction(self._workspace) as db:
-            db.execute(_lines.insert().values(self._row | line))
+        try:
+            with suppress(sa.exc.DBAPIError), transaction(self._workspace) as db:
+                db.execute(_lines.insert().values(self._row | line))
+        except outages.UnreachableError:
+            self._paused_until = time.monotonic() + PAUSE_SECONDS
 
 
 @contextmanager

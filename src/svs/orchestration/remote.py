@@ -1,6 +1,7 @@
 """A run on Kubeflow. It has KFP's id, its pods write its record, and KFP's state settles the rest."""
 
 import logging
+import re
 import time
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -12,7 +13,7 @@ from svs.orchestration.context import parse_settings
 from svs.orchestration.definition import compiled, pipeline_arguments
 from svs.orchestration.ending import conclude, failure
 from svs.orchestration.pod_log import read_log
-from svs.orchestration.records import RunRecord, adopt_run, read_run, read_runs, reopen_run, update_run
+from svs.orchestration.records import STEPS, RunRecord, adopt_run, read_run, read_runs, reopen_run, update_run
 from svs.settings import Settings
 from svs.workspace import Workspace
 
@@ -79,11 +80,23 @@ def discover(workspace: Workspace, limit: int) -> None:
 
 
 def run_log(workspace: Workspace, run: RunRecord) -> str:
-    """What the steps said, and then the state of each pod."""
+    """What the steps said, then each step's state in KFP, and how to find their pods."""
     said = read_log(workspace, run.id)
     with suppress(UserError):
-        said += "".join(f"{line}\n" for line in _kubeflow(run).run(run.id).pods)
+        kubeflow = _kubeflow(run)
+        said += "".join(f"{name}: {state}\n" for name, state in _steps(kubeflow.run(run.id)).items())
+        said += f"Its pods: kubectl get pods -n {kubeflow.namespace} -l pipeline/runid={run.id}\n"
     return said
+
+
+def _steps(found: KfpRun) -> dict[str, str]:
+    """The steps among Argo's nodes. A step's driver, which prepares its pod, matters only if it failed."""
+    step = rf"({'|'.join(STEPS)}|finish)(-\d+)?"
+    return {
+        name: state
+        for name, state in found.tasks.items()
+        if re.fullmatch(step, name.removesuffix("-driver") if state == "failed" else name)
+    }
 
 
 def _adopt(workspace: Workspace, found: KfpRun) -> bool:
@@ -100,7 +113,8 @@ def _settle(workspace: Workspace, run: RunRecord, found: KfpRun) -> None:
     if found.state == "running":
         return
     run = read_run(workspace, run.id)
-    otherwise = found.error or f"one of its pods failed. {run_page(run.id)} shows which."
+    failed = next((name for name, state in _steps(found).items() if state == "failed"), "one of its pods")
+    otherwise = found.error or f"{failed} failed. {run_page(run.id)} shows why."
     error = failure(run, otherwise) if found.state == "failed" else None
     ended = max(_stamp(found.finished or datetime.now(UTC)), run.started)
     conclude(workspace, run.id, found.state, error, ended=ended)

@@ -4,8 +4,12 @@ import logging
 import os
 import sys
 from pathlib import Path
+from typing import Any
 
+from svs.data.corpus import Corpus
+from svs.data.manifest_only import open_manifest
 from svs.data.versions import open_version
+from svs.models.base import SeparationModel
 from svs.models.catalog import complete_section
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
 from svs.models.provenance import Curves, Provenance, SearchResult
@@ -17,7 +21,7 @@ from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
 from svs.tracking.runs import Run
 from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
-from svs.training.job import Job
+from svs.training.job import Job, initial_model
 from svs.training.loop import Trainer
 from svs.training.order import Launcher, Order
 from svs.training.ranks import Ranks, under_torchrun
@@ -45,21 +49,24 @@ def train(
 ) -> Trained:
     """Train the winner of `search`, or else the settings' model. The same training resumes where it was."""
     check_model_folder(out)
-    corpus = open_version(workspace, data_version)
+    # A TrainJob's nodes pull the songs for themselves.
+    corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
     if search:
         settings = apply_params(settings, search.best_params)
     start = open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
     architecture = describe(start).architecture if start else complete_section(settings.model)
-    job = Job.of(workspace, changed(settings, {"model": architecture}), corpus, start)
-    model, inherited = job.model, job.model.provenance
+    settings = changed(settings, {"model": architecture})
+    model = initial_model(settings, corpus, start)
+    inherited = model.provenance
     # The initial weights stand for the architecture, the stems and the audio format.
     recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
     key = fingerprint(corpus.version, model_digest(model), settings.seed, recipe, settings.separate.overlap)
 
     with Ranks.joined(settings.device if under_torchrun() else "cpu") as ranks:
         if ranks.leads:
-            state, run_id, reused = _lead(Order(workspace, key), job, ranks)
+            state, run_id, reused = _lead(Order(workspace, key), settings, corpus, model, ranks)
         else:
+            job = Job.of(workspace, settings, corpus, model)
             Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
     if not ranks.leads:
         sys.exit(0)  # the model and the result are the leader's to give
@@ -71,7 +78,7 @@ def train(
         synthetic=corpus.manifest.synthetic,
         licence="; ".join(dict.fromkeys(filter(None, licences))) or None,
         trained_on=sorted({*inherited.trained_on, *(song.digest for song in corpus.songs("train"))}),
-        settings=job.settings.model_dump(),
+        settings=settings.model_dump(),
         search=search,
         code_version=state.code_version,
         run_id=run_id,
@@ -94,16 +101,19 @@ def train(
     )
 
 
-def _lead(order: Order, job: Job, ranks: Ranks) -> tuple[State, str, bool]:
+def _lead(
+    order: Order, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
+) -> tuple[State, str, bool]:
     """The final state, the MLflow run's id, and whether the training had already ended."""
-    workspace, key, settings, corpus = order.workspace, order.key, job.settings, job.corpus
+    workspace, key = order.workspace, order.key
     with lock(workspace, f"the training {key}"), Run.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
         if launch := _launcher(settings):
             earlier, _ = load_checkpoint(order.checkpoint)
-            reused, state = earlier.finished, order.carry_out(job, run.id, launch)
+            reused, state = earlier.finished, order.carry_out(settings, corpus.version, model, run.id, launch)
         else:
+            job = Job.of(workspace, settings, corpus, model)
             trainer = Trainer(job, order.checkpoint, run, ranks=ranks if under_torchrun() else None)
             reused, state = trainer.state.finished, trainer.fit()
     if reused:
@@ -111,11 +121,15 @@ def _lead(order: Order, job: Job, ranks: Ranks) -> tuple[State, str, bool]:
     return state, run.id, reused
 
 
+def _uses_trainjob() -> bool:
+    return os.environ.get("SVS_TRAINJOB") == "1" and not under_torchrun()
+
+
 def _launcher(settings: Settings) -> Launcher | None:
     """What starts the ranks, unless this process is to train."""
     if under_torchrun():
         return None
-    if os.environ.get("SVS_TRAINJOB") == "1":
+    if _uses_trainjob():
         from svs.cluster.trainjob import run_trainjob  # a laptop is spared the Kubernetes client
 
         return run_trainjob

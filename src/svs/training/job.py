@@ -44,6 +44,25 @@ def check_trainable(corpus: Corpus, stems: list[str]) -> None:
         lookup(dict.fromkeys(with_accompaniment(stored)), stem, "stems")
 
 
+def initial_model(
+    settings: Settings, corpus: Corpus, start: SeparationModel[Any] | None = None
+) -> SeparationModel[Any]:
+    """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio."""
+    signature = start.signature if start else signature_for(settings, corpus)
+    check_trainable(corpus, signature.stems)
+    if start is None:
+        torch.manual_seed(settings.seed)
+        return build_model(settings.model, signature)
+    if not _unseen_valid_songs(corpus, start):
+        raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
+    return start
+
+
+def _unseen_valid_songs(corpus: Corpus, model: SeparationModel[Any]) -> list[Song]:
+    trained_on = set(model.provenance.trained_on)
+    return [song for song in corpus.songs("valid") if song.digest not in trained_on]
+
+
 @dataclass(frozen=True)
 class Job:
     settings: Settings
@@ -61,17 +80,10 @@ class Job:
         model: SeparationModel[Any] | None = None,
     ) -> Self:
         """A job for `model`, or for a new one that the settings describe."""
-        signature = model.signature if model else signature_for(settings, corpus)
-        check_trainable(corpus, signature.stems)
-        if model is None:
-            torch.manual_seed(settings.seed)
-            model = build_model(settings.model, signature)
-        heard = set(model.provenance.trained_on)
-        valid_songs = [song for song in corpus.songs("valid") if song.digest not in heard]
-        if not valid_songs:
-            raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
+        model = initial_model(settings, corpus, model)
+        signature = model.signature
         sources = conform(workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels)
         sampler = Sampler(
             sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
         )
-        return cls(settings, corpus, model, sampler, valid_songs)
+        return cls(settings, corpus, model, sampler, _unseen_valid_songs(corpus, model))

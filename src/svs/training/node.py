@@ -8,7 +8,7 @@ import time
 from svs import progress
 from svs.errors import user_message
 from svs.storage.processes import when_parent_ends
-from svs.training.loop import Trainer, TrainingError
+from svs.training.loop import Trainer
 from svs.training.order import Order
 from svs.training.ranks import Ranks
 from svs.training.torchrun import ATTACHED
@@ -57,7 +57,7 @@ def main(key: str, *flags: str) -> None:
         if (message := user_message(error)) is None:
             raise
         log.error("Error: %s", message)
-        order.fail(message, isinstance(error, TrainingError))
+        order.fail(message, error)
         sys.exit(2)
 
 

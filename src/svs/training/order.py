@@ -15,10 +15,12 @@ from typing import Any
 from svs import progress
 from svs.data.versions import open_version
 from svs.errors import UserError
+from svs.models.base import SeparationModel
 from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
 from svs.settings import Settings, validate
 from svs.storage.files import read_document, write_document
 from svs.storage.shared import SharedFile
+from svs.storage.transient import TransientError, is_transient
 from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
 from svs.training.job import Job
 from svs.training.loop import TrainingError
@@ -53,39 +55,47 @@ class Order:
 
     # The side that waits
 
-    def carry_out(self, job: Job, run_id: str, launch: Launcher) -> State:
-        """Have `launch` run ranks until `job` is done, and leave its model with the best weights."""
+    def carry_out(
+        self,
+        settings: Settings,
+        data_version: str,
+        model: SeparationModel[Any],
+        run_id: str,
+        launch: Launcher,
+    ) -> State:
+        """Have `launch` run ranks until the training is done, and leave `model` with the best weights."""
         state, groups = load_checkpoint(self.checkpoint)
-        Recipe.of(job.settings.train)  # a wrong name is refused before any process starts
+        Recipe.of(settings.train)  # a wrong name is refused before any process starts
         if state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         restarts = 0
         while not state.finished:
-            self._place(job, run_id)
+            self._place(settings, data_version, model, run_id)
             before, lost = state.step, RanksLostError(f"The ranks left no result in {self.checkpoint}.")
             try:
-                launch(self, job.settings)
+                launch(self, settings)
             except RanksLostError as error:
                 lost = error
-            self.raise_failure()
+            if failure := self.failure():
+                raise failure
             state, groups = load_checkpoint(self.checkpoint)
             restarts = 1 if state.step > before else restarts + 1
             if not state.finished:
-                if restarts > job.settings.distributed.restarts:
+                if restarts > settings.distributed.restarts:
                     raise RanksLostError("\n".join([str(lost), *self.last_lines]))
                 log.warning("%s Starting again from step %d.", lost, state.step)
         for name in (ORDER, DESCRIPTION, WEIGHTS):
             self._file(name).delete()
         shutil.rmtree(self._file(ORDER).path.parent)
-        job.model.load_state_dict(groups["best"])
-        job.model.eval()
+        model.load_state_dict(groups["best"])
+        model.eval()
         return state
 
-    def _place(self, job: Job, run_id: str) -> None:
+    def _place(self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str) -> None:
         order = self._file(ORDER)
         self._file(FAILURE).delete()
-        save_model(job.model, self.workspace.folder("orders", self.key))
-        terms = {"settings": job.settings.model_dump(), "data_version": job.corpus.version, "run_id": run_id}
+        save_model(model, self.workspace.folder("orders", self.key))
+        terms = {"settings": settings.model_dump(), "data_version": data_version, "run_id": run_id}
         write_document(order.path, FORMAT, terms)
         for name in (WEIGHTS, DESCRIPTION, ORDER):
             self._file(name).publish()
@@ -98,11 +108,14 @@ class Order:
             self.last_lines.append(line)
         return bool(report)
 
-    def raise_failure(self) -> None:
-        """Raise what a rank has said was wrong, if one has."""
-        if (failure := self._file(FAILURE)).fetch():
-            said = read_document(failure.path, "failure", FORMAT)
-            raise (TrainingError if said["training"] else UserError)(said["message"])
+    def failure(self) -> UserError | None:
+        """What a rank has said was wrong, if one has."""
+        if not (failure := self._file(FAILURE)).fetch():
+            return None
+        said = read_document(failure.path, "failure", FORMAT)
+        if said["training"]:
+            return TrainingError(said["message"])
+        return (TransientError if said.get("transient") else UserError)(said["message"])
 
     # The ranks' side
 
@@ -122,7 +135,8 @@ class Order:
     def say(fraction: float, detail: str) -> None:
         print(f"{fraction:6.1%}  {detail}", flush=True)
 
-    def fail(self, message: str, training: bool) -> None:
+    def fail(self, message: str, error: Exception) -> None:
         failure = self._file(FAILURE)
-        write_document(failure.path, FORMAT, {"message": message, "training": training})
+        kind = {"training": isinstance(error, TrainingError), "transient": is_transient(error)}
+        write_document(failure.path, FORMAT, {"message": message} | kind)
         failure.publish()
