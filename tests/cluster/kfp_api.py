@@ -1,4 +1,7 @@
-"""A stand-in for the API of Kubeflow Pipelines. It reads and answers in `kfp_server_api`'s own models."""
+"""A stand-in for the API of Kubeflow Pipelines. It reads and answers in `kfp_server_api`'s own models.
+
+Its rules are those of the 2.x server, under backend/src in kubeflow/pipelines.
+"""
 
 import json
 import re
@@ -48,6 +51,20 @@ def firings(expression, start, days):
             yield from sorted(time for time in times if time > start)
 
 
+def task_detail(name, phase, children=()):
+    """An Argo node as the server reports it: with no `pod_name` and no `error`.
+
+    apiserver/server/api_converter.go, toApiPipelineTaskDetail. Drivers and attempts are nodes too.
+    """
+    return api.V2beta1PipelineTaskDetail(
+        task_id=str(uuid.uuid4()),
+        display_name=name,
+        state={"Error": "FAILED"}.get(phase, phase.upper()),
+        start_time=datetime.now(UTC),
+        child_tasks=[api.PipelineTaskDetailChildTask(pod_name=f"svs-{uuid.uuid4().hex}") for _ in children],
+    )
+
+
 class KfpApi:
     """`on_start(run)` is called for each run that is created, triggered or retried."""
 
@@ -58,6 +75,14 @@ class KfpApi:
         self.login = None  # the (header, value) that it asks for
         self.login_page = False  # as Dex and IAP answer a stranger, in place of a 401
         self.on_start = lambda run: None
+        self.on_terminate = lambda run: self.set_state(run, "FAILED")  # Argo has no phase for cancelled
+        self._tasks = {}
+
+    def set_task(self, run, task, key=None):
+        tasks = self._tasks.setdefault(run.run_id, {})
+        tasks[key or task.display_name] = task
+        unordered = sorted(tasks.copy().values(), key=lambda each: each.task_id)
+        run.run_details = api.V2beta1RunDetails(task_details=unordered)
 
     def set_state(self, run, state):
         run.state = state
@@ -90,9 +115,9 @@ class KfpApi:
         if verb in ("enable", "disable"):
             subject.status = f"{verb.upper()}D"
         elif verb == "terminate" and subject.state in ("PENDING", "RUNNING"):
-            self.set_state(subject, "CANCELING")
-            self.set_state(subject, "FAILED")
-        elif verb == "retry" and subject.state == "FAILED":
+            self.set_state(subject, "CANCELING")  # apiserver/storage/run_store.go, TerminateRun
+            self.on_terminate(subject)
+        elif verb == "retry" and subject.state == "FAILED":  # common/util/workflow.go, GenerateRetryExecution
             self.set_state(subject, "RUNNING")
             self.on_start(subject)
         else:

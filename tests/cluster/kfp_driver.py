@@ -1,73 +1,78 @@
-"""KFP's driver and launcher, for the stand-in: each task of a compiled pipeline runs as a process.
+"""A stand-in for the driver and launcher of Kubeflow Pipelines 2.18: each task of a run becomes a pod.
 
-A process starts in an empty folder, with the environment that its pod would have and nothing of the test's.
-Its artifacts are copied in before it and out after it, and the folder is then deleted.
+Paths are under backend/src in kubeflow/pipelines. An attempt gets a copy of its input artifacts, and its
+outputs are copied to the store only if it succeeds.
 """
 
 import json
-import os
 import re
 import shutil
-import signal
-import subprocess
-import sys
 import tempfile
 import threading
 import traceback
 import uuid
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 
+from tests.cluster.argo import NodeFailed, Workflow
+from tests.cluster.kfp_api import task_detail
 
-class TaskFailed(Exception):
-    pass
+TASK_LABEL = "rehearsal/task"  # for the tests to find a task's pods by
 
-
-@dataclass
-class Pod:
-    run_id: str
-    task: str
-    status: int | None  # None: it was taken from the cache
-    log: str = ""
+# v2/component/launcher_v2.go has no handler for SIGTERM, and Argo's wrapper exits a second after it.
+LAUNCHER = [
+    "bash",
+    "-c",
+    """trap 'trap "" TERM; kill -TERM 0; sleep 1; exit 143' TERM; "$@" & wait $!""",
+    "-",
+]
+# v2/compiler/argocompiler/security_context.go: all of `restricted` but runAsNonRoot.
+SECURITY = {
+    "allowPrivilegeEscalation": False,
+    "capabilities": {"drop": ["ALL"]},
+    "seccompProfile": {"type": "RuntimeDefault"},
+}
+POD_FIELDS = {"KFP_POD_NAME": "metadata.name", "KFP_POD_UID": "metadata.uid"}  # argocompiler/common.go
 
 
 class Driver:
-    """`sources` holds the ConfigMaps and Secrets by name; `image` is the environment that every pod has."""
-
-    def __init__(self, kfp, folder, sources, image):
-        self.kfp, self.folder, self.sources, self.image = kfp, folder, sources, image
-        self.pods, self._cache, self._threads, self._processes = [], {}, [], []
+    def __init__(self, kfp, plane, kubelet, folder):
+        self.kfp, self.plane, self.kubelet, self.folder = kfp, plane, kubelet, folder
+        self.workflows = {}  # by run
+        self.cache = {}  # by task, and then by all that it was given
         self.artifacts = {}  # the newest, by task and name
-        kfp.on_start = self._start
+        self._succeeded, self._threads = {}, []
+        self._watched = [plane.watch(kind, lambda: None) for kind in ("pods", "workflows")]
+        kfp.on_start, kfp.on_terminate = self._start, self._terminate
 
     def wait(self):
         for thread in self._threads:
             thread.join()
 
-    def kill(self):
-        for process in self._processes:
-            if process.poll() is None:
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
-
-    def logs(self):
-        return "\n".join(f"--- {pod.task}: {pod.status}\n{pod.log[-4000:]}" for pod in self.pods)
-
     def _start(self, run):
+        if run.run_id not in self.workflows:
+            self.workflows[run.run_id] = Workflow(self.plane, self.kubelet, *self._watched, run.run_id)
+        # common/util/workflow.go, GenerateRetryExecution: a retry lifts the deadline.
+        self.workflows[run.run_id].change(spec={"activeDeadlineSeconds": None}, status={"phase": "Running"})
+        self.kfp.set_state(run, "RUNNING")
         self._threads.append(threading.Thread(target=self._run, args=(run,), daemon=True))
         self._threads[-1].start()
 
+    def _terminate(self, run):
+        """apiserver/resource/resource_manager.go, TerminateWorkflow."""
+        self.workflows[run.run_id].change(spec={"activeDeadlineSeconds": 0})
+
     def _run(self, run):
-        self.kfp.set_state(run, "RUNNING")
+        phase = "Failed"
         try:
             self._dag(run, run.pipeline_spec["pipeline_spec"]["root"], run.runtime_config.parameters)
+            phase = "Succeeded"
+        except NodeFailed:
+            pass
         except Exception:
             traceback.print_exc()
-            self.kfp.set_state(run, "FAILED")
-        else:
-            self.kfp.set_state(run, "SUCCEEDED")
+        self.workflows[run.run_id].change(status={"phase": phase})
+        self.kfp.set_state(run, phase.upper())
 
     def _dag(self, run, component, given):
         """Tasks run side by side, each once those it depends on have ended."""
@@ -81,74 +86,69 @@ class Driver:
             future.result()
 
     def _task(self, run, name, task, given, ended):
-        policy = task.get("triggerPolicy", {})
         for earlier in task.get("dependentTasks", []):
-            if ended[earlier].exception() and policy.get("strategy") != "ALL_UPSTREAM_TASKS_COMPLETED":
-                raise TaskFailed(earlier)
+            if ended[earlier].exception() and not _is_exit_handler(task):
+                raise NodeFailed(earlier)
         inputs = task.get("inputs", {})
         parameters = {key: _resolve(spec, given, ended) for key, spec in inputs.get("parameters", {}).items()}
         artifacts = {key: _resolve(spec, given, ended) for key, spec in inputs.get("artifacts", {}).items()}
-        if condition := policy.get("condition"):
+        if condition := task.get("triggerPolicy", {}).get("condition"):
             key = re.fullmatch(r"inputs\.parameter_values\['(.+)'\] == true", condition)[1]
             if parameters[key] is not True:
                 return {}
-        spec = run.pipeline_spec["pipeline_spec"]
-        component = spec["components"][task["componentRef"]["name"]]
+        component = run.pipeline_spec["pipeline_spec"]["components"][task["componentRef"]["name"]]
         if "dag" in component:
             return self._dag(run, component, parameters)
-
-        container = spec["deploymentSpec"]["executors"][component["executorLabel"]]["container"]
-        terms = [parameters, artifacts, [container[part] for part in ("image", "command", "args", "env")]]
-        key, cached = json.dumps(terms, sort_keys=True), task["cachingOptions"].get("enableCache")
-        if cached and key in self._cache:
-            self.pods.append(Pod(run.run_id, name, None))
-            return self._cache[key]
-        with tempfile.TemporaryDirectory(dir=self.folder) as disk:
-            self._cache[key] = self._launch(
-                run, name, component, container, parameters, artifacts, Path(disk)
+        if (run.run_id, name) not in self._succeeded:  # a retry of the run keeps these
+            self._succeeded[run.run_id, name] = self._cached(
+                run, name, task, component, parameters, artifacts
             )
-        return self._cache[key]
+        return self._succeeded[run.run_id, name]
 
-    def _launch(self, run, name, component, container, parameters, artifacts, disk):
+    def _cached(self, run, name, task, component, parameters, artifacts):
+        """v2/cacheutils/cache.go: the key is the inputs, image, command and literal environment."""
+        container = _executor(run, component)
+        terms = [parameters, artifacts, [container[part] for part in ("image", "command", "args", "env")]]
+        key, cache = json.dumps(terms, sort_keys=True), self.cache.setdefault(name, {})
+        self.kfp.set_task(run, task_detail(f"{name}-driver", "Succeeded", [name]))
+        if not (task["cachingOptions"].get("enableCache") and key in cache):
+            with tempfile.TemporaryDirectory(dir=self.folder) as disk:
+                cache[key] = self._launch(run, name, task, component, parameters, artifacts, Path(disk))
+        self.kfp.set_task(run, task_detail(name, "Succeeded"))
+        return cache[key]
+
+    def _launch(self, run, name, task, component, parameters, artifacts, disk):
         wanted = component.get("outputDefinitions", {})
-        for folder in ("in", "out", "work", "home"):
-            (disk / folder).mkdir()
-        for key, artifact in artifacts.items():
-            _copy(Path(artifact["uri"]), disk / "in" / key)
         made = {
             key: {"name": key, "type": spec["artifactType"], "uri": str(disk / "out" / key), "metadata": {}}
             for key, spec in wanted.get("artifacts", {}).items()
         }
+        copies = {key: artifact | {"uri": str(disk / "in" / key)} for key, artifact in artifacts.items()}
+        files = {key: {"outputFile": str(disk / "out" / key)} for key in wanted.get("parameters", {})}
         order = {
             "inputs": {
                 "parameterValues": parameters,
-                "artifacts": {
-                    k: {"artifacts": [a | {"uri": str(disk / "in" / k)}]} for k, a in artifacts.items()
-                },
+                "artifacts": {key: {"artifacts": [artifact]} for key, artifact in copies.items()},
             },
             "outputs": {
-                "parameters": {
-                    key: {"outputFile": str(disk / "out" / key)} for key in wanted.get("parameters", {})
-                },
+                "parameters": files,
                 "artifacts": {key: {"artifacts": [artifact]} for key, artifact in made.items()},
                 "outputFile": str(disk / "out" / "executor_output.json"),
             },
         }
-        arguments = [json.dumps(order) if argument == "{{$}}" else argument for argument in container["args"]]
-        with (disk / "log").open("w") as log:
-            process = subprocess.Popen(
-                [*container["command"], *arguments],
-                cwd=disk / "work",
-                env=self._environment(run, component, container, disk),
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                process_group=0,
-            )
-        self._processes.append(process)
-        self.pods.append(Pod(run.run_id, name, process.wait(), (disk / "log").read_text()))
-        if process.returncode:
-            raise TaskFailed(name)
+
+        def on_attempt(number, phase):
+            self.kfp.set_task(run, task_detail(f"executor({number})", phase), key=f"{name}({number})")
+            self.kfp.set_task(run, task_detail(name, phase, ["executor"]))
+            if phase == "Running":
+                for folder in ("in", "out"):
+                    shutil.rmtree(disk / folder, ignore_errors=True)
+                    (disk / folder).mkdir()
+                for key, artifact in artifacts.items():
+                    _copy(Path(artifact["uri"]), disk / "in" / key)
+
+        pod = _pod(run, name, component, json.dumps(order))
+        self.workflows[run.run_id].run(pod, task.get("retryPolicy", {}), _is_exit_handler(task), on_attempt)
 
         told, outputs = json.loads((disk / "out" / "executor_output.json").read_text()), {}
         for key, spec in wanted.get("parameters", {}).items():
@@ -163,25 +163,53 @@ class Driver:
             self.artifacts[name, key] = outputs[key]
         return outputs
 
-    def _environment(self, run, component, container, disk):
-        pods = run.pipeline_spec["platform_spec"]["platforms"]["kubernetes"]["deploymentSpec"]["executors"]
-        pod = pods[component["executorLabel"]]
-        values = {variable["name"]: variable["value"] for variable in container["env"]}
-        for mount in pod["emptyDirMounts"]:
-            (volume := disk / mount["volumeName"]).mkdir()
-            values = {k: re.sub(f"^{mount['mountPath']}", str(volume), v) for k, v in values.items()}
-        namespace = self.kfp.experiments[run.experiment_id].namespace
-        fields = {"metadata.labels['pipeline/runid']": run.run_id, "metadata.namespace": namespace}
-        notes = pod["podMetadata"]["annotations"]
-        fields |= {f"metadata.annotations['{key}']": value for key, value in notes.items()}
-        values |= {field["name"]: fields[field["fieldPath"]] for field in pod["fieldPathAsEnv"]}
-        for kind in ("configMap", "secret"):
-            for use in pod[f"{kind}AsEnv"]:
-                source = self.sources[use[f"{kind}Name"]]
-                keys = {each["envVar"]: each[f"{kind}Key"] for each in use["keyToEnv"]}
-                values |= {variable: source[key] for variable, key in keys.items() if key in source}
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}"
-        return {"PATH": path, "HOME": str(disk / "home")} | self.image | values
+
+def _pod(run, name, component, executor_input):
+    """v2/driver/driver.go, initPodSpecPatch, and v2/driver/k8s.go, extendPodSpecPatch."""
+    executor, platform = _executor(run, component), run.pipeline_spec["platform_spec"]["platforms"]
+    extras = platform["kubernetes"]["deploymentSpec"]["executors"][component["executorLabel"]]
+    fields = POD_FIELDS | {field["name"]: field["fieldPath"] for field in extras["fieldPathAsEnv"]}
+    sources = {variable: {"fieldRef": {"fieldPath": field}} for variable, field in fields.items()}
+    for kind in ("configMap", "secret"):
+        for use in extras[f"{kind}AsEnv"]:
+            for each in use["keyToEnv"]:
+                key = {"name": use[f"{kind}Name"], "key": each[f"{kind}Key"], "optional": use.get("optional")}
+                sources[each["envVar"]] = {f"{kind}KeyRef": key}
+    sizes, mounts = executor["resources"], extras["emptyDirMounts"]
+    user = {key: json.loads(str(value).lower()) for key, value in extras.get("securityContext", {}).items()}
+    container = {
+        "name": "main",
+        "image": executor["image"],
+        "command": LAUNCHER,
+        "args": [
+            executor_input if word == "{{$}}" else word for word in executor["command"] + executor["args"]
+        ],
+        "env": executor["env"] + [{"name": key, "valueFrom": source} for key, source in sources.items()],
+        "resources": {
+            "requests": {"cpu": sizes["resourceCpuRequest"], "memory": sizes["resourceMemoryRequest"]},
+            "limits": {"memory": sizes["resourceMemoryLimit"]},
+        },
+        "securityContext": SECURITY | user,
+        "volumeMounts": [{"name": mount["volumeName"], "mountPath": mount["mountPath"]} for mount in mounts],
+    }
+    spec = {
+        "serviceAccountName": run.service_account,
+        "restartPolicy": "Never",
+        "containers": [container],
+        "volumes": [{"name": m["volumeName"], "emptyDir": {"sizeLimit": m["sizeLimit"]}} for m in mounts],
+    }
+    metadata = extras["podMetadata"]
+    return {"metadata": metadata | {"labels": metadata["labels"] | {TASK_LABEL: name}}, "spec": spec}
+
+
+def _executor(run, component):
+    executors = run.pipeline_spec["pipeline_spec"]["deploymentSpec"]["executors"]
+    return executors[component["executorLabel"]]["container"]
+
+
+def _is_exit_handler(task):
+    """v2/compiler/argocompiler/dag.go makes such a task an exit hook of the task that it depends on."""
+    return task.get("triggerPolicy", {}).get("strategy") == "ALL_UPSTREAM_TASKS_COMPLETED"
 
 
 def _resolve(spec, given, ended):

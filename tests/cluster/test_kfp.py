@@ -17,6 +17,8 @@ from svs.orchestration import pod
 from svs.orchestration.context import running
 from svs.orchestration.definition import pipeline_arguments
 from svs.orchestration.runs import get_run, list_runs, run_log, start_run
+from tests.cluster import argo
+from tests.cluster.kfp_api import task_detail
 from tests.cluster.kfp_fixtures import in_pod as in_pod
 from tests.cluster.kfp_fixtures import kfp as kfp
 from tests.cluster.services import postgres
@@ -65,6 +67,31 @@ def test_each_step_gets_its_pod():
         )
 
 
+@pytest.mark.parametrize("days", [0, 30])
+def test_argo_retries_a_step_that_crashes_or_loses_its_pod_however_long_it_has_run(days):
+    tasks = compiled()[0]
+    for name in tasks.keys() - {"finish"}:
+        retry = tasks[name]["retryPolicy"]
+        for phase in ("Failed", "Error"):
+            assert [argo.retry_delay(retry, phase, n, days * 86_400) is not None for n in (1, 2, 3)] == [
+                True,
+                True,
+                False,
+            ]
+
+
+def test_compile_also_writes_the_trainjob_or_neither_file():
+    options = ["pipeline", "compile", "--image", IMAGE, "--trainjob"]
+    assert "cannot be shared by 8" in svs(*options, "job.yaml", "--set=distributed.nodes=8", status=2).err
+    assert "svs data push" in svs(*options, "job.yaml", "--data", "my/stems", status=2).err
+    assert "a file of its own" in svs(*options, "pipeline.yaml", status=2).err
+    assert not list(Path().glob("*.yaml"))
+    written = svs(*options, "job.yaml", "--set=distributed.nodes=2", "--json").json
+    assert written == {"pipeline": "pipeline.yaml", "trainjob": "job.yaml"}
+    spec = yaml.safe_load(Path("job.yaml").read_text())["spec"]
+    assert (spec["trainer"]["image"], spec["trainer"]["numNodes"]) == (IMAGE, 2)
+
+
 @pytest.mark.parametrize("image", ["svs", "svs:latest", "registry.example:5000/svs"])
 def test_nothing_is_cached_behind_an_image_name_that_moves(image):
     assert cached(compiled("--image", image)[0]) == set()
@@ -82,10 +109,11 @@ def test_the_size_of_the_pods_is_not_among_the_arguments_that_kfp_caches_by():
     assert pipeline_arguments(tiny("train.steps=13")) != plain
 
 
-def test_a_recurring_runs_macros_are_not_found_in_a_users_text():
-    argument = pipeline_arguments(tiny("data.licence='[[Index]]'"))["settings"]
-    assert "[[" not in argument
-    assert json.loads(argument)["data"]["licence"] == "[[Index]]"
+@pytest.mark.parametrize(("text", "opening"), [("[[Index]]", "[["), ("$(SVS_TOKEN)", "$")])
+def test_neither_kfp_nor_kubernetes_finds_a_placeholder_in_a_users_text(text, opening):
+    argument = pipeline_arguments(tiny(f"data.licence='{text}'"))["settings"]
+    assert opening not in argument
+    assert json.loads(argument)["data"]["licence"] == text
 
 
 @pytest.mark.parametrize(
@@ -187,14 +215,14 @@ def test_runs_are_listed_across_pages_with_those_that_kfp_started_itself(kfp, wo
     others = [kfp.trigger(first) for _ in range(5)]
     kfp.set_state(others[0], "SUCCEEDED")
     kfp.set_state(others[1], "FAILED")
-    others[1].error = api.GoogleRpcStatus(message="ImagePullBackOff")
+    kfp.set_task(others[1], task_detail("prepare-driver", "Failed"))
     kfp.answer("POST", f"/pipeline/apis/v2beta1/runs/{others[2].run_id}:terminate", {}, "")
     others[3].runtime_config = api.V2beta1RuntimeConfig(parameters={"of": "another pipeline"})
 
     runs = {run.id: run for run in list_runs(workspace)}
     states = [runs[run.run_id].state if run.run_id in runs else None for run in [first, *others]]
     assert states == ["running", "succeeded", "failed", "cancelled", None, "running"]
-    assert "ImagePullBackOff" in runs[others[1].run_id].error
+    assert "prepare-driver failed" in runs[others[1].run_id].error
     assert all(run.url.endswith(run.id) and run.seconds >= 0 for run in runs.values())
     assert [
         query.get("page_token") for _, path, query, _ in kfp.requests if path.endswith("/runs") and query
@@ -227,15 +255,46 @@ def test_a_failed_pod_leaves_its_cause_and_its_log(kfp, workspace, in_pod):
         _ = 1 / 0
     with pytest.raises(SystemExit, match=r"The train step failed\. ZeroDivisionError"):
         pod.finish()
-    detail = api.V2beta1PipelineTaskDetail(display_name="train", state="FAILED", pod_name="svs-x1")
-    kfp.runs[run_id].run_details = api.V2beta1RunDetails(task_details=[detail])
+    nodes = {"prepare": "Succeeded", "train-driver": "Succeeded", "train": "Failed", "executor(0)": "Failed"}
+    for name, phase in nodes.items():
+        kfp.set_task(kfp.runs[run_id], task_detail(name, phase))
     log = svs("runs", "logs", run_id).out
-    assert all(part in log for part in ["train: ZeroDivisionError", "Traceback", "train: failed, pod svs-x1"])
-    assert run_log(workspace, run_id, last_bytes=7) == "svs-x1\n"
+    assert all(part in log for part in ["train: ZeroDivisionError", "Traceback"])
+    pods = f"Its pods: kubectl get pods -n svs -l pipeline/runid={run_id}\n"
+    assert run_log(workspace, run_id).endswith(f"by zero\nprepare: succeeded\ntrain: failed\n{pods}")
+    assert run_log(workspace, run_id, last_bytes=7) == pods[-7:]
 
     kfp.set_state(kfp.runs[run_id], "RUNNING")  # by the Retry button in KFP's interface
     with running("train", settings):
         assert get_run(workspace, run_id).state == "running"
+
+
+@pytest.mark.parametrize(("cause", "attempts"), [(None, 1), (ConnectionError(), 3)])
+def test_a_retry_repeats_the_work_after_an_outage_but_not_after_a_mistake(
+    kfp, workspace, in_pod, cause, attempts
+):
+    run_id, settings, worked = (
+        start_run(workspace, tiny(), "anna", backend="kfp"),
+        tiny().model_dump_json(),
+        [],
+    )
+    in_pod(run_id)
+
+    def attempt():
+        with running("search", settings, pod=1):
+            worked.append(True)
+            raise UserError("Put it right.") from cause
+
+    for _ in range(3):
+        with pytest.raises(SystemExit, match="Put it right"):
+            attempt()
+    assert len(worked) == attempts
+
+    with pytest.raises(SystemExit, match="Put it right" if cause is None else "failed"):
+        pod.finish()
+    with pytest.raises(SystemExit):  # after the Retry button in KFP's interface
+        attempt()
+    assert len(worked) == attempts + 1
 
 
 def test_a_pod_says_what_it_lacks(workspace, kfp, in_pod, monkeypatch):

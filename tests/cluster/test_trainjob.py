@@ -1,73 +1,95 @@
+"""The train step's TrainJob on a real control plane. Its nodes ask for a GPU, so none ever starts."""
+
 import logging
 import os
 import signal
-import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from unittest import mock
 
 import pytest
 
-from svs import progress
+from svs.cluster.cleanup import delete_jobs_of_ended_runs
 from svs.cluster.trainjob import run_trainjob
 from svs.cluster.trainjob_api import TrainJobs
 from svs.cluster.trainjob_spec import trainjob
 from svs.errors import UserError
-from svs.models.folder import load_model
 from svs.steps.train import train
-from svs.storage import gcs
-from svs.storage.processes import python_module
-from svs.tracking.runs import client
 from svs.training.order import Order, RanksLostError
-from tests.cluster.kubernetes_api import SCHEMAS, faults, kubernetes_api
-from tests.cluster.services import cloud_storage, services, wait_for
+from svs.workspace import Workspace
+from tests.cluster.control_plane import NAMESPACE, owner_reference, path
+from tests.cluster.services import cloud_storage, wait_for
 from tests.commands import svs
 from tests.songs import write_source
-from tests.tiny import tiny, write_params
+from tests.tiny import tiny
 
 KEY = "0123456789abcdef"
+NAME = f"svs-train-{KEY}"
 LARGE = ["distributed.nodes=8", "distributed.gpus=4", "distributed.spot=true", "distributed.tolerations=[ml]"]
+IMPATIENT = "distributed.start_minutes=0.0001"
+
+
+def with_gpu(*assignments):
+    return tiny("distributed.gpus=1", *assignments)
 
 
 @pytest.fixture(scope="module")
-def storage():
-    with cloud_storage() as emulator:
-        yield emulator
+def emulator():
+    with cloud_storage() as storage:
+        yield storage
 
 
 @pytest.fixture
-def cluster(storage, monkeypatch, caplog):
-    """One with no room for a pod."""
+def bucket(emulator):
+    with mock.patch.dict(os.environ, emulator.environment):
+        yield
+
+
+@pytest.fixture
+def jobs(plane, bucket, monkeypatch, caplog):
+    """This process has the pipeline's account."""
     caplog.set_level(logging.INFO, "svs")
-    monkeypatch.setattr("svs.cluster.trainjob.POLL_SECONDS", 0.02)
+    monkeypatch.setattr("svs.cluster.trainjob.POLL_SECONDS", 0.1)
+    monkeypatch.setenv("KUBECONFIG", plane.config_for("svs-pipeline", Path("kubeconfig")))
+    monkeypatch.setenv("SVS_NAMESPACE", NAMESPACE)
+    return TrainJobs.from_environment()
+
+
+@pytest.fixture
+def enter_run(plane, monkeypatch):
+    """Make this process a step of a new Workflow."""
+
+    def enter(name):
+        kind = {"apiVersion": "argoproj.io/v1alpha1", "kind": "Workflow"}
+        workflow = plane.call("POST", path("workflows"), kind | {"metadata": {"name": name}, "spec": {}})
+        pod = plane.call("GET", path("cronjobs", "svs-cleanup"))["spec"]["jobTemplate"]["spec"]["template"]
+        pod["metadata"] = {"name": name, "ownerReferences": [owner_reference(workflow)]}
+        pod["spec"]["schedulingGates"] = [{"name": "never"}]
+        plane.call("POST", path("pods"), pod)
+        monkeypatch.setenv("KFP_POD_NAME", name)
+
+    return enter
+
+
+def interrupted(workspace, settings):
+    """Run the step until it has its job, and then send it SIGTERM."""
     with (
-        kubernetes_api(storage.environment) as cluster,
-        mock.patch.dict(os.environ, storage.environment | cluster.environment),
+        mock.patch.object(Order, "failure", side_effect=lambda: signal.raise_signal(signal.SIGTERM)),
+        pytest.raises(SystemExit, match="143"),
     ):
-        cluster.unschedulable = "0/3 nodes are available: 3 Insufficient nvidia.com/gpu."
-        yield cluster
+        run_trainjob(Order(workspace, KEY), settings)
 
 
-def pod_of(job):
-    (node,) = job["spec"]["runtimePatches"][0]["trainingRuntimeSpec"]["template"]["spec"]["replicatedJobs"]
-    return node["template"]["spec"]["template"]["spec"]
-
-
-@pytest.mark.skipif(not SCHEMAS, reason="SVS_TEST_SCHEMAS does not name the folder of upstream's CRDs")
-@pytest.mark.parametrize("assignments", [[], LARGE])
-def test_the_job_passes_upstreams_schema_and_a_misspelt_one_does_not(assignments, monkeypatch):
-    monkeypatch.setenv("SVS_IMAGE", "svs:1")
-    job = trainjob(KEY, tiny(*assignments).distributed)
-    assert faults(job) == []
-    pod_of(job)["volumes"][0]["emptyDir"]["size"] = "1Gi"
-    assert "'size' was unexpected" in faults(job)[0]
+def created(plane):
+    return plane.calls().count(("svs-pipeline", "create", "trainjobs", 201))
 
 
 def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
     monkeypatch.setenv("SVS_DATABASE_URL", "postgresql://svs:hunter2@127.0.0.1/svs")
-    monkeypatch.setenv("SVS_RUN_ID", "run #1 (é)")
-    job = trainjob(KEY, tiny(*LARGE, "distributed.shared_memory_gb=8").distributed)
-    trainer, pod = job["spec"]["trainer"], pod_of(job)
+    job = trainjob(KEY, tiny(*LARGE, "distributed.shared_memory_gb=8").distributed, run_id="run #1 (é)")
+    (node,) = job["spec"]["runtimePatches"][0]["trainingRuntimeSpec"]["template"]["spec"]["replicatedJobs"]
+    trainer, pod = job["spec"]["trainer"], node["template"]["spec"]["template"]["spec"]
     assert (trainer["numNodes"], trainer["numProcPerNode"]) == (8, 4)
     assert trainer["resourcesPerNode"]["limits"]["nvidia.com/gpu"] == "4"
     assert {"ml", "cloud.google.com/gke-spot", "nvidia.com/gpu"} <= {t["key"] for t in pod["tolerations"]}
@@ -76,91 +98,116 @@ def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
     assert "hunter2" not in str(job)
 
 
-def test_nodes_that_never_start_give_their_reason_and_the_job_is_deleted(workspace, cluster):
-    with pytest.raises(UserError, match=r"did not start.*Unschedulable.*Insufficient nvidia.com/gpu"):
-        run_trainjob(Order(workspace, KEY), tiny("distributed.start_minutes=0.001"))
-    cluster.reconcile()
-    assert (len(cluster.received), cluster.jobs) == (1, {})
-
-
-@pytest.mark.parametrize(("nodes", "created"), [(1, 1), (2, 2)])
-def test_a_retry_follows_its_own_job_and_replaces_one_of_another_shape(workspace, cluster, nodes, created):
-    TrainJobs().create(trainjob(KEY, tiny().distributed))
-    with pytest.raises(UserError, match="did not start"):
-        run_trainjob(
-            Order(workspace, KEY), tiny(f"distributed.nodes={nodes}", "distributed.start_minutes=0.001")
-        )
-    assert len(cluster.received) == created
-
-
-def test_sigterm_deletes_the_job(workspace, cluster, monkeypatch):
-    monkeypatch.setattr(Order, "raise_failure", lambda _: signal.raise_signal(signal.SIGTERM))
-    with pytest.raises(SystemExit, match="143"):
-        run_trainjob(Order(workspace, KEY), tiny())
-    cluster.reconcile()
-    assert (len(cluster.received), cluster.jobs) == (1, {})
-
-
-def test_a_suspended_job_is_waited_for_and_a_failed_one_gives_its_cause(workspace, cluster, caplog):
-    def set_condition(kind, message):
-        condition = {"type": kind, "status": "True", "reason": kind, "message": message}
-        cluster.jobs[f"svs-train-{KEY}"]["status"] = {"conditions": [condition]}
-
-    TrainJobs().create(trainjob(KEY, tiny().distributed))
-    set_condition("Suspended", "in the queue")
-    with ThreadPoolExecutor() as pool:
-        step = pool.submit(run_trainjob, Order(workspace, KEY), tiny("distributed.start_minutes=1e-9"))
-        wait_for(lambda: "in the queue" in caplog.text or step.done(), "the job's state")
-        set_condition("Failed", "the node was preempted")
-        with pytest.raises(RanksLostError, match="the node was preempted"):
-            step.result()
-
-
-def test_a_pod_that_is_gone_has_no_log_but_a_forbidden_log_is_an_error(cluster):
-    assert TrainJobs().log("gone", 60) == []
-    cluster.forbidden = True
-    with pytest.raises(UserError, match="get pods/log"):
-        TrainJobs().log("gone", 60)
-
-
-def test_what_cannot_work_is_refused_before_a_job_is_made(workspace, cluster, monkeypatch):
-    with pytest.raises(UserError, match="a batch of 4 cannot be shared by 32"):
-        run_trainjob(Order(workspace, KEY), tiny(*LARGE))
-    cluster.forbidden = True
-    with pytest.raises(UserError, match=r"is forbidden.*create, get and delete trainjobs"):
-        run_trainjob(Order(workspace, KEY), tiny())
-    monkeypatch.delenv("SVS_BUCKET")
+def test_what_cannot_work_is_refused_before_the_cluster_is_asked(workspace, monkeypatch):
     with pytest.raises(UserError, match="Set SVS_BUCKET"):
         run_trainjob(Order(workspace, KEY), tiny())
-    assert cluster.received == []
+    monkeypatch.setenv("SVS_BUCKET", "gs://never-opened")
+    with pytest.raises(UserError, match="a batch of 4 cannot be shared by 32"):
+        run_trainjob(Order(workspace, KEY), tiny(*LARGE))
 
 
 @pytest.mark.slow
-def test_two_nodes_finish_though_their_step_is_killed(workspace, tmp_path, caplog):
-    caplog.set_level(logging.INFO, "svs")
-    settings = ["distributed.nodes=2", "train.steps=12"]
-    with (
-        services() as shared,
-        kubernetes_api(shared.environment) as cluster,
-        mock.patch.dict(os.environ, shared.environment | cluster.environment),
-    ):
-        version = svs("data", "prepare", write_source(tmp_path / "stems"), "--json").json["version"]
-        write_params(*settings)
-        command = [*python_module("svs"), "train", "--data", version, "--out", "never"]
-        with subprocess.Popen(command, env=os.environ | {"SVS_WORKSPACE": "first"}) as first:
-            wait_for(lambda: cluster.received or first.poll() is not None, "the TrainJob")
-            first.kill()
+def test_the_step_pulls_no_song_and_orders_the_training_that_it_would_do_itself(
+    workspace, bucket, monkeypatch
+):
+    version = svs("data", "prepare", write_source(Path("stems")), "--json").json["version"]
+    ordered = []
 
-        heard = []
-        with progress.listening(lambda fraction, detail: heard.append(detail)):
-            trained = train(workspace, tiny(*settings), version, Path("model"))
+    def launch(order, settings):
+        songs = list(order.workspace.root.rglob("*.npy"))
+        ordered.append((order.key, songs))
+        raise UserError("Ordered.")
 
-        assert (trained.steps, trained.world_size, len(cluster.received)) == (12, 2, 1)
-        assert heard[-1].startswith("step 12,")
-        assert caplog.text.count("%  step 12,") == 1
-        provenance = load_model(Path("model")).provenance
-        logged = client(workspace).get_metric_history(provenance.run_id, "loss")
-        assert [[point.step, point.value] for point in logged] == provenance.curves.loss
-        assert len(gcs.list_files(f"{workspace.bucket}/checkpoints")) == 1
-        assert gcs.list_files(f"{workspace.bucket}/orders") == []
-        wait_for(lambda: cluster.reconcile() or not cluster.jobs, "the TrainJob to go")
+    with monkeypatch.context() as patch:
+        patch.setenv("SVS_TRAINJOB", "1")
+        patch.setattr("svs.cluster.trainjob.run_trainjob", launch)
+        with pytest.raises(UserError, match="Ordered"):
+            train(Workspace(Path("pod").resolve()), tiny(), version, Path("model"))
+    assert ordered == [(train(workspace, tiny(), version, Path("model")).key, [])]
+
+
+@pytest.mark.slow
+def test_sigterm_deletes_a_job_that_no_retry_would_come_for(workspace, plane, jobs):
+    interrupted(workspace, with_gpu())
+    assert (created(plane), jobs.all()) == (1, [])
+
+
+@pytest.mark.slow
+def test_a_retry_follows_its_runs_job_and_replaces_any_other(workspace, plane, jobs, enter_run):
+    enter_run("first")
+    interrupted(workspace, with_gpu())
+    interrupted(workspace, with_gpu())
+    assert created(plane) == 1
+    interrupted(workspace, with_gpu("distributed.nodes=2"))
+    assert created(plane) == 2
+    enter_run("second")
+    interrupted(workspace, with_gpu("distributed.nodes=2"))
+    assert (created(plane), jobs.get(NAME)["metadata"]["ownerReferences"][0]["name"]) == (3, "second")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "ending", [{"spec": {"activeDeadlineSeconds": 0}}, {"status": {"phase": "Failed"}}, "deleted"]
+)
+def test_a_job_goes_when_its_workflow_ends_and_not_before(workspace, plane, jobs, enter_run, ending):
+    enter_run("run")
+    interrupted(workspace, with_gpu())
+    jobs.create(trainjob("by-hand", with_gpu().distributed))
+    wait_for(lambda: jobs.pods(NAME), "its pod")
+    delete_jobs_of_ended_runs(jobs)
+    assert jobs.get(NAME)
+    if ending == "deleted":
+        plane.call("DELETE", path("workflows", "run"))
+    else:
+        plane.call("PATCH", path("workflows", "run"), ending)
+        delete_jobs_of_ended_runs(jobs)
+    wait_for(lambda: not jobs.pods(NAME), "its pod to go", seconds=60)
+    assert [job["metadata"]["name"] for job in jobs.all()] == ["svs-train-by-hand"]
+
+
+@pytest.mark.slow
+def test_the_wait_for_an_earlier_job_has_an_end(workspace, plane, jobs):
+    stuck = trainjob(KEY, with_gpu("distributed.nodes=2").distributed)
+    stuck["metadata"]["finalizers"] = ["example.org/stuck"]
+    jobs.create(stuck)
+    try:
+        with pytest.raises(UserError, match=f"{NAME}.* did not go in 0.0001 minutes"):
+            run_trainjob(Order(workspace, KEY), with_gpu(IMPATIENT))
+    finally:
+        plane.call("PATCH", path("trainjobs", NAME), {"metadata": {"finalizers": None}})
+
+
+@pytest.mark.slow
+def test_a_suspended_job_is_waited_for_through_an_outage_and_a_failed_one_gives_its_cause(
+    workspace, plane, jobs, caplog
+):
+    queued = trainjob(KEY, with_gpu().distributed)
+    queued["spec"]["suspend"] = True
+    jobs.create(queued)
+    wait_for(lambda: jobs.get(NAME).get("status"), "its condition")
+    with ThreadPoolExecutor() as pool:
+        step = pool.submit(run_trainjob, Order(workspace, KEY), with_gpu(IMPATIENT))
+        try:
+            wait_for(lambda: "TrainJob is suspended" in caplog.text or step.done(), "the job's state")
+            with plane.api_server_stopped():
+                wait_for(lambda: "Waiting for it" in caplog.text or step.done(), "the client to give up")
+                time.sleep(1)
+            wait_for(lambda: "answers again" in caplog.text or step.done(), "the step to see the job again")
+            assert (step.done(), len(jobs.all())) == (False, 1)
+        finally:
+            failed = {"type": "Failed", "reason": "FailedJobs", "message": "the node was preempted"}
+            failed |= {"status": "True", "lastTransitionTime": "2026-01-01T00:00:00Z"}
+            plane.call("PATCH", path("jobsets", NAME), {"status": {"conditions": [failed]}}, allow=[404])
+        with pytest.raises(RanksLostError, match="the node was preempted"):
+            step.result()
+    assert jobs.all() == []
+
+
+@pytest.mark.slow
+def test_a_pod_that_is_gone_has_no_log_but_a_refusal_is_an_error(workspace, plane, jobs, monkeypatch):
+    assert jobs.log("gone", 60) == []
+    monkeypatch.setenv("KUBECONFIG", plane.config_for("svs-node", Path("kubeconfig")))
+    with pytest.raises(UserError, match=r"pods/log.*apply infra/"):
+        TrainJobs.from_environment().log("gone", 60)
+    with pytest.raises(UserError, match=r"cannot get resource \"trainjobs\".*apply infra/"):
+        run_trainjob(Order(workspace, KEY), with_gpu())

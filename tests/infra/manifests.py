@@ -1,14 +1,16 @@
 """Rendering the overlays, and finding things in them."""
 
+import os
 import subprocess
-import sys
 from functools import cache
 from pathlib import Path
 
 import yaml
 
+from tests.programs import program
+
 ROOT = Path(__file__).parents[2]
-TOOLS = Path(sys.executable).parent
+SCHEMAS = os.environ.get("SVS_TEST_SCHEMAS")  # the folder of upstream's CRDs
 OVERLAYS = sorted(folder.name for folder in (ROOT / "infra/overlays").iterdir())
 
 
@@ -22,7 +24,7 @@ def output(*command, **options):
 def rendered(overlay):
     """All that is applied: the overlay and the Secrets."""
     texts = [
-        output(TOOLS / "kubectl", "kustomize", ROOT / "infra/overlays" / overlay),
+        output(program("kubectl"), "kustomize", ROOT / "infra/overlays" / overlay),
         output(ROOT / "infra/secrets.sh"),
     ]
     return [resource for text in texts for resource in yaml.load_all(text, yaml.CSafeLoader)]
@@ -35,6 +37,8 @@ def of_kind(overlay, *kinds):
 def pods(overlay):
     """The labels and the spec of each kind of pod, by its name."""
     templates = [each["spec"]["template"] for each in of_kind(overlay, "Deployment", "StatefulSet").values()]
+    for cron in of_kind(overlay, "CronJob").values():
+        templates.append(cron["spec"]["jobTemplate"]["spec"]["template"])
     for runtime in of_kind(overlay, "ClusterTrainingRuntime").values():
         jobs = runtime["spec"]["template"]["spec"]["replicatedJobs"]
         templates += [job["template"]["spec"]["template"] for job in jobs]

@@ -13,12 +13,11 @@ import typer
 import yaml
 
 from svs.cli import app
-from svs.cluster import kfp_pods, trainjob_spec
+from svs.cluster import dry_run, kfp_pods, trainjob_api
 from svs.orchestration.pod import SHARED
 from svs.serving.inference import LIVE, READY
 from svs.settings import Settings
-from tests.cluster.kubernetes_api import SCHEMAS, _closed
-from tests.infra.manifests import OVERLAYS, ROOT, environment, of_kind, output, pods, rendered
+from tests.infra.manifests import OVERLAYS, ROOT, SCHEMAS, environment, of_kind, output, pods, rendered
 
 CUSTOM = {
     "ClusterTrainingRuntime": "trainer.kubeflow.org_clustertrainingruntimes.yaml",
@@ -38,6 +37,14 @@ def schema(kind, api_version):
     crd = yaml.load(Path(SCHEMAS, CUSTOM[kind]).read_text(), yaml.CSafeLoader)["spec"]
     versions = {f"{crd['group']}/{version['name']}": version for version in crd["versions"]}
     return jsonschema.Draft7Validator(_closed(versions[api_version]["schema"]["openAPIV3Schema"]))
+
+
+def _closed(schema):
+    """`schema`, with unknown fields forbidden."""
+    if "properties" in schema:
+        fields = {name: _closed(field) for name, field in schema["properties"].items()}
+        return schema | {"properties": fields, "additionalProperties": False}
+    return schema | ({"items": _closed(schema["items"])} if "items" in schema else {})
 
 
 def misspelt(resource):
@@ -61,14 +68,14 @@ def test_the_custom_resources_pass_upstreams_schemas_and_misspelt_ones_do_not(ov
 
 
 def test_every_pod_is_confined_limited_and_probed(overlay):
-    for name, (_, pod) in pods(overlay).items():
+    for _, pod in pods(overlay).values():
         (container,) = pod["containers"]
         assert pod["securityContext"]["runAsNonRoot"]
         assert container["securityContext"]["readOnlyRootFilesystem"]
         assert container["resources"]["limits"]["memory"]
-        assert name == "svs-node" or {"readinessProbe", "livenessProbe"} <= container.keys()
-        assert {mount["name"] for mount in container["volumeMounts"]} - {"data"} == {
-            volume["name"] for volume in pod["volumes"]
+        assert pod.get("restartPolicy") == "Never" or {"readinessProbe", "livenessProbe"} <= container.keys()
+        assert {mount["name"] for mount in container.get("volumeMounts", [])} - {"data"} == {
+            volume["name"] for volume in pod.get("volumes", [])
         }
         if account := pod.get("serviceAccountName"):
             assert account in of_kind(overlay, "ServiceAccount")
@@ -106,14 +113,13 @@ def test_the_runtime_and_the_role_are_what_the_train_step_uses(overlay):
     settings = Settings()
     runtime = of_kind(overlay, "ClusterTrainingRuntime")[settings.distributed.runtime]
     (job,) = runtime["spec"]["template"]["spec"]["replicatedJobs"]
-    assert job["name"] == pods(overlay)["svs-node"][1]["containers"][0]["name"] == trainjob_spec.CONTAINER
-    ((_, binding),) = of_kind(overlay, "RoleBinding").items()
+    assert job["name"] == pods(overlay)["svs-node"][1]["containers"][0]["name"] == trainjob_api.CONTAINER
+    binding = of_kind(overlay, "RoleBinding")[settings.cluster.service_account]
     account = {"kind": "ServiceAccount", "name": settings.cluster.service_account, "namespace": "kubeflow"}
     assert binding["subjects"] == [account]
     rules = of_kind(overlay, "Role")[binding["roleRef"]["name"]]["rules"]
     verbs = {resource: {*rule["verbs"]} for rule in rules for resource in rule["resources"]}
-    assert verbs[trainjob_spec.PLURAL] == {"create", "get", "delete"}
-    assert (verbs["pods"], verbs["pods/log"]) == ({"get", "list"}, {"get"})
+    assert all(verbs[resource] == {*needed} for _, resource, needed in dry_run.PERMISSIONS)
     assert all("resourceNames" in rule for rule in rules if "secrets" in rule["resources"])
     assert "*" not in json.dumps(rules)
 
@@ -140,7 +146,7 @@ def test_only_the_pods_that_need_a_service_reach_it(overlay):
     assert callers("svs-dashboard") == callers("svs-server") == callers("step") == set()
 
 
-def test_the_gke_script_gives_the_bucket_to_every_account(tmp_path):
+def test_the_gke_script_gives_the_bucket_to_every_account_that_uses_it(tmp_path):
     (gcloud := tmp_path / "gcloud").write_text('#!/bin/sh\necho "$@"\n')
     gcloud.chmod(0o755)
     for program in ("bash", "env"):  # and nothing else, so the real gcloud is out of reach
@@ -148,5 +154,7 @@ def test_the_gke_script_gives_the_bucket_to_every_account(tmp_path):
     given = {"PATH": str(tmp_path), "PROJECT": "p", "ZONE": "us-east1-b", "BUCKET": "stems"}
     calls = output(ROOT / "infra/overlays/gke/cluster.sh", env=given)
     assert "buckets create gs://stems --project=p --location=us-east1 " in calls
-    for account in of_kind("gke", "ServiceAccount").values():
+    accounts = of_kind("gke", "ServiceAccount")
+    del accounts["svs-cleanup"]  # it talks to Kubernetes alone
+    for account in accounts.values():
         assert "/ns/{namespace}/sa/{name} ".format(**account["metadata"]) in calls

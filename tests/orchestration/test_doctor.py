@@ -1,4 +1,4 @@
-"""`svs doctor`, with each part working, broken and left out."""
+"""`svs doctor`, with each part working, broken and left out. tests/cluster has its dry run of a TrainJob."""
 
 import json
 import threading
@@ -17,7 +17,6 @@ from tests.cluster.services import HOST, cloud_storage, free_port
 from tests.commands import svs
 
 TRAINER, KSERVE = "/apis/trainer.kubeflow.org/v1alpha1", "/apis/serving.kserve.io/v1beta1"
-RUNTIME = f"{TRAINER}/clustertrainingruntimes/svs-torch"
 
 
 @pytest.fixture(autouse=True)
@@ -59,19 +58,15 @@ def report(*options, status=0):
 def test_a_laptop_is_well_and_no_cluster_is_asked(monkeypatch):
     with cluster(monkeypatch, {}):  # were it asked, it would lack the CRDs
         lines = svs("doctor").out.splitlines()
-    assert [line[0] for line in lines] == [*"✓✓✓✓✓✓–––"]
+    assert [line[0] for line in lines] == [*"✓✓✓✓✓✓––––"]
     assert "ffmpeg version" in lines[1]
 
 
-def test_a_whole_cluster_is_well_and_the_bucket_is_left_as_it_was(monkeypatch):
-    with (
-        cloud_storage() as storage,
-        kfp_api() as kfp,
-        cluster(monkeypatch, dict.fromkeys([TRAINER, RUNTIME, KSERVE], 200)),
-    ):
+def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
+    with cloud_storage() as storage, kfp_api() as kfp:
         for name, value in (storage.environment | kfp.environment).items():
             monkeypatch.setenv(name, value)
-        assert {found["state"] for found in report().values()} == {"ok"}
+        assert [part for part, found in report().items() if found["state"] != "ok"] == ["CRDs", "TrainJob"]
         assert gcs.list_files(storage.environment["SVS_BUCKET"]) == []
         monkeypatch.setenv("SVS_BUCKET", "gs://absent")
         assert "Check the bucket's name" in report(status=2)["Bucket"]["detail"]
@@ -104,6 +99,7 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
         "Bucket": "does not answer",
         "Pipelines": "SVS_KFP_HOST",
         "CRDs": "KUBECONFIG",
+        "TrainJob": "KUBECONFIG",
     }
     for part, words in remedies.items():
         assert (found[part]["state"], words in found[part]["detail"]) == ("failed", True), found[part]
@@ -114,16 +110,11 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
     ("statuses", "words"),
     [
         ({KSERVE: 200}, "^Kubeflow Trainer v2 is missing"),
-        ({TRAINER: 200, KSERVE: 200}, "^The runtime svs-torch is missing: apply infra/.$"),
-        ({TRAINER: 200, RUNTIME: 200}, "^KServe is missing"),
-        (dict.fromkeys([TRAINER, RUNTIME, KSERVE], 401), "Log in"),
+        ({TRAINER: 200}, "^KServe is missing"),
+        (dict.fromkeys([TRAINER, KSERVE], 401), "Log in"),
+        (dict.fromkeys([TRAINER, KSERVE], 403), "refused"),
     ],
 )
 def test_what_a_cluster_lacks_is_named(statuses, words, monkeypatch):
     with cluster(monkeypatch, statuses), pytest.raises(UserError, match=words):
-        check_crds("svs-torch")
-
-
-def test_an_account_that_may_not_see_the_runtime_is_told_so(monkeypatch):
-    with cluster(monkeypatch, {TRAINER: 200, RUNTIME: 403, KSERVE: 200}):
-        assert "hidden from this account" in check_crds("svs-torch")
+        check_crds()

@@ -1,0 +1,60 @@
+"""The rehearsal at full size, on real recordings. No suite collects this file, so run it by name:
+
+SVS_TEST_DATA=DIR SVS_TEST_SCHEMAS=DIR pytest -s tests/cluster/mir1k.py
+"""
+
+import time
+
+import numpy as np
+import soundfile
+
+from svs.orchestration.outcome import Outcome
+from svs.orchestration.runs import get_run
+from tests.commands import svs
+from tests.serving.running import decoded, encoded
+
+SETTINGS = [
+    "search.trials=0",
+    "model.depth=5",
+    "train.steps=1000",
+    "distributed.nodes=2",
+    "evaluate.engine=fast",
+]
+OUTAGE_SECONDS = 200  # about that of a control plane's upgrade
+
+
+def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_data, workspace):
+    source = cluster.upload(real_data / "mir1k")
+    cluster.plane.suspend_cleanup(False)
+    options = [f"--set={assignment}" for assignment in SETTINGS]
+    run_id = svs("pipeline", "submit", "--data", source, *options, "--json").json["run_id"]
+
+    cluster.wait_for(lambda: any("%  step" in node.log for node in cluster.nodes()), "the first step")
+    with cluster.plane.api_server_stopped():
+        time.sleep(OUTAGE_SECONDS)
+    cluster.driver.wait()
+
+    run = get_run(workspace, run_id)
+    assert run.is_complete, run.error
+    outcome, calls = Outcome.of(run), cluster.plane.calls()
+    scores, trained = outcome.scores["vocals"], run.result("train")
+    print(f"\nGNSDR {scores['GNSDR']:.2f} dB and SDR {scores['SDR']:.2f} dB on the {outcome.split} split,")
+    print(
+        f"after {trained['steps']} steps on {trained['world_size']} nodes. The run took {run.seconds:.0f} s."
+    )
+    assert (outcome.promoted, outcome.split, trained["world_size"]) == (True, "test", 2)
+    assert scores["GNSDR"] >= 7
+    assert (len(cluster.steps("train")), calls.count(("svs-pipeline", "create", "trainjobs", 201))) == (1, 1)
+    assert ("svs-cleanup", "list", "trainjobs", 200) in calls
+    assert ([call for call in calls if call[3] == 403], cluster.plane.items("trainjobs")) == ([], [])
+
+    clip = min((real_data / "mir1k" / "test").iterdir())
+    (vocals, rate), (rest, _) = (
+        soundfile.read(clip / f"{stem}.flac") for stem in ("vocals", "accompaniment")
+    )
+    with cluster.predictor() as client:
+        reply = client.separate(encoded((vocals + rest)[None], rate), stem="vocals")
+    sdr = 10 * np.log10(np.square(vocals).sum() / np.square(decoded(reply.content)[0] - vocals).sum())
+    print(f"The predictor's version {reply.headers['X-Model-Version']} gives {clip.name} {sdr:.2f} dB.")
+    assert int(reply.headers["X-Model-Version"]) == outcome.model_version
+    assert sdr > 3  # that of the mixture at its best volume
