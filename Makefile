@@ -2,7 +2,10 @@ PYTHON ?= python3.11
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install tools run test test-all test-slow lint bench bench-quality lock image
+first_installed = $(or $(firstword $(foreach name,$1,$(if $(shell command -v $(name)),$(name)))),\
+  $(error `make $@` needs one of these programs, and none is installed: $1))
+
+.PHONY: install tools run test test-all test-slow lint bench bench-quality lock image image-check
 
 install: $(INSTALLED)
 
@@ -11,8 +14,8 @@ $(INSTALLED): pyproject.toml requirements.lock
 	$(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable '.[dev]'
 	touch $@
 
-# Programs for the tests. With conda or mamba: make tools CONDA=conda
-CONDA ?= micromamba
+# Programs for the tests, which look for them in .tools/bin.
+CONDA ?= $(call first_installed,micromamba mamba conda)
 TOOLS := kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16
 
 tools:
@@ -52,8 +55,7 @@ TARGET ?= cuda
 PUSH ?= $(if $(findstring /,$(IMAGE)),yes,no)
 # The default for cuda is pip's usual index, whose torch the lock's NVIDIA packages belong to.
 TORCH_INDEX ?= $(if $(filter cpu,$(TARGET)),https://download.pytorch.org/whl/cpu)
-ENGINES = $(foreach engine,docker podman buildah,$(if $(shell command -v $(engine)),$(engine)))
-DOCKER ?= $(or $(firstword $(ENGINES)),$(error An image needs Docker, Podman or Buildah. Install one of them))
+DOCKER ?= $(call first_installed,docker podman buildah)
 # Unlike the other two, Buildah reuses no layer unless it is asked to.
 export BUILDAH_LAYERS ?= true
 # KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
@@ -65,6 +67,15 @@ image:
 	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' --tag $(TAGGED) .
 	$(if $(filter yes,$(PUSH)),$(DOCKER) push $(TAGGED))
 	@echo $(TAGGED)
+
+# Tries the image that `make image` built with the same arguments. Buildah runs only in a named container.
+image-check:
+	$(if $(findstring buildah,$(DOCKER)),$(RUN_WITH_BUILDAH),$(RUN_LIKE_A_POD)) $(CHECKS) < tests/infra/check_image.py
+
+RUN_LIKE_A_POD = $(DOCKER) run --rm --interactive --pull never --network none --read-only --cap-drop ALL \
+  --tmpfs /scratch:exec,mode=1777 --env TMPDIR=/scratch --entrypoint python $(RUN_OPTIONS) $(TAGGED) -
+RUN_WITH_BUILDAH = container=$$($(DOCKER) from --pull=never $(TAGGED)) && trap "$(DOCKER) rm $$container" EXIT \
+  && $(DOCKER) run $(RUN_OPTIONS) $$container -- python -
 
 # After a change to the dependencies. Pins that still fit are kept; UPGRADE='torch mlflow' renews those.
 # It resolves for the cuda image on whatever machine it runs, so the NVIDIA packages are always pinned.

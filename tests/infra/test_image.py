@@ -1,46 +1,107 @@
 """The image, as far as it can be tried without a container engine, and the package once installed."""
 
-import json
 import os
 import re
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 from string import Template
 
 import pytest
+import torch
 
-from tests.infra.manifests import ROOT, TOOLS, output
-from tests.listening import listening
-from tests.songs import write_source
-from tests.tiny import write_params
+from svs.training.speed import should_compile
+from tests.infra.manifests import ROOT, output
+from tests.tiny import tiny
 
 COMMIT = "0123456789ab"
+CHECK = ROOT / "tests/infra/check_image.py"
 
 
 def test_the_dockerfile_passes_hadolint():
-    assert output(TOOLS / "hadolint", "--failure-threshold=style", ROOT / "Dockerfile") == ""
+    hadolint = Path(sys.executable).with_name("hadolint")
+    assert output(hadolint, "--failure-threshold=style", ROOT / "Dockerfile") == ""
+
+
+def only_programs(names, script=""):
+    """A PATH that holds nothing but these programs, each of which runs the shell script."""
+    Path("bin").mkdir()
+    for name in names:
+        Path("bin", name).write_text(f"#!/bin/sh\n{script}\n")
+        Path("bin", name).chmod(0o755)
+    return str(Path("bin").resolve())
+
+
+def make(*arguments, engines=("docker",), script='echo "${0##*/} $*"'):
+    """Run make with stand-ins for the container engines, which by default print their command line."""
+    command = [shutil.which("make"), "--silent", f"COMMIT={COMMIT}", *arguments]
+    environment = {"PATH": only_programs(engines, script)}
+    (Path("bin") / "echo").symlink_to(shutil.which("echo"))
+    return subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("engines", [("docker", "podman", "buildah"), ("podman", "buildah"), ("buildah",)])
+def test_make_image_needs_no_argument_with_any_engine(engines):
+    assert make("image", engines=engines).stdout.splitlines() == [
+        f"{engines[0]} build --target cuda --build-arg COMMIT={COMMIT} --build-arg TORCH_INDEX= "
+        f"--tag svs:{COMMIT}-cuda .",
+        f"svs:{COMMIT}-cuda",
+    ]
+
+
+def test_make_image_without_an_engine_says_what_to_install():
+    done = make("image", engines=())
+    assert done.returncode != 0
+    assert "none is installed: docker podman buildah" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "index"),
+    [([], "https://download.pytorch.org/whl/cpu"), (["TORCH_INDEX=file:///wheels"], "file:///wheels")],
+)
+def test_the_cpu_target_takes_torch_from_an_index_of_cpu_builds(options, index):
+    assert f"TORCH_INDEX={index} --tag svs:{COMMIT}-cpu" in make("image", "TARGET=cpu", *options).stdout
 
 
 @pytest.mark.parametrize(("image", "pushes"), [("svs", False), ("example.com/team/svs", True)])
-def test_make_image_tags_with_the_commit_and_pushes_to_a_registry(image, pushes):
-    options = [
-        "DOCKER=echo",
-        f"IMAGE={image}",
-        f"COMMIT={COMMIT}",
-        "TARGET=cpu",
-        "TORCH_INDEX=file:///wheels",
-    ]
-    said = output("make", "--silent", "image", *options, cwd=ROOT)
-    tag, arguments = f"{image}:{COMMIT}-cpu", f"COMMIT={COMMIT} --build-arg TORCH_INDEX=file:///wheels"
-    assert f"build --target cpu --build-arg {arguments} --tag {tag} ." in said
-    assert (f"push {tag}" in said) == pushes
+def test_make_image_pushes_only_to_a_registry(image, pushes):
+    assert (f"docker push {image}:{COMMIT}-cuda" in make("image", f"IMAGE={image}").stdout) == pushes
 
 
-def instructions():
-    """`(instruction, text)` of the stages up to the CPU target."""
-    text = (ROOT / "Dockerfile").read_text().replace("\\\n", "").partition("FROM runtime AS cuda")[0]
-    return re.findall(r"^([A-Z]+) (.*)$", text, re.MULTILINE)
+def test_a_failed_check_fails_make_and_leaves_no_buildah_container():
+    script = 'case $1 in from) echo working;; run) exit 1;; rm) echo "removed $2";; esac'
+    done = make("image-check", engines=["buildah"], script=script)
+    assert (done.returncode, done.stdout) == (2, "removed working\n")
+
+
+def test_the_lock_pins_the_cuda_build_of_torch():
+    pinned = re.findall(r"^(.+)==", (ROOT / "requirements.lock").read_text(), re.MULTILINE)
+    for name in ("cuda-toolkit", "nvidia-cublas", "nvidia-cudnn", "nvidia-nccl", "triton"):
+        assert any(re.fullmatch(rf"{name}(-cu\d+)?", each) for each in pinned), name
+
+
+def instructions(stage):
+    """`(instruction, text)` of one of the Dockerfile's stages, after those of the stages that it extends."""
+    stages = {}
+    text = (ROOT / "Dockerfile").read_text().replace("\\\n", "")
+    for instruction, rest in re.findall(r"^([A-Z]+) (.*)$", text, re.MULTILINE):
+        if instruction == "FROM":
+            base, _, name = rest.split()
+            stages[name] = list(stages.get(base, []))
+        else:
+            stages[name].append((instruction, rest))
+    return stages[stage]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="PyTorch looks for another compiler than in the image")
+@pytest.mark.parametrize("target", ["cpu", "cuda"])
+def test_a_long_training_is_compiled_with_the_programs_that_the_image_installs(target, monkeypatch):
+    commands = "\n".join(text for instruction, text in instructions(target) if instruction == "RUN")
+    packages = " ".join(re.findall(r"apt-get install ([^&\n]*)", commands)).split()
+    monkeypatch.setenv("PATH", only_programs(name for name in packages if not name.startswith("-")))
+    monkeypatch.delenv("CXX", raising=False)
+    assert should_compile(tiny("train.steps=1000000").train, torch.device(target))
 
 
 def build_context(folder):
@@ -76,10 +137,10 @@ def installed(tmp_path_factory):
         "COMMIT": COMMIT,
         "PIP_COMPILE": "0",
     }
-    for instruction, text in instructions():
+    for instruction, text in instructions("build") + instructions("cpu"):
         if instruction == "COPY" and not text.startswith("--from"):
             output("cp", "-r", f"{context}/{text.split()[0]}", build)
-        elif instruction == "RUN" and not text.startswith("useradd"):
+        elif instruction == "RUN" and not text.startswith(("apt-get", "useradd")):
             output("sh", "-c", text.replace("/opt/dist", "dist"), cwd=build, env=variables)
         elif instruction == "ENV":
             for name, value in (pair.split("=") for pair in text.split()):
@@ -116,14 +177,4 @@ def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(request
     environment = request.getfixturevalue(way)
     output("svs", "init", env=environment)
     assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    write_params("search.trials=0", "train.steps=80", "train.learning_rate=0.02", "evaluate.engine=fast")
-    run = json.loads(output("svs", "run", "--data", write_source(Path("stems")), "--json", env=environment))
-    assert (run["promoted"], Path(run["report"]).is_file()) == (True, True)
-
-    with listening(["dashboard"], ["svs"], environment) as client:
-        assets = re.findall(r'(?:src|href)="(/[^"]+\.(?:js|css)[^"]*)"', client.get("/").text)
-        assert {client.get(asset).status_code for asset in assets} == {200}
-    with listening(["serve"], ["svs"], environment) as client:
-        song = Path("stems/test/test song 0/vocals.wav").read_bytes()
-        reply = client.post("/v1/separate?stem=vocals", files={"file": song})
-        assert (reply.status_code, reply.headers["X-Model-Version"]) == (200, "1")
+    assert "promoted a model" in output("python", CHECK, "pipeline", env=environment)
