@@ -83,7 +83,8 @@ def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
 def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
     """Remove those of the paths that were `shown` which are still garbage, and say which they were."""
     agreed = {path for heap in shown for path in heap.paths}
-    store, removed = Store(workspace), []
+    store = Store(workspace)
+    removed: list[Heap] = []
     kinds = {heap.kind for heap in shown}
     data = bool(kinds & {DATA_VERSIONS, bucket_garbage.VERSIONS, bucket_garbage.SONGS})
     # A run that starts after the check for idleness waits for these locks before it relies on anything.
