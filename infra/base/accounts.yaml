@@ -30,6 +30,9 @@ rules:
   - apiGroups: [trainer.kubeflow.org]
     resources: [trainjobs]
     verbs: [create, get, list, delete]
+  - apiGroups: [jobset.x-k8s.io]
+    resources: [jobsets]
+    verbs: [get]
   - apiGroups: [""]
     resources: [pods]
     verbs: [get, list]
@@ -74,7 +77,8 @@ subjects:
   - kind: ServiceAccount
     name: svs-pipeline
 ---
-# `svs doctor` tries a TrainJob as the pipeline. The dashboard can already run any code as it, through KFP.
+# A multi-user KFP runs a pipeline only for those who may `use` its account, which lets them run any code as it.
+# `svs doctor` impersonates that account to try a TrainJob.
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 metadata:
@@ -83,7 +87,7 @@ rules:
   - apiGroups: [""]
     resources: [serviceaccounts]
     resourceNames: [svs-pipeline]
-    verbs: [impersonate]
+    verbs: [use, impersonate]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding

@@ -46,7 +46,7 @@ spec:
           labels:
             app.kubernetes.io/name: svs-cleanup
             app.kubernetes.io/part-of: svs
-            sidecar.istio.io/inject: "false" # a sidecar would never end
+            sidecar.istio.io/inject: "false" # it would keep the pod from ending
         spec:
           serviceAccountName: svs-cleanup
           restartPolicy: Never

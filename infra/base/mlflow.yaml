@@ -22,6 +22,7 @@ spec:
       labels:
         app.kubernetes.io/name: svs-mlflow
         app.kubernetes.io/part-of: svs
+        sidecar.istio.io/inject: "false" # it would refuse the steps, which have none
     spec:
       serviceAccountName: svs-mlflow
       securityContext:

@@ -23,6 +23,7 @@ spec:
       labels:
         app.kubernetes.io/name: svs-postgres
         app.kubernetes.io/part-of: svs
+        sidecar.istio.io/inject: "false" # it would refuse the steps, which have none
     spec:
       automountServiceAccountToken: false
       securityContext:

@@ -26,6 +26,7 @@ spec:
                   labels:
                     app.kubernetes.io/name: svs-node
                     app.kubernetes.io/part-of: svs
+                    sidecar.istio.io/inject: "false" # it would keep the pod from ending
                 spec:
                   serviceAccountName: svs-node
                   restartPolicy: Never
@@ -41,6 +42,7 @@ spec:
                       image: svs-pipeline
                       env:
                         - {name: TMPDIR, value: /scratch}
+                        - {name: TORCH_ELASTIC_SHUTDOWN_TIMEOUT, value: "55"} # torchrun's own grace period
                       envFrom:
                         - configMapRef: {name: svs-services}
                         - secretRef: {name: svs-secrets}

@@ -14,6 +14,7 @@ spec:
     labels:
       app.kubernetes.io/name: svs-server
       app.kubernetes.io/part-of: svs
+      sidecar.istio.io/inject: "false" # it would refuse clients outside the mesh
     automountServiceAccountToken: false
     terminationGracePeriodSeconds: 150 # longer than serve.drain_seconds
     securityContext:

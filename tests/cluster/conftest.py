@@ -24,7 +24,7 @@ def session_plane():
 
 
 def webhook_answers(jobs):
-    """A new policy takes a few seconds to apply, and then a few more to find its runtime."""
+    """A new policy takes a moment to apply."""
     job = trainjob(EXAMPLE_KEY, Settings().distributed)
     job["spec"]["runtimeRef"]["name"] = "absent"
     try:

@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import rsa
 
 from tests.cluster.services import HOST, free_port, wait_for
-from tests.infra.manifests import ROOT, SCHEMAS, output
+from tests.infra.manifests import ROOT, SCHEMAS, of_kind, output
 from tests.programs import program
 
 NAMESPACE = "kubeflow"
@@ -72,7 +72,7 @@ class ControlPlane:
         )
         (self.folder / "accounts.key").write_bytes(key)
         (self.folder / "tokens").write_text(f"{self._token},admin,admin,system:masters\n")
-        # A rule of no level for the administrator's reads, which are the stand-ins' and the controllers'.
+        # The log leaves out the server's own calls, and the reads of the stand-ins and the controllers.
         rules = [{"level": "None", "users": ["system:apiserver"]}]
         rules += [
             {"level": "None", "users": ["admin"], "verbs": ["get", "list", "watch"]},
@@ -137,7 +137,19 @@ class ControlPlane:
             self.start_api_server()
 
     def _install_upstream(self):
-        self.kubectl("create", "-f", SCHEMAS, "-f", Path(__file__).with_name("upstream.yaml"))
+        runtimes = {
+            name: {
+                job["name"]: [
+                    each["name"] for each in job["template"]["spec"]["template"]["spec"]["containers"]
+                ]
+                for job in runtime["spec"]["template"]["spec"]["replicatedJobs"]
+            }
+            for name, runtime in of_kind("local", "ClusterTrainingRuntime").items()
+        }
+        upstream = Path(__file__).with_name("upstream.yaml").read_text()
+        self.kubectl(
+            "create", "-f", SCHEMAS, "-f", "-", input=upstream.replace("RUNTIMES", json.dumps(runtimes))
+        )
         established = ["wait", "--for=condition=established", "crd", "--all"]
         wait_for(lambda: self.kubectl(*established, check=False).returncode == 0, "the CRDs")
 

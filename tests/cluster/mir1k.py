@@ -1,6 +1,6 @@
 """The rehearsal at full size, on real recordings. No suite collects this file, so run it by name:
 
-SVS_TEST_DATA=DIR SVS_TEST_SCHEMAS=DIR pytest -s tests/cluster/mir1k.py
+SVS_TEST_DATA=DIR SVS_TEST_SCHEMAS=DIR pytest tests/cluster/mir1k.py
 """
 
 import time
@@ -23,7 +23,11 @@ SETTINGS = [
 OUTAGE_SECONDS = 200  # about that of a control plane's upgrade
 
 
-def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_data, workspace):
+def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_data, workspace, capsys):
+    def show(figures):
+        with capsys.disabled():
+            print(f"\n{figures}")
+
     source = cluster.upload(real_data / "mir1k")
     cluster.plane.suspend_cleanup(False)
     options = [f"--set={assignment}" for assignment in SETTINGS]
@@ -38,10 +42,8 @@ def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_dat
     assert run.is_complete, run.error
     outcome, calls = Outcome.of(run), cluster.plane.calls()
     scores, trained = outcome.scores["vocals"], run.result("train")
-    print(f"\nGNSDR {scores['GNSDR']:.2f} dB and SDR {scores['SDR']:.2f} dB on the {outcome.split} split,")
-    print(
-        f"after {trained['steps']} steps on {trained['world_size']} nodes. The run took {run.seconds:.0f} s."
-    )
+    show(f"GNSDR {scores['GNSDR']:.2f} dB and SDR {scores['SDR']:.2f} dB on the {outcome.split} split.")
+    show(f"{trained['steps']} steps on {trained['world_size']} nodes. The run took {run.seconds:.0f} s.")
     assert (outcome.promoted, outcome.split, trained["world_size"]) == (True, "test", 2)
     assert scores["GNSDR"] >= 7
     assert (len(cluster.steps("train")), calls.count(("svs-pipeline", "create", "trainjobs", 201))) == (1, 1)
@@ -55,6 +57,6 @@ def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_dat
     with cluster.predictor() as client:
         reply = client.separate(encoded((vocals + rest)[None], rate), stem="vocals")
     sdr = 10 * np.log10(np.square(vocals).sum() / np.square(decoded(reply.content)[0] - vocals).sum())
-    print(f"The predictor's version {reply.headers['X-Model-Version']} gives {clip.name} {sdr:.2f} dB.")
+    show(f"The predictor's version {reply.headers['X-Model-Version']} gives {clip.name} {sdr:.2f} dB.")
     assert int(reply.headers["X-Model-Version"]) == outcome.model_version
     assert sdr > 3  # that of the mixture at its best volume

@@ -108,4 +108,7 @@ def rehearsal(plane, services, folder):
             driver.wait()
             for container in plane.kubelet.containers.copy().values():
                 task = container.labels.get(TASK_LABEL, container.name)
-                print(f"--- {task}: {container.exit_code}\n{container.log[-3000:]}")
+                said = (
+                    container.log.partition("Started in the pod")[2] or container.log
+                )  # skip KFP's preamble
+                print(f"--- {task}: {container.exit_code}\n{said[-3000:]}")

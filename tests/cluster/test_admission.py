@@ -122,8 +122,9 @@ def test_the_doctor_fails_on_a_403(plane, examine, monkeypatch):
     assert "cannot impersonate" in examine("cluster.service_account=default", status=2)
     monkeypatch.setenv("KUBECONFIG", plane.config_for("svs-cleanup", Path("kubeconfig")))
     monkeypatch.setenv("SVS_TRAINJOB", "1")
-    assert "may not create trainjobs, get trainjobs, get pods, list pods, get pods/log in" in examine(
-        status=2
+    assert (
+        "may not create trainjobs, get trainjobs, get jobsets, get pods, list pods, get pods/log in"
+        in examine(status=2)
     )
 
 

@@ -188,7 +188,9 @@ def test_refusals_give_the_remedy_and_leave_no_run(kfp, monkeypatch, workspace):
     assert "Set SVS_KFP_HOST" in refusal(SVS_KFP_HOST="")
     with_password = kfp.environment["SVS_KFP_HOST"].replace("//", f"//me:{SECRET}@")
     assert "plain address" in refusal(SVS_KFP_HOST=with_password)
-    assert "namespace other" in refusal(SVS_NAMESPACE="other")
+    forbidden = " ".join(refusal(SVS_NAMESPACE="other").split())
+    assert "namespace other" in forbidden
+    assert "Failed to authorize the request" in forbidden
     assert "line break" in refusal(SVS_KFP_TOKEN=f"{SECRET}\nmore")
     assert "not a file" in refusal(SVS_KFP_TOKEN_FILE="nowhere")
     monkeypatch.setattr("kfp.client.auth.get_auth_token", lambda *_: (None, False))

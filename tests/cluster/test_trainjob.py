@@ -5,10 +5,13 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
 from unittest import mock
 
 import pytest
+from torch.distributed.run import config_from_args, parse_args
 
 from svs.cluster.cleanup import delete_jobs_of_ended_runs
 from svs.cluster.trainjob import run_trainjob
@@ -98,6 +101,12 @@ def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
     assert "hunter2" not in str(job)
 
 
+def test_a_node_waits_for_the_others_longer_than_the_step_does():
+    trainer = trainjob(KEY, tiny("distributed.start_minutes=90").distributed)["spec"]["trainer"]
+    torchrun, _, _ = config_from_args(parse_args([*trainer["command"][1:], *trainer["args"]]))
+    assert int(torchrun.rdzv_configs["timeout"]) > 90 * 60
+
+
 def test_what_cannot_work_is_refused_before_the_cluster_is_asked(workspace, monkeypatch):
     with pytest.raises(UserError, match="Set SVS_BUCKET"):
         run_trainjob(Order(workspace, KEY), tiny())
@@ -165,23 +174,46 @@ def test_a_job_goes_when_its_workflow_ends_and_not_before(workspace, plane, jobs
     assert [job["metadata"]["name"] for job in jobs.all()] == ["svs-train-by-hand"]
 
 
-@pytest.mark.slow
-def test_the_wait_for_an_earlier_job_has_an_end(workspace, plane, jobs):
-    stuck = trainjob(KEY, with_gpu("distributed.nodes=2").distributed)
-    stuck["metadata"]["finalizers"] = ["example.org/stuck"]
-    jobs.create(stuck)
+@contextmanager
+def undeletable(plane, kind, name):
+    plane.call("PATCH", path(kind, name), {"metadata": {"finalizers": ["example.org/stuck"]}})
     try:
-        with pytest.raises(UserError, match=f"{NAME}.* did not go in 0.0001 minutes"):
-            run_trainjob(Order(workspace, KEY), with_gpu(IMPATIENT))
+        yield
     finally:
-        plane.call("PATCH", path("trainjobs", NAME), {"metadata": {"finalizers": None}})
+        plane.call("PATCH", path(kind, name), {"metadata": {"finalizers": None}})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["trainjobs", "jobsets"])
+def test_the_wait_for_an_earlier_job_has_an_end(workspace, plane, jobs, kind):
+    earlier = trainjob(KEY, with_gpu("distributed.nodes=2").distributed)
+    earlier["spec"]["suspend"] = True  # so that it has no pods to wait for
+    jobs.create(earlier)
+    wait_for(lambda: plane.items("jobsets"), "its JobSet")
+    with undeletable(plane, kind, NAME), pytest.raises(UserError, match=f"{NAME} did not go in 0.0001 min"):
+        run_trainjob(Order(workspace, KEY), with_gpu(IMPATIENT))
+
+
+@pytest.mark.slow
+def test_a_pod_that_outstays_its_deletion_counts_as_a_lost_node(workspace, plane, jobs, monkeypatch):
+    monkeypatch.setattr("svs.cluster.trainjob.OVERDUE", timedelta(0))
+    settings = with_gpu("distributed.start_minutes=0.5")
+    jobs.create(trainjob(KEY, settings.distributed))
+    pod = wait_for(lambda: jobs.pods(NAME), "its pod")[0]["metadata"]["name"]
+    plane.call(
+        "PATCH", path("jobs", f"{NAME}-node-0"), {"spec": {"backoffLimit": 1}}
+    )  # so that it stays active
+    with undeletable(plane, "pods", pod):
+        plane.call("DELETE", path("pods", pod))
+        with pytest.raises(RanksLostError, match=f"{pod} no longer answers"):
+            run_trainjob(Order(workspace, KEY), settings)
 
 
 @pytest.mark.slow
 def test_a_suspended_job_is_waited_for_through_an_outage_and_a_failed_one_gives_its_cause(
     workspace, plane, jobs, caplog
 ):
-    queued = trainjob(KEY, with_gpu().distributed)
+    queued = trainjob(KEY, with_gpu(IMPATIENT).distributed)
     queued["spec"]["suspend"] = True
     jobs.create(queued)
     wait_for(lambda: jobs.get(NAME).get("status"), "its condition")

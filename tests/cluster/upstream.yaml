@@ -7,7 +7,6 @@ kind: ValidatingAdmissionPolicy
 metadata:
   name: validator.trainjob.trainer.kubeflow.org
 spec:
-  paramKind: {apiVersion: trainer.kubeflow.org/v1alpha1, kind: ClusterTrainingRuntime}
   matchConstraints:
     resourceRules:
       - apiGroups: [trainer.kubeflow.org]
@@ -23,16 +22,20 @@ spec:
       expression: >-
         variables.jobPatches.map(jobs, jobs.filter(j, j.?template.?spec.?template.?spec.hasValue())
         .map(j, j.template.spec.template.spec))
+    # control_plane.py fills this in from the overlay. As the policy's parameter, a runtime would go unseen
+    # for half a minute after each start of the API server.
+    - name: runtimes # the names of the containers, by runtime and replicated job
+      expression: 'RUNTIMES'
     - name: jobs
-      expression: params.spec.template.spec.replicatedJobs
+      expression: variables.runtimes[?object.spec.runtimeRef.name].orValue({})
   validations:
     # pkg/webhooks/trainjob_webhook.go, ValidateCreate
     - expression: >-
         object.spec.runtimeRef.apiGroup == 'trainer.kubeflow.org'
         && object.spec.runtimeRef.kind in ['ClusterTrainingRuntime', 'TrainingRuntime']
       message: unsupported runtime
-    # pkg/runtime/core/clustertrainingruntime.go, ValidateObjects. The cluster has this one runtime.
-    - expression: object.spec.runtimeRef.name == params.metadata.name
+    # pkg/runtime/core/clustertrainingruntime.go, ValidateObjects
+    - expression: object.spec.runtimeRef.name in variables.runtimes
       message: specified clusterTrainingRuntime must be created before the TrainJob is created
     # pkg/runtime/framework/plugins/torch/torch.go, Validate
     - expression: >-
@@ -45,14 +48,13 @@ spec:
         variables.patches.all(p, p.manager.matches("^[^/]+/[A-Za-z0-9/._~%!$&'()*+,;=:-]+$")
         && !format.dns1123Subdomain().validate(p.manager.split('/')[0]).hasValue())
       message: 'spec.runtimePatches.manager: must be a domain-prefixed path (such as "acme.io/foo")'
-    - expression: variables.jobPatches.all(jobs, jobs.all(p, variables.jobs.exists(j, j.name == p.name)))
+    - expression: variables.jobPatches.all(jobs, jobs.all(p, p.name in variables.jobs))
       message: must not have replicated job that doesn't exist in the runtime job template
     - expression: >-
-        variables.jobPatches.all(jobs, jobs.all(p, variables.jobs.all(j, j.name != p.name
+        variables.jobPatches.all(jobs, jobs.all(p, !(p.name in variables.jobs)
         || (p.?template.?spec.?template.?spec.?containers.orValue([])
-        + p.?template.?spec.?template.?spec.?initContainers.orValue([])).all(c,
-        (j.template.spec.template.spec.containers + j.template.spec.template.spec.?initContainers.orValue([]))
-        .exists(known, known.name == c.name)))))
+        + p.?template.?spec.?template.?spec.?initContainers.orValue([]))
+        .all(c, c.name in variables.jobs[p.name])))
       message: must not have container that doesn't exist in the runtime job
     - expression: >-
         variables.podPatches.all(pods, pods.all(p, !p.?containers.orValue([]).exists(c,
@@ -76,7 +78,7 @@ spec:
         && (!has(t.tolerationSeconds) || t.?effect.orValue('') == 'NoExecute'))))
       message: invalid toleration
     - expression: >-
-        variables.jobs.all(j, size(object.metadata.name + '-' + j.name + '-0-'
+        variables.jobs.all(j, size(object.metadata.name + '-' + j + '-0-'
         + string(object.spec.?trainer.?numNodes.orValue(1) - 1) + '-abcde') <= 63)
       message: TrainJob name is too long, pod names generated for this JobSet will exceed 63 characters
 ---
@@ -86,7 +88,6 @@ metadata:
   name: validator.trainjob.trainer.kubeflow.org
 spec:
   policyName: validator.trainjob.trainer.kubeflow.org
-  paramRef: {name: svs-torch, parameterNotFoundAction: Deny}
   validationActions: [Deny]
 ---
 # svs writes neither JobSets nor Workflows, so these two have no schema. They are here to own and be owned.

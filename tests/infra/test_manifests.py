@@ -83,6 +83,18 @@ def test_every_pod_is_confined_limited_and_probed(overlay):
             assert pod["automountServiceAccountToken"] is False
 
 
+def test_no_pod_but_the_dashboard_gets_an_istio_sidecar(overlay):
+    label = "sidecar.istio.io/inject"
+    assert [name for name, (labels, _) in pods(overlay).items() if labels.get(label) != "false"] == [
+        "svs-dashboard"
+    ]
+
+
+def test_torchrun_leaves_its_ranks_most_of_the_pods_grace_period(overlay):
+    grace = pods(overlay)["svs-node"][1]["terminationGracePeriodSeconds"]
+    assert grace - 10 <= int(environment(overlay, "svs-node")["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"]) < grace
+
+
 def test_each_pod_is_given_the_addresses_that_its_code_needs(overlay):
     given = {name: environment(overlay, name) for name in pods(overlay)}
     assert {*SHARED} <= given["svs-node"].keys() & given["svs-dashboard"].keys()

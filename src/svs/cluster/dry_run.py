@@ -11,6 +11,7 @@ from svs.errors import UserError
 # What the train step and the run's last pod call: (API group, resource, verbs).
 PERMISSIONS = [
     ("trainer.kubeflow.org", "trainjobs", ["create", "get", "list", "delete"]),
+    ("jobset.x-k8s.io", "jobsets", ["get"]),
     ("", "pods", ["get", "list"]),
     ("", "pods/log", ["get"]),
     ("argoproj.io", "workflows", ["get"]),

@@ -178,14 +178,15 @@ class Kubeflow:
     def _refusal(self, error: Any) -> str:
         if error.status == 401:
             return f"it asks for a login. Set a fresh {CREDENTIALS}, and check SVS_KFP_HOST."
+        said = ""
+        with suppress(ValueError, KeyError, TypeError):
+            said = f"{json.loads(error.body)['message'].rstrip('.')}."
         if error.status == 403:
             return (
                 f"these credentials may not do that in the namespace {self.namespace}. "
-                f"Choose another with --namespace, or set {CREDENTIALS}."
-            )
-        with suppress(ValueError, KeyError, TypeError):
-            return f"{json.loads(error.body)['message'].rstrip('.')}."
-        return f"it answered {error.status} {error.reason}. Check SVS_KFP_HOST."
+                f"Choose another with --namespace, or set {CREDENTIALS}. {said}"
+            ).strip()
+        return said or f"it answered {error.status} {error.reason}. Check SVS_KFP_HOST."
 
 
 def _checked_host() -> str:

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from typing import TypeVar
 
 from svs.cluster.connection import ApiRefusedError, ApiUnavailableError, Resource
@@ -23,6 +24,7 @@ T = TypeVar("T")
 POLL_SECONDS = 2.0
 OVERLAP_SECONDS = 60  # of each reading of a log with the one before
 WARM_UP_SECONDS = 30.0  # an API server that has just started refuses calls until it has read its Roles
+OVERDUE = timedelta(minutes=2)  # past a deleted pod's grace period, after which its machine counts as lost
 
 
 def run_trainjob(order: Order, settings: Settings) -> None:
@@ -85,13 +87,15 @@ def _start(jobs: TrainJobs, wanted: Resource, seconds: float) -> None:
             return
         log.info("Replacing the earlier TrainJob %s.", name)
         jobs.delete(found)
-    # The earlier nodes write a last checkpoint as they stop, and they outlive their job.
+    # An earlier job's nodes outlive it, and write a last checkpoint as they stop. So does its JobSet, which
+    # Trainer finds by name alone: a new job would inherit its failure.
     deadline = time.monotonic() + seconds
-    while left := [each["metadata"]["name"] for each in (jobs.get(name), *jobs.pods(name)) if each]:
+    while left := list(filter(None, [jobs.get(name), jobs.jobset(name), *jobs.pods(name)])):
         if time.monotonic() > deadline:
+            names = ", ".join(dict.fromkeys(each["metadata"]["name"] for each in left))
             raise UserError(
-                f"The earlier TrainJob was deleted, but {', '.join(left)} did not go in {seconds / 60:g} "
-                "minutes. Look for a finalizer or a lost node with `kubectl describe`, then run again."
+                f"The earlier TrainJob was deleted, but {names} did not go in {seconds / 60:g} minutes. "
+                "Look for a finalizer or a lost machine with `kubectl describe`, then run again."
             )
         time.sleep(POLL_SECONDS)
     jobs.create(wanted)
@@ -138,6 +142,8 @@ class _Watch:
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
             if failed := _condition(job, "Failed"):
                 return RanksLostError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
+            if lost := next(filter(_is_overdue, pods), None):  # a Job fails only once all its pods have ended
+                return RanksLostError(f"The machine of {lost['metadata']['name']} no longer answers.")
             if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
                 waited = 0.0
             elif waited > start_minutes * 60:
@@ -175,6 +181,11 @@ class _Watch:
 
 def _started(pods: list[Resource]) -> list[Resource]:
     return [pod for pod in pods if pod["status"].get("phase", "Pending") != "Pending"]
+
+
+def _is_overdue(pod: Resource) -> bool:
+    due = pod["metadata"].get("deletionTimestamp")  # the end of its grace period
+    return due is not None and datetime.now(UTC) > datetime.fromisoformat(due) + OVERDUE
 
 
 def _condition(job: Resource, kind: str) -> str | None:

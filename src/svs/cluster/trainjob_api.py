@@ -52,6 +52,9 @@ class TrainJobs:
             if error.status not in (404, 409):
                 raise
 
+    def jobset(self, name: str) -> Resource | None:
+        return self.api.get(f"/apis/jobset.x-k8s.io/v1alpha2/namespaces/{self.namespace}/jobsets/{name}")
+
     def pods(self, name: str) -> list[Resource]:
         return self.api.items(self._pods, labelSelector=f"jobset.sigs.k8s.io/jobset-name={name}")
 

@@ -55,8 +55,10 @@ def trainjob(
 def _trainer(key: str, settings: DistributedSettings) -> dict[str, Any]:
     processes = processes_a_node(settings)
     limits = {"memory": f"{settings.memory_gb}Gi"} | ({GPU: str(settings.gpus)} if settings.gpus else {})
+    # A node waits for the others well past `start_minutes`, so that the step gives up first and says why.
+    rendezvous = f"--rdzv-conf=timeout={round(settings.start_minutes * 120) + 900}"
     return {
-        "command": ["torchrun", "-m", NODE],  # Trainer gives it the rest in PET_* variables
+        "command": ["torchrun", rendezvous, "-m", NODE],  # Trainer gives it the rest in PET_* variables
         "args": [key],
         "env": [{"name": "OMP_NUM_THREADS", "value": str(max(1, settings.cpus // processes))}],
         "numNodes": settings.nodes,
