@@ -93,6 +93,7 @@ class KfpApi:
     def trigger(self, job):
         """Start a recurring run's next run."""
         shared = ("experiment_id", "display_name", "pipeline_spec", "runtime_config", "recurring_run_id")
+        shared += ("service_account",)  # apiserver/template/v2_template.go, ScheduledWorkflow
         return self._start(api.V2beta1Run(**{field: getattr(job, field) for field in shared}))
 
     def answer(self, method, path, query, body):
