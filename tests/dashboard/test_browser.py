@@ -1,7 +1,6 @@
 """The dashboard as people use it: its own process, the real pipeline, and Chromium."""
 
 import re
-import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -16,6 +15,7 @@ from svs.data.versions import list_versions
 from svs.orchestration.runs import cancel_run, list_runs
 from svs.registry.versions import aliased_version
 from tests.dashboard.stock import MARKUP, add_version, addresses, write_songs
+from tests.programs import program
 from tests.tiny import tiny, write_params
 
 pytestmark = pytest.mark.slow
@@ -38,7 +38,7 @@ def dashboard():
 @pytest.fixture
 def page(workspace):
     """A page that must log no error, open no alert, and ask nothing of another host."""
-    chromium = shutil.which("chromium") or pytest.skip("Chromium is not installed")
+    chromium = program("chromium")
     faults, hosts = [], set()
     write_params()
     with sync_playwright() as playwright:

@@ -1,6 +1,5 @@
 import base64
 import io
-import shutil
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from svs.evaluation.report.search import block_grid
 from svs.evaluation.results import read_evaluation
 from svs.models.provenance import Curves, Provenance, SearchResult, Trial
 from tests.commands import svs
+from tests.programs import program
 from tests.songs import song, write_song
 from tests.tiny import write_params
 
@@ -113,11 +113,10 @@ def test_an_axis_encloses_its_values_with_a_few_distinct_ticks(values):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_in_a_phones_browser(report):
     playwright = pytest.importorskip("playwright.sync_api")
     with playwright.sync_playwright() as driver:
-        page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page(
+        page = driver.chromium.launch(executable_path=program("chromium")).new_page(
             viewport={"width": 360, "height": 740}
         )
         events = []

@@ -10,6 +10,7 @@ from svs.training.muon import Muon, orthogonalize
 from svs.training.recipe import OPTIMIZERS
 from svs.training.speed import should_compile
 from tests.models.networks import noise
+from tests.programs import program
 from tests.tiny import tiny
 
 CPU = torch.device("cpu")
@@ -97,8 +98,7 @@ def test_only_a_budget_that_wins_the_time_back_compiles(steps, minutes, compiles
 
 @pytest.mark.slow
 def test_a_compiled_step_is_the_same_step(workspace, corpus):
-    if not should_compile(tiny("train.steps=1000000").train, CPU):
-        pytest.skip("there is no C++ compiler")
+    program("g++")
     graphs, weights = torch._dynamo.utils.counters["aot_autograd"], []
     for when in ("never", "always"):
         learner, step = first_step(workspace, corpus, f"train.compile={when}", "train.optimizer=sgd")
