@@ -20,7 +20,7 @@ def define(search_pods: int = 1, place: Callable[[dsl.PipelineTask], None] | Non
 
     @dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
     def separation(settings: str, schedule: str = "") -> None:
-        # Never cached: the source, the champion and the run's record change behind the same arguments.
+        # Never cached: the source, the champion and the run's record can change with the same arguments.
         last = [finish().set_caching_options(False)] if place else []
         with dsl.ExitHandler(*last, name="steps") if last else nullcontext():
             prepared = prepare(settings=settings, schedule=schedule).set_caching_options(False)

@@ -1,6 +1,6 @@
 """Every page of a crowded workspace, beside an empty one: `python benchmarks/dashboard.py`.
 
-The crowd is 1,000 trials of one study, and 200 versions, each with a decision of the gate on 50 tracks. They
+It has 1,000 trials of one study, and 200 versions, each with a decision of the gate on 50 tracks. They
 are real rows in Optuna, MLflow and the workspace's database, with made-up scores; the versions share one
 untrained model. The exit status is 1 if a page takes over ten times the empty one's time, and over a second.
 """
@@ -48,7 +48,7 @@ SPACE = {
     "train.learning_rate": FloatDistribution(1e-4, 1e-2),
 }
 REPEATS = 5
-chance = random.Random(0)
+rng = random.Random(0)
 
 
 def add_search(workspace: Workspace, data_version: str, trials: int) -> str:
@@ -57,8 +57,8 @@ def add_search(workspace: Workspace, data_version: str, trials: int) -> str:
     for step in range(5):
         tracked.log_metrics({"valid_sdr": step}, step)
     for _ in range(trials):
-        point = chance.choice(BLOCKS), chance.choice([3, 5, 7, 9, 13, 17]), chance.uniform(1e-4, 1e-2)
-        params, values = dict(zip(SPACE, point, strict=True)), [chance.gauss(5, 1), chance.random()]
+        point = rng.choice(BLOCKS), rng.choice([3, 5, 7, 9, 13, 17]), rng.uniform(1e-4, 1e-2)
+        params, values = dict(zip(SPACE, point, strict=True)), [rng.gauss(5, 1), rng.random()]
         notes = {"params": params, "valid_sdr": values[0], "real_time_factor": values[1], "seconds": 60.0}
         notes |= {"point": params, "run_id": tracked.id}
         study.optuna.add_trial(
@@ -77,7 +77,7 @@ def add_versions(workspace: Workspace, count: int) -> None:
         build_model(SETTINGS.model, Signature(sample_rate=16_000, channels=1, stems=["vocals"])), folder
     )
     first = registry_entry(workspace, "svs", register(workspace, SETTINGS, folder).version)
-    sides = [[{"vocals": chance.gauss(mean, 1)} for mean in (6, 5)] for _ in range(50)]
+    sides = [[{"vocals": rng.gauss(mean, 1)} for mean in (6, 5)] for _ in range(50)]
     tracks = [TrackPair(name=f"song {n}", challenger=a, baseline=b) for n, (a, b) in enumerate(sides)]
     figures = judge(SETTINGS.gate, tracks, "vocals", 1, 0.1, True)
     with deciding(workspace, "svs") as ledger:
@@ -88,13 +88,13 @@ def add_versions(workspace: Workspace, count: int) -> None:
             ledger.decide("promote", "promoted", version, "benchmark", figures.explanation, figures)
 
 
-def seconds(visitor: TestClient, address: str, clock: Callable[[], float]) -> float:
+def seconds(browser: TestClient, address: str, clock: Callable[[], float]) -> float:
     started = clock()
-    reply = visitor.get(address).raise_for_status()
+    reply = browser.get(address).raise_for_status()
     took = clock() - started
-    while "Separating" in reply.text:  # the first visit to Listen starts that, behind the page
+    while "Separating" in reply.text:  # the first visit to Listen starts that in the background
         time.sleep(1)
-        reply = visitor.get(address)
+        reply = browser.get(address)
     return took
 
 
@@ -103,16 +103,16 @@ def main() -> int:
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--versions", type=int, default=200)
     parser.add_argument("--cpu-time", action="store_true", help="For a machine that is busy with other work.")
-    asked = parser.parse_args()
-    clock = time.process_time if asked.cpu_time else time.perf_counter
+    options = parser.parse_args()
+    clock = time.process_time if options.cpu_time else time.perf_counter
 
     crowded, empty = Workspace(Path("crowded").resolve()), Workspace(Path("empty").resolve())
     data_version = prepare(crowded, SETTINGS).version
-    run_id = add_search(crowded, data_version, asked.trials)
-    add_versions(crowded, asked.versions)
+    run_id = add_search(crowded, data_version, options.trials)
+    add_versions(crowded, options.versions)
     client(empty)
     gc.freeze()  # as the server does
-    ours, theirs = (
+    crowded_client, empty_client = (
         TestClient(build_app(Site(workspace, "benchmark"), Door()), base_url="http://localhost")
         for workspace in (crowded, empty)
     )
@@ -120,14 +120,17 @@ def main() -> int:
     pages |= {"models": "/models", "a version": "/models/svs/2", "data": "/data"}
     pages |= {"a data version": f"/data/{data_version}", "schedules": "/schedules", "listen": "/listen"}
 
-    print(f"{asked.trials:,} trials and {asked.versions} versions; medians of {REPEATS}, taken in turn.")
+    print(f"{options.trials:,} trials and {options.versions} versions; medians of {REPEATS}, taken in turn.")
     print("| Page | Empty, ms | Crowded, ms | Ratio | First view, ms |\n|---|--:|--:|--:|--:|")
     slow = []
     for name, address in pages.items():
         section = "/".join(address.split("/")[:2])  # an empty workspace has no run or version to show
-        seconds(theirs, section, clock)
-        first = seconds(ours, address, clock)
-        pairs = [(seconds(theirs, section, clock), seconds(ours, address, clock)) for _ in range(REPEATS)]
+        seconds(empty_client, section, clock)
+        first = seconds(crowded_client, address, clock)
+        pairs = [
+            (seconds(empty_client, section, clock), seconds(crowded_client, address, clock))
+            for _ in range(REPEATS)
+        ]
         bare, full = map(statistics.median, zip(*pairs, strict=True))
         print(f"| {name} | {bare * 1e3:.0f} | {full * 1e3:.0f} | {full / bare:.1f} | {first * 1e3:.0f} |")
         slow += [name] if max(full, first) > max(10 * bare, 1) else []

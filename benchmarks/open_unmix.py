@@ -17,7 +17,7 @@ from svs.settings.schema import AugmentSettings
 from svs.workspace import Workspace
 
 N_FFT, HOP, FRAMES, BATCH = 1024, 256, 64, 16
-ITS_AUGMENTATION = AugmentSettings(remix=1, gain_db=7, speed=0)  # its gains span 14 dB
+OPEN_UNMIX_AUGMENTATION = AugmentSettings(remix=1, gain_db=7, speed=0)  # its gains span 14 dB
 
 
 def train_and_separate(data_version: str, minutes: float, out: Path) -> int:
@@ -29,14 +29,18 @@ def train_and_separate(data_version: str, minutes: float, out: Path) -> int:
     songs, rate, channels = corpus.songs("train"), corpus.sample_rate, corpus.channels
     stft, _ = transforms.make_filterbanks(N_FFT, HOP, center=True, sample_rate=rate)
     magnitudes = torch.nn.Sequential(stft, transforms.ComplexNorm())
-    heard = torch.cat([magnitudes(torch.from_numpy(corpus.mixture(s))[None])[0, 0] for s in songs], dim=-1)
-    mean, scale = heard.mean(1), heard.std(1)
+    spectrogram = torch.cat(
+        [magnitudes(torch.from_numpy(corpus.mixture(s))[None])[0, 0] for s in songs], dim=-1
+    )
+    mean, scale = spectrogram.mean(1), spectrogram.std(1)
 
     torch.manual_seed(0)
     scaling = {"input_mean": mean.numpy(), "input_scale": scale.clamp(min=1e-4 * scale.max()).numpy()}
     network = model.OpenUnmix(N_FFT // 2 + 1, channels, **scaling)
     optimizer = torch.optim.Adam(network.parameters(), 0.001, weight_decay=1e-5)
-    sampler = Sampler([(corpus, song) for song in songs], ["vocals"], (FRAMES - 1) * HOP, ITS_AUGMENTATION, 0)
+    sampler = Sampler(
+        [(corpus, song) for song in songs], ["vocals"], (FRAMES - 1) * HOP, OPEN_UNMIX_AUGMENTATION, 0
+    )
     steps, end = 0, time.monotonic() + 60 * minutes
     while time.monotonic() < end:
         mixtures, targets = map(torch.from_numpy, sampler.batch(steps, range(BATCH)))

@@ -1,4 +1,4 @@
-"""The most arithmetic that PyTorch gets out of this processor, to hold a network's rate against."""
+"""The peak FLOP/s that PyTorch reaches on this processor, to compare a network's rate with."""
 
 from functools import partial
 

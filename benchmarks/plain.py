@@ -15,7 +15,7 @@ RATE = STEREO_VOCALS.sample_rate
 
 
 def our_model(**changes: object) -> UNet:
-    """Untrained: the weights change no work."""
+    """Untrained: the weights do not affect the timing."""
     torch.manual_seed(0)
     return build_model({**presets()[PRESET].model, **changes}, STEREO_VOCALS)
 

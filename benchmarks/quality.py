@@ -1,4 +1,4 @@
-"""What minutes of training buy on MIR-1K: `python benchmarks/quality.py FOLDER [--minutes 5 60]`.
+"""Quality by minutes of training on MIR-1K: `python benchmarks/quality.py FOLDER [--minutes 5 60]`.
 
 Each row is one run, scored on the test split. Up to five minutes, Open-Unmix gets the same data and time.
 """

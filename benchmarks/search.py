@@ -53,9 +53,9 @@ def compare(workspace: Workspace, source: str, seed: int) -> list[float]:
     started = time.monotonic()
     work(study, corpus)
     seconds, result = time.monotonic() - started, study.result(corpus.manifest.synthetic)
-    chance, trials = at_random(workspace, settings, corpus, seconds)
+    random_best, trials = at_random(workspace, settings, corpus, seconds)
 
-    winners, scores = [result.best_params, chance], []
+    winners, scores = [result.best_params, random_best], []
     for winner in winners:
         same = scores and winner == result.best_params
         scores.append(scores[0] if same else valid_sdr(workspace, apply_params(settings, winner), corpus))

@@ -41,7 +41,7 @@ from svs.workspace import Workspace
 CLIENTS = 8
 CLIP_SECONDS, CLIP_RATE = 4, 16_000
 SONG_RATE = 44_100
-PATIENCE = 120  # seconds, for a start or a reply
+TIMEOUT_SECONDS = 120  # seconds, for a start or a reply
 OVERHEAD_BUDGET = 90  # seconds, after which no further round begins
 
 
@@ -72,14 +72,14 @@ def add_model(workspace: Workspace, section: dict, rate: int, seed: int) -> Sepa
     return Separator(model)
 
 
-def crown(workspace: Workspace, version: int) -> None:
+def force_promote(workspace: Workspace, version: int) -> None:
     decision = promote(workspace, Settings(), "svs", version, actor="bench", force=True, reason="A benchmark")
     assert decision.promoted, decision.reason
 
 
 @contextmanager
 def serving(workspace: Workspace) -> Iterator[tuple[str, psutil.Process]]:
-    log, deadline = workspace.root / "server.log", time.monotonic() + PATIENCE
+    log, deadline = workspace.root / "server.log", time.monotonic() + TIMEOUT_SECONDS
     command = [sys.executable, "-m", "svs", "serve", "--port", "0"]
     environment = os.environ | {"SVS_WORKSPACE": str(workspace.root)}
     with (
@@ -97,21 +97,21 @@ def serving(workspace: Workspace) -> Iterator[tuple[str, psutil.Process]]:
 
 
 def post(url: str, upload: bytes) -> requests.Response:
-    return requests.post(url, files={"file": upload}, timeout=PATIENCE)
+    return requests.post(url, files={"file": upload}, timeout=TIMEOUT_SECONDS)
 
 
 def load(workspace: Workspace, count: int) -> bool:
     separators = [add_model(workspace, {"family": "unet"}, CLIP_RATE, seed) for seed in range(3)]
     clips = [song(seed, CLIP_SECONDS, CLIP_RATE) for seed in range(CLIENTS)]
     expected = [[each.separate(clip, CLIP_RATE)["vocals"] for each in separators] for clip, _ in clips]
-    changes = [lambda: crown(workspace, 2), lambda: crown(workspace, 3)]
+    changes = [lambda: force_promote(workspace, 2), lambda: force_promote(workspace, 3)]
     changes.append(lambda: rollback(workspace, "svs", actor="bench"))
-    crown(workspace, 1)
+    force_promote(workspace, 1)
     replies: list[Reply] = []
-    tickets = itertools.count()
+    request_numbers = itertools.count()
 
     def client(index: int) -> None:
-        while next(tickets) < count:
+        while next(request_numbers) < count:
             began = sent = time.perf_counter()
             retries = 0
             while (reply := post(f"{url}/v1/separate?stem=vocals", clips[index][1])).status_code == 429:
@@ -157,7 +157,7 @@ def report(replies: list[Reply], count: int, started: float) -> bool:
 
 def overhead(workspace: Workspace, seconds: float, rounds: int) -> None:
     separator = add_model(workspace, dict(presets()["tdc-17"].model), SONG_RATE, 0)
-    crown(workspace, 1)
+    force_promote(workspace, 1)
     mixture, upload = song(0, seconds, SONG_RATE)
     times: dict[str, list[float]] = {"`Separator.separate`": [], "`POST /v1/separate`": []}
     with serving(workspace) as (url, _):
@@ -165,7 +165,7 @@ def overhead(workspace: Workspace, seconds: float, rounds: int) -> None:
             lambda: separator.separate(mixture, SONG_RATE),
             lambda: post(f"{url}/v1/separate", upload).raise_for_status(),
         ]
-        separator.separate(mixture[:, :SONG_RATE], SONG_RATE)  # as the server has warmed itself
+        separator.separate(mixture[:, :SONG_RATE], SONG_RATE)  # warm up, as the server does
         deadline = time.perf_counter() + OVERHEAD_BUDGET
         for turn in range(rounds):
             for taken, call in list(zip(times.values(), calls, strict=True))[:: (-1) ** turn]:
@@ -195,10 +195,10 @@ def main() -> None:
         os.environ.pop(service, None)
     os.environ["no_proxy"] = "127.0.0.1"
     with tempfile.TemporaryDirectory(prefix="svs-bench-") as folder:
-        sound = not options.requests or load(Workspace(Path(folder, "load")), options.requests)
+        passed = not options.requests or load(Workspace(Path(folder, "load")), options.requests)
         if options.rounds:
             overhead(Workspace(Path(folder, "overhead")), options.seconds, options.rounds)
-    sys.exit(not sound)
+    sys.exit(not passed)
 
 
 if __name__ == "__main__":

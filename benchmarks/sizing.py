@@ -1,4 +1,4 @@
-"""The tables of docs/sizing.md: work and bytes are measured here, and a cluster's times follow on paper.
+"""The tables of docs/sizing.md: work and bytes are measured here, and a cluster's times are derived.
 
 Run `python benchmarks/sizing.py`. It takes about a minute of one core, and needs no GPU.
 """
@@ -166,7 +166,7 @@ def show(headings: list[str], rows: list[list[str]]) -> None:
 def main() -> None:
     logging.getLogger("svs").setLevel(logging.ERROR)
     torch.set_num_threads(1)
-    for service in ("SVS_BUCKET", "SVS_DATABASE_URL"):  # the noise is for no team's store
+    for service in ("SVS_BUCKET", "SVS_DATABASE_URL"):  # keep the test noise out of shared stores
         os.environ.pop(service, None)
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "stems")

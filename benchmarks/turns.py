@@ -15,7 +15,7 @@ _ready: list[Work] = []
 
 @dataclass(frozen=True)
 class Row:
-    """One comparison, with a figure for each round. Less is better."""
+    """One comparison, with a measurement for each round. Lower is better."""
 
     work: str
     peer: str

@@ -1,4 +1,4 @@
-"""One thin KFP component a step: artifacts in, one call into svs, artifacts out.
+"""One thin KFP component per step: artifacts in, one call into svs, artifacts out.
 
 KFP runs each function's source alone, so its imports are inside it.
 """

@@ -1,4 +1,4 @@
-"""Running `svs` as a user does, but inside the test's process, which spares the imports."""
+"""Running `svs` as a user does, but inside the test's process, which saves import time."""
 
 import io
 import json
@@ -11,7 +11,7 @@ from svs.cli import main
 
 
 @dataclass
-class Done:
+class CommandResult:
     status: int
     out: str
     err: str
@@ -36,4 +36,4 @@ def svs(*arguments, status=0):
         except SystemExit as exit_:
             code = exit_.code or 0
     assert code == status, err.getvalue()
-    return Done(code, out.getvalue(), err.getvalue())
+    return CommandResult(code, out.getvalue(), err.getvalue())

@@ -24,7 +24,7 @@ os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a meta
 
 @pytest.fixture
 def monkeypatch():
-    """pytest's own, but the environment ends as it began: undoing `delenv` can restore a fixture's value."""
+    """pytest's fixture, but it also restores os.environ: undoing `delenv` can leak a fixture's value."""
     with mock.patch.dict(os.environ), pytest.MonkeyPatch.context() as patch:
         yield patch
 

@@ -1,4 +1,4 @@
-"""The README's commands run, and the manual's links lead somewhere."""
+"""The README's commands run, and the manual's links resolve."""
 
 import re
 import shlex

@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class UserError(Exception):
-    """The input is at fault. The message is shown alone, so it gives the cause and the remedy."""
+    """Invalid input. The message is shown without a traceback, so it gives the cause and the remedy."""
 
 
 _REMEDIES = {
@@ -24,7 +24,7 @@ _REMEDIES = {
 
 
 def user_message(error: BaseException) -> str | None:
-    """The cause and the remedy, if the user can put `error` right. None means a fault of svs's own."""
+    """The cause and the remedy, if the user can fix `error`. None means a bug in svs."""
     if isinstance(error, OSError) and error.errno in _REMEDIES:
         return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
     if isinstance(error, UserError):
@@ -33,20 +33,20 @@ def user_message(error: BaseException) -> str | None:
 
 
 def _is_full_disk(error: BaseException | None) -> bool:
-    """SQLite, safetensors and NumPy each say so in words of their own, and others wrap those."""
-    words = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
-    return error is not None and bool(re.search(words, str(error)) or _is_full_disk(error.__cause__))
+    """SQLite, safetensors and NumPy each have their own message for it, and other libraries wrap those."""
+    pattern = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
+    return error is not None and bool(re.search(pattern, str(error)) or _is_full_disk(error.__cause__))
 
 
 def _mlflow_message(error: BaseException) -> str | None:
-    """MLflow has one class for every failure, so a server's is known by its words."""
+    """MLflow has one class for every failure, so server errors are recognised by their message."""
     if not type(error).__module__.startswith("mlflow."):
         return None
-    if away := re.match(
+    if unreachable := re.match(
         r"API request to (https?://)(?:[^/]*@)?([^/]*)\S* failed with (timeout )?ex", str(error)
     ):
         return (
-            f"The MLflow server at {away[1]}{away[2]} does not answer. "
+            f"The MLflow server at {unreachable[1]}{unreachable[2]} does not answer. "
             "Check that it is running, and MLFLOW_TRACKING_URI."
         )
     if refused := re.match(r"API request to endpoint \S+ failed with error code (40[134])", str(error)):

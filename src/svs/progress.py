@@ -1,4 +1,4 @@
-"""How far long work has come. The work reports; whoever started it decides how that is shown."""
+"""Progress reporting for long tasks. The task reports, and its caller decides how that is shown."""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Audio in the forms that users have it."""
+"""Helpers that generate test audio and save it in various formats."""
 
 import subprocess
 from pathlib import Path
@@ -33,6 +33,6 @@ def encode(name, samples, options="", rate=44_100):
     return Path(name)
 
 
-def agreement(reference, estimate):
-    """In dB."""
+def snr_db(reference, estimate):
+    """The signal-to-noise ratio of `estimate`, in dB."""
     return 10 * np.log10(np.sum(reference**2) / (np.sum((reference - estimate) ** 2) + 1e-20))

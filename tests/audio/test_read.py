@@ -9,17 +9,17 @@ import pytest
 from svs.audio.limits import LimitError, NotAudioError, TooLongError, TruncatedError
 from svs.audio.read import open_audio, read_audio
 from svs.errors import UserError
-from tests.audio.forms import agreement, encode, ffmpeg, save, tones
+from tests.audio.forms import encode, ffmpeg, save, snr_db, tones
 
 SONG = tones(48_001, 48_000)
 STEPS = {"PCM_U8": 2**-7, "PCM_S8": 2**-7, "PCM_16": 2**-15, "PCM_24": 2**-23, "PCM_32": 2**-23}
-PLAIN = [
+LOSSLESS = [
     *(("WAV", subtype) for subtype in ("PCM_U8", "PCM_16", "PCM_24", "PCM_32", "FLOAT", "DOUBLE")),
     *((container, "PCM_24") for container in ("WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC")),
     *(("AIFF", "FLOAT"), ("AIFF", "PCM_S8"), ("WAVEX", "FLOAT"), ("FLAC", "PCM_16")),
 ]
 PICTURE = "-f lavfi -i color=size=32x32:duration=1"
-PACKED = {
+COMPRESSED = {
     "cbr.mp3": "-b:a 192k",
     "vbr.mp3": "-q:a 2",
     "aac.m4a": "-b:a 192k -movflags +faststart",
@@ -49,7 +49,7 @@ def cut(path, share):
 def assert_is_song(path, decibels=20, frames=48_001):
     samples, rate = read_audio(path)
     assert (samples.shape, samples.dtype, rate) == ((2, frames), np.float32, 48_000)
-    assert agreement(SONG, samples[:, :48_001]) > decibels
+    assert snr_db(SONG, samples[:, :48_001]) > decibels
 
 
 def length_of(name):
@@ -57,8 +57,8 @@ def length_of(name):
     return 47 * 1024 if name.endswith((".m4a", ".mp4")) and name != "alac.m4a" else 48_001
 
 
-@pytest.mark.parametrize(("container", "subtype"), PLAIN)
-def test_plain_samples_are_read_to_the_last_bit_and_never_in_part(container, subtype):
+@pytest.mark.parametrize(("container", "subtype"), LOSSLESS)
+def test_uncompressed_and_flac_audio_is_read_exactly_and_truncation_is_detected(container, subtype):
     path = save("song", SONG, 48_000, format=container, subtype=subtype)
     samples, rate = read_audio(path)
     assert rate == 48_000
@@ -68,9 +68,9 @@ def test_plain_samples_are_read_to_the_last_bit_and_never_in_part(container, sub
             read_audio(cut(path, share))
 
 
-@pytest.mark.parametrize("name", PACKED)
-def test_packed_audio_keeps_its_length_and_is_never_read_in_part(name):
-    path = encode(name, SONG, PACKED[name], 48_000)
+@pytest.mark.parametrize("name", COMPRESSED)
+def test_compressed_audio_keeps_its_length_and_truncation_is_detected(name):
+    path = encode(name, SONG, COMPRESSED[name], 48_000)
     assert_is_song(path, frames=length_of(name))
     for share in (0.9, 0.7):
         with pytest.raises(TruncatedError, match=name):
@@ -78,7 +78,7 @@ def test_packed_audio_keeps_its_length_and_is_never_read_in_part(name):
 
 
 @pytest.mark.parametrize("name", ["song.flac", "song.mp3", "song.m4a", "song.opus"])
-def test_a_hole_in_the_middle_is_damage(name):
+def test_corruption_in_the_middle_of_a_file_is_detected(name):
     content = bytearray(encode(name, np.tile(SONG, 5), rate=48_000).read_bytes())
     content[len(content) // 2 : len(content) // 2 + 3000] = bytes(3000)
     Path(name).write_bytes(content)
@@ -86,7 +86,7 @@ def test_a_hole_in_the_middle_is_damage(name):
         read_audio(Path(name))
 
 
-def test_vorbis():
+def test_vorbis_is_read_and_a_missing_last_page_is_detected():
     path = save("song.ogg", SONG, 48_000, format="OGG", subtype="VORBIS")
     assert_is_song(path)
     content = path.read_bytes()
@@ -114,7 +114,7 @@ def test_a_stream_with_no_index_is_read_whole_with_its_padding(name, options):
         read_audio(path)
 
 
-def test_an_mp3_cut_between_two_frames_is_known_by_its_count():
+def test_an_mp3_truncated_at_a_frame_boundary_is_detected_by_its_frame_count():
     path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
     path.write_bytes(path.read_bytes()[:-576])
     with pytest.raises(TruncatedError, match="42 of its 43 frames"):
@@ -124,20 +124,20 @@ def test_an_mp3_cut_between_two_frames_is_known_by_its_count():
 @pytest.mark.parametrize(
     "tail", [b"TAG" + b"\xff" * 125, b"LYRICSBEGIN" + b"la" * 900 + b"LYRICS200", bytes(3000)], ids=len
 )
-def test_tags_after_an_mp3_are_not_damage(tail):
+def test_trailing_mp3_tags_are_not_treated_as_corruption(tail):
     path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
     path.write_bytes(path.read_bytes() + tail)
-    assert agreement(SONG, read_audio(path)[0][:, :48_001]) > 20
+    assert snr_db(SONG, read_audio(path)[0][:, :48_001]) > 20
 
 
 @pytest.mark.parametrize("container", ["wav", "flac", "au", "aiff", "w64", "matroska -c:a flac"])
-def test_a_file_written_to_a_pipe_has_no_length_and_is_whole(container):
+def test_a_piped_file_without_a_length_header_is_read_completely(container):
     piped = ffmpeg("-i", save("original.wav", SONG, 48_000), "-f", *container.split(), "-")
     Path("piped").write_bytes(piped)
     assert_is_song(Path("piped"), 80)
 
 
-def test_an_odd_chunk_before_the_samples_and_tags_after_them():
+def test_a_wav_with_an_odd_sized_chunk_and_trailing_tags_is_read():
     content = save("song.wav", SONG, 48_000).read_bytes()
     start = content.index(b"data")
     body = content[8:start] + b"note\3\0\0\0abc\0" + content[start:] + b"LIST\4\0\0\0INFO"
@@ -157,7 +157,7 @@ def test_a_real_stem_file(real_data):
 
 
 @pytest.mark.parametrize("source", ["a.flac", "a.mp3", "a.m4a"])
-def test_the_name_does_not_matter(source):
+def test_the_format_is_detected_from_content_not_from_the_file_name(source):
     path = encode(source, SONG, "-b:a 192k", 48_000)
     names = [
         "A.WAV",
@@ -200,7 +200,7 @@ def test_a_playlist_is_not_audio(playlist):
         read_audio(Path("list.m3u8"))
 
 
-def test_what_holds_no_audio_is_named_with_the_cause():
+def test_files_without_audio_are_rejected_with_the_name_and_cause():
     Path("empty.wav").touch()
     Path("text.mp3").write_text("These are the lyrics.\n" * 100)
     ffmpeg(*PICTURE.split(), "-c:v", "mpeg4", "mute.mp4")
@@ -219,7 +219,7 @@ def test_what_holds_no_audio_is_named_with_the_cause():
     ("rate", "channels", "cause"),
     [(3999, 1, "3999 Hz"), (384_001, 1, "384001 Hz"), (8000, 33, "33 channels")],
 )
-def test_a_rate_or_channels_beyond_the_limits(rate, channels, cause):
+def test_a_sample_rate_or_channel_count_beyond_the_limits_is_rejected(rate, channels, cause):
     with pytest.raises(LimitError, match=cause):
         open_audio(save("song.wav", tones(100, rate, channels), rate))
 
@@ -239,7 +239,7 @@ def test_more_than_a_day_is_refused_from_the_header():
         open_audio(Path("day.wav"))
 
 
-def test_a_file_that_hides_its_length_is_stopped_at_the_limit_and_leaves_no_decoder():
+def test_a_file_of_unknown_length_stops_at_the_limit_and_leaks_no_ffmpeg_process():
     silence = ffmpeg("-f", "lavfi", "-i", "anullsrc=r=48000:d=120", "-f", "flac", "-")
     Path("long.flac").write_bytes(silence)
     before, blocks = psutil.Process().children(), []

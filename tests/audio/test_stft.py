@@ -20,7 +20,7 @@ def test_a_tone_peaks_in_its_bin_unnormalised():
 
 
 @given(st.sampled_from([(64, 16), (256, 128), (2048, 441)]))
-def test_it_is_pytorchs_transform_even_of_a_spectrum_that_no_audio_has(sizes):
+def test_stft_and_inverse_match_pytorch_even_for_a_masked_spectrum(sizes):
     stft, generator = STFT(*sizes), torch.Generator().manual_seed(0)
     audio = torch.randn(2, 9 * stft.hop, generator=generator)
     spectrum = torch.stft(audio, *sizes, window=stft.window, pad_mode="constant", return_complex=True)

@@ -11,18 +11,18 @@ from svs.audio.encoding import MP3_RATES, Encoding
 from svs.audio.read import read_audio
 from svs.audio.write import spool, write_audio
 from svs.errors import UserError
-from tests.audio.forms import agreement, tones
+from tests.audio.forms import snr_db, tones
 
 
 def written(samples, encoding, rate=44_100):
-    with spool(Path(), rate, len(samples)) as held:
+    with spool(Path(), rate, len(samples)) as spooled:
         for block in np.array_split(samples, min(3, samples.shape[-1]), axis=-1):
-            held.append(block)
-        held.encode(Path("out"), encoding)
+            spooled.append(block)
+        spooled.encode(Path("out"), encoding)
     return Path("out")
 
 
-def test_write_audio_changes_nothing():
+def test_write_audio_round_trips_samples_exactly():
     write_audio(Path("new/hot.wav"), tones() * 4, 22_050)
     samples, rate = read_audio(Path("new/hot.wav"))
     assert rate == 22_050
@@ -52,7 +52,7 @@ def test_mp3_keeps_the_length_and_does_not_clip(rate):
     song = tones(10_007, rate) * 2.4
     samples, found = read_audio(written(song, Encoding("mp3"), rate))
     assert (samples.shape, found) == (song.shape, rate)
-    assert agreement(song, samples) > 20
+    assert snr_db(song, samples) > 20
     assert samples.max() > 1.1
 
 
@@ -87,16 +87,16 @@ def test_a_format_that_would_change_the_rate_or_channels_is_refused(kind, rate, 
 
 @pytest.mark.parametrize("kind", ["wav", "flac", "mp3"])
 @pytest.mark.parametrize("missing", [1, 960, 20_000])
-def test_a_write_that_runs_out_of_room_is_an_error(kind, missing):
+def test_a_write_to_a_full_disk_raises_enospc(kind, missing):
     size = written(tones(), Encoding(kind), 48_000).stat().st_size
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with spool(Path(), 48_000, 2) as held:
-        held.append(tones())
-        held.encode(Path("whole"), Encoding(kind))
+    with spool(Path(), 48_000, 2) as spooled:
+        spooled.append(tones())
+        spooled.encode(Path("whole"), Encoding(kind))
         resource.setrlimit(resource.RLIMIT_FSIZE, (size - missing, limits[1]))
         try:
             with pytest.raises(OSError, match="in full") as caught:
-                held.encode(Path("short"), Encoding(kind))
+                spooled.encode(Path("short"), Encoding(kind))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert caught.value.errno == errno.ENOSPC

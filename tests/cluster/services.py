@@ -27,7 +27,7 @@ from tests.programs import program
 
 HOST = "127.0.0.1"
 BUCKET = "svs-test"
-PATIENCE_SECONDS = 300
+TIMEOUT_SECONDS = 300
 
 
 @dataclass
@@ -42,7 +42,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def wait_for(condition, what, seconds=PATIENCE_SECONDS):
+def wait_for(condition, what, seconds=TIMEOUT_SECONDS):
     """The first true value of `condition()`."""
     deadline = time.monotonic() + seconds
     while not (value := condition()):
@@ -66,7 +66,7 @@ class Postgres:
         self._control("start", "-l", "log", "-o", f"-h {HOST} -p {self.port} -k '' -F")
 
     def stop(self):
-        """End it as a crash would: no connection is closed in good order."""
+        """End it as a crash would: no connection is closed cleanly."""
         self._control("stop", "-m", "immediate")
 
     def database(self):
@@ -81,7 +81,7 @@ class Postgres:
         self.environment = {"SVS_DATABASE_URL": self.database(), "SVS_STUDY_URL": self.database()}
 
     def _control(self, *arguments):
-        command = [self.pg_ctl, "-D", "data", "-s", "-t", str(PATIENCE_SECONDS), *arguments]
+        command = [self.pg_ctl, "-D", "data", "-s", "-t", str(TIMEOUT_SECONDS), *arguments]
         subprocess.run(command, cwd=self.folder, user=self.user, check=True)
 
 
@@ -164,6 +164,6 @@ class Services:
 
 @contextmanager
 def services():
-    """All three."""
+    """Postgres, the Cloud Storage emulator and MLflow together."""
     with postgres() as database, cloud_storage() as storage, mlflow_server(database, storage) as mlflow:
         yield Services(database, storage, mlflow)

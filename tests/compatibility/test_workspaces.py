@@ -39,7 +39,7 @@ def test_the_models_and_their_history_open(expected):
     assert not svs("models", "promote", 2, "--json", status=3).json["promoted"]
 
 
-def test_the_study_and_the_checkpoint_go_on(expected):
+def test_the_study_and_the_checkpoint_resume(expected):
     assert svs("search", "--json").json["best_params"] == expected["run"]["best_params"]
     assert "resumes from step 3" in svs(*UNFINISHED).err
 

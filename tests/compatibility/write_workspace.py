@@ -31,7 +31,7 @@ def separated():
     )
 
 
-def fill():
+def populate_workspace():
     write_source(Path("stems"), train=2, valid=6, test=1, seconds=0.25)
     learns = ["train.steps=150", "train.learning_rate=0.02", "search.study=first", "evaluate.examples=0"]
     write_params("data.source=stems", *learns)
@@ -49,7 +49,7 @@ def fill():
     Path("expected.json").write_text(json.dumps({"run": run, "vocals": separated()}))
 
 
-def slim(member):
+def archive_filter(member):
     """Without logs, caches and the copy of svs that each version carries for MLflow."""
     parts = Path(member.name).parts
     if {"code", "bin", "log.txt", "tmp"} & set(parts) or parts[:2] == ("workspace", "cache"):
@@ -60,10 +60,10 @@ def slim(member):
 def main(archive):
     with tempfile.TemporaryDirectory(prefix="svs-") as folder, chdir(folder):
         os.environ |= {"SVS_WORKSPACE": "workspace", "LOGNAME": "user"}
-        fill()
+        populate_workspace()
         with tarfile.open(archive, "w:xz") as packed:
             for entry in sorted(Path().iterdir()):
-                packed.add(entry, filter=slim)
+                packed.add(entry, filter=archive_filter)
 
 
 if __name__ == "__main__":

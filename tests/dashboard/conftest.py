@@ -3,25 +3,25 @@ import shutil
 import pytest
 
 from svs.workspace import Workspace
-from tests.dashboard.stock import stock
-from tests.dashboard.visitor import Visitor
+from tests.dashboard.stock import populate
+from tests.dashboard.visitor import PageClient
 from tests.tiny import write_params
 
 
 @pytest.fixture(scope="session")
-def stocked(tmp_path_factory):
+def template(tmp_path_factory):
     workspace = Workspace(tmp_path_factory.mktemp("stocked") / "workspace")
-    return workspace, stock(workspace)
+    return workspace, populate(workspace)
 
 
 @pytest.fixture
-def run_id(workspace, stocked):
+def run_id(workspace, template):
     """Fills the test's workspace, and names its one run."""
-    shutil.copytree(stocked[0].root, workspace.root, dirs_exist_ok=True)
-    return stocked[1]
+    shutil.copytree(template[0].root, workspace.root, dirs_exist_ok=True)
+    return template[1]
 
 
 @pytest.fixture
-def visitor(workspace, run_id):
+def client(workspace, run_id):
     write_params()
-    return Visitor(workspace)
+    return PageClient(workspace)

@@ -1,4 +1,4 @@
-"""A workspace with a history, made by the real steps, in which every name of a user's is markup."""
+"""A sample workspace made by the real steps, in which every user-supplied name contains HTML."""
 
 from pathlib import Path
 
@@ -34,8 +34,8 @@ def add_version(workspace, settings, data_version, steps):
     return register(workspace, settings, folder).version
 
 
-def stock(workspace):
-    """One run, whose weak model was forced, and a better version 2. Returns the run's id."""
+def populate(workspace):
+    """Add a run whose weak model was force-promoted, and a better version 2. Returns the run's id."""
     home = workspace.root.parent
     source = write_songs(home)
     settings = tiny(f"data.source={source}", "search.objectives=sdr-and-time", "evaluate.engine=fast")
@@ -52,7 +52,7 @@ def stock(workspace):
     prepare(workspace, settings)
     renamed.rename(source / "valid" / MARKUP)
     data = step("prepare", prepare(workspace, settings)).version
-    work(Study.open(workspace, settings, data), open_version(workspace, data))  # spares a worker's imports
+    work(Study.open(workspace, settings, data), open_version(workspace, data))  # avoids a subprocess
     winner = step("search", search(workspace, settings, data))
     step("train", train(workspace, settings, data, home / "model", winner))
     step("evaluate", evaluate(workspace, settings, data, home / "scores", model=str(home / "model")))
@@ -64,7 +64,7 @@ def stock(workspace):
     return run_id
 
 
-def addresses(run_id, data_version):
-    """Every page of a stocked workspace."""
+def page_paths(run_id, data_version):
+    """The path of every page of the sample workspace."""
     sections = ["/", "/search", "/runs", "/models", "/listen", "/data", "/schedules"]
     return [*sections, f"/runs/{run_id}", "/models/svs/1", f"/data/{data_version}"]

@@ -14,14 +14,14 @@ from playwright.sync_api import expect, sync_playwright
 from svs.data.versions import list_versions
 from svs.orchestration.runs import cancel_run, list_runs
 from svs.registry.versions import aliased_version
-from tests.dashboard.stock import MARKUP, add_version, addresses, write_songs
+from tests.dashboard.stock import MARKUP, add_version, page_paths, write_songs
 from tests.programs import program
 from tests.tiny import tiny, write_params
 
 pytestmark = pytest.mark.slow
 
-PATIENCE_MS = 600_000  # for a run, on a busy machine
-HEARD = "[...document.querySelectorAll('audio')].find(audio => !audio.muted)"
+TIMEOUT_MS = 600_000  # for a run, on a busy machine
+AUDIBLE = "[...document.querySelectorAll('audio')].find(audio => !audio.muted)"
 
 
 @contextmanager
@@ -37,22 +37,22 @@ def dashboard():
 
 @pytest.fixture
 def page(workspace):
-    """A page that must log no error, open no alert, and ask nothing of another host."""
+    """A page that must log no error, open no alert, and send no request to another host."""
     chromium = program("chromium")
-    faults, hosts = [], set()
+    errors, hosts = [], set()
     write_params()
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page()
         page.set_default_timeout(90_000)
         expect.set_options(timeout=90_000)
-        page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-        page.on("pageerror", faults.append)
-        page.on("dialog", lambda dialog: faults.append(dialog.message) or dialog.dismiss())
+        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
+        page.on("pageerror", errors.append)
+        page.on("dialog", lambda dialog: errors.append(dialog.message) or dialog.dismiss())
         page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
         yield page
     for run in list_runs(workspace):
         cancel_run(workspace, run.id)
-    assert faults == []
+    assert errors == []
     assert hosts - {None} == {"127.0.0.1"}
 
 
@@ -61,7 +61,7 @@ def press(page, *buttons):
         page.get_by_role("button", name=name, exact=True).click()
 
 
-def go(page, section):
+def open_section(page, section):
     page.get_by_role("banner").get_by_role("link", name=section).click()
 
 
@@ -76,7 +76,7 @@ def processes_of(run_id):
     return [process for process in found if (process.info["environ"] or {}).get("SVS_RUN_ID") == run_id]
 
 
-def test_the_whole_job_from_an_empty_workspace(page, workspace, tmp_path):
+def test_end_to_end_workflow_from_an_empty_workspace(page, workspace, tmp_path):
     with dashboard() as address:
         page.goto(address)
         assert serious_findings(page) == []
@@ -86,15 +86,15 @@ def test_the_whole_job_from_an_empty_workspace(page, workspace, tmp_path):
         promote_and_roll_back(page, workspace)
         add_a_schedule(page)
 
-        go(page, "New search")
+        open_section(page, "New search")
         page.get_by_label("Steps a trial").fill("1000000")
         press(page, "Start the search")
-        expect(page.locator("#trials .badge", has_text="running")).to_be_visible(timeout=PATIENCE_MS)
+        expect(page.locator("#trials .badge", has_text="running")).to_be_visible(timeout=TIMEOUT_MS)
         assert serious_findings(page) == []
         run_id = page.url.rpartition("/")[2]
         page.goto("about:blank")
 
-    with dashboard() as address:  # the run has outlived the first
+    with dashboard() as address:  # the run survives a restart of the dashboard
         page.goto(f"{address}/runs/{run_id}")
         assert len(processes_of(run_id)) >= 3  # the pipeline, its step and a worker
         press(page, "Cancel run", "Stop it")
@@ -117,24 +117,24 @@ def search_and_watch(page, source):
     expect(page.locator("#state")).to_have_text("running")
     expect(page.locator("#trials tbody tr")).to_have_count(0)
     page.evaluate("window.neverReloaded = true")
-    expect(page.locator("#trials h2")).to_contain_text("3 finished", timeout=PATIENCE_MS)
+    expect(page.locator("#trials h2")).to_contain_text("3 finished", timeout=TIMEOUT_MS)
     expect(page.locator("#state")).to_have_text("running")
     expect(page.get_by_label("Chart: Trials in order").locator(".point")).to_have_count(3)
-    expect(page.locator("#state")).not_to_have_text("running", timeout=PATIENCE_MS)
+    expect(page.locator("#state")).not_to_have_text("running", timeout=TIMEOUT_MS)
     expect(page.get_by_text("Version 1 became the champion.")).to_be_visible()
     assert page.evaluate("window.neverReloaded")
 
 
 def listen(page):
-    go(page, "Listen")
+    open_section(page, "Listen")
     press(page, "Play")
-    page.wait_for_function(f"() => {HEARD}.currentTime > 0.3")
+    page.wait_for_function(f"() => {AUDIBLE}.currentTime > 0.3")
     press(page, "Pause")
-    position = page.evaluate(f"{HEARD}.currentTime")
+    position = page.evaluate(f"{AUDIBLE}.currentTime")
     page.keyboard.press("4")
     expect(page.get_by_role("radio", name="Challenger")).to_be_checked()
-    assert page.evaluate(f"{HEARD}.src").endswith("by=version+2")
-    assert page.evaluate(f"{HEARD}.currentTime") == pytest.approx(position, abs=0.05)
+    assert page.evaluate(f"{AUDIBLE}.src").endswith("by=version+2")
+    assert page.evaluate(f"{AUDIBLE}.currentTime") == pytest.approx(position, abs=0.05)
     with page.expect_download() as download:
         page.get_by_role("link", name="Download: Challenger").click()
     assert download.value.suggested_filename.endswith(".vocals.version 2.wav")
@@ -144,19 +144,19 @@ def listen(page):
 
 
 def promote_and_roll_back(page, workspace):
-    go(page, "Models")
+    open_section(page, "Models")
     page.get_by_role("link", name="Version 2").click()
     press(page, "Promote", "Run the gate")
     expect(page.get_by_text("Version 2 is the champion.")).to_be_visible()
     assert aliased_version(workspace, "svs", "champion") == 2
-    go(page, "Models")
+    open_section(page, "Models")
     press(page, "Roll back", "Roll back to version 1")
     expect(page.get_by_text("Version 1 is the champion.")).to_be_visible()
     assert aliased_version(workspace, "svs", "champion") == 1
 
 
 def add_a_schedule(page):
-    go(page, "Schedules")
+    open_section(page, "Schedules")
     page.get_by_label("Name", exact=True).fill("weekly")
     press(page, "Add the schedule")
     expect(page.get_by_text("Every Monday at 03:00")).to_be_visible()
@@ -166,7 +166,7 @@ def add_a_schedule(page):
 def test_every_page_is_accessible_fits_a_phone_and_shows_markup_as_text(page, workspace, run_id):
     findings = []
     with dashboard() as address:
-        for path in addresses(run_id, list_versions(workspace)[0].version):
+        for path in page_paths(run_id, list_versions(workspace)[0].version):
             page.goto(address + path)
             expect(page.locator("main")).to_have_attribute("data-live", "")
             expect(page.locator(".plot:not(:has(svg))")).to_have_count(0)

@@ -1,6 +1,6 @@
 from svs.registry.decisions import history
 from svs.registry.versions import aliased_version
-from tests.dashboard.visitor import words
+from tests.dashboard.visitor import text
 from tests.tiny import write_params
 
 
@@ -8,34 +8,32 @@ def champion(workspace):
     return aliased_version(workspace, "svs", "champion")
 
 
-def test_a_better_version_is_promoted_and_rolled_back_once(visitor, workspace):
-    page = words(visitor.send_form("/models/svs/2/promote", {"reason": "sounds cleaner"}))
+def test_a_better_version_is_promoted_and_rolled_back_once(client, workspace):
+    page = text(client.send_form("/models/svs/2/promote", {"reason": "sounds cleaner"}))
     decision = history(workspace, "svs")[-1]
     assert (champion(workspace), decision.actor) == (2, "tester")
     assert "Version 2 is the champion." in page
     assert "sounds cleaner" in page
     assert f"{decision.figures.gain_db:.2f}" in page
 
-    assert "Rolled back from version 2" in words(visitor.send_form("/models/svs/rollback", {"champion": "2"}))
-    assert "nothing was rolled back" in words(visitor.send_form("/models/svs/rollback", {"champion": "2"}))
+    assert "Rolled back from version 2" in text(client.send_form("/models/svs/rollback", {"champion": "2"}))
+    assert "nothing was rolled back" in text(client.send_form("/models/svs/rollback", {"champion": "2"}))
     assert champion(workspace) == 1
 
 
-def test_a_worse_version_is_refused_unless_forced_with_a_reason(visitor, workspace):
-    visitor.send_form("/models/svs/2/promote")
-    assert "Version 1 was refused." in words(visitor.send_form("/models/svs/1/promote"))
-    assert "needs a reason" in words(
-        visitor.send_form("/models/svs/1/promote", {"force": "on", "reason": " "})
-    )
+def test_a_worse_version_is_refused_unless_forced_with_a_reason(client, workspace):
+    client.send_form("/models/svs/2/promote")
+    assert "Version 1 was refused." in text(client.send_form("/models/svs/1/promote"))
+    assert "needs a reason" in text(client.send_form("/models/svs/1/promote", {"force": "on", "reason": " "}))
     assert champion(workspace) == 2
-    visitor.send_form("/models/svs/1/promote", {"force": "on", "reason": "the client prefers it"})
+    client.send_form("/models/svs/1/promote", {"force": "on", "reason": "the client prefers it"})
     assert champion(workspace) == 1
 
 
-def test_a_candidate_waits_for_approval(visitor, workspace):
+def test_a_candidate_waits_for_approval(client, workspace):
     write_params("gate.approval=true")
-    visitor.send_form("/models/svs/2/promote")
-    assert "Version 2 has passed the gate and waits for approval" in words(visitor.get("/"))
+    client.send_form("/models/svs/2/promote")
+    assert "Version 2 has passed the gate and waits for approval" in text(client.get("/"))
     assert champion(workspace) == 1
-    visitor.send_form("/models/svs/2/approve")
+    client.send_form("/models/svs/2/approve")
     assert champion(workspace) == 2

@@ -15,8 +15,8 @@ from svs.orchestration.runs import get_run
 from svs.orchestration.schedules import list_schedules
 from svs.search.study import Study
 from svs.tracking.runs import Run
-from tests.dashboard.stock import MARKUP, addresses
-from tests.dashboard.visitor import Visitor, error_beside, words
+from tests.dashboard.stock import MARKUP, page_paths
+from tests.dashboard.visitor import PageClient, error_beside, text
 from tests.tiny import tiny
 
 
@@ -26,25 +26,25 @@ def charts(response):
 
 
 def test_every_page_of_an_empty_workspace_says_what_to_do(workspace):
-    visitor = Visitor(workspace)
+    client = PageClient(workspace)
     for address in ("/", "/runs", "/models", "/listen", "/data", "/schedules"):
-        assert 'class="card empty' in visitor.get(address).text
-    assert 'action="/search/synthetic"' in visitor.get("/").text
+        assert 'class="card empty' in client.get(address).text
+    assert 'action="/search/synthetic"' in client.get("/").text
     with mock.patch("svs.orchestration.local.launch"):
-        started = visitor.post("/search/synthetic", data={"token": visitor.door.form_token})
-    assert "Run on synthetic running" in words(started)
+        started = client.post("/search/synthetic", data={"token": client.door.form_token})
+    assert "Run on synthetic running" in text(started)
 
 
-def test_markup_in_names_stays_text_on_every_page_and_in_the_report(visitor, workspace, run_id):
-    for address in [*addresses(run_id, list_versions(workspace)[0].version), "/models/svs/1/report"]:
-        page = visitor.settled(visitor.get(address))
-        assert MARKUP in words(page), address
+def test_html_in_names_is_escaped_on_every_page_and_in_the_report(client, workspace, run_id):
+    for address in [*page_paths(run_id, list_versions(workspace)[0].version), "/models/svs/1/report"]:
+        page = client.poll_page(client.get(address))
+        assert MARKUP in text(page), address
         assert MARKUP not in page.text, address
-    assert visitor.get(f"/runs/{run_id}/log").headers["Content-Type"].startswith("text/plain")
+    assert client.get(f"/runs/{run_id}/log").headers["Content-Type"].startswith("text/plain")
 
 
-def test_a_run_shows_its_trials_as_the_search_found_them(visitor, workspace, run_id):
-    found, page = get_run(workspace, run_id).result("search"), visitor.get(f"/runs/{run_id}")
+def test_the_run_page_charts_match_the_search_result(client, workspace, run_id):
+    found, page = get_run(workspace, run_id).result("search"), client.get(f"/runs/{run_id}")
     drawn = charts(page)
     assert drawn["Trials in order"][0]["y"] == [trial["valid_sdr"] for trial in found["trials"]]
     front = drawn["Quality against speed"][-1]
@@ -55,7 +55,7 @@ def test_a_run_shows_its_trials_as_the_search_found_them(visitor, workspace, run
     assert "Importance of model.block" in page.text
 
 
-def test_importance_names_the_setting_that_makes_the_difference(workspace):
+def test_parameter_importance_identifies_the_influential_setting(workspace):
     settings, run_id = tiny(), create_run(workspace, tiny(), "me", ".")
     space = {"model.block": CategoricalDistribution(BLOCKS), "model.depth": CategoricalDistribution([3, 5])}
     study = Study.open(workspace, settings, "data").optuna
@@ -68,63 +68,63 @@ def test_importance_names_the_setting_that_makes_the_difference(workspace):
     assert view_study(workspace, get_run(workspace, run_id)).importance["model.block"] > 0.8
 
 
-def test_a_training_is_drawn_while_it_runs(visitor, workspace, monkeypatch):
+def test_the_loss_curve_is_shown_while_training_runs(client, workspace, monkeypatch):
     ours, other = (create_run(workspace, tiny(), "me", ".") for _ in range(2))
     for run_id, loss in ((ours, 0.5), (other, 0.25)):
         start_step(workspace, run_id, "train")
         monkeypatch.setenv("SVS_RUN_ID", run_id)
         with Run.open(workspace, "train", run_id).active() as training:
             training.log_metrics({"loss": loss}, 1)
-    assert charts(visitor.get(f"/runs/{ours}"))["Training loss"][0]["y"] == [0.5]
+    assert charts(client.get(f"/runs/{ours}"))["Training loss"][0]["y"] == [0.5]
 
 
 def test_a_failed_run_shows_its_cause_and_is_resumed(workspace):
-    visitor, run_id = Visitor(workspace), create_run(workspace, tiny(), "me", ".")
+    client, run_id = PageClient(workspace), create_run(workspace, tiny(), "me", ".")
     end_run(workspace, run_id, "failed", "The disk is full.")
-    assert "The disk is full." in words(visitor.get(f"/runs/{run_id}"))
+    assert "The disk is full." in text(client.get(f"/runs/{run_id}"))
     with mock.patch("svs.orchestration.local.launch") as launch:
-        visitor.post(f"/runs/{run_id}/resume", data={"token": visitor.door.form_token})
+        client.post(f"/runs/{run_id}/resume", data={"token": client.door.form_token})
     assert launch.call_args.args[1].id == run_id
     assert get_run(workspace, run_id).state == "running"
 
 
-def test_links_lead_to_the_services_that_are_configured(visitor, run_id, monkeypatch):
-    assert 'href="http' not in visitor.get(f"/runs/{run_id}").text
+def test_links_lead_to_the_services_that_are_configured(client, run_id, monkeypatch):
+    assert 'href="http' not in client.get(f"/runs/{run_id}").text
     monkeypatch.setenv("SVS_MLFLOW_UI_URL", "https://me:secret@mlflow.invalid/")
     monkeypatch.setenv("SVS_OPTUNA_UI_URL", "https://optuna.invalid")
-    page = visitor.get(f"/runs/{run_id}").text
+    page = client.get(f"/runs/{run_id}").text
     assert re.search(r'href="https://mlflow.invalid/#/runs/[0-9a-f]{32}"', page)
     assert 'href="https://optuna.invalid/dashboard/studies/1"' in page
     assert "secret" not in page
 
 
-def test_a_data_version_shows_what_changed_since_the_last(visitor, workspace):
-    page = words(visitor.get(f"/data/{list_versions(workspace)[0].version}"))
+def test_a_data_version_shows_what_changed_since_the_last(client, workspace):
+    page = text(client.get(f"/data/{list_versions(workspace)[0].version}"))
     assert "1 change; 10 songs as before." in page
     assert f"{MARKUP} changed was called plain" in page
 
 
 def test_a_schedule_is_added_paused_and_removed(workspace):
-    visitor = Visitor(workspace)
+    client = PageClient(workspace)
     fields = {"name": "weekly", "cron": "0 3 * * 1", "timezone": "Europe/Berlin", "source": "synthetic"}
     for field, wrong in {"name": "a/b", "cron": "mondays", "timezone": "Berlin", "webhook": "x"}.items():
-        assert error_beside(visitor.send_form("/schedules", fields | {field: wrong}), field)
-    refused = visitor.send_form("/schedules", fields | {"cron": "x", "webhook": "http://127.0.0.1/s3cr3t"})
+        assert error_beside(client.send_form("/schedules", fields | {field: wrong}), field)
+    refused = client.send_form("/schedules", fields | {"cron": "x", "webhook": "http://127.0.0.1/s3cr3t"})
     assert "s3cr3t" not in refused.text
     assert "again" in error_beside(refused, "webhook")
     assert list_schedules(workspace) == []
 
     assert re.search(
-        r"Every Monday at 03:00 .* Mon \d+ \w+ \d+, 03:00 CE", words(visitor.send_form("/schedules", fields))
+        r"Every Monday at 03:00 .* Mon \d+ \w+ \d+, 03:00 CE", text(client.send_form("/schedules", fields))
     )
-    visitor.send_form("/schedules/weekly/pause")
+    client.send_form("/schedules/weekly/pause")
     assert list_schedules(workspace)[0].paused
-    visitor.send_form("/schedules/weekly/remove")
+    client.send_form("/schedules/weekly/remove")
     assert list_schedules(workspace) == []
 
 
-def test_what_does_not_exist_gets_a_page_that_says_so(visitor):
-    for address, said in {
+def test_missing_resources_get_an_explanatory_error_page(client):
+    for address, message in {
         "/runs/none": "There is no run 'none'",
         "/models/svs/9": "svs has no version 9",
         "/models?name=svz": "Did you mean 'svs'?",
@@ -133,6 +133,6 @@ def test_what_does_not_exist_gets_a_page_that_says_so(visitor):
         "/listen?challenger=9": "no version 9",
         f"/listen?song={'0' * 16}": "no longer kept",
     }.items():
-        refused = visitor.get(address)
+        refused = client.get(address)
         assert refused.status_code in (404, 422)
-        assert said in html.unescape(refused.text)
+        assert message in html.unescape(refused.text)

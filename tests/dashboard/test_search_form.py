@@ -8,7 +8,7 @@ import pytest
 from svs.errors import UserError
 from svs.orchestration.runs import list_runs
 from tests.commands import svs
-from tests.dashboard.visitor import Visitor, error_beside, words
+from tests.dashboard.visitor import PageClient, error_beside, text
 from tests.songs import write_source
 
 FORM = {
@@ -24,7 +24,7 @@ FORM = {
 
 
 @pytest.mark.parametrize(
-    ("change", "field", "said"),
+    ("change", "field", "message"),
     [
         ({"depths": "3, 4"}, "depths", "Depth 4 is even"),
         ({"depths": "three"}, "depths", "whole numbers"),
@@ -38,10 +38,10 @@ FORM = {
         ({"source": "path", "path": "no such folder"}, "source", "no folder"),
     ],
 )
-def test_a_mistake_shows_beside_its_field_and_starts_nothing(workspace, change, field, said):
-    refused = Visitor(workspace).send_form("/search", FORM | change)
+def test_a_validation_error_shows_beside_its_field_and_starts_no_run(workspace, change, field, message):
+    refused = PageClient(workspace).send_form("/search", FORM | change)
     assert refused.status_code == 422
-    assert said in error_beside(refused, field)
+    assert message in error_beside(refused, field)
     assert 'value="0.5"' in refused.text
     assert list_runs(workspace) == []
 
@@ -56,14 +56,14 @@ def test_a_mistake_shows_beside_its_field_and_starts_nothing(workspace, change, 
 )
 def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, change):
     write_source(tmp_path / "it's $HOME; `mine`", 1, 1, 1)
-    visitor = Visitor(workspace)
-    shown = re.search(r'id="command".*?>(.*?)</pre>', visitor.get("/search", params=FORM | change).text, re.S)
+    client = PageClient(workspace)
+    shown = re.search(r'id="command".*?>(.*?)</pre>', client.get("/search", params=FORM | change).text, re.S)
     where, program, *arguments = shlex.split(html.unescape(shown[1]).replace("\\\n", ""))
     assert (where, program) == (f"SVS_WORKSPACE={workspace.root}", "svs")
 
     with mock.patch("svs.orchestration.local.launch"):
         svs(*arguments, "--detach")
-        visitor.post("/search", data=FORM | change | {"token": visitor.door.form_token})
+        client.post("/search", data=FORM | change | {"token": client.door.form_token})
     by_form, by_command = list_runs(workspace)
     assert by_form.settings == by_command.settings
     search = by_form.settings["search"]
@@ -73,11 +73,11 @@ def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, c
 
 
 def test_kubeflow_is_offered_where_it_is_configured(workspace, monkeypatch):
-    visitor = Visitor(workspace)
-    assert "Kubeflow" not in visitor.get("/search").text
+    client = PageClient(workspace)
+    assert "Kubeflow" not in client.get("/search").text
     monkeypatch.setenv("SVS_KFP_HOST", "http://kfp.invalid")
     on_kfp = FORM | {"backend": "kfp"}
-    assert "svs pipeline submit" in words(visitor.get("/search", params=on_kfp))
+    assert "svs pipeline submit" in text(client.get("/search", params=on_kfp))
     with mock.patch("svs.orchestration.remote.submit", side_effect=UserError("It has no image.")) as submit:
-        assert "It has no image." in words(visitor.send_form("/search", on_kfp))
+        assert "It has no image." in text(client.send_form("/search", on_kfp))
     assert submit.call_args.args[1].search.trials == 6

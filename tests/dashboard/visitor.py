@@ -1,4 +1,4 @@
-"""Using the dashboard over HTTP, inside the test's process."""
+"""An in-process HTTP client for the dashboard, and helpers that read its pages."""
 
 import html
 import re
@@ -11,7 +11,7 @@ from svs.dashboard.guard import Door
 from svs.dashboard.site import Site
 
 
-class Visitor(TestClient):
+class PageClient(TestClient):
     """A browser without scripts."""
 
     def __init__(self, workspace, door=None):
@@ -19,10 +19,10 @@ class Visitor(TestClient):
         super().__init__(build_app(Site(workspace, "tester"), self.door), base_url="http://localhost")
 
     def send_form(self, address, fields=None):
-        return self.settled(self.post(address, data={"token": self.door.form_token, **(fields or {})}))
+        return self.poll_page(self.post(address, data={"token": self.door.form_token, **(fields or {})}))
 
-    def settled(self, response):
-        """The page, once it has stopped asking to be brought up to date."""
+    def poll_page(self, response):
+        """Poll a live page until it stops refreshing, and return the final response."""
         deadline = time.monotonic() + 120
         while live := re.search(r'data-live="([^"]+)"', response.text):
             assert time.monotonic() < deadline
@@ -31,8 +31,8 @@ class Visitor(TestClient):
         return response
 
 
-def words(response):
-    """What a page reads as."""
+def text(response):
+    """The page's text, without tags."""
     return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", response.text)).split())
 
 

@@ -20,7 +20,7 @@ from tests.songs import RATE
 
 
 def noise(seed, seconds=0.25, channels=1, rate=RATE):
-    """`(channels, samples)` that 16 bits hold exactly, and whose loudness moves in a way of its own."""
+    """`(channels, samples)` that 16 bits hold exactly, with a loudness envelope unique to the seed."""
     rng = np.random.default_rng(seed)
     samples = round(seconds * rate)
     swell = np.interp(np.linspace(0, 15, samples), np.arange(16), rng.uniform(0.1, 1, 16))
@@ -78,15 +78,15 @@ def checked(source, **data):
     return check(Workspace.current(), settings_for(source, **data).data)
 
 
-def surveyed(source, **data):
-    """What was found, and its corpus. This is all of preparing but DVC, and much quicker."""
+def ingested(source, **data):
+    """The scan result and its corpus: the prepare step without DVC, which is much quicker."""
     workspace = Workspace.current()
     with Store(workspace).locked():
         found = survey(workspace, settings_for(source, **data).data)
     return found, Corpus("", pool_folder(workspace), found.manifest)
 
 
-def assert_holds(corpus, expected):
+def assert_songs(corpus, expected):
     """`expected` is `{song: {stem: samples}}`, and all that the corpus holds."""
     assert {song.name: song.stems for song in corpus.songs()} == {n: sorted(s) for n, s in expected.items()}
     for song in corpus.songs():

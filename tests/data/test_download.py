@@ -9,7 +9,7 @@ import pytest
 from svs.data.sources import download
 from svs.data.sources.download import DOWNLOADS, Download
 from svs.errors import UserError
-from tests.data.helpers import pairs, prepared, surveyed, write, zipped
+from tests.data.helpers import ingested, pairs, prepared, write, zipped
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -32,7 +32,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(monkeypatch, caplog):
-    """Stands in for the host of musdb18-7. A reply is "refuse", or the bytes sent before a break."""
+    """Stands in for the host of musdb18-7. A reply is "refuse", or the bytes sent before disconnecting."""
     caplog.set_level(logging.INFO, "svs")
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.body = zipped(write("served", pairs(["train/a", "train/b", "test/c"]))).read_bytes()
@@ -46,42 +46,42 @@ def server(monkeypatch, caplog):
         server.shutdown()
 
 
-def test_the_licence_comes_first_and_the_download_happens_once(server):
+def test_the_licence_is_logged_before_downloading_and_the_download_is_cached(server):
     done = prepared("musdb18-7")
     assert done.tracks == {"train": 1, "valid": 1, "test": 1}
     assert "non-commercial" in done.licence
     assert prepared("musdb18-7").version == done.version
-    ((_, said_before),) = server.asked
-    assert "non-commercial" in said_before[0]
+    ((_, logged_before),) = server.asked
+    assert "non-commercial" in logged_before[0]
 
 
-def test_it_goes_on_after_a_break_and_after_giving_up(server):
+def test_a_download_resumes_after_a_disconnect_and_after_exhausted_retries(server):
     server.replies = [3000, 2000, *["refuse"] * download.ATTEMPTS]
     with pytest.raises(UserError, match=r"Cannot download .*503.*go on from \d\d%"):
-        surveyed("musdb18-7")
-    assert len(surveyed("musdb18-7")[1].songs()) == 3
+        ingested("musdb18-7")
+    assert len(ingested("musdb18-7")[1].songs()) == 3
     assert [start for start, _ in server.asked] == [0, 3000, *[5000] * (download.ATTEMPTS + 1)]
 
 
-def test_a_server_that_cannot_resume(server):
+def test_a_download_restarts_if_the_server_ignores_range_requests(server):
     server.resumes, server.replies = False, [3000]
-    assert len(surveyed("musdb18-7")[1].songs()) == 3
+    assert len(ingested("musdb18-7")[1].songs()) == 3
 
 
 def test_a_wrong_checksum_leaves_nothing(server, workspace):
     server.body = server.body[::-1]
     with pytest.raises(UserError, match="arrived with the MD5"):
-        surveyed("musdb18-7")
+        ingested("musdb18-7")
     assert list(workspace.folder("sources").iterdir()) == []
 
 
-def test_too_little_room_is_said_before_downloading(server, monkeypatch):
+def test_insufficient_disk_space_is_reported_before_downloading(server, monkeypatch):
     monkeypatch.setitem(DOWNLOADS, "musdb18-7", replace(DOWNLOADS["musdb18-7"], size=10**18))
     with pytest.raises(UserError, match="Free some space"):
-        surveyed("musdb18-7")
+        ingested("musdb18-7")
     assert server.asked == []
 
 
-def test_a_folder_of_that_name_is_used_instead(server):
-    assert len(surveyed(write("musdb18-7", pairs("a")))[1].songs()) == 1
+def test_a_local_folder_with_the_datasets_name_is_used_without_downloading(server):
+    assert len(ingested(write("musdb18-7", pairs("a")))[1].songs()) == 1
     assert server.asked == []

@@ -1,4 +1,4 @@
-"""Stems as they really come, and what `svs data check` says of them."""
+"""Imperfect stems, and the warnings and errors that `svs data check` reports for them."""
 
 import numpy as np
 import pytest
@@ -6,14 +6,14 @@ import soundfile
 
 from svs.audio.convert import resample
 from svs.errors import UserError
-from tests.data.helpers import assert_holds, noise, pairs, prepared, surveyed, write
+from tests.data.helpers import assert_songs, ingested, noise, pairs, prepared, write
 from tests.songs import RATE, song
 
 V, A, D, B = (noise(seed, seconds=1) for seed in range(4))
 
 
 def one_song(subtype=None, **stems):
-    found, corpus = surveyed(
+    found, corpus = ingested(
         write("source/s", {f"{n}.wav": s for n, s in stems.items()}, subtype=subtype).parent
     )
     return found.entries[0], corpus
@@ -24,7 +24,7 @@ def test_mixed_formats_rates_channels_and_lengths():
     write("source/s", {"vocals.flac": parts["vocals"]}, 16_000, "PCM_24")
     write("source/s", {"drums.wav": resample(parts["drums"][:1], 16_000, 8000)[:, :-3]}, 8000, "FLOAT")
     write("source/s", {"bass.mp3": parts["bass"]}, 16_000)
-    found, corpus = surveyed("source")
+    found, corpus = ingested("source")
     (only,) = corpus.songs()
     assert (only.sample_rate, only.channels, only.samples, found.entries[0].warnings) == (
         16_000,
@@ -42,19 +42,19 @@ def test_mixed_formats_rates_channels_and_lengths():
 
 def test_floats_beyond_full_scale_are_kept_as_they_are():
     entry, corpus = one_song("FLOAT", vocals=V * 20.1, accompaniment=A)
-    assert_holds(corpus, {"s": {"vocals": V * 20.1, "accompaniment": A}})
+    assert_songs(corpus, {"s": {"vocals": V * 20.1, "accompaniment": A}})
     assert entry.warnings == []
 
 
 def test_a_song_of_a_few_samples():
     entry, corpus = one_song(vocals=V[:, :2], mixture=(V + A)[:, :2])
-    assert_holds(corpus, {"s": {"vocals": V[:, :2], "accompaniment": A[:, :2]}})
+    assert_songs(corpus, {"s": {"vocals": V[:, :2], "accompaniment": A[:, :2]}})
     assert entry.errors == []
 
 
 def test_a_short_stem_is_padded_with_a_warning():
     entry, corpus = one_song(vocals=V[:, : RATE // 2], accompaniment=A)
-    assert_holds(corpus, {"s": {"vocals": V * (np.arange(RATE) < RATE // 2), "accompaniment": A}})
+    assert_songs(corpus, {"s": {"vocals": V * (np.arange(RATE) < RATE // 2), "accompaniment": A}})
     assert entry.warnings == ["vocals is 0.5 s shorter than the song, and is padded at its end"]
 
 
@@ -65,7 +65,7 @@ def test_instrumentals_are_kept_and_silent_songs_are_not():
         "valid/c/inst.wav": D,
         "valid/d/vocals.wav": 0 * V,
     }
-    found, corpus = surveyed(write("source", pairs(["train/a"], 9) | files))
+    found, corpus = ingested(write("source", pairs(["train/a"], 9) | files))
     assert found.warnings == [
         "valid/b: it has no vocals (taken as silence).",
         "valid/c: vocals is silent.",
@@ -77,18 +77,18 @@ def test_instrumentals_are_kept_and_silent_songs_are_not():
     ]
 
 
-def test_nothing_but_silence():
+def test_a_source_with_only_silent_songs_is_rejected():
     with pytest.raises(UserError, match=r"Every song in .* is silent"):
         one_song(vocals=0 * V, accompaniment=0 * A)
 
 
-def test_the_limit_counts_stems_not_files(monkeypatch):
+def test_the_memory_limit_counts_stems_not_files(monkeypatch):
     monkeypatch.setattr("svs.data.decode.MAX_SAMPLES_IN_MEMORY", 2 * RATE)
     assert one_song(vocals=V, kick=D, snare=B)[0].errors == []
     assert "the limit is 0.0111 minutes" in one_song(bass=A)[0].errors[0]
 
 
-def test_clipping():
+def test_a_clipped_stem_gets_a_warning():
     loud = np.clip(30 * song(0)["accompaniment"], -1, 1)
     entry, _ = one_song(vocals=song(0)["vocals"], accompaniment=loud)
     assert [warning.partition(" (")[0] for warning in entry.warnings] == ["accompaniment is clipped"]
@@ -106,12 +106,12 @@ def test_a_mixture_is_stored_only_if_it_differs_from_the_sum():
     ("shift", "words"), [(400, "400 samples (50.0 ms) behind"), (-1, "1 samples (0.1 ms) ahead of")]
 )
 @pytest.mark.parametrize("others", [{}, {"accompaniment": A}], ids=["vocals only", "all stems"])
-def test_a_stem_out_of_step(shift, words, others):
+def test_a_misaligned_stem_gets_a_warning(shift, words, others):
     entry, _ = one_song(vocals=np.roll(V, shift), mixture=V + A, **others)
     assert [w for w in entry.warnings if "step" in w] == [f"vocals is out of step: {words} the mixture"]
 
 
-def test_real_singing_is_in_step_until_it_is_shifted(real_data):
+def test_real_vocals_are_reported_as_misaligned_only_when_shifted(real_data):
     files = {}
     for clip in sorted((real_data / "mir1k/valid").iterdir()):
         vocals, rest = (soundfile.read(clip / f"{s}.flac")[0][None] / 2 for s in ("vocals", "accompaniment"))
@@ -121,12 +121,12 @@ def test_real_singing_is_in_step_until_it_is_shifted(real_data):
                 f"{split}/{clip.name}/mix.wav": vocals + rest,
             }
     write("source", files, 16_000)
-    assert [entry.warnings for entry in surveyed("source/train")[0].entries] == [[]] * 20
+    assert [entry.warnings for entry in ingested("source/train")[0].entries] == [[]] * 20
     late = ["vocals is out of step: 160 samples (10.0 ms) behind the mixture"]
-    assert [entry.warnings for entry in surveyed("source/test")[0].entries] == [late] * 20
+    assert [entry.warnings for entry in ingested("source/test")[0].entries] == [late] * 20
 
 
-def test_vocals_at_another_level_than_in_their_mixture():
+def test_a_gain_mismatch_between_vocals_and_mixture_gets_a_warning():
     entry, _ = one_song(vocals=2 * V, mixture=V + A)
     assert entry.warnings[0].startswith(
         ("the mixture holds vocals at 0.5", "the mixture holds vocals at 0.49")
@@ -138,7 +138,7 @@ def test_vocals_at_another_level_than_in_their_mixture():
 )
 def test_an_accompaniment_beside_its_instruments_is_counted_once(accompaniment, other, warned):
     entry, corpus = one_song(vocals=V, drums=D, bass=B, accompaniment=accompaniment)
-    assert_holds(corpus, {"s": {"vocals": V, "drums": D, "bass": B, **other}})
+    assert_songs(corpus, {"s": {"vocals": V, "drums": D, "bass": B, **other}})
     assert len(entry.warnings) == warned
 
 
@@ -168,17 +168,17 @@ def test_the_same_audio_in_two_splits_is_refused(copy):
         prepared("source")
 
 
-def test_a_lossy_copy_in_another_split_is_suspected():
+def test_a_lossy_duplicate_in_another_split_gets_a_warning():
     smooth = {name: resample(samples, RATE, 44_100) for name, samples in {"vocals": V, "inst": A}.items()}
     write("source", {f"train/a/{name}.wav": samples for name, samples in smooth.items()}, 44_100)
     write("source", {f"valid/b/{name}.mp3": samples / 2 for name, samples in smooth.items()}, 44_100)
     write("source", pairs(["valid/c"], 9, seconds=1))
-    assert surveyed("source")[0].warnings == [
+    assert ingested("source")[0].warnings == [
         "valid/b: it seems to be the same audio as train/a: remove one if so."
     ]
 
 
 def test_a_copy_in_the_same_split_is_left_out():
-    found, corpus = surveyed(write("source", pairs(["test/a"]) | pairs(["test/b"])))
+    found, corpus = ingested(write("source", pairs(["test/a"]) | pairs(["test/b"])))
     assert [song.name for song in corpus.songs()] == ["a"]
     assert found.warnings == ["test/b: it is a copy of a, and is left out."]

@@ -7,11 +7,11 @@ import pytest
 from svs.audio.ffmpeg import put_on_path
 from svs.data import musdb18
 from tests.data.helpers import (
-    assert_holds,
+    assert_songs,
+    ingested,
     noise,
     prepared,
     splits_of,
-    surveyed,
     write,
     write_stem_file,
     zipped,
@@ -38,7 +38,7 @@ def test_hq_is_read_and_split_as_musdb_does():
         stems = four_stems(seed)
         stems["mixture"] = sum(stems.values()) + 1 / 32768
         write(f"hq/{folder}", {f"{stem}.wav": samples for stem, samples in stems.items()}, RATE)
-    found, corpus = surveyed("hq")
+    found, corpus = ingested("hq")
     assert (found.warnings, corpus.manifest.licence) == ([], musdb18.LICENCE)
 
     musdb = import_musdb()
@@ -55,8 +55,8 @@ def test_stem_files_in_a_zip(tmp_path):
     songs = {"Leaf - Summerghost": four_stems(0), "-A. B. - 100%": four_stems(1)}
     for name, stems in songs.items():
         write_stem_file(tmp_path / f"mus/train/{name}.stem.mp4", [sum(stems.values()), *stems.values()], RATE)
-    corpus = surveyed(zipped(tmp_path / "mus"))[1]
-    assert_holds(corpus, songs)
+    corpus = ingested(zipped(tmp_path / "mus"))[1]
+    assert_songs(corpus, songs)
     assert splits_of(corpus) == {"Leaf - Summerghost": "valid", "-A. B. - 100%": "train"}
 
 
@@ -68,27 +68,27 @@ def test_stem_files_in_a_zip(tmp_path):
         (lambda whole: b"#EXTM3U\nother.wav\n", "it is no MP4 file"),
     ],
 )
-def test_a_damaged_stem_file_is_never_passed_off_as_whole(tmp_path, damage, cause):
+def test_a_damaged_stem_file_is_reported(tmp_path, damage, cause):
     path, stems = tmp_path / "mus/train/a.stem.mp4", four_stems(0, seconds=2)
     write_stem_file(path, [sum(stems.values()), *stems.values()], RATE)
     path.write_bytes(damage(path.read_bytes()))
-    (error,) = surveyed("mus")[0].errors
+    (error,) = ingested("mus")[0].errors
     assert "train/a.stem.mp4 cannot be read as a stem file" in error
     assert cause in error
 
 
-def test_a_stem_file_with_other_streams(tmp_path):
+def test_a_stem_file_with_the_wrong_number_of_streams_is_reported(tmp_path):
     write_stem_file(tmp_path / "mus/train/a.stem.mp4", list(four_stems(0).values()), RATE)
-    assert "does not hold a mixture and four stems" in surveyed("mus")[0].errors[0]
+    assert "does not hold a mixture and four stems" in ingested("mus")[0].errors[0]
 
 
-def test_ffmpeg_is_kept_from_the_terminal(monkeypatch):
+def test_ffmpeg_runs_with_stdin_detached_from_the_terminal(monkeypatch):
     reachable = []
     monkeypatch.setattr(musdb18, "read_stream", lambda *_: reachable.append(os.isatty(0)) or (noise(0), RATE))
     own, (keyboard, terminal) = os.dup(0), pty.openpty()
     os.dup2(terminal, 0)
     try:
-        surveyed(write("mus", {"a.stem.mp4": ""}))
+        ingested(write("mus", {"a.stem.mp4": ""}))
         assert (reachable, os.isatty(0)) == ([False] * 5, True)
     finally:
         os.dup2(own, 0)
@@ -97,14 +97,14 @@ def test_ffmpeg_is_kept_from_the_terminal(monkeypatch):
 
 
 def test_the_real_stem_file(real_data):
-    found, corpus = surveyed(real_data / "musdb-sample")
+    found, corpus = ingested(real_data / "musdb-sample")
     (song,), (track,) = corpus.songs(), import_musdb().DB(str(real_data / "musdb-sample"))
     assert (song.name, song.sample_rate, found.entries[0].warnings) == (track.name, RATE, [])
     np.testing.assert_array_equal(corpus.mixture(song), track.audio.T)
     np.testing.assert_array_equal(corpus.stem(song, "vocals"), track.targets["vocals"].audio.T)
 
 
-def test_real_mir1k_has_no_false_alarms(real_data):
+def test_real_mir1k_is_prepared_without_warnings(real_data):
     done = prepared(real_data / "mir1k")
     assert (done.tracks, done.warnings) == ({"train": 175, "valid": 20, "test": 102}, [])
     assert (done.sample_rate, done.channels, done.stems) == (16_000, 1, ["accompaniment", "vocals"])

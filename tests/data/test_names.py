@@ -2,7 +2,7 @@ import pytest
 
 from svs.data.layouts.names import StemNames
 
-READINGS = {
+STEM_LABELS = {
     "vocals": ["vocals", "VOCALS", "vOcAlS", "Vocal", "vox", "Lead Vox", "LeadVox2", "backing vocals", "BV 2",
                "a cappella", "Vocals (dry)", "Vocals (Mix)", "vocal mix", "vocals copy",
                "人声", "ｖｏｃａｌｓ"],
@@ -17,8 +17,8 @@ READINGS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize(("stem", "labels"), READINGS.items())
-def test_usual_names(stem, labels):
+@pytest.mark.parametrize(("stem", "labels"), STEM_LABELS.items())
+def test_common_file_names_map_to_their_stem(stem, labels):
     assert {label: StemNames({}).alone(label) for label in labels} == dict.fromkeys(labels, stem)
 
 
@@ -45,12 +45,12 @@ def test_usual_names(stem, labels):
         ("Drum Song - Erhu", "erhu", "Drum Song"),
     ],
 )
-def test_a_title_beside_the_stem(label, stem, title):
+def test_a_label_is_split_into_title_and_stem(label, stem, title):
     reading = StemNames({}).read(label)
     assert (reading.stem, reading.title) == (stem, title)
 
 
-def test_own_names_come_first_and_unused_ones_are_known():
+def test_custom_names_take_precedence_and_unused_ones_are_reported():
     names = StemNames(
         {"vox": ["Anna", "take*"], "synth": "Moog [2]", "choir": ["backing vocals"], "bass": ["tuba"]}
     )

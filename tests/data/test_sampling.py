@@ -45,7 +45,7 @@ def test_the_targets_add_up_to_the_mixture_also_in_songs_shorter_than_a_chunk(co
 
 
 @pytest.mark.parametrize("remix", [0.0, 1.0])
-def test_chunks_come_from_training_songs_and_only_remixing_parts_their_stems(corpus, remix):
+def test_chunks_come_from_training_songs_and_only_remix_combines_different_chunks(corpus, remix):
     targets = sampler(corpus, remix=remix).batch(0, range(8))[1]
     origins = [[origin(corpus, *pair) for pair in zip(STEMS, sample, strict=True)] for sample in targets]
     assert {split for pair in origins for split, _, _ in pair} == {"train"}
@@ -59,7 +59,7 @@ def test_mix_audio_adds_a_second_recording_of_the_same_stem(corpus):
 
 
 @pytest.mark.parametrize(("pitch", "tempo"), [(1.25, 1.0), (1.0, 1.25), (0.8, 0.8), (0.8, 1.2)])
-def test_pitch_and_tempo_change_apart(pitch, tempo):
+def test_pitch_and_tempo_change_independently(pitch, tempo):
     time = np.arange(32_000) / 8000
     note = (np.sin(2 * np.pi * 400 * time) * (time < 1)).astype(np.float32)[None]
     changed = Effects(1.0, False, pitch, tempo).apply(note, 8000, 16_000)
@@ -72,7 +72,7 @@ def test_gain_polarity_and_channel_swap():
     np.testing.assert_array_equal(Effects(-2.0, True, 1.0, 1.0).apply(stereo, 8000, 2), [[-6, -8], [-2, -4]])
 
 
-def test_songs_are_brought_to_the_models_rate_and_channels(workspace, corpus):
+def test_songs_are_converted_to_the_models_rate_and_channels(workspace, corpus):
     original = corpus.songs("train")[0]
     [(cache, song)] = conform(workspace, corpus, [original], 16_000, 2)
     vocals = cache.stem(song, "vocals")

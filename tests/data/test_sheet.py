@@ -1,7 +1,7 @@
 import pytest
 
 from svs.errors import UserError
-from tests.data.helpers import assert_holds, noise, splits_of, surveyed, write
+from tests.data.helpers import assert_songs, ingested, noise, splits_of, write
 
 FILES = {"é/1.wav": noise(0), "é/2.wav": noise(1), "b/1.wav": noise(2), "b/2.wav": noise(3)}
 SONGS = {
@@ -38,13 +38,13 @@ FORMS = {
 
 
 def read(text):
-    return surveyed(write("source", FILES | {"songs.csv": text}) / "songs.csv")
+    return ingested(write("source", FILES | {"songs.csv": text}) / "songs.csv")
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_a_manifest_as_it_is_saved(form):
+def test_a_csv_manifest_is_read_in_any_encoding_and_dialect(form):
     found, corpus = read(FORMS[form])
-    assert_holds(corpus, SONGS)
+    assert_songs(corpus, SONGS)
     assert splits_of(corpus) == {"Café": "train", "007": "valid"}
     assert found.warnings == []
 
@@ -52,32 +52,32 @@ def test_a_manifest_as_it_is_saved(form):
 def test_names_and_splits_may_be_left_out_and_paths_be_absolute(tmp_path):
     corpus = read(f"vocals,accompaniment\n{tmp_path}/source/b/1.wav,{tmp_path}/source/b/2.wav\n")[1]
     assert list(splits_of(corpus).values()) == ["train"]
-    assert_holds(corpus, {"b": SONGS["007"]})
+    assert_songs(corpus, {"b": SONGS["007"]})
 
 
 def test_an_empty_cell_is_a_missing_stem():
     found, corpus = read(WIDE.replace("b/1.wav", "N/A"))
-    assert_holds(corpus, SONGS | {"007": {"accompaniment": FILES["b/2.wav"]}})
+    assert_songs(corpus, SONGS | {"007": {"accompaniment": FILES["b/2.wav"]}})
     assert found.warnings == ["valid/007: it has no vocals (taken as silence)."]
 
 
-def test_a_column_of_singers_is_not_taken_for_their_files():
+def test_a_column_of_singer_names_is_not_mistaken_for_file_paths():
     found, corpus = read(WIDE.replace("\n", ",Anna\n").replace("Anna", "singer", 1))
-    assert_holds(corpus, SONGS)
+    assert_songs(corpus, SONGS)
     assert found.warnings == ["songs.csv, the column 'singer' names no file, and is left out."]
 
 
-def test_rows_that_add_nothing_are_named():
+def test_duplicate_rows_and_rows_without_files_get_a_warning():
     found, corpus = read(LONG + "Café,Train,Lead Vox,é/1.wav\nTotal,,,\n")
-    assert_holds(corpus, SONGS)
+    assert_songs(corpus, SONGS)
     assert [warning.split(",")[1] for warning in found.warnings] == [
         " line 6 repeats an earlier one",
         " line 7 names no file",
     ]
 
 
-def test_audio_that_a_folders_manifest_does_not_list_is_named():
-    found, _ = surveyed(write("source", FILES | {"manifest.csv": WIDE, "c/vocals.wav": noise(4)}))
+def test_audio_missing_from_the_manifest_gets_a_warning():
+    found, _ = ingested(write("source", FILES | {"manifest.csv": WIDE, "c/vocals.wav": noise(4)}))
     assert found.warnings == ["Left out because manifest.csv does not list it: c/vocals.wav."]
 
 
@@ -97,6 +97,6 @@ def test_audio_that_a_folders_manifest_does_not_list_is_named():
         (WIDE.partition("\n")[0], "lists no audio files"),
     ],
 )
-def test_refusals_name_the_line(text, message):
+def test_manifest_errors_give_the_line_number(text, message):
     with pytest.raises(UserError, match=message):
         read(text)

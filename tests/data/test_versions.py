@@ -13,7 +13,7 @@ from svs.data.sources import fingerprints
 from svs.data.store import Store
 from svs.data.versions import list_versions, open_version
 from svs.errors import UserError
-from tests.data.helpers import assert_holds, noise, pairs, prepared, surveyed, write, zipped
+from tests.data.helpers import assert_songs, ingested, noise, pairs, prepared, write, zipped
 
 FOLDERS = ["train/a", "train/b", "valid/c"]
 SONGS = {
@@ -52,7 +52,7 @@ def test_the_version_is_dvcs_hash_of_the_corpus(source, workspace):
     done = prepared(source)
     assert (done.sample_rate, done.channels, done.stems) == (8000, 1, ["accompaniment", "vocals"])
     assert (done.tracks, done.synthetic) == ({"train": 2, "valid": 1, "test": 0}, False)
-    assert_holds(open_version(workspace, done.version), SONGS)
+    assert_songs(open_version(workspace, done.version), SONGS)
     store = Store(workspace)
     with store.repository() as repo:
         assert [out.hash_info.value for out in repo.index.outs] == [f"{done.version}.dir"]
@@ -84,23 +84,23 @@ def test_only_new_audio_is_decoded_and_stored(source, workspace, decoded):
 
 
 @pytest.mark.parametrize("settled", [0, 60])
-def test_a_change_under_the_same_name_size_and_time_is_seen(source, monkeypatch, settled):
+def test_a_content_change_with_the_same_name_size_and_mtime_is_detected(source, monkeypatch, settled):
     monkeypatch.setattr(fingerprints, "SETTLED_SECONDS", settled)
-    surveyed(source)
+    ingested(source)
     before = (source / "train/a/vocals.wav").stat()
     write(source, {"train/a/vocals.wav": noise(9)})
     os.utime(source / "train/a/vocals.wav", ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert_holds(surveyed(source)[1], SONGS | {"a": SONGS["a"] | {"vocals": noise(9)}})
+    assert_songs(ingested(source)[1], SONGS | {"a": SONGS["a"] | {"vocals": noise(9)}})
 
 
 def test_unchanged_files_are_not_even_opened(source, monkeypatch):
     monkeypatch.setattr(fingerprints, "SETTLED_SECONDS", -1)
-    surveyed(source)
+    ingested(source)
     monkeypatch.setattr("svs.data.sources.tree.Folder.open", None)
-    assert_holds(surveyed(source)[1], SONGS)
+    assert_songs(ingested(source)[1], SONGS)
 
 
-def test_a_file_that_changes_while_it_is_read_is_refused_and_not_remembered(source, monkeypatch):
+def test_a_file_that_changes_while_it_is_read_is_rejected_and_not_cached(source, monkeypatch):
     read = decode.read_audio
 
     def overwrite_then_read(path):
@@ -113,7 +113,7 @@ def test_a_file_that_changes_while_it_is_read_is_refused_and_not_remembered(sour
         patched.setattr(decode, "read_audio", overwrite_then_read)
         with pytest.raises(UserError, match="changed while it was read"):
             prepared(source)
-    assert_holds(surveyed(write(source, pairs(FOLDERS)))[1], SONGS)
+    assert_songs(ingested(write(source, pairs(FOLDERS)))[1], SONGS)
 
 
 def test_an_old_version_is_checked_out_after_everything_but_dvcs_cache_is_gone(source, workspace):
@@ -124,16 +124,16 @@ def test_an_old_version_is_checked_out_after_everything_but_dvcs_cache_is_gone(s
     assert prepared(old[:6].upper()).version == old
     corpus = open_version(workspace, old)
     (corpus.folder / corpus.songs()[0].file).unlink()
-    assert_holds(open_version(workspace, old), SONGS)
+    assert_songs(open_version(workspace, old), SONGS)
 
 
-def test_a_lost_version_is_named_and_its_source_restores_it(source, workspace):
+def test_a_version_with_missing_files_is_reported_and_restored_from_its_source(source, workspace):
     version = prepared(source).version
     for folder in (Store(workspace).folder(version), Store(workspace).root / ".dvc/cache"):
         shutil.rmtree(folder)
     with pytest.raises(UserError, match=f"lost files of the data version {version}"):
         open_version(workspace, version)
-    assert_holds(open_version(workspace, prepared(source).version), SONGS)
+    assert_songs(open_version(workspace, prepared(source).version), SONGS)
 
 
 def test_unknown_and_ambiguous_sources(workspace):
@@ -149,7 +149,7 @@ def test_unknown_and_ambiguous_sources(workspace):
         open_version(workspace, "../abcd1")
 
 
-def test_a_newer_corpus_is_refused_by_name(source, workspace):
+def test_a_newer_corpus_format_is_rejected_with_its_number(source, workspace):
     version = prepared(source).version
     manifest = Store(workspace).folder(version) / versions.MANIFEST
     manifest.unlink()
@@ -166,7 +166,7 @@ def test_the_index_keeps_each_versions_warnings(source, workspace):
     assert prepared(second).warnings == expected[0][2]
 
 
-def test_what_changed_between_two_versions(workspace):
+def test_changes_between_versions_lists_added_removed_and_changed_songs(workspace):
     source = write("source", pairs(["train/same", "train/gone", "train/old", "train/redone", "valid/moved"]))
     before = prepared(source).version
     shutil.rmtree(source / "train/gone")
@@ -183,7 +183,7 @@ def test_what_changed_between_two_versions(workspace):
     assert changes.unchanged == 1
 
 
-def test_inside_another_git_and_dvc_repository(source, workspace, tmp_path, monkeypatch):
+def test_prepare_works_inside_another_git_and_dvc_repository(source, workspace, tmp_path, monkeypatch):
     from dulwich import porcelain
     from dvc.repo import Repo
 
@@ -194,19 +194,19 @@ def test_inside_another_git_and_dvc_repository(source, workspace, tmp_path, monk
         version = prepared(source).version
         assert list(outer.index.outs) == []
     shutil.rmtree(Store(workspace).folder(version))
-    assert_holds(open_version(workspace, version), SONGS)
+    assert_songs(open_version(workspace, version), SONGS)
     assert not list(tmp_path.glob(".dvc/cache/files/*"))
 
 
-def test_without_hard_links(source, workspace, monkeypatch):
+def test_prepare_works_without_hard_links(source, workspace, monkeypatch):
     def refuse(*_, **__):
         raise OSError(18, "Invalid cross-device link")
 
     monkeypatch.setattr(os, "link", refuse)
-    assert_holds(open_version(workspace, prepared(source).version), SONGS)
+    assert_songs(open_version(workspace, prepared(source).version), SONGS)
 
 
-def test_two_at_once_agree_and_only_the_first_needs_dvc(source, workspace):
+def test_concurrent_prepares_agree_and_only_the_first_imports_dvc(source, workspace):
     results = sorted(json.loads(process.communicate()[0]) for process in [start(source), start(source)])
     (version,) = [found.version for found in list_versions(workspace)]
     assert results == [[version, []], [version, ["dvc"]]]
@@ -232,6 +232,6 @@ def test_after_kill_9_the_same_command_completes(source, workspace, point):
     write(workspace.root, {"cache/decoded/songs/.draft-1.npy": "half", "sources/.draft-2/member.wav": "half"})
     version = prepared(source).version
     shutil.rmtree(Store(workspace).folder(version))
-    assert_holds(open_version(workspace, version), SONGS)
+    assert_songs(open_version(workspace, version), SONGS)
     assert [found.version for found in list_versions(workspace)] == [version]
     assert not list(workspace.root.rglob(".draft-*"))

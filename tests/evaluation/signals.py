@@ -1,4 +1,4 @@
-"""References with some colour and space, and estimates with every kind of error that BSS Eval tells apart."""
+"""Coloured-noise references, and estimates with every kind of error that BSS Eval distinguishes."""
 
 import numpy as np
 from scipy.signal import lfilter

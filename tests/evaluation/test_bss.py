@@ -1,4 +1,4 @@
-"""What both engines give where BSS Eval's definition gives nothing."""
+"""How both engines handle edge cases in which BSS Eval is undefined."""
 
 import numpy as np
 import pytest
@@ -17,13 +17,13 @@ def stems():
     return wanted, estimates(rng, wanted)
 
 
-def test_sdr_is_the_one_that_training_goes_by(stems, engine):
+def test_sdr_matches_the_validation_sdr_used_in_training(stems, engine):
     wanted, got = stems
     sdr = bss_eval(wanted, got, RATE, engine)[0, 0]
     assert np.median(sdr) == pytest.approx(track_sdr(wanted[0], got[0], RATE), abs=1e-4)
 
 
-def test_a_silent_reference_has_no_score_and_costs_the_others_nothing(stems, engine):
+def test_a_silent_reference_has_no_score_and_does_not_affect_other_stems(stems, engine):
     wanted, got = stems
     wanted[0] = 0
     scores = bss_eval(wanted, got, RATE, engine)
@@ -31,7 +31,7 @@ def test_a_silent_reference_has_no_score_and_costs_the_others_nothing(stems, eng
     np.testing.assert_allclose(scores[:, 1:], bss_eval(wanted[1:], got[1:], RATE, engine), equal_nan=False)
 
 
-def test_a_silent_estimate_scores_zero_and_costs_the_others_nothing(stems, engine):
+def test_a_silent_estimate_scores_zero_and_does_not_affect_other_stems(stems, engine):
     wanted, got = stems
     before = bss_eval(wanted, got, RATE, engine)
     got[0] = 0

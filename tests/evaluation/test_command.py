@@ -48,7 +48,7 @@ def evaluate(*options, status=0):
 
 
 def medians(wanted, got):
-    """Of the first stem."""
+    """The expected median scores of the first stem."""
     scores = np.nanmedian(bss_eval(wanted, got, RATE, "fast")[:, 0], axis=-1)
     return pytest.approx(scores.tolist(), abs=1e-3)
 
@@ -115,7 +115,7 @@ def test_four_stems_are_scored_as_in_sisec():
     assert bss(scores["accompaniment"]) == medians(wanted[::-1], given[::-1])
 
 
-def test_vocals_alone_leave_the_accompaniment():
+def test_accompaniment_is_derived_from_a_vocals_only_estimate():
     parts, got = write_pair("song", song(0, FOUR_STEMS), ["vocals"])
     mixture, scores = sum(parts.values()), evaluate("--json").json["scores"]
     assert list(scores) == ["vocals", "accompaniment"]
@@ -159,7 +159,7 @@ def test_an_instrumental_is_left_out_of_the_vocals_scores():
     ]
 
 
-def test_windows_that_a_silent_estimate_escapes_are_pointed_out():
+def test_windows_skipped_because_of_a_silent_estimate_get_a_warning():
     _, got = write_pair("song", song(0, seconds=4))
     got["vocals"][:, : 2 * RATE] = 0
     write_audio(Path("estimates/song/vocals.wav"), got["vocals"], RATE)
@@ -226,7 +226,7 @@ def test_the_fast_engine_scores_estimates_without_the_heavy_libraries():
 
 
 @pytest.mark.slow
-def test_a_killed_evaluation_leaves_nothing_behind_and_is_taken_up_again(workspace):
+def test_a_killed_evaluation_leaves_no_workers_or_output_and_resumes(workspace):
     for index in range(12):
         write_pair(f"song {index}", song(index, channels=2))
     options = ["--engine", "museval", "--set", "evaluate.workers=2"]
@@ -288,7 +288,7 @@ def test_an_estimate_a_few_samples_short_is_padded():
     assert evaluate("--json").json["scores"]["vocals"]["SDR"] > 10
 
 
-def test_faulty_requests_are_refused():
+def test_invalid_options_are_rejected():
     write_pair("song", song(0))
     assert "either --model" in evaluate("--model", "champion", status=2).err
     assert "either --model" in svs("evaluate", "--out", "out", status=2).err

@@ -1,4 +1,4 @@
-"""The fast engine, held to museval."""
+"""The fast engine must match museval."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,7 @@ def as_16_bit(samples):
         st.tuples(st.booleans(), st.integers(0, 1), st.floats(0, 4), st.floats(0, 2.5)), max_size=3
     ),
 )
-def test_any_length_and_any_silences(seed, shape, samples, gaps):
+def test_fast_engine_matches_museval_for_any_length_and_silences(seed, shape, samples, gaps):
     rng = np.random.default_rng(seed)
     wanted = references(rng, *shape, samples)
     got = estimates(rng, wanted)
@@ -47,7 +47,7 @@ def test_four_stereo_stems_with_a_silent_window():
     assert (np.isnan(scores) == [False, True, False, False]).all()
 
 
-AWKWARD = {
+ILL_CONDITIONED = {
     "mono saved as stereo": lambda stems: stems[:, [0, 0]],
     "one channel silent": lambda stems: stems * [[1], [0]],
     "panned mono": lambda stems: as_16_bit(stems[:, :1] * [[1], [0.7]]),
@@ -59,23 +59,23 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("kind", AWKWARD)
+@pytest.mark.parametrize("kind", ILL_CONDITIONED)
 @settings(max_examples=2)
 @given(seed=st.integers(1, 2**16), samples=st.integers(2 * RATE, 4 * RATE))
 def test_singular_and_nearly_singular_references(kind, seed, samples):
     rng = np.random.default_rng(seed)
-    wanted = AWKWARD[kind](references(rng, 2, 2, samples)).astype(np.float32)
+    wanted = ILL_CONDITIONED[kind](references(rng, 2, 2, samples)).astype(np.float32)
     assert np.isfinite(assert_same_scores(wanted, estimates(rng, wanted))).all()
 
 
-def test_real_clips(real_data):
+def test_fast_engine_matches_museval_on_real_clips(real_data):
     rng = np.random.default_rng(2)
     for wanted in real_clips(real_data, 4):
         assert np.isfinite(assert_same_scores(wanted, estimates(rng, wanted), 16_000)).any()
 
 
 @pytest.mark.parametrize("extra", [-1, 0, 1, 300])
-def test_correlations_cross_the_blocks(extra):
+def test_correlations_are_correct_across_block_boundaries(extra):
     rows = np.random.default_rng(3).normal(size=(2, projection.BLOCKS_AT_ONCE * projection.HOP + extra))
     found = projection.correlate([rows[0]], [rows[1]])
     for lag in (0, 1, projection.TAPS - 1):

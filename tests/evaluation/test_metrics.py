@@ -25,7 +25,7 @@ def mir_eval_nsdr(wanted, got):
     return after - before
 
 
-def test_nsdr_is_mir_evals():
+def test_nsdr_matches_mir_eval():
     rng = np.random.default_rng(0)
     wanted = references(rng, samples=9001)
     got = estimates(rng, wanted)
@@ -44,7 +44,7 @@ def test_nsdr_and_stoi_on_real_clips(real_data):
         assert stoi(wanted[0], got[0], 16_000) == pytest.approx(expected, abs=1e-3)
 
 
-def test_the_mixture_gains_nothing_at_any_volume():
+def test_nsdr_of_the_scaled_mixture_is_zero():
     wanted = references(np.random.default_rng(2), channels=2)
     mixture = wanted.sum(axis=0)
     assert nsdr(wanted[0], mixture / 2, mixture) == pytest.approx(0, abs=1e-6)
@@ -56,7 +56,7 @@ def test_gnsdr_is_weighted_by_length_and_the_rest_are_medians():
 
 
 @pytest.mark.parametrize(("rate", "tolerance"), [(10_000, 1e-6), (16_000, 2e-3), (44_100, 2e-3)])
-def test_stoi_is_pystois(rate, tolerance):
+def test_stoi_matches_pystoi(rate, tolerance):
     """At 10 kHz neither resamples, so nothing at all may differ."""
     rng = np.random.default_rng(3)
     wanted = references(rng, samples=3 * rate + 11)
@@ -83,7 +83,7 @@ def test_si_snr_follows_from_the_correlation_whatever_the_scale_and_offset():
     assert si_snr(wanted[0] - 0.1, -3 * got[0] + 0.2) == pytest.approx(expected, abs=1e-4)
 
 
-def test_silence_and_perfection():
+def test_scores_of_silent_and_perfect_estimates():
     voice, band = references(np.random.default_rng(6))
     metrics = ("GNSDR", "SI-SNR", "STOI")
 
@@ -96,7 +96,7 @@ def test_silence_and_perfection():
 
 
 @pytest.mark.parametrize("samples", [300, 8192, 20_001])
-def test_the_ideal_ratio_mask_is_scipys(samples):
+def test_the_ideal_ratio_mask_matches_scipy(samples):
     wanted = references(np.random.default_rng(7), channels=2, samples=samples)
     window = sine_window(RATE)
     spectra = stft(wanted, window=window, nperseg=len(window))[2]
@@ -119,7 +119,7 @@ def test_unknown_names_are_refused(values, message):
 
 
 def test_workers_have_one_blas_thread_and_no_torch(monkeypatch):
-    def look():
+    def inspect_worker():
         import sys
 
         import threadpoolctl
@@ -130,10 +130,10 @@ def test_workers_have_one_blas_thread_and_no_torch(monkeypatch):
 
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     with Workers(2) as workers:
-        assert list(workers.run({"job": look})) == [("job", (False, {1}))]
+        assert list(workers.run({"job": inspect_worker})) == [("job", (False, {1}))]
 
 
-def test_a_worker_that_dies_is_explained():
+def test_a_crashed_worker_gets_a_clear_error():
     def die():
         import os
 

@@ -69,7 +69,7 @@ def report(workspace):
     return Path("out/report.html").resolve()
 
 
-def test_the_report_stands_alone_and_names_stay_text(report):
+def test_the_report_is_self_contained_and_escapes_names(report):
     page, evaluation = Page(report), read_evaluation(report.parent)
     assert all(link.startswith(("data:", "#")) for link in page.values("src") + page.values("href"))
     assert not [tag for tag, found in page.tags if tag == "script" or any(n.startswith("on") for n in found)]
@@ -113,7 +113,7 @@ def test_an_axis_encloses_its_values_with_a_few_distinct_ticks(values):
 
 
 @pytest.mark.slow
-def test_in_a_phones_browser(report):
+def test_the_report_works_in_a_phone_sized_browser(report):
     playwright = pytest.importorskip("playwright.sync_api")
     with playwright.sync_playwright() as driver:
         page = driver.chromium.launch(executable_path=program("chromium")).new_page(

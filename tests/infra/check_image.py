@@ -22,7 +22,7 @@ import numpy as np
 import requests
 import soundfile
 
-PATIENCE_SECONDS = 600
+TIMEOUT_SECONDS = 600
 TINY = {
     "data": {"synthetic": {"train_songs": 24, "test_songs": 2, "seconds": 2, "sample_rate": 8000}},
     "model": {"family": "unet", "width": 4, "depth": 3, "n_fft": 256, "frames": 16},
@@ -43,14 +43,14 @@ def listening(command: str, health: str) -> Iterator[str]:
     """The address of `svs COMMAND` on loopback, once its path `health` answers."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    url, deadline = f"http://127.0.0.1:{port}", time.monotonic() + PATIENCE_SECONDS
+    url, deadline = f"http://127.0.0.1:{port}", time.monotonic() + TIMEOUT_SECONDS
     with subprocess.Popen(["svs", command, "--port", str(port)]) as server:
         try:
             while True:
                 assert server.poll() is None, f"svs {command} ended."
                 assert time.monotonic() < deadline, f"svs {command} never became ready."
                 with suppress(requests.ConnectionError):
-                    if requests.get(url + health, timeout=PATIENCE_SECONDS).ok:
+                    if requests.get(url + health, timeout=TIMEOUT_SECONDS).ok:
                         break
                 time.sleep(0.2)
             yield url
@@ -70,15 +70,15 @@ def check_pipeline() -> str:
     assert Path(run["report"]).is_file(), run
 
     with listening("dashboard", "/") as url:
-        page = requests.get(url, timeout=PATIENCE_SECONDS).text
+        page = requests.get(url, timeout=TIMEOUT_SECONDS).text
         assets = re.findall(r'(?:src|href)="(/[^"]+\.(?:js|css)[^"]*)"', page)
-        assert {requests.get(url + asset, timeout=PATIENCE_SECONDS).status_code for asset in assets} == {200}
+        assert {requests.get(url + asset, timeout=TIMEOUT_SECONDS).status_code for asset in assets} == {200}
 
     song = io.BytesIO()
     soundfile.write(song, np.sin(np.arange(16_000)) / 2, 8000, format="WAV")
     with listening("serve", "/v2/health/ready") as url:
         files = {"file": song.getvalue()}
-        reply = requests.post(f"{url}/v1/separate?stem=vocals", files=files, timeout=PATIENCE_SECONDS)
+        reply = requests.post(f"{url}/v1/separate?stem=vocals", files=files, timeout=TIMEOUT_SECONDS)
         assert (reply.status_code, reply.headers.get("X-Model-Version")) == (200, "1"), reply.text
     return "a run promoted a model, the dashboard has its files, and the server separated a song"
 

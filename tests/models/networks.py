@@ -28,7 +28,7 @@ def narrow(preset, audio=None, **changes):
     return built(preset, audio, **NARROW.get(presets()[preset].model["family"], {}) | changes)
 
 
-def outlined(preset, audio=None, **changes):
+def skeleton(preset, audio=None, **changes):
     return outline_model({**presets()[preset].model, **changes}, audio or signature())
 
 
@@ -40,13 +40,13 @@ def layers(module, kind):
     return [layer for layer in module.modules() if isinstance(layer, kind)]
 
 
-def kinds(module):
+def layer_types(module):
     """The names of the innermost layers, in order."""
     return [type(layer).__name__ for layer in module.modules() if not list(layer.children())]
 
 
-def watch(*modules):
-    """A list that gains `(input, output)` whenever one of `modules` runs."""
+def record_io(*modules):
+    """A list that records `(input, output)` whenever one of `modules` runs."""
     calls = []
     for module in modules:
         module.register_forward_hook(lambda _, inputs, output: calls.append((inputs[0], output)))

@@ -1,4 +1,4 @@
-"""What every model promises, whatever its family."""
+"""The contract that every model family must satisfy."""
 
 import pytest
 import torch
@@ -66,7 +66,7 @@ def test_training_in_bf16_survives_a_silent_sample(preset):
 
 
 @pytest.mark.parametrize("preset", SMALL)
-def test_the_samples_of_a_batch_do_not_mix(preset):
+def test_samples_in_a_batch_are_independent(preset):
     model = narrow(preset, signature(8000, stems=["vocals", "drums", "bass"])).eval()
     mixtures = noise(2, 2, 3001)
     with torch.inference_mode():
@@ -74,7 +74,7 @@ def test_the_samples_of_a_batch_do_not_mix(preset):
 
 
 @pytest.mark.parametrize("preset", SMALL)
-def test_a_small_preset_separates_alike_at_any_level(preset):
+def test_small_presets_are_equivariant_to_input_gain(preset):
     model, mixture = narrow(preset, signature(8000)).eval(), noise(1, 2, 3001)
     with torch.inference_mode():
         torch.testing.assert_close(model(mixture / 64) * 64, model(mixture), atol=1e-4, rtol=1e-3)

@@ -6,7 +6,7 @@ from svs.models.families.dgru import DilatedGRU
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import Provenance
 from tests.commands import svs
-from tests.models.networks import layers, narrow, noise, outlined, signature, watch
+from tests.models.networks import layers, narrow, noise, record_io, signature, skeleton
 from tests.songs import FOUR_STEMS
 
 
@@ -33,13 +33,13 @@ def test_the_dilated_gru_equals_the_papers_equations_in_one_call(dilation, frame
     layer, x = DilatedGRU(6, dilation), 10 * noise(3, 6, frames)
     forwards = step_by_step(layer.gru, x.unbind(-1), dilation)
     backwards = step_by_step(layer.gru, x.unbind(-1)[::-1], dilation, "_reverse").flip(-1)
-    calls = watch(layer.gru)
+    calls = record_io(layer.gru)
     torch.testing.assert_close(layer(x), torch.cat([forwards, backwards], dim=1))
     assert len(calls) == 1
 
 
 def test_the_layers_are_those_of_table_1():
-    model = outlined("dgru", signature(stems=FOUR_STEMS))
+    model = skeleton("dgru", signature(stems=FOUR_STEMS))
     assert (model.stft.n_fft, model.stft.hop, model.chunk_samples) == (4096, 1024, 20 * 44_100)
     convolutions = layers(model, nn.Conv1d)
     assert [(*conv.weight.shape, *conv.dilation, conv.groups) for conv in convolutions] == [
@@ -72,12 +72,12 @@ def test_each_block_design_is_wired_as_described(kind, wiring):
 
 
 def test_the_other_ablations_are_settings():
-    plain = outlined("dgru", block="conv-dgconv")
+    plain = skeleton("dgru", block="conv-dgconv")
     assert not layers(plain, nn.GRU)
     assert [block.first[0].weight.shape for block in plain.blocks] == [(2048, 2048, 1)] * 3
-    assert [gru.dilation for gru in layers(outlined("dgru", gru_dilation=[2, 4, 8]), DilatedGRU)] == [2, 4, 8]
-    assert [block.second[0].dilation[0] for block in outlined("dgru", depth=4).blocks] == [2, 4, 8, 16]
-    baseline = outlined("dgru-baseline").blocks
+    assert [gru.dilation for gru in layers(skeleton("dgru", gru_dilation=[2, 4, 8]), DilatedGRU)] == [2, 4, 8]
+    assert [block.second[0].dilation[0] for block in skeleton("dgru", depth=4).blocks] == [2, 4, 8, 16]
+    baseline = skeleton("dgru-baseline").blocks
     assert [(type(block), block[0].dilation[0]) for block in baseline] == [
         (nn.Sequential, d) for d in (2, 4, 8)
     ]
@@ -85,7 +85,7 @@ def test_the_other_ablations_are_settings():
 
 def test_input_and_target_are_log_magnitudes_and_the_phase_is_the_mixtures():
     model, mixture = narrow("dgru", signature(stems=["vocals", "drums"])), noise(1, 2, 9000)
-    targets, calls = torch.stack([0.25 * mixture, 0.75 * mixture], dim=1), watch(model.first)
+    targets, calls = torch.stack([0.25 * mixture, 0.75 * mixture], dim=1), record_io(model.first)
     ideal = model.stft(targets).abs().log1p()[0].transpose(0, 1).flatten(1, 2)
     model.last.register_forward_hook(lambda *_: ideal)
     torch.testing.assert_close(model(mixture), targets)

@@ -19,7 +19,7 @@ PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="ut
 def families_folder(tmp_path, monkeypatch):
     """An extension of `svs/models/families/`, so that the test writes nothing into the package."""
 
-    def forget():
+    def clear_caches():
         catalog.families.cache_clear()
         catalog.presets.cache_clear()
         sys.modules.pop(f"{families.__name__}.framewise", None)
@@ -27,9 +27,9 @@ def families_folder(tmp_path, monkeypatch):
     folder = tmp_path / "families"
     folder.mkdir()
     monkeypatch.setattr(families, "__path__", [*families.__path__, str(folder)])
-    forget()
+    clear_caches()
     yield folder
-    forget()
+    clear_caches()
 
 
 def test_a_model_is_added_in_one_file_as_shown(families_folder, tmp_path):

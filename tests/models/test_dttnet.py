@@ -1,11 +1,11 @@
 import torch
 from torch import nn
 
-from tests.models.networks import layers, narrow, noise, outlined, watch
+from tests.models.networks import layers, narrow, noise, record_io, skeleton
 
 
 def test_the_layers_have_the_published_sizes():
-    model = outlined("dttnet")
+    model = skeleton("dttnet")
     network = model.network
     assert (model.stft.n_fft, model.stft.hop, model.chunk_samples) == (6144, 1024, 255 * 1024)
     assert layers(network.first, nn.Conv2d)[0].weight.shape == (32, 4, 1, 1)
@@ -21,11 +21,11 @@ def test_the_layers_have_the_published_sizes():
     assert found == [(3, 48, 96, 192)] * 8
 
 
-def test_the_heads_are_swept_along_time_then_frequency_and_the_skips_multiply():
+def test_lstms_run_along_time_then_frequency_and_skip_connections_multiply():
     model = narrow("dttnet", bins=64).eval()
     network = model.network
-    sweeps = watch(*layers(network, nn.LSTM))
-    joined = watch(network.encoders[0], network.ups[0], network.decoders[0])
+    sweeps = record_io(*layers(network, nn.LSTM))
+    joined = record_io(network.encoders[0], network.ups[0], network.decoders[0])
     model(noise(1, 2, 19 * 1024))
     heads, frames, bins, width = 2, 20 // 4, 64 // 4, 12 // 2
     assert [x.shape for x, _ in sweeps] == [(heads * bins, frames, width), (heads * frames, bins, width)] * 4

@@ -11,7 +11,7 @@ from tests.models.networks import built
 TDC, TFC_TDF = "cac_tdc_17_vocals_top1", "tfc_tdf_17_untrained"
 
 
-def refusal(path):
+def import_error(path):
     message = svs("models", "import", path, "--out", "model", status=2).err
     assert not Path("model").exists()
     return message
@@ -34,7 +34,7 @@ def authors_large_network():
 
 
 @pytest.mark.parametrize(("file", "preset"), [(TDC, "tdc-17"), (TFC_TDF, "tfc-tdf-17")])
-def test_an_imported_network_computes_what_its_authors_does(file, preset, real_data):
+def test_an_imported_network_matches_the_original_implementation(file, preset, real_data):
     path = real_data / "checkpoints" / f"{file}.pt"
     result = svs("models", "import", path, "--out", "model", "--json").json
     model, expected = load_model(Path(result["model"])), np.load(path.with_suffix(".npz"))
@@ -72,16 +72,16 @@ def test_the_architecture_is_recognised_whatever_the_name_and_the_order_of_keys(
         ({"folder": Path("logs")}, "more than plain tensors"),
     ],
 )
-def test_other_weights_are_refused(change, cause):
+def test_unrecognised_or_invalid_weights_are_rejected(change, cause):
     torch.save(authors_large_network()[1] | change, "weights.pt")
-    assert cause in refusal("weights.pt")
+    assert cause in import_error("weights.pt")
 
 
 @pytest.mark.parametrize("content", [b"", b"<html>Not found</html>", b"PK\x03\x04 cut short"])
 def test_a_failed_download_is_refused(content):
     Path("weights.pt").write_bytes(content)
-    assert "is damaged" in refusal("weights.pt")
+    assert "is damaged" in import_error("weights.pt")
 
 
 def test_a_missing_file_is_refused():
-    assert "is not a file" in refusal("weights.pt")
+    assert "is not a file" in import_error("weights.pt")

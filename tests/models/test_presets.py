@@ -25,7 +25,7 @@ EXACT = {
 }
 
 
-def test_the_listing_gives_every_exact_count():
+def test_the_listing_gives_exact_parameter_counts():
     listed = {row["name"]: row for row in svs("models", "presets", "--json").json}
     assert list(listed) == list(presets())
     assert {name: listed[name]["parameters"] for name in EXACT} == EXACT
@@ -34,7 +34,7 @@ def test_the_listing_gives_every_exact_count():
     assert all((row["published_sdr"] is None) == name.endswith("-small") for name, row in listed.items())
 
 
-def test_the_table_calls_the_scores_published():
+def test_the_table_labels_scores_as_published():
     shown = svs("models", "presets").out
     assert "Published" in shown
     assert any(line.split()[:3] == ["dttnet", "4,958,468", "10.12"] for line in shown.splitlines())
@@ -49,14 +49,14 @@ def test_the_table_calls_the_scores_published():
         ("dttnet", "adamw", 0.0002, 16, 1, 0),
     ],
 )
-def test_a_preset_brings_its_papers_recipe(preset, optimizer, learning_rate, batch_size, remix, mix_audio):
+def test_a_preset_uses_its_papers_recipe(preset, optimizer, learning_rate, batch_size, remix, mix_audio):
     train = configure(preset=preset).settings.train
     assert (train.loss, train.schedule, train.clip_norm) == ("native", "constant", None)
     assert (train.optimizer, train.learning_rate, train.batch_size) == (optimizer, learning_rate, batch_size)
     assert (train.augment.remix, train.augment.mix_audio, train.augment.gain_db) == (remix, mix_audio, 0)
 
 
-def test_a_recipe_reaches_beyond_the_model_and_yields_to_the_user():
+def test_a_preset_sets_non_model_settings_and_the_user_can_override_them():
     dgru = configure(preset="dgru").settings
     assert (dgru.stems, dgru.model["wiener_iterations"]) == (["all"], 1)
     assert configure(preset="ynet").settings.data.channels == 1
@@ -64,7 +64,7 @@ def test_a_recipe_reaches_beyond_the_model_and_yields_to_the_user():
 
 
 @pytest.mark.parametrize("preset", presets())
-def test_every_recipe_names_parts_that_exist(preset):
+def test_every_preset_has_valid_training_settings(preset):
     assert Recipe.of(configure(preset=preset).settings.train).learning_rate(0.5, 0) > 0
 
 

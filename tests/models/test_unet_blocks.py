@@ -7,7 +7,7 @@ from svs.models.bands import Fold, Unfold
 from svs.models.blocks import Dense
 from svs.models.catalog import build_model, outline_model
 from svs.models.spectral import phase_steps
-from tests.models.networks import noise, signature, watch
+from tests.models.networks import noise, record_io, signature
 from tests.songs import RATE, song
 
 BLOCKS = ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
@@ -23,7 +23,7 @@ def unet(block, depth):
 @pytest.mark.parametrize(("block", "depth"), CASES, ids=str)
 def test_every_block_keeps_its_shape(block, depth):
     model = unet(block, depth)
-    calls = watch(*model.network.encoders, model.network.middle, *model.network.decoders)
+    calls = record_io(*model.network.encoders, model.network.middle, *model.network.decoders)
     assert model(noise(2, 1, 777)).shape == (2, 1, 1, 777)
     assert len(calls) == depth
     assert all(y.shape == (2, 6, *x.shape[2:]) for x, y in calls)
@@ -53,7 +53,7 @@ def test_a_dense_block_equals_its_layers_joined_one_by_one(count):
     torch.testing.assert_close(found, expected)
 
 
-def test_each_column_of_a_band_stands_for_its_own_bins():
+def test_each_folded_band_column_depends_only_on_its_own_bins():
     fold, unfold = Fold(2, 3, 16, [1, 2, 4]), Unfold(3, 2, 16, [1, 2, 4])
     reach = torch.autograd.functional.jacobian(lambda x: unfold(fold(x)), noise(1, 2, 1, 17))
     sizes = [1, 1, 1, 1, 2, 2, 4, 4]
@@ -67,7 +67,7 @@ def test_bands_that_do_not_fit_the_bins_are_refused(bands):
         outline_model({"family": "unet", "n_fft": 64, "bands": bands})
 
 
-def test_phase_steps_tell_a_tones_offset_from_its_bin_and_not_its_phase():
+def test_phase_steps_encode_frequency_offset_regardless_of_initial_phase():
     stft, time = STFT(256, 64), torch.arange(2048)
     tones = torch.stack([torch.cos(2 * torch.pi * 21.25 / 256 * time + start) for start in (0, 1)])
     magnitude, real, imaginary = phase_steps(stft(tones[:, None]), 0.3, stft)[:, :3, 21, 8].T

@@ -2,20 +2,20 @@ import pytest
 import torch
 from torch import nn
 
-from tests.models.networks import kinds, layers, narrow, noise, outlined, signature, watch
+from tests.models.networks import layer_types, layers, narrow, noise, record_io, signature, skeleton
 
 MONO = signature(channels=1)
 WIDTHS = [16, 32, 64, 128, 256]
 
 
-def test_a_clip_takes_the_papers_shapes_and_loss():
+def test_intermediate_shapes_and_the_loss_match_the_paper():
     model = narrow("ynet", MONO).eval()
     assert (model.chunk_samples, model.stft.n_fft, model.stft.hop) == (67_072, 2048, 512)
     mixture, vocals = noise(1, 1, 67_072), noise(1, 1, 1, 67_072, seed=1)
     encoded, decoded, masks = (
-        watch(*model.encoders.values()),
-        watch(*model.decoder.layers),
-        watch(model.activation),
+        record_io(*model.encoders.values()),
+        record_io(*model.decoder.layers),
+        record_io(model.activation),
     )
     with torch.no_grad():
         loss = model.native_loss(mixture, vocals)
@@ -25,12 +25,12 @@ def test_a_clip_takes_the_papers_shapes_and_loss():
     assert [[x.shape[2:] for x in outputs] for _, outputs in encoded] == [sizes] * 2
     assert [x.shape[2:] for _, x in decoded] == sizes[-2::-1]
 
-    heard, wanted = (
+    mixed, wanted = (
         torch.stft(x.flatten(), 2048, 512, window=torch.hann_window(2048), center=False, return_complex=True)
         for x in (mixture, vocals)
     )
-    torch.testing.assert_close(encoded[0][0][0, 0], heard[:1024].abs())
-    torch.testing.assert_close(loss, (masks[0][1] * heard[:1024].abs() - wanted[:1024].abs()).square().mean())
+    torch.testing.assert_close(encoded[0][0][0, 0], mixed[:1024].abs())
+    torch.testing.assert_close(loss, (masks[0][1] * mixed[:1024].abs() - wanted[:1024].abs()).square().mean())
 
 
 def test_the_learnable_spectrogram_is_five_sets_of_dilated_convolutions():
@@ -47,21 +47,21 @@ def test_the_learnable_spectrogram_is_five_sets_of_dilated_convolutions():
 
 @pytest.mark.parametrize(("branch", "activation"), [("spectrogram", "ReLU"), ("waveform", "LeakyReLU")])
 def test_each_encoder_has_the_papers_layers(branch, activation):
-    encoder = outlined("ynet").encoders[branch]
+    encoder = skeleton("ynet").encoders[branch]
     for dilation, (layer, width) in enumerate(zip(encoder.layers, WIDTHS, strict=True), start=1):
-        assert kinds(layer) == ["BatchNorm2d", "Conv2d", activation, "Conv2d", activation]
+        assert layer_types(layer) == ["BatchNorm2d", "Conv2d", activation, "Conv2d", activation]
         found = [(conv.out_channels, conv.kernel_size, conv.dilation[0]) for conv in layers(layer, nn.Conv2d)]
         assert found == [(width, (3, 3), dilation)] * 2
-    assert kinds(encoder.down) == ["MaxPool2d", "Dropout"]
+    assert layer_types(encoder.down) == ["MaxPool2d", "Dropout"]
 
 
 def test_the_core_and_the_decoder_have_the_papers_layers():
-    model = outlined("ynet")
+    model = skeleton("ynet")
     decoder = model.decoder
-    assert kinds(decoder.core) == ["Conv2d", "ReLU", "Conv2d", "BatchNorm2d", "ReLU"]
+    assert layer_types(decoder.core) == ["Conv2d", "ReLU", "Conv2d", "BatchNorm2d", "ReLU"]
     assert decoder.core[0].in_channels == 256 + 256
     for layer, width in zip(decoder.layers, WIDTHS[::-1], strict=True):
-        assert kinds(layer) == ["Conv2d", "ReLU", "Conv2d", "ReLU", "BatchNorm2d"]
+        assert layer_types(layer) == ["Conv2d", "ReLU", "Conv2d", "ReLU", "BatchNorm2d"]
         # The layer before, and a skip connection from each encoder.
         assert layer[0].weight.shape == (width, 2 * width + width + width, 3, 3)
         assert layer[2].weight.shape == (width, width, 3, 3)
@@ -70,8 +70,8 @@ def test_the_core_and_the_decoder_have_the_papers_layers():
 
 
 def test_each_baseline_has_one_branch():
-    assert list(outlined("ynet-unet").encoders) == ["spectrogram"]
-    assert list(outlined("ynet-learned").encoders) == ["waveform"]
+    assert list(skeleton("ynet-unet").encoders) == ["spectrogram"]
+    assert list(skeleton("ynet-learned").encoders) == ["waveform"]
 
 
 def constant(model, value):

@@ -39,7 +39,7 @@ def times(expression, after, count):
         ("30 2 1 * 1", "at 02:30 on the first day of month and on Monday"),
     ],
 )
-def test_words(expression, words):
+def test_cron_expressions_are_described_in_english(expression, words):
     assert Cron(expression, "UTC").words == words
 
 
@@ -56,12 +56,12 @@ def test_words(expression, words):
         ("0 3 * * 1", "../UTC", "timezone: there is no"),
     ],
 )
-def test_refusals(expression, zone, message):
+def test_invalid_expressions_and_timezones_are_rejected(expression, zone, message):
     with pytest.raises(UserError, match=message):
         Cron(expression, zone).check()
 
 
-def test_a_time_that_the_clocks_skip_or_repeat_comes_once():
+def test_a_time_skipped_or_repeated_by_daylight_saving_fires_once():
     assert times("30 2 * * *", "2027-03-27T12:00Z", 2) == ["2027-03-28T03:00+02:00", "2027-03-29T02:30+02:00"]
     assert times("30 2 * * *", "2027-10-30T12:00Z", 2) == ["2027-10-31T02:30+02:00", "2027-11-01T02:30+01:00"]
     assert times("30 2 * * *", "2027-10-31T02:10+01:00", 1) == ["2027-11-01T02:30+01:00"]
@@ -78,7 +78,7 @@ def test_a_time_that_the_clocks_skip_or_repeat_comes_once():
         ("0 20 15 * *", "America/New_York", "0 0 0 16 * *"),
     ],
 )
-def test_kfp_gets_seconds_first_and_utc(expression, zone, sent):
+def test_the_kfp_expression_has_a_seconds_field_and_is_in_utc(expression, zone, sent):
     assert Cron(expression, zone).for_kfp(START) == sent
 
 
@@ -96,12 +96,12 @@ def test_kfp_gets_seconds_first_and_utc(expression, zone, sent):
 @example("15 2 * * 7", "Australia/Lord_Howe")
 def test_kfp_wakes_a_schedule_at_each_of_its_times_or_a_clock_change_before(expression, zone):
     cron = Cron(expression, zone)
-    woken = set(firings(cron.for_kfp(START), START, days=740))
+    fired = set(firings(cron.for_kfp(START), START, days=740))
     due = takewhile(lambda time: time < START + timedelta(days=730), cron.times(START))
     summer = max(datetime(2027, month, 1, tzinfo=ZoneInfo(zone)).utcoffset() for month in (1, 7))
-    for late in {time.astimezone(UTC) for time in due} - woken:
-        if late - (summer - late.astimezone(ZoneInfo(zone)).utcoffset()) in woken:
+    for late in {time.astimezone(UTC) for time in due} - fired:
+        if late - (summer - late.astimezone(ZoneInfo(zone)).utcoffset()) in fired:
             continue
         before = (late - timedelta(seconds=1)).astimezone(ZoneInfo(zone))
         assert before.utcoffset() < late.astimezone(before.tzinfo).utcoffset(), "only a skipped time differs"
-        assert any(abs(time - late) < timedelta(hours=1) for time in woken)
+        assert any(abs(time - late) < timedelta(hours=1) for time in fired)

@@ -55,8 +55,8 @@ def report(*options, status=0):
     return {found["part"]: found for found in svs("doctor", "--json", *options, status=status).json}
 
 
-def test_a_laptop_is_well_and_no_cluster_is_asked(monkeypatch):
-    with cluster(monkeypatch, {}):  # were it asked, it would lack the CRDs
+def test_doctor_passes_locally_without_contacting_a_cluster(monkeypatch):
+    with cluster(monkeypatch, {}):  # has no CRDs, so contacting it would fail
         lines = svs("doctor").out.splitlines()
     assert [line[0] for line in lines] == [*"✓✓✓✓✓✓––––"]
     assert "ffmpeg version" in lines[1]
@@ -115,6 +115,6 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
         (dict.fromkeys([TRAINER, KSERVE], 403), "refused"),
     ],
 )
-def test_what_a_cluster_lacks_is_named(statuses, words, monkeypatch):
+def test_missing_cluster_components_are_reported(statuses, words, monkeypatch):
     with cluster(monkeypatch, statuses), pytest.raises(UserError, match=words):
         check_crds()

@@ -1,4 +1,4 @@
-"""Runs that are killed, run out of disk or meet each other."""
+"""Runs that are killed, run out of disk or run concurrently."""
 
 import signal
 import subprocess
@@ -16,7 +16,7 @@ from tests.commands import svs
 from tests.songs import write_source
 from tests.tiny import write_params
 
-LEARNS = ["train.steps=80", "train.learning_rate=0.02", "search.trials=1", "evaluate.engine=fast"]
+CONVERGES = ["train.steps=80", "train.learning_rate=0.02", "search.trials=1", "evaluate.engine=fast"]
 
 
 def processes_of(run_id):
@@ -38,7 +38,7 @@ def small_disk(workspace):
 
 @pytest.mark.slow
 def test_each_step_can_be_killed_and_the_run_still_completes(workspace):
-    write_params(*LEARNS, f"data.source={write_source(Path('stems'))}")
+    write_params(*CONVERGES, f"data.source={write_source(Path('stems'))}")
     run_id = svs("run", "--detach", "--json").json["run_id"]
     for step in STEPS:
         wait_for(workspace, run_id, step)
@@ -74,11 +74,11 @@ def test_no_process_outlives_the_command(workspace, stop):
 
 @pytest.mark.slow
 def test_the_disk_can_fill_in_each_step_and_the_run_still_completes(workspace, small_disk):
-    write_params(*LEARNS, f"data.source={write_source(Path('stems'))}")
+    write_params(*CONVERGES, f"data.source={write_source(Path('stems'))}")
     run_id, filler = svs("run", "--detach", "--json").json["run_id"], small_disk / "filler"
     for step in STEPS:
         wait_for(workspace, run_id, step)
-        while processes_of(run_id):  # again and again, as a failing step frees its drafts
+        while processes_of(run_id):  # again and again, as a failing step deletes its temporary files
             with suppress(OSError), filler.open("ab", buffering=0) as file:
                 while file.write(bytes(2**20)):
                     pass
@@ -92,7 +92,7 @@ def test_the_disk_can_fill_in_each_step_and_the_run_still_completes(workspace, s
 
 @pytest.mark.slow
 def test_two_runs_in_one_workspace_share_the_work(workspace):
-    write_params(*LEARNS, f"data.source={write_source(Path('stems'))}")
+    write_params(*CONVERGES, f"data.source={write_source(Path('stems'))}")
     started = [svs("run", "--detach", "--json").json["run_id"] for _ in range(2)]
     runs = [list(watch_run(workspace, run_id))[-1] for run_id in started]
     assert [(run.state, run.result("promote")["champion"]) for run in runs] == [("succeeded", 1)] * 2

@@ -19,7 +19,7 @@ def files(workspace, pattern="**/*.npy"):
     return set(workspace.root.glob(pattern))
 
 
-def test_it_shows_first_then_frees_only_what_nothing_needs(workspace, monkeypatch):
+def test_gc_is_a_dry_run_by_default_and_deletes_only_unused_files(workspace, monkeypatch):
     write_params("train.checkpoint_seconds=0", "data.sample_rate=16000")
     trained_on, unused, newest = map(prepared, range(3))
     svs("train", "--data", trained_on, "--out", "model")
@@ -52,12 +52,12 @@ def test_it_shows_first_then_frees_only_what_nothing_needs(workspace, monkeypatc
     assert prepared(1) == unused
 
 
-def test_it_waits_for_a_training(workspace):
+def test_gc_refuses_to_run_during_training(workspace):
     with lock(workspace, "the training x"):
         assert "busy with the training" in svs("gc", "--yes", status=2).err
 
 
-def test_init_writes_starter_files_and_keeps_the_users_own():
+def test_init_writes_starter_files_and_keeps_existing_ones():
     Path("params.yaml").write_text("seed: 7")
     assert svs("init", "--json").json == {"written": ["dvc.yaml"], "kept": ["params.yaml"]}
     assert Path("params.yaml").read_text() == "seed: 7"

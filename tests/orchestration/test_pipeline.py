@@ -18,14 +18,14 @@ from tests.songs import FOUR_STEMS, song, write_source
 from tests.tiny import tiny, write_params
 
 ROOT = Path(__file__).parents[2]
-LEARNS = ["train.steps=80", "train.learning_rate=0.02", "search.trials=2"]
+CONVERGES = ["train.steps=80", "train.learning_rate=0.02", "search.trials=2"]
 
 
 def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, tmp_path):
     # kfp.local rewrites "python3" and "{{$}}" in arguments, and quotes nothing.
     source = write_source(Path("python3 {{$}} 'stems'"))
     monkeypatch.setenv("SVS_WORKSPACE", str(tmp_path / "python3 work space"))
-    write_params(*LEARNS)
+    write_params(*CONVERGES)
     first = svs("run", "--data", source, "--json").json
     assert (first["promoted"], first["name"], first["model_version"]) == (True, "svs", 1)
     assert set(first["best_params"]) == {"model.block", "model.depth"}
@@ -43,7 +43,7 @@ def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, 
     assert np.square(vocals - parts["vocals"]).sum() < 0.2 * np.square(parts["vocals"]).sum()
 
 
-def test_a_failed_step_names_itself_and_its_cause(workspace):
+def test_a_failed_run_reports_the_step_and_the_cause(workspace):
     failed = svs("run", "--data", "nowhere", status=2)
     assert "The prepare step failed." in failed.err
     assert "nowhere" in failed.err
@@ -53,7 +53,7 @@ def test_a_failed_step_names_itself_and_its_cause(workspace):
     assert "nowhere" in svs("runs", "logs", run["id"]).out
 
 
-def test_braces_in_a_users_text_reach_the_steps_as_they_are():
+def test_braces_in_settings_reach_the_steps_unchanged():
     settings = tiny("""data.licence='{{$.x}} "a" \\'""")
     argument = pipeline_arguments(settings)["settings"]
     assert "{{" not in argument
@@ -62,7 +62,7 @@ def test_braces_in_a_users_text_reach_the_steps_as_they_are():
 
 @pytest.mark.slow
 def test_four_stems_go_from_prepare_to_promote_and_a_rerun_skips_it_all(workspace):
-    write_params(*LEARNS, "stems=[all]", "train.steps=300", "model.n_fft=256", "model.width=8")
+    write_params(*CONVERGES, "stems=[all]", "train.steps=300", "model.n_fft=256", "model.width=8")
     source = write_source(Path("stems"), stems=FOUR_STEMS, channels=2)
     first, again = (svs("run", "--data", source, "--json").json for _ in range(2))
     assert set(first["scores"]) == {*FOUR_STEMS, "accompaniment"}
@@ -83,7 +83,7 @@ def test_dvc_repro_runs_the_steps_and_a_training_setting_decodes_nothing_again(w
         return done.stdout + done.stderr
 
     def decoded():
-        """Each decoding writes its song's note anew."""
+        """The mtime of each song's cache record, which decoding rewrites."""
         return {path: path.stat().st_mtime_ns for path in workspace.root.glob("cache/decoded/recordings/*")}
 
     shutil.copy(ROOT / "dvc.yaml", ".")

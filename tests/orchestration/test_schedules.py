@@ -39,7 +39,7 @@ def mondays_at_three(zone):
     return [datetime(2027, month, day, 3, tzinfo=ZoneInfo(zone)) for month, day in DATES]
 
 
-def added(workspace, name="weekly", cron=MONDAYS, zone="UTC", **options):
+def add_at_start(workspace, name="weekly", cron=MONDAYS, zone="UTC", **options):
     """A schedule as if added at START."""
     add_schedule(workspace, name, cron, zone, tiny(), **options)
     update_schedule(workspace, name, served=START.isoformat())
@@ -63,14 +63,14 @@ def _shared_database(monkeypatch, workspace):
 
 
 @contextmanager
-def listener(*statuses):
+def webhook_server(*statuses):
     """A webhook's address, and the messages that reach it."""
-    heard, answers = [], iter(statuses)
+    posts, answers = [], iter(statuses)
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             assert self.path == f"/{SECRET}"
-            heard.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(next(answers, 200))
             self.end_headers()
 
@@ -78,13 +78,13 @@ def listener(*statuses):
             pass
 
     with serving(Handler) as server:
-        yield f"{server.url}/{SECRET}", heard
+        yield f"{server.url}/{SECRET}", posts
 
 
 @zones
 @pytest.mark.usefixtures("_no_process")
-def test_every_monday_at_three_means_that_on_this_machine(workspace, zone):
-    added(workspace, zone=zone)
+def test_a_local_schedule_fires_at_local_time_across_daylight_saving(workspace, zone):
+    add_at_start(workspace, zone=zone)
     daily = [START + timedelta(days=day, hours=12) for day in range(35)]
     close = [
         time.astimezone(UTC) + timedelta(seconds=s)
@@ -102,10 +102,10 @@ def test_every_monday_at_three_means_that_on_this_machine(workspace, zone):
 
 @zones
 @pytest.mark.usefixtures("_shared_database")
-def test_every_monday_at_three_means_that_on_kfp(workspace, kfp, in_pod, zone, monkeypatch):
+def test_a_kfp_schedule_fires_at_local_time_across_daylight_saving(workspace, kfp, in_pod, zone, monkeypatch):
     waits = []
     monkeypatch.setattr(timetable, "time", SimpleNamespace(sleep=waits.append), raising=False)
-    added(workspace, zone=zone, backend="kfp")
+    add_at_start(workspace, zone=zone, backend="kfp")
     [job] = kfp.recurringruns.values()
     assert (int(job.max_concurrency), job.no_catchup) == (1, True)
     started = []
@@ -125,7 +125,7 @@ def test_a_recurring_run_with_both_seasons_hours_still_trains_once_a_week(
 ):
     """That is how the first release added a schedule."""
     monkeypatch.setattr(timetable, "time", SimpleNamespace(sleep=lambda _: None), raising=False)
-    added(workspace, zone="Europe/Berlin", backend="kfp")
+    add_at_start(workspace, zone="Europe/Berlin", backend="kfp")
     [job], started = kfp.recurringruns.values(), []
     for moment in firings("0 0 1,2 * * 1", START, days=35):
         run = kfp.trigger(job)
@@ -140,8 +140,8 @@ def test_a_recurring_run_with_both_seasons_hours_still_trains_once_a_week(
 
 @pytest.mark.usefixtures("_no_process")
 def test_runs_never_overlap_and_missed_times_make_one_run(workspace):
-    added(workspace, "a")
-    added(workspace, "b")
+    add_at_start(workspace, "a")
+    add_at_start(workspace, "b")
     later, order = START + timedelta(days=60), []
     while run_id := start_due(workspace, later):
         assert start_due(workspace, later) is None
@@ -151,7 +151,7 @@ def test_runs_never_overlap_and_missed_times_make_one_run(workspace):
 
 
 @pytest.mark.usefixtures("_no_process")
-def test_a_pause_is_not_made_up_for(workspace):
+def test_times_missed_while_paused_are_not_caught_up(workspace):
     add_schedule(workspace, "yearly", "0 0 29 2 *", "UTC", tiny())
     update_schedule(workspace, "yearly", served="2020-01-01T00:00:00+00:00")
     assert pause_schedule(workspace, "yearly").paused
@@ -161,38 +161,38 @@ def test_a_pause_is_not_made_up_for(workspace):
     assert start_due(workspace, following)
 
 
-def test_a_schedule_whose_folder_is_gone_fails_its_run_and_says_so(workspace):
-    with listener() as (address, heard):
-        added(workspace, webhook=address)
+def test_a_missing_working_folder_fails_the_run_and_notifies_the_webhook(workspace):
+    with webhook_server() as (address, posts):
+        add_at_start(workspace, webhook=address)
         update_schedule(
             workspace, "weekly", folder=str(Path("gone").resolve()), served="2020-01-01T00:00:00+00:00"
         )
         done = svs("schedule", "run", "--once", status=1)
     assert "gone" in done.err
-    assert [message["state"] for message in heard] == ["failed"]
+    assert [message["state"] for message in posts] == ["failed"]
 
 
 def test_the_commands_show_a_schedule_and_never_its_webhook():
     address = f"http://127.0.0.1/{SECRET}"  # no run ends here, so it is never called
     adding = ["schedule", "add", "weekly", "--cron", MONDAYS, "--timezone", "Europe/Berlin", "--webhook"]
-    said = [svs(*adding, f"htp://{SECRET}", status=2), svs(*adding, address), svs(*adding, address, status=2)]
-    said += [
+    outs = [svs(*adding, f"htp://{SECRET}", status=2), svs(*adding, address), svs(*adding, address, status=2)]
+    outs += [
         svs("schedule", *command) for command in (["list"], ["list", "--json"], ["pause", "weekly", "--json"])
     ]
-    assert "webhook: this is not" in said[0].err
-    assert "every Monday at 03:00 (Europe/Berlin)" in said[1].out
-    assert "already a schedule" in said[2].err
-    assert {datetime.fromisoformat(time).strftime("%a %H:%M") for time in said[4].json[0]["next_times"]} == {
+    assert "webhook: this is not" in outs[0].err
+    assert "every Monday at 03:00 (Europe/Berlin)" in outs[1].out
+    assert "already a schedule" in outs[2].err
+    assert {datetime.fromisoformat(time).strftime("%a %H:%M") for time in outs[4].json[0]["next_times"]} == {
         "Mon 03:00"
     }
-    assert said[5].json["paused"]
-    assert SECRET not in str(said)
+    assert outs[5].json["paused"]
+    assert SECRET not in str(outs)
     svs("schedule", "remove", "weekly")
     assert "no schedule 'weekly'" in svs("schedule", "resume", "weekly", status=2).err
 
 
 def test_no_file_of_the_workspace_holds_the_webhook_or_its_key(workspace, key_file):
-    added(workspace, webhook=f"http://127.0.0.1/{SECRET}")
+    add_at_start(workspace, webhook=f"http://127.0.0.1/{SECRET}")
     content = b"".join(path.read_bytes() for path in workspace.root.rglob("*") if path.is_file())
     assert SECRET.encode() not in content
     assert key_file.read_bytes() not in content
@@ -213,28 +213,28 @@ def test_no_file_of_the_workspace_holds_the_webhook_or_its_key(workspace, key_fi
 def test_another_machine_needs_the_shared_key_to_call_the_webhook(monkeypatch, caplog, name, here, in_a_pod):
     from svs.storage.encryption import encrypt
 
-    with listener() as (address, heard):
+    with webhook_server() as (address, posts):
         monkeypatch.setenv(name, here)
         stored = encrypt(address)
         monkeypatch.setenv(name, in_a_pod)
         webhook.post(stored, {"run": 1})
         monkeypatch.delenv(name)
         webhook.post(stored, {"run": 2})
-    assert heard == [{"run": 1}]
+    assert posts == [{"run": 1}]
     assert "Set SVS_WEBHOOK_KEY" in caplog.text
 
 
 @pytest.mark.usefixtures("_no_process")
 def test_a_webhook_that_was_stored_unencrypted_is_called_and_warned_of(workspace):
-    with listener() as (address, heard):
-        added(workspace)
+    with webhook_server() as (address, posts):
+        add_at_start(workspace)
         update_schedule(workspace, "weekly", webhook=address)
         conclude(workspace, start_due(workspace, START + timedelta(days=7)), "failed")
-    said = svs("schedule", "list", "--json")
-    assert (len(heard), "weekly unencrypted" in said.err, SECRET in str(said)) == (1, True, False)
+    outs = svs("schedule", "list", "--json")
+    assert (len(posts), "weekly unencrypted" in outs.err, SECRET in str(outs)) == (1, True, False)
 
 
-def test_a_schedule_on_kfp_is_added_whole_or_not_at_all(kfp, workspace, monkeypatch):
+def test_adding_a_kfp_schedule_is_atomic(kfp, workspace, monkeypatch):
     adding = ["schedule", "add", "weekly", "--cron", MONDAYS]
     assert "SVS_DATABASE_URL" in svs(*adding, status=2).err
     monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url)
@@ -247,9 +247,9 @@ def test_a_schedule_on_kfp_is_added_whole_or_not_at_all(kfp, workspace, monkeypa
 
 
 @pytest.mark.usefixtures("_shared_database")
-def test_schedules_follow_their_recurring_runs_across_pages(kfp, workspace):
+def test_schedules_stay_in_sync_with_paginated_kfp_recurring_runs(kfp, workspace):
     for name in "abcde":
-        added(workspace, name, backend="kfp")
+        add_at_start(workspace, name, backend="kfp")
     jobs = dict(zip("abcde", kfp.recurringruns.values(), strict=True))
     svs("schedule", "pause", "a")
     jobs["c"].status = "DISABLED"  # in KFP's own interface
@@ -268,15 +268,15 @@ def test_schedules_follow_their_recurring_runs_across_pages(kfp, workspace):
 @pytest.mark.parametrize(
     ("statuses", "attempts", "warns"), [([503], 2, False), ([404], 1, True), ([500] * 3, 3, True)]
 )
-def test_the_webhook_hears_of_a_run_once(workspace, monkeypatch, caplog, statuses, attempts, warns):
+def test_the_webhook_is_notified_once_per_run(workspace, monkeypatch, caplog, statuses, attempts, warns):
     monkeypatch.setattr(webhook, "WAITS", (0, 0, 0))
-    with listener(*statuses) as (address, heard):
-        added(workspace, webhook=address)
+    with webhook_server(*statuses) as (address, posts):
+        add_at_start(workspace, webhook=address)
         run_id = start_due(workspace, START + timedelta(days=7))
         conclude(workspace, run_id, "failed", "<!channel> is silent.")
         conclude(workspace, run_id, "cancelled")
-    assert [(message["run_id"], message["state"]) for message in heard] == [(run_id, "failed")] * attempts
-    assert "&lt;!channel&gt;" in heard[0]["text"]
+    assert [(message["run_id"], message["state"]) for message in posts] == [(run_id, "failed")] * attempts
+    assert "&lt;!channel&gt;" in posts[0]["text"]
     assert ("webhook" in caplog.text, SECRET in caplog.text) == (warns, False)
 
 
@@ -300,7 +300,7 @@ def test_a_schedule_trains_then_skips_and_then_fine_tunes_on_a_new_song(workspac
 
     write_params("train.steps=80", "train.learning_rate=0.02", "search.trials=0")
     source = write_source(Path("stems")).resolve()
-    with listener() as (address, heard):
+    with webhook_server() as (address, posts):
         svs(
             "schedule",
             "add",
@@ -321,11 +321,11 @@ def test_a_schedule_trains_then_skips_and_then_fine_tunes_on_a_new_song(workspac
         shutil.rmtree(source)
         update_schedule(workspace, "weekly", served="2020-01-01T00:00:00+00:00")
         svs("schedule", "run", "--once", status=1)
-        wait_for(lambda: len(heard) == 4, "the webhook")
+        wait_for(lambda: len(posts) == 4, "the webhook")
 
     assert (second.state, list(second.steps), first.id in second.note) == ("skipped", ["prepare"], True)
     assert third.result("register")["version"] == 2
     assert get_version(workspace, "svs", 2).lineage.origin == "fine-tuned from 1"
-    assert [message["state"] for message in heard] == ["succeeded", "skipped", "succeeded", "failed"]
-    assert heard[0]["outcome"]["promoted"]
+    assert [message["state"] for message in posts] == ["succeeded", "skipped", "succeeded", "failed"]
+    assert posts[0]["outcome"]["promoted"]
     assert all(SECRET not in svs("runs", "logs", run.id).out for run in list_runs(workspace))

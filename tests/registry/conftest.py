@@ -28,7 +28,7 @@ from svs.workspace import Workspace
 from tests.songs import RATE, song, write_source
 
 TINY = {"family": "unet", "block": "tdf", "depth": 3, "width": 4, "n_fft": 64, "hop": 32, "tdf_bottleneck": 2}
-GRADES = {"fair": 6, "good": 11, "best": 16}  # vocals SDR in dB; the best-scaled mixture has 3
+SDR_LEVELS = {"fair": 6, "good": 11, "best": 16}  # vocals SDR in dB; the best-scaled mixture has 3
 
 
 def _batch(seed):
@@ -39,17 +39,17 @@ def _batch(seed):
 
 @pytest.fixture(scope="session")
 def models():
-    """One small network, as it was untrained and on reaching each grade."""
+    """One small network, untrained and at each SDR level of `SDR_LEVELS`."""
     torch.manual_seed(0)
     model = build_model(TINY, Signature(sample_rate=RATE, channels=1, stems=["vocals"]))
-    found, waiting = {"poor": copy.deepcopy(model).eval()}, list(GRADES)
+    found, waiting = {"poor": copy.deepcopy(model).eval()}, list(SDR_LEVELS)
     optimizer, probe = torch.optim.Adam(model.parameters(), 0.01), song(1)
     for step in range(300):
         optimizer.zero_grad()
         model.train().native_loss(*_batch(step)).backward()
         optimizer.step()
         estimate = Separator(model, device="cpu").separate(sum(probe.values()), RATE)["vocals"]
-        if track_sdr(probe["vocals"], estimate, RATE) > GRADES[waiting[0]]:
+        if track_sdr(probe["vocals"], estimate, RATE) > SDR_LEVELS[waiting[0]]:
             found[waiting.pop(0)] = copy.deepcopy(model)
         if not waiting:
             return found
@@ -57,7 +57,7 @@ def models():
 
 
 @pytest.fixture(scope="session")
-def stocked(tmp_path_factory):
+def template(tmp_path_factory):
     """A workspace to copy: making MLflow's tables and a data version takes seconds."""
     folder = tmp_path_factory.mktemp("stocked")
     workspace = Workspace(folder / "workspace")
@@ -78,9 +78,9 @@ class Registry:
 
     def folder(self, model, **provenance):
         model = copy.deepcopy(self.models.get(model, model))
-        heard = [song.digest for song in self.corpus.songs("train")]
+        digests = [song.digest for song in self.corpus.songs("train")]
         model.provenance = Provenance(
-            **{"data_version": self.corpus.version, "trained_on": heard} | provenance
+            **{"data_version": self.corpus.version, "trained_on": digests} | provenance
         )
         folder = Path(f"model {next(self.numbers)}").resolve()
         save_model(model, folder)
@@ -93,7 +93,7 @@ class Registry:
         settings = Settings.model_validate({"gate": gate or {}})
         return promote(self.workspace, settings, "svs", version, data_version, **{"actor": "test"} | options)
 
-    def crown(self, *grades):
+    def add_champions(self, *grades):
         for grade in grades:
             assert self.promote(self.add(grade)).promoted
 
@@ -112,6 +112,6 @@ class Registry:
 
 
 @pytest.fixture
-def registry(workspace, stocked, models):
-    shutil.copytree(stocked[0].root, workspace.root, dirs_exist_ok=True)
-    return Registry(workspace, open_version(workspace, stocked[1]), models)
+def registry(workspace, template, models):
+    shutil.copytree(template[0].root, workspace.root, dirs_exist_ok=True)
+    return Registry(workspace, open_version(workspace, template[1]), models)

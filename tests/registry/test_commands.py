@@ -24,7 +24,7 @@ def test_promote_refuse_force_and_roll_back(registry, tmp_path):
     assert svs("models", "card").out.startswith("# svs\n")
 
 
-def test_waiting_for_approval_is_no_refusal_and_the_fallback_is_said(registry):
+def test_pending_approval_exits_zero_and_the_synthetic_fallback_is_logged(registry):
     registry.add("good", synthetic=True, valid_sdr=11.5)
     done = svs("models", "promote", 1, "--set", "gate.approval=true")
     assert "svs-synthetic version 1 became the candidate" in done.out

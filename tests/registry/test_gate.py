@@ -33,7 +33,7 @@ def test_a_better_model_is_promoted_and_a_worse_one_refused(registry, workspace)
     assert (third.test, third.p_value) == ("sign-flip", 1 / 64)
 
 
-def test_turning_the_volume_down_makes_no_champion(registry, monkeypatch):
+def test_a_model_that_only_scales_the_mixture_is_not_promoted(registry, monkeypatch):
     version = registry.add("good")
     monkeypatch.setattr(type(registry.models["good"]), "forward", lambda self, mixture: mixture[:, None] / 2)
     decision = registry.promote(version)
@@ -41,8 +41,8 @@ def test_turning_the_volume_down_makes_no_champion(registry, monkeypatch):
     assert failed(decision) == ["gain"]
 
 
-def test_the_champion_again_is_a_calm_result(registry, workspace):
-    registry.crown("good")
+def test_promoting_the_current_champion_is_a_no_op(registry, workspace):
+    registry.add_champions("good")
     decision = registry.promote(1)
     assert (decision.promoted, decision.champion) == (True, 1)
     assert decision.reason == "Version 1 is already the champion."
@@ -106,8 +106,8 @@ def test_not_even_force_promotes_a_broken_artifact(registry, models, monkeypatch
     assert registry.alias() is None
 
 
-def test_a_broken_champion_is_replaced_by_the_remedy_it_names(registry):
-    registry.crown("fair")
+def test_a_broken_champion_can_be_replaced_with_the_suggested_force_command(registry):
+    registry.add_champions("fair")
     registry.damage(1)
     refusal = registry.promote(registry.add("good"))
     assert failed(refusal) == ["champion"]
@@ -115,8 +115,8 @@ def test_a_broken_champion_is_replaced_by_the_remedy_it_names(registry):
     assert registry.promote(2, force=True, reason="the champion is damaged").champion == 2
 
 
-def test_force_needs_a_reason_and_keeps_it_with_the_figures(registry):
-    registry.crown("good")
+def test_force_needs_a_reason_and_records_it_with_the_gate_result(registry):
+    registry.add_champions("good")
     version = registry.add("poor")
     with pytest.raises(UserError, match="needs a reason"):
         registry.promote(version, force=True, reason=" ")

@@ -17,7 +17,7 @@ from tests.leases import losing_lease_after
 
 APPROVAL = {"approval": True}
 
-DYING = """
+CRASH_SCRIPT = """
 import os
 from mlflow import MlflowClient
 from svs.cli import main
@@ -26,30 +26,30 @@ main()
 """
 
 
-def back(registry):
+def roll_back(registry):
     return rollback(registry.workspace, "svs", actor="ana").champion
 
 
-def true_history(registry):
-    """The history, once each decision is seen to start where the last ended, and the last at the alias."""
+def valid_history(registry):
+    """The history, after checking that its decisions form a chain that ends at the champion alias."""
     decisions = history(registry.workspace, "svs")
     assert all(before.champion == after.previous for before, after in pairwise(decisions))
     assert decisions[-1].champion == registry.alias()
     return decisions
 
 
-def test_rollback_walks_back_along_the_champions(registry):
-    registry.crown("fair", "good", "best")
-    assert [back(registry), back(registry)] == [2, 1]
+def test_repeated_rollbacks_restore_earlier_champions_in_order(registry):
+    registry.add_champions("fair", "good", "best")
+    assert [roll_back(registry), roll_back(registry)] == [2, 1]
     with pytest.raises(UserError, match="no earlier champion"):
-        back(registry)
+        roll_back(registry)
     registry.promote(3)
-    assert back(registry) == 1
-    assert [d.champion for d in true_history(registry)] == [1, 2, 3, 2, 1, 3, 1]
+    assert roll_back(registry) == 1
+    assert [d.champion for d in valid_history(registry)] == [1, 2, 3, 2, 1, 3, 1]
 
 
-def test_rollback_passes_over_a_champion_that_is_broken(registry, workspace):
-    registry.crown("fair", "good", "best")
+def test_rollback_skips_a_broken_champion(registry, workspace):
+    registry.add_champions("fair", "good", "best")
     registry.damage(2)
     decision = rollback(workspace, "svs", actor="ana", reason="it hisses")
     assert decision.champion == 1
@@ -59,15 +59,15 @@ def test_rollback_passes_over_a_champion_that_is_broken(registry, workspace):
 
 
 def test_the_pipeline_does_not_undo_a_rollback(registry):
-    registry.crown("fair", "good")
-    back(registry)
+    registry.add_champions("fair", "good")
+    roll_back(registry)
     assert "ana rolled it back" in registry.promote(2, unattended=True).reason
     assert registry.alias() == 1
     assert registry.promote(2).promoted
 
 
 def test_with_approval_a_passing_model_waits_for_a_person(registry, workspace):
-    registry.crown("fair")
+    registry.add_champions("fair")
     assert registry.promote(registry.add("poor"), gate=APPROVAL).outcome == "refused"
     waiting = registry.promote(registry.add("good"), gate=APPROVAL)
     assert (waiting.promoted, registry.alias(), registry.alias("candidate")) == (False, 1, 3)
@@ -77,13 +77,13 @@ def test_with_approval_a_passing_model_waits_for_a_person(registry, workspace):
     approved = approve(workspace, "svs", actor="ana")
     assert (approved.actor, approved.figures) == ("ana", waiting.figures)
     assert (registry.alias(), registry.alias("candidate")) == (3, None)
-    assert back(registry) == 1
+    assert roll_back(registry) == 1
 
 
-def test_a_candidate_does_not_outlast_the_champion_it_beat(registry, workspace):
-    registry.crown("fair")
+def test_a_candidate_cannot_be_approved_after_the_champion_changes(registry, workspace):
+    registry.add_champions("fair")
     registry.promote(registry.add("good"), gate=APPROVAL)
-    registry.crown("best")
+    registry.add_champions("best")
     with pytest.raises(UserError, match="No version of svs waits"):
         approve(workspace, "svs", actor="ana")
     client(workspace).set_registered_model_alias("svs", "candidate", "2")
@@ -106,22 +106,22 @@ def test_a_holder_that_lost_its_lease_moves_no_alias_and_adds_no_version(registr
     assert len(client(workspace).search_model_versions()) == 1
 
 
-def test_of_two_promotions_at_once_the_later_faces_the_winner(registry, monkeypatch):
-    registry.crown("fair")
+def test_the_later_of_two_concurrent_promotions_is_compared_with_the_new_champion(registry, monkeypatch):
+    registry.add_champions("fair")
     versions = [registry.add("best"), registry.add("good")]
     both_judged, against = Barrier(2, timeout=60), Gate.against
 
-    def in_step(gate, champion):
+    def synchronised(gate, champion):
         figures = against(gate, champion)
         if champion == 1:
             both_judged.wait()
         return figures
 
-    monkeypatch.setattr(Gate, "against", in_step)
+    monkeypatch.setattr(Gate, "against", synchronised)
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(registry.promote, versions))
 
-    _, earlier, later = true_history(registry)
+    _, earlier, later = valid_history(registry)
     assert registry.alias() == 2
     assert f"that of version {earlier.version} " in later.reason
 
@@ -131,43 +131,43 @@ def test_racing_processes_leave_the_best_as_champion(registry):
     versions = [registry.add(grade) for grade in ("good", "best", "fair")]
     racers = [subprocess.Popen([sys.executable, "-m", "svs", "models", "promote", str(v)]) for v in versions]
     assert {racer.wait() for racer in racers} <= {0, 3}
-    assert (len(true_history(registry)), registry.alias()) == (3, 2)
+    assert (len(valid_history(registry)), registry.alias()) == (3, 2)
 
 
 @pytest.mark.slow
 def test_a_process_that_dies_before_the_alias_moves_has_promoted_nothing(registry):
-    registry.crown("fair")
+    registry.add_champions("fair")
     registry.add("good")
-    assert subprocess.run([sys.executable, "-c", DYING, "models", "promote", "2"]).returncode == 9
+    assert subprocess.run([sys.executable, "-c", CRASH_SCRIPT, "models", "promote", "2"]).returncode == 9
 
-    assert [(d.outcome, d.champion) for d in true_history(registry)] == [("promoted", 1), ("interrupted", 1)]
+    assert [(d.outcome, d.champion) for d in valid_history(registry)] == [("promoted", 1), ("interrupted", 1)]
     assert registry.promote(2).promoted
-    assert back(registry) == 1
+    assert roll_back(registry) == 1
 
 
 @pytest.mark.parametrize(
     ("owner", "step", "outcome"),
     [(MlflowClient, "set_registered_model_alias", "interrupted"), (Ledger, "_confirm", "promoted")],
 )
-def test_an_outage_on_either_side_of_the_alias_leaves_a_true_history(
+def test_an_outage_before_or_after_the_alias_update_keeps_the_history_consistent(
     registry, monkeypatch, owner, step, outcome
 ):
     def down(*arguments):
         raise ConnectionError
 
-    registry.crown("fair")
+    registry.add_champions("fair")
     with monkeypatch.context() as patch:
         patch.setattr(owner, step, down)
         with pytest.raises(ConnectionError):
             registry.promote(registry.add("good"))
-    assert [d.outcome for d in true_history(registry)] == ["promoted", outcome]
+    assert [d.outcome for d in valid_history(registry)] == ["promoted", outcome]
 
 
 def test_changes_made_in_mlflow_enter_the_history_and_can_be_rolled_back(registry, workspace):
-    registry.crown("good")
+    registry.add_champions("good")
     client(workspace).set_registered_model_alias("svs", "champion", str(registry.add("poor")))
-    assert back(registry) == 1
+    assert roll_back(registry) == 1
     client(workspace).delete_registered_model_alias("svs", "champion")
-    assert back(registry) == 1
-    actions = [d.action for d in true_history(registry)]
+    assert roll_back(registry) == 1
+    actions = [d.action for d in valid_history(registry)]
     assert actions == ["promote", "external", "rollback", "external", "rollback"]

@@ -20,7 +20,7 @@ from svs.workspace import Workspace
 
 
 def test_a_model_is_a_folder_a_number_or_an_alias(registry, workspace, models):
-    registry.crown("fair")
+    registry.add_champions("fair")
     registry.add("good")
     Path("2").mkdir()
     registry.folder("best").rename("3")
@@ -41,7 +41,7 @@ def test_a_folder_needs_no_mlflow(registry):
     subprocess.run([sys.executable, "-c", script, registry.folder("good")], check=True)
 
 
-def test_wrong_references_get_their_remedy(registry, workspace):
+def test_invalid_model_references_get_helpful_errors(registry, workspace):
     with pytest.raises(UserError, match="No model is registered"):
         open_model(workspace, "champion", None)
     registry.add("good")
@@ -60,7 +60,7 @@ def test_wrong_references_get_their_remedy(registry, workspace):
             open_model(workspace, reference, name)
 
 
-def test_the_synthetic_model_stands_in_only_while_it_is_alone(registry, workspace, caplog):
+def test_the_synthetic_model_is_the_default_only_if_no_other_is_registered(registry, workspace, caplog):
     caplog.set_level(logging.INFO, "svs")
     assert resolve_name(workspace, None) == "svs"
     registry.add("good", synthetic=True)
@@ -70,7 +70,7 @@ def test_the_synthetic_model_stands_in_only_while_it_is_alone(registry, workspac
     assert resolve_name(workspace, None) == "svs"
 
 
-def test_an_outage_is_not_taken_for_a_missing_alias(registry, workspace):
+def test_an_outage_is_not_mistaken_for_a_missing_alias(registry, workspace):
     assert aliased_version(workspace, "svs", "champion") is None
     registry.add("good")
     assert aliased_version(workspace, "svs", "champion") is None
@@ -80,19 +80,19 @@ def test_an_outage_is_not_taken_for_a_missing_alias(registry, workspace):
         aliased_version(workspace, "svs", "champion")
 
 
-def test_listing_takes_no_more_queries_for_more_versions(registry, workspace):
+def test_listing_versions_uses_a_constant_number_of_queries(registry, workspace):
     def queries():
         seen = []
 
-        def note(*arguments):
+        def record_query(*arguments):
             seen.append(arguments)
 
-        sa.event.listen(sa.Engine, "before_cursor_execute", note)
+        sa.event.listen(sa.Engine, "before_cursor_execute", record_query)
         versions = list_versions(workspace, "svs")
-        sa.event.remove(sa.Engine, "before_cursor_execute", note)
+        sa.event.remove(sa.Engine, "before_cursor_execute", record_query)
         return len(seen), versions
 
-    registry.crown("good")
+    registry.add_champions("good")
     few, _ = queries()
     for _ in range(30):
         client(workspace).create_model_version("svs", "file:///elsewhere")

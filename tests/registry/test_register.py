@@ -96,7 +96,7 @@ def test_the_same_model_registers_once_and_takes_the_latest_evaluation(registry,
     assert "8.50" in read_version_document(workspace, "svs", 1)
 
 
-def test_registering_at_once_makes_one_version(registry, workspace):
+def test_concurrent_registrations_create_one_version(registry, workspace):
     folder = registry.folder("good")
     with ThreadPoolExecutor(3) as pool:
         versions = set(pool.map(lambda _: register(workspace, Settings(), folder).version, range(3)))
@@ -112,7 +112,7 @@ def test_registering_again_restores_damaged_files(registry, workspace, models):
     assert model_digest(open_version_model(workspace, "svs", 1)) == model_digest(models["good"])
 
 
-def test_synthetic_models_are_kept_apart_and_called_so(registry, workspace, models):
+def test_synthetic_models_are_registered_separately_and_labelled(registry, workspace, models):
     folder = registry.folder("good", synthetic=True, valid_sdr=9.0)
     evaluated = evaluation_of(models["good"], "scores", synthetic=True)
     assert register(workspace, Settings(), folder, evaluated).name == "svs-synthetic"
@@ -122,7 +122,7 @@ def test_synthetic_models_are_kept_apart_and_called_so(registry, workspace, mode
     assert "On 3 synthetic test tracks" in card
 
 
-def test_text_in_a_card_stays_text(registry, workspace):
+def test_markup_in_a_model_card_is_escaped(registry, workspace):
     from markdown_it import MarkdownIt
     from markdown_it.common.utils import escapeHtml
 

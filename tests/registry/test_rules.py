@@ -8,8 +8,8 @@ from svs.settings.schema import GateSettings
 RUNS = 4000
 
 
-def verdict(vocals, drums=None, champion=1, speed=0.1, **gate):
-    """The figures for these gains a track; None is a silent stem."""
+def run_gate(vocals, drums=None, champion=1, speed=0.1, **gate):
+    """The gate's result for these per-track gains; None is a silent stem."""
     gains = {"vocals": vocals, "drums": vocals if drums is None else drums}
     tracks = [
         TrackPair(
@@ -28,21 +28,21 @@ def failed(figures):
 
 def pass_rate(gain, tracks):
     runs = np.random.default_rng(0).normal(gain, 0.5, (RUNS, tracks))
-    return np.mean([verdict(gains).passed for gains in runs])
+    return np.mean([run_gate(gains).passed for gains in runs])
 
 
 @pytest.mark.parametrize("tracks", [3, 14])
-def test_an_equal_model_passes_no_more_often_than_the_level_allows(tracks):
+def test_the_false_positive_rate_is_within_the_significance_level(tracks):
     level = GateSettings().level
     assert pass_rate(0, tracks) <= level + 2 * np.sqrt(
         level * (1 - level) / RUNS
     )  # the simulation's own error
 
 
-def test_of_all_ways_that_luck_can_fall_on_ten_tracks_at_most_the_level_pass():
+def test_only_the_significance_levels_share_of_all_sign_flips_passes():
     sizes = np.abs(np.random.default_rng(0).standard_cauchy(10))
     signs = 1 - 2 * (np.arange(2**10)[:, None] >> np.arange(10) & 1)
-    assert sum(verdict(gains).passed for gains in signs * sizes) == int(0.05 * 2**10)
+    assert sum(run_gate(gains).passed for gains in signs * sizes) == int(0.05 * 2**10)
 
 
 @pytest.mark.parametrize(("gain", "tracks"), [(0.5, 14), (1.5, 3)])
@@ -50,41 +50,41 @@ def test_a_better_model_passes_nine_times_in_ten(gain, tracks):
     assert pass_rate(gain, tracks) >= 0.9
 
 
-def test_a_gain_that_could_be_luck_is_refused():
-    figures = verdict([2, -1, 0.5])
+def test_a_statistically_insignificant_gain_is_refused():
+    figures = run_gate([2, -1, 0.5])
     assert failed(figures) == ["gain"]
     assert (
         "0.50 dB above that of version 1 on 3 validation tracks, which could be luck" in figures.explanation
     )
-    assert verdict([2, -1, 0.5], level=0.4).passed
+    assert run_gate([2, -1, 0.5], level=0.4).passed
 
 
-def test_a_sure_but_small_gain_makes_no_first_champion():
+def test_a_significant_gain_below_the_minimum_is_refused():
     gains = [0.2, 0.21, 0.22]
-    assert verdict(gains).passed
-    assert "0.5 dB of gate.first_gain_db" in verdict(gains, champion=None).explanation
-    assert "0.3 dB of gate.min_gain_db" in verdict(gains, min_gain_db=0.3).explanation
+    assert run_gate(gains).passed
+    assert "0.5 dB of gate.first_gain_db" in run_gate(gains, champion=None).explanation
+    assert "0.3 dB of gate.min_gain_db" in run_gate(gains, min_gain_db=0.3).explanation
 
 
 def test_no_stem_may_lose_more_than_the_margin():
-    assert verdict([1, 1.1, 1.2], drums=[-0.2] * 3).passed
-    figures = verdict([1, 1.1, 1.2], drums=[-0.4] * 3)
+    assert run_gate([1, 1.1, 1.2], drums=[-0.2] * 3).passed
+    figures = run_gate([1, 1.1, 1.2], drums=[-0.4] * 3)
     assert failed(figures) == ["margin"]
     assert "drums by 0.40 dB" in figures.explanation
 
 
-def test_the_time_budget():
-    assert failed(verdict([1, 1.1, 1.2], speed=0.6, time_budget=0.5)) == ["time"]
-    assert verdict([1, 1.1, 1.2], speed=600.0, time_budget=None).passed
+def test_a_model_over_the_time_budget_is_refused():
+    assert failed(run_gate([1, 1.1, 1.2], speed=0.6, time_budget=0.5)) == ["time"]
+    assert run_gate([1, 1.1, 1.2], speed=600.0, time_budget=None).passed
 
 
-def test_silent_stems_are_no_evidence():
-    figures = verdict([1, None, 1.2, 1.1], drums=[None] * 4)
+def test_silent_stems_are_excluded_from_the_comparison():
+    figures = run_gate([1, None, 1.2, 1.1], drums=[None] * 4)
     assert figures.passed
     assert (figures.stems["vocals"].tracks, figures.gain_db) == (3, pytest.approx(1.1))
     assert "Not compared, as no track has them: drums." in figures.explanation
 
 
 @pytest.mark.parametrize("gains", [[], [9], [9, None], [None, None]])
-def test_too_few_tracks_prove_nothing(gains):
-    assert failed(verdict(gains)) == ["tracks"]
+def test_too_few_tracks_fail_the_gate(gains):
+    assert failed(run_gate(gains)) == ["tracks"]

@@ -45,9 +45,9 @@ def server(registry, workspace, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_whole_life_of_a_champion_on_a_server(registry, workspace, server, monkeypatch):
+def test_register_promote_approve_and_roll_back_on_an_mlflow_server(registry, workspace, server, monkeypatch):
     assert registry.alias() is None
-    registry.crown("fair")
+    registry.add_champions("fair")
     assert registry_entry(workspace, "svs", 1).source.startswith("mlflow-artifacts:")
     assert registry.add("fair") == 1
     assert registry.promote(registry.add("good"), gate={"approval": True}).outcome == "waiting"

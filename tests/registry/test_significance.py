@@ -6,13 +6,13 @@ from svs.registry.significance import paired_test
 
 
 @pytest.mark.parametrize("tracks", [6, 9, 12])
-def test_the_sign_flip_test_is_scipys_exact_one(tracks):
+def test_the_sign_flip_test_matches_scipys_exact_permutation_test(tracks):
     gains = np.random.default_rng(tracks).normal(0.3, 0.5, tracks)
     expected = stats.permutation_test([gains], np.mean, permutation_type="samples", alternative="greater")
     assert paired_test(gains, 0.05) == ("sign-flip", pytest.approx(expected.pvalue))
 
 
-def test_many_tracks_are_sampled_repeatably_and_closely():
+def test_the_sampled_p_value_for_many_tracks_is_deterministic_and_accurate():
     gains = [1.0] * 25 + [-1.0] * 15  # equal sizes make it the sign test, which has a closed form
     expected = stats.binomtest(25, 40, alternative="greater").pvalue
     assert paired_test(gains, 0.05) == paired_test(gains, 0.05)
@@ -26,12 +26,12 @@ def test_the_t_test_decides_where_flipping_signs_is_too_coarse(tracks, level):
     assert paired_test(gains, level) == ("t", pytest.approx(expected))
 
 
-def test_one_wild_track_does_not_hide_a_gain_on_all():
+def test_one_outlier_does_not_hide_a_consistent_gain():
     gains = [1.0] * 13 + [40.0]
     assert stats.ttest_1samp(gains, 0, alternative="greater").pvalue > 0.05
     assert paired_test(gains, 0.05)[1] == 2**-14
 
 
 @pytest.mark.parametrize("tracks", [3, 14, 30])
-def test_no_difference_is_no_evidence(tracks):
+def test_zero_gains_give_a_p_value_of_one(tracks):
     assert paired_test([0.0] * tracks, 0.05)[1] == 1

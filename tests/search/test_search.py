@@ -17,15 +17,15 @@ from tests.leases import losing_lease_after
 from tests.tiny import tiny, write_params
 
 
-def searched(workspace, corpus, *assignments):
-    """A study that one worker has done, in this process."""
+def run_study(workspace, corpus, *assignments):
+    """Run a study with one in-process worker, and return it."""
     study = Study.open(workspace, tiny(*assignments), corpus.version)
     work(study, corpus)
     return study
 
 
 def test_the_best_of_distinct_trials_wins_and_each_is_an_mlflow_child_run(workspace, corpus):
-    study = searched(workspace, corpus)
+    study = run_study(workspace, corpus)
     result = study.result(synthetic=False)
     assert result.trials[0].params == {"model.block": "tfc-tdf", "model.depth": 3}
     assert len({str(trial.params) for trial in result.trials}) == 3
@@ -38,31 +38,31 @@ def test_the_best_of_distinct_trials_wins_and_each_is_an_mlflow_child_run(worksp
     logged = {run.info.run_name: run.data.params["model.block"] for run in children}
     assert logged == {f"trial {trial.number}": trial.params["model.block"] for trial in result.trials}
 
-    assert searched(workspace, corpus, "search.trials=4").finished()[:3] == result.trials
+    assert run_study(workspace, corpus, "search.trials=4").finished()[:3] == result.trials
 
 
-def test_impossible_combinations_cost_no_trial(workspace, corpus):
+def test_invalid_combinations_do_not_count_as_trials(workspace, corpus):
     space = "search.space={model: {depth: [3, 4, 5, 21]}}"  # 4 is even, and 21 runs out of bins
-    trials = searched(workspace, corpus, space, "search.trials=9").finished()
+    trials = run_study(workspace, corpus, space, "search.trials=9").finished()
     assert [(t.params["model.depth"], t.state) for t in trials] == [(3, "complete"), (5, "complete")]
 
 
 def test_a_diverging_trial_fails_alone_and_a_slow_learner_is_pruned(workspace, corpus):
     space = "search.space={train: {learning_rate: [0.02, 1e30, 1e-9]}}"
     settings = [space, "train.learning_rate=0.02", "search.steps=42"]
-    trials = {t.params["train.learning_rate"]: t for t in searched(workspace, corpus, *settings).finished()}
+    trials = {t.params["train.learning_rate"]: t for t in run_study(workspace, corpus, *settings).finished()}
     assert {rate: t.state for rate, t in trials.items()} == {0.02: "complete", 1e30: "failed", 1e-9: "pruned"}
     assert "diverged" in trials[1e30].reason
     assert "After 28 steps" in trials[1e-9].reason
 
 
 def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
-    study = searched(workspace, corpus, "train.learning_rate=1e30", "search.trials=1")
+    study = run_study(workspace, corpus, "train.learning_rate=1e30", "search.trials=1")
     with pytest.raises(UserError, match=r"No trial .* completed.*diverged"):
         study.result(synthetic=False)
 
 
-def test_an_abandoned_trial_is_run_again_but_not_for_ever(workspace, corpus):
+def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
     study, claimed = Study.open(workspace, tiny(), corpus.version), []
     for _ in range(MAX_ATTEMPTS + 1):
         with claim(study, signature_for(tiny(), corpus)) as trial:
@@ -74,12 +74,12 @@ def test_an_abandoned_trial_is_run_again_but_not_for_ever(workspace, corpus):
 
 def test_a_worker_that_lost_its_trial_reports_no_result(workspace, corpus, monkeypatch):
     monkeypatch.setattr(Trainer, "fit", losing_lease_after(Trainer.fit, workspace, "trial"))
-    trials = searched(workspace, corpus, "search.trials=1").optuna.trials
+    trials = run_study(workspace, corpus, "search.trials=1").optuna.trials
     assert [trial.state for trial in trials] == [TrialState.FAIL, TrialState.COMPLETE]
     assert trials[1].user_attrs["retry_of"] == 0
 
 
-def test_a_named_study_refuses_trials_on_other_terms(workspace, corpus):
+def test_a_named_study_rejects_incompatible_settings(workspace, corpus):
     Study.open(workspace, tiny("search.study=mine"), corpus.version)
     Study.open(workspace, tiny("search.study=mine", "search.trials=9", "train.steps=99"), corpus.version)
     with pytest.raises(UserError, match="other data or settings"):
@@ -91,7 +91,7 @@ def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, c
         "search.presets={unet-small: {model: {block: [tdc, tfc]}}, dgru-small: {model: {depth: [1, 2]}}}"
     )
     settings = [presets, "search.objectives=sdr-and-time", "search.steps=2", "search.valid_tracks=1"]
-    result = searched(workspace, corpus, *settings).result(synthetic=False)
+    result = run_study(workspace, corpus, *settings).result(synthetic=False)
     own = {"unet-small": "model.block", "dgru-small": "model.depth"}
     assert [trial.params["preset"] for trial in result.trials[:2]] == list(own)
     assert all(list(t.params) == ["preset", own[t.params["preset"]]] for t in result.trials)
@@ -99,13 +99,13 @@ def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, c
 
     fastest = min(result.trials, key=lambda trial: trial.real_time_factor)
     assert {fastest.number, result.best_trial} <= set(result.pareto_front)
-    hurried = searched(workspace, corpus, *settings, f"search.time_budget={fastest.real_time_factor}")
-    assert hurried.result(synthetic=False).best_trial == fastest.number
+    budgeted = run_study(workspace, corpus, *settings, f"search.time_budget={fastest.real_time_factor}")
+    assert budgeted.result(synthetic=False).best_trial == fastest.number
     with pytest.raises(UserError, match="the fastest trial needs"):
-        searched(workspace, corpus, *settings, "search.time_budget=1e-9").result(synthetic=False)
+        run_study(workspace, corpus, *settings, "search.time_budget=1e-9").result(synthetic=False)
 
 
-def test_two_workers_keep_to_one_budget(corpus):
+def test_two_workers_share_one_trial_budget(corpus):
     write_params(f"data.source={corpus.version}")
     found = svs("search", "--study", "pair", "--trials", 5, "--workers", 2, "--json").json
     assert [trial["number"] for trial in found["trials"]] == list(range(5))

@@ -1,4 +1,4 @@
-"""Models whose right answer is known, and a small real one."""
+"""Fake models with predictable output, and a small real one."""
 
 import torch
 
@@ -45,8 +45,8 @@ def small_model(seed=0, stems=("vocals",), rate=8000, channels=1, complete=False
     return build_model(SMALL, signature).eval()
 
 
-def used(model):
-    """The model with batch norms that do something, as training leaves them."""
+def perturbed(model):
+    """Perturb the batch norms' statistics and weights, as training would."""
     torch.manual_seed(1)
     for norm in (layer for layer in model.modules() if isinstance(layer, torch.nn.BatchNorm2d)):
         for values in (norm.running_mean, norm.running_var, norm.weight.data, norm.bias.data):

@@ -20,7 +20,7 @@ from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
 from tests.commands import svs
 from tests.models.networks import layers, narrow, noise, signature
-from tests.separation.known import Gains, separator_of, small_model, used
+from tests.separation.known import Gains, perturbed, separator_of, small_model
 
 SONG = noise(2, 20_000).numpy()
 
@@ -46,8 +46,8 @@ def vocals(model, **settings):
         ("dgru-small", {}, "torch"),
     ],
 )
-def test_a_back_end_gives_what_eager_gives_and_leaves_the_model_alone(preset, changes, backend):
-    model = used(narrow(preset, signature(8000), **changes))
+def test_a_backend_matches_eager_and_does_not_modify_the_model(preset, changes, backend):
+    model = perturbed(narrow(preset, signature(8000), **changes))
     digest, expected = model_digest(model), vocals(model, backend="eager")
     exact = separator_of(model, backend=backend, precision="fp32")
     assert exact.backend.name == backend
@@ -62,18 +62,18 @@ def test_folding_leaves_no_batch_norm_after_a_convolution():
 
 
 @pytest.mark.parametrize(("machine", "name"), [("x86_64", "openvino"), ("arm64", "torch")])
-def test_auto_follows_the_processor(machine, name, monkeypatch):
+def test_the_auto_backend_depends_on_the_cpu_architecture(machine, name, monkeypatch):
     monkeypatch.setattr(backends.platform, "machine", lambda: machine)
     assert separator_of(small_model()).backend.name == name
 
 
-def test_a_model_that_bf16_would_spoil_runs_in_fp32_unless_asked(monkeypatch):
+def test_a_model_inaccurate_in_bf16_runs_in_fp32_unless_bf16_is_requested(monkeypatch):
     def rounding_error(chunks):
         return 100 * (torch.matmul(chunks[..., None], torch.ones(1, 1))[..., 0].float() - chunks)
 
     monkeypatch.setattr(backends, "pick_precision", lambda *_: torch.bfloat16)
-    sound, fragile = Gains({"vocals": 0.5}), Gains({"vocals": 0.5}, extra=rounding_error)
-    assert separator_of(sound).backend.precision == torch.bfloat16
+    robust, fragile = Gains({"vocals": 0.5}), Gains({"vocals": 0.5}, extra=rounding_error)
+    assert separator_of(robust).backend.precision == torch.bfloat16
     assert separator_of(fragile).backend.precision == torch.float32
     assert separator_of(fragile, precision="bf16").backend.precision == torch.bfloat16
 
@@ -89,7 +89,7 @@ def test_a_model_that_cannot_be_traced_runs_in_pytorch_or_is_refused(capfd):
     assert capfd.readouterr().out == ""
 
 
-def test_without_openvino_pytorch_takes_over(monkeypatch):
+def test_the_backend_falls_back_to_pytorch_without_openvino(monkeypatch):
     monkeypatch.setattr(compiled, "_runtime", compiled._runtime.__wrapped__)
     monkeypatch.setitem(sys.modules, "openvino", None)
     assert separator_of(small_model()).backend.name == "torch"
@@ -121,7 +121,7 @@ def test_threads_can_share_a_separator():
     assert np.array_equal(together, [separator.separate(song, 8000)["vocals"] for song in songs])
 
 
-def test_the_flag_and_the_argument_choose(workspace):
+def test_the_cli_flag_and_the_load_argument_select_the_backend(workspace):
     save_model(model := small_model(), Path("model"))
     soundfile.write("song.wav", SONG.T, 8000, subtype="FLOAT")
     assert package.load("model", backend="torch").backend.name == "torch"

@@ -58,12 +58,12 @@ def test_the_command_writes_what_python_returns():
     ids=ascii,
 )
 @pytest.mark.parametrize("extension", ["wav", "mp3"])
-def test_any_name_works(name, track, extension):
+def test_unusual_file_names_are_supported(name, track, extension):
     separate(*["--mp3"] * (extension == "mp3"), "--", save(name, SONG, 16_000))
     assert written() == [f"{track}/accompaniment.{extension}", f"{track}/vocals.{extension}"]
 
 
-def test_songs_of_one_name_do_not_overwrite_each_other():
+def test_songs_with_the_same_name_do_not_overwrite_each_other():
     others = [save("b/song.wav", SONG / 2, 16_000), save("Song.flac", SONG / 4, 16_000)]
     songs = separate("song.wav", *others, "./song.wav").json["songs"]
     assert list(songs) == ["song.wav", "b/song.wav", "Song.flac"]
@@ -79,7 +79,7 @@ def test_an_input_is_never_overwritten():
     assert all(np.array_equal(read_audio(Path(name))[0], SONG) for name in ("a.vocals.wav", "vocals.wav"))
 
 
-def test_a_folder_is_searched_and_its_shape_kept():
+def test_a_folder_is_searched_recursively_and_its_structure_is_kept():
     for name in ("one/intro.wav", "two/intro.wav", "odd.dat", "._odd.wav", ".cache/x.wav"):
         save(f"music/{name}", SONG, 16_000)
     Path("music/notes.txt").write_text("Recorded on a Tuesday.")
@@ -99,7 +99,7 @@ def test_a_folder_without_audio_is_an_error():
     assert "There is no audio in model" in separate("model", status=2).err
 
 
-def test_broken_songs_are_named_and_the_rest_are_done():
+def test_broken_songs_are_reported_and_the_rest_are_separated():
     Path("text.mp3").write_text("not a song")
     Path("cut.wav").write_bytes(Path("song.wav").read_bytes()[:-100])
     save("separated/blocked", SONG)
@@ -122,7 +122,7 @@ def test_broken_songs_are_named_and_the_rest_are_done():
         ("--mp3 --mp3-bitrate 64", "vocals.mp3", "MPEG_LAYER_III"),
     ],
 )
-def test_formats(flags, name, subtype):
+def test_format_flags_select_the_output_encoding(flags, name, subtype):
     separate(encode("song.mp3", SONG, rate=16_000), *flags.split())
     samples, rate = read_audio(Path("separated/song", name))
     assert (soundfile.info(f"separated/song/{name}").subtype, samples.shape, rate) == (

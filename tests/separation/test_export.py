@@ -12,7 +12,7 @@ from svs.models.folder import save_model
 from svs.separation import export
 from tests.commands import svs
 from tests.models.networks import narrow, noise, signature
-from tests.separation.known import separator_of, small_model, used
+from tests.separation.known import perturbed, separator_of, small_model
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 
@@ -31,7 +31,7 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
 def test_onnx_runtime_gives_the_models_stems(preset, changes):
     import onnxruntime
 
-    model = used(narrow(preset, signature(8000, stems=["vocals", "drums"]), **changes))
+    model = perturbed(narrow(preset, signature(8000, stems=["vocals", "drums"]), **changes))
     save_model(model, Path("model"))
     result = svs("models", "export", "model", "--json").json
     session = onnxruntime.InferenceSession(result["model"], providers=["CPUExecutionProvider"])
@@ -55,7 +55,7 @@ def test_the_manuals_program_separates_without_svs_or_pytorch():
     assert error.std() < 0.05 * expected.std()  # the two cut the song at different places
 
 
-def test_a_file_that_would_be_wrong_or_overwrite_another_kind_is_not_written(monkeypatch):
+def test_export_writes_nothing_on_a_wrong_extension_or_an_output_mismatch(monkeypatch):
     save_model(small_model(), Path("model"))
     assert "ends in .onnx" in svs("models", "export", "model", "--out", "model/model.json", status=2).err
     monkeypatch.setattr(export, "folded", lambda model: small_model(seed=1))

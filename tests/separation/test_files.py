@@ -71,7 +71,7 @@ def test_clamping_does_not_wrap_around(kind):
     np.testing.assert_allclose(stems_of(files)["vocals"], np.clip(1.25 * BRICKWALLED, -1, 1), atol=1e-6)
 
 
-def test_damage_found_at_the_very_end_leaves_no_stem():
+def test_truncation_at_the_end_of_the_input_leaves_no_output():
     path = save("song.flac", tones(40 * 8000, 8000), 8000, format="FLAC", subtype="PCM_16")
     path.write_bytes(path.read_bytes()[:-50])
     with pytest.raises(TruncatedError):
@@ -79,7 +79,7 @@ def test_damage_found_at_the_very_end_leaves_no_stem():
     assert list(Path().iterdir()) == [path]
 
 
-def test_ten_times_the_length_takes_the_same_memory():
+def test_peak_memory_does_not_grow_with_song_length():
     peaks = []
     for minutes in (1, 10):
         path = save("song.wav", np.tile(tones(60 * 8000, 8000, 1), minutes), 8000)

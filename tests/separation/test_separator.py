@@ -8,7 +8,7 @@ from svs.errors import UserError
 from svs.separation.chunks import overlap_add
 from svs.separation.parts import Selection
 from svs.separation.separator import NonFiniteOutputError
-from tests.audio.forms import agreement, tones
+from tests.audio.forms import snr_db, tones
 from tests.separation.known import Gains, separator_of, small_model
 from tests.songs import FOUR_STEMS
 
@@ -46,7 +46,7 @@ def test_chunked_separation_has_no_seams(overlap, rate):
     assert np.abs(vocals - 0.3 * song)[:, inside].max() < (1e-6 if rate == 8000 else 5e-4)
 
 
-def test_chunks_that_disagree_are_faded_into_each_other():
+def test_overlapping_chunks_are_crossfaded():
     rng = torch.Generator().manual_seed(0)
     model = Gains({"vocals": 0}, extra=lambda chunks: torch.rand(len(chunks), 1, 1, generator=rng))
     vocals = separator_of(model).separate(np.ones(30 * 8000), 8000)["vocals"]
@@ -55,7 +55,7 @@ def test_chunks_that_disagree_are_faded_into_each_other():
 
 
 @pytest.mark.parametrize("frames", [97_000, 99_999, 100_000, 240_001])
-def test_segments_give_what_one_pass_gives_and_cost_no_more(frames):
+def test_segmented_separation_matches_one_pass_with_the_same_number_of_chunks(frames):
     model, song = Gains({"vocals": 0}, extra=lambda chunks: chunks.flip(-1)), tones(frames, 8000, 1)
     vocals = separator_of(model, backend="eager").separate(song, 8000)["vocals"]
     in_segments, model.chunks_seen = model.chunks_seen, 0
@@ -65,7 +65,7 @@ def test_segments_give_what_one_pass_gives_and_cost_no_more(frames):
 
 
 @given(st.lists(st.integers(0, 330_000), max_size=6))
-def test_a_stream_gives_the_same_however_it_is_cut(cuts):
+def test_streaming_output_does_not_depend_on_block_sizes(cuts):
     separator = separator_of(Gains({"vocals": 0.3}, extra=lambda chunks: chunks.flip(-1)))
     song = tones(330_000, 11_025, 1)
     pieces = list(separator.stream(np.split(song, sorted(cuts), axis=-1), 11_025))
@@ -76,10 +76,10 @@ def test_a_stream_gives_the_same_however_it_is_cut(cuts):
 
 @pytest.mark.parametrize("model_channels", [1, 2])
 @pytest.mark.parametrize("channels", [1, 2, 4, 6, 8])
-def test_every_channel_stays_in_its_place(channels, model_channels):
+def test_channel_order_is_preserved(channels, model_channels):
     song = tones(16_000, 16_000, channels)
     vocals = separator_of(Gains({"vocals": 0.3}, channels=model_channels)).separate(song, 16_000)["vocals"]
-    assert agreement(0.3 * song, vocals) > 40
+    assert snr_db(0.3 * song, vocals) > 40
 
 
 @pytest.mark.parametrize("model_channels", [1, 2])
@@ -89,7 +89,7 @@ def test_channels_out_of_phase_do_not_cancel(model_channels):
     np.testing.assert_allclose(vocals, 0.3 * song, atol=1e-6)
 
 
-def test_the_centre_of_surround_is_heard_as_centred():
+def test_the_surround_centre_channel_reaches_the_model_centred():
     middle = Gains({"vocals": 0}, channels=2, extra=lambda chunks: chunks.mean(1, keepdim=True))
     song = tones(8000, 8000, 6) * np.float32([[0], [0], [1], [0], [0], [0]])
     np.testing.assert_allclose(separator_of(middle).separate(song, 8000)["vocals"], song, atol=1e-6)
@@ -101,7 +101,7 @@ def test_silence_gives_silence(fault):
     assert not np.any(list(stems.values()))
 
 
-def test_what_is_above_the_models_rate_goes_to_the_last_stem():
+def test_frequencies_above_the_models_nyquist_go_to_the_last_stem():
     time = np.arange(44_100) / 44_100
     low, high = np.hanning(44_100) * np.sin(2 * np.pi * np.array([[440], [12_000]]) * time)
     model = Gains(dict.fromkeys(["other", "vocals", "drums", "bass"], 0.25), complete=True)
@@ -124,15 +124,15 @@ def test_what_is_above_the_models_rate_goes_to_the_last_stem():
         (["accompaniment"], False, ["accompaniment", "rest"]),
     ],
 )
-def test_the_stems_given_count_nothing_twice(stems, complete, parts):
+def test_the_selected_output_stems_do_not_overlap(stems, complete, parts):
     assert list(Selection.whole(Gains(dict.fromkeys(stems), complete=complete).signature).names) == parts
 
 
-def test_shifts_keep_the_song_in_step_and_average_out_what_the_chunks_add():
+def test_shifts_stay_aligned_and_average_out_chunk_artifacts():
     noise = torch.randn(4000, generator=torch.Generator().manual_seed(0)) / 10
     model, song = Gains({"vocals": 1}, extra=lambda chunks: noise), tones(40_000, 8000, 1)
     once, often = (separator_of(model, shifts=n).separate(song, 8000)["vocals"] for n in (1, 8))
-    assert agreement(song, often) - agreement(song, once) == pytest.approx(9, abs=0.7)
+    assert snr_db(song, often) - snr_db(song, once) == pytest.approx(9, abs=0.7)
 
 
 @pytest.mark.parametrize("shape", [(100,), (2, 100), (100, 2), (1, 1)])

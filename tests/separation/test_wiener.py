@@ -28,7 +28,7 @@ def by_norbert(sources, mixture, iterations):
 
 
 @pytest.mark.parametrize(("sources", "channels", "iterations"), [(2, 1, 1), (2, 2, 1), (4, 2, 3), (3, 3, 2)])
-def test_expectation_maximisation_is_norberts(sources, channels, iterations):
+def test_expectation_maximisation_matches_norbert(sources, channels, iterations):
     generator = torch.Generator().manual_seed(0)
     first, second = torch.randn(2, sources, channels, 9, 40, dtype=torch.complex128, generator=generator)
     mixture = (first + 0.3 * second).sum(0)
@@ -61,7 +61,7 @@ def test_a_long_song_goes_through_in_blocks_without_seams(monkeypatch):
     assert max(tenths) - min(tenths) < 1
 
 
-def test_volume_silence_and_mono_saved_as_stereo():
+def test_wiener_handles_any_gain_silence_and_mono_saved_as_stereo():
     _, mixture, estimates = leaky(channels=1)
     mono = wiener(estimates, mixture, RATE, 1, complete=True)
     assert sdr(mono, 1e4 * wiener(estimates / 1e4, mixture / 1e4, RATE, 1, complete=True)) > 80
@@ -80,7 +80,7 @@ class Treble(SeparationModel):
         return 0.8 * torch.diff(mixture, prepend=mixture[..., :1])[:, None]
 
 
-def test_the_models_setting_switches_it_on():
+def test_the_wiener_iterations_setting_enables_the_filter():
     stems, mixture, _ = leaky()
     signature = Signature(sample_rate=RATE, channels=2, stems=["vocals"])
     plain, filtered = (

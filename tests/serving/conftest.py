@@ -1,14 +1,14 @@
 import pytest
 
 from svs.serving.champion import Champion
-from tests.registry.conftest import models, registry, stocked  # noqa: F401 (for the real gate)
+from tests.registry.conftest import models, registry, template  # noqa: F401 (for the real gate)
 from tests.separation.known import separator_of
-from tests.serving.running import Held, running
+from tests.serving.running import BlockingModel, running
 
 
 @pytest.fixture
 def model():
-    return Held({"vocals": 0.25})
+    return BlockingModel({"vocals": 0.25})
 
 
 @pytest.fixture

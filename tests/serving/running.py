@@ -23,8 +23,8 @@ from tests.separation.known import Gains
 SONG = tones(4000, 8000)
 
 
-class Held(Gains):
-    """A model that works only while `go` is set, so that a test decides how long a request takes."""
+class BlockingModel(Gains):
+    """A model that blocks until `go` is set, so that a test decides how long a request takes."""
 
     def __init__(self, gains):
         super().__init__(gains)

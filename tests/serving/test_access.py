@@ -7,7 +7,7 @@ from svs.serving.access import Access, listen
 from tests.commands import svs
 
 
-def test_a_token_guards_all_but_the_health_probes(start):
+def test_all_routes_but_the_health_probes_require_the_token(start):
     client = start(access=Access("s3cret", local_only=False)).client
     for path in ("/v2/health/live", "/v2/health/ready"):
         assert client.get(path).status_code == 200
@@ -22,7 +22,7 @@ def test_a_token_guards_all_but_the_health_probes(start):
     )
 
 
-def test_a_browser_gives_the_token_as_a_password(start):
+def test_the_token_is_accepted_as_a_basic_auth_password(start):
     client = start(access=Access("s3cret", local_only=False)).client
     assert (
         client.get("/docs", headers={"Accept": "text/html"}).headers["WWW-Authenticate"].startswith("Basic")
@@ -31,7 +31,7 @@ def test_a_browser_gives_the_token_as_a_password(start):
     assert client.get("/docs", auth=("s3cret", "")).status_code == 401
 
 
-def test_without_a_token_other_sites_pages_are_kept_out(server):
+def test_without_a_token_foreign_hosts_and_origins_get_403(server):
     client = server.client
     assert client.get("/v1/status", headers={"Host": "svs.example"}).status_code == 403
     assert client.separate(headers={"Origin": "http://svs.example"}).status_code == 403
@@ -41,7 +41,7 @@ def test_without_a_token_other_sites_pages_are_kept_out(server):
 
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "", "svs.example"])
-def test_beyond_loopback_takes_a_token_or_the_flag(host, monkeypatch):
+def test_a_non_loopback_host_requires_a_token_or_allow_unauthenticated(host, monkeypatch):
     with pytest.raises(UserError, match="--allow-unauthenticated"):
         Access.for_host(host)
     assert Access.for_host(host, unprotected=True) == Access(None, local_only=False)
@@ -49,24 +49,24 @@ def test_beyond_loopback_takes_a_token_or_the_flag(host, monkeypatch):
     assert Access.for_host(host) == Access("s3cret", local_only=False)
 
 
-def test_an_empty_token_is_not_taken_for_none(monkeypatch):
+def test_an_empty_token_is_an_error(monkeypatch):
     monkeypatch.setenv("SVS_TOKEN", "")
     with pytest.raises(UserError, match="SVS_TOKEN is empty"):
         Access.for_host("127.0.0.1")
 
 
-def test_the_command_refuses_before_it_listens(monkeypatch):
+def test_serve_checks_for_a_token_before_binding_the_port(monkeypatch):
     monkeypatch.setattr("svs.serving.server.listen", lambda *_: pytest.fail("it went on to listen"))
     assert "Set SVS_TOKEN" in svs("serve", "--host", "0.0.0.0", status=2).err
 
 
-def test_a_port_in_use_is_one_message():
+def test_a_port_in_use_gets_a_clear_error():
     listener, url = listen("127.0.0.1", 0)
     with listener:
         assert "already in use" in svs("serve", "--port", url.rpartition(":")[2], status=2).err
 
 
-def test_the_openapi_page_needs_only_the_server(server):
+def test_the_openapi_page_loads_no_external_assets(server):
     page = server.client.get("/docs").text
     assets = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert len(assets) == 3

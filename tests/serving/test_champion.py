@@ -17,7 +17,7 @@ from tests.serving.running import SONG, decoded, until
 
 
 @pytest.fixture(scope="module")
-def tables(tmp_path_factory):
+def template(tmp_path_factory):
     """A workspace to copy: making MLflow's tables takes seconds."""
     workspace = Workspace(tmp_path_factory.mktemp("tables"))
     mlflow(workspace)
@@ -25,26 +25,26 @@ def tables(tmp_path_factory):
 
 
 @pytest.fixture
-def crown(workspace, tables):
-    shutil.copytree(tables, workspace.root, dirs_exist_ok=True)
+def set_champion(workspace, template):
+    shutil.copytree(template, workspace.root, dirs_exist_ok=True)
 
-    def crown(model, name="svs"):
+    def set_champion(model, name="svs"):
         version = publish(workspace, name, model, None)
         mlflow(workspace).set_registered_model_alias(name, "champion", str(version))
 
-    return crown
+    return set_champion
 
 
 @pytest.fixture
-def server(crown, start):
+def server(set_champion, start):
     server = start(None)
-    crown(small_model(1))
+    set_champion(small_model(1))
     server.service.follower.refresh()
     return server
 
 
 def refreshed(server):
-    """The version that answers after one look at the registry, and the problem that the server reports."""
+    """Poll the registry once. Returns the version being served and the problem that is reported."""
     server.service.follower.refresh()
     reply, problem = server.client.separate(stem="vocals"), server.client.get("/v1/status").json()["problem"]
     version = int(reply.headers["X-Model-Version"])
@@ -56,41 +56,41 @@ def refreshed(server):
     return version, problem
 
 
-def test_it_follows_the_alias_forward_and_back(server, crown):
+def test_the_server_follows_the_champion_alias_forward_and_back(server, set_champion):
     for version in (2, 1):
-        crown(small_model(version))
+        set_champion(small_model(version))
         assert refreshed(server) == (version, None)
 
 
-def test_a_corrupt_champion_leaves_the_old_one_serving_until_it_is_mended(
-    server, crown, workspace, monkeypatch, caplog
+def test_a_corrupt_champion_leaves_the_old_one_serving_until_it_is_repaired(
+    server, set_champion, workspace, monkeypatch, caplog
 ):
     monkeypatch.setattr(champion, "RETRY_SECONDS", 0)
     before = set(workspace.root.rglob("*.safetensors"))
-    crown(small_model(2))
+    set_champion(small_model(2))
     [weights] = set(workspace.root.rglob("*.safetensors")) - before
-    sound = weights.read_bytes()
-    for damaged in (sound[:-1] + bytes([sound[-1] ^ 1]), sound[:100]):
+    intact = weights.read_bytes()
+    for damaged in (intact[:-1] + bytes([intact[-1] ^ 1]), intact[:100]):
         weights.write_bytes(damaged)
         assert refreshed(server) == (1, "The champion, svs version 2, cannot be loaded.")
     [warning] = [record for record in caplog.records if record.levelno == logging.WARNING]
     assert "checksum" in warning.fields["cause"]
-    weights.write_bytes(sound)
+    weights.write_bytes(intact)
     assert refreshed(server) == (2, None)
 
 
-def test_a_champion_that_loads_but_gives_nan_is_not_swapped_in(server, crown):
+def test_a_champion_that_loads_but_gives_nan_is_not_swapped_in(server, set_champion):
     broken = small_model()
     for weight in broken.parameters():
         weight.data.fill_(1e30)
-    crown(broken)
+    set_champion(broken)
     assert refreshed(server) == (1, "The champion, svs version 2, cannot be loaded.")
-    crown(small_model(1))
+    set_champion(small_model(1))
     assert refreshed(server) == (1, None)
 
 
-def test_a_registry_that_is_down_leaves_the_old_one_serving(server, crown, workspace):
-    crown(small_model(2))
+def test_a_registry_that_is_down_leaves_the_old_one_serving(server, set_champion, workspace):
+    set_champion(small_model(2))
     with closing(sqlite3.connect(workspace.root / "mlflow.db")) as database:
         database.execute("ALTER TABLE registered_models RENAME TO away")
         version, problem = refreshed(server)
@@ -99,7 +99,7 @@ def test_a_registry_that_is_down_leaves_the_old_one_serving(server, crown, works
     assert refreshed(server) == (2, None)
 
 
-def test_a_registry_that_hangs_is_reported_and_holds_up_no_request(server, monkeypatch):
+def test_a_registry_that_hangs_is_reported_and_blocks_no_request(server, monkeypatch):
     answers = threading.Event()
     monkeypatch.setattr(champion, "SILENCE_SECONDS", 0.1)
     monkeypatch.setattr(champion, "aliased_version", lambda *_: answers.wait(20) and 1)
@@ -109,19 +109,19 @@ def test_a_registry_that_hangs_is_reported_and_holds_up_no_request(server, monke
         answers.set()
 
 
-def test_a_champion_that_is_taken_away_keeps_serving(server, workspace):
+def test_the_model_keeps_serving_after_the_champion_alias_is_deleted(server, workspace):
     mlflow(workspace).delete_registered_model_alias("svs", "champion")
     version, problem = refreshed(server)
     assert (version, "svs has no champion" in problem) == (1, True)
 
 
-def test_the_synthetic_model_is_served_until_there_is_a_real_one(start, crown):
+def test_the_synthetic_model_is_served_until_there_is_a_real_one(start, set_champion):
     server, synthetic = start(None), small_model(1)
     synthetic.provenance = Provenance(synthetic=True)
-    crown(synthetic, "svs-synthetic")
+    set_champion(synthetic, "svs-synthetic")
     assert refreshed(server) == (1, None)
     assert server.client.get("/v2/models/svs").json()["name"] == "svs-synthetic"
     assert server.client.get("/v1/status").json()["synthetic"]
-    crown(small_model(1))
+    set_champion(small_model(1))
     assert refreshed(server) == (1, None)
     assert server.client.get("/v1/status").json()["model"] == "svs"

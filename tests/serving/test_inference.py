@@ -48,7 +48,7 @@ def test_tritons_client_gets_the_stems_that_the_command_writes(start, binary):
 @pytest.mark.parametrize(
     "audio", [{}, {"data": [[1, 0.5], [-0.5, 0.25]]}, {"shape": [4]}, {"datatype": "FP64"}], ids=str
 )
-def test_plain_json(server, audio):
+def test_inference_accepts_json_tensors(server, audio):
     body = {"inputs": [RATE, AUDIO | audio], "outputs": [{"name": "vocals"}]}
     [output] = server.client.post("/v2/models/svs/versions/7/infer", json=body).json()["outputs"]
     assert output.pop("data") == pytest.approx([0.25, 0.125, -0.125, 0.0625])
@@ -96,7 +96,7 @@ def test_the_limits_hold_for_tensors_too(start, monkeypatch):
     assert (reply.status_code, "Send binary tensors" in reply.text) == (413, True)
 
 
-def test_with_no_champion_it_is_live_but_not_ready(start):
+def test_without_a_champion_the_server_is_live_but_not_ready(start):
     client = start(None).client
     assert client.get("/v2/health/live").status_code == 200
     for reply in (client.get("/v2/health/ready"), client.post(INFER, json={}), client.separate()):

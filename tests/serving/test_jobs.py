@@ -46,20 +46,20 @@ def test_a_request_is_answered_wholly_by_the_version_it_began_with(server, model
     np.testing.assert_allclose(decoded(later.content), SONG / 2, atol=1e-6)
 
 
-def test_hanging_up_during_the_upload_frees_the_slot_and_the_files(server):
+def test_a_disconnect_during_the_upload_frees_the_slot_and_the_files(server):
     with server.client.begin(encoded(), share=0.5):
         until(lambda: list(Path("scratch").rglob("upload")))
     assert_freed(server)
 
 
-def test_hanging_up_in_the_queue_frees_the_slot_at_once_and_at_work_stops_the_work(server, model):
+def test_a_disconnect_frees_a_queued_slot_and_cancels_a_running_job(server, model):
     model.go.clear()
     with server.client.begin(encoded(LONG)):
         assert model.begun.wait(20)
         with server.client.begin(encoded()):
             until(lambda: server.service.slots.taken == 2)
         until(lambda: server.service.slots.taken == 1)
-    server.client.get("/v2/health/live")  # by its reply, the server has seen the hang-up
+    server.client.get("/v2/health/live")  # by its reply, the server has seen the disconnect
     model.go.set()
     assert_freed(server)
     assert 0 < model.chunks_seen <= 64  # of 320
@@ -73,7 +73,7 @@ def test_a_stalled_upload_gets_408(server, monkeypatch):
         assert_freed(server)
 
 
-def test_an_upload_that_only_drips_gets_408(server, monkeypatch):
+def test_a_very_slow_upload_gets_408(server, monkeypatch):
     monkeypatch.setattr(jobs, "STALL_SECONDS", 0.5)
     with server.client.begin(encoded(), share=0.01) as connection:
         until(lambda: connection.send(b"0") and select.select([connection], [], [], 0)[0], 10)
@@ -89,7 +89,7 @@ def test_a_client_that_does_not_read_its_reply_loses_its_slot(server, model, mon
     assert "request failed" not in caplog.text
 
 
-def test_metrics(server):
+def test_prometheus_metrics_count_requests_audio_and_slots(server):
     server.client.separate()
     server.client.separate(b"text")
     server.client.get("/made/up")

@@ -44,7 +44,7 @@ def serving(*arguments):
             process.kill()
 
 
-def test_it_follows_a_promotion_a_refusal_and_a_rollback_within_five_seconds(registry):
+def test_the_server_follows_a_promotion_a_refusal_and_a_rollback_within_five_seconds(registry):
     grades = {registry.add(grade): grade for grade in ("good", "best", "fair")}
 
     def serves(version):
@@ -73,8 +73,8 @@ def test_it_follows_a_promotion_a_refusal_and_a_rollback_within_five_seconds(reg
     assert requests[:3] == [("/v1/separate", 200, version) for version in "122"]
 
 
-def test_sigterm_answers_what_was_admitted_and_then_exits(registry):
-    registry.crown("good")
+def test_sigterm_drains_accepted_requests_and_then_exits(registry):
+    registry.add_champions("good")
     with serving() as (process, client), ThreadPoolExecutor() as pool:
         until(lambda: client.get("/v2/health/ready").is_success)
         replies = [pool.submit(client.separate, encoded(LONG), stem="vocals") for _ in range(2)]
@@ -87,8 +87,8 @@ def test_sigterm_answers_what_was_admitted_and_then_exits(registry):
     assert not list(Path("scratch").glob("svs-*"))
 
 
-def test_draining_has_a_limit(registry):
-    registry.crown("good")
+def test_draining_times_out_with_503(registry):
+    registry.add_champions("good")
     with serving("--set", "serve.drain_seconds=1", "--set", "separate.shifts=30") as (process, client):
         until(lambda: client.get("/v2/health/ready").is_success)
         with client.begin(encoded(LONG)) as connection:
@@ -98,7 +98,7 @@ def test_draining_has_a_limit(registry):
     assert not list(Path("scratch").glob("svs-*"))
 
 
-def test_a_registry_server_that_is_down_from_the_start(monkeypatch):
+def test_the_server_is_live_but_not_ready_if_the_registry_is_down_at_startup(monkeypatch):
     with socket.socket() as unanswered:
         unanswered.bind(("127.0.0.1", 0))  # held, but not listening
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{unanswered.getsockname()[1]}")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.audio.forms import agreement, encode, ffmpeg, save, tones
+from tests.audio.forms import encode, ffmpeg, save, snr_db, tones
 from tests.serving.running import SONG, decoded, encoded, until, unzipped
 
 
@@ -30,15 +30,15 @@ def test_one_stem_in_each_format(server, kind, media, decibels):
     reply = server.client.separate(stem="accompaniment", format=kind)
     assert reply.headers["Content-Type"] == f"audio/{media}"
     assert reply.headers["Content-Disposition"] == f'attachment; filename="song.accompaniment.{kind}"'
-    assert agreement(SONG * 0.75, decoded(reply.content)) > decibels
+    assert snr_db(SONG * 0.75, decoded(reply.content)) > decibels
 
 
-def test_a_packed_upload_is_known_by_its_content(server):
+def test_a_compressed_uploads_format_is_detected_from_its_content(server):
     upload = encode("song.mp3", SONG, "-b:a 64k", 8000).read_bytes()
-    assert agreement(SONG / 4, decoded(server.client.separate(upload, "a.m3u8", stem="vocals").content)) > 20
+    assert snr_db(SONG / 4, decoded(server.client.separate(upload, "a.m3u8", stem="vocals").content)) > 20
 
 
-def test_a_stem_that_would_clip_comes_as_float_and_says_so(server):
+def test_a_stem_that_would_clip_is_returned_as_float_with_a_warning(server):
     reply = server.client.separate(encoded(SONG * 10), stem="vocals", format="flac")
     assert (reply.headers["Content-Type"], "would clip" in reply.headers["X-Warning"]) == ("audio/wav", True)
     np.testing.assert_allclose(decoded(reply.content), SONG * 2.5, atol=1e-6)
@@ -59,7 +59,7 @@ def test_a_stem_that_would_clip_comes_as_float_and_says_so(server):
     ],
     ids=lambda text: ascii(text[:12]),
 )
-def test_a_files_name_is_only_text(server, name, given):
+def test_the_uploaded_file_name_is_sanitised(server, name, given):
     reply = server.client.separate(name=name, stem="vocals")
     assert reply.headers["Content-Disposition"].endswith(given)
     until(lambda: not server.service.slots.taken)
@@ -81,7 +81,7 @@ def test_what_is_not_audio_gets_415(server, model):
     assert not model.begun.is_set()
 
 
-def test_a_playlists_address_is_not_opened(server):
+def test_a_url_in_an_uploaded_playlist_is_not_fetched(server):
     address = server.client.base_url.join("/v2")  # the test's own server, which counts its requests
     playlist = f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{address}\n#EXT-X-ENDLIST\n"
     assert_refused(server.client.separate(playlist.encode(), "list.m3u8"), 415, "is not audio")
@@ -138,7 +138,7 @@ def test_too_long_a_song_gets_413_before_it_is_separated(start, model):
     assert client.separate(encoded(tones(16_000, 8000))).status_code == 200
 
 
-def test_a_fault_of_the_model_is_a_500_that_tells_nothing_and_frees_the_slot(start, model, caplog):
+def test_a_model_exception_gets_a_generic_500_and_frees_the_slot(start, model, caplog):
     client = start(queue=0).client
     model.extra = lambda chunks: 1 / 0
     assert_refused(client.separate(), 500, "Its log has the cause")

@@ -18,7 +18,7 @@ def test_params_yaml_holds_every_setting_at_its_default():
     assert file_layer(ROOT / "params.yaml").values == dict(flatten(defaults))
 
 
-def test_each_layer_overrides_those_before_it_and_says_so():
+def test_each_layer_overrides_earlier_ones_and_origins_are_reported():
     Path("params.yaml").write_text("seed: 1\ntrain: {minutes: 2, batch_size: 6, warmup: 0.2}")
     shown = svs("settings", "--profile", "musdb18", "--set", "train.warmup=0.3", "--json").json
     found = dict(flatten(shown["settings"]))
@@ -52,7 +52,7 @@ def test_a_preset_is_trained_as_it_is_and_not_searched(preset):
     assert not settings.searches
 
 
-def test_a_setting_given_on_the_command_line_leaves_the_search_space():
+def test_a_setting_given_on_the_command_line_is_removed_from_the_search_space():
     one = configure(assignments=["model.depth=9"], searching=True).settings
     both = configure(assignments=["model.depth=9", "model.block=tfc"], searching=True).settings
     assert (list(one.search.space["model"]), one.searches, both.searches) == (["block"], True, False)
@@ -86,7 +86,7 @@ def test_a_bad_setting_is_refused_with_its_path_and_a_remedy(assignment, words):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
-def test_settings_are_read_as_people_save_and_type_them(encoding):
+def test_settings_accept_common_encodings_and_spellings(encoding):
     lines = ["data:", "  licence: Café ♪", "model:", "  block: TFC_TDF", "train:", "  learning_rate: 1e-3"]
     lines += ["  steps: 2e3", "  loss: Waveform_MSE", "gate:", "  approval: yes"]
     Path("params.yaml").write_bytes("\r\n".join(lines).encode(encoding))

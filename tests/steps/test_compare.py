@@ -26,7 +26,7 @@ def test_each_value_is_trained_on_each_seed_and_a_failure_is_a_row(corpus):
     assert Path("comparison/comparison.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_published_score_goes_only_with_the_papers_own_system():
+def test_a_published_score_is_shown_only_for_the_unmodified_preset():
     def settings_for(preset, more):
         return configure(preset=preset, assignments=more).settings
 
@@ -42,5 +42,5 @@ def test_a_published_score_goes_only_with_the_papers_own_system():
         (["unet"], "Did you mean"),
     ],
 )
-def test_a_comparison_that_would_mean_nothing_is_refused(arguments, words):
+def test_an_invalid_comparison_is_rejected(arguments, words):
     assert words in svs("compare", *arguments, status=2).err

@@ -26,7 +26,7 @@ def read(folder):
     return {str(p.relative_to(folder)): p.read_bytes() for p in Path(folder).rglob("*") if p.is_file()}
 
 
-def test_a_folder_comes_back_as_it_went_up_last(bucket):
+def test_downloading_a_folder_returns_exactly_the_latest_upload(bucket):
     files = {"done": b"2", "naïve song #1?/50% a+b.wav": bytes(9_000_000), "empty": b""}
     gcs.upload_folder(write("first", {"done": b"1", "stale": b"x"}), f"{bucket}/model", "done")
     gcs.write_bytes(f"{bucket}/model-2/neighbour", b"x")
@@ -51,7 +51,7 @@ def test_a_broken_upload_leaves_no_marker(bucket, monkeypatch):
     assert not Path("back").exists()
 
 
-def test_wrong_addresses_are_explained_and_spoil_nothing(bucket):
+def test_invalid_uris_get_clear_errors_and_leave_local_files_intact(bucket):
     kept = write(".", {"kept": b"mine"}) / "kept"
     with pytest.raises(UserError, match="does not exist"):
         gcs.download(f"{bucket}/missing", kept)

@@ -14,7 +14,7 @@ with lock(Workspace.current(), "x"):
 """
 
 
-def test_one_holder_at_a_time(workspace):
+def test_a_lock_is_mutually_exclusive(workspace):
     events = []
 
     def hold(_):

@@ -26,7 +26,7 @@ def database(server, monkeypatch):
     monkeypatch.setenv("SVS_DATABASE_URL", server.database())
 
 
-def test_many_can_be_the_first_to_use_a_database(workspace):
+def test_concurrent_first_use_of_a_database_is_safe(workspace):
     together = threading.Barrier(6)
 
     def use(_):
@@ -37,7 +37,7 @@ def test_many_can_be_the_first_to_use_a_database(workspace):
         assert list(pool.map(use, range(6))) == [False] * 6
 
 
-def test_work_that_is_cut_off_is_repeated_and_a_lock_outlasts_it(workspace, server):
+def test_a_transaction_is_retried_after_a_disconnect_and_the_lock_survives(workspace, server):
     attempts = []
 
     @outages.despite_outages
@@ -80,7 +80,7 @@ def test_a_wrong_password_is_explained_and_not_shown(workspace, server, monkeypa
     assert "hunter2" not in str(refusal.value)
 
 
-def test_a_server_that_stays_away_is_given_up(workspace, server, monkeypatch):
+def test_retries_stop_if_postgres_stays_down(workspace, server, monkeypatch):
     monkeypatch.setattr(outages, "FIRST_SECONDS", 0.1)
     server.stop()
     try:

@@ -1,4 +1,4 @@
-"""A person is told at once that MLflow is away; a step waits for it."""
+"""When MLflow is down, an interactive command fails fast and a pipeline step retries."""
 
 import threading
 from contextlib import contextmanager
@@ -15,13 +15,13 @@ from tests.commands import svs
 
 
 @contextmanager
-def answering(statuses, monkeypatch):
+def fake_mlflow(statuses, monkeypatch):
     """A server that gives these statuses in turn, and then an empty registry. Yields the paths asked for."""
-    asked, statuses = [], iter(statuses)
+    paths, statuses = [], iter(statuses)
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            asked.append(self.path)
+            paths.append(self.path)
             self.send_response(status := next(statuses, 200))
             self.end_headers()
             self.wfile.write(b"{}" if status == 200 else b"No.")
@@ -34,7 +34,7 @@ def answering(statuses, monkeypatch):
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://{HOST}:{server.server_port}")
         monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR", "0")
         monkeypatch.setenv("MLFLOW_HTTP_REQUEST_BACKOFF_JITTER", "0")
-        yield asked
+        yield paths
         server.shutdown()
 
 
@@ -47,29 +47,29 @@ def test_a_server_that_is_down_gets_one_line_without_its_password(monkeypatch):
     )
 
 
-def test_a_command_gives_up_on_an_outage_that_a_step_rides_out(workspace, monkeypatch):
-    with answering([503] * 9, monkeypatch) as asked:
+def test_a_command_fails_fast_on_an_outage_while_a_step_retries(workspace, monkeypatch):
+    with fake_mlflow([503] * 9, monkeypatch) as paths:
         assert "does not answer" in svs("models", "list", status=2).err
-        assert asked == ["/health"] * 3
+        assert paths == ["/health"] * 3
         assert client(workspace).search_registered_models() == []
 
 
-def test_a_command_that_has_begun_rides_it_out_too(monkeypatch):
-    with answering([200, *[503] * 5], monkeypatch):
+def test_a_command_retries_an_outage_after_its_health_check_passed(monkeypatch):
+    with fake_mlflow([200, *[503] * 5], monkeypatch):
         assert svs("models", "list", "--json").json == []
 
 
-def test_a_name_that_the_server_refuses_is_explained(monkeypatch):
-    with answering([200, 403], monkeypatch):
+def test_a_host_name_that_mlflow_rejects_gets_an_allowed_hosts_hint(monkeypatch):
+    with fake_mlflow([200, 403], monkeypatch):
         assert "--allowed-hosts" in svs("models", "list", status=2).err
 
 
-def test_other_failures_of_mlflow_stay_faults():
+def test_other_mlflow_exceptions_are_not_turned_into_user_errors():
     assert user_message(MlflowException("Invalid value")) is None
 
 
 @pytest.mark.parametrize(("checkout", "ending"), [(None, "+baked"), ("live", "+live")])
-def test_an_image_gives_its_commit_where_there_is_no_checkout(checkout, ending, monkeypatch):
+def test_the_code_version_falls_back_to_the_images_commit_without_a_checkout(checkout, ending, monkeypatch):
     monkeypatch.setenv("SVS_COMMIT", "baked")
     monkeypatch.setattr("svs.tracking.code._checkout_commit", lambda: checkout)
     assert code_version.__wrapped__().endswith(ending)

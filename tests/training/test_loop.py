@@ -88,7 +88,7 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, content):
         load_checkpoint(SharedFile(tmp_path / "checkpoint"))
 
 
-def test_accumulating_gives_the_whole_batchs_update(workspace, corpus):
+def test_gradient_accumulation_matches_a_full_batch_update(workspace, corpus):
     def update(parts):
         job = Job.of(workspace, tiny("train.optimizer=sgd"), corpus)
         job.model.eval().train = lambda: None  # batch norm would see other statistics
@@ -98,7 +98,7 @@ def test_accumulating_gives_the_whole_batchs_update(workspace, corpus):
     torch.testing.assert_close(update([[0, 1, 2], [3]]), update([[0, 1, 2, 3]]))
 
 
-def test_it_stops_when_patience_runs_out_and_keeps_the_best_weights(workspace, corpus, monkeypatch):
+def test_early_stopping_keeps_the_best_weights(workspace, corpus, monkeypatch):
     job, scores, digests = None, iter([1.0, 3.0, 2.0, 2.5]), []
 
     def summarise(self, songs, metric):
@@ -127,7 +127,7 @@ def test_divergence_names_its_cause_and_writes_no_model(workspace, corpus, tmp_p
     assert not (tmp_path / "model").exists()
 
 
-def test_running_out_of_memory_names_the_remedy(workspace, corpus, monkeypatch):
+def test_an_out_of_memory_error_suggests_gradient_accumulation(workspace, corpus, monkeypatch):
     monkeypatch.setattr(Learner, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     with pytest.raises(TrainingError, match=r"out of memory.*train\.accumulate"):
         fit(workspace, corpus)

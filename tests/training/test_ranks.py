@@ -31,7 +31,7 @@ def without_batch_norm(*assignments):
     return changed(tiny(*SGD, *assignments), {"model": model})
 
 
-def alone(workspace, corpus, settings):
+def fit_locally(workspace, corpus, settings):
     """The model and the state that one process reaches, and the weights that it began with."""
     job = Job.of(workspace, settings, corpus)
     initial = {name: weight.detach().clone() for name, weight in job.model.named_parameters()}
@@ -59,18 +59,18 @@ def test_two_ranks_equal_one_process_through_sigterm_a_kill_and_another_number_o
         return load_checkpoint(Order(workspace, path.stem).checkpoint)[0].step
 
     def run(listener, *assignments):
-        def hear(fraction, detail):
+        def on_progress(fraction, detail):
             if detail.startswith("step"):
                 reported.append(int(detail.split()[1].rstrip(",")))
                 listener()
 
-        with progress.listening(hear):
+        with progress.listening(on_progress):
             return train(workspace, without_batch_norm(*assignments), corpus.version, Path("model"))
 
     def interrupt():
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):  # which the ranks hear as SIGTERM
+    with pytest.raises(KeyboardInterrupt):  # which reaches the ranks as SIGTERM
         run(interrupt, *pair, "train.checkpoint_seconds=1000")
     stopped = saved_step()
     assert reported[-1] <= stopped < 120
@@ -92,7 +92,7 @@ def test_two_ranks_equal_one_process_through_sigterm_a_kill_and_another_number_o
     assert stopped + 1 == reported[0] <= reported[-2] < reported[-1] <= saved_step() < 120
 
     trained = run(lambda: None, *recipe)
-    model, state, initial = alone(workspace, corpus, without_batch_norm(*recipe))
+    model, state, initial = fit_locally(workspace, corpus, without_batch_norm(*recipe))
     assert_same_weights("model", model, initial)
     assert trained.valid_sdr == pytest.approx(state.best_sdr, abs=1e-3)
 
@@ -102,7 +102,7 @@ def test_the_command_in_two_processes_equals_one(workspace, corpus):
     settings = without_batch_norm(f"data.source={corpus.version}", "train.steps=12", "train.batch_size=5")
     Path("params.yaml").write_text(settings.model_dump_json())
     result = svs("train", "--nproc", 2, "--out", "model", "--json").json
-    model, state, initial = alone(workspace, corpus, settings)
+    model, state, initial = fit_locally(workspace, corpus, settings)
     assert (result["world_size"], result["steps"], result["reused"]) == (2, 12, False)
     assert_same_weights("model", model, initial)
     curves = load_model(Path("model")).provenance.curves
@@ -119,19 +119,19 @@ def test_under_a_users_own_torchrun_batch_norm_sees_each_ranks_share(workspace, 
     command = [*torchrun, "--nproc-per-node=2", "-m", "svs", "train", "--out", "model", "--json"]
     result = json.loads(subprocess.check_output(command, env=os.environ | {"GLOO_SOCKET_IFNAME": "lo"}))
     assert result["world_size"] == 2
-    model, _, initial = alone(workspace, corpus, tiny(*recipe, "train.accumulate=2"))
+    model, _, initial = fit_locally(workspace, corpus, tiny(*recipe, "train.accumulate=2"))
     assert_same_weights("model", model, initial)
 
 
 @pytest.mark.slow
-def test_divergence_among_ranks_is_one_message_and_no_restart(workspace, corpus, caplog):
+def test_divergence_in_distributed_training_gives_one_error_and_no_restart(workspace, corpus, caplog):
     settings = tiny("train.learning_rate=1e30", "train.clip_norm=null", "distributed.processes=2")
     with pytest.raises(TrainingError, match=r"^Training diverged at step \d+[^\n]*$"):
         train(workspace, settings, corpus.version, Path("model"))
     assert "Starting again" not in caplog.text
 
 
-def test_ranks_that_keep_dying_are_given_up_with_their_last_words(workspace, corpus):
+def test_repeated_rank_crashes_exhaust_the_restarts_and_report_the_last_output(workspace, corpus):
     launches = []
 
     def launch(order, settings):

@@ -16,8 +16,8 @@ from tests.tiny import tiny
 CPU = torch.device("cpu")
 
 
-class Reads(TorchDispatchMode):
-    """Notes each operation whose result or shape depends on a tensor's values: on a GPU it would wait."""
+class SyncRecorder(TorchDispatchMode):
+    """Records each operation that depends on a tensor's values, and so would synchronise with a GPU."""
 
     def __init__(self):
         super().__init__()
@@ -36,14 +36,14 @@ def first_step(workspace, corpus, *assignments):
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-def test_a_step_never_waits_for_the_device(workspace, corpus, optimizer):
+def test_a_training_step_never_synchronises_with_the_device(workspace, corpus, optimizer):
     _, step = first_step(workspace, corpus, f"train.optimizer={optimizer}", "train.average=0.9")
-    with Reads() as reads:
+    with SyncRecorder() as syncs:
         step().item()
-    assert len(reads.seen) == 1  # this test's own
+    assert len(syncs.seen) == 1  # the .item() above
 
 
-def test_batches_drawn_ahead_are_those_of_their_steps(workspace, corpus):
+def test_prefetched_batches_match_their_steps(workspace, corpus):
     sampler = Job.of(workspace, tiny(), corpus).sampler
     for step, batch in zip(range(7, 11), batches(sampler, [[0, 1], [2]], 7, CPU), strict=False):
         assert torch.equal(
@@ -52,14 +52,14 @@ def test_batches_drawn_ahead_are_those_of_their_steps(workspace, corpus):
 
 
 @pytest.mark.parametrize("shape", [(16, 144), (144, 16)])
-def test_orthogonalizing_keeps_the_directions_and_evens_their_sizes(shape):
+def test_orthogonalize_keeps_singular_vectors_and_equalises_singular_values(shape):
     matrices = noise(3, *shape) * torch.logspace(0, -1.5, shape[1])
     left, _, right = torch.linalg.svd(matrices, full_matrices=False)
     sizes = left.mT @ orthogonalize(matrices) @ right.mT
     torch.testing.assert_close(sizes, torch.eye(16).expand(3, 16, 16), atol=0.35, rtol=0)
 
 
-def test_muon_moves_kernels_as_pytorchs_moves_matrices_and_the_rest_as_adamw():
+def test_muon_matches_pytorch_muon_on_kernels_and_adamw_on_the_rest():
     ours = [noise(*shape).requires_grad_() for shape in [(16, 4, 3, 3), (16,), (2, 16)]]
     theirs = [ours[0].detach().flatten(1).clone(), *(each.detach().clone() for each in ours[1:])]
     optimizers = [
@@ -86,7 +86,7 @@ def test_muon_moves_kernels_as_pytorchs_moves_matrices_and_the_rest_as_adamw():
         (50_000, 5, False),
     ],
 )
-def test_only_a_budget_that_wins_the_time_back_compiles(steps, minutes, compiles, monkeypatch):
+def test_auto_compile_is_enabled_only_for_long_trainings(steps, minutes, compiles, monkeypatch):
     settings = tiny(f"train.steps={steps}", f"train.minutes={minutes}").train
     monkeypatch.setenv("CXX", "sh")  # any program that is there
     assert should_compile(settings, CPU) == compiles
@@ -97,7 +97,7 @@ def test_only_a_budget_that_wins_the_time_back_compiles(steps, minutes, compiles
 
 
 @pytest.mark.slow
-def test_a_compiled_step_is_the_same_step(workspace, corpus):
+def test_a_compiled_step_matches_an_eager_step(workspace, corpus):
     program("g++")
     graphs, weights = torch._dynamo.utils.counters["aot_autograd"], []
     for when in ("never", "always"):

@@ -36,7 +36,7 @@ Blocks = Generator[Samples, None, None]
 
 @dataclass(frozen=True)
 class Header:
-    """What a file says of its first sound track, and the way to decode it."""
+    """The properties of a file's first audio stream, and the function that decodes it."""
 
     rate: int
     channels: int
@@ -60,7 +60,7 @@ def read_header(file: BinaryIO, name: str) -> Header:
 def _suits_libsndfile(sound: soundfile.SoundFile, file: BinaryIO) -> bool:
     if not 0 < sound.frames < 2**62:  # a file that was written to a pipe
         return False
-    if sound.subtype == "VORBIS":  # it alone has the length right, but knows neither chains nor surround
+    if sound.subtype == "VORBIS":  # only libsndfile gets the length right; it lacks chaining and surround
         return sound.channels <= 2 and ogg_streams(file) == 1
     return sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE"))
 
@@ -108,8 +108,8 @@ def _probe(file: BinaryIO, name: str) -> Header:
 
 def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
     layout = ["-ar", str(header.rate), "-ac", str(header.channels)]
-    strictness = [] if header.has_junk else ["-xerror"]
-    command = [FFMPEG, "-nostdin", *strictness, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
+    strict_flags = [] if header.has_junk else ["-xerror"]
+    command = [FFMPEG, "-nostdin", *strict_flags, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
     # In a group of its own, so that a Ctrl-C which drains the server does not cut a song short.
     with (
         tempfile.TemporaryFile() as log,
@@ -125,6 +125,6 @@ def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
             process.wait()
         finally:
             process.kill()  # when the reader stopped early
-        complaints = read_at(log, 0, 2**16)
-    if process.returncode or ENDED_EARLY.search(complaints):
+        error_output = read_at(log, 0, 2**16)
+    if process.returncode or ENDED_EARLY.search(error_output):
         raise TruncatedError(name, "it cannot be decoded to its end")

@@ -1,4 +1,4 @@
-"""What audio svs takes, and the ways a file can be refused."""
+"""The limits on audio that svs accepts, and the errors for files that it rejects."""
 
 from svs.errors import UserError
 
@@ -13,14 +13,14 @@ class NotAudioError(UserError):
 
 
 class TruncatedError(NotAudioError):
-    """The file holds less than it says it does."""
+    """The file is shorter than its header declares."""
 
     def __init__(self, name: str, sign: str) -> None:
         super().__init__(f"{name} is truncated or damaged: {sign}. Copy or export it again.")
 
 
 class LimitError(UserError):
-    """The audio is sound, but beyond what svs takes."""
+    """The audio is valid, but exceeds a limit."""
 
 
 class TooLongError(LimitError):

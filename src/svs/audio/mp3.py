@@ -15,23 +15,23 @@ MAX_SEARCHES = 100_000
 
 
 def mp3_seconds(file: BinaryIO, name: str) -> float:
-    """The length of all the frames, the encoder's padding included. Tags and junk are passed over."""
+    """The length of all the frames, the encoder's padding included. Tags and junk are skipped."""
     size = os.fstat(file.fileno()).st_size
-    offset = frames = frame_bytes = promised = promised_bytes = searches = 0
-    seconds, in_step = 0.0, False
+    offset = frames = frame_bytes = declared_frames = declared_bytes = searches = 0
+    seconds, in_sync = 0.0, False
     while offset < size:
         head = read_at(file, offset, 56)
         length, duration = _frame(head)
         # Junk can look like a frame by chance, but not like two in a row.
-        if length and (in_step or offset + length == size or _frame(read_at(file, offset + length, 4))[0]):
+        if length and (in_sync or offset + length == size or _frame(read_at(file, offset + length, 4))[0]):
             if offset + length > size:
                 raise TruncatedError(name, "it ends inside a frame")
             if not frames:
-                promised, promised_bytes = _promise(head)
+                declared_frames, declared_bytes = _xing_counts(head)
             offset, frames, frame_bytes = offset + length, frames + 1, frame_bytes + length
-            seconds, in_step = seconds + duration, True
+            seconds, in_sync = seconds + duration, True
             continue
-        in_step, searches = False, searches + 1
+        in_sync, searches = False, searches + 1
         if searches > MAX_SEARCHES:
             raise TruncatedError(name, "much of it is not MP3")
         if head.startswith(b"ID3"):
@@ -40,8 +40,8 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
             found = read_at(file, offset + 1, SEARCH_BYTES).find(b"\xff")
             offset += 1 + (SEARCH_BYTES if found < 0 else found)
     # Most encoders leave the header's own frame out of their count, but not all.
-    if frames < promised or (frames == promised and frame_bytes < promised_bytes):
-        raise TruncatedError(name, f"it has {frames - 1:,} of its {promised:,} frames")
+    if frames < declared_frames or (frames == declared_frames and frame_bytes < declared_bytes):
+        raise TruncatedError(name, f"it has {frames - 1:,} of its {declared_frames:,} frames")
     return seconds
 
 
@@ -56,7 +56,7 @@ def _frame(head: bytes) -> tuple[int, float]:
     return samples * kilobits * 125 // rate + (head[2] >> 1 & 1), samples / rate
 
 
-def _promise(head: bytes) -> tuple[int, int]:
+def _xing_counts(head: bytes) -> tuple[int, int]:
     """The frames and the bytes that the first frame's Xing header states, or zeros where it does not."""
     start = max(head.find(b"Xing"), head.find(b"Info"))
     flags, frames, size = struct.unpack_from(">3I", head.ljust(80, b"\0"), start + 4)

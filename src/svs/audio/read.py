@@ -1,4 +1,4 @@
-"""Reading audio files, whole or a block at a time. A file is known by its content, never by its name."""
+"""Reading audio files, whole or a block at a time. The format is detected from content, not the name."""
 
 import os
 from contextlib import closing
@@ -29,10 +29,10 @@ ESTIMATE_MARGIN = 1.5
 
 @dataclass(frozen=True)
 class AudioFile:
-    """A file's first sound track, checked as far as that can be done without decoding it."""
+    """A file's first audio stream, checked as far as that can be done without decoding it."""
 
     path: Path
-    name: str  # what messages call it
+    name: str  # used in error messages
     header: Header
     max_seconds: float = MAX_SECONDS
 
@@ -75,7 +75,7 @@ def open_audio(path: Path, name: str | None = None) -> AudioFile:
 
 
 def read_audio(path: Path) -> tuple[Samples, int]:
-    """A file's first sound track as `(channels, samples)`, and its sample rate."""
+    """A file's first audio stream as `(channels, samples)`, and its sample rate."""
     audio = open_audio(path).within(MAX_SECONDS, MAX_SAMPLES_IN_MEMORY)
     blocks = list(audio.blocks())
     samples = np.empty((audio.header.channels, sum(block.shape[-1] for block in blocks)), np.float32)

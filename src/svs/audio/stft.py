@@ -13,7 +13,7 @@ class STFT(nn.Module):
     def __init__(self, n_fft: int, hop: int) -> None:
         super().__init__()
         self.n_fft, self.hop = n_fft, hop
-        # Also while a model is outlined on the meta device, where the first window takes a second to make.
+        # On the CPU even for a model built on the meta device, where the first window takes a second.
         self.register_buffer("window", torch.hann_window(n_fft, device="cpu"), persistent=False)
 
     def forward(self, audio: Tensor) -> Tensor:

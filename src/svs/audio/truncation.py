@@ -1,6 +1,6 @@
-"""Signs that a file was cut short. Decoders read what is there and say nothing, so its framing is checked.
+"""Detecting truncated files. Decoders silently read what is there, so the container is checked instead.
 
-Each check gives the sign in words, or None for a file that is whole as far as its format can tell.
+Each check returns a description of the damage, or None if the format shows none.
 """
 
 import os

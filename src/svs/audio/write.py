@@ -31,7 +31,7 @@ def write_audio(path: Path, samples: Samples, rate: int) -> None:
 
 
 class Spool:
-    """Audio gathered on disk, because how to encode it depends on its length and its peak."""
+    """Audio buffered on disk, because how to encode it depends on its length and its peak."""
 
     def __init__(self, file: IO[bytes], rate: int, channels: int) -> None:
         self._file, self._rate, self._channels = file, rate, channels
@@ -68,13 +68,13 @@ def _write(
         with soundfile.SoundFile(descriptor, "w", rate, channels, **_options(encoding, rate, shape)) as file:
             for block in blocks:
                 file.write(_rounded(block, encoding.bits) if encoding.is_integer else block)
-        if encoding.format != "wav":  # libsndfile keeps quiet about a write that fails as it closes the file
-            _check_whole(path, frames, encoding)
+        if encoding.format != "wav":  # libsndfile does not report a failed write when it closes the file
+            _check_complete(path, frames, encoding)
     except (soundfile.SoundFileError, TruncatedError, AssertionError) as error:  # soundfile asserts the count
         raise OSError(errno.ENOSPC, "A file could not be written in full", str(path.parent)) from error
 
 
-def _check_whole(path: Path, frames: int, encoding: Encoding) -> None:
+def _check_complete(path: Path, frames: int, encoding: Encoding) -> None:
     with path.open("rb") as file:
         if encoding.format == "mp3":
             mp3_seconds(file, path.name)
@@ -85,7 +85,7 @@ def _check_whole(path: Path, frames: int, encoding: Encoding) -> None:
 
 def _options(encoding: Encoding, rate: int, shape: tuple[int, ...]) -> dict[str, Any]:
     if encoding.format == "mp3":
-        # libsndfile takes the bitrate as a place in the range that MP3 allows at this rate.
+        # libsndfile takes the bitrate as a position in the range that MP3 allows at this rate.
         least, most = (32, 320) if rate >= 32_000 else (8, 160) if rate >= 16_000 else (8, 64)
         level = min(max((most - encoding.mp3_bitrate) / (most - least), 0), 0.999)
         return {"format": "MP3", "bitrate_mode": "CONSTANT", "compression_level": level}
@@ -99,6 +99,6 @@ def _options(encoding: Encoding, rate: int, shape: tuple[int, ...]) -> dict[str,
 
 
 def _rounded(block: Samples, bits: int) -> NDArray[np.int32]:
-    """The nearest steps, in the top bits. libsndfile would round down, an error that adds up over stems."""
+    """Round to nearest, in the top bits. libsndfile would round down, an error that adds up over stems."""
     scale = 2 ** (bits - 1)
     return np.rint(block * scale).clip(-scale, scale - 1).astype(np.int32) << (32 - bits)

@@ -64,8 +64,8 @@ models_app.command()(registry.rollback)
 models_app.command()(registry.history)
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
+def _show_version(requested: bool) -> None:
+    if requested:
         from svs.tracking.code import code_version
 
         print(f"svs {code_version()}")

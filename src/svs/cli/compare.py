@@ -37,10 +37,10 @@ def compare(
         flags = {"data.source": data, "evaluate.split": split}
         return settings_from(params, profile, [*budget(assignments, steps, minutes), *more], flags, preset)
 
-    workspace, entrants = Workspace.current(), systems(presets or [], vary, settings_for)
+    workspace, compared = Workspace.current(), systems(presets or [], vary, settings_for)
     with working("prepare"):
-        version = prepare(workspace, entrants[0].settings).version
+        version = prepare(workspace, compared[0].settings).version
     with working("compare"):
-        comparison = compare_step(workspace, entrants, version, seeds, out)
+        comparison = compare_step(workspace, compared, version, seeds, out)
     shown = table(HEADINGS, [row.cells() for row in comparison.rows])
     emit(as_json, comparison, shown, "", *comparison.notes(), f"Table and plot: {out.resolve()}")

@@ -121,11 +121,11 @@ def _findings(checked: "Checked") -> list[str]:
         ]
         facts = "not used" if song.seconds is None else f"{song.seconds:.1f} s, {', '.join(song.stems)}"
         lines += [f"{'!' if found else '✓'} {song.split}/{song.name} ({facts})", *found]
-    faults = f"Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}."
+    totals = f"Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}."
     lines += ["", *(f"Warning: {note}" for note in checked.notes)]
     return [
         *lines,
-        f"Songs: {_counts(checked.tracks)}. {faults}",
+        f"Songs: {_counts(checked.tracks)}. {totals}",
     ]
 
 

@@ -50,7 +50,7 @@ def list_models(
     from svs.registry.versions import list_versions, model_names
 
     workspace = Workspace.current()
-    names = model_names(workspace) if name is None else [_registered(workspace, name)]
+    names = model_names(workspace) if name is None else [_registered_name(workspace, name)]
     models = {each: list_versions(workspace, each) for each in names}
     shown: list[RenderableType] = [] if models else ["No model is registered. `svs run` trains one."]
     for each, versions in models.items():
@@ -76,7 +76,7 @@ def promote(
 
     settings = settings_from(params, profile, assignments, {"data.source": data, "name": name})
     workspace = Workspace.current()
-    name = _registered(workspace, settings.name)
+    name = _registered_name(workspace, settings.name)
     number, data_version = find_version(workspace, name, version), None
     if data is not None:
         from svs.steps.prepare import prepare
@@ -85,9 +85,9 @@ def promote(
             data_version = prepare(workspace, settings).version
     with working("promote"):
         decision = promote_step(
-            workspace, settings, name, number, data_version, actor=_user(), force=force, reason=reason
+            workspace, settings, name, number, data_version, actor=_current_user(), force=force, reason=reason
         )
-    _announce(as_json, decision)
+    _print_decision(as_json, decision)
     if decision.outcome == "refused":
         raise Exit(REFUSED)
 
@@ -102,8 +102,10 @@ def approve(
     from svs.registry import promotion
 
     workspace = Workspace.current()
-    name = _registered(workspace, name)
-    _announce(as_json, promotion.approve(workspace, name, version, actor=_user(), reason=reason))
+    name = _registered_name(workspace, name)
+    _print_decision(
+        as_json, promotion.approve(workspace, name, version, actor=_current_user(), reason=reason)
+    )
 
 
 def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) -> None:
@@ -111,8 +113,8 @@ def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) ->
     from svs.registry import promotion
 
     workspace = Workspace.current()
-    name = _registered(workspace, name)
-    _announce(as_json, promotion.rollback(workspace, name, actor=_user(), reason=reason))
+    name = _registered_name(workspace, name)
+    _print_decision(as_json, promotion.rollback(workspace, name, actor=_current_user(), reason=reason))
 
 
 def history(name: Name = None, as_json: Json = False) -> None:
@@ -120,9 +122,11 @@ def history(name: Name = None, as_json: Json = False) -> None:
     from svs.registry import decisions
 
     workspace = Workspace.current()
-    name = _registered(workspace, name)
+    name = _registered_name(workspace, name)
     found = decisions.history(workspace, name, figures=as_json)
-    entries = [f"{_minute(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found]
+    entries = [
+        f"{_format_time(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found
+    ]
     emit(as_json, found, *(entries or [f"No version of {name} has been through the gate."]))
 
 
@@ -133,14 +137,14 @@ def card(version: Reference = "champion", name: Name = None, as_json: Json = Fal
     from svs.registry.versions import find_version, read_version_document
 
     workspace = Workspace.current()
-    name = _registered(workspace, name)
+    name = _registered_name(workspace, name)
     number = find_version(workspace, name, version)
     text = read_version_document(workspace, name, number)
     shown = Markdown(text, hyperlinks=False) if stdout.is_terminal else text.rstrip()
     emit(as_json, {"name": name, "version": number, "card": text}, shown)
 
 
-def _registered(workspace: Workspace, name: str | None) -> str:
+def _registered_name(workspace: Workspace, name: str | None) -> str:
     from svs.registry.reference import resolve_name
     from svs.registry.versions import check_registered
 
@@ -149,28 +153,28 @@ def _registered(workspace: Workspace, name: str | None) -> str:
     return name
 
 
-def _user() -> str:
+def _current_user() -> str:
     try:
         return getpass.getuser()
     except (KeyError, OSError):  # a container's user may have no name
         return f"user {os.getuid()}"
 
 
-def _announce(as_json: bool, decision: "Decision") -> None:
+def _print_decision(as_json: bool, decision: "Decision") -> None:
     lines = [] if decision.outcome == "unchanged" else [_headline(decision)]
     emit(as_json, decision, *lines, decision.reason)
 
 
 def _headline(decision: "Decision") -> str:
     subject = f"{decision.name} version {decision.version}"
-    standing = (
+    champion_status = (
         f"The champion is version {decision.champion}." if decision.champion else "There is no champion."
     )
     return {
         "promoted": f"{subject} became the champion.",
-        "refused": f"{subject} was refused. {standing}",
-        "waiting": f"{subject} became the candidate. {standing}",
-    }.get(decision.outcome, standing)
+        "refused": f"{subject} was refused. {champion_status}",
+        "waiting": f"{subject} became the candidate. {champion_status}",
+    }.get(decision.outcome, champion_status)
 
 
 def _row(version: "Version") -> list[object]:
@@ -185,5 +189,5 @@ def _row(version: "Version") -> list[object]:
     return [version.version, aliases, lineage.label, data, lineage.valid_sdr, tested, day]
 
 
-def _minute(time: str) -> str:
+def _format_time(time: str) -> str:
     return time[:16].replace("T", " ")

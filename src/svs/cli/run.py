@@ -49,7 +49,7 @@ def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: 
             run.backend,
             next(reversed(run.steps), None),
             run.settings["data"]["source"],
-            _clock(run.seconds),
+            _format_duration(run.seconds),
         )
         for run in runs
     ]
@@ -72,8 +72,8 @@ def cancel(run_id: RunId, as_json: Json = False) -> None:
     from svs.orchestration.runs import cancel_run
 
     state = cancel_run(Workspace.current(), run_id).state
-    words = {"cancelled": "is cancelled", "skipped": "was skipped"}.get(state, f"had already {state}")
-    emit(as_json, {"run_id": run_id, "state": state}, f"The run {run_id} {words}.")
+    status_text = {"cancelled": "is cancelled", "skipped": "was skipped"}.get(state, f"had already {state}")
+    emit(as_json, {"run_id": run_id, "state": state}, f"The run {run_id} {status_text}.")
 
 
 @app.command()
@@ -122,7 +122,7 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
     emit(
         as_json,
         outcome,
-        f"\n{outcome.name} version {outcome.model_version}{winner}, in {_clock(outcome.seconds)}.",
+        f"\n{outcome.name} version {outcome.model_version}{winner}, in {_format_duration(outcome.seconds)}.",
         f"Scores in dB on the {outcome.split} split{synthetic_note(outcome.synthetic)}:\n",
         score_table(outcome.scores),
         f"\n{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
@@ -130,6 +130,6 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
     )
 
 
-def _clock(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     minutes, seconds = divmod(round(seconds), 60)
     return f"{minutes} min {seconds} s" if minutes else f"{seconds} s"

@@ -46,12 +46,16 @@ def gc(
             "If only this workspace uses it, add --bucket.",
             soft_wrap=True,
         )
-    heaps = find_garbage(workspace, data, bool(bucket))
-    if heaps:
+    groups = find_garbage(workspace, data, bool(bucket))
+    if groups:
         stderr.print(
-            table(["What", "Count", "Size"], [(h.kind, len(h.paths), decimal(h.size)) for h in heaps])
+            table(["What", "Count", "Size"], [(h.kind, len(h.paths), decimal(h.size)) for h in groups])
         )
-    agreed = bool(heaps) and (yes or (sys.stdin.isatty() and typer.confirm("Remove these?", err=True)))
-    freed = sum(heap.size for heap in remove_garbage(workspace, heaps)) if agreed else 0
-    undone = "Nothing was removed. `--yes` removes it." if heaps else "There is nothing to free."
-    emit(as_json, {"garbage": heaps, "freed": freed}, f"Freed {decimal(freed)}." if agreed else undone)
+    confirmed = bool(groups) and (yes or (sys.stdin.isatty() and typer.confirm("Remove these?", err=True)))
+    freed = sum(group.size for group in remove_garbage(workspace, groups)) if confirmed else 0
+    nothing_removed = "Nothing was removed. `--yes` removes it." if groups else "There is nothing to free."
+    emit(
+        as_json,
+        {"garbage": groups, "freed": freed},
+        f"Freed {decimal(freed)}." if confirmed else nothing_removed,
+    )

@@ -18,7 +18,7 @@ EXPERIMENT = "svs"
 PAGE = 50
 
 KfpState = Literal["running", "succeeded", "failed", "cancelled"]
-_ENDS: dict[str, KfpState] = {
+_FINAL_STATES: dict[str, KfpState] = {
     "SUCCEEDED": "succeeded",
     "SKIPPED": "succeeded",
     "FAILED": "failed",
@@ -28,7 +28,7 @@ _ENDS: dict[str, KfpState] = {
 
 
 class Missing(UserError):
-    """KFP has no such thing, or no longer."""
+    """The resource does not exist in KFP, or was deleted."""
 
 
 def configured_host() -> str | None:
@@ -58,7 +58,7 @@ class KfpRun:
 
     @classmethod
     def of(cls, run: Any) -> Self:
-        state = _ENDS.get(run.state, "running")
+        state = _FINAL_STATES.get(run.state, "running")
         # A terminated run passes through CANCELING, and then KFP calls it FAILED.
         before = [status.state for status in run.state_history or [] if status.state != "FAILED"]
         if state == "failed" and before[-1:] == ["CANCELING"]:
@@ -78,40 +78,40 @@ class KfpRun:
 
 
 class Kubeflow:
-    """The KFP at SVS_KFP_HOST. Whatever goes wrong with it is a `UserError`."""
+    """The KFP at SVS_KFP_HOST. Every failure is raised as a `UserError`."""
 
     def __init__(self, namespace: str | None = None) -> None:
         self.host, self.namespace = _checked_host(), namespace or default_namespace()
         self._client = log_in(self.host)
 
     def submit(self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any]) -> str:
-        with self._asking("start the run"):
-            return self._client.run_pipeline(**self._job(package, name, cluster, arguments)).run_id
+        with self._translate_errors("start the run"):
+            return self._client.run_pipeline(**self._job_arguments(package, name, cluster, arguments)).run_id
 
     def run(self, run_id: str) -> KfpRun:
-        with self._asking(f"read the run {run_id}"):
+        with self._translate_errors(f"read the run {run_id}"):
             return KfpRun.of(self._client.get_run(run_id))
 
     def runs(self) -> Iterator[KfpRun]:
         """The newest first. A page is fetched when it is reached."""
-        with self._asking("list the runs"):
+        with self._translate_errors("list the runs"):
             for run in self._pages(self._client.list_runs, "runs", sort_by="created_at desc"):
                 yield KfpRun.of(run)
 
     def terminate(self, run_id: str) -> None:
-        with self._asking(f"cancel the run {run_id}"):
+        with self._translate_errors(f"cancel the run {run_id}"):
             self._client.terminate_run(run_id)
 
     def retry(self, run_id: str) -> None:
-        with self._asking(f"resume the run {run_id}"):
+        with self._translate_errors(f"resume the run {run_id}"):
             self._client._run_api.run_service_retry_run(run_id)  # kfp.Client has no call of its own
 
     def repeat(
         self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any], cron: str
     ) -> str:
         """Make a recurring run that never overlaps itself, and makes up for missed times with one run."""
-        with self._asking("add the schedule"):
-            job = self._job(package, name, cluster, arguments)
+        with self._translate_errors("add the schedule"):
+            job = self._job_arguments(package, name, cluster, arguments)
             made = self._client.create_recurring_run(
                 **job, cron_expression=cron, max_concurrency=1, no_catchup=True
             )
@@ -119,20 +119,20 @@ class Kubeflow:
 
     def recurring(self) -> dict[str, bool]:
         """Whether each recurring run is enabled, by its id."""
-        with self._asking("list the schedules"):
+        with self._translate_errors("list the schedules"):
             found = self._pages(self._client.list_recurring_runs, "recurring_runs")
             return {job.recurring_run_id: job.status == "ENABLED" for job in found}
 
     def enable(self, recurring_id: str, enabled: bool) -> None:
         change = self._client.enable_recurring_run if enabled else self._client.disable_recurring_run
-        with self._asking("resume the schedule" if enabled else "pause the schedule"):
+        with self._translate_errors("resume the schedule" if enabled else "pause the schedule"):
             change(recurring_id)
 
     def forget(self, recurring_id: str) -> None:
-        with suppress(Missing), self._asking("remove the schedule"):
+        with suppress(Missing), self._translate_errors("remove the schedule"):
             self._client.delete_recurring_run(recurring_id)
 
-    def _job(
+    def _job_arguments(
         self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any]
     ) -> dict[str, Any]:
         return {
@@ -161,7 +161,7 @@ class Kubeflow:
                 return
 
     @contextmanager
-    def _asking(self, purpose: str) -> Iterator[None]:
+    def _translate_errors(self, purpose: str) -> Iterator[None]:
         from kfp_server_api import ApiException
         from urllib3.exceptions import HTTPError
 
@@ -173,9 +173,9 @@ class Kubeflow:
             raise UserError(f"{failed}: it cannot be reached ({cause}). Check SVS_KFP_HOST.") from None
         except ApiException as error:
             kind = Missing if error.status == 404 else UserError
-            raise kind(f"{failed}: {self._refusal(error)}") from None
+            raise kind(f"{failed}: {self._describe_api_error(error)}") from None
 
-    def _refusal(self, error: Any) -> str:
+    def _describe_api_error(self, error: Any) -> str:
         if error.status == 401:
             return f"it asks for a login. Set a fresh {CREDENTIALS}, and check SVS_KFP_HOST."
         said = ""

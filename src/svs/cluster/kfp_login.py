@@ -1,4 +1,4 @@
-"""A `kfp.Client` with the credentials that the environment gives. They go nowhere but to its requests."""
+"""A `kfp.Client` with the credentials from the environment. They are used only for its requests."""
 
 import os
 import re
@@ -30,14 +30,14 @@ def log_in(host: str) -> Any:
 
 
 def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:
-    """kfp.Client alone would wait on a silent server for good, and read a login page as an empty list."""
+    """Without this, kfp.Client never times out, and parses a login page as an empty list."""
     from kfp_server_api import ApiException
 
     reply = send(*given, **named | {"_request_timeout": PATIENCE})
     if "json" not in reply.getheader("Content-Type", ""):
-        refusal = ApiException(status=401)
-        refusal.body = b""
-        raise refusal
+        unauthorized = ApiException(status=401)
+        unauthorized.body = b""
+        raise unauthorized
     return reply
 
 
@@ -58,7 +58,7 @@ def _credentials() -> dict[str, Any]:
 
 
 def _iap_token(client_id: str) -> str:
-    """Of the Google service account at hand. Left to kfp.Client, a failure would go on with no token."""
+    """The current Google service account's token. On failure, kfp.Client would continue without one."""
     from google.auth.exceptions import GoogleAuthError
     from kfp.client import auth
 
@@ -72,7 +72,7 @@ def _iap_token(client_id: str) -> str:
 
 
 def _header(variable: str) -> str:
-    """The HTTP library would quote a value that it cannot send, so that is refused here."""
+    """The HTTP library would echo an invalid value in its error, so it is rejected here."""
     value = os.environ.get(variable, "").strip()
     if not (value.isascii() and value.isprintable()):
         raise UserError(f"{variable} holds a line break or a character that no credential has. Set it again.")

@@ -1,4 +1,4 @@
-"""What a step's pod is given on Kubernetes: image, resources, scratch disk, retries and the services."""
+"""A step's pod on Kubernetes: image, resources, scratch disk, retries and service addresses."""
 
 import os
 
@@ -38,7 +38,7 @@ def image_of(cluster: ClusterSettings) -> str:
 
 
 def caches(cluster: ClusterSettings) -> bool:
-    """KFP knows an image by its name alone, so behind `latest` it would serve the results of older code."""
+    """KFP caches by image name, so with `latest` it would return the results of older code."""
     _, _, tag = image_of(cluster).rpartition("/")[2].partition(":")
     return cluster.cache and tag not in ("", "latest")
 
@@ -61,23 +61,23 @@ def place(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
     # KFP sets the rest of what the Pod Security Standard `restricted` asks for.
     kubernetes.set_security_context(task, run_as_user=USER, run_as_group=USER, run_as_non_root=True)
     sizes = {"register": cluster.promote, "finish": PodSettings(cpus=0.25, memory="512Mi")}
-    _size(task, sizes.get(step) or getattr(cluster, step))
+    _set_resources(task, sizes.get(step) or getattr(cluster, step))
     kubernetes.empty_dir_mount(task, "scratch", SCRATCH, size_limit=cluster.scratch)
     kubernetes.add_pod_label(task, "app.kubernetes.io/part-of", "svs")
-    _connect(task, cluster, step)
+    _set_environment(task, cluster, step)
 
 
-def _size(task: dsl.PipelineTask, pod: PodSettings) -> None:
+def _set_resources(task: dsl.PipelineTask, pod: PodSettings) -> None:
     task.set_cpu_request(f"{max(round(pod.cpus * 1000), 1)}m")
     task.set_memory_request(pod.memory).set_memory_limit(pod.memory)
-    # Left alone, PyTorch starts a thread for each core of the node.
+    # By default, PyTorch starts a thread for each core of the node.
     kubernetes.add_pod_annotation(task, THREADS, str(max(int(pod.cpus), 1)))
     if pod.gpus:
         task.set_accelerator_type(GPU).set_accelerator_limit(pod.gpus)
         kubernetes.add_toleration(task, GPU, "Exists", effect="NoSchedule")
 
 
-def _connect(task: dsl.PipelineTask, cluster: ClusterSettings, step: str) -> None:
+def _set_environment(task: dsl.PipelineTask, cluster: ClusterSettings, step: str) -> None:
     literal = {"SVS_BACKEND": "kfp", "SVS_WORKSPACE": f"{SCRATCH}/workspace", "TMPDIR": SCRATCH}
     if step == "train":
         literal |= {"SVS_TRAINJOB": "1", "SVS_IMAGE": image_of(cluster)}
@@ -85,6 +85,6 @@ def _connect(task: dsl.PipelineTask, cluster: ClusterSettings, step: str) -> Non
         task.set_env_variable(name, value)
     for name, path in POD_FIELDS.items():
         kubernetes.use_field_path_as_env(task, name, path)
-    # Optional, because a pod that lacks a key would wait for good. The step says what it misses.
+    # Optional, because a pod that lacks a key would never start. The step reports what is missing.
     kubernetes.use_config_map_as_env(task, CONFIG_MAP, {key: key for key in ADDRESSES}, optional=True)
     kubernetes.use_secret_as_env(task, SECRET, {key: key for key in SECRETS}, optional=True)

@@ -1,4 +1,4 @@
-"""Running an order's ranks as a TrainJob, and following it to its end."""
+"""Running a training request as a TrainJob, and watching it until it ends."""
 
 import logging
 import math
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 POLL_SECONDS = 2.0
-OVERLAP_SECONDS = 60  # of each reading of a log with the one before
+OVERLAP_SECONDS = 60  # between consecutive reads of a log
 WARM_UP_SECONDS = 30.0  # an API server that has just started refuses calls until it has read its Roles
 OVERDUE = timedelta(minutes=2)  # past a deleted pod's grace period, after which its machine counts as lost
 
@@ -46,7 +46,7 @@ def run_trainjob(order: Order, settings: Settings) -> None:
     with exit_on_sigterm():
         try:
             _wait_for_api(lambda: _start(jobs, wanted, start_seconds), start_seconds)
-            failure = _Watch(jobs, name, order).to_the_end(distributed.nodes, distributed.start_minutes)
+            failure = _JobWatcher(jobs, name, order).to_the_end(distributed.nodes, distributed.start_minutes)
         except BaseException:
             if not owner:  # no retry will come for it
                 _delete(jobs, name)
@@ -116,11 +116,11 @@ def _delete(jobs: TrainJobs, name: str) -> None:
 
 
 @dataclass
-class _Watch:
+class _JobWatcher:
     jobs: TrainJobs
     name: str
     order: Order
-    states: dict[str, str] = field(default_factory=dict)  # as last told, of the job and of each pod
+    states: dict[str, str] = field(default_factory=dict)  # last logged, for the job and each pod
     read_up_to: dict[str, str] = field(default_factory=dict)  # the time of each pod's last line
     read_at: float = field(default_factory=time.monotonic)
 
@@ -134,10 +134,10 @@ class _Watch:
                     f"The TrainJob {self.name} was deleted. Run again to go on from its checkpoint."
                 )
             states = {pod["metadata"]["name"]: _pod_state(pod) for pod in pods}
-            self._tell(states | {self.name: _condition(job, "Suspended") or ""})
+            self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
-            if failure := self.order.failure():  # a restart by the runtime would only meet it again
+            if failure := self.order.failure():  # a restart by the runtime would only hit the same error
                 return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
             if failed := _condition(job, "Failed"):
@@ -156,17 +156,17 @@ class _Watch:
 
     def _poll(self) -> tuple[Resource | None, list[Resource]]:
         job, pods = self.jobs.get(self.name), self.jobs.pods(self.name)
-        self._relay(_started(pods))
+        self._forward_logs(_started(pods))
         return job, pods
 
-    def _tell(self, states: dict[str, str]) -> None:
+    def _log_state_changes(self, states: dict[str, str]) -> None:
         for subject, state in states.items():
             if state and self.states.get(subject) != state:
                 log.info("%s: %s", subject, state)
         self.states = states
 
-    def _relay(self, pods: list[Resource]) -> None:
-        """Pass on the pods' new lines. Polling, unlike a stream, has no connection to lose."""
+    def _forward_logs(self, pods: list[Resource]) -> None:
+        """Forward the pods' new log lines. Polling, unlike a stream, has no connection to lose."""
         before, self.read_at = self.read_at, time.monotonic()
         for pod in pods:
             name, uid = pod["metadata"]["name"], pod["metadata"]["uid"]
@@ -189,10 +189,10 @@ def _is_overdue(pod: Resource) -> bool:
 
 
 def _condition(job: Resource, kind: str) -> str | None:
-    """In words, if it holds."""
+    """A description of the condition if it is true, or else None."""
     for condition in job.get("status", {}).get("conditions", []):
         if (condition["type"], condition["status"]) == (kind, "True"):
-            return _words(kind, condition)
+            return _describe_state(kind, condition)
     return None
 
 
@@ -200,14 +200,14 @@ def _pod_state(pod: Resource) -> str:
     """Its phase, with why it has failed or cannot start."""
     status = pod["status"]
     containers = [state for each in status.get("containerStatuses", []) for state in each["state"].values()]
-    unplaced = [
+    unscheduled = [
         c for c in status.get("conditions", []) if (c["type"], c["status"]) == ("PodScheduled", "False")
     ]
-    why: Resource = next((part for part in [status, *containers, *unplaced] if part.get("reason")), {})
-    return _words(status.get("phase", "Pending"), why)
+    why: Resource = next((part for part in [status, *containers, *unscheduled] if part.get("reason")), {})
+    return _describe_state(status.get("phase", "Pending"), why)
 
 
-def _words(state: str, why: Resource) -> str:
+def _describe_state(state: str, why: Resource) -> str:
     status = why.get("exitCode") and f"exit status {why['exitCode']}"
     details = ", ".join(filter(None, [why.get("reason"), why.get("message", "").strip(". \n"), status]))
     return f"{state} ({details})" if details else state

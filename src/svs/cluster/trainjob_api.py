@@ -34,7 +34,7 @@ class TrainJobs:
         return self.api.items(self._jobs, labelSelector=",".join(f"{k}={v}" for k, v in LABELS.items()))
 
     def create(self, job: Resource, dry_run: bool = False) -> None:
-        # Unless told to be strict, Kubernetes drops the fields that an older Trainer does not know.
+        # Without strict validation, Kubernetes drops the fields that an older Trainer does not know.
         options = {"fieldValidation": "Strict"} | ({"dryRun": "All"} if dry_run else {})
         try:
             self.api.request("POST", self._jobs, job, **options)
@@ -59,7 +59,7 @@ class TrainJobs:
         return self.api.items(self._pods, labelSelector=f"jobset.sigs.k8s.io/jobset-name={name}")
 
     def log(self, pod: str, seconds: int) -> list[str]:
-        """The lines of the last `seconds`, each after its time and a space. A pod out of reach has none."""
+        """The lines of the last `seconds`, each prefixed with its timestamp. Empty for an unreachable pod."""
         options = {"container": CONTAINER, "timestamps": "true", "sinceSeconds": seconds}
         try:
             return self.api.request("GET", f"{self._pods}/{pod}/log", None, **options).split("\n")[:-1]

@@ -41,7 +41,7 @@ def trainjob(
     spec = {
         "runtimeRef": {"apiGroup": group, "kind": "ClusterTrainingRuntime", "name": settings.runtime},
         "trainer": _trainer(key, settings) | ({"image": image} if image else {}),
-        "runtimePatches": [{"manager": MANAGER, "trainingRuntimeSpec": _on_nodes(_pod(settings))}],
+        "runtimePatches": [{"manager": MANAGER, "trainingRuntimeSpec": _runtime_patch(_pod(settings))}],
     }
     label = re.sub(r"[^\w.-]", "-", run_id, flags=re.A)[:63].strip("-_.")
     metadata = {
@@ -82,6 +82,6 @@ def _pod(settings: DistributedSettings) -> dict[str, Any]:
     return pod | ({"tolerations": tolerations} if tolerations else {})
 
 
-def _on_nodes(pod: dict[str, Any]) -> dict[str, Any]:
+def _runtime_patch(pod: dict[str, Any]) -> dict[str, Any]:
     job = {"name": CONTAINER, "template": {"spec": {"template": {"spec": pod}}}}
     return {"template": {"spec": {"replicatedJobs": [job]}}}

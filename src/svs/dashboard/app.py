@@ -1,4 +1,4 @@
-"""The pages put together, and the page that each kind of error gets."""
+"""The dashboard's FastAPI app: its routers and its error pages."""
 
 from fastapi import Depends, FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -25,19 +25,19 @@ def build_app(site: Site, door: Door) -> ASGIApp:
     for section in (overview, search, runs, models, listen, data, schedules, assets):
         app.include_router(section.router)
     for kind in (HTTPException, RequestValidationError, UserError, Exception):
-        app.add_exception_handler(kind, _refuse)
+        app.add_exception_handler(kind, _error_page)
     return door.before(app)
 
 
-def _refuse(request: Request, error: Exception) -> Response:
+def _error_page(request: Request, error: Exception) -> Response:
     match error:
         case HTTPException(status_code=404) | RequestValidationError():
             status, message = 404, NOT_FOUND
         case HTTPException():
             status, message = error.status_code, error.detail
-        case _ if told := user_message(error):
-            status, message = 422, told
+        case _ if explanation := user_message(error):
+            status, message = 422, explanation
         case _:
-            # Its own words may hold a service's address or password.
+            # The exception's message may contain a service's address or password.
             status, message = 500, f"It failed: {type(error).__name__}. The dashboard's log has the cause."
     return page(request, "error.html", status, message=message)

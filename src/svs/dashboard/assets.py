@@ -24,7 +24,7 @@ def asset(name: str) -> FileResponse:
 
 
 def asset_url(name: str) -> str:
-    """An address that changes with the file, so that a browser may keep it."""
+    """A URL that changes with the file, so that browsers can cache it."""
     return f"/static/{name}?v={FILES[name].stat().st_mtime_ns:x}"
 
 

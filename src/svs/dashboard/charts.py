@@ -1,4 +1,4 @@
-"""What each chart holds. `static/charts.js` has Plotly draw it, in the colours of the theme."""
+"""The data of each chart. `static/charts.js` draws it with Plotly, in the theme's colours."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
@@ -12,7 +12,7 @@ from svs.registry.decisions import Decision
 from svs.registry.versions import Version
 
 Chart = dict[str, Any]
-Point = tuple[float | str, float, str]  # x, y, and what hovering says
+Point = tuple[float | str, float, str]  # x, y, and the hover text
 Curve = Sequence[Sequence[float]]  # of [step, value]
 
 VALID_SDR = "validation SDR, dB"
@@ -21,7 +21,7 @@ score = FILTERS["score"]
 
 def _series(name: str, colour: str, style: str, points: Iterable[Point]) -> Chart | None:
     # Plotly reads a few HTML tags in any text.
-    rows = [(x, y, escape(words, quote=False)) for x, y, words in points]
+    rows = [(x, y, escape(hover_text, quote=False)) for x, y, hover_text in points]
     columns = dict(zip(("x", "y", "text"), zip(*rows, strict=True), strict=False))
     return {"name": escape(name, quote=False), "colour": colour, "style": style, **columns} if rows else None
 
@@ -31,16 +31,16 @@ def _chart(x: str, y: str, *series: Chart | None, scale: str = "whole") -> Chart
 
 
 def _point(x: float, trial: Trial) -> Point:
-    words = f"Trial {trial.number}: {score(trial.valid_sdr)} dB, {describe_params(trial.params)}"
-    return x, trial.valid_sdr or 0.0, words
+    hover_text = f"Trial {trial.number}: {score(trial.valid_sdr)} dB, {describe_params(trial.params)}"
+    return x, trial.valid_sdr or 0.0, hover_text
 
 
 def _scored(trials: Iterable[Trial], state: str) -> list[Trial]:
     return [trial for trial in trials if trial.state == state and trial.valid_sdr is not None]
 
 
-def _records(points: Iterable[Point]) -> list[Point]:
-    """Those that are higher than all before them."""
+def _running_best(points: Iterable[Point]) -> list[Point]:
+    """The points that are higher than all earlier ones."""
     records: list[Point] = []
     for point in points:
         if not records or point[1] > records[-1][1]:
@@ -50,7 +50,7 @@ def _records(points: Iterable[Point]) -> list[Point]:
 
 def progress(trials: Sequence[Trial]) -> Chart | None:
     complete = [_point(trial.number, trial) for trial in _scored(trials, "complete")]
-    best = _records(complete)
+    best = _running_best(complete)
     return _chart(
         "trial",
         VALID_SDR,
@@ -62,7 +62,7 @@ def progress(trials: Sequence[Trial]) -> Chart | None:
 
 def pareto(trials: Sequence[Trial]) -> Chart | None:
     timed = [_point(t.real_time_factor, t) for t in _scored(trials, "complete") if t.real_time_factor]
-    front = _records(sorted(timed, key=lambda point: (point[0], -point[1])))
+    front = _running_best(sorted(timed, key=lambda point: (point[0], -point[1])))
     return _chart(
         "seconds of work for a second of audio",
         VALID_SDR,
@@ -82,7 +82,7 @@ def curves(title: str, named: Mapping[str, Curve]) -> Chart | None:
 
 
 def champions(decisions: Sequence[Decision], versions: Mapping[int, Version]) -> Chart | None:
-    """Each champion's score, from the moment that it took over."""
+    """Each champion's score, from the time of its promotion."""
     points: list[Point] = []
     for decision in decisions:
         version = versions.get(decision.champion or 0) if decision.outcome == "promoted" else None

@@ -1,4 +1,4 @@
-"""The data and the places to run that a form offers, and the check of what was chosen."""
+"""The data sources and backends that forms offer, and validation of the user's choice."""
 
 from collections.abc import Collection, Mapping
 
@@ -12,7 +12,7 @@ from svs.orchestration.records import Backend
 from svs.settings import Settings
 from svs.workspace import Workspace
 
-PATH = "path"  # the choice that stands for what is typed beside it
+PATH = "path"  # the choice that means "use the path field"
 
 
 def version_choices(workspace: Workspace) -> dict[str, str]:
@@ -34,7 +34,7 @@ def source_choices(workspace: Workspace) -> dict[str, str]:
 
 
 def usual_source(workspace: Workspace, settings: Settings) -> str:
-    """The settings' source, unless that is synthetic and the workspace has seen real songs."""
+    """The settings' source, unless that is synthetic and the workspace has real data."""
     real = (version.source for version in list_versions(workspace) if not version.synthetic)
     return next(real, SYNTHETIC) if settings.data.source == SYNTHETIC else settings.data.source
 
@@ -44,12 +44,12 @@ def source_fields(source: str, choices: Mapping[str, str]) -> dict[str, str]:
 
 
 def chosen_source(workspace: Workspace, fields: Mapping[str, str], backend: str) -> str:
-    """The form's source. A path is looked for now, since a slip in it is the commonest mistake."""
+    """The form's source. A path is checked now, since a typo in it is the most common mistake."""
     source = fields["path"].strip() if fields["source"] == PATH else fields["source"]
     if not source:
         raise UserError("Give the path of your stems, or choose other data.")
-    elsewhere = backend != "local" or "://" in source or source.lower() in (SYNTHETIC, *DOWNLOADS)
-    if not (elsewhere or local_path(source) or version_named(workspace, source)):
+    is_remote = backend != "local" or "://" in source or source.lower() in (SYNTHETIC, *DOWNLOADS)
+    if not (is_remote or local_path(source) or version_named(workspace, source)):
         raise UserError(f"There is no folder, file or data version {source!r}. Check the path.")
     return source
 
@@ -60,7 +60,7 @@ def backend_choices() -> dict[Backend, str]:
 
 
 def usual_backend() -> Backend:
-    """Beside a cluster, "this machine" may be the dashboard's own small pod."""
+    """With a cluster configured, "this machine" may be the dashboard's own small pod."""
     return "kfp" if configured_host() else "local"
 
 
@@ -69,12 +69,12 @@ def chosen_backend(name: str) -> Backend:
 
 
 def by_field(error: UserError, fields: Collection[str]) -> dict[str, str]:
-    """Each line of a refusal under the field that it starts with, or else under "", the form as a whole."""
-    faults = {}
+    """An error's lines, keyed by the field that each starts with, or by "" for the whole form."""
+    field_errors = {}
     for line in str(error).splitlines():
-        name, _, words = line.partition(": ")
+        name, _, message = line.partition(": ")
         if name in fields:
-            faults[name] = words[:1].upper() + words[1:]
+            field_errors[name] = message[:1].upper() + message[1:]
         else:
-            faults[""] = f"{faults.get('', '')} {line}".strip()
-    return faults
+            field_errors[""] = f"{field_errors.get('', '')} {line}".strip()
+    return field_errors

@@ -22,11 +22,13 @@ FORM_MEGABYTES = 0.1
 POLICY = "Content-Security-Policy"
 
 # Plotly adds an empty <style>, and fills it through the object model.
-_EMPTY = base64.b64encode(hashlib.sha256().digest()).decode()
-_FENCE = "default-src 'none'; base-uri 'none'; frame-ancestors 'none'"
-REPORT_POLICY = f"{_FENCE}; form-action 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'"
+_EMPTY_STYLE_HASH = base64.b64encode(hashlib.sha256().digest()).decode()
+_BASE_POLICY = "default-src 'none'; base-uri 'none'; frame-ancestors 'none'"
+REPORT_POLICY = (
+    f"{_BASE_POLICY}; form-action 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'"
+)
 HEADERS = {
-    POLICY: f"{_FENCE}; form-action 'self'; script-src 'self'; style-src 'self' 'sha256-{_EMPTY}'; "
+    POLICY: f"{_BASE_POLICY}; form-action 'self'; script-src 'self'; style-src 'self' 'sha256-{_EMPTY_STYLE_HASH}'; "
     "img-src 'self'; media-src 'self'; connect-src 'self'",
     "Cross-Origin-Opener-Policy": "same-origin",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -44,14 +46,14 @@ class Door:
 
     @classmethod
     def of(cls, host: str, allowed: Sequence[str], unprotected: bool = False) -> Self:
-        """A name beyond loopback takes a token, be it the one to listen on or a proxy's."""
-        outer = next((name for name in (host, *allowed) if not is_loopback(name)), host)
-        return cls(Access.for_host(outer, unprotected), frozenset(map(_without_port, (host, *allowed))))
+        """Any non-loopback host name requires a token, whether it is the bind address or a proxy's."""
+        public_host = next((name for name in (host, *allowed) if not is_loopback(name)), host)
+        return cls(Access.for_host(public_host, unprotected), frozenset(map(_without_port, (host, *allowed))))
 
     def before(self, app: ASGIApp) -> ASGIApp:
         guarded = Guard(app, self.access)
 
-        async def admit(scope: Scope, receive: Receive, send: Send) -> None:
+        async def middleware(scope: Scope, receive: Receive, send: Send) -> None:
             async def send_with_headers(message: Message) -> None:
                 if message["type"] == "http.response.start":
                     for name, value in HEADERS.items():
@@ -59,11 +61,13 @@ class Door:
                 await send(message)
 
             host = _without_port(Headers(scope=scope).get("host", ""))
-            refusal = PlainTextResponse("The dashboard does not answer to this name. See --allow-host.", 403)
+            forbidden = PlainTextResponse(
+                "The dashboard does not answer to this name. See --allow-host.", 403
+            )
             known = is_loopback(host) or host in self.hosts
-            await (guarded if known else refusal)(scope, receive, send_with_headers)
+            await (guarded if known else forbidden)(scope, receive, send_with_headers)
 
-        return admit
+        return middleware
 
 
 def _without_port(host: str) -> str:
@@ -71,7 +75,7 @@ def _without_port(host: str) -> str:
 
 
 async def posted(request: Request) -> FormData:
-    """A change's fields, once it has shown the token. Every route depends on this, so none can forget to."""
+    """The posted fields, after the form token check. Every route depends on this, so none skips it."""
     if request.method in ("GET", "HEAD"):
         return FormData()
     fields = FormData()

@@ -7,7 +7,7 @@ from svs.workspace import Workspace
 
 
 def _base(address: str | None) -> str | None:
-    """A web address, less any password in it."""
+    """An HTTP URL with its credentials removed."""
     parts = urlsplit(address or "")
     if parts.scheme not in ("http", "https"):
         return None

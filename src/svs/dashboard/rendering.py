@@ -35,8 +35,8 @@ class Paged(Generic[T]):
 
 
 def paged(request: Request, rows: Sequence[T], key: str = "page", size: int = ROWS) -> Paged[T]:
-    asked, pages = request.query_params.get(key, "")[:9], max(1, math.ceil(len(rows) / size))
-    number = min(max(int(asked), 1), pages) if asked.isdecimal() else 1
+    requested, pages = request.query_params.get(key, "")[:9], max(1, math.ceil(len(rows) / size))
+    number = min(max(int(requested), 1), pages) if requested.isdecimal() else 1
     return Paged(rows[(number - 1) * size : number * size], number, pages, len(rows), key)
 
 
@@ -82,7 +82,7 @@ def _duration(seconds: float | None) -> str:
     return f"{minutes} min {seconds} s" if minutes else f"{seconds} s"
 
 
-def _counted(count: int, noun: str) -> str:
+def _pluralize(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
@@ -94,7 +94,7 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters |= FILTERS | {
-    "counted": _counted,
+    "counted": _pluralize,
     "duration": _duration,
     "headline": headline,
     "lead": lambda stems: lead_stem(list(stems)),

@@ -38,7 +38,7 @@ SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
     "search.objectives": ("sdr", "sdr-and-time"),
     "gate.approval": (False, True),
 }
-BUDGETS = {"search": "search.steps", "train": "train.steps"}  # where a fault of a whole section shows
+BUDGETS = {"search": "search.steps", "train": "train.steps"}  # shows a whole section's error
 TEXTS = ("source", "path", "profile", "backend", "depths", "name", *NUMBERS, *SWITCHES)
 
 
@@ -48,17 +48,19 @@ class SearchForm:
     families: list[str]
     blocks: list[str]
     errors: dict[str, str] = field(default_factory=dict)  # by field; "" is the form as a whole
-    settings: Settings | None = None  # once it is checked, and right
+    settings: Settings | None = None  # set once the form is valid
     command: str | None = None
 
     @classmethod
     def suggested(cls, site: Site, profile: str, source: str | None = None) -> Self:
-        """The form as the settings fill it in."""
+        """The form, prefilled from the settings."""
         base = site.settings(profile)
         flat, known = dict(flatten(base.model_dump())), presets()
         searched = {known[name].model["family"] for name in base.search.presets if name in known}
         space = base.search.space.get("model") or {}
-        blocks, depths = (_listed(space.get(key), base.model.get(key)) for key in ("block", "depth"))
+        blocks, depths = (
+            _dimension_choices(space.get(key), base.model.get(key)) for key in ("block", "depth")
+        )
         values = {path: "" if flat[path] is None else f"{flat[path]:.12g}" for path in NUMBERS}
         values |= {path: "on" * (flat[path] == on) for path, (_, on) in SWITCHES.items()}
         values |= source_fields(source or usual_source(site.workspace, base), source_choices(site.workspace))
@@ -70,8 +72,8 @@ class SearchForm:
     def filled(cls, fields: ImmutableMultiDict[str, Any]) -> Self:
         values = {name: str(fields.get(name, "")).strip() for name in TEXTS}
         values["backend"] = values["backend"] or "local"
-        ticked = [name for name in families() if name in fields.getlist("families")]
-        return cls(values, ticked, [block for block in BLOCKS if block in fields.getlist("blocks")])
+        selected = [name for name in families() if name in fields.getlist("families")]
+        return cls(values, selected, [block for block in BLOCKS if block in fields.getlist("blocks")])
 
     def check(self, site: Site) -> Self:
         """Fill in `errors`, or else `settings` and `command`."""
@@ -88,14 +90,16 @@ class SearchForm:
         try:
             settings = site.settings(profile, assignments, source or base.data.source)
         except UserError as error:
-            faults = by_field(error, (*TEXTS, *BUDGETS))
-            self.errors = {BUDGETS.get(name, name): words for name, words in faults.items()} | self.errors
+            field_errors = by_field(error, (*TEXTS, *BUDGETS))
+            self.errors = {
+                BUDGETS.get(name, name): words for name, words in field_errors.items()
+            } | self.errors
         if not self.errors:
             self.settings, self.command = settings, self._command(site, source, assignments)
         return self
 
     def _space(self, base: Settings) -> dict[str, Any]:
-        """The U-Net alone keeps the settings' model. Families meet as their small presets."""
+        """With only the U-Net, the settings' model is kept. Families are compared by their small presets."""
         if not self.families:
             self.errors["families"] = "Tick at least one family."
         unet = {"block": self.blocks, "depth": self._depths()} if UNET in self.families else {}
@@ -148,8 +152,8 @@ def _preset(family: str) -> str:
     return next((name for name in own if name == f"{family}-small"), own[0])
 
 
-def _listed(dimension: Any, own: Any) -> list[Any]:
-    """A dimension's choices. Where there are none, the model's own value stands."""
+def _dimension_choices(dimension: Any, own: Any) -> list[Any]:
+    """A dimension's choices. Without any, the model's own value is used."""
     if isinstance(dimension, dict) and {"low", "high"} <= dimension.keys():
         return [depth for depth in range(int(dimension["low"]), int(dimension["high"]) + 1) if depth % 2]
     return dimension if isinstance(dimension, list) else [] if own is None else [own]

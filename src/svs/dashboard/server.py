@@ -1,4 +1,4 @@
-"""Running the dashboard until it is told to stop. The runs that it started go on."""
+"""Running the dashboard until it is stopped. The runs that it started continue."""
 
 import gc
 import logging
@@ -17,14 +17,14 @@ log = logging.getLogger(__name__)
 
 
 def serve(site: Site, door: Door, host: str, port: int) -> None:
-    site.settings()  # a fault in them is told now, not on some page
+    site.settings()  # report invalid settings at startup, not on some page
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     listener, url = listen(host, port)
     with listener:
         if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one
             client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
         server = http_server(site, door)
-        gc.freeze()  # or a page waits now and then while all that was imported is looked through
+        gc.freeze()  # or garbage collection of all imported objects stalls a page now and then
         signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
         log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)
         server.run([listener])

@@ -19,7 +19,7 @@ from svs.workspace import Workspace
 @dataclass(frozen=True)
 class Site:
     workspace: Workspace
-    actor: str  # who the history says did it
+    actor: str  # the user recorded in the history
     params: Path | None = None
     tasks: Tasks = field(default_factory=Tasks)
 
@@ -30,15 +30,15 @@ class Site:
         flags = {"data.source": source}
         return configure(self.params, profile, None, assignments, flags, source is not None).settings
 
-    def models(self, asked: str | None) -> tuple[str | None, list[str]]:
-        """The registered model to show, and all of them. Real data's come before synthetic data's."""
+    def models(self, requested: str | None) -> tuple[str | None, list[str]]:
+        """The registered model to show, and all of them. Models of real data come before synthetic ones."""
         names = model_names(self.workspace)
-        if asked is None:
+        if requested is None:
             ranked = sorted(names, key=lambda name: (name != DEFAULT_NAME, name == SYNTHETIC_NAME))
             return next(iter(ranked), None), names
-        if asked not in names:
-            check_registered(self.workspace, resolve_name(self.workspace, asked))
-        return asked, names
+        if requested not in names:
+            check_registered(self.workspace, resolve_name(self.workspace, requested))
+        return requested, names
 
 
 async def _site(request: Request) -> Site:

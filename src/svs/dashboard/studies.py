@@ -23,9 +23,9 @@ from svs.tracking.runs import EXPERIMENT, client
 from svs.workspace import Workspace
 
 CURVES = 5  # trials drawn together
-FOR_IMPORTANCE = 3  # complete trials; fewer say nothing
+FOR_IMPORTANCE = 3  # complete trials needed to estimate parameter importance
 
-_reading = threading.Lock()  # the pages' threads share a study's cache of trials
+_study_lock = threading.Lock()  # the pages' threads share a study's cache of trials
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         if not (data_version and "search" in run.steps and settings.searches):
             return None
         name = study_name(settings, data_version)
-    with _reading:
+    with _study_lock:
         try:
             study = _open(workspace, workspace.study_url, name)
         except KeyError:
@@ -79,14 +79,14 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
 
 @lru_cache(maxsize=8)
 def _open(workspace: Workspace, url: str, name: str) -> optuna.Study:
-    """Kept, because a study reads a trial that has ended only once."""
+    """Cached, because a study object reads each finished trial only once."""
     with lock(workspace, "the study database"):  # a search may be creating its tables
         return optuna.load_study(study_name=name, storage=storage(url))
 
 
 @lru_cache(maxsize=8)
 def _importance(study: optuna.Study, finished: int) -> dict[str, float]:
-    """Each setting's share, which changes only when more trials have `finished`."""
+    """Each parameter's importance, which changes only when more trials have `finished`."""
     if len(study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])) < FOR_IMPORTANCE:
         return {}
     # Optuna's default looks at the best tenth alone, which in a small search is a single trial.
@@ -119,7 +119,7 @@ def training_run(workspace: Workspace, run: RunRecord) -> str | None:
 
 
 def curve(workspace: Workspace, run_id: str, metric: str) -> charts.Curve:
-    """A resumed training logs some steps twice, and the later value stands."""
+    """A resumed training logs some steps twice, and the later value is used."""
     try:
         logged = sorted(client(workspace).get_metric_history(run_id, metric), key=lambda m: m.timestamp)
     except MlflowException as error:

@@ -1,7 +1,7 @@
-"""What there is to hear of a song: its mixture, its reference and each model's stems, kept as files.
+"""The preview cache: a song's mixture, its reference and each model's stems, stored as files.
 
-A take is a folder `cache/listen/<song>/<take>/` of `<n>.wav` and `<n>.jpg`, one pair a stem. No name of a
-user's is part of a path.
+A preview is a folder `cache/listen/<song>/<preview>/` with `<n>.wav` and `<n>.jpg` for each stem. Paths
+contain no user-supplied name.
 """
 
 import shutil
@@ -33,7 +33,7 @@ DESCRIPTION = "take.json"
 KEPT_SONGS = 20
 WIDTH = 1200
 
-_working = threading.Lock()  # one song in memory at a time
+_render_lock = threading.Lock()  # one song in memory at a time
 
 
 class Take(Strict):
@@ -73,20 +73,24 @@ def uploads(workspace: Workspace) -> dict[str, str]:
 
 
 def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> None:
-    with _working, atomic_folder(_room_for(workspace, key)) as draft, closing(audio.blocks()) as blocks:
-        with spool(draft, audio.header.rate, audio.header.channels) as held:
+    with (
+        _render_lock,
+        atomic_folder(_evict_and_allocate(workspace, key)) as draft,
+        closing(audio.blocks()) as blocks,
+    ):
+        with spool(draft, audio.header.rate, audio.header.channels) as buffer:
             for block in blocks:
-                held.append(block)
-            held.encode(draft / "0.wav", Encoding())
+                buffer.append(block)
+            buffer.encode(draft / "0.wav", Encoding())
         _describe_mixture(draft, *read_audio(draft / "0.wav"), title)
 
 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     key, stems = song_key(song), with_accompaniment(song.stems)
-    with _working:
+    with _render_lock:
         if all(read_take(workspace, key, take) for take in (MIXTURE, REFERENCE)):
             return
-        with atomic_folder(_room_for(workspace, key)) as draft:
+        with atomic_folder(_evict_and_allocate(workspace, key)) as draft:
             write_audio(draft / "0.wav", mixture := corpus.mixture(song), song.sample_rate)
             described = _describe_mixture(draft, mixture, song.sample_rate, song.name)
         with atomic_folder(take_folder(workspace, key, REFERENCE)) as draft:
@@ -98,7 +102,7 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
 def add_separation(workspace: Workspace, settings: Settings, song: str, version: Version) -> None:
     """Separate the song's mixture as `svs separate` does, and score it if it has a reference."""
     take = model_take(version, settings)
-    with _working:
+    with _render_lock:
         mixture, reference = (read_take(workspace, song, name) for name in (MIXTURE, REFERENCE))
         if mixture is None or read_take(workspace, song, take):
             return
@@ -119,8 +123,8 @@ def add_separation(workspace: Workspace, settings: Settings, song: str, version:
             sdr = {}
             for index, stem in enumerate(reference.stems if reference else []):
                 if stem in stems:
-                    wanted, rate = read_audio(take_folder(workspace, song, REFERENCE) / f"{index}.wav")
-                    sdr[stem] = track_sdr(wanted, read_audio(files.paths[stem])[0], rate)
+                    target, rate = read_audio(take_folder(workspace, song, REFERENCE) / f"{index}.wav")
+                    sdr[stem] = track_sdr(target, read_audio(files.paths[stem])[0], rate)
             _describe(draft, mixture.model_copy(update={"sdr": sdr}), stems)
 
 
@@ -140,8 +144,8 @@ def _describe(folder: Path, like: Take, stems: Iterable[str]) -> Take:
     return take
 
 
-def _room_for(workspace: Workspace, song: str) -> Path:
-    """The folder for a new song's mixture, once the oldest songs have gone."""
+def _evict_and_allocate(workspace: Workspace, song: str) -> Path:
+    """The folder for a new song's mixture, after evicting the oldest songs."""
     songs = sorted(workspace.folder("cache", "listen").iterdir(), key=lambda path: -path.stat().st_mtime)
     for old in [path for path in songs if any(path.glob(f"*/{DESCRIPTION}"))][KEPT_SONGS - 1 :]:
         shutil.rmtree(old, ignore_errors=True)

@@ -1,4 +1,4 @@
-"""Work that takes longer than a request should, such as the gate. A page watches it by its id."""
+"""Work that takes longer than a request should, such as the gate. A page polls it by its id."""
 
 import logging
 import secrets
@@ -13,7 +13,7 @@ from svs.errors import user_message
 
 log = logging.getLogger(__name__)
 
-KEPT = 100  # of those that have ended
+MAX_FINISHED = 100  # finished tasks to keep
 
 
 @dataclass
@@ -27,11 +27,11 @@ class Task:
     error: str | None = None
 
     def do(self, work: Callable[[], Any]) -> None:
-        def note(fraction: float, detail: str) -> None:
+        def on_progress(fraction: float, detail: str) -> None:
             self.fraction, self.detail = fraction, detail
 
         try:
-            with progress.listening(note):
+            with progress.listening(on_progress):
                 self.result = work()
         except Exception as error:
             self.error = user_message(error) or f"It failed: {type(error).__name__}. See the dashboard's log."
@@ -49,7 +49,7 @@ class Tasks:
         with self._lock:
             if same := next((t for t in self._tasks.values() if t.running and t.label == label), None):
                 return same
-            for old in [task for task in self._tasks.values() if not task.running][:-KEPT]:
+            for old in [task for task in self._tasks.values() if not task.running][:-MAX_FINISHED]:
                 del self._tasks[old.id]
             task = Task(label)
             self._tasks[task.id] = task
@@ -57,6 +57,6 @@ class Tasks:
         return task
 
     def get(self, task_id: str | None) -> Task | None:
-        """A task as it stands now, so that a page shows one moment of it."""
+        """A snapshot of a task, so that a page shows a consistent state."""
         task = self._tasks.get(task_id or "")
         return task and Task(**vars(task))

@@ -1,4 +1,4 @@
-"""Changes to one stem of a training sample. Each maps `(channels, samples)` to the same."""
+"""Augmentations of one stem of a training sample. Each maps `(channels, samples)` to the same."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -24,16 +24,16 @@ class Effects:
 
     @classmethod
     def draw(cls, settings: AugmentSettings, rng: np.random.Generator) -> Self:
-        def spread(probability: float, limit: float) -> float:
+        def random_offset(probability: float, limit: float) -> float:
             return rng.uniform(-limit, limit) if rng.random() < probability else 0.0
 
         sign = -1 if rng.random() < settings.polarity else 1
-        speed = 2 ** (spread(settings.speed, settings.speed_semitones) / 12)
+        speed = 2 ** (random_offset(settings.speed, settings.speed_semitones) / 12)
         return cls(
-            gain=sign * 10 ** (spread(1, settings.gain_db) / 20),
+            gain=sign * 10 ** (random_offset(1, settings.gain_db) / 20),
             swap=rng.random() < settings.channel_swap,
-            pitch=speed * 2 ** (spread(settings.pitch, settings.pitch_semitones) / 12),
-            tempo=speed * (1 + spread(settings.tempo, settings.tempo_change)),
+            pitch=speed * 2 ** (random_offset(settings.pitch, settings.pitch_semitones) / 12),
+            tempo=speed * (1 + random_offset(settings.tempo, settings.tempo_change)),
         )
 
     def apply(self, samples: Samples, rate: int, length: int) -> Samples:

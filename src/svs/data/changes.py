@@ -22,8 +22,8 @@ class Changes(Strict):
 
 
 _ASPECTS = {"audio": "digest", "name": "name", "split": "split"}
-# Songs are paired by the surest sign first.
-_SIGNS: list[Callable[[Song], Hashable]] = [
+# Songs are matched by the most reliable key first.
+_MATCH_KEYS: list[Callable[[Song], Hashable]] = [
     lambda song: song.digest,
     lambda song: (song.name, song.split),
     lambda song: song.name,
@@ -34,10 +34,10 @@ def changes_between(workspace: Workspace, before: str, after: str) -> Changes:
     """A song is the same one if its audio is, or else if its name is."""
     old, new = (dict(enumerate(open_version(workspace, version).songs())) for version in (before, after))
     pairs = []
-    for sign in _SIGNS:
-        waiting = {sign(song): index for index, song in old.items()}
+    for match_key in _MATCH_KEYS:
+        unmatched = {match_key(song): index for index, song in old.items()}
         for index, song in list(new.items()):
-            if (match := waiting.pop(sign(song), None)) is not None:
+            if (match := unmatched.pop(match_key(song), None)) is not None:
                 pairs.append((old.pop(match), new.pop(index)))
     changed = [
         Change(before=was, after=now, what=what)

@@ -17,7 +17,7 @@ class SongReport(Strict):
     split: Split
     seconds: float | None  # None if it is left out or cannot be read
     stems: list[str]
-    files: dict[str, list[str]]  # the source's files by the stem they were taken for
+    files: dict[str, list[str]]  # the source's files by the stem they were assigned to
     errors: list[str]
     warnings: list[str]
 

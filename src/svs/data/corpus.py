@@ -1,4 +1,4 @@
-"""A prepared corpus: a manifest, and one memory-mapped PCM file a song."""
+"""A prepared corpus: a manifest, and one memory-mapped PCM file per song."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -69,14 +69,14 @@ class Corpus:
     @property
     def sample_rate(self) -> int:
         """The rate of most of the audio."""
-        return self._commonest("sample_rate")
+        return self._most_common("sample_rate")
 
     @property
     def channels(self) -> int:
         """The channels of most of the audio."""
-        return self._commonest("channels")
+        return self._most_common("channels")
 
-    def _commonest(self, attribute: str) -> int:
+    def _most_common(self, attribute: str) -> int:
         milliseconds: Counter[int] = Counter()
         for song in self.manifest.songs:
             milliseconds[getattr(song, attribute)] += round(song.seconds * 1000)
@@ -95,7 +95,7 @@ class Corpus:
         return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, 0, None)
 
     def _sum(self, song: Song, parts: Sequence[str], start: int, stop: int | None) -> Samples:
-        pcm = _map(self.folder / song.file)[..., start:stop]
+        pcm = _memory_map(self.folder / song.file)[..., start:stop]
         order = [*song.stems, MIXTURE]
         if not parts:
             return np.zeros(pcm.shape[1:], np.float32)
@@ -109,5 +109,5 @@ class Corpus:
 
 
 @lru_cache(maxsize=128)  # each map holds a file descriptor
-def _map(path: Path) -> np.ndarray:
+def _memory_map(path: Path) -> np.ndarray:
     return np.load(path, mmap_mode="r", allow_pickle=False)

@@ -29,12 +29,12 @@ class Decoded:
 
 
 def decode(tree: Tree, parts: list[Part]) -> Decoded:
-    song = _gather(tree, parts)
+    song = _load_stems(tree, parts)
     song.mixture = song.stems.pop(MIXTURE, None)
     lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
     _count_accompaniment_once(song, lossy)
     if song.mixture is not None:
-        _explain_mixture(song, song.mixture, lossy)
+        _reconcile_mixture(song, song.mixture, lossy)
     song.stems = dict(sorted(song.stems.items()))
     song.warnings += [
         f"{stem} is silent" for stem, samples in song.stems.items() if faults.is_silent(samples)
@@ -60,7 +60,7 @@ def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
     return samples[part.channel, None], rate
 
 
-def _gather(tree: Tree, parts: list[Part]) -> Decoded:
+def _load_stems(tree: Tree, parts: list[Part]) -> Decoded:
     """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
     song, stems = Decoded(0, {}, None), {part.stem for part in parts}
     sums: dict[tuple[str, int, int], Samples] = {}  # by format, so that no file is converted twice
@@ -77,7 +77,7 @@ def _gather(tree: Tree, parts: list[Part]) -> Decoded:
         if clipped := faults.clipped_samples(samples):
             song.warnings.append(f"{part.stem} is clipped ({clipped:,} samples)")
         if (key := (part.stem, rate, len(samples))) in sums:
-            samples = _added(sums[key], samples, part.stem, song.warnings)
+            samples = _add_unless_duplicate(sums[key], samples, part.stem, song.warnings)
         sums[key] = samples
 
     for part, seconds in zip(parts, durations, strict=True):
@@ -85,18 +85,22 @@ def _gather(tree: Tree, parts: list[Part]) -> Decoded:
             song.warnings.append(
                 f"{part.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
             )
-    for stem, rate, own in list(sums):
-        if 1 < own < channels:
-            song.warnings.append(f"{stem} has {own} of the song's {channels} channels, and is made mono")
-        samples = resample(sums.pop((stem, rate, own)), rate, song.rate)
+    for stem, rate, stem_channels in list(sums):
+        if 1 < stem_channels < channels:
+            song.warnings.append(
+                f"{stem} has {stem_channels} of the song's {channels} channels, and is made mono"
+            )
+        samples = resample(sums.pop((stem, rate, stem_channels)), rate, song.rate)
         samples = fit_channels(fit_length(samples, round(max(durations) * song.rate)), channels)
         song.stems[stem] = (
-            _added(song.stems[stem], samples, stem, song.warnings) if stem in song.stems else samples
+            _add_unless_duplicate(song.stems[stem], samples, stem, song.warnings)
+            if stem in song.stems
+            else samples
         )
     return song
 
 
-def _added(first: Samples, second: Samples, stem: str, warnings: list[str]) -> Samples:
+def _add_unless_duplicate(first: Samples, second: Samples, stem: str, warnings: list[str]) -> Samples:
     length = max(first.shape[1], second.shape[1])
     first, second = fit_length(first, length), fit_length(second, length)
     if faults.is_silent(second) or not faults.agree(first, second, lossy=False):
@@ -110,18 +114,18 @@ def _count_accompaniment_once(song: Decoded, lossy: bool) -> None:
     instruments = [samples for stem, samples in song.stems.items() if stem not in (VOCALS, ACCOMPANIMENT)]
     if ACCOMPANIMENT not in song.stems or not instruments:
         return
-    whole, played = song.stems.pop(ACCOMPANIMENT), total(instruments)
-    if faults.agree(whole, played, lossy):
+    accompaniment, instrument_sum = song.stems.pop(ACCOMPANIMENT), total(instruments)
+    if faults.agree(accompaniment, instrument_sum, lossy):
         return
-    if faults.share(played, whole) > 0.5:
-        rest, note = whole - played, "holds more than the single instruments: the rest"
+    if faults.share(instrument_sum, accompaniment) > 0.5:
+        rest, note = accompaniment - instrument_sum, "holds more than the single instruments: the rest"
     else:
-        rest, note = whole, "does not hold the single instruments: it"
+        rest, note = accompaniment, "does not hold the single instruments: it"
     song.stems[OTHER] = song.stems.get(OTHER, 0) + rest
     song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
 
 
-def _explain_mixture(song: Decoded, mixture: Samples, lossy: bool) -> None:
+def _reconcile_mixture(song: Decoded, mixture: Samples, lossy: bool) -> None:
     """With one of vocals and accompaniment, the other is the rest. Otherwise the stems should add up."""
     summed = total(list(song.stems.values()))
     if np.array_equal(mixture, summed):

@@ -1,4 +1,4 @@
-"""Measuring what can be wrong with a song's audio. Every array is `(channels, samples)`."""
+"""Detecting defects in a song's audio. Every array is `(channels, samples)`."""
 
 from collections.abc import Mapping
 
@@ -10,7 +10,7 @@ SILENCE = 1e-4  # a peak of −80 dB: dither at most
 FULL_SCALE = 0.999
 CLIPPED_SHARE = 1e-4
 AGREEMENT_DB = {False: -30.0, True: -12.0}  # by whether a codec's noise is part of the difference
-STEP_EXCERPT_SECONDS = 10
+LAG_EXCERPT_SECONDS = 10
 OUTLINE_POINTS = 64
 
 
@@ -43,7 +43,7 @@ def agree(whole: Samples, summed: Samples, lossy: bool) -> bool:
 
 
 def share(part: Samples, whole: Samples) -> float:
-    """The gain with which `whole` holds `part`: about 1 if it was added as it is, about 0 if not at all."""
+    """The gain of `part` within `whole`: about 1 if it was added as it is, about 0 if not at all."""
     return _dot(part, whole) / _dot(part, part)
 
 
@@ -68,14 +68,14 @@ def out_of_step(stems: Mapping[str, Samples], mixture: Samples, rate: int) -> li
 def _lag(stem: Samples, mixture: Samples, rate: int) -> int:
     """The samples by which `stem` comes later than in `mixture`, around its loudest moment. 0 if unclear."""
     channel, loudest = np.unravel_index(np.abs(stem).argmax(), stem.shape)
-    length = min(STEP_EXCERPT_SECONDS * rate, stem.shape[1])
+    length = min(LAG_EXCERPT_SECONDS * rate, stem.shape[1])
     start = np.clip(loudest - length // 2, 0, stem.shape[1] - length)
     size = 2 << length.bit_length()
     own, mixed = (
         np.fft.rfft(x[channel, start : start + length] * np.hanning(length), size) for x in (stem, mixture)
     )
     cross = own * mixed.conj()
-    # With every frequency weighted alike, a held note gives one peak rather than one a period.
+    # With every frequency weighted alike, a sustained note gives one peak, not one per period.
     match = np.abs(np.fft.irfft(cross / (np.abs(cross) + 1e-12)))
     best = int(match.argmax())
     clear = match[best] > max(1.5 * match[0], 20 * match.std())

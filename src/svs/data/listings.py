@@ -1,4 +1,4 @@
-"""The version that a `gs://` source last gave, so that an empty pod downloads nothing to learn it again."""
+"""A cache from a `gs://` source's listing to its data version, so that a fresh pod downloads nothing."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ _listings = sa.Table(
 
 
 def unless_unchanged(workspace: Workspace, data: DataSettings, ingest: Callable[[], str]) -> str:
-    """The version that `ingest` gives. It is spared only if no object was added, written or removed."""
+    """The version that `ingest` returns. It is skipped only if no object was added, written or removed."""
     if not (workspace.bucket and data.source.startswith("gs://")):
         return ingest()
     listing = _listing(workspace, data)

@@ -45,8 +45,8 @@ def terminal_out_of_reach() -> Iterator[None]:
         return
     terminal = os.dup(0)
     try:
-        with Path(os.devnull).open("rb") as nothing:
-            os.dup2(nothing.fileno(), 0)
+        with Path(os.devnull).open("rb") as null_file:
+            os.dup2(null_file.fileno(), 0)
         yield
     finally:
         os.dup2(terminal, 0)
@@ -63,11 +63,11 @@ def read_stream(path: Path, stream: int) -> tuple[Samples, int]:
             raise _unreadable(path, "it is no MP4 file")
     try:
         track = musdb.audio_classes.Track(str(path), stem_id=stream)
-        whole = track.info.audio_stream_idx() == sorted(streams().values())
-        frames = track.audio if whole else None
+        has_all_streams = track.info.audio_stream_idx() == sorted(streams().values())
+        frames = track.audio if has_all_streams else None
     except IndexError:
         frames = None
-    except Exception as error:  # stempeg raises whatever comes to hand, even Warning
+    except Exception as error:  # stempeg raises arbitrary exception types, even Warning
         raise _unreadable(path, "FFmpeg cannot open it") from error
     if frames is None:
         raise _unreadable(path, "it does not hold a mixture and four stems")

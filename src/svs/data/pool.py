@@ -1,4 +1,4 @@
-"""Decoded songs, kept so that the same bytes are never decoded twice. Versions link to these files."""
+"""Decoded songs, cached so that the same bytes are never decoded twice. Versions link to these files."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
@@ -22,7 +22,7 @@ from svs.settings.schema import fingerprint
 from svs.storage.files import atomic_file
 from svs.workspace import Workspace
 
-EDITION = 1  # raise it when the same files would decode to something else
+EDITION = 1  # increment when the same files would decode to something else
 WORKERS = 2  # each holds a whole song
 
 
@@ -60,7 +60,7 @@ def pool_folder(workspace: Workspace) -> Path:
 def record(
     workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False
 ) -> list[Recording | UserError]:
-    """Each track's recording, or why it has none. The caller holds the store's lock.
+    """Each track's decoded song, or its error. The caller holds the store's lock.
 
     With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the pool.
     """
@@ -113,16 +113,16 @@ def _recording(
     key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
     if key in in_bucket:
         return key, in_bucket[key]
-    note = folder / "recordings" / f"{key}.json"
-    if note.exists():
-        known = Recording.model_validate_json(note.read_bytes())
+    entry_path = folder / "recordings" / f"{key}.json"
+    if entry_path.exists():
+        known = Recording.model_validate_json(entry_path.read_bytes())
         if (folder / known.file).exists():
             return key, known
     recording = _store(folder, tree, parts)
     for file, stamp in stamps.items():
         if tree.stamp(file) != stamp:
             raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
-    with atomic_file(note) as draft:
+    with atomic_file(entry_path) as draft:
         draft.write_text(recording.model_dump_json(), encoding="utf-8")
     return key, recording
 
@@ -131,14 +131,14 @@ def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:
     song = decode(tree, parts)
     stems = list(song.stems.values())
     summed = total(stems)
-    pcm = _packed(stems if song.mixture is None else [*stems, song.mixture])
+    pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
     digest = _digest([song.rate, list(song.stems)], pcm)
     if not (path := folder / "songs" / f"{digest}.npy").exists():
         with atomic_file(path) as draft:
             np.save(draft, pcm)
     return Recording(
         digest=digest,
-        sound=_digest([song.rate], _packed([summed])),
+        sound=_digest([song.rate], _to_pcm([summed])),
         sample_rate=song.rate,
         channels=pcm.shape[1],
         samples=pcm.shape[2],
@@ -150,7 +150,7 @@ def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:
     )
 
 
-def _packed(parts: list[Samples]) -> np.ndarray:
+def _to_pcm(parts: list[Samples]) -> np.ndarray:
     """`(parts, channels, samples)` in 16 bits where that loses nothing, or else as floats."""
     pcm = np.empty((len(parts), *parts[0].shape), "<i2")
     for row, samples in zip(pcm, parts, strict=True):
@@ -161,7 +161,7 @@ def _packed(parts: list[Samples]) -> np.ndarray:
     return pcm
 
 
-def _digest(facts: Iterable[object], pcm: np.ndarray) -> str:
-    digest = hashlib.sha256(fingerprint(*facts, pcm.shape, pcm.dtype.str).encode())
+def _digest(properties: Iterable[object], pcm: np.ndarray) -> str:
+    digest = hashlib.sha256(fingerprint(*properties, pcm.shape, pcm.dtype.str).encode())
     digest.update(pcm.data)
     return digest.hexdigest()[:32]

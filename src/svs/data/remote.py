@@ -1,6 +1,6 @@
-"""Data versions in the bucket. `data/` is DVC's remote, and `data/versions/` says what is there whole.
+"""Data versions in the bucket. `data/` is DVC's remote, and `data/versions/` lists the complete ones.
 
-A version's label is written after its files, so a push that was cut short is seen by nobody.
+A version's label is written after its files, so an interrupted push is never visible.
 """
 
 import base64
@@ -42,7 +42,7 @@ def locked(workspace: Workspace) -> AbstractContextManager[None]:
 
 
 def versions(workspace: Workspace) -> list[str]:
-    """Those in the bucket, if there is one."""
+    """The versions in the bucket, if one is configured."""
     if not workspace.bucket:
         return []
     from svs.storage import gcs
@@ -65,12 +65,12 @@ def push(workspace: Workspace, version: str, label: Label) -> None:
     store, url = Store(workspace), address(workspace)
     with store.disk_locked():
         hashes = store.hashes(version)
-        if wanting := _wanting(url, hashes):
+        if to_upload := _missing_or_corrupt(url, hashes):
             # DVC trusts any file that is there, and takes the list of files as proof of them all.
-            for name in [name for name in (hashes[0], *wanting) if wanting.get(name, True)]:
+            for name in [name for name in (hashes[0], *to_upload) if to_upload.get(name, True)]:
                 gcs.delete(_file_uri(url, name))
             store.push(version, url)
-            if _wanting(url, hashes):
+            if _missing_or_corrupt(url, hashes):
                 raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
     _write_label(workspace, version, label)
 
@@ -83,19 +83,19 @@ def complete(workspace: Workspace, version: str, files: Mapping[str, Path], labe
     from svs.storage import gcs
 
     url = address(workspace)
-    missing = {name: files[name] for name in _wanting(url, list(files)) if files[name].exists()}
+    missing = {name: files[name] for name in _missing_or_corrupt(url, list(files)) if files[name].exists()}
     listing = missing.pop(f"{version}.dir", None)
     gcs.upload_files({_file_uri(url, name): path for name, path in missing.items()})
     if listing:  # last, as DVC takes it as proof of all the rest
         gcs.upload(listing, _file_uri(url, f"{version}.dir"))
-    if _wanting(url, list(files)):
+    if _missing_or_corrupt(url, list(files)):
         raise UserError(f"{url} lost files of {version} while it was prepared. Run the command again.")
     _write_label(workspace, version, label)
 
 
 def sound_files(workspace: Workspace, names: list[str]) -> set[str]:
     """Those of the hashes whose files the bucket holds, with the right bytes."""
-    return set(names) - _wanting(address(workspace), names).keys()
+    return set(names) - _missing_or_corrupt(address(workspace), names).keys()
 
 
 def hashes(workspace: Workspace, version: str) -> list[str]:
@@ -125,15 +125,15 @@ def _write_label(workspace: Workspace, version: str, label: Label) -> None:
     gcs.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
 
 
-def _wanting(url: str, hashes: list[str]) -> dict[str, bool]:
-    """Those that the remote lacks (False) or holds with other bytes (True)."""
+def _missing_or_corrupt(url: str, hashes: list[str]) -> dict[str, bool]:
+    """The hashes that are missing from the remote (False) or corrupt there (True)."""
     from svs.storage import gcs
 
-    sound = {}
+    intact = {}
     for file in gcs.list_files(f"{url}/files/md5"):
         name = hash_of(file.name)
-        sound[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
-    return {name: name in sound for name in hashes if not sound.get(name)}
+        intact[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
+    return {name: name in intact for name in hashes if not intact.get(name)}
 
 
 def read_label(workspace: Workspace, version: str) -> Label:

@@ -19,7 +19,7 @@ from svs.settings.schema import AugmentSettings
 
 @dataclass(frozen=True)
 class _Pool:
-    """Songs to draw from, each as likely as it is long."""
+    """Songs to draw from, with probability proportional to length."""
 
     sources: Sequence[SongSource]
     ends: np.ndarray
@@ -53,14 +53,14 @@ class Sampler:
         self.stems, self.length, self.augment, self.seed = stems, length, augment, seed
         self._songs, self._channels = _Pool.of(sources), sources[0][1].channels
         stored = {stem for _, song in sources for stem in song.stems}
-        self._having = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
+        self._pools_by_stem = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
 
     def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
         """Mixtures `(batch, channels, samples)` and their targets `(batch, stems, channels, samples)`."""
-        places = list(indices)
-        mixtures = np.zeros((len(places), self._channels, self.length), np.float32)
-        targets = np.zeros((len(places), len(self.stems), self._channels, self.length), np.float32)
-        for index, mixture, own_targets in zip(places, mixtures, targets, strict=True):
+        positions = list(indices)
+        mixtures = np.zeros((len(positions), self._channels, self.length), np.float32)
+        targets = np.zeros((len(positions), len(self.stems), self._channels, self.length), np.float32)
+        for index, mixture, own_targets in zip(positions, mixtures, targets, strict=True):
             parts = self._parts(step, index)
             for part in parts.values():
                 mixture += part
@@ -76,14 +76,14 @@ class Sampler:
         remix = rng.random() < self.augment.remix
         parts = {}
         for stem in anchor.source[1].stems:
-            excerpt = self._excerpt(self._having[stem], rng)
-            if not remix:  # the stems stay in step and in tune, but each has its own gain and channels
+            excerpt = self._excerpt(self._pools_by_stem[stem], rng)
+            if not remix:  # the stems stay aligned and in tune, but each has its own gain and channels
                 shared = anchor.effects
                 effects = Effects(excerpt.effects.gain, excerpt.effects.swap, shared.pitch, shared.tempo)
                 excerpt = _Excerpt(anchor.source, anchor.place, effects)
             parts[stem] = self._read(excerpt, stem)
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
-                parts[stem] += self._read(self._excerpt(self._having[stem], rng), stem)
+                parts[stem] += self._read(self._excerpt(self._pools_by_stem[stem], rng), stem)
         return parts
 
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:

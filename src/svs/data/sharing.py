@@ -49,13 +49,15 @@ def upload(workspace: Workspace, version: str | None) -> Moved:
 
 def pull(workspace: Workspace, version: str | None = None) -> Moved:
     """Fetch a version, by default the bucket's newest, and enter it in this workspace's index."""
-    address, there = remote.address(workspace), remote.versions(workspace)
-    if not there:
+    address, remote_versions = remote.address(workspace), remote.versions(workspace)
+    if not remote_versions:
         raise UserError(f"{address} holds no data version. Run `svs data push` where one was prepared.")
     if version is None:
-        found = max(there, key=lambda each: remote.read_label(workspace, each).created)
-    elif (found := find_version(workspace, version) or "") not in there:
-        raise UserError(f"{address} holds no data version {version!r}. It holds: {', '.join(there)}.")
+        found = max(remote_versions, key=lambda each: remote.read_label(workspace, each).created)
+    elif (found := find_version(workspace, version) or "") not in remote_versions:
+        raise UserError(
+            f"{address} holds no data version {version!r}. It holds: {', '.join(remote_versions)}."
+        )
     label, corpus = remote.read_label(workspace, found), open_version(workspace, found)
     if not describe_version(workspace, found):
         with Store(workspace).locked():

@@ -12,9 +12,9 @@ from svs.storage.locks import fenced_transaction
 from svs.workspace import Workspace
 
 VALID_SHARE = 0.15
-FEWEST_VALID = 3
+MIN_VALID_SONGS = 3
 
-_carved = sa.Table(
+_assigned_splits = sa.Table(
     "carved_songs",
     metadata,
     sa.Column("sound", sa.Text, primary_key=True),
@@ -23,36 +23,36 @@ _carved = sa.Table(
 
 
 def carve(songs: Sequence[tuple[str, str]], remembered: Mapping[str, Split]) -> dict[str, Split]:
-    """The split of each sound, for songs given as `(name, sound)`.
+    """The split of each mix digest (`sound`), for songs given as `(name, sound)`.
 
-    The lot is drawn from the name, so a song that is exported again stays where it was. It is remembered
-    by the sound, so a song that is renamed does too.
+    The split is chosen by a hash of the name, so a re-exported song keeps it. It is stored by mix
+    digest, so a renamed song keeps it too.
     """
     standard = musdb18.validation_tracks()
     held_out = {sound for name, sound in songs if name in standard}
     if len(held_out) >= len(standard):  # all of MUSDB18: results stay comparable with published ones
         return {sound: "valid" if sound in held_out else "train" for _, sound in songs}
 
-    lots = {sound: _lot(name) for name, sound in sorted(songs, reverse=True)}
-    splits = {sound: remembered[sound] for sound in lots if sound in remembered}
-    new = sorted(lots.keys() - splits.keys(), key=lambda sound: (lots[sound], sound))
+    hashes = {sound: _name_hash(name) for name, sound in sorted(songs, reverse=True)}
+    splits = {sound: remembered[sound] for sound in hashes if sound in remembered}
+    new = sorted(hashes.keys() - splits.keys(), key=lambda sound: (hashes[sound], sound))
     if not held_out:
         so_far = list(splits.values()).count("valid")
-        drawn = sum(lots[sound] < VALID_SHARE for sound in new)
-        wanted = max(drawn, min(FEWEST_VALID, len(lots) // 2) - so_far)
-        spare = len(new) if "train" in splits.values() else len(new) - 1  # one must be left to train on
-        held_out = set(new[: min(wanted, spare)])
+        below_share = sum(hashes[sound] < VALID_SHARE for sound in new)
+        wanted = max(below_share, min(MIN_VALID_SONGS, len(hashes) // 2) - so_far)
+        available = len(new) if "train" in splits.values() else len(new) - 1  # one must be left to train on
+        held_out = set(new[: min(wanted, available)])
     return splits | {sound: "valid" if sound in held_out else "train" for sound in new}
 
 
-def _lot(name: str) -> float:
+def _name_hash(name: str) -> float:
     """A number from 0 to 1 that depends on the name alone."""
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64
 
 
 def recall(workspace: Workspace) -> dict[str, Split]:
     with transaction(workspace) as db:
-        return {row.sound: row.split for row in db.execute(_carved.select())}
+        return {row.sound: row.split for row in db.execute(_assigned_splits.select())}
 
 
 def remember(workspace: Workspace, splits: Mapping[str, Split]) -> None:
@@ -60,4 +60,4 @@ def remember(workspace: Workspace, splits: Mapping[str, Split]) -> None:
     known = recall(workspace)
     if rows := [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]:
         with fenced_transaction(workspace) as db:
-            db.execute(_carved.insert(), rows)
+            db.execute(_assigned_splits.insert(), rows)

@@ -15,7 +15,7 @@ def with_accompaniment(stems: Sequence[str]) -> tuple[str, ...]:
 
 
 def lead_stem(stems: Sequence[str]) -> str:
-    """The stem whose score is the headline."""
+    """The stem whose score is reported first."""
     return VOCALS if VOCALS in stems else stems[0]
 
 

@@ -58,7 +58,7 @@ def listed_hashes(version: str, listing: bytes) -> list[str]:
 
 @dataclass(frozen=True)
 class Store:
-    """Whatever reaches DVC is called while `locked`, or at least `disk_locked`."""
+    """Methods that use DVC must be called under `locked`, or at least `disk_locked`."""
 
     workspace: Workspace
 
@@ -68,12 +68,12 @@ class Store:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """Hold this disk's files, and the records of data that every machine shares."""
+        """Lock the local files and the data records that all machines share."""
         with lock(self.workspace, "the data store"), self.disk_locked():
             yield
 
     def disk_locked(self) -> AbstractContextManager[object]:
-        """Hold this disk's files alone, so that pods pull side by side."""
+        """Lock only the local files, so that pods can pull in parallel."""
         return FileLock(self.workspace.folder("data") / "lock")
 
     def folder(self, version: str) -> Path:
@@ -86,7 +86,7 @@ class Store:
         return sorted(pointer.parent.name for pointer in self.root.glob(f"versions/*/{POINTER}"))
 
     def add(self, manifest: Manifest, songs_from: Path) -> str:
-        """Store and check out the corpus whose song files are in `songs_from`. Gives its version."""
+        """Store and check out the corpus whose song files are in `songs_from`. Returns its version."""
         with self._incoming() as incoming:
             version = self._track(incoming, manifest, songs_from, commit=True)
             self.folder(version).parent.mkdir(parents=True, exist_ok=True)
@@ -144,7 +144,7 @@ class Store:
         anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
         jobs = 4 * usable_cores()  # DVC's default is four for each core of the node
         remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous, "jobs": jobs}
-        # DVC's memory of what a remote holds goes with `incoming`, as others change the bucket meanwhile.
+        # DVC's index of the remote is deleted with `incoming`, since others may change the bucket.
         config = {"remote": {REMOTE: remote}, "core": {"site_cache_dir": str(self.root / "incoming/site")}}
         with self._incoming() as incoming, self.repository(**config) as repo:
             (incoming / POINTER).write_text(_POINTER.format(version))
@@ -188,7 +188,7 @@ class Store:
 
     @contextmanager
     def _incoming(self) -> Iterator[Path]:
-        """Always the same path: DVC remembers a file's hash by its path, and so reads only new songs."""
+        """Always the same path: DVC caches a file's hash by its path, and so reads only new songs."""
         incoming = self.root / "incoming"
         shutil.rmtree(incoming, ignore_errors=True)
         incoming.mkdir(parents=True)

@@ -1,4 +1,4 @@
-"""Everything that is known of a source once it is read: the corpus it gives, and what is wrong with it."""
+"""Scanning a source: the corpus that it yields, and its errors and warnings."""
 
 import shutil
 from collections import defaultdict
@@ -22,13 +22,13 @@ from svs.errors import UserError
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
 
-ALIKE = 0.995  # the correlation of two outlines
-ALIKE_SECONDS = 0.2
+DUPLICATE_CORRELATION = 0.995  # the correlation of two loudness envelopes
+DUPLICATE_SLACK_SECONDS = 0.2
 
 
 @dataclass
 class Entry:
-    """One song of the source. It has no recording if it cannot be read, or is left out."""
+    """One song of the source. `recording` is None if it cannot be read, or is left out."""
 
     name: str
     split: Split
@@ -62,7 +62,7 @@ class Survey:
 
 def survey(workspace: Workspace, data: DataSettings) -> Survey:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
-    _sweep(workspace)
+    _remove_stale_drafts(workspace)
     use_bucket = bool(workspace.bucket) and data.source.startswith("gs://")
     with ExitStack() as opened:
         with progress.part(0, 0.3):
@@ -85,12 +85,12 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
         raise UserError(f"Every song in {source.label} is silent. Export the stems again.")
     entries.sort(key=lambda entry: entry.name)
 
-    _find_copies(entries)
+    _find_duplicates(entries)
     carved, notes = _hold_out(entries, splits.recall(workspace))
     entries.sort(key=lambda entry: SPLITS.index(entry.split))
-    _find_lookalikes(entries)
+    _find_near_duplicates(entries)
     _find_missing_stems(entries)
-    songs = [recording.song(entry.name, entry.split) for entry, recording in _recorded(entries)]
+    songs = [recording.song(entry.name, entry.split) for entry, recording in _decoded_entries(entries)]
     is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
     licence = source.licence or (musdb18.LICENCE if is_musdb else None)
     manifest = Manifest(songs=songs, synthetic=is_synthetic, licence=licence)
@@ -100,21 +100,21 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
     return Survey(printable(source.label), entries, manifest, carved, found.left_out, notes)
 
 
-def _sweep(workspace: Workspace) -> None:
-    """Remove the drafts of a process that was killed. Under the lock, nobody else has any here."""
+def _remove_stale_drafts(workspace: Workspace) -> None:
+    """Remove a killed process's temporary files. Under the lock, no other process has any here."""
     for draft in workspace.folder("sources").glob(".draft-*"):
         shutil.rmtree(draft)
     for draft in pool_folder(workspace).glob("*/.draft-*"):
         draft.unlink()
 
 
-def _recorded(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:
+def _decoded_entries(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:
     return [(entry, entry.recording) for entry in entries if entry.recording]
 
 
 def _hold_out(entries: list[Entry], remembered: Mapping[str, Split]) -> tuple[dict[str, Split], list[str]]:
-    """Move songs to `valid` unless the source has such a split. Gives what was decided, and warnings."""
-    train = _recorded(entry for entry in entries if entry.split == "train")
+    """Move songs to `valid` unless the source has such a split. Returns the assignments and warnings."""
+    train = _decoded_entries(entry for entry in entries if entry.split == "train")
     if any(entry.split == "valid" for entry in entries):
         moved = [entry.name for entry, recording in train if remembered.get(recording.sound) == "valid"]
         note = f"The source now has a validation split, so these songs go back to train: {', '.join(moved)}."
@@ -126,38 +126,40 @@ def _hold_out(entries: list[Entry], remembered: Mapping[str, Split]) -> tuple[di
     return carved, [note] if carved and "valid" not in carved.values() else []
 
 
-def _find_copies(entries: list[Entry]) -> None:
-    by_sound: dict[str, list[tuple[Entry, Recording]]] = defaultdict(list)
-    for entry, recording in _recorded(entries):
-        for other, its in by_sound[recording.sound]:
+def _find_duplicates(entries: list[Entry]) -> None:
+    by_mix_digest: dict[str, list[tuple[Entry, Recording]]] = defaultdict(list)
+    for entry, recording in _decoded_entries(entries):
+        for other, other_song in by_mix_digest[recording.sound]:
             if other.split != entry.split:
                 entry.errors.append(
                     f"the same audio is in two splits, here and as {other.label}. Remove one."
                 )
                 break
-            if its.digest == recording.digest:
+            if other_song.digest == recording.digest:
                 entry.recording, entry.warnings = None, [f"it is a copy of {other.name}, and is left out"]
                 break
         else:
-            by_sound[recording.sound].append((entry, recording))
+            by_mix_digest[recording.sound].append((entry, recording))
 
 
-def _find_lookalikes(entries: list[Entry]) -> None:
+def _find_near_duplicates(entries: list[Entry]) -> None:
     """A song that was encoded again has other samples, but the same length and loudness over time."""
-    songs = _recorded(entry for entry in entries if not entry.errors)
+    songs = _decoded_entries(entry for entry in entries if not entry.errors)
     outlines = np.array([recording.outline for _, recording in songs])
     seconds = np.array([recording.seconds for _, recording in songs])
     order = np.array([SPLITS.index(entry.split) for entry, _ in songs])
     for index, (entry, _) in enumerate(songs):
-        near = np.flatnonzero((order < order[index]) & (np.abs(seconds - seconds[index]) < ALIKE_SECONDS))
-        for other in near[outlines[near] @ outlines[index] > ALIKE][:1]:
+        near = np.flatnonzero(
+            (order < order[index]) & (np.abs(seconds - seconds[index]) < DUPLICATE_SLACK_SECONDS)
+        )
+        for other in near[outlines[near] @ outlines[index] > DUPLICATE_CORRELATION][:1]:
             entry.warnings.append(
                 f"it seems to be the same audio as {songs[other][0].label}: remove one if so"
             )
 
 
 def _find_missing_stems(entries: list[Entry]) -> None:
-    songs = _recorded(entries)
+    songs = _decoded_entries(entries)
     stems = sorted({stem for _, recording in songs for stem in recording.stems})
     for entry, recording in songs:
         if missing := [stem for stem in stems if not parts_of(stem, recording.stems)]:

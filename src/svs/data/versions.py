@@ -21,7 +21,7 @@ _index = sa.Table(
     "data_versions",
     metadata,
     sa.Column("version", sa.Text, primary_key=True),
-    sa.Column("manifest", sa.Text, nullable=False),  # its fingerprint, which tells the version without DVC
+    sa.Column("manifest", sa.Text, nullable=False),  # its fingerprint, to find the version without DVC
     sa.Column("record", sa.Text, nullable=False),
 )
 
@@ -39,7 +39,7 @@ class Summary(Strict):
 
     @classmethod
     def of(cls, corpus: Corpus, warnings: list[str], **more: object) -> Self:
-        facts = {
+        fields = {
             "version": corpus.version,
             "sample_rate": corpus.sample_rate,
             "channels": corpus.channels,
@@ -50,7 +50,7 @@ class Summary(Strict):
             "synthetic": corpus.manifest.synthetic,
             "licence": corpus.manifest.licence,
         }
-        return cls.model_validate(facts | more)
+        return cls.model_validate(fields | more)
 
 
 class DataVersion(Summary):

@@ -19,18 +19,18 @@ def bss_eval(
 ) -> np.ndarray:
     """`(4, stems, windows)` in the order of `BSS_METRICS`, within ±`MAX_DB`, and NaN where undefined.
 
-    A reference that is silent throughout has no score and takes no part. An estimate that is silent
+    A reference that is silent throughout has no score and is excluded. An estimate that is silent
     throughout has an SDR alone, and its reference still counts as interference in the others.
     """
     scores = np.full((len(BSS_METRICS), len(references), windowed(references[0], rate).shape[-2]), np.nan)
     present = [index for index, reference in enumerate(references) if not is_silent(reference)]
     if not present:
         return scores
-    mute = [index for index in present if is_silent(estimates[index])]
-    given = [references[index] if index in mute else estimates[index] for index in present]
+    silent_estimates = [index for index in present if is_silent(estimates[index])]
+    given = [references[index] if index in silent_estimates else estimates[index] for index in present]
     run = {"museval": museval_bss_eval, "fast": fast.bss_eval}[engine]
     scores[:, present] = run([references[index] for index in present], given, rate)
-    for index in mute:
+    for index in silent_estimates:
         skipped = np.isnan(scores[SDR, index])
         scores[:, index] = np.nan
         scores[SDR, index] = np.where(skipped, np.nan, window_sdr(references[index], estimates[index], rate))
@@ -43,7 +43,7 @@ def museval_bss_eval(references: Sequence[Samples], estimates: Sequence[Samples]
     put_on_path()
     import museval
 
-    # On a singular matrix museval turns to least squares, but by way of a name that NumPy has dropped.
+    # On a singular matrix museval falls back to least squares, through a name that NumPy has removed.
     vars(np.linalg).setdefault("linalg", np.linalg)
     with np.errstate(divide="ignore"):
         sdr, isr, sir, sar = museval.evaluate(

@@ -55,12 +55,12 @@ class Comparison(Strict):
     rows: list[Row]
 
     def notes(self) -> list[str]:
-        """The terms of the comparison, then the cause of each failure."""
+        """The conditions of the comparison, then the cause of each failure."""
         budget = f"{self.steps} steps" if self.steps else f"{self.minutes:g} min"
         seeds = "one seed" if self.seeds == 1 else f"mean ± standard deviation of {self.seeds} seeds"
-        terms = f"Scores of {self.stem} in dB on the {self.split} split{synthetic_note(self.synthetic)}"
+        conditions = f"Scores of {self.stem} in dB on the {self.split} split{synthetic_note(self.synthetic)}"
         failures = [f"{row.system}: {row.failure}" for row in self.rows if row.failure]
-        return [f"{terms}, after {budget} of training; {seeds}.", *failures]
+        return [f"{conditions}, after {budget} of training; {seeds}.", *failures]
 
 
 def write_comparison(folder: Path, comparison: Comparison) -> None:

@@ -34,7 +34,7 @@ class Estimates(Protocol):
 
 
 class EstimatesFolder:
-    """Checked in full when it is opened, so that a fault in the last track costs no scoring."""
+    """Validated in full when opened, so that an error in the last track wastes no scoring time."""
 
     def __init__(self, root: Path, songs: Sequence[Song]) -> None:
         if not root.is_dir():
@@ -61,7 +61,7 @@ class EstimatesFolder:
         return self._files[song.name]
 
     def release(self) -> None:
-        """The files are the user's."""
+        """Nothing to delete: the files belong to the user."""
 
 
 def read_estimates(files: Files, stems: Sequence[str], song: Song, mixture: Samples) -> dict[str, Samples]:
@@ -119,7 +119,7 @@ def _check_length(path: Path, samples: int, song: Song) -> None:
 
 def _read(path: Path, song: Song) -> Samples:
     samples, _ = read_audio(path)
-    _check_length(path, samples.shape[-1], song)  # not every header tells
+    _check_length(path, samples.shape[-1], song)  # not every header has the length
     return fit_length(samples, song.samples)
 
 

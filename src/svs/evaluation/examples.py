@@ -63,8 +63,8 @@ def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files)
         )
 
     mixed = clip(mixture)
-    with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders let go of the interpreter's lock
-        wanted, got = (
+    with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
+        reference_clips, estimate_clips = (
             threads.map(clip, [audio[stem] for stem in stems]) for audio in (references, estimates)
         )
     return Example(
@@ -72,8 +72,8 @@ def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files)
         end=stop / rate,
         top_hz=top_hz,
         mixture=mixed,
-        references=dict(zip(stems, wanted, strict=True)),
-        estimates=dict(zip(stems, got, strict=True)),
+        references=dict(zip(stems, reference_clips, strict=True)),
+        estimates=dict(zip(stems, estimate_clips, strict=True)),
     )
 
 

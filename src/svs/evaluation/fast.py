@@ -26,18 +26,22 @@ def bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: 
     count, window = stems * channels, min(rate, length)
     size = 2 * fft.next_fast_len((window + TAPS) // 2, real=True)  # even, with room for the filters' tails
 
-    among, towards = np.split(correlate(rows[:count], rows[count:]), 2, axis=1)
+    reference_corr, estimate_corr = np.split(correlate(rows[:count], rows[count:]), 2, axis=1)
     parts = [slice(first, first + channels) for first in range(0, count, channels)]
-    from_all = fft.rfft(fit_filters(among, towards), size)
-    from_own = [fft.rfft(fit_filters(among[part, part], towards[part, part]), size) for part in parts]
+    from_all = fft.rfft(fit_filters(reference_corr, estimate_corr), size)
+    from_own = [
+        fft.rfft(fit_filters(reference_corr[part, part], estimate_corr[part, part]), size) for part in parts
+    ]
 
     scored = np.all([sounding(samples, rate) for samples in (*references, *estimates)], axis=0)
     signals, errors = np.ones((2, 4, stems, len(scored)))
     for index in np.flatnonzero(scored).tolist():
-        wanted, got = np.split(fft.rfft(padded(rows, index * window, window, size), overwrite_x=True), 2)
+        reference_spectra, estimate_spectra = np.split(
+            fft.rfft(padded(rows, index * window, window, size), overwrite_x=True), 2
+        )
         for stem, part in enumerate(parts):
-            reference, estimate = wanted[part], got[part]
-            own, every = _filtered(reference, from_own[stem]), _filtered(wanted, from_all[:, part])
+            reference, estimate = reference_spectra[part], estimate_spectra[part]
+            own, every = _filtered(reference, from_own[stem]), _filtered(reference_spectra, from_all[:, part])
             level = _energy(reference)
             signals[:, stem, index] = level, _energy(own), _energy(every), level
             pairs = (estimate, reference), (every, own), (estimate, every), (own, reference)

@@ -1,4 +1,4 @@
-"""A track's scores a window, as the JSON that museval writes and that its `EvalStore` reads."""
+"""A track's per-window scores, as the JSON that museval writes and that its `EvalStore` reads."""
 
 import json
 import math

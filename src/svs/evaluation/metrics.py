@@ -1,4 +1,4 @@
-"""The names of the engines and the metrics, and how each metric is summed up over tracks."""
+"""The names of the engines and the metrics, and how each metric is aggregated over tracks."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from svs.settings.schema import EvaluateSettings
 BSS_METRICS = ("SDR", "SIR", "SAR", "ISR")
 GNSDR, SI_SNR, STOI = "GNSDR", "SI-SNR", "STOI"
 
-# Each engine's peak memory, in bytes for a sample of one channel of one stem.
+# Each engine's peak memory, in bytes per sample, channel and stem.
 ENGINES = {"museval": 150, "fast": 25}
 _BY_SETTING = {"si-snr": SI_SNR, "stoi": STOI}
 

@@ -1,4 +1,4 @@
-"""What a reader must know before quoting an evaluation's scores."""
+"""Caveats to an evaluation's scores."""
 
 from collections.abc import Iterator, Sequence
 

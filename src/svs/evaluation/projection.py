@@ -1,6 +1,6 @@
 """BSS Eval's least squares: the short filters that best turn the references into an estimate.
 
-Signals are lists of equally long rows, so that the channels of several stems need no copy to sit together.
+Signals are lists of equally long rows, so that the channels of several stems can be combined without a copy.
 """
 
 from collections.abc import Sequence
@@ -27,9 +27,9 @@ def correlate(references: Sequence[np.ndarray], others: Sequence[np.ndarray]) ->
     for start in range(0, length, BLOCKS_AT_ONCE * HOP):
         blocks = min(BLOCKS_AT_ONCE, -((start - length) // HOP))
         span = padded(rows, start, blocks * HOP + TAPS, blocks * HOP + TAPS)
-        reaching = sliding_window_view(span, FFT_SIZE, axis=-1)[:, ::HOP]  # each overlaps the next by TAPS
-        early = fft.rfft(reaching[: len(references), :, :HOP], FFT_SIZE).conj()
-        total += early.transpose(2, 0, 1).copy() @ fft.rfft(reaching).transpose(2, 1, 0).copy()
+        overlapping = sliding_window_view(span, FFT_SIZE, axis=-1)[:, ::HOP]  # each overlaps the next by TAPS
+        early = fft.rfft(overlapping[: len(references), :, :HOP], FFT_SIZE).conj()
+        total += early.transpose(2, 0, 1).copy() @ fft.rfft(overlapping).transpose(2, 1, 0).copy()
     return fft.irfft(total.transpose(1, 2, 0))[..., :TAPS]
 
 

@@ -1,4 +1,4 @@
-"""What an evaluation found, and the files it is kept in."""
+"""An evaluation's results, and their files."""
 
 from pathlib import Path
 from typing import TypeAlias
@@ -35,7 +35,7 @@ class Evaluation(Strict):
     floor: StemScores  # the best-scaled mixture
     ceiling: StemScores  # the ideal ratio mask
     per_track: list[TrackScores]
-    notes: list[str] = []  # what a reader must know before quoting the scores
+    notes: list[str] = []  # caveats to the scores
 
 
 def write_evaluation(folder: Path, evaluation: Evaluation) -> None:

@@ -19,7 +19,7 @@ from svs.storage.files import write_json
 
 T = TypeVar("T", bound=Strict)
 
-REVISION = 1  # raise it when a change to the code changes a cached result
+REVISION = 1  # increment when a change to the code changes a cached result
 BATCH_SAMPLES = 500_000_000  # of estimates on disk at once: 2 GB
 
 
@@ -56,7 +56,7 @@ class Scorer:
         return example
 
     def _compute(self, songs: Sequence[Song]) -> None:
-        """Separate a batch, then score it: the model and the workers each have all the cores in turn."""
+        """Separate a batch, then score it: the model and the workers each use all CPU cores in turn."""
         needed = max(map(self._samples, songs)) * ENGINES[self.settings.engine]
         count = min(self.settings.workers or affordable_workers(needed), 2 * len(songs))
         done = 0
@@ -74,7 +74,7 @@ class Scorer:
                 done += len(batch)
 
     def _jobs(self, songs: Sequence[Song]) -> dict[Path, Callable[[], Strict]]:
-        """What is missing from the cache, by its place there."""
+        """What is missing from the cache, keyed by cache path."""
         jobs: dict[Path, Callable[[], Strict]] = {}
         for song in progress.counted(songs, len(songs), "estimating track"):
             (scored, bounds), (scored_path, bounds_path) = self._cached(song), self._paths(song)
@@ -107,7 +107,7 @@ class Scorer:
 
 
 def _read(kind: type[T], path: Path) -> T | None:
-    """None for an entry that is missing or damaged: it is then made again."""
+    """None for an entry that is missing or damaged: it is then recomputed."""
     with suppress(FileNotFoundError, ValueError):
         return kind.model_validate_json(path.read_bytes())
     return None

@@ -30,7 +30,7 @@ def _energies(samples: Samples, rate: int) -> np.ndarray:
 
 
 def best_scaled(mixture: Samples, reference: Samples) -> Samples:
-    """The mixture at the one volume that is closest to the reference: what not separating at all achieves."""
+    """The mixture at the one volume that is closest to the reference: the no-separation baseline."""
     power = np.einsum("cs,cs->", mixture, mixture, dtype=np.float64)
     shared = np.einsum("cs,cs->", mixture, reference, dtype=np.float64)
     return mixture * np.float32(shared / power if power else 0)

@@ -1,4 +1,4 @@
-"""A model's estimates, made when they are first asked for."""
+"""A model's estimates, computed on first use."""
 
 import shutil
 import tempfile

@@ -16,7 +16,7 @@ EPSILON = np.finfo(np.float64).eps
 
 
 def stoi(reference: Samples, estimate: Samples, rate: int) -> float | None:
-    """Of `(channels, samples)`, heard in mono. None if the reference sounds for less than a segment."""
+    """Of `(channels, samples)`, mixed to mono. None if the reference is active for less than a segment."""
     pair = resample(np.stack([reference.mean(axis=0), estimate.mean(axis=0)]), rate, RATE)
     if pair.shape[-1] <= FRAME:
         return None
@@ -48,12 +48,12 @@ def _band_envelopes(pair: np.ndarray) -> np.ndarray:
     return np.sqrt(np.add.reduceat(power, edges, axis=-1)[..., :-1]).swapaxes(1, 2)
 
 
-def _correlation(wanted: np.ndarray, got: np.ndarray) -> float:
+def _correlation(clean: np.ndarray, degraded: np.ndarray) -> float:
     """Between two envelopes of one band, averaged over their segments."""
-    wanted, got = sliding_window_view(wanted, SEGMENT), sliding_window_view(got, SEGMENT)
-    got = np.minimum(got * _norm(wanted) / _norm(got), CLIP * wanted)
-    wanted, got = (rows - rows.mean(axis=-1, keepdims=True) for rows in (wanted, got))
-    return (wanted / _norm(wanted) * got / _norm(got)).sum(axis=-1).mean()
+    clean, degraded = sliding_window_view(clean, SEGMENT), sliding_window_view(degraded, SEGMENT)
+    degraded = np.minimum(degraded * _norm(clean) / _norm(degraded), CLIP * clean)
+    clean, degraded = (rows - rows.mean(axis=-1, keepdims=True) for rows in (clean, degraded))
+    return (clean / _norm(clean) * degraded / _norm(degraded)).sum(axis=-1).mean()
 
 
 def _norm(rows: np.ndarray) -> np.ndarray:

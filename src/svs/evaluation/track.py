@@ -1,4 +1,4 @@
-"""Scoring one song: its estimates, and the floor and the ceiling that its audio alone sets."""
+"""Scoring one song: its estimates, and the floor and ceiling, which depend only on its audio."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -21,7 +21,7 @@ from svs.settings import Strict
 
 class Scored(Strict):
     scores: StemScores
-    frames: dict[str, dict[str, list[float | None]]]  # {stem: {metric: a score a window}}
+    frames: dict[str, dict[str, list[float | None]]]  # {stem: {metric: one score per window}}
     excused: int  # windows left out because an estimate is silent, though its reference is not
 
 
@@ -49,10 +49,10 @@ def score_track(
     reference_of = cache(partial(corpus.stem, song))
     frames: dict[str, np.ndarray] = {}
     for group in groups_of(stems):
-        wanted, got = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
+        targets, outputs = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
         if (rest := _rest(corpus, song, group)) is not None:
-            wanted, got = [*wanted, rest], [*got, rest]  # its estimate has no part in the others' scores
-        frames.update(zip(group, bss_eval(wanted, got, rate, engine).swapaxes(0, 1), strict=False))
+            targets, outputs = [*targets, rest], [*outputs, rest]  # its estimate affects no other score
+        frames.update(zip(group, bss_eval(targets, outputs, rate, engine).swapaxes(0, 1), strict=False))
 
     gaps = [
         sounding(reference_of(stem), rate) & ~sounding(estimate, rate)
@@ -92,18 +92,20 @@ def bound_track(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Seque
 
 
 def _scored_windows(corpus: Corpus, song: Song, references: Mapping[str, Samples]) -> dict[str, np.ndarray]:
-    """For each stem, the windows in which it sounds, as does every stem of its group that ever does."""
+    """For each stem, the windows in which it and every non-silent stem of its group are active."""
     windows = {}
     for group in groups_of(list(references)):
         members = [*(references[stem] for stem in group), _rest(corpus, song, group)]
-        heard = [sounding(one, song.sample_rate) for one in members if one is not None and not is_silent(one)]
+        active = [
+            sounding(one, song.sample_rate) for one in members if one is not None and not is_silent(one)
+        ]
         for stem in group:
-            windows[stem] = np.all([sounding(references[stem], song.sample_rate), *heard], axis=0)
+            windows[stem] = np.all([sounding(references[stem], song.sample_rate), *active], axis=0)
     return windows
 
 
 def _rest(corpus: Corpus, song: Song, group: Sequence[str]) -> Samples | None:
-    """The sum of the song's stems that `group` leaves out, if any: they interfere all the same."""
+    """The sum of the song's stems that `group` leaves out, if any: they still count as interference."""
     covered = {part for stem in group for part in parts_of(stem, song.stems)}
     others = [corpus.part(song, stem) for stem in song.stems if stem not in covered]
     return np.sum(others, axis=0) if others else None

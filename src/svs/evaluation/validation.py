@@ -1,4 +1,4 @@
-"""The quick scores that training, the search and the gate decide by."""
+"""The fast validation metrics used by training, the search and the gate."""
 
 import time
 from collections.abc import Sequence
@@ -38,5 +38,5 @@ def score_song(separator: Separator, corpus: Corpus, song: Song) -> SongScores:
 
 
 def real_time_factor(scores: Sequence[SongScores]) -> float:
-    """Seconds of work for a second of audio."""
+    """Seconds of compute per second of audio."""
     return sum(score.seconds for score in scores) / sum(score.song.seconds for score in scores)

@@ -1,4 +1,4 @@
-"""The metrics that take a track whole: NSDR and SI-SNR. Audio is `(channels, samples)`."""
+"""The metrics computed over a whole track: NSDR and SI-SNR. Audio is `(channels, samples)`."""
 
 from collections.abc import Collection, Sequence
 
@@ -26,7 +26,7 @@ def whole_scores(
 
 
 def nsdr(reference: Samples, estimate: Samples, mixture: Samples) -> float | None:
-    """The estimate's BSS Eval v3 SDR less the mixture's, on the sum of the channels.
+    """The estimate's BSS Eval v3 SDR minus the mixture's, on the sum of the channels.
 
     Silence gains nothing. None means that there was nothing to gain: the mixture is the reference.
     """
@@ -38,21 +38,21 @@ def nsdr(reference: Samples, estimate: Samples, mixture: Samples) -> float | Non
 
 def source_sdrs(reference: np.ndarray, estimates: Sequence[np.ndarray]) -> np.ndarray:
     """BSS Eval v3's SDR of mono estimates: what a filtered reference explains of each, over the rest."""
-    among, towards = np.split(correlate([reference], estimates), [1], axis=1)
-    explained = (fit_filters(among, towards) * towards).sum(axis=(0, 2)).clip(0)
+    reference_corr, estimate_corr = np.split(correlate([reference], estimates), [1], axis=1)
+    explained = (fit_filters(reference_corr, estimate_corr) * estimate_corr).sum(axis=(0, 2)).clip(0)
     return decibels(explained, np.array([_dot(row, row) for row in estimates]) - explained)
 
 
 def si_snr(reference: Samples, estimate: Samples) -> float | None:
-    """Scale-invariant SNR (Luo and Mesgarani 2018): each channel less its mean, one scale for them all."""
-    wanted, got, shared = (
+    """Scale-invariant SNR (Luo and Mesgarani 2018): zero-mean channels, one scale for them all."""
+    reference_energy, estimate_energy, shared = (
         sum(_covariance(*rows) for rows in zip(first, second, strict=True))
         for first, second in ((reference, reference), (estimate, estimate), (reference, estimate))
     )
-    if wanted <= 0:
+    if reference_energy <= 0:
         return None
-    explained = shared**2 / wanted
-    return float(decibels(explained, got - explained)) if got > 0 else -MAX_DB
+    explained = shared**2 / reference_energy
+    return float(decibels(explained, estimate_energy - explained)) if estimate_energy > 0 else -MAX_DB
 
 
 def _covariance(first: np.ndarray, second: np.ndarray) -> float:

@@ -1,4 +1,4 @@
-"""BSS Eval v4's one-second windows, and what can be said of them without any filter."""
+"""BSS Eval v4's one-second windows, and the measures on them that need no filter."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ def windowed(samples: Samples, rate: int) -> Samples:
 
 def is_silent(samples: Samples) -> bool:
     """museval's rule for `(channels, samples)`: the channels add up to zero everywhere."""
-    step = 1 << 16  # music shows itself in the first block
+    step = 1 << 16  # non-silent audio usually exits at the first block
     return not any(samples[:, i : i + step].sum(axis=0).any() for i in range(0, samples.shape[-1], step))
 
 
@@ -26,7 +26,7 @@ def sounding(samples: Samples, rate: int) -> np.ndarray:
 def window_sdr(reference: Samples, estimate: Samples, rate: int) -> np.ndarray:
     """Each window's SDR, for `(channels, samples)`."""
     pairs = zip(*(windowed(samples, rate).swapaxes(0, 1) for samples in (reference, estimate)), strict=True)
-    energies = [(energy(wanted), energy(got - wanted)) for wanted, got in pairs]
+    energies = [(energy(target), energy(output - target)) for target, output in pairs]
     return decibels(*np.transpose(energies))
 
 

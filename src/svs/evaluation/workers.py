@@ -1,4 +1,4 @@
-"""Running jobs side by side, in fresh processes that import only what the job needs."""
+"""Running jobs in parallel, in fresh processes that import only what the job needs."""
 
 import os
 import threading
@@ -23,11 +23,11 @@ ONE_THREAD = dict.fromkeys(
 
 
 def affordable_workers(bytes_each: int) -> int:
-    """One a core, as far as the free memory goes."""
+    """One worker per CPU core, limited by free memory."""
     return max(1, min(usable_cores(), available_memory() // bytes_each))
 
 
-def _end_with(parent: int) -> None:
+def _exit_with_parent(parent: int) -> None:
     """A worker whose parent is killed would otherwise wait for its next job for ever."""
 
     def watch() -> None:
@@ -45,7 +45,7 @@ class Workers:
         self._pool = None
         if count > 1:
             self._pool = ProcessPoolExecutor(
-                count, initializer=_end_with, initargs=(os.getpid(),), env=ONE_THREAD
+                count, initializer=_exit_with_parent, initargs=(os.getpid(),), env=ONE_THREAD
             )
 
     def __enter__(self) -> Self:

@@ -1,1 +1,1 @@
-"""The separation networks: one contract (`base`), one file a family (`families`), the model folder."""
+"""The separation networks: one contract (`base`), one file per family (`families`), the model folder."""

@@ -1,4 +1,4 @@
-"""Cutting a trained model short, to hear and score what its first blocks do alone."""
+"""Truncating a trained model, to listen to and score the output of its first blocks."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.models.provenance import Provenance
 
-# The cut model has still heard this data; the scores and curves of the whole one are not its own.
+# The truncated model was trained on the same data, but the full model's scores and curves do not apply.
 INHERITED = {"data_version", "synthetic", "licence", "trained_on"}
 
 

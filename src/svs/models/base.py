@@ -1,4 +1,4 @@
-"""The contract that every model keeps."""
+"""The interface that every model implements."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]  # of blocks or layers
 
 
 class Signature(Strict):
-    """The audio a model takes, and the stems it gives."""
+    """A model's input audio format and its output stems."""
 
     sample_rate: PositiveInt
     channels: PositiveInt
@@ -82,7 +82,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     family: ClassVar[str]
     config_type: ClassVar[type[ModelConfig]]
     presets: ClassVar[Mapping[str, Preset]] = {}
-    # The submodules that do most of the work, from one real tensor to another, each row of a batch alone.
+    # The compilable submodules: most of the compute, real tensor in and out, batch rows independent.
     cores: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
@@ -109,7 +109,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
 
     def named_cores(self) -> dict[str, nn.Module]:
-        """What a compiler may take. The transforms around it stay in PyTorch, in float32."""
+        """The compilable modules. The transforms around them stay in PyTorch, in float32."""
         return {name: child for name, child in self.named_children() if name in self.cores}
 
     def count_parameters(self) -> int:

@@ -31,8 +31,9 @@ def hidden_units(bins: int, bottleneck: int) -> int:
 class Dense(nn.Module):
     """Densely connected convolutions: TFC, or TDC when the kernel spans one frame.
 
-    Each layer hears the block's input and every earlier layer, the latest first. Layers go two at a time: one
-    convolution takes all that both hear. That halves the copying, and its wider output fills vector units.
+    Each layer's input is the block's input and all earlier outputs, the latest first. Layers run in
+    pairs, with one convolution over their shared input. That halves the copying, and the wider output
+    fills vector units.
     """
 
     def __init__(self, channels: int, width: int, layers: int, kernel: tuple[int, int]) -> None:
@@ -40,9 +41,9 @@ class Dense(nn.Module):
         self.layers = nn.ModuleList(conv_layer(channels + i * width, width, kernel) for i in range(layers))
 
     def forward(self, x: Tensor) -> Tensor:
-        alone = len(self.layers) % 2
-        latest = [self.layers[0](x)] if alone else []
-        for index in range(alone, len(self.layers), 2):
+        unpaired = len(self.layers) % 2
+        latest = [self.layers[0](x)] if unpaired else []
+        for index in range(unpaired, len(self.layers), 2):
             x = torch.cat([*latest, x], dim=1) if latest else x
             latest = _two_layers(self.layers[index], self.layers[index + 1], x)
         return latest[0]

@@ -24,7 +24,7 @@ MAX_PARAMETERS = 1_000_000_000  # ten times the largest preset
 # The papers count parameters for stereo and one target.
 STEREO_VOCALS = Signature(sample_rate=44_100, channels=2, stems=["vocals"])
 
-# What a paper does not mention, its recipe does not do.
+# A preset's recipe turns off whatever its paper does not mention.
 PLAIN_RECIPE = {
     "loss": "native",
     "weight_decay": 0.0,
@@ -92,7 +92,7 @@ def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCA
 
 
 def preset_layer(name: str, setting: str) -> Layer:
-    """A preset as settings. It replaces the model whole, and so does its recipe: budgets alone are kept."""
+    """A preset as settings. It replaces the model whole, and the recipe too: only budgets are kept."""
     preset = lookup(presets(), spelled(name), setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))

@@ -1,4 +1,4 @@
-"""The model folder: `model.json` describes the model, and `weights.safetensors` fills it."""
+"""The model folder: `model.json` describes the model, and `weights.safetensors` has its weights."""
 
 import hashlib
 import json
@@ -33,7 +33,7 @@ def check_model_folder(folder: Path) -> None:
 
 
 def save_model(model: SeparationModel[Any], folder: Path) -> None:
-    """Write the folder. The description goes last, so an interrupted write is never taken for a model."""
+    """Write the folder. The description goes last, so an interrupted write is never mistaken for a model."""
     check_model_folder(folder)
     with atomic_file(folder / WEIGHTS) as draft:
         save_file(_weights(model), draft)

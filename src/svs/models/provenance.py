@@ -1,4 +1,4 @@
-"""Where a model came from. It travels in the model folder, so a model explains itself anywhere."""
+"""Where a model came from. It is stored in the model folder, so the folder is self-describing."""
 
 from typing import Any, Literal
 
@@ -10,7 +10,7 @@ class Trial(Strict):
     state: Literal["complete", "pruned", "failed"]
     params: dict[str, Any]  # by setting, such as "model.depth"; "preset" in a search across families
     valid_sdr: float | None = None
-    real_time_factor: float | None = None  # seconds of work for a second of audio
+    real_time_factor: float | None = None  # seconds of compute per second of audio
     seconds: float | None = None
     reason: str | None = None  # why it was pruned or failed
 

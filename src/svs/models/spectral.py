@@ -22,7 +22,7 @@ Seconds = Annotated[float, Field(ge=0.1, le=600)]
 class SpectralConfig(ModelConfig):
     n_fft: Annotated[int, Field(ge=16, multiple_of=2)] | None = None  # None: the power of two nearest 64 ms
     hop: PositiveInt | None = None  # None: a quarter of the window
-    normalize: bool = True  # the network hears every chunk at the same level
+    normalize: bool = True  # scale every input chunk to the same RMS level
 
     def stft(self, sample_rate: int) -> STFT:
         n_fft = self.n_fft or 2 ** round(math.log2(AUTO_WINDOW_SECONDS * sample_rate))
@@ -61,20 +61,20 @@ def phase_steps(spectrum: Tensor, power: float, stft: STFT) -> Tensor:
     """Complex `(batch, channels, bins, frames)` to `(batch, planes, bins, frames)`, for estimating a mask.
 
     A mask depends not on a bin's phase but on how that differs from its neighbours', which a network is slow
-    to work out. So the planes are the compressed magnitudes, and those turned by the step in phase from the
-    frame before, from the bin below, and from the channel before.
+    to learn. So the planes are the compressed magnitudes, and those rotated by the phase difference from
+    the previous frame, from the bin below, and from the previous channel.
     """
     size = spectrum.abs() + EPSILON
     unit, magnitude = spectrum / size, size**power
-    # How far a tone at the centre of each bin turns in a hop.
+    # The phase advance per hop of a tone at the centre of each bin.
     bins = torch.arange(stft.n_fft // 2 + 1, device=size.device)[:, None]
     angle = (bins * stft.hop % stft.n_fft) * (2 * math.pi / stft.n_fft)
     before = pad(unit[..., :-1], (1, 0)) * torch.complex(angle.cos(), angle.sin())
     below = pad(unit[..., :-1, :], (0, 0, 1, 0))
-    heard = unit * magnitude
-    steps = [heard * before.conj(), heard * below.conj()]
+    compressed = unit * magnitude
+    steps = [compressed * before.conj(), compressed * below.conj()]
     if spectrum.shape[1] > 1:
-        steps.append(heard[:, 1:] * unit[:, :-1].conj())
+        steps.append(compressed[:, 1:] * unit[:, :-1].conj())
     return torch.cat([magnitude, *map(as_planes, steps)], dim=1)
 
 

@@ -1,4 +1,4 @@
-"""What a pipeline component runs inside: its settings, and the record of its progress and its end."""
+"""A pipeline component's context: its settings, and the record of its progress and outcome."""
 
 import json
 import logging
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-RUN_ID = "SVS_RUN_ID"  # in the environment: as a parameter it would make every run's steps unlike the last's
+RUN_ID = "SVS_RUN_ID"  # in the environment: as a parameter it would defeat KFP's cache
 UPDATE_SECONDS = 0.5
 
 
@@ -62,7 +62,7 @@ class Step:
         return f"run {self.run_id} ({read_run(self.workspace, self.run_id).actor})"
 
     def keep(self, result: BaseModel | None, **more: Any) -> None:
-        """Note what the step returned, for the run's summary."""
+        """Record what the step returned, for the run's summary."""
         self.result = None if result is None else result.model_dump(mode="json") | more
 
     def measure(self, metrics: "Metrics", scores: Mapping[str, float | None], synthetic: bool) -> None:
@@ -107,7 +107,7 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
     inputs = inputs_of(step.settings, data_version)
     with ExitStack() as stack:
         if run_id and on_cluster():
-            _rejoin(workspace, run_id)
+            _reopen_for_retry(workspace, run_id)
             stack.enter_context(recording(workspace, run_id, f"{name} {pod + 1}" if pod else name))
             if pod_name := os.environ.get("KFP_POD_NAME"):  # KFP's API does not tell
                 log.info("Started in the pod %s.", pod_name)
@@ -126,8 +126,8 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
         conclude(workspace, step.run_id, "skipped", note=step.skip)
 
 
-def _rejoin(workspace: Workspace, run_id: str) -> None:
-    """KFP's Retry button may start a failed run's pods again. A cancelled run's pods should do no more."""
+def _reopen_for_retry(workspace: Workspace, run_id: str) -> None:
+    """KFP's Retry button may start a failed run's pods again. A cancelled run's pods must exit."""
     run = read_run(workspace, run_id)
     if run.state == "cancelled":
         raise SystemExit(f"Error: the run was cancelled. `svs runs resume {run_id}` goes on from there.")

@@ -1,4 +1,4 @@
-"""Five-field cron in a time zone: its times, its words, and its form for KFP."""
+"""Five-field cron in a time zone: its times, its description, and its form for KFP."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -30,21 +30,21 @@ class Cron:
         try:
             next(self.times(datetime.now(UTC)))
         except (CronSimError, StopIteration) as error:
-            fault = f"has a {str(error).lower()}" if isinstance(error, CronSimError) else "never comes"
-            raise UserError(f"cron: {self.expression!r} {fault}. {EXAMPLE}") from None
+            problem = f"has a {str(error).lower()}" if isinstance(error, CronSimError) else "never comes"
+            raise UserError(f"cron: {self.expression!r} {problem}. {EXAMPLE}") from None
 
     def times(self, after: datetime) -> Iterator[datetime]:
-        """A time that the clocks skip comes when they have changed, and one that they repeat comes once."""
+        """A time skipped by daylight saving fires just after the change, and a repeated one fires once."""
         times = CronSim(self.expression, after.astimezone(ZoneInfo(self.timezone)))
         # In the repeated hour's second pass, CronSim offers times of its first.
         return (time for time in times if time.timestamp() > after.timestamp())
 
     @property
     def words(self) -> str:
-        said = CronSim(self.expression, datetime.now(UTC)).explain()
-        if plain := re.fullmatch(rf"At (\d.*\d) (?:on ({_DAYS})|every (day))", said):
+        description = CronSim(self.expression, datetime.now(UTC)).explain()
+        if plain := re.fullmatch(rf"At (\d.*\d) (?:on ({_DAYS})|every (day))", description):
             return f"every {plain[2] or plain[3]} at {plain[1]}"
-        return said[0].lower() + said[1:]
+        return description[0].lower() + description[1:]
 
     def for_kfp(self, start: datetime) -> str:
         """An expression in UTC, seconds first, that fires for each of this one's times and at few others.

@@ -90,7 +90,7 @@ def compiled(settings: Settings) -> Iterator[Path]:
 
 
 def _check_reachable(settings: Settings) -> None:
-    """Refuse what is on this machine's disk alone: a pod would fail on it, minutes later."""
+    """Reject paths that exist only on this machine: a pod would fail on them, minutes later."""
     source, start = settings.data.source, settings.train.init
     if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
         raise UserError(

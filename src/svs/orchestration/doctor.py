@@ -1,4 +1,4 @@
-"""Trying each part that is configured. A part that is not is left alone, so nothing else is contacted."""
+"""Health checks of each configured service. The others are skipped, so nothing else is contacted."""
 
 import os
 import shutil
@@ -31,7 +31,7 @@ class Finding:
     detail: str  # of a failure, the cause and the remedy
 
 
-class _UnusedError(Exception):
+class _NotConfiguredError(Exception):
     """The part is not configured."""
 
 
@@ -51,9 +51,9 @@ def examine(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
     for part, (check, remedy) in checks.items():
         try:
             yield Finding(part, "ok", check())
-        except _UnusedError as unused:
+        except _NotConfiguredError as unused:
             yield Finding(part, "unused", str(unused))
-        except Exception as error:  # a library's own words may hold a password
+        except Exception as error:  # a library's message may contain a password
             yield Finding(part, "failed", user_message(error) or f"{type(error).__name__}. {remedy}")
 
 
@@ -66,8 +66,8 @@ def _ffmpeg() -> str:
     from svs.audio.ffmpeg import FFMPEG, FFPROBE
 
     for program in (FFPROBE, FFMPEG):
-        said = subprocess.run([program, "-version"], capture_output=True, text=True, check=True).stdout
-    return said.partition(" Copyright")[0]
+        output = subprocess.run([program, "-version"], capture_output=True, text=True, check=True).stdout
+    return output.partition(" Copyright")[0]
 
 
 def _device(settings: Settings) -> str:
@@ -83,7 +83,7 @@ def _device(settings: Settings) -> str:
 
 def _records(workspace: Workspace) -> str:
     with transaction(workspace):
-        return _shown(workspace.database_url)
+        return _redact_url(workspace.database_url)
 
 
 def _database(url: str) -> str:
@@ -92,7 +92,7 @@ def _database(url: str) -> str:
         sa.inspect(engine).get_table_names()
     finally:
         engine.dispose()
-    return _shown(url)
+    return _redact_url(url)
 
 
 def _mlflow(workspace: Workspace) -> str:
@@ -100,18 +100,18 @@ def _mlflow(workspace: Workspace) -> str:
 
     if (uri := workspace.tracking_uri).startswith("http"):
         knock(uri)
-    client(workspace).search_registered_models(max_results=1)  # /health passes a name that the API refuses
-    return _shown(uri)
+    client(workspace).search_registered_models(max_results=1)  # /health accepts hosts that the API rejects
+    return _redact_url(uri)
 
 
-def _shown(url: str) -> str:
+def _redact_url(url: str) -> str:
     scheme, _, rest = url.partition("://")
     return f"{scheme}://{rest.rpartition('@')[2].partition('?')[0]}"
 
 
 def _bucket(workspace: Workspace) -> str:
     if not (bucket := workspace.bucket):
-        raise _UnusedError("SVS_BUCKET is not set")
+        raise _NotConfiguredError("SVS_BUCKET is not set")
     from svs.storage import gcs
 
     outcome: Future[str] = Future()
@@ -135,7 +135,7 @@ def _bucket(workspace: Workspace) -> str:
 
 def _pipelines(settings: Settings) -> str:
     if not configured_host():
-        raise _UnusedError("SVS_KFP_HOST is not set")
+        raise _NotConfiguredError("SVS_KFP_HOST is not set")
     kubeflow = Kubeflow(settings.cluster.namespace)
     next(kubeflow.runs(), None)
     return f"{kubeflow.host}, namespace {kubeflow.namespace}"
@@ -143,10 +143,10 @@ def _pipelines(settings: Settings) -> str:
 
 def _require_cluster() -> None:
     if not (configured_host() or os.environ.get("SVS_TRAINJOB")):
-        raise _UnusedError("SVS_KFP_HOST is not set")
+        raise _NotConfiguredError("SVS_KFP_HOST is not set")
     in_our_pod = os.environ.get("KUBERNETES_SERVICE_HOST") and os.environ.get("SVS_NAMESPACE")
     if not (os.environ.get("KUBECONFIG") or in_our_pod):
-        raise _UnusedError("KUBECONFIG is not set")
+        raise _NotConfiguredError("KUBECONFIG is not set")
 
 
 def _crds() -> str:

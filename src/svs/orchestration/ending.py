@@ -1,4 +1,4 @@
-"""How a run ends: its record is closed once, and its schedule's webhook is told once."""
+"""How a run ends: its record is closed once, and its schedule's webhook is called once."""
 
 import html
 from typing import Any
@@ -34,7 +34,7 @@ def _message(run: RunRecord) -> dict[str, Any]:
 
 
 def failure(run: RunRecord, otherwise: str) -> str:
-    """Why a run failed, as far as its steps tell."""
+    """Why a run failed, according to its steps' records."""
     if run.error:  # a pod has found a mistake that no retry can mend
         return run.error
     if failed := next((step for step in run.steps.values() if step.error), None):

@@ -26,7 +26,7 @@ from svs.training.checkpoint import load_checkpoint
 from svs.workspace import Workspace
 
 ALL_RUNS = 1_000_000
-IN_USE_SECONDS = 3600  # work that holds no lock, such as an evaluation, is known by its fresh files
+IN_USE_SECONDS = 3600  # work that holds no lock, such as an evaluation, is detected by recent files
 CACHES = ("*hz-*ch", "compiled", "evaluation", "listen")
 TRAINING_LOCKS = ("the training", "the checkpoint", "trial")
 DATA_VERSIONS = "data versions that nothing refers to"
@@ -51,13 +51,13 @@ def has_shared_records() -> bool:
 
 
 def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False) -> list[Heap]:
-    """With `data`, also the data versions, the newest aside, that no model, run or schedule refers to."""
+    """With `data`, also the data versions, except the newest, that no model, run or schedule refers to."""
     needs = _needs(workspace, data)
     heaps = [Heap(kind, paths, _size(paths, kind)) for kind, paths in _on_disk(workspace, needs).items()]
     if bucket:
         found = bucket_garbage.find_in_bucket(workspace, needs.checkpoints, needs.unused_versions)
         heaps += [_bucket_heap(kind, objects) for kind, objects in found.items()]
-    return [heap for heap in heaps if heap.paths]
+    return [group for group in heaps if group.paths]
 
 
 def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
@@ -66,35 +66,35 @@ def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
     kept = (open_version(workspace, version) for version in store.versions() if version not in unused)
     songs = {song.digest for corpus in kept for song in corpus.songs()}
     drafts = [*root.rglob(".draft-*"), *root.glob("scratch/*")]
-    caches = [path for name in CACHES for path in root.glob(f"cache/{name}") if _is_cold(path)]
+    caches = [path for name in CACHES for path in root.glob(f"cache/{name}") if _is_stale(path)]
     return {
         DATA_VERSIONS: [store.folder(version).parent for version in unused],
         "songs in no data version": [
             path for path in pool_folder(workspace).glob("songs/[!.]*") if path.stem not in songs
         ],
-        "checkpoints of finished trainings": list(_spent_checkpoints(workspace, needs.checkpoints)),
+        "checkpoints of finished trainings": list(_finished_checkpoints(workspace, needs.checkpoints)),
         "caches, which are made again when needed": caches,
         "files of interrupted writes": [
-            path for path in drafts if _is_cold(path) and not {*caches, *drafts} & set(path.parents)
+            path for path in drafts if _is_stale(path) and not {*caches, *drafts} & set(path.parents)
         ],
     }
 
 
 def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
-    """Remove those of the paths that were `shown` which are still garbage, and say which they were."""
-    agreed = {path for heap in shown for path in heap.paths}
+    """Remove those of the paths that were `shown` which are still garbage, and return them."""
+    confirmed = {path for group in shown for path in group.paths}
     store = Store(workspace)
     removed: list[Heap] = []
-    kinds = {heap.kind for heap in shown}
+    kinds = {group.kind for group in shown}
     data = bool(kinds & {DATA_VERSIONS, bucket_garbage.VERSIONS, bucket_garbage.SONGS})
     # A run that starts after the check for idleness waits for these locks before it relies on anything.
     with remote.locked(workspace), store.locked():
-        needs = _needs(workspace, data, agreed)
+        needs = _needs(workspace, data, confirmed)
         on_disk = _on_disk(workspace, needs)
-        if any(isinstance(path, str) for path in agreed):
-            removed += _remove_from_bucket(workspace, needs, agreed)
+        if any(isinstance(path, str) for path in confirmed):
+            removed += _remove_from_bucket(workspace, needs, confirmed)
         for kind, found in on_disk.items():
-            paths = [path for path in found if path in agreed]
+            paths = [path for path in found if path in confirmed]
             removed.append(Heap(kind, paths, _size(paths, kind)))
             for path in paths:
                 if kind == DATA_VERSIONS:
@@ -102,13 +102,13 @@ def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
         if DATA_VERSIONS in kinds:
             store.drop_unreferenced()
-    return [heap for heap in removed if heap.paths]
+    return [group for group in removed if group.paths]
 
 
-def _remove_from_bucket(workspace: Workspace, needs: _Needs, agreed: set[Path | str]) -> Iterator[Heap]:
+def _remove_from_bucket(workspace: Workspace, needs: _Needs, confirmed: set[Path | str]) -> Iterator[Heap]:
     found = bucket_garbage.find_in_bucket(workspace, needs.checkpoints, needs.unused_versions)
     for kind, objects in found.items():
-        objects = [each for each in objects if each.uri in agreed]
+        objects = [each for each in objects if each.uri in confirmed]
         for each in objects:
             confirm_leases()
             gcs.delete(each.uri, each.file.generation)
@@ -122,7 +122,7 @@ def _bucket_heap(kind: str, objects: list[bucket_garbage.StoredObject]) -> Heap:
     return Heap(kind, [each.uri for each in objects], sum(each.file.size for each in objects))
 
 
-def _needs(workspace: Workspace, data: bool, agreed: set[Path | str] | None = None) -> _Needs:
+def _needs(workspace: Workspace, data: bool, confirmed: set[Path | str] | None = None) -> _Needs:
     """A version that was not `agreed` to go counts as used, so that its songs stay with it."""
     runs = list_runs(workspace, ALL_RUNS)
     _check_idle(workspace, runs)
@@ -135,8 +135,8 @@ def _needs(workspace: Workspace, data: bool, agreed: set[Path | str] | None = No
     ]
     resumable = [tags.get("svs.data_version") for tags in unfinished]
     unused = _unused_versions(workspace, runs, resumable) if data else None
-    if unused and agreed is not None:
-        names = {name.removesuffix(".json") for name in (Path(path).name for path in agreed)}
+    if unused and confirmed is not None:
+        names = {name.removesuffix(".json") for name in (Path(path).name for path in confirmed)}
         unused = [version for version in unused if version in names]
     return _Needs(set(filter(None, keys)), unused)
 
@@ -164,13 +164,13 @@ def _unused_versions(workspace: Workspace, runs: list[RunRecord], resumable: lis
     return [v for v in sorted({*indexed, *Store(workspace).versions()}) if not v.startswith(prefixes)]
 
 
-def _spent_checkpoints(workspace: Workspace, wanted: set[str]) -> Iterator[Path]:
+def _finished_checkpoints(workspace: Workspace, wanted: set[str]) -> Iterator[Path]:
     """An unfinished training can still be resumed, and so can a run that stopped after its training."""
     for path in sorted(workspace.root.glob("checkpoints/[!.]*")):
         try:
             if path.stem not in wanted and load_checkpoint(SharedFile(path))[0].finished:
                 yield path
-        except UserError:  # damaged, or of a newer format: for a person to judge
+        except UserError:  # damaged, or of a newer format: left for the user to decide
             continue
 
 
@@ -178,7 +178,7 @@ def _files(path: Path) -> list[Path]:
     return [inner for inner in path.rglob("*") if inner.is_file()] if path.is_dir() else [path]
 
 
-def _is_cold(path: Path) -> bool:
+def _is_stale(path: Path) -> bool:
     return all(time.time() - each.stat().st_mtime > IN_USE_SECONDS for each in [path, *_files(path)])
 
 

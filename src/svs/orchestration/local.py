@@ -1,4 +1,4 @@
-"""A run on this machine: one process takes the pipeline through `kfp.local`, and outlives its watchers."""
+"""A run on this machine: one process runs the pipeline with `kfp.local`, and outlives its watchers."""
 
 import os
 import shlex

@@ -1,4 +1,4 @@
-"""What a run and its steps came to, in figures and in words."""
+"""The results of a run and its steps, as data and as text."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -50,8 +50,10 @@ class Outcome(Strict):
 def describe_run(run: RunRecord) -> str:
     """A sentence or two on how a run ended."""
     if not run.is_complete:
-        words = {"skipped": "was skipped", "cancelled": "was cancelled", "running": "is running"}
-        return f"The run {run.id} {words.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
+        state_text = {"skipped": "was skipped", "cancelled": "was cancelled", "running": "is running"}
+        return (
+            f"The run {run.id} {state_text.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
+        )
     outcome = Outcome.of(run)
     verdict = "is the champion" if outcome.promoted else "was not promoted"
     score = describe_step("evaluate", run.result("evaluate"))

@@ -31,7 +31,7 @@ def _from_champion(step: Step, name: str) -> Settings:
 
 
 def _pinned(step: Step) -> Settings:
-    """An alias moves behind its name, where KFP's cache would not see it. A version number does not."""
+    """Resolve an alias to a version number, since KFP's cache would not notice the alias moving."""
     if not (start := step.settings.train.init):
         return step.settings
     from svs.registry.reference import resolve_name

@@ -14,10 +14,10 @@ SHARED = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKE
 
 
 def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool:
-    """Record a run that KFP started. False if its schedule woke it at a time that is not the schedule's."""
+    """Record a run that KFP started. False if KFP triggered it at a time when its schedule is not due."""
     if not on_cluster():
         return True
-    workspace, run_id = _connected()
+    workspace, run_id = _workspace_and_run_id()
     try:
         adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
     except (UserError, ValueError) as error:
@@ -51,7 +51,7 @@ def finish() -> None:
     It fails unless the run succeeded, so that resuming the run repeats it.
     """
     terminated = _delete_trainjobs()
-    workspace, run_id = _connected()
+    workspace, run_id = _workspace_and_run_id()
     try:
         run = read_run(workspace, run_id)
     except UserError:
@@ -85,7 +85,7 @@ def _delete_trainjobs() -> bool:
         return False
 
 
-def _connected() -> tuple[Workspace, str]:
+def _workspace_and_run_id() -> tuple[Workspace, str]:
     if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
         raise SystemExit(
             f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "

@@ -1,4 +1,4 @@
-"""What the steps say on a cluster, as database rows: pods are deleted, and their logs with them."""
+"""The steps' logs on a cluster, as database rows: pods are deleted, and their logs with them."""
 
 import logging
 import time
@@ -24,14 +24,14 @@ _lines = sa.Table(
 )
 
 
-class _ToDatabase(logging.Handler):
+class _DatabaseHandler(logging.Handler):
     def __init__(self, workspace: Workspace, run_id: str, step: str) -> None:
         super().__init__()
         self._workspace, self._row, self._count = workspace, {"run": run_id, "step": step}, 0
         self._paused_until = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.name == outages.log.name:  # storing it would meet the same outage, and log it again
+        if record.name == outages.log.name:  # storing it would hit the same outage, and log it again
             return
         if time.monotonic() < self._paused_until:
             return
@@ -46,7 +46,7 @@ class _ToDatabase(logging.Handler):
 
 @contextmanager
 def recording(workspace: Workspace, run_id: str, step: str) -> Iterator[None]:
-    log, handler = logging.getLogger("svs"), _ToDatabase(workspace, run_id, step)
+    log, handler = logging.getLogger("svs"), _DatabaseHandler(workspace, run_id, step)
     log.addHandler(handler)
     try:
         yield

@@ -1,4 +1,4 @@
-"""Runs and their steps as database rows: the steps write them, and anyone may watch."""
+"""Runs and their steps as database rows: the steps write them, and any process may read them."""
 
 import secrets
 from collections.abc import Sequence
@@ -128,7 +128,7 @@ def _new_run(run_id: str, **row: Any) -> sa.Insert:
 
 
 def reopen_run(workspace: Workspace, run_id: str, keep_done: bool = False) -> bool:
-    """Make a failed or cancelled run a running one, and forget its steps. False if it is neither."""
+    """Make a failed or cancelled run a running one, and delete its step records. False if it is neither."""
     stopped = (_runs.c.id == run_id) & _runs.c.state.in_(["failed", "cancelled"])
     fresh = {"state": "running", "started": now(), "ended": None, "error": None, "process": None}
     with transaction(workspace) as db:
@@ -145,7 +145,7 @@ def update_run(workspace: Workspace, run_id: str, **values: Any) -> None:
 
 
 def end_run(workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any) -> bool:
-    """End a run and any step that is still running. The first to end a run decides how, and gets True."""
+    """End a run and any step that is still running. Only the first call takes effect, and returns True."""
     running = (_runs.c.id == run_id) & (_runs.c.state == "running")
     end = {"state": state, "ended": now(), "error": error} | more
     with transaction(workspace) as db:
@@ -173,8 +173,8 @@ def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs
         earlier = {row.name: row for row in db.execute(done.order_by(_steps.c.started))}
         for name in set(names) & earlier.keys() - own:
             detail = earlier[name].detail.removesuffix(CACHED) + CACHED
-            again = {"run": run_id, "started": now(), "ended": now(), "detail": detail}
-            db.execute(_steps.insert().values({**earlier[name]._mapping, **again}))
+            overrides = {"run": run_id, "started": now(), "ended": now(), "detail": detail}
+            db.execute(_steps.insert().values({**earlier[name]._mapping, **overrides}))
 
 
 @despite_outages
@@ -200,7 +200,7 @@ def running_runs(workspace: Workspace) -> list[RunRecord]:
 
 
 def last_success(workspace: Workspace, inputs: str) -> str | None:
-    """The newest run that took these inputs through every step."""
+    """The newest run that completed every step with these inputs."""
     same = sa.select(_runs.c.id).where(_runs.c.inputs == inputs, _runs.c.state == "succeeded")
     with transaction(workspace) as db:
         return db.scalar(same.order_by(_runs.c.started.desc()).limit(1))
@@ -209,7 +209,7 @@ def last_success(workspace: Workspace, inputs: str) -> str | None:
 def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
     with transaction(workspace) as db:
         runs = db.execute(query).all()
-        theirs = _steps.select().where(_steps.c.run.in_([run.id for run in runs]))
-        steps = [StepRecord(**row._mapping) for row in db.execute(theirs)]
+        steps_query = _steps.select().where(_steps.c.run.in_([run.id for run in runs]))
+        steps = [StepRecord(**row._mapping) for row in db.execute(steps_query)]
     steps.sort(key=lambda step: STEPS.index(step.name))
     return [RunRecord(**run._mapping, steps={s.name: s for s in steps if s.run == run.id}) for run in runs]

@@ -1,4 +1,4 @@
-"""A run on Kubeflow. It has KFP's id, its pods write its record, and KFP's state settles the rest."""
+"""A run on Kubeflow. It has KFP's id, its pods write its record, and KFP's state fills the gaps."""
 
 import logging
 import re
@@ -19,7 +19,7 @@ from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-ASK_SECONDS = 3.0  # records are watched far more often than KFP should be asked
+ASK_SECONDS = 3.0  # records are read far more often than KFP should be polled
 RETRY_SECONDS = 60.0
 
 _quiet_until: dict[str, float] = {}
@@ -27,7 +27,7 @@ _quiet_until: dict[str, float] = {}
 
 def submit(workspace: Workspace, settings: Settings, actor: str) -> str:
     kubeflow = Kubeflow(settings.cluster.namespace)
-    read_runs(workspace, 0)  # a database that is out of reach should stop this before KFP has a run
+    read_runs(workspace, 0)  # a database that is unreachable should stop this before KFP has a run
     with compiled(settings) as package:
         name = f"svs {datetime.now(UTC):%Y-%m-%d %H:%M:%S}"
         run_id = kubeflow.submit(package, name, settings.cluster, pipeline_arguments(settings))
@@ -49,24 +49,24 @@ def resume(workspace: Workspace, run: RunRecord) -> None:
 
 
 def settled(workspace: Workspace, run: RunRecord) -> RunRecord:
-    """The record, corrected if KFP has ended the run without a word from its pods."""
+    """The record, corrected if KFP has ended the run and its pods did not record that."""
     if not run.url and (page := run_page(run.id)):
         update_run(workspace, run.id, url=page)
         run = run.model_copy(update={"url": page})
-    if run.state != "running" or not _may_ask(run.id):
+    if run.state != "running" or not _may_poll(run.id):
         return run
     try:
-        _settle(workspace, run, _kubeflow(run).run(run.id))
+        _sync_final_state(workspace, run, _kubeflow(run).run(run.id))
     except Missing:
         conclude(workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again.")
     except UserError as error:
-        _unanswered(error)
+        _back_off(error)
     return read_run(workspace, run.id)
 
 
 def discover(workspace: Workspace, limit: int) -> None:
     """Record KFP's newest runs, so that one that failed before its first pod ran is not missed."""
-    if not _may_ask(f"the newest {limit}"):
+    if not _may_poll(f"the newest {limit}"):
         return
     known = {run.id: run for run in read_runs(workspace, limit)}
     try:
@@ -74,19 +74,19 @@ def discover(workspace: Workspace, limit: int) -> None:
             if found.id not in known and not _adopt(workspace, found):
                 continue
             if (run := known.get(found.id) or read_run(workspace, found.id)).state == "running":
-                _settle(workspace, run, found)
+                _sync_final_state(workspace, run, found)
     except UserError as error:
-        _unanswered(error)
+        _back_off(error)
 
 
 def run_log(workspace: Workspace, run: RunRecord) -> str:
-    """What the steps said, then each step's state in KFP, and how to find their pods."""
-    said = read_log(workspace, run.id)
+    """The steps' logs, then each step's state in KFP, and how to find their pods."""
+    text = read_log(workspace, run.id)
     with suppress(UserError):
         kubeflow = _kubeflow(run)
-        said += "".join(f"{name}: {state}\n" for name, state in _steps(kubeflow.run(run.id)).items())
-        said += f"Its pods: kubectl get pods -n {kubeflow.namespace} -l pipeline/runid={run.id}\n"
-    return said
+        text += "".join(f"{name}: {state}\n" for name, state in _steps(kubeflow.run(run.id)).items())
+        text += f"Its pods: kubectl get pods -n {kubeflow.namespace} -l pipeline/runid={run.id}\n"
+    return text
 
 
 def _steps(found: KfpRun) -> dict[str, str]:
@@ -105,22 +105,24 @@ def _adopt(workspace: Workspace, found: KfpRun) -> bool:
     except (KeyError, TypeError, ValueError, UserError):  # another pipeline's run, or another version's
         return False
     schedule = found.arguments.get("schedule") or None
-    adopt_run(workspace, found.id, settings, schedule, started=_stamp(found.created), url=run_page(found.id))
+    adopt_run(
+        workspace, found.id, settings, schedule, started=_timestamp(found.created), url=run_page(found.id)
+    )
     return True
 
 
-def _settle(workspace: Workspace, run: RunRecord, found: KfpRun) -> None:
+def _sync_final_state(workspace: Workspace, run: RunRecord, found: KfpRun) -> None:
     if found.state == "running":
         return
     run = read_run(workspace, run.id)
     failed = next((name for name, state in _steps(found).items() if state == "failed"), "one of its pods")
     otherwise = found.error or f"{failed} failed. {run_page(run.id)} shows why."
     error = failure(run, otherwise) if found.state == "failed" else None
-    ended = max(_stamp(found.finished or datetime.now(UTC)), run.started)
+    ended = max(_timestamp(found.finished or datetime.now(UTC)), run.started)
     conclude(workspace, run.id, found.state, error, ended=ended)
 
 
-def _stamp(moment: datetime) -> str:
+def _timestamp(moment: datetime) -> str:
     return moment.astimezone(UTC).isoformat(timespec="milliseconds")
 
 
@@ -128,15 +130,15 @@ def _kubeflow(run: RunRecord) -> Kubeflow:
     return Kubeflow(run.settings.get("cluster", {}).get("namespace"))
 
 
-def _may_ask(question: str) -> bool:
+def _may_poll(poll_key: str) -> bool:
     host, moment = configured_host(), time.monotonic()
-    if not host or moment < max(_quiet_until.get(question, 0.0), _quiet_until.get(host, 0.0)):
+    if not host or moment < max(_quiet_until.get(poll_key, 0.0), _quiet_until.get(host, 0.0)):
         return False
-    _quiet_until[question] = moment + ASK_SECONDS
+    _quiet_until[poll_key] = moment + ASK_SECONDS
     return True
 
 
-def _unanswered(error: UserError) -> None:
-    """The records are still worth showing, and without a wait for KFP each time."""
+def _back_off(error: UserError) -> None:
+    """Pause polling, so that the stored records are shown without waiting for KFP each time."""
     _quiet_until[configured_host() or ""] = time.monotonic() + RETRY_SECONDS
     log.warning("%s Its runs are shown as they were last seen.", error)

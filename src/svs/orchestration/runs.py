@@ -1,4 +1,4 @@
-"""What can be done with a run. The command line and the dashboard both call these."""
+"""Operations on runs. The command line and the dashboard both call these."""
 
 import re
 import time
@@ -59,16 +59,16 @@ def cancel_run(workspace: Workspace, run_id: str) -> RunRecord:
 
 
 def get_run(workspace: Workspace, run_id: str) -> RunRecord:
-    return _settled(workspace, read_run(workspace, run_id))
+    return _reconciled(workspace, read_run(workspace, run_id))
 
 
 def list_runs(workspace: Workspace, limit: int = 50) -> list[RunRecord]:
     remote.discover(workspace, limit)
-    return [_settled(workspace, run) for run in read_runs(workspace, limit)]
+    return [_reconciled(workspace, run) for run in read_runs(workspace, limit)]
 
 
-def _settled(workspace: Workspace, run: RunRecord) -> RunRecord:
-    """The record, corrected if the run's process died without a word."""
+def _reconciled(workspace: Workspace, run: RunRecord) -> RunRecord:
+    """The record, corrected if the run's process died without recording it."""
     if run.backend == "kfp":
         return remote.settled(workspace, run)
     if run.state != "running" or not (run.process and has_died(run.process)):
@@ -79,7 +79,7 @@ def _settled(workspace: Workspace, run: RunRecord) -> RunRecord:
 
 
 def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
-    """The run's record again and again, the last time when it has ended."""
+    """Poll the run and yield its record, until and including its final state."""
     while (run := get_run(workspace, run_id)).state == "running":
         yield run
         time.sleep(POLL_SECONDS)

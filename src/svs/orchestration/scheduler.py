@@ -29,13 +29,13 @@ def start_due(workspace: Workspace, at: datetime) -> str | None:
             return None
         for run in running_runs(workspace):
             if run.backend == "local" and get_run(workspace, run.id).state == "running":
-                _say_once(f"{due.name} is due, and waits for the run {run.id} to end.")
+                _log_once(f"{due.name} is due, and waits for the run {run.id} to end.")
                 return None
         return _start(workspace, due) if take_turn(workspace, due, at) else None
 
 
 @lru_cache(maxsize=1)
-def _say_once(message: str) -> None:
+def _log_once(message: str) -> None:
     log.info("%s", message)
 
 
@@ -45,7 +45,7 @@ def _start(workspace: Workspace, schedule: Schedule) -> str:
     update_schedule(workspace, name, last_run=run_id)
     try:
         launch_run(workspace, run_id, attached=False)
-    except OSError as error:  # its folder is gone, say; the run's record has the cause
+    except OSError as error:  # for example, its folder is gone; the run's record has the cause
         log.warning("The schedule %s could not start: %s", name, error)
     return run_id
 
@@ -59,7 +59,7 @@ def serve_schedules(workspace: Workspace, once: bool) -> Iterator[str]:
             if once:
                 raise
             run_id = None
-            _say_once(f"The schedules cannot be read, and will be tried again: {error}")
+            _log_once(f"The schedules cannot be read, and will be tried again: {error}")
         if run_id:
             yield run_id
         elif once:

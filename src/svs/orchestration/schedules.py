@@ -1,4 +1,4 @@
-"""What can be done with a schedule. The command line and the dashboard both call these."""
+"""Operations on schedules. The command line and the dashboard both call these."""
 
 import logging
 import os
@@ -48,7 +48,7 @@ def add_schedule(
     webhook: str | None = None,
     backend: Backend = "local",
 ) -> Schedule:
-    """Retrain with `settings` at each time of `cron`. A refusal's message starts with the field at fault."""
+    """Retrain with `settings` at each time of `cron`. An error's message starts with the invalid field."""
     try:
         check_name(name)
     except ValueError as error:
@@ -68,7 +68,7 @@ def add_schedule(
         _add_to_kfp(workspace, schedule, settings)
     else:
         insert_schedule(workspace, schedule)
-    return _named(workspace, name)
+    return _get_schedule(workspace, name)
 
 
 def _add_to_kfp(workspace: Workspace, schedule: Schedule, settings: Settings) -> None:
@@ -89,11 +89,11 @@ def _add_to_kfp(workspace: Workspace, schedule: Schedule, settings: Settings) ->
         insert_schedule(workspace, schedule)
         try:
             arguments = pipeline_arguments(settings, schedule.name)
-            made = kubeflow.repeat(package, f"svs {schedule.name}", settings.cluster, arguments, cron)
+            recurring_id = kubeflow.repeat(package, f"svs {schedule.name}", settings.cluster, arguments, cron)
         except BaseException:
             delete_schedule(workspace, schedule.name)
             raise
-    update_schedule(workspace, schedule.name, recurring_run=made, namespace=kubeflow.namespace)
+    update_schedule(workspace, schedule.name, recurring_run=recurring_id, namespace=kubeflow.namespace)
 
 
 def list_schedules(workspace: Workspace) -> list[Schedule]:
@@ -111,34 +111,34 @@ def list_schedules(workspace: Workspace) -> list[Schedule]:
 
 
 def pause_schedule(workspace: Workspace, name: str) -> Schedule:
-    """Start no more runs. One that is under way goes on."""
-    _switch(_named(workspace, name), on=False)
+    """Start no more runs. A run in progress continues."""
+    _set_enabled(_get_schedule(workspace, name), on=False)
     update_schedule(workspace, name, paused=True)
-    return _named(workspace, name)
+    return _get_schedule(workspace, name)
 
 
 def resume_schedule(workspace: Workspace, name: str) -> Schedule:
-    """Go on from the next time: those that passed during the pause are not made up for."""
-    schedule = _named(workspace, name)
-    _switch(schedule, on=True)
+    """Resume from the next scheduled time. Times missed during the pause are skipped."""
+    schedule = _get_schedule(workspace, name)
+    _set_enabled(schedule, on=True)
     if schedule.paused:
         update_schedule(workspace, name, paused=False, served=now())
-    return _named(workspace, name)
+    return _get_schedule(workspace, name)
 
 
 def remove_schedule(workspace: Workspace, name: str) -> None:
-    schedule = _named(workspace, name)
+    schedule = _get_schedule(workspace, name)
     if schedule.recurring_run:
         Kubeflow(schedule.namespace).forget(schedule.recurring_run)
     delete_schedule(workspace, name)
 
 
-def _switch(schedule: Schedule, on: bool) -> None:
+def _set_enabled(schedule: Schedule, on: bool) -> None:
     if schedule.recurring_run:
         Kubeflow(schedule.namespace).enable(schedule.recurring_run, on)
 
 
-def _named(workspace: Workspace, name: str) -> Schedule:
+def _get_schedule(workspace: Workspace, name: str) -> Schedule:
     if schedule := read_schedules(workspace).get(name):
         return schedule
     raise UserError(f"There is no schedule {name!r}. `svs schedule list` shows the schedules.")

@@ -1,4 +1,4 @@
-"""Schedules as database rows, and which run takes each of their times."""
+"""Schedules as database rows, and which run claims each scheduled time."""
 
 import logging
 import time
@@ -52,7 +52,7 @@ class Schedule(Strict):
     namespace: str | None = None
     recurring_run: str | None = None  # its id in KFP
     paused: bool = False
-    served: str = Field(default_factory=now)  # no time up to this one is still owed a run
+    served: str = Field(default_factory=now)  # all times up to this one are handled
     last_run: str | None = None
 
     @computed_field  # type: ignore[prop-decorator]
@@ -102,7 +102,7 @@ def read_schedules(workspace: Workspace) -> dict[str, Schedule]:
 
 
 def take_turn(workspace: Workspace, schedule: Schedule, at: datetime, run_id: str | None = None) -> bool:
-    """Take all of a schedule's times up to `at` for one run. False if none is due, or another was first.
+    """Claim all due times up to `at` for one run. False if none is due, or another process was first.
 
     KFP keeps UTC, and starts a run at the summer's hour all year. In winter this waits for the right one.
     """
@@ -111,9 +111,9 @@ def take_turn(workspace: Workspace, schedule: Schedule, at: datetime, run_id: st
     if not schedule.is_due(at):
         return False
     unchanged = (_schedules.c.name == schedule.name) & (_schedules.c.served == schedule.served)
-    taken = {"served": at.astimezone(UTC).isoformat(timespec="milliseconds"), "last_run": run_id}
+    claimed = {"served": at.astimezone(UTC).isoformat(timespec="milliseconds"), "last_run": run_id}
     with transaction(workspace) as db:
-        return bool(db.execute(_schedules.update().where(unchanged).values(taken)).rowcount)
+        return bool(db.execute(_schedules.update().where(unchanged).values(claimed)).rowcount)
 
 
 def _wait_if_early(schedule: Schedule, at: datetime) -> datetime:

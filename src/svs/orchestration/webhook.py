@@ -1,4 +1,4 @@
-"""Telling a schedule's webhook how a run ended. Its address is often a secret, so no message repeats it."""
+"""Posting a run's outcome to its schedule's webhook. The URL is often a secret, so it is never logged."""
 
 import logging
 import time
@@ -46,11 +46,11 @@ def post(stored: str, message: dict[str, Any]) -> None:
                 address, json=message, timeout=TIMEOUT_SECONDS, allow_redirects=False
             ).status_code
         except (requests.RequestException, ValueError) as error:
-            fault = f"could not be reached ({type(error).__name__})"
+            problem = f"could not be reached ({type(error).__name__})"
             continue
         if status < 300:
             return
-        fault = f"answered {status}"
+        problem = f"answered {status}"
         if status < 500 and status != 429:
             break
-    log.warning("The schedule's webhook %s, so it has not heard how the run ended.", fault)
+    log.warning("The schedule's webhook %s, so the run's outcome was not delivered.", problem)

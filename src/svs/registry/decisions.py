@@ -1,7 +1,7 @@
-"""The record of every decision, kept true to the aliases.
+"""The record of every decision, kept consistent with the aliases.
 
 The row and the alias live in two systems. So a row is written as pending, the alias is moved, and the row is
-confirmed. Whoever finds a pending row asks the alias what happened, and records that.
+confirmed. A process that finds a pending row checks the alias, and records what happened.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ _decisions = sa.Table(
     sa.Column("name", sa.Text, nullable=False),
     sa.Column("pending", sa.Boolean, nullable=False),
     sa.Column("decision", sa.Text, nullable=False),
-    sa.Column("figures", sa.Text),  # apart, since they grow with the tracks and most readers skip them
+    sa.Column("figures", sa.Text),  # separate: it grows with the tracks, and most readers skip it
 )
 
 
@@ -57,7 +57,7 @@ def history(workspace: Workspace, name: str, figures: bool = True) -> list[Decis
 
 @contextmanager
 def deciding(workspace: Workspace, name: str) -> Iterator["Ledger"]:
-    """The sole right to record a decision on `name`. Hold it briefly: a rollback may be waiting."""
+    """The lock for recording decisions on `name`. Hold it briefly: a rollback may be waiting."""
     with lock(workspace, f"the champion of {name}"):
         ledger = Ledger(workspace, name, aliased_version(workspace, name, CHAMPION))
         ledger.settle()
@@ -85,7 +85,7 @@ class Ledger:
         reason: str,
         figures: Figures | None = None,
     ) -> Decision:
-        """Record a decision and carry it out. One that changes nothing, as `unchanged`, leaves no row."""
+        """Record a decision and apply it. One that changes nothing, as `unchanged`, leaves no row."""
         promoted = outcome in ("promoted", "unchanged")
         decision = Decision(
             promoted=promoted,
@@ -111,7 +111,7 @@ class Ledger:
         return decision
 
     def settle(self) -> None:
-        """Make the record agree with the aliases, after a death or a change made in MLflow itself."""
+        """Make the record agree with the aliases, after a crash or a change made in MLflow itself."""
         query = _decisions.select().where(_decisions.c.name == self.name).order_by(_decisions.c.id.desc())
         with transaction(self.workspace) as db:
             row = db.execute(query.limit(1)).first()
@@ -134,7 +134,7 @@ class Ledger:
             return db.execute(insert.returning(_decisions.c.id)).scalar_one()
 
     def _confirm(self, row: int, decision: Decision) -> None:
-        # A candidate passed against a champion that has now gone.
+        # Any candidate was compared with the previous champion, so its alias is removed.
         if decision.promoted and aliased_version(self.workspace, self.name, CANDIDATE):
             confirm_leases()
             client(self.workspace).delete_registered_model_alias(self.name, CANDIDATE)

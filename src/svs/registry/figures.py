@@ -1,4 +1,4 @@
-"""The figures that a decision rests on."""
+"""The gate's result: the measurements behind a decision."""
 
 from typing import Literal
 
@@ -21,7 +21,7 @@ class TrackPair(Strict):
 
 
 class StemFigures(Strict):
-    """Means in dB, over the tracks where the stem sounds."""
+    """Means in dB, over the tracks where the stem is not silent."""
 
     tracks: int
     challenger: float

@@ -17,14 +17,14 @@ from svs.settings import Settings
 from svs.workspace import Workspace
 
 
-class _Unfit(Exception):
+class _UnusableVersionError(Exception):
     def __init__(self, version: int, cause: str) -> None:
         self.version, self.cause = version, cause
 
 
 @dataclass
 class Gate:
-    """One challenger's trial. Its scores are kept, since the champion may change while it runs."""
+    """One challenger's evaluation. Scores are cached, since the champion may change while it runs."""
 
     workspace: Workspace
     settings: Settings
@@ -34,37 +34,42 @@ class Gate:
     _scores: dict[tuple[int, str], SongScores] = field(default_factory=dict)
 
     def against(self, champion: int | None) -> Figures:
-        works = Check(name="artifact", passed=True, detail="Its stored model loads and separates.")
+        artifact_check = Check(name="artifact", passed=True, detail="Its stored model loads and separates.")
         try:
             figures = self._compare(self._open(self.challenger), champion)
-        except _Unfit as unfit:
-            if unfit.version == self.challenger:
-                return self._failed(Check(name="artifact", passed=False, detail=unfit.cause))
-            # Not a free pass: storage that is down for a minute must not cost a good champion its place.
+        except _UnusableVersionError as unusable:
+            if unusable.version == self.challenger:
+                return self._failed(Check(name="artifact", passed=False, detail=unusable.cause))
+            # The challenger does not win by default: a brief storage outage must not replace a good champion.
             remedy = (
                 "A broken champion cannot be compared with: to replace it, run `svs models rollback` "
                 f"or `svs models promote {self.challenger} --force --reason TEXT`."
             )
-            figures = self._failed(Check(name="champion", passed=False, detail=f"{unfit.cause} {remedy}"))
-        return figures.model_copy(update={"checks": [works, *figures.checks]})
+            figures = self._failed(Check(name="champion", passed=False, detail=f"{unusable.cause} {remedy}"))
+        return figures.model_copy(update={"checks": [artifact_check, *figures.checks]})
 
-    def _compare(self, ours: Separator, champion: int | None) -> Figures:
+    def _compare(self, challenger_separator: Separator, champion: int | None) -> Figures:
         if self.corpus is None:
             return self._failed(Check(name="tracks", passed=False, detail="It was scored on no data."))
-        corpus, theirs = self.corpus, self._open(champion) if champion else None
-        stems = (theirs or ours).stems
-        if missing := [stem for stem in stems if stem not in ours.stems]:
+        corpus, champion_separator = self.corpus, self._open(champion) if champion else None
+        stems = (champion_separator or challenger_separator).stems
+        if missing := [stem for stem in stems if stem not in challenger_separator.stems]:
             detail = f"It lacks stems that version {champion} gives: {', '.join(missing)}."
             return self._failed(Check(name="stems", passed=False, detail=detail))
 
-        heard = {digest for one in (ours, theirs) if one for digest in one.model.provenance.trained_on}
-        # The same audio under two names is one piece of evidence.
-        songs = list({s.digest: s for s in corpus.songs("valid") if s.digest not in heard}.values())
-        with progress.part(0, 0.5 if theirs else 1):
-            scores = self._score(self.challenger, ours, corpus, songs)
-        if champion and theirs:
+        trained_digests = {
+            digest
+            for one in (challenger_separator, champion_separator)
+            if one
+            for digest in one.model.provenance.trained_on
+        }
+        # The same audio under two names counts once.
+        songs = list({s.digest: s for s in corpus.songs("valid") if s.digest not in trained_digests}.values())
+        with progress.part(0, 0.5 if champion_separator else 1):
+            scores = self._score(self.challenger, challenger_separator, corpus, songs)
+        if champion and champion_separator:
             with progress.part(0.5, 1):
-                baselines = [score.sdr for score in self._score(champion, theirs, corpus, songs)]
+                baselines = [score.sdr for score in self._score(champion, champion_separator, corpus, songs)]
         else:
             baselines = [_scaled_mixture(corpus, song, stems) for song in songs]
         tracks = [
@@ -75,8 +80,11 @@ class Gate:
         figures = judge(
             self.settings.gate, tracks, lead_stem(stems), champion, speed, corpus.manifest.synthetic
         )
-        left_out = [song.name for song in corpus.songs("valid") if song.digest in heard]
-        notes = [*figures.notes, *_caveats(left_out, {self.challenger: ours, champion: theirs})]
+        left_out = [song.name for song in corpus.songs("valid") if song.digest in trained_digests]
+        notes = [
+            *figures.notes,
+            *_caveats(left_out, {self.challenger: challenger_separator, champion: champion_separator}),
+        ]
         return figures.model_copy(
             update={"data_version": corpus.version, "left_out": left_out, "notes": notes}
         )
@@ -85,7 +93,7 @@ class Gate:
         try:
             model = open_tested(self.workspace, self.name, version)
         except BrokenArtifactError as error:
-            raise _Unfit(version, str(error)) from error
+            raise _UnusableVersionError(version, str(error)) from error
         return Separator(model, self.settings.separate, self.settings.device, self.workspace)
 
     def _score(self, version: int, model: Separator, corpus: Corpus, songs: list[Song]) -> list[SongScores]:
@@ -95,7 +103,7 @@ class Gate:
                     self._scores[version, song.digest] = score_song(model, corpus, song)
             except NonFiniteOutputError as error:
                 cause = f"Version {version} gives samples that are not numbers for {song.name!r}."
-                raise _Unfit(version, cause) from error
+                raise _UnusableVersionError(version, cause) from error
         return [self._scores[version, song.digest] for song in songs]
 
     def _failed(self, check: Check) -> Figures:

@@ -1,4 +1,4 @@
-"""What a version's tags say of it, so that a listing reads no artifact."""
+"""A version's lineage and scores, stored in its tags so that a listing reads no artifact."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -42,7 +42,7 @@ class Lineage(Strict):
         return cls.model_validate_json(tags.get(LINEAGE_TAG, "{}"))
 
     def tags(self) -> dict[str, str]:
-        """The record whole, and its main fields singly for MLflow's own search."""
+        """The whole record, and its main fields as separate tags for MLflow's own search."""
         single = {
             f"svs.{key}": str(value) for key in _SEARCHABLE if (value := getattr(self, key)) is not None
         }

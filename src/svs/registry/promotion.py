@@ -13,7 +13,7 @@ from svs.workspace import Workspace
 
 
 def challenge(gate: Gate, actor: str, force: bool, reason: str | None, unattended: bool) -> Decision:
-    """Judge the gate's challenger, and act on the verdict.
+    """Run the gate on its challenger, and apply the result.
 
     Scoring takes minutes, so it holds no lock. If the champion changed meanwhile, the new one is challenged.
     """
@@ -27,12 +27,12 @@ def challenge(gate: Gate, actor: str, force: bool, reason: str | None, unattende
             if figures is None:
                 already = f"Version {version} is already the champion."
                 return ledger.decide("promote", "unchanged", version, actor, already)
-            if unattended and (objection := _rolled_back(ledger.read(), version)):
-                figures = figures.model_copy(update={"checks": [*figures.checks, objection]})
-            return _act(ledger, version, figures, actor, force, reason)
+            if unattended and (rollback_check := _rollback_check(ledger.read(), version)):
+                figures = figures.model_copy(update={"checks": [*figures.checks, rollback_check]})
+            return _apply_result(ledger, version, figures, actor, force, reason)
 
 
-def _act(
+def _apply_result(
     ledger: Ledger, version: int, figures: Figures, actor: str, force: bool, note: str | None
 ) -> Decision:
     why = figures.explanation
@@ -51,12 +51,14 @@ def _act(
     return ledger.decide("promote", "promoted", version, actor, _join(why, note), figures)
 
 
-def _rolled_back(decisions: Sequence[Decision], version: int) -> Check | None:
+def _rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
     """A rerun of the pipeline must not undo a person's rollback."""
-    dethroned = [d for d in decisions if d.promoted and d.previous == version]
-    if not dethroned or dethroned[-1].action != "rollback":
+    replacements = [d for d in decisions if d.promoted and d.previous == version]
+    if not replacements or replacements[-1].action != "rollback":
         return None
-    detail = f"{dethroned[-1].actor} rolled it back, so only `svs models promote {version}` brings it back."
+    detail = (
+        f"{replacements[-1].actor} rolled it back, so only `svs models promote {version}` brings it back."
+    )
     return Check(name="rolled back", passed=False, detail=detail)
 
 
@@ -85,35 +87,35 @@ def approve(
 
 
 def rollback(workspace: Workspace, name: str, *, actor: str, reason: str | None = None) -> Decision:
-    """Return to the champion before this one. One that no longer works is passed over."""
+    """Return to the champion before this one. One that no longer works is skipped."""
     check_registered(workspace, name)
     with deciding(workspace, name) as ledger:
-        faults = []
+        skipped = []
         for version in earlier_champions(ledger.read()):
             try:
                 open_tested(workspace, name, version)
             except UserError as error:
-                faults.append(f"Version {version} was passed over: {error}")
+                skipped.append(f"Version {version} was passed over: {error}")
                 continue
             start = f"from version {ledger.champion} " if ledger.champion else ""
-            why = _join(f"Rolled back {start}to version {version}", reason, *faults)
+            why = _join(f"Rolled back {start}to version {version}", reason, *skipped)
             return ledger.decide("rollback", "promoted", version, actor, why)
     remedy = "`svs models promote VERSION --force --reason TEXT` makes any version the champion"
-    raise UserError(_join(f"{name} has no earlier champion to return to", *faults, remedy))
+    raise UserError(_join(f"{name} has no earlier champion to return to", *skipped, remedy))
 
 
 def earlier_champions(decisions: Sequence[Decision]) -> list[int]:
-    """Where rollbacks would lead, the nearest first. A rollback unwinds the line of champions."""
-    line: list[int] = []
+    """The versions that successive rollbacks would restore. A rollback pops the stack of champions."""
+    stack: list[int] = []
     for decision in decisions:
         if not decision.promoted or decision.champion is None:
             continue
         if decision.action == "rollback":
-            while line and line.pop() != decision.champion:
+            while stack and stack.pop() != decision.champion:
                 pass
-        line.append(decision.champion)
-    present = decisions[-1].champion if decisions else None
-    return [version for version in reversed(line) if version != present]
+        stack.append(decision.champion)
+    current = decisions[-1].champion if decisions else None
+    return [version for version in reversed(stack) if version != current]
 
 
 def _join(*sentences: str | None) -> str:

@@ -52,7 +52,7 @@ def _refresh(
     tags: dict[str, str] = {}
     run = Run(workspace, str(entry.run_id))
     try:
-        model = open_version_model(workspace, entry.name, version)  # its first provenance stands
+        model = open_version_model(workspace, entry.name, version)  # keep its original provenance
     except BrokenArtifactError:
         lineage = _lineage(model, _store_model(run, model)[1])
         tags |= lineage.tags()
@@ -76,7 +76,7 @@ def _store_model(run: Run, model: SeparationModel[Any]) -> tuple[str, str]:
 def _store_documents(
     run: Run, name: str, model: SeparationModel[Any], lineage: Lineage, evaluated: Path | None
 ) -> dict[str, str]:
-    """Store the card, the scores and the report. Returns the tags that sum the scores up."""
+    """Store the card, the scores and the report. Returns the tags that summarise the scores."""
     evaluation = read_evaluation(evaluated) if evaluated else None
     with TemporaryDirectory(prefix="svs-") as scratch:
         Path(scratch, CARD).write_text(write_card(name, model, lineage, evaluation), encoding="utf-8")
@@ -97,8 +97,8 @@ def _log_scores(run: Run, evaluation: Evaluation) -> dict[str, str]:
             for metric, score in scores.items()
         }
     )
-    facts = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic"})
-    return {SCORES_TAG: Scores(stems=evaluation.scores, **facts).model_dump_json()}
+    fields = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic"})
+    return {SCORES_TAG: Scores(stems=evaluation.scores, **fields).model_dump_json()}
 
 
 def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:

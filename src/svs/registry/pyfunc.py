@@ -17,7 +17,7 @@ from svs.models.base import SeparationModel
 from svs.models.folder import load_model, save_model
 from svs.separation.separator import Separator
 
-# All that separating needs; OpenVINO is used if it is there. The package itself travels with the model.
+# All that separating needs; OpenVINO is used if it is there. The svs package is bundled with the model.
 REQUIREMENTS = ("mlflow", "numpy", "pydantic", "ruamel.yaml", "safetensors", "soxr", "torch")
 
 

@@ -1,4 +1,4 @@
-"""What users call a model: a folder, a version number or an alias. A folder never imports MLflow."""
+"""Resolving a model reference: a folder, a version number or an alias. A folder never imports MLflow."""
 
 import logging
 import re
@@ -30,14 +30,14 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
 
 
 def _is_path(reference: str) -> bool:
-    """A folder that holds no model and happens to be called "3" or "champion" hides no version."""
+    """A folder that holds no model and happens to be called "3" or "champion" does not shadow a version."""
     if not re.fullmatch(r"[\w-]+", reference, re.ASCII):
         return True
     return Path(reference).exists() and not (reference.isdecimal() or reference in (CHAMPION, CANDIDATE))
 
 
 def resolve_name(workspace: Workspace, name: str | None) -> str:
-    """The registered model that a command means, saying so if it falls back on the synthetic one."""
+    """The registered model that a command means, with a log line if it falls back on the synthetic one."""
     if name is not None:
         try:
             return check_name(name)

@@ -16,13 +16,13 @@ def judge(
     real_time_factor: float | None,
     synthetic: bool = False,
 ) -> Figures:
-    """Hold the challenger against `champion`, or against the best-scaled mixture if there is none."""
+    """Compare the challenger with `champion`, or against the best-scaled mixture if there is none."""
     baseline = f"version {champion}" if champion else "the best-scaled mixture"
     kind = "synthetic validation" if synthetic else "validation"
     compared = list(tracks[0].baseline) if tracks else []
     pairs = {stem: found for stem in compared if (found := _pairs(tracks, stem))}
     stems = {stem: _means(found) for stem, found in pairs.items()}
-    gains = [ours - theirs for ours, theirs in pairs.get(lead, [])]
+    gains = [challenger_sdr - baseline_sdr for challenger_sdr, baseline_sdr in pairs.get(lead, [])]
     checks = [_enough_tracks(gate, len(gains), lead, kind)]
     test = p_value = None
     if checks[0].passed:
@@ -35,7 +35,7 @@ def judge(
         checks += [_gain(gate, champion is None, gain, p_value, finding), _margin(gate, stems, baseline)]
     if gate.time_budget and real_time_factor is not None:
         checks.append(_time(gate.time_budget, real_time_factor))
-    unheard = [stem for stem in compared if stem not in (*stems, lead)]
+    absent_stems = [stem for stem in compared if stem not in (*stems, lead)]
     return Figures(
         checks=checks,
         thresholds=gate,
@@ -47,18 +47,27 @@ def judge(
         test=test,
         p_value=p_value,
         real_time_factor=real_time_factor,
-        notes=[f"Not compared, as no track has them: {', '.join(unheard)}."] if unheard else [],
+        notes=[f"Not compared, as no track has them: {', '.join(absent_stems)}."] if absent_stems else [],
     )
 
 
 def _pairs(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, float]]:
     scores = [(track.challenger.get(stem), track.baseline.get(stem)) for track in tracks]
-    return [(ours, theirs) for ours, theirs in scores if ours is not None and theirs is not None]
+    return [
+        (challenger_sdr, baseline_sdr)
+        for challenger_sdr, baseline_sdr in scores
+        if challenger_sdr is not None and baseline_sdr is not None
+    ]
 
 
 def _means(pairs: list[tuple[float, float]]) -> StemFigures:
-    ours, theirs = (fmean(side) for side in zip(*pairs, strict=True))
-    return StemFigures(tracks=len(pairs), challenger=ours, baseline=theirs, gain=ours - theirs)
+    challenger_sdr, baseline_sdr = (fmean(side) for side in zip(*pairs, strict=True))
+    return StemFigures(
+        tracks=len(pairs),
+        challenger=challenger_sdr,
+        baseline=baseline_sdr,
+        gain=challenger_sdr - baseline_sdr,
+    )
 
 
 def _enough_tracks(gate: GateSettings, count: int, lead: str, kind: str) -> Check:

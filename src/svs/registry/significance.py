@@ -1,4 +1,4 @@
-"""Whether a gain over some tracks is more than luck."""
+"""Whether a gain over a set of tracks is statistically significant."""
 
 import math
 from collections.abc import Sequence
@@ -13,15 +13,15 @@ EXACT_TRACKS = 16  # beyond these, as many sign patterns are drawn at random
 
 
 def paired_test(gains: Sequence[float], level: float) -> tuple[Test, float]:
-    """A test fit for two or more `gains`, and its one-sided p-value for "the true gain is not positive".
+    """A test suitable for two or more `gains`, and its one-sided p-value for "the true gain is not positive".
 
-    The sign-flip test assumes only symmetry, and one wild track cannot hide a gain on all the others. But on
+    The sign-flip test assumes only symmetry, and one outlier cannot hide a gain on all the others. But on
     n tracks it gives nothing under 2**-n, or twice that with one track against: three tracks could never
-    reach 0.05. Where that bites, the paired t-test decides, which assumes normal differences.
+    reach 0.05. In that case the paired t-test is used, which assumes normal differences.
     """
     if 2 * 2.0 ** -min(len(gains), EXACT_TRACKS) <= level:
         return "sign-flip", _sign_flip(gains)
-    return "t", _student(gains)
+    return "t", _t_test(gains)
 
 
 def _sign_flip(gains: Sequence[float]) -> float:
@@ -37,7 +37,7 @@ def _sign_flip(gains: Sequence[float]) -> float:
     return float(np.mean(flipped <= 1e-9))
 
 
-def _student(gains: Sequence[float]) -> float:
+def _t_test(gains: Sequence[float]) -> float:
     mean, error = float(np.mean(gains)), float(np.std(gains, ddof=1)) / math.sqrt(len(gains))
     if error == 0:
         return 0.0 if mean > 0 else 1.0

@@ -1,4 +1,4 @@
-"""The smoke test of a version's stored artifact: it loads, keeps the shape, and gives numbers."""
+"""The smoke test of a version's stored artifact: it loads, keeps the shape, and gives finite output."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from svs.workspace import Workspace
 def open_tested(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
     """The version's model, as a server would load it, once it has passed."""
     model = open_version_model(workspace, name, version)
-    if fault := _fault(model):
-        raise BrokenArtifactError(f"The stored model of {name} version {version} {fault}.")
+    if problem := _find_problem(model):
+        raise BrokenArtifactError(f"The stored model of {name} version {version} {problem}.")
     return model
 
 
-def _fault(model: SeparationModel[Any]) -> str | None:
+def _find_problem(model: SeparationModel[Any]) -> str | None:
     shape = (1, model.signature.channels, model.chunk_samples)
     expected = (1, len(model.signature.stems), *shape[1:])
     noise = torch.from_numpy(np.random.default_rng(0).uniform(-1, 1, shape).astype(np.float32))

@@ -26,7 +26,7 @@ class BrokenArtifactError(UserError):
 
 @contextmanager
 def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: str) -> Iterator[Path]:
-    """A passing copy of `path` under `uri`. A failure to fetch or to read it is blamed on `subject`."""
+    """A temporary copy of `path` under `uri`. Download and read errors name `subject`."""
     uri = _follow_move(workspace, uri, path)
     with TemporaryDirectory(prefix="svs-") as scratch:
         try:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 MAX_VERSION = 2**31 - 1
 
 # MLflow calls a missing alias an invalid parameter.
-_ABSENT = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
+_NOT_FOUND_CODES = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
 class Version(Strict):
@@ -52,13 +52,13 @@ def get_version(workspace: Workspace, name: str, version: int) -> Version:
 
 
 def aliases(workspace: Workspace, name: str) -> dict[str, int]:
-    model = _unless_absent(lambda: client(workspace).get_registered_model(name))
+    model = _none_if_missing(lambda: client(workspace).get_registered_model(name))
     return {alias: int(version) for alias, version in model.aliases.items()} if model else {}
 
 
 def aliased_version(workspace: Workspace, name: str, alias: str) -> int | None:
-    """None if there is no such model or alias. A registry that cannot answer raises."""
-    entry = _unless_absent(lambda: client(workspace).get_model_version_by_alias(name, alias))
+    """None if there is no such model or alias. Raises if the registry is unreachable."""
+    entry = _none_if_missing(lambda: client(workspace).get_model_version_by_alias(name, alias))
     return int(entry.version) if entry else None
 
 
@@ -115,7 +115,7 @@ def read_version_document(workspace: Workspace, name: str, version: int, file: s
 def registry_entry(workspace: Workspace, name: str, version: int) -> ModelVersion:
     mlflow = client(workspace)
     if 0 < version <= MAX_VERSION and (
-        entry := _unless_absent(lambda: mlflow.get_model_version(name, str(version)))
+        entry := _none_if_missing(lambda: mlflow.get_model_version(name, str(version)))
     ):
         return entry
     check_registered(workspace, name)
@@ -148,10 +148,10 @@ def _pages(search: Callable[..., Any]) -> Iterator[Any]:
         yield from page
 
 
-def _unless_absent(get: Callable[[], Any]) -> Any:
+def _none_if_missing(get: Callable[[], Any]) -> Any:
     try:
         return get()
     except MlflowException as error:
-        if error.error_code not in _ABSENT:
+        if error.error_code not in _NOT_FOUND_CODES:
             raise
         return None

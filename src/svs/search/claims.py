@@ -1,4 +1,4 @@
-"""Handing out a study's trials to its workers, within one budget, and again when a worker has died.
+"""The trial queue: assigns a study's trials to workers within one budget, and retries a dead worker's.
 
 A worker holds a lock for as long as it runs a trial, so a running trial with no lock has lost its worker.
 """
@@ -20,7 +20,7 @@ POLL_SECONDS = 0.5
 
 @contextmanager
 def claim(study: Study, signature: Signature) -> Iterator[optuna.Trial | None]:
-    """A trial to run, or None once the search is over. It waits while another's trial could yet be lost."""
+    """A trial to run, or None once the search is over. It waits while a running trial may need a retry."""
     with ExitStack() as held:
         while True:
             with lock(study.workspace, f"the study {study.name}"):
@@ -57,15 +57,15 @@ def _ask(study: Study, signature: Signature) -> optuna.Trial | None:
         if sum(not is_lost(trial) for trial in trials) >= study.settings.search.trials:
             return None
         retried = {trial.user_attrs.get("retry_of") for trial in trials}
-        if lost := next((t for t in trials if is_lost(t) and t.number not in retried), None):
-            notes = {"retry_of": lost.number, "attempt": lost.user_attrs.get("attempt", 1) + 1}
-            point = lost.user_attrs["point"]
+        if orphaned := next((t for t in trials if is_lost(t) and t.number not in retried), None):
+            attrs = {"retry_of": orphaned.number, "attempt": orphaned.user_attrs.get("attempt", 1) + 1}
+            point = orphaned.user_attrs["point"]
         elif (point := propose(study, signature)) is not None:
-            notes = {}
+            attrs = {}
         else:
             return None
         confirm_leases()
-        study.optuna.enqueue_trial(point, notes | {"point": point, "params": study.space.decode(point)})
+        study.optuna.enqueue_trial(point, attrs | {"point": point, "params": study.space.decode(point)})
     trial = study.optuna.ask()
     study.space.suggest(trial)
     return trial

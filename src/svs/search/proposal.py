@@ -14,7 +14,7 @@ from svs.search.study import Study
 from svs.settings import Settings
 from svs.training.recipe import Recipe
 
-# TPE keeps returning to its favourite in a small space, so chance takes over after a few draws.
+# TPE repeats its best point in a small space, so random sampling takes over after a few draws.
 TPE_DRAWS = 8
 RANDOM_DRAWS = 300
 
@@ -31,13 +31,15 @@ def propose(study: Study, signature: Signature) -> dict[str, Any] | None:
     scratch = optuna.create_study(directions=study.optuna.directions, sampler=tpe)
     scratch.add_trials([trial for trial in trials if trial.state != TrialState.FAIL])
 
-    # The settings as they stand are the ones to beat; across families, each gets a first trial.
+    # The current settings are the baseline; across families, each gets a first trial.
     tried = {trial.params.get("preset") for trial in trials}
-    firsts = [point for point in study.space.starting_points(settings) if point.get("preset") not in tried]
-    for point in firsts:
+    first_points = [
+        point for point in study.space.starting_points(settings) if point.get("preset") not in tried
+    ]
+    for point in first_points:
         scratch.enqueue_trial(point)
-    chance = optuna.samplers.RandomSampler(seed)
-    for sampler in chain(repeat(tpe, len(firsts) + TPE_DRAWS), repeat(chance, RANDOM_DRAWS)):
+    random_sampler = optuna.samplers.RandomSampler(seed)
+    for sampler in chain(repeat(tpe, len(first_points) + TPE_DRAWS), repeat(random_sampler, RANDOM_DRAWS)):
         scratch.sampler = sampler
         draw = scratch.ask()
         params = study.space.suggest(draw)

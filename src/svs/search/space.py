@@ -20,7 +20,7 @@ from svs.settings.layers import Layer, changed, flatten, resolve
 from svs.settings.schema import Budget
 
 PRESET = "preset"
-# How long a trial trains is the search's to say.
+# The search itself sets how long a trial trains.
 NOT_SEARCHABLE = {
     "model.family",
     "train.init",
@@ -105,7 +105,7 @@ class Space:
 
 
 def without(section: Mapping[str, Any], paths: Collection[str], prefix: str = "") -> dict[str, Any]:
-    """A space, as the settings write it, less the dimensions at `paths`."""
+    """A space, as the settings write it, without the dimensions at `paths`."""
     return {
         key: without(inner, paths, f"{prefix}{key}.") if isinstance(inner, dict) else inner
         for key, inner in section.items()
@@ -145,13 +145,13 @@ def _check(settings: Settings, dimensions: dict[str, Dimension], where: str) -> 
             try:
                 apply_params(settings, {path: value})
             except UserError as error:
-                # A fault of the whole section is one of combination: another dimension may resolve it.
+                # An error on the whole section is about a combination: another dimension may resolve it.
                 if str(error).startswith(f"{path}:"):
                     raise UserError(f"{where}.{error}") from error
 
 
 def _storable(choice: Any) -> Any:
-    """Optuna stores only plain values, so a list (a block type a level) goes as text."""
+    """Optuna stores only plain values, so a list (a block type per level) is stored as JSON."""
     return json.dumps(choice) if isinstance(choice, list | dict) else choice
 
 
@@ -167,10 +167,10 @@ def _distribution(dimension: Dimension) -> BaseDistribution:
     return dimension.distribution()
 
 
-def _suggest(trial: Trial, name: str, spread: BaseDistribution) -> None:
-    if isinstance(spread, IntDistribution):
-        trial.suggest_int(name, spread.low, spread.high, step=spread.step, log=spread.log)
-    elif isinstance(spread, FloatDistribution):
-        trial.suggest_float(name, spread.low, spread.high, step=spread.step, log=spread.log)
-    elif isinstance(spread, CategoricalDistribution):
-        trial.suggest_categorical(name, spread.choices)
+def _suggest(trial: Trial, name: str, dist: BaseDistribution) -> None:
+    if isinstance(dist, IntDistribution):
+        trial.suggest_int(name, dist.low, dist.high, step=dist.step, log=dist.log)
+    elif isinstance(dist, FloatDistribution):
+        trial.suggest_float(name, dist.low, dist.high, step=dist.step, log=dist.log)
+    elif isinstance(dist, CategoricalDistribution):
+        trial.suggest_categorical(name, dist.choices)

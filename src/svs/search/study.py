@@ -1,4 +1,4 @@
-"""A stored Optuna study, and what its trials add up to."""
+"""A stored Optuna study, and its results."""
 
 import math
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ def trial_settings(settings: Settings) -> Settings:
 
 def study_key(settings: Settings, data_version: str) -> str:
     """The same for two searches exactly when their trials can be compared."""
-    terms: dict[str, Any] = {
+    included: dict[str, Any] = {
         "seed": True,
         "stems": True,
         "data": {"sample_rate", "channels"},
@@ -45,7 +45,7 @@ def study_key(settings: Settings, data_version: str) -> str:
         "search": {"valid_tracks", "objectives", "space", "presets"},
     }
     recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds", "compile"})
-    return fingerprint(data_version, settings.model_dump(include=terms), recipe)
+    return fingerprint(data_version, settings.model_dump(include=included), recipe)
 
 
 def study_name(settings: Settings, data_version: str) -> str:
@@ -58,7 +58,7 @@ def storage(url: str) -> optuna.storages.RDBStorage:
 
 
 def is_lost(trial: FrozenTrial) -> bool:
-    """Whether it failed without a word because its worker died, and is to be run again."""
+    """Whether it failed with no recorded reason because its worker died, and is to be run again."""
     died = trial.state == TrialState.FAIL and "reason" not in trial.user_attrs
     return died and trial.user_attrs.get("attempt", 1) < MAX_ATTEMPTS
 
@@ -137,16 +137,16 @@ def finished_trials(study: optuna.Study) -> list[Trial]:
 
 
 def _record(trial: FrozenTrial) -> Trial:
-    notes = trial.user_attrs
+    attrs = trial.user_attrs
     died = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
     return Trial(
         number=trial.number,
         state=STATES[trial.state],
-        params=notes.get("params", {}),
-        valid_sdr=notes.get("valid_sdr"),
-        real_time_factor=notes.get("real_time_factor"),
-        seconds=notes.get("seconds"),
-        reason=notes.get("reason", died if trial.state == TrialState.FAIL else None),
+        params=attrs.get("params", {}),
+        valid_sdr=attrs.get("valid_sdr"),
+        real_time_factor=attrs.get("real_time_factor"),
+        seconds=attrs.get("seconds"),
+        reason=attrs.get("reason", died if trial.state == TrialState.FAIL else None),
     )
 
 

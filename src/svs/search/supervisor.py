@@ -1,4 +1,4 @@
-"""Keeping a machine's search workers running. Each is a process, so a killed one takes no other along."""
+"""Keeping a machine's search workers running. Each is a process, so each can be killed alone."""
 
 import os
 import subprocess
@@ -22,13 +22,13 @@ POLL_SECONDS = 0.25
 
 @contextmanager
 def supervising(study: Study, data_version: str, synthetic: bool) -> Iterator[Callable[[], None]]:
-    """Start the workers that the study still needs, and give the function that waits until it is done.
+    """Start the workers that the study still needs, and yield a function that waits until it is done.
 
     They take seconds to start, in which the caller can do its own setting up.
     """
     search = study.settings.search
     count = min(search.workers, search.trials - len(study.finished()))
-    workers = {place: _start(study, data_version, place) for place in range(count)}
+    workers = {slot: _start(study, data_version, slot) for slot in range(count)}
     with exit_on_sigterm(), ExitStack() as cleanup:
         cleanup.callback(stop, workers.values())
         yield partial(_watch, workers, study, data_version, synthetic)
@@ -42,23 +42,23 @@ def _watch(
     while workers:
         time.sleep(POLL_SECONDS)
         _report(study, synthetic)
-        for place, worker in list(workers.items()):
+        for slot, worker in list(workers.items()):
             if worker.poll() is None:
                 continue
-            said, _ = workers.pop(place).communicate()
+            output, _ = workers.pop(slot).communicate()
             if worker.returncode == 2:
-                raise UserError(said.strip())
+                raise UserError(output.strip())
             if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
-                workers[place], replacements = _start(study, data_version, place), replacements - 1
+                workers[slot], replacements = _start(study, data_version, slot), replacements - 1
             elif worker.returncode:
                 raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
 
 
-def _start(study: Study, data_version: str, place: int) -> subprocess.Popen[str]:
-    """A worker with its share of the cores, and a GPU of its own where there are enough."""
+def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
+    """A worker with its share of the CPU cores, and a GPU of its own where there are enough."""
     settings, gpus = study.settings, torch.cuda.device_count()
     if gpus and settings.device in ("auto", "cuda"):
-        settings = changed(settings, {"device": f"cuda:{place % gpus}"})
+        settings = changed(settings, {"device": f"cuda:{slot % gpus}"})
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
     return subprocess.Popen(
         [*python_module("svs.search"), data_version, settings.model_dump_json()],

@@ -30,18 +30,18 @@ def study_run(study: Study) -> Run:
 
 def work(study: Study, corpus: Corpus) -> None:
     parent = study_run(study)
-    while _take_a_trial(study, corpus, parent):
+    while _run_next_trial(study, corpus, parent):
         pass
 
 
-@despite_outages  # a trial that is cut off is handed out again, like a dead worker's
-def _take_a_trial(study: Study, corpus: Corpus, parent: Run) -> bool:
+@despite_outages  # an interrupted trial is queued again, like a dead worker's
+def _run_next_trial(study: Study, corpus: Corpus, parent: Run) -> bool:
     taken_over = suppress(LeaseLostError, UpdateFinishedTrialError)  # by another worker, after a long silence
     with taken_over, claim(study, signature_for(study.settings, corpus)) as trial:
         if trial is None:
             return False
         key = fingerprint(study.name, study.key, trial.user_attrs["params"])
-        # A retried trial has the same key, so it goes on from its checkpoint, on whichever machine.
+        # A retried trial has the same key, so it resumes from its checkpoint, on any machine.
         checkpoint = checkpoint_file(study.workspace, key)
         run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
         _run_trial(study, corpus, trial, run, checkpoint)
@@ -88,6 +88,6 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
 
 
 def spread(songs: list[Song], count: int | None) -> list[Song]:
-    """`count` songs from all over the list, whose neighbours tend to share a singer."""
+    """`count` evenly spaced songs, since neighbours in the list tend to share a singer."""
     count = min(count or len(songs), len(songs))
     return [songs[index * len(songs) // count] for index in range(count)]

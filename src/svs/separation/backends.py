@@ -46,12 +46,12 @@ def pick_backend(
 ) -> Backend:
     """The first of the settings' back ends and precisions that agrees with plain PyTorch in fp32.
 
-    A precision that is asked for by name is taken at its word. Traced graphs are kept in `cache`.
+    A precision that is asked for by name is not checked. Traced graphs are kept in `cache`.
     """
     eager = Backend("eager", torch.float32, model, device)
     if settings.backend == "eager":
         return eager
-    names = _names(model, settings.backend, device)
+    names = _candidate_backends(model, settings.backend, device)
     fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
     chunk = probe(model)
     expected = eager(chunk)
@@ -59,7 +59,7 @@ def pick_backend(
         for precision in dict.fromkeys([fastest, torch.float32]):
             network = folded(model)
             if name == "openvino":
-                _compile_cores(network, precision, settings.batch_size, cache)
+                _compile_modules(network, precision, settings.batch_size, cache)
             backend = Backend(name, precision, network, device)
             try:
                 if agreement(backend(chunk), expected, chunk) >= (MIN_AGREEMENT_DB if checked else -math.inf):
@@ -74,22 +74,22 @@ def pick_backend(
     return eager
 
 
-def _names(model: SeparationModel[Any], asked: str, device: torch.device) -> list[str]:
+def _candidate_backends(model: SeparationModel[Any], requested: str, device: torch.device) -> list[str]:
     compilable = device.type == "cpu" and model.named_cores()
-    if asked == "auto":
-        wins = compilable and platform.machine().lower() in ("x86_64", "amd64")
-        return ["openvino", "torch"] if wins else ["torch"]
-    if asked == "openvino" and not compilable:
+    if requested == "auto":
+        prefer_openvino = compilable and platform.machine().lower() in ("x86_64", "amd64")
+        return ["openvino", "torch"] if prefer_openvino else ["torch"]
+    if requested == "openvino" and not compilable:
         cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
         raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
-    return [asked]
+    return [requested]
 
 
-def _compile_cores(
+def _compile_modules(
     model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
 ) -> None:
     # Only a cache needs the version: MLflow runs this code without installing it.
     key = cache and fingerprint(model_digest(model), code_version(), str(torch.__version__))
-    for name, core in model.named_cores().items():
+    for name, module in model.named_cores().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
-        setattr(model, name, CompiledCore(core, precision, batch_size, cached))
+        setattr(model, name, CompiledCore(module, precision, batch_size, cached))

@@ -19,7 +19,7 @@ def shift_averaged(
 ) -> Tensor:
     """The mean of `settings.shifts` passes of `overlap_add`, each delayed by less than `reach` samples.
 
-    Multiples of the golden ratio spread the delays as evenly as chance would, and repeatably.
+    Multiples of the golden ratio spread the delays as evenly as random ones, but deterministically.
     """
     total = overlap_add(network, mixture, chunk, settings.overlap, settings.batch_size)
     for index in range(1, settings.shifts):

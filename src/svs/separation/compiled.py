@@ -18,7 +18,7 @@ PRECISIONS = {torch.float32: "f32", torch.bfloat16: "bf16", torch.float16: "f16"
 
 
 class Graph:
-    """An ONNX graph for a batch of one, compiled. The rows of a larger batch run side by side."""
+    """An ONNX graph for a batch of one, compiled. The rows of a larger batch run in parallel."""
 
     def __init__(self, graph: bytes, precision: torch.dtype, batch_size: int = 1) -> None:
         threads = torch.get_num_threads()
@@ -34,7 +34,7 @@ class Graph:
             raise CompileError(error) from error
 
     def __call__(self, batch: Tensor) -> Tensor:
-        # Requests of its own let any number of threads call at once.
+        # Each call has its own infer requests, so it is thread-safe.
         requests = [self._compiled.create_infer_request() for _ in batch]
         for request, row in zip(requests, batch, strict=True):
             request.start_async([row[None].numpy()])
@@ -44,7 +44,7 @@ class Graph:
 
 
 class CompiledCore(nn.Module):
-    """Stands in for a model's core. The first call compiles it, for rows of that shape."""
+    """Replaces a model's compilable module. The first call compiles it, for rows of that shape."""
 
     def __init__(self, core: nn.Module, precision: torch.dtype, batch_size: int, cached: Path | None) -> None:
         super().__init__()

@@ -48,7 +48,7 @@ def export_onnx(model: SeparationModel[Any], path: Path) -> None:
     described, signature = onnx.load_from_string(graph), model.signature
     shaped = onnx.helper.make_tensor_value_info("stems", onnx.TensorProto.FLOAT, list(found.shape))
     described.graph.output[0].CopyFrom(shaped)
-    facts = {"sample_rate": str(signature.sample_rate), "stems": json.dumps(signature.stems)}
-    onnx.helper.set_model_props(described, facts | {"licence": model.provenance.licence or ""})
+    properties = {"sample_rate": str(signature.sample_rate), "stems": json.dumps(signature.stems)}
+    onnx.helper.set_model_props(described, properties | {"licence": model.provenance.licence or ""})
     with atomic_file(path) as draft:
         draft.write_bytes(described.SerializeToString())

@@ -31,7 +31,7 @@ def separate_file(
 ) -> StemFiles:
     """Write each stem to `path_of(stem, extension)`. None appears until the song has been read to its end.
 
-    The stems wait on disk, in `scratch`, so memory does not grow with the song's length.
+    The stems are buffered on disk, in `scratch`, so memory does not grow with the song's length.
     """
     rate, channels = song.header.rate, song.header.channels
     encoding.check(song.name, rate, channels)
@@ -52,14 +52,14 @@ def separate_file(
 
 
 def _without_clipping(
-    spools: dict[str, Spool], asked: Encoding
+    spools: dict[str, Spool], requested: Encoding
 ) -> tuple[dict[str, Encoding], float, list[str]]:
-    """Each stem's encoding, the gain of all, and what the user should know of them."""
-    encodings = dict.fromkeys(spools, asked)
-    peaks = {name: held.peak for name, held in spools.items() if held.peak > 1}
-    if not (asked.is_integer and peaks) or asked.clip_mode == "clamp":
+    """Each stem's encoding, the gain of all, and any warnings."""
+    encodings = dict.fromkeys(spools, requested)
+    peaks = {name: buffer.peak for name, buffer in spools.items() if buffer.peak > 1}
+    if not (requested.is_integer and peaks) or requested.clip_mode == "clamp":
         return encodings, 1.0, []
-    if asked.clip_mode == "rescale":  # one gain for all keeps their balance
+    if requested.clip_mode == "rescale":  # one gain for all keeps their balance
         gain = 1 / max(peaks.values())
         return encodings, gain, [f"The stems are scaled by {gain:.4f} so that none clips."]
     notes = [

@@ -15,7 +15,7 @@ from svs.errors import UserError, suggest
 DEFAULT_FILENAME = "{track}/{stem}.{ext}"
 FIELDS = ("track", "trackext", "stem", "ext")
 FIELD = re.compile(r"\{([^{}]*)\}")
-# A file with one of these that cannot be read is a broken song; any other is simply not a song.
+# A file with one of these that cannot be read is a broken song; any other is skipped.
 AUDIO_SUFFIXES = re.compile(
     r"\.(wav|wave|rf64|w64|flac|mp[234]|m4[ab]|aac|og[ga]|opus|aif[fc]?|caf|wma|wv|ape|mka)", re.IGNORECASE
 )

@@ -70,7 +70,7 @@ class MatrixSTFT(STFT):
 
     def __init__(self, n_fft: int, hop: int) -> None:
         super().__init__(n_fft, hop)
-        # The graph makes its matrices from these, or they would outweigh the model.
+        # The graph makes its matrices from these, since stored ones would be larger than the model.
         self.register_buffer("places", torch.arange(n_fft))
 
     def to_spectra(self, frames: Tensor) -> Any:

@@ -29,7 +29,7 @@ def remainder(mixture: Samples, stems: Mapping[str, Samples], taken: Sequence[st
 
 @dataclass(frozen=True)
 class Selection:
-    """The stems to give, by name. One that the separator does not give is the mixture less those `taken`."""
+    """The stems to give, by name. One that the separator does not give is the mixture minus those `taken`."""
 
     names: tuple[str, ...]
     taken: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""Telling whether two ways to run a model agree."""
+"""Checking that two ways to run a model agree."""
 
 import math
 from typing import Any
@@ -8,11 +8,11 @@ from torch import Tensor
 
 from svs.models.base import SeparationModel
 
-QUIET = 0.01  # a stem is judged as if it had at least this share of the mixture's power
+MIN_POWER_SHARE = 0.01  # a stem is judged as if it had at least this share of the mixture's power
 
 
 def probe(model: SeparationModel[Any]) -> Tensor:
-    """A `(1, channels, chunk)` with work in it: a sung note with vibrato, over a chord and noise."""
+    """A `(1, channels, chunk)` test signal: a sung note with vibrato, over a chord and noise."""
     rate, channels = model.signature.sample_rate, model.signature.channels
     time = torch.arange(model.chunk_samples, dtype=torch.float64) / rate
     cycles = 233 * time + 0.25 * torch.sin(2 * math.pi * 5.5 * time)
@@ -25,4 +25,4 @@ def probe(model: SeparationModel[Any]) -> Tensor:
 def agreement(found: Tensor, expected: Tensor, mixture: Tensor) -> float:
     """The worst stem's power over that of its difference, in dB, for `(batch, stems, channels, samples)`."""
     power, error = (each.square().mean((0, 2, 3)) for each in (expected, found - expected))
-    return float(10 * (power.clamp(min=QUIET * mixture.square().mean()) / error).log10().min())
+    return float(10 * (power.clamp(min=MIN_POWER_SHARE * mixture.square().mean()) / error).log10().min())

@@ -41,12 +41,12 @@ def in_segments(
 
     The result does not depend on how `blocks` are cut.
     """
-    rise = np.arange(1, plan.fade + 1, dtype=np.float32) / (plan.fade + 1)
+    fade_in = np.arange(1, plan.fade + 1, dtype=np.float32) / (plan.fade + 1)
     tails: Stems = {}
     for mixture, last in _cut(blocks, plan):
         stems = separate(mixture)
         for name, tail in tails.items():
-            stems[name][:, : plan.fade] = tail + rise * (stems[name][:, : plan.fade] - tail)
+            stems[name][:, : plan.fade] = tail + fade_in * (stems[name][:, : plan.fade] - tail)
         end = mixture.shape[-1] - (0 if last else plan.fade)
         tails = {name: stem[:, end:] for name, stem in stems.items()}
         yield mixture[:, :end], {name: stem[:, :end] for name, stem in stems.items()}
@@ -54,15 +54,15 @@ def in_segments(
 
 def _cut(blocks: Iterable[Samples], plan: Segments) -> Iterator[tuple[Samples, bool]]:
     """Each segment, and whether it is the last."""
-    held: list[Samples] = []
+    buffered: list[Samples] = []
     count = 0
     for block in blocks:
-        held.append(block)
+        buffered.append(block)
         count += block.shape[-1]
         while count >= plan.length + plan.slack:
-            joined = held[0] if len(held) == 1 else np.concatenate(held, axis=-1)
+            joined = buffered[0] if len(buffered) == 1 else np.concatenate(buffered, axis=-1)
             yield np.array(joined[:, : plan.length], order="C"), False
-            held = [joined[:, plan.length - plan.fade :]]
-            count = held[0].shape[-1]
+            buffered = [joined[:, plan.length - plan.fade :]]
+            count = buffered[0].shape[-1]
     if count:
-        yield np.ascontiguousarray(np.concatenate(held, axis=-1)), True
+        yield np.ascontiguousarray(np.concatenate(buffered, axis=-1)), True

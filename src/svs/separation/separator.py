@@ -1,4 +1,4 @@
-"""A model as users meet it: any audio in, stems of the same rate, channels and length out."""
+"""The user-facing separator: any audio in, stems of the same rate, channels and length out."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -37,7 +37,7 @@ class Separator:
         device: str = "auto",
         workspace: Workspace | None = None,
     ) -> None:
-        """With a `workspace`, what is compiled is kept there for the next time."""
+        """With a `workspace`, compiled graphs are cached there."""
         self.settings = settings or SeparateSettings()
         self.device = pick_device(device)
         self.model = model.to(self.device).eval()

@@ -14,7 +14,7 @@ from svs.separation.pairs import Pair
 
 OPSET = 17
 
-_exporting = threading.Lock()  # the exporter has global state
+_export_lock = threading.Lock()  # the exporter has global state
 
 
 class CompileError(Exception):
@@ -28,7 +28,7 @@ def trace(module: nn.Module, example: Tensor, names: tuple[str, str] = ("input",
     """The module as ONNX, for inputs of the example's shape."""
     graph: Any = io.BytesIO()
     try:
-        with _exporting, torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        with _export_lock, torch.no_grad(), warnings.catch_warnings(action="ignore"):
             torch._C._jit_set_onnx_log_output_stream("stderr")  # standard output is for results
             # The tracing exporter takes a fraction of a second, where the newer one takes ten or more.
             torch.onnx.export(
@@ -68,5 +68,5 @@ class _InOtherWords(TorchFunctionMode):
 
 def _unfold(audio: Tensor, dim: int, size: int, step: int) -> Tensor:
     starts = torch.arange(0, int(audio.shape[dim]) - size + 1, step)
-    places = starts[:, None] + torch.arange(size)
-    return audio.index_select(dim, places.flatten()).unflatten(dim, (-1, size))
+    indices = starts[:, None] + torch.arange(size)
+    return audio.index_select(dim, indices.flatten()).unflatten(dim, (-1, size))

@@ -1,4 +1,4 @@
-"""Who may talk to a server of ours: the holder of `SVS_TOKEN`, or without one, this machine alone."""
+"""Access control for the servers: `SVS_TOKEN` if it is set, or else local clients only."""
 
 import base64
 import hmac
@@ -24,7 +24,7 @@ class Access:
 
     @classmethod
     def for_host(cls, host: str, unprotected: bool = False) -> Self:
-        """The rules for listening on `host`. Beyond loopback that takes a token, or the user's say-so."""
+        """The rules for listening on `host`. Beyond loopback that requires a token, or `unprotected`."""
         token = os.environ.get("SVS_TOKEN")
         if token is not None and not re.fullmatch(r"[!-~]+", token := token.strip()):
             raise UserError("SVS_TOKEN is empty, or is not ASCII without spaces. Set another, or unset it.")
@@ -54,7 +54,7 @@ class Access:
 
 @dataclass(frozen=True)
 class Guard:
-    """ASGI middleware that holds every request to `access`, but for those to `open_paths`."""
+    """ASGI middleware that checks every request against `access`, except those to `open_paths`."""
 
     app: ASGIApp
     access: Access

@@ -1,4 +1,4 @@
-"""The routes put together, and the status that each kind of error gets."""
+"""The server's FastAPI app: its routes, and the HTTP status of each kind of error."""
 
 import errno
 from importlib.metadata import version
@@ -40,7 +40,7 @@ def build_app(service: Service, access: Access) -> ASGIApp:
     app.include_router(songs.router)
     app.include_router(inference.router)
     for kind in (HTTPException, RequestValidationError, UserError, ClientDisconnect, Exception):
-        app.add_exception_handler(kind, _refuse)
+        app.add_exception_handler(kind, _error_response)
 
     @app.get("/v1/status", tags=["Operation"])
     async def status(request: Request) -> dict[str, Any]:
@@ -62,8 +62,8 @@ def build_app(service: Service, access: Access) -> ASGIApp:
     return Exchanges(Guard(app, access, (inference.LIVE, inference.READY)), service.follower, metrics)
 
 
-async def _refuse(request: Request, error: Exception) -> Response:
-    """Every refusal is `{"error": ...}`, as the Open Inference Protocol has it."""
+async def _error_response(request: Request, error: Exception) -> Response:
+    """Every error response is `{"error": ...}`, as the Open Inference Protocol specifies."""
     headers = None
     match error:
         case HTTPException():

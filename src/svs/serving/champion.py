@@ -19,7 +19,7 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 RETRY_SECONDS = 15.0  # between tries of a version that failed to load
-SILENCE_SECONDS = 15.0  # a registry that has not answered for this long is taken to be down
+SILENCE_SECONDS = 15.0  # a registry that has not answered for this long is considered down
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class Follower:
         self._workspace, self._settings = workspace, settings
         self.current: Champion | None = None
         self._problem: str | None = "The champion is being loaded."
-        self._asking_since: float | None = None
+        self._poll_started: float | None = None
         self._retry: dict[tuple[str, int], float] = {}
 
     @property
     def problem(self) -> str | None:
         """Why `current` may not be the registry's champion."""
-        since = self._asking_since
+        since = self._poll_started
         if since is not None and time.monotonic() - since > SILENCE_SECONDS:
             return "The registry does not answer."
         return self._problem
@@ -66,7 +66,7 @@ class Follower:
 
     def refresh(self) -> None:
         """Ask the registry once, and swap if need be. Whatever goes wrong, the current model stays."""
-        self._asking_since = time.monotonic()
+        self._poll_started = time.monotonic()
         try:
             name = self._settings.name or default_name(self._workspace)
             version = aliased_version(self._workspace, name, CHAMPION)
@@ -75,7 +75,7 @@ class Follower:
             self._report(f"The registry cannot be reached ({type(error).__name__}).", error)
             return
         finally:
-            self._asking_since = None
+            self._poll_started = None
 
         if version is None:
             self._report(f"{name} has no champion. Promote a version with `svs models promote`.")
@@ -86,7 +86,7 @@ class Follower:
 
     def _swap(self, name: str, version: int) -> None:
         try:
-            separator = self._warmed(name, version)
+            separator = self._load_and_warm_up(name, version)
         except Exception as error:
             self._report(f"The champion, {name} version {version}, cannot be loaded.", error)
             self._retry = {(name, version): time.monotonic() + RETRY_SECONDS}
@@ -95,7 +95,7 @@ class Follower:
         synthetic = separator.model.provenance.synthetic
         log.info("serving", extra={"fields": {"model": name, "version": version, "synthetic": synthetic}})
 
-    def _warmed(self, name: str, version: int) -> Separator:
+    def _load_and_warm_up(self, name: str, version: int) -> Separator:
         """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
         model = open_version_model(self._workspace, name, version)
         separator = Separator(model, self._settings.separate, self._settings.device, self._workspace)

@@ -1,4 +1,4 @@
-"""What happens around every request: it is tied to one version, timed and logged, and ended cleanly."""
+"""Request middleware: pins each request to one version, times and logs it, and closes it cleanly."""
 
 import asyncio
 import logging
@@ -84,7 +84,7 @@ class _Exchange:
             raise _StalledError from None
 
     async def finish(self) -> None:
-        """Let a refused upload run on briefly: closing on it resets the connection and loses the reply."""
+        """Drain a rejected upload briefly: closing early resets the connection and loses the reply."""
         if not self._held_open:
             return
         with suppress(TimeoutError):

@@ -122,7 +122,7 @@ def _separate(separator: Separator, audio: Samples, rate: int, selection: Select
     pieces = []
     for mixture, stems in separator.stream([np.atleast_2d(audio)], rate):
         pieces.append(selection.pick(mixture, stems))
-        progress.report(0, "")  # where an abandoned request stops
+        progress.report(0, "")  # cancellation point for an abandoned request
     return {
         name: np.concatenate([piece.pop(name) for piece in pieces], axis=-1).reshape(audio.shape)
         for name in selection.names

@@ -1,4 +1,4 @@
-"""Bounded work: a request holds one of a few slots, and a folder, until it is answered or gone."""
+"""Bounded work: a request holds one of a few slots, and a folder, until it ends."""
 
 import asyncio
 import math
@@ -21,7 +21,7 @@ from svs.settings.schema import ServeSettings
 
 T = TypeVar("T")
 
-STALL_SECONDS = 30.0  # a client that sends or takes nothing for this long loses its slot
+STALL_SECONDS = 30.0  # a client that sends or reads nothing for this long loses its slot
 MIN_BYTES_A_SECOND = 10_000  # as does one whose upload falls that long behind this pace
 # A small file can unpack to 32 channels at 384 kHz, so the limit on duration holds in full only up to this.
 SAMPLES_A_SECOND = 2 * 192_000
@@ -50,7 +50,7 @@ class Slots:
             self.taken -= 1
 
     async def run(self, work: Callable[[], T], request: Request) -> T:
-        """Do `work` in its turn. If the client hangs up, it ends at its next report of progress."""
+        """Queue and run `work`. If the client disconnects, it stops at its next progress report."""
         abandoned = threading.Event()
 
         def stop_if_abandoned(fraction: float, detail: str) -> None:
@@ -64,18 +64,18 @@ class Slots:
             self._job_seconds += (time.monotonic() - started - self._job_seconds) / 4
             return result
 
-        turn = self._threads.submit(timed)
-        result, hang_up = asyncio.wrap_future(turn), asyncio.create_task(_hang_up(request))
+        future = self._threads.submit(timed)
+        result, disconnect = asyncio.wrap_future(future), asyncio.create_task(_wait_for_disconnect(request))
         try:
-            either: list[asyncio.Future[Any]] = [result, hang_up]
+            either: list[asyncio.Future[Any]] = [result, disconnect]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
             if result.done():
                 return result.result()
             raise ClientDisconnect
         finally:
-            hang_up.cancel()
+            disconnect.cancel()
             abandoned.set()
-            if not turn.cancel():  # it has begun, and needs its folder until it ends
+            if not future.cancel():  # it has begun, and needs its folder until it ends
                 await asyncio.gather(result, return_exceptions=True)
 
 
@@ -122,6 +122,6 @@ async def limited_body(request: Request, megabytes: float) -> AsyncIterator[byte
         yield piece
 
 
-async def _hang_up(request: Request) -> None:
+async def _wait_for_disconnect(request: Request) -> None:
     while (await request.receive())["type"] != "http.disconnect":
         pass

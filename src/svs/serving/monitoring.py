@@ -1,4 +1,4 @@
-"""What the server tells its operators: Prometheus metrics, and a log of one JSON object a line."""
+"""Server monitoring: Prometheus metrics, and a log with one JSON object per line."""
 
 import json
 import logging
@@ -45,7 +45,7 @@ class Metrics(Collector):
         )
 
     def record(self, route: str, status: int, version: str, seconds: float, audio_seconds: float) -> None:
-        """`route` is the name of the code that answered, so clients cannot make up labels."""
+        """`route` is the handler's name, so clients cannot create labels."""
         self._requests.labels(route, status, version).inc()
         self._audio.inc(audio_seconds)
         if status < 400:

@@ -1,4 +1,4 @@
-"""What the routes share: the champion, the slots, and the shape of a refusal."""
+"""What the routes share: the champion, the slots, and the error response's schema."""
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from pydantic import BaseModel
 from svs.serving.champion import Champion, Follower
 from svs.serving.jobs import Job, Slots
 
-MEANINGS = {
+STATUS_DESCRIPTIONS = {
     400: "The request is malformed.",
     401: "The token is missing or wrong.",
     403: "The request comes from another site's page.",
@@ -41,7 +41,7 @@ class Service:
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """For the OpenAPI document."""
-    return {status: {"model": Refusal, "description": MEANINGS[status]} for status in statuses}
+    return {status: {"model": Refusal, "description": STATUS_DESCRIPTIONS[status]} for status in statuses}
 
 
 # The dependencies are coroutines so that they never wait for a thread.

@@ -70,7 +70,7 @@ async def separate(job: TheJob, options: Annotated[Options, Query()]) -> Downloa
 
 
 def _title(upload_name: str) -> str:
-    """What a download's name starts with: the upload's, less anything a file system or a shell would read."""
+    """What a download's name starts with: the upload's, without path or shell characters."""
     stem = PurePosixPath(upload_name.replace("\\", "/")).stem
     plain = re.sub(r"[^\w .-]", "_", stem).lstrip(".- ")[:60]
     return f"{plain}." if plain else ""

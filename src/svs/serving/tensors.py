@@ -63,9 +63,9 @@ def read_request(path: Path, json_bytes: int) -> tuple[InferenceRequest, Samples
         try:
             request = InferenceRequest.model_validate_json(file.read(json_bytes))
         except ValidationError as error:
-            fault = error.errors(include_input=False)[0]
-            place = ".".join(map(str, fault["loc"])) or "The request"
-            raise UserError(f"{place}: {fault['msg']}. The inputs are {AUDIO} and {RATE}.") from None
+            first_error = error.errors(include_input=False)[0]
+            location = ".".join(map(str, first_error["loc"])) or "The request"
+            raise UserError(f"{location}: {first_error['msg']}. The inputs are {AUDIO} and {RATE}.") from None
     sizes = [tensor.parameters.binary_data_size if tensor.parameters else None for tensor in request.inputs]
     if json_bytes + sum(filter(None, sizes)) != path.stat().st_size:
         raise UserError("The body's length is not that of its JSON and its tensors. Check binary_data_size.")

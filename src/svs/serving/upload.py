@@ -12,14 +12,14 @@ from svs.serving.jobs import limited_body
 
 FIELD = b"file"
 MAX_HEADER_BYTES = 8192
-HOW = "Send multipart/form-data with the audio in one field named `file`."
+USAGE_HINT = "Send multipart/form-data with the audio in one field named `file`."
 
 
 async def save_upload(request: Request, megabytes: float, path: Path) -> str:
     """Write the field's content to `path`, and return the name that the client gave it."""
     kind, options = parse_options_header(request.headers.get("content-type"))
     if kind.lower() != b"multipart/form-data" or not options.get(b"boundary"):
-        raise HTTPException(415, f"The request is not a form. {HOW}")
+        raise HTTPException(415, f"The request is not a form. {USAGE_HINT}")
     with path.open("wb") as file:
         form = _Form(file)
         try:
@@ -27,9 +27,9 @@ async def save_upload(request: Request, megabytes: float, path: Path) -> str:
             async for piece in limited_body(request, megabytes):
                 parser.write(piece)
         except FormParserError as error:
-            raise HTTPException(400, f"The form is malformed. {HOW}") from error
+            raise HTTPException(400, f"The form is malformed. {USAGE_HINT}") from error
     if form.name is None:
-        raise HTTPException(422, f"The form has no file. {HOW}")
+        raise HTTPException(422, f"The form has no file. {USAGE_HINT}")
     if not form.ended:
         raise HTTPException(400, "The form ends before its closing boundary. Send it again.")
     return form.name
@@ -68,10 +68,12 @@ class _Form:
     def _begin_content(self) -> None:
         options = parse_options_header(self._disposition)[1]
         self._disposition = b""
-        # An option sent in the form would be passed over without a word, so any other field is refused.
+        # An option sent in the form would be silently ignored, so any other field is refused.
         if (field := options.get(b"name", b"")) != FIELD or self.name is not None:
             shown = field.decode(errors="replace")[:50]
-            raise HTTPException(422, f"The form has an extra field {shown!r}. {HOW} Options go in the URL.")
+            raise HTTPException(
+                422, f"The form has an extra field {shown!r}. {USAGE_HINT} Options go in the URL."
+            )
         self.name = options.get(b"filename", b"").decode(errors="replace")
 
     def _write(self, data: bytes) -> None:

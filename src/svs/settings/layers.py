@@ -1,4 +1,4 @@
-"""Settings in layers: each overrides those before it, and every value remembers where it came from."""
+"""Settings in layers: each overrides those before it, and every value records where it came from."""
 
 import copy
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,7 +15,7 @@ DEFAULT = "default"
 PARAMS_FILE = Path("params.yaml")
 PROFILES = Path(__file__).with_name("profiles")
 
-# A file gives these whole, or a dimension of the default search could never be left out.
+# A file replaces these as a whole, or a dimension of the default search could never be left out.
 WHOLE_SECTIONS = {"search.space", "search.presets"}
 
 

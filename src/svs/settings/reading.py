@@ -1,4 +1,4 @@
-"""YAML as people save and type it."""
+"""Reading user-written YAML, in any Unicode encoding and within size limits."""
 
 import json
 from pathlib import Path

@@ -179,18 +179,18 @@ class ServeSettings(Typed):
     drain_seconds: NonNegativeFloat = 120.0
 
 
-def _shaped(pattern: str, words: str) -> AfterValidator:
+def _matching(pattern: str, description: str) -> AfterValidator:
     def check(text: str) -> str:
         if not re.fullmatch(pattern, text, re.ASCII):
-            raise ValueError(f"should be {words}")
+            raise ValueError(f"should be {description}")
         return text
 
     return AfterValidator(check)
 
 
-Quantity = Annotated[str, _shaped(r"[1-9]\d*[MGT]i?", "a size such as 8Gi or 500Mi")]
+Quantity = Annotated[str, _matching(r"[1-9]\d*[MGT]i?", "a size such as 8Gi or 500Mi")]
 KubernetesName = Annotated[
-    str, _shaped(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", "lower-case letters, digits and '-'")
+    str, _matching(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", "lower-case letters, digits and '-'")
 ]
 
 
@@ -201,11 +201,13 @@ class PodSettings(Typed):
 
 
 class ClusterSettings(Typed):
-    image: Annotated[str, _shaped(r"\w[\w.:/@-]*", "an image's name, such as registry/svs:1.0")] | None = None
+    image: Annotated[str, _matching(r"\w[\w.:/@-]*", "an image's name, such as registry/svs:1.0")] | None = (
+        None
+    )
     namespace: KubernetesName | None = None
     service_account: KubernetesName = "svs-pipeline"
     pipeline_root: (
-        Annotated[str, _shaped(r"(gs|s3|minio)://[^@?]+", "a plain gs:// or s3:// prefix")] | None
+        Annotated[str, _matching(r"(gs|s3|minio)://[^@?]+", "a plain gs:// or s3:// prefix")] | None
     ) = None
     search_pods: Annotated[int, Field(ge=1, le=64)] = 2
     retries: NonNegativeInt = 2

@@ -1,4 +1,4 @@
-"""Strict records, and their refusals in words a user can act on."""
+"""Strict pydantic models, and validation errors that a user can act on."""
 
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
@@ -17,26 +17,26 @@ class Strict(BaseModel):
 
 
 def spelled(name: Any) -> Any:
-    """A name as svs spells it: `TFC_TDF` is `tfc-tdf`."""
+    """A name in its normalised spelling: `TFC_TDF` is `tfc-tdf`."""
     return name.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(name, str) else name
 
 
 class Typed(Strict):
-    """A record that a person types, taken as meant wherever there is no doubt."""
+    """A model of user-written values, which are coerced wherever that is unambiguous."""
 
     @model_validator(mode="before")
     @classmethod
-    def _as_meant(cls, values: Any) -> Any:
+    def _coerce(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
         fields = cls.model_fields
-        return {k: _as_meant(v, fields[k].annotation) if k in fields else v for k, v in values.items()}
+        return {k: _coerce(v, fields[k].annotation) if k in fields else v for k, v in values.items()}
 
 
-def _as_meant(value: Any, annotation: Any) -> Any:
-    kinds = _kinds(annotation)
+def _coerce(value: Any, annotation: Any) -> Any:
+    kinds = _leaf_types(annotation)
     if isinstance(value, list) and _choices(annotation):
-        return [_as_meant(member, annotation) for member in value]
+        return [_coerce(member, annotation) for member in value]
     if isinstance(value, str) and spelled(value) in _choices(annotation):
         return spelled(value)
     if isinstance(value, str) and kinds == {bool}:
@@ -46,28 +46,28 @@ def _as_meant(value: Any, annotation: Any) -> Any:
     return value
 
 
-def _kinds(annotation: Any) -> set[Any]:
+def _leaf_types(annotation: Any) -> set[Any]:
     inner = get_args(annotation)[:1] if get_origin(annotation) is Annotated else get_args(annotation)
-    return {kind for member in inner for kind in _kinds(member)} if inner else {annotation}
+    return {kind for member in inner for kind in _leaf_types(member)} if inner else {annotation}
 
 
 def validate(kind: type[T], values: Any, prefix: str = "") -> T:
-    """Check `values`, naming each fault by its path below `prefix`."""
+    """Check `values`, naming each error by its path below `prefix`."""
     try:
         return kind.model_validate(values)
     except ValidationError as error:
-        faults: dict[str, str] = {}
-        for fault in error.errors():
-            keys, owner = _locate(kind, fault["loc"])
+        messages: dict[str, str] = {}
+        for detail in error.errors():
+            keys, owner = _locate(kind, detail["loc"])
             # A union reports once for each alternative; the first is enough.
-            faults.setdefault(".".join(filter(None, [prefix, *keys])), _describe(fault, keys, owner))
+            messages.setdefault(".".join(filter(None, [prefix, *keys])), _describe(detail, keys, owner))
         raise UserError(
-            "\n".join(f"{path}: {text}" if path else text for path, text in faults.items())
+            "\n".join(f"{path}: {text}" if path else text for path, text in messages.items())
         ) from None
 
 
 def _locate(kind: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:
-    """The keys of a fault's location, without pydantic's union labels, and the record that holds the last."""
+    """The keys of an error's location, without pydantic's union labels, and the model that has the last."""
     keys = [str(location[0])] if location else []
     field = kind.model_fields.get(keys[0]) if keys else None
     inner = field.annotation if field else None
@@ -77,20 +77,20 @@ def _locate(kind: type[BaseModel], location: tuple[int | str, ...]) -> tuple[lis
     return keys, kind
 
 
-def _describe(fault: ErrorDetails, keys: list[str], owner: type[BaseModel]) -> str:
-    given = fault["input"]
-    match fault["type"]:
+def _describe(detail: ErrorDetails, keys: list[str], owner: type[BaseModel]) -> str:
+    given = detail["input"]
+    match detail["type"]:
         case "extra_forbidden":
             return f"there is no such setting. {suggest(keys[-1], owner.model_fields)}"
         case "literal_error" if choices := _choices(owner.model_fields[keys[-1]].annotation):
             return f"there is no {given!r}. {suggest(given, choices)}"
         case "value_error":
-            return f"{fault['ctx']['error']}."
+            return f"{detail['ctx']['error']}."
         case "missing":
             return "a value is required."
         case "model_type" | "dict_type":
             return f"should be a section of `key: value` lines, not {given!r}."
-    return f"{fault['msg'].removeprefix('Input ')}, not {given!r}."
+    return f"{detail['msg'].removeprefix('Input ')}, not {given!r}."
 
 
 def _choices(annotation: Any) -> list[str]:

@@ -24,7 +24,7 @@ from svs.storage.files import check_replaceable
 from svs.training.loop import TrainingError
 from svs.workspace import Workspace
 
-# What must be the same for all, or the terms are not equal.
+# What must be the same for all, or the comparison is unfair.
 SHARED = ("data.source", "data.synthetic", "seed", "train.steps", "train.minutes", "evaluate")
 
 
@@ -61,18 +61,21 @@ def systems(
 
 
 def compare(
-    workspace: Workspace, entrants: Sequence[System], data_version: str, seeds: int, out: Path
+    workspace: Workspace, compared: Sequence[System], data_version: str, seeds: int, out: Path
 ) -> Comparison:
     """Train and score each system with `seeds` seeds, and write the table and its plot. It resumes."""
     check_replaceable(out, COMPARISON)
     rows, scored = [], None
-    for place, system in enumerate(entrants):
+    for system_index, system in enumerate(compared):
         runs = []
         try:
-            for turn in range(seeds):
-                start, share = (place * seeds + turn) / (len(entrants) * seeds), 1 / (len(entrants) * seeds)
+            for seed_index in range(seeds):
+                start, share = (
+                    (system_index * seeds + seed_index) / (len(compared) * seeds),
+                    1 / (len(compared) * seeds),
+                )
                 with progress.part(start, start + share, f"{system.label}: "):
-                    runs.append(_train_and_score(workspace, system.settings, data_version, turn))
+                    runs.append(_train_and_score(workspace, system.settings, data_version, seed_index))
         except TrainingError as error:  # one system's failure is its result
             rows.append(Row(system=system.label, failure=str(error)))
         else:
@@ -80,7 +83,7 @@ def compare(
             rows.append(_row(system, runs))
     if scored is None:
         raise UserError(f"No system could be trained. {rows[0].failure}")
-    budget = entrants[0].settings.train
+    budget = compared[0].settings.train
     comparison = Comparison(
         data_version=data_version,
         split=scored.split,
@@ -96,11 +99,11 @@ def compare(
 
 
 def _train_and_score(
-    workspace: Workspace, settings: Settings, data_version: str, turn: int
+    workspace: Workspace, settings: Settings, data_version: str, seed_index: int
 ) -> tuple[Trained, Evaluation]:
     split = settings.evaluate.split or "valid"  # a comparison is for choosing, which test data must not do
     settings = changed(
-        settings, {"seed": settings.seed + turn, "evaluate.split": split, "evaluate.examples": 0}
+        settings, {"seed": settings.seed + seed_index, "evaluate.split": split, "evaluate.examples": 0}
     )
     with TemporaryDirectory(dir=workspace.folder("scratch")) as scratch:
         with progress.part(0, 0.9):

@@ -30,7 +30,7 @@ def configure(
     """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
 
     `searching` is for commands that search: only they need a space that fits the model.
-    Without `training`, the names of the model and the recipe go unchecked, which spares importing torch.
+    Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
     """
     layers = []
     if params or PARAMS_FILE.exists():
@@ -59,7 +59,7 @@ def configure(
 
 
 def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
-    """A setting given with `--set` leaves the space, or the search would overrule it without a word."""
+    """A setting given with `--set` is removed from the space, or the search would silently override it."""
     from svs.search.space import Space, without
 
     space = without(settings.search.space, pinned)

@@ -99,7 +99,7 @@ def evaluate(
 
 
 def check_request(settings: Settings, out: Path, model: str | None, estimates: Path | None) -> None:
-    """What can be refused before the data is prepared."""
+    """The checks that can run before the data is prepared."""
     if (model is None) == (estimates is None):
         raise UserError("Say what to score: give either --model MODEL or --estimates DIR.")
     check_evaluate(settings.evaluate)
@@ -107,18 +107,18 @@ def check_request(settings: Settings, out: Path, model: str | None, estimates: P
 
 
 def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
-    """A folder named after this process. One that a killed process left may hold gigabytes, so it goes."""
+    """A folder named after this process. Those of killed processes may hold gigabytes, so are deleted."""
     for folder in cache.glob(".draft-*+*+*"):
         if has_died(folder.name.split("+")[1]):
             shutil.rmtree(folder, ignore_errors=True)
     return tempfile.TemporaryDirectory(prefix=f".draft-+{this_process()}+", dir=cache)
 
 
-def _split(corpus: Corpus, asked: Split | None) -> Split:
+def _split(corpus: Corpus, requested: Split | None) -> Split:
     present = [split for split in PREFERRED if corpus.songs(split)]
-    if asked and asked not in present:
-        raise UserError(f"The data has no {asked} tracks. Use --split {' or '.join(present)}.")
-    return asked or present[0]
+    if requested and requested not in present:
+        raise UserError(f"The data has no {requested} tracks. Use --split {' or '.join(present)}.")
+    return requested or present[0]
 
 
 def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:

@@ -15,7 +15,7 @@ from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-SHOWN = 8  # errors or warnings
+MAX_SHOWN = 8  # errors or warnings
 
 
 class Prepared(Summary):
@@ -32,8 +32,8 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
             progress.report(0.95, "sending the version to the bucket")
             sharing.upload(workspace, version)
     if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
-        facts = record.model_dump(include=set(Summary.model_fields))
-        return Prepared.model_validate(facts | {"licence": data.licence or record.licence})
+        fields = record.model_dump(include=set(Summary.model_fields))
+        return Prepared.model_validate(fields | {"licence": data.licence or record.licence})
     corpus = open_version(workspace, version)
     licence = data.licence or corpus.manifest.licence
     return Prepared.of(corpus, record.warnings if record else [], licence=licence)
@@ -43,8 +43,8 @@ def _ingest(workspace: Workspace, data: DataSettings) -> str:
     with Store(workspace).locked():
         found = survey(workspace, data)
         if found.errors:
-            raise UserError("\n".join([f"{found.source} cannot be prepared.", *_first(found.errors)]))
-        for warning in _first(found.warnings):
+            raise UserError("\n".join([f"{found.source} cannot be prepared.", *_truncated(found.errors)]))
+        for warning in _truncated(found.warnings):
             log.warning("%s", warning)
         progress.report(0.9, "storing the version")
         splits.remember(workspace, found.carved)
@@ -53,7 +53,7 @@ def _ingest(workspace: Workspace, data: DataSettings) -> str:
         return save_version(workspace, found.manifest, found.source, found.warnings).version
 
 
-def _first(lines: list[str]) -> list[str]:
-    if len(lines) <= SHOWN:
+def _truncated(lines: list[str]) -> list[str]:
+    if len(lines) <= MAX_SHOWN:
         return lines
-    return [*lines[:SHOWN], f"And {len(lines) - SHOWN:,} more: see `svs data check`."]
+    return [*lines[:MAX_SHOWN], f"And {len(lines) - MAX_SHOWN:,} more: see `svs data check`."]

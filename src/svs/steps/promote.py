@@ -37,7 +37,7 @@ def promote(
     except UserError:
         if data_version or not (force or CHAMPION in challenger.aliases):
             raise
-        corpus = None  # the outcome does not hang on scores
+        corpus = None  # the outcome does not depend on scores
     return challenge(Gate(workspace, settings, name, version, corpus), actor, force, reason, unattended)
 
 

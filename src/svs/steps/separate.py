@@ -20,8 +20,8 @@ from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-# These come of one song's name. Others, such as a full disk, would stop the next song too.
-NAME_FAULTS = (errno.ENAMETOOLONG, errno.EEXIST, errno.EISDIR, errno.ENOTDIR)
+# These are caused by one song's name. Others, such as a full disk, would stop the next song too.
+NAME_ERRNOS = (errno.ENAMETOOLONG, errno.EEXIST, errno.EISDIR, errno.ENOTDIR)
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _separate_song(
     except NonFiniteOutputError as error:
         raise UserError(f"{audio.name}: {error}") from error
     except OSError as error:
-        if error.errno not in NAME_FAULTS:
+        if error.errno not in NAME_ERRNOS:
             raise
         raise UserError(
             f"The stems of {audio.name} cannot be written: {error.strerror}. Choose another -o or --filename."

@@ -64,12 +64,12 @@ def train(
 
     with Ranks.joined(settings.device if under_torchrun() else "cpu") as ranks:
         if ranks.leads:
-            state, run_id, reused = _lead(Order(workspace, key), settings, corpus, model, ranks)
+            state, run_id, reused = _train_on_main_rank(Order(workspace, key), settings, corpus, model, ranks)
         else:
             job = Job.of(workspace, settings, corpus, model)
             Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
     if not ranks.leads:
-        sys.exit(0)  # the model and the result are the leader's to give
+        sys.exit(0)  # only the main rank writes the model and the result
 
     licences = [inherited.licence, settings.data.licence or corpus.manifest.licence]
     model.provenance = Provenance(
@@ -101,20 +101,23 @@ def train(
     )
 
 
-def _lead(
-    order: Order, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
+def _train_on_main_rank(
+    request: Order, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
 ) -> tuple[State, str, bool]:
     """The final state, the MLflow run's id, and whether the training had already ended."""
-    workspace, key = order.workspace, order.key
+    workspace, key = request.workspace, request.key
     with lock(workspace, f"the training {key}"), Run.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
         if launch := _launcher(settings):
-            earlier, _ = load_checkpoint(order.checkpoint)
-            reused, state = earlier.finished, order.carry_out(settings, corpus.version, model, run.id, launch)
+            earlier, _ = load_checkpoint(request.checkpoint)
+            reused, state = (
+                earlier.finished,
+                request.carry_out(settings, corpus.version, model, run.id, launch),
+            )
         else:
             job = Job.of(workspace, settings, corpus, model)
-            trainer = Trainer(job, order.checkpoint, run, ranks=ranks if under_torchrun() else None)
+            trainer = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None)
             reused, state = trainer.state.finished, trainer.fit()
     if reused:
         log.info("This training already ended at step %d.", state.step)
@@ -130,7 +133,7 @@ def _launcher(settings: Settings) -> Launcher | None:
     if under_torchrun():
         return None
     if _uses_trainjob():
-        from svs.cluster.trainjob import run_trainjob  # a laptop is spared the Kubernetes client
+        from svs.cluster.trainjob import run_trainjob  # local runs skip this slow import
 
         return run_trainjob
     return run_torchrun if (settings.distributed.processes or 1) > 1 else None

@@ -1,1 +1,1 @@
-"""Files that appear whole or not at all, and records and locks in a database."""
+"""Atomic file writes, and records and locks in a database."""

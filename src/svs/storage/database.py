@@ -21,8 +21,8 @@ _formats = sa.Table("formats", metadata, sa.Column("version", sa.Integer, primar
 
 @contextmanager
 def transaction(workspace: Workspace) -> Iterator[sa.Connection]:
-    """A connection that commits when the block ends well. Declared tables are made on first use."""
-    with _ready(workspace.database_url, frozenset(metadata.tables)).begin() as connection:
+    """A connection that commits if the block succeeds. Declared tables are made on first use."""
+    with _initialized_engine(workspace.database_url, frozenset(metadata.tables)).begin() as connection:
         yield connection
 
 
@@ -38,7 +38,7 @@ def _engine(url: str) -> sa.Engine:
 
 @cache
 @despite_outages
-def _ready(url: str, tables: frozenset[str]) -> sa.Engine:
+def _initialized_engine(url: str, tables: frozenset[str]) -> sa.Engine:
     engine = _engine(url)
     with engine.begin() as connection:
         if engine.name == "postgresql":  # where IF NOT EXISTS fails for the second of two at once

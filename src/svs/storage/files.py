@@ -1,4 +1,4 @@
-"""Writes that appear whole or not at all, and documents that carry their format's version."""
+"""Atomic writes, and documents that carry their format's version."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from svs.errors import UserError
 
 @contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
-    """Yield a draft to write, with `path`'s suffix; it replaces `path` if the block ends well."""
+    """Yield a temporary path with `path`'s suffix; it replaces `path` if the block succeeds."""
     draft = _draft(path)
     try:
         yield draft
@@ -27,7 +27,7 @@ def atomic_file(path: Path) -> Iterator[Path]:
 
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
-    """Yield an empty draft folder; it replaces `path`, and all in it, if the block ends well."""
+    """Yield an empty temporary folder; it replaces `path` and its contents if the block succeeds."""
     draft, previous = _draft(path), _draft(path)
     draft.mkdir()
     try:
@@ -55,7 +55,7 @@ def check_replaceable(folder: Path, marker: str) -> None:
 
 
 def copy_into(source: Path, folder: Path, marker: str) -> None:
-    """Copy an output to a folder of the user's, `marker` last. Files of theirs beside it are left alone."""
+    """Copy an output to a folder of the user's, `marker` last. Other files in it are kept."""
     (folder / marker).unlink(missing_ok=True)
     for entry in sorted(source.iterdir(), key=lambda entry: entry.name == marker):
         if entry.is_dir():

@@ -1,4 +1,4 @@
-"""Files on Google Cloud Storage, by `gs://bucket/name`. An object appears whole or not at all."""
+"""Files on Google Cloud Storage, by `gs://bucket/name`. Object writes are atomic."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -56,7 +56,7 @@ def split(uri: str) -> tuple[str, str]:
 
 def exists(uri: str) -> bool:
     """Whether there is a file of just this name."""
-    with _explained(uri):
+    with _translate_errors(uri):
         return bool(split(uri)[1]) and _blob(uri).exists()
 
 
@@ -64,7 +64,7 @@ def list_files(uri: str) -> list[File]:
     """Every file below the prefix `uri`, by name."""
     bucket, prefix = split(uri)
     prefix += "/" if prefix else ""
-    with _explained(uri):
+    with _translate_errors(uri):
         blobs = [blob for blob in client().list_blobs(bucket, prefix=prefix) if not blob.name.endswith("/")]
     return [
         File(b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash, b.updated.timestamp())
@@ -74,7 +74,7 @@ def list_files(uri: str) -> list[File]:
 
 def generation_of(uri: str) -> int:
     """0 if there is no such file, as Cloud Storage's preconditions put it."""
-    with _explained(uri), suppress(api.NotFound):
+    with _translate_errors(uri), suppress(api.NotFound):
         (blob := _blob(uri)).reload()
         return blob.generation
     return 0
@@ -82,18 +82,18 @@ def generation_of(uri: str) -> int:
 
 def read_bytes(uri: str, first: int | None = None) -> bytes:
     """The whole file, or only its `first` bytes."""
-    with _explained(uri):
+    with _translate_errors(uri):
         return _blob(uri).download_as_bytes(**({"start": 0, "end": first - 1} if first else {}))
 
 
 def write_bytes(uri: str, content: bytes) -> None:
-    with _explained(uri):
+    with _translate_errors(uri):
         _blob(uri).upload_from_string(content)
 
 
 def upload(path: Path, uri: str, generation: int | None = None) -> bool:
     """With a `generation`, only that one is replaced. False if the file has another by now."""
-    with _explained(uri), suppress(api.PreconditionFailed):
+    with _translate_errors(uri), suppress(api.PreconditionFailed):
         _blob(uri).upload_from_filename(str(path), if_generation_match=generation)
         return True
     return False
@@ -101,12 +101,12 @@ def upload(path: Path, uri: str, generation: int | None = None) -> bool:
 
 def upload_files(paths: Mapping[str, Path]) -> None:
     """Upload each path to the address that is its key, several at once."""
-    _each(lambda uri: upload(paths[uri], uri), paths)
+    _in_parallel(lambda uri: upload(paths[uri], uri), paths)
 
 
 def download(uri: str, path: Path, generation: int | None = None) -> None:
     """With a `generation`, the file must still be the one that was listed."""
-    with _explained(uri), atomic_file(path) as draft:
+    with _translate_errors(uri), atomic_file(path) as draft:
         (blob := _blob(uri)).download_to_filename(str(draft))
         if generation not in (None, blob.generation):
             raise UserError(f"{uri} changed while it was read. Run the command again once it is written.")
@@ -114,7 +114,7 @@ def download(uri: str, path: Path, generation: int | None = None) -> None:
 
 def delete(uri: str, generation: int | None = None) -> None:
     """Delete a file, if it is there. With a `generation`, one that was written since is kept."""
-    with _explained(uri), suppress(api.NotFound, api.PreconditionFailed):
+    with _translate_errors(uri), suppress(api.NotFound, api.PreconditionFailed):
         _blob(uri).delete(if_generation_match=generation)
 
 
@@ -123,8 +123,8 @@ def upload_folder(folder: Path, uri: str, marker: str) -> None:
     uri = uri.rstrip("/")
     names = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
     delete(f"{uri}/{marker}")
-    _each(lambda name: delete(f"{uri}/{name}"), {file.name for file in list_files(uri)} - names)
-    _each(lambda name: upload(folder / name, f"{uri}/{name}"), names - {marker})
+    _in_parallel(lambda name: delete(f"{uri}/{name}"), {file.name for file in list_files(uri)} - names)
+    _in_parallel(lambda name: upload(folder / name, f"{uri}/{name}"), names - {marker})
     upload(folder / marker, f"{uri}/{marker}")
 
 
@@ -137,7 +137,7 @@ def download_folder(uri: str, folder: Path, marker: str | None = None) -> None:
         if name.startswith("/") or ".." in PurePosixPath(name).parts:
             raise UserError(f"{uri}/{name} cannot be a file's name inside a folder. Rename it.")
     with atomic_folder(folder) as draft:
-        _each(lambda name: download(f"{uri}/{name}", draft / name), names)
+        _in_parallel(lambda name: download(f"{uri}/{name}", draft / name), names)
 
 
 def _blob(uri: str) -> Blob:
@@ -145,14 +145,14 @@ def _blob(uri: str) -> Blob:
     return client().bucket(bucket).blob(name)
 
 
-def _each(transfer: Callable[[T], object], items: Iterable[T]) -> None:
+def _in_parallel(transfer: Callable[[T], object], items: Iterable[T]) -> None:
     with ThreadPoolExecutor(TRANSFERS) as pool:
         list(pool.map(transfer, items))
 
 
 @contextmanager
-def _explained(uri: str) -> Iterator[None]:
-    """The client has already retried whatever could pass by itself."""
+def _translate_errors(uri: str) -> Iterator[None]:
+    """The client has already retried transient errors."""
     try:
         yield
     except api.NotFound as error:

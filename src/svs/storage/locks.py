@@ -1,4 +1,4 @@
-"""Locks as database rows, so that they hold across machines and outlive no holder.
+"""Locks as database rows, so that they work across machines and expire when their holder dies.
 
 A lock is a lease, which a holder that stalls can lose to another process. So whatever writes under a lock
 first calls `confirm_leases`, or writes through `fenced_transaction`. Both cover all of the thread's locks.
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 LEASE_SECONDS = 60.0
 POLL_SECONDS = 0.1
-PATIENT_SECONDS = 10.0
+WARN_AFTER_SECONDS = 10.0
 
 _locks = sa.Table(
     "locks",
@@ -89,11 +89,11 @@ def has_died(process: str) -> bool:
 def lock(workspace: Workspace, name: str, take_over: bool = False) -> Iterator[None]:
     """Wait for the lock `name`, or `take_over` from its holder at once, and hold it. It is not re-entrant."""
     token = uuid.uuid4().hex
-    complain_at = time.monotonic() + PATIENT_SECONDS
+    warn_at = time.monotonic() + WARN_AFTER_SECONDS
     while not _acquire(workspace, name, token, take_over):
-        if time.monotonic() > complain_at:
+        if time.monotonic() > warn_at:
             log.warning("Waiting for another svs process to finish with %s.", name)
-            complain_at = float("inf")
+            warn_at = float("inf")
         time.sleep(POLL_SECONDS)
     lease, leases, released = _Lease(workspace, name, token), _held.leases, threading.Event()
     renewer = threading.Thread(target=_renew, args=(lease, released), daemon=True)
@@ -141,7 +141,7 @@ def revoke_if_abandoned(workspace: Workspace, name: str) -> bool:
 
 @despite_outages
 def is_held(workspace: Workspace, name: str) -> bool:
-    """Whether a living process holds the lock `name`: work done under a lock is alive just as long."""
+    """Whether a live process holds the lock `name`, and so whether the work under it still runs."""
     with transaction(workspace) as db:
         held = db.execute(_locks.select().where(_locks.c.name == name)).first()
     return held is not None and _is_alive(held)
@@ -168,7 +168,7 @@ def _acquire(workspace: Workspace, name: str, token: str, take_over: bool) -> bo
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
         if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
             if _is_alive(held) and not take_over:
-                return held.token == token  # ours already, if only the answer to a commit was lost
+                return held.token == token  # ours already, if a commit succeeded but its reply was lost
             _revoke(db, held)
         expires = time.time() + LEASE_SECONDS
         db.execute(_locks.insert().values(name=name, token=token, process=this_process(), expires=expires))

@@ -1,4 +1,4 @@
-"""Riding out a restart of Postgres: a new connection waits for it, and work that was cut off is repeated."""
+"""Surviving a restart of Postgres: new connections wait for it, and interrupted work is retried."""
 
 import logging
 import time
@@ -16,29 +16,29 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 OUTAGE_SECONDS = 120.0
-FIRST_SECONDS = 15.0  # a server that has never answered more likely has another address
+FIRST_SECONDS = 15.0  # a server that has never answered probably has a wrong address
 POLL_SECONDS = 0.5
 ATTEMPTS = 5
-# libpq gives a failed connection no code, so a refusal that waiting cannot cure is known by its words.
-REFUSALS = ("authentication failed", "no password supplied", "does not exist", "pg_hba.conf")
-# Without these, a server that vanishes and closes nothing is waited for by the hour.
+# libpq gives a failed connection no code, so permanent errors are recognised by their message.
+PERMANENT_ERRORS = ("authentication failed", "no password supplied", "does not exist", "pg_hba.conf")
+# Without these, a server that vanishes and closes nothing blocks the client for hours.
 TIMEOUTS = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 30_000}
 
 
 class UnreachableError(UserError):
-    """The database stayed away, or refuses these credentials."""
+    """The database stayed unreachable, or rejects these credentials."""
 
 
 DATABASE_AWAY = (UnreachableError, sa.exc.OperationalError)
 
 
 def engine_options(url: str) -> dict[str, Any]:
-    """What `sqlalchemy.create_engine` needs to be patient with the database at `url`."""
+    """What `sqlalchemy.create_engine` needs to wait out outages of the database at `url`."""
     address = sa.make_url(url)
     if address.get_backend_name() == "sqlite":
         return {"connect_args": {"timeout": 60}}
-    patient = {"creator": _connector(address)} if address.get_driver_name() == "psycopg" else {}
-    return {"pool_pre_ping": True, **patient}
+    reconnecting = {"creator": _connector(address)} if address.get_driver_name() == "psycopg" else {}
+    return {"pool_pre_ping": True, **reconnecting}
 
 
 def _connector(address: sa.URL) -> Callable[[], Any]:
@@ -46,17 +46,17 @@ def _connector(address: sa.URL) -> Callable[[], Any]:
 
     parts = address.translate_connect_args(username="user", database="dbname")
     options: dict[str, Any] = {**TIMEOUTS, **parts, **address.query}
-    name, patience = f"{address.database} at {address.host}:{address.port or 5432}", FIRST_SECONDS
+    name, wait_seconds = f"{address.database} at {address.host}:{address.port or 5432}", FIRST_SECONDS
 
     def connect() -> Any:
-        nonlocal patience
-        deadline, warned = time.monotonic() + patience, False
+        nonlocal wait_seconds
+        deadline, warned = time.monotonic() + wait_seconds, False
         while True:
             try:
                 connection = psycopg.connect(**options)
             except psycopg.OperationalError as error:
                 cause = str(error).partition("\n")[0]
-                if time.monotonic() > deadline or any(words in cause for words in REFUSALS):
+                if time.monotonic() > deadline or any(phrase in cause for phrase in PERMANENT_ERRORS):
                     raise UnreachableError(
                         f"Cannot open the database {name} ({cause}). "
                         "Check that Postgres is running, and SVS_DATABASE_URL and SVS_STUDY_URL."
@@ -66,17 +66,17 @@ def _connector(address: sa.URL) -> Callable[[], Any]:
                 warned = True
                 time.sleep(POLL_SECONDS)
             else:
-                patience = OUTAGE_SECONDS
+                wait_seconds = OUTAGE_SECONDS
                 return connection
 
     return connect
 
 
 def despite_outages(action: Callable[P, T]) -> Callable[P, T]:
-    """Repeat `action` if it loses its connection. Even a commit may be repeated, so it must bear that."""
+    """Retry `action` if it loses its connection. Even a commit may be repeated, so it must be idempotent."""
 
     @wraps(action)
-    def repeated(*args: P.args, **kwargs: P.kwargs) -> T:
+    def with_retries(*args: P.args, **kwargs: P.kwargs) -> T:
         for _ in range(ATTEMPTS - 1):
             try:
                 return action(*args, **kwargs)
@@ -85,7 +85,7 @@ def despite_outages(action: Callable[P, T]) -> Callable[P, T]:
                     raise
         return action(*args, **kwargs)
 
-    return repeated
+    return with_retries
 
 
 def _lost_connection(error: BaseException | None) -> bool:

@@ -1,4 +1,4 @@
-"""Starting svs's own processes, so that none outlives whoever waits for it."""
+"""Starting svs's own processes, so that none outlives its parent."""
 
 import atexit
 import gc
@@ -21,7 +21,7 @@ def python_module(name: str) -> list[str]:
 
 
 def spare_the_collector() -> None:
-    """For a process with one job: searching torch and MLflow for cycles only slows its start and end."""
+    """For a single-job process: scanning torch's and MLflow's objects for cycles slows startup and exit."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
@@ -39,7 +39,7 @@ def when_parent_ends(action: Callable[[], object]) -> None:
 
 @contextmanager
 def on_sigterm(action: Callable[[], object]) -> Iterator[None]:
-    """Within the block SIGTERM calls `action` instead of ending the process. Only a main thread hears it."""
+    """Within the block SIGTERM calls `action` instead of ending the process. Main thread only."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
@@ -51,7 +51,7 @@ def on_sigterm(action: Callable[[], object]) -> Iterator[None]:
 
 
 def exit_on_sigterm() -> AbstractContextManager[None]:
-    """Within the block SIGTERM ends the process in good order, through every `finally`."""
+    """Within the block SIGTERM ends the process cleanly, running every `finally`."""
     return on_sigterm(lambda: sys.exit(TERMINATED))
 
 
@@ -60,12 +60,12 @@ def stop(processes: Collection[subprocess.Popen[Any]]) -> None:
     for process in processes:
         process.terminate()
     for process in processes:
-        tether, process.stdin = process.stdin, None  # `communicate` would close it, and so cut them short
+        stdin_pipe, process.stdin = process.stdin, None  # `communicate` would close it, and so end them early
         try:
             process.communicate(timeout=GRACE_SECONDS)
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
         finally:
-            if tether:
-                tether.close()
+            if stdin_pipe:
+                stdin_pipe.close()

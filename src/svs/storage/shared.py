@@ -29,7 +29,7 @@ class SharedFile:
         return self.uri or str(self.path)
 
     def fetch(self) -> bool:
-        """Bring `path` up to date, and tell whether there is such a file. The bucket has the last word."""
+        """Bring `path` up to date, and return whether the file exists. The bucket is authoritative."""
         if self.uri is None:
             return self.path.exists()
         if found := _gcs().exists(self.uri):

@@ -1,4 +1,4 @@
-"""Whether a person is waiting. They are told at once that a server is down; a step waits for it instead."""
+"""Whether the call is interactive. If so, an unreachable server fails fast; a pipeline step retries."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -35,15 +35,20 @@ def client(workspace: Workspace) -> MlflowClient:
 
 
 def knock(uri: str) -> None:
-    """Raise within seconds if the server at `uri` is away, where any other call would try for minutes."""
-    patience: dict[str, Any] = {"max_retries": 2, "backoff_factor": 0.5, "backoff_jitter": 0, "timeout": 5}
-    http_request(get_default_host_creds(uri), "/health", "GET", **patience)
+    """Raise within seconds if the server at `uri` is unreachable; other calls would retry for minutes."""
+    retry_options: dict[str, Any] = {
+        "max_retries": 2,
+        "backoff_factor": 0.5,
+        "backoff_jitter": 0,
+        "timeout": 5,
+    }
+    http_request(get_default_host_creds(uri), "/health", "GET", **retry_options)
 
 
 @cache
 def _connect(workspace: Workspace, uri: str) -> MlflowClient:
     if uri.startswith("http"):
-        if is_attended():  # only at first contact: once work has begun, MLflow's retries ride out an outage
+        if is_attended():  # only at first contact: once work has begun, MLflow's retries cover an outage
             knock(uri)
         return MlflowClient(uri, uri)
     with lock(workspace, "MLflow's database"):  # the first client creates the tables

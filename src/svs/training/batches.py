@@ -1,4 +1,4 @@
-"""Batches that are drawn while the step before them is computed."""
+"""Prefetching batches while the previous step is computed."""
 
 from collections import deque
 from collections.abc import Generator, Sequence
@@ -14,7 +14,7 @@ from svs.resources import usable_cores
 
 MAX_THREADS = 4
 
-Batch = list[tuple[Tensor, Tensor]]  # its parts, each as `(mixtures, targets)`
+Batch = list[tuple[Tensor, Tensor]]  # micro-batches, each as `(mixtures, targets)`
 
 
 def batches(
@@ -31,7 +31,7 @@ def batches(
 
     threads = 1 if device.type == "cpu" else min(MAX_THREADS, usable_cores())
     with ThreadPoolExecutor(threads, "batches") as pool:
-        ahead = deque(pool.submit(draw, first_step + offset) for offset in range(threads))
+        prefetched = deque(pool.submit(draw, first_step + offset) for offset in range(threads))
         for step in count(first_step + threads):
-            ahead.append(pool.submit(draw, step))
-            yield ahead.popleft().result()
+            prefetched.append(pool.submit(draw, step))
+            yield prefetched.popleft().result()

@@ -77,7 +77,7 @@ def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) 
 
 
 def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[State, dict[str, Tensors]]:
-    """The stored state, or a fresh one. Of several `ranks` the leader reads, so that all resume alike."""
+    """The stored state, or a fresh one. Only the main rank reads it, so that all `ranks` agree."""
     found = (ranks is None or ranks.leads) and file.fetch()
     content = file.path.read_bytes() if found else b""
     if ranks:

@@ -1,4 +1,4 @@
-"""A model with all that changes as it learns: the optimizer, the loss scale and the averaged weights."""
+"""A model with its mutable training state: the optimizer, the loss scale and the averaged weights."""
 
 import copy
 from contextlib import AbstractContextManager, nullcontext
@@ -29,7 +29,7 @@ class Objective(nn.Module):
         return self.loss(self.model, mixtures, targets)
 
 
-def _floats(model: nn.Module) -> list[Tensor]:
+def _float_tensors(model: nn.Module) -> list[Tensor]:
     return [each.detach() for each in (*model.parameters(), *model.buffers()) if each.is_floating_point()]
 
 
@@ -65,7 +65,7 @@ class Learner:
         total = torch.zeros((), device=self.device)
         for part in parts:
             mixtures, targets = (tensor.to(self.device, non_blocking=tensor.is_pinned()) for tensor in part)
-            with self._exchanging_gradients(part is parts[-1]):
+            with self._gradient_sync(part is parts[-1]):
                 with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
                     loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
                 self.scaler.scale(loss).backward()
@@ -79,18 +79,18 @@ class Learner:
         self.scaler.step(self.optimizer)
         self.scaler.update()
         if self.result is not self.model:
-            self._average(number)
+            self._update_average(number)
         return total
 
-    def _exchanging_gradients(self, now: bool) -> AbstractContextManager[None]:
+    def _gradient_sync(self, now: bool) -> AbstractContextManager[None]:
         if isinstance(self.objective, DistributedDataParallel) and not now:
             return self.objective.no_sync()
         return nullcontext()
 
-    def _average(self, number: int) -> None:
-        # A short memory at first, or the random initial weights would linger.
+    def _update_average(self, number: int) -> None:
+        # A lower decay at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        torch._foreach_lerp_(_floats(self.result), _floats(self.model), 1 - decay)
+        torch._foreach_lerp_(_float_tensors(self.result), _float_tensors(self.model), 1 - decay)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]
@@ -98,7 +98,7 @@ class Learner:
             "model": self.model.state_dict(),
             "average": {} if self.result is self.model else self.result.state_dict(),
             "optimizer": {
-                f"{i}/{name}": value for i, kept in moments.items() for name, value in kept.items()
+                f"{i}/{name}": value for i, entry in moments.items() for name, value in entry.items()
             },
         }
 

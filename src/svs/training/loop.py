@@ -1,4 +1,4 @@
-"""The training loop: step, validate, checkpoint, until the budget or the patience is spent."""
+"""The training loop: step, validate, checkpoint, until the budget is used up or early stopping."""
 
 import logging
 import math
@@ -65,12 +65,12 @@ class Trainer:
         self.job, self.checkpoint, self.run, self.on_validation = job, checkpoint, run, on_validation
         self.settings, self.ranks = job.settings.train, ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
-        self.parts = _parts(self.settings.batch_size, self.settings.accumulate, self.ranks)
+        self.parts = _micro_batch_indices(self.settings.batch_size, self.settings.accumulate, self.ranks)
         self.learner = Learner(job.model, self.recipe, self.ranks)
         self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (State(), {})
         self.best = groups.get("best", {})
         self._losses: list[torch.Tensor] = []  # of the latest steps, still on the device
-        self._signalled = threading.Event()  # this rank has had SIGTERM
+        self._got_sigterm = threading.Event()  # this rank has had SIGTERM
         self._stopping = False  # all ranks know that one has
         if groups:
             self.learner.restore(groups)
@@ -82,14 +82,14 @@ class Trainer:
 
         SIGTERM to any rank ends them all, after a checkpoint of the step under way.
         """
-        drawn = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
+        batch_iterator = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
         try:
-            with ExitStack() as stack, closing(drawn):
+            with ExitStack() as stack, closing(batch_iterator):
                 if self.checkpoint:
-                    stack.enter_context(on_sigterm(self._signalled.set))
+                    stack.enter_context(on_sigterm(self._got_sigterm.set))
                     if self.ranks.leads:
                         stack.enter_context(sole_writer(self.checkpoint))
-                self._loop(drawn)
+                self._loop(batch_iterator)
         except NonFiniteOutputError as error:
             raise self._diverged("the model's output is not finite", self.state.step) from error
         except (MemoryError, RuntimeError) as error:
@@ -103,14 +103,14 @@ class Trainer:
         self.job.model.eval()
         return self.state
 
-    def _loop(self, drawn: Iterator[Batch]) -> None:
+    def _loop(self, batch_iterator: Iterator[Batch]) -> None:
         state, settings = self.state, self.settings
         started, saved_at, just_saved = time.monotonic() - state.seconds, state.seconds, False
         if self.ranks.leads and state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         while not state.finished:
             if not self._validation_is_due():
-                self._step(next(drawn), started)
+                self._step(next(batch_iterator), started)
             if just_saved:  # the ranks' common clock moves with a step, so only now does it include the save
                 saved_at = state.seconds
             if self._validation_is_due() and not self._stopping:
@@ -121,47 +121,47 @@ class Trainer:
             if self.ranks.leads:
                 self._report()
             if self._stopping:
-                self.ranks.sum(0)  # a rank that left first could bring the leader down as it writes
+                self.ranks.sum(0)  # barrier: an early exit could kill the main rank as it writes
                 sys.exit(TERMINATED)
-        if self._signalled.is_set() and self.ranks.size == 1:  # it came with the last song or checkpoint
+        if self._got_sigterm.is_set() and self.ranks.size == 1:  # during the last song or checkpoint
             sys.exit(TERMINATED)
 
     def _report(self) -> None:
         state, note = self.state, synthetic_note(self.job.corpus.manifest.synthetic)
         best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
-        progress.report(self._ending(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+        progress.report(self._completion(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
 
-    def _spent(self) -> float:
-        """The share of the budget that is gone."""
+    def _budget_used(self) -> float:
+        """The fraction of the budget that is used."""
         if self.settings.steps:
             return self.state.step / self.settings.steps
         return min(self.state.seconds / (60 * (self.settings.minutes or math.inf)), 1.0)
 
-    def _ending(self) -> float:
-        """As `_spent`, but 1 once the cap in minutes is reached."""
-        return 1.0 if self.state.seconds >= 60 * (self.settings.minutes or math.inf) else self._spent()
+    def _completion(self) -> float:
+        """As `_budget_used`, but 1 once the cap in minutes is reached."""
+        return 1.0 if self.state.seconds >= 60 * (self.settings.minutes or math.inf) else self._budget_used()
 
     def _validation_is_due(self) -> bool:
-        return self._ending() >= (self.state.validations + 1) / self.settings.validations
+        return self._completion() >= (self.state.validations + 1) / self.settings.validations
 
     def _step(self, batch: Batch, started: float) -> None:
         state, ranks = self.state, self.ranks
         # Dropout then depends on the step and the rank alone, like the samples.
         seeds = np.random.SeedSequence([self.job.settings.seed, state.step])
         torch.manual_seed(int(seeds.generate_state(ranks.size)[ranks.rank]))
-        rate = self.recipe.learning_rate(self._spent(), state.plateaus)
+        rate = self.recipe.learning_rate(self._budget_used(), state.plateaus)
         self._losses.append(self.learner.step(batch, rate, state.step))
         clock = time.monotonic() - started if ranks.leads else 0.0
-        state.seconds, signals = ranks.sum(clock, self._signalled.is_set())
+        state.seconds, signals = ranks.sum(clock, self._got_sigterm.is_set())
         state.step, state.world_size, self._stopping = state.step + 1, ranks.size, signals > 0
-        if self._ending() * CURVE_POINTS >= len(state.loss_curve):
+        if self._completion() * CURVE_POINTS >= len(state.loss_curve):
             self._read_losses()
             mean, state.recent_losses = fmean(state.recent_losses), []
             state.loss_curve.append([state.step, mean])
             self._log(loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
 
     def _read_losses(self) -> None:
-        """Wait for the device. It is done now and then, and always before weights are judged or kept."""
+        """Synchronise with the device: periodically, and always before weights are validated or saved."""
         if not self._losses:
             return
         own, self._losses = torch.stack(self._losses) / self.ranks.size, []
@@ -180,7 +180,7 @@ class Trainer:
                 log.warning("The database does not answer, so step %d is not saved.", self.state.step)
                 return
             log.warning("The training has ended, and waits for the database to save its result.")
-            if self._signalled.wait(SAVE_RETRY_SECONDS):
+            if self._got_sigterm.wait(SAVE_RETRY_SECONDS):
                 sys.exit(TERMINATED)
         if self._stopping:
             log.info("Stopped at step %d, with a checkpoint.", self.state.step)
@@ -198,21 +198,23 @@ class Trainer:
     def _score(self) -> list[SongScores]:
         """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
         job, ranks = self.job, self.ranks
-        ranks.follow(self.learner.result.buffers())  # each has seen other batches since they last agreed
+        ranks.follow(self.learner.result.buffers())  # the ranks' buffers drift apart between syncs
         # These weights are used once, which would not pay for compiling them.
         backend = "eager" if job.settings.separate.backend == "eager" else "torch"
         settings = job.settings.separate.model_copy(update={"backend": backend})
         separator = Separator(self.learner.result, settings, str(ranks.device))
-        songs = takewhile(lambda _: not self._signalled.is_set(), job.valid_songs[ranks.rank :: ranks.size])
+        songs = takewhile(lambda _: not self._got_sigterm.is_set(), job.valid_songs[ranks.rank :: ranks.size])
         own = [score_song(separator, job.corpus, song) for song in songs]
         return [
-            score for told in ranks.gather(_SCORES.dump_json(own)) for score in _SCORES.validate_json(told)
+            score
+            for payload in ranks.gather(_SCORES.dump_json(own))
+            for score in _SCORES.validate_json(payload)
         ]
 
     def _validate(self) -> None:
         self._read_losses()
         state, settings, metric = self.state, self.settings, self.settings.valid_metric
-        scores, spent = self._score(), self._ending()
+        scores, spent = self._score(), self._completion()
         if len(scores) < len(self.job.valid_songs):  # it is still due when the training resumes
             self._stopping = True
             return
@@ -261,14 +263,14 @@ class Trainer:
         )
 
 
-def _parts(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:
-    """This rank's places in the global batch, in as many parts as every other rank's."""
+def _micro_batch_indices(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:
+    """This rank's indices in the global batch, in as many micro-batches as every other rank's."""
     check_shareable(batch_size, ranks.size)
     own = np.array_split(np.arange(batch_size), ranks.size)[ranks.rank]
     return np.array_split(own, min(accumulate, batch_size // ranks.size))
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    """PyTorch has an exception for CUDA's memory alone; the CPU's and MPS's are known by their words."""
-    words = ("can't allocate memory", "out of memory", "bad_alloc")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(w in str(error) for w in words)
+    """PyTorch has an exception only for CUDA; on the CPU and MPS, the message is matched."""
+    phrases = ("can't allocate memory", "out of memory", "bad_alloc")
+    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(w in str(error) for w in phrases)

@@ -60,7 +60,7 @@ def negative_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
 
 
 def levelled_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
-    """SI-SDR leaves the volume free, but stems must add up to the song: the relative error sets it."""
+    """SI-SDR ignores scale, but stems must add up to the song: a relative error term fixes the scale."""
     relative_error = mse_loss(estimates, targets) / (targets.square().mean() + SILENCE)
     return negative_si_sdr(estimates, targets) + relative_error
 

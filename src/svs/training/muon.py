@@ -1,6 +1,6 @@
 """Muon (Jordan et al., 2024): each weight matrix moves along its momentum, made orthogonal.
 
-PyTorch's own takes neither convolution kernels nor the parameters that need AdamW.
+PyTorch's Muon supports neither convolution kernels nor the parameters that need AdamW.
 """
 
 import math
@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
 MOMENTUM = 0.95
-QUINTIC = (3.4445, -4.7750, 2.0315)  # five rounds of it take every singular value near to 1
-ROUNDS = 5
+NS_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # five Newton-Schulz steps take every singular value near 1
+NS_STEPS = 5
 ADAM_RMS = 0.2  # of AdamW's update; matching it lets one learning rate serve both (Liu et al., 2025)
 MIN_SIDE = 8  # a thinner matrix is a network's input or output layer, which AdamW suits better
 
@@ -23,9 +23,9 @@ def orthogonalize(matrices: Tensor) -> Tensor:
     """`(count, rows, columns)` with about the same singular vectors, and singular values near 1."""
     if matrices.shape[1] > matrices.shape[2]:
         return orthogonalize(matrices.mT).mT
-    a, b, c = QUINTIC
+    a, b, c = NS_COEFFICIENTS
     x = matrices / (torch.linalg.matrix_norm(matrices, keepdim=True) + 1e-12)
-    for _ in range(ROUNDS):
+    for _ in range(NS_STEPS):
         gram = x @ x.mT
         x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
     return x
@@ -41,33 +41,33 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
-            alike: dict[tuple[int, int], list[Tensor]] = defaultdict(list)
+            by_shape: dict[tuple[int, int], list[Tensor]] = defaultdict(list)
             for parameter in group["params"]:
                 if parameter.grad is not None:
                     shape = (math.prod(parameter.shape[:1]), math.prod(parameter.shape[1:]))
-                    alike[shape if min(shape) >= MIN_SIDE else (0, 0)].append(parameter)
-            self._step_the_rest(alike.pop((0, 0), []), group["lr"], group["weight_decay"])
-            for matrices in alike.values():
+                    by_shape[shape if min(shape) >= MIN_SIDE else (0, 0)].append(parameter)
+            self._step_adamw(by_shape.pop((0, 0), []), group["lr"], group["weight_decay"])
+            for matrices in by_shape.values():
                 self._step_matrices(matrices, group["lr"], group["weight_decay"])
 
     def _step_matrices(self, weights: list[Any], lr: float, weight_decay: float) -> None:
-        """Those of one shape go as a batch."""
-        momenta, gradients = self._kept(weights, "momentum"), [weight.grad for weight in weights]
+        """Update matrices of one shape as a batch."""
+        momenta, gradients = self._state_tensors(weights, "momentum"), [weight.grad for weight in weights]
         torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-        ahead = torch._foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
-        updates = orthogonalize(torch.stack([each.flatten(1) for each in ahead]))
+        lookahead = torch._foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
+        updates = orthogonalize(torch.stack([each.flatten(1) for each in lookahead]))
         shaped = [update.reshape_as(weight) for update, weight in zip(updates, weights, strict=True)]
         torch._foreach_mul_(weights, 1 - lr * weight_decay)
         torch._foreach_add_(weights, shaped, alpha=-lr * ADAM_RMS * math.sqrt(max(updates.shape[1:])))
 
-    def _step_the_rest(self, weights: list[Any], lr: float, weight_decay: float) -> None:
+    def _step_adamw(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         adamw(
             weights,
             [weight.grad for weight in weights],
-            self._kept(weights, "exp_avg"),
-            self._kept(weights, "exp_avg_sq"),
+            self._state_tensors(weights, "exp_avg"),
+            self._state_tensors(weights, "exp_avg_sq"),
             [],
-            self._kept(weights, "step", scalar=True),
+            self._state_tensors(weights, "step", scalar=True),
             fused=True,
             amsgrad=False,
             beta1=0.9,
@@ -78,7 +78,7 @@ class Muon(torch.optim.Optimizer):
             maximize=False,
         )
 
-    def _kept(self, weights: list[Tensor], name: str, scalar: bool = False) -> list[Tensor]:
+    def _state_tensors(self, weights: list[Tensor], name: str, scalar: bool = False) -> list[Tensor]:
         for weight in weights:
             if name not in self.state[weight]:
                 self.state[weight][name] = weight.new_zeros(() if scalar else weight.shape)

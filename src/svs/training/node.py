@@ -19,30 +19,30 @@ log = logging.getLogger("svs")
 REPORT_SECONDS = 1.0
 
 
-def _train(order: Order) -> None:
-    terms = order.terms()
+def _train(request: Order) -> None:
+    terms = request.terms()
     with Ranks.joined(terms["settings"].device) as ranks:
         with ranks.one_a_machine_first():
-            job = order.job(terms["settings"], terms["data_version"])
+            job = request.job(terms["settings"], terms["data_version"])
         if not ranks.leads:
-            Trainer(job, order.checkpoint, ranks=ranks).fit()
+            Trainer(job, request.checkpoint, ranks=ranks).fit()
             return
-        from svs.tracking.runs import Run  # the other ranks are spared MLflow
+        from svs.tracking.runs import Run  # only the main rank imports MLflow
 
-        with progress.listening(_now_and_then(order.say)):
-            Trainer(job, order.checkpoint, Run(order.workspace, terms["run_id"]), ranks=ranks).fit()
+        with progress.listening(_throttled(request.say)):
+            Trainer(job, request.checkpoint, Run(request.workspace, terms["run_id"]), ranks=ranks).fit()
 
 
-def _now_and_then(listener: progress.Listener) -> progress.Listener:
+def _throttled(listener: progress.Listener) -> progress.Listener:
     due = 0.0
 
-    def pass_on(fraction: float, detail: str) -> None:
+    def forward(fraction: float, detail: str) -> None:
         nonlocal due
         if time.monotonic() >= due or fraction == 1:
             listener(fraction, detail)
             due = time.monotonic() + REPORT_SECONDS
 
-    return pass_on
+    return forward
 
 
 def main(key: str, *flags: str) -> None:
@@ -50,14 +50,14 @@ def main(key: str, *flags: str) -> None:
         when_parent_ends(lambda: os._exit(1))
     logging.basicConfig(format="%(message)s")
     log.setLevel(logging.INFO)
-    order = Order(Workspace.current(), key)
+    request = Order(Workspace.current(), key)
     try:
-        _train(order)
+        _train(request)
     except Exception as error:
         if (message := user_message(error)) is None:
             raise
         log.error("Error: %s", message)
-        order.fail(message, error)
+        request.fail(message, error)
         sys.exit(2)
 
 

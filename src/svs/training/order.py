@@ -1,6 +1,6 @@
-"""A training that is handed to other processes. The checkpoint is their answer.
+"""A training request: a job that other processes run. They return their result as the checkpoint.
 
-They need share no disk with whoever waits for them: the order, the initial model and the cause of a failure
+They need no shared disk with the launching process: the request, the initial model and any failure
 pass through the bucket where there is one.
 """
 
@@ -37,7 +37,7 @@ Launcher = Callable[["Order", Settings], None]  # runs the ranks once, and waits
 
 
 class RanksLostError(RuntimeError):
-    """The ranks ended before the training did, and said nothing that the user could act on."""
+    """The ranks ended before the training did, and reported no error that the user could act on."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Order:
     def _file(self, name: str) -> SharedFile:
         return SharedFile.of(self.workspace, f"orders/{self.key}", name)
 
-    # The side that waits
+    # The launcher's side
 
     def carry_out(
         self,
@@ -70,7 +70,7 @@ class Order:
             log.info("This training resumes from step %d.", state.step)
         restarts = 0
         while not state.finished:
-            self._place(settings, data_version, model, run_id)
+            self._publish_request(settings, data_version, model, run_id)
             before, lost = state.step, RanksLostError(f"The ranks left no result in {self.checkpoint}.")
             try:
                 launch(self, settings)
@@ -91,17 +91,19 @@ class Order:
         model.eval()
         return state
 
-    def _place(self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str) -> None:
-        order = self._file(ORDER)
+    def _publish_request(
+        self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str
+    ) -> None:
+        request_file = self._file(ORDER)
         self._file(FAILURE).delete()
         save_model(model, self.workspace.folder("orders", self.key))
         terms = {"settings": settings.model_dump(), "data_version": data_version, "run_id": run_id}
-        write_document(order.path, FORMAT, terms)
+        write_document(request_file.path, FORMAT, terms)
         for name in (WEIGHTS, DESCRIPTION, ORDER):
             self._file(name).publish()
 
     def hear(self, line: str) -> bool:
-        """Take in a line that a rank printed, and tell whether it was a report of progress."""
+        """Parse a line that a rank printed, and return whether it was a progress report."""
         if report := re.fullmatch(r" *([\d.]+)%  (.*)", line):
             progress.report(float(report[1]) / 100, report[2])
         elif line.strip():
@@ -112,17 +114,19 @@ class Order:
         """What a rank has said was wrong, if one has."""
         if not (failure := self._file(FAILURE)).fetch():
             return None
-        said = read_document(failure.path, "failure", FORMAT)
-        if said["training"]:
-            return TrainingError(said["message"])
-        return (TransientError if said.get("transient") else UserError)(said["message"])
+        reported = read_document(failure.path, "failure", FORMAT)
+        if reported["training"]:
+            return TrainingError(reported["message"])
+        return (TransientError if reported.get("transient") else UserError)(reported["message"])
 
     # The ranks' side
 
     def terms(self) -> dict[str, Any]:
-        if not (order := self._file(ORDER)).fetch():
-            raise UserError(f"There is no {order}. Give the nodes the same SVS_BUCKET as the train step.")
-        terms = read_document(order.path, "training order", FORMAT)
+        if not (request_file := self._file(ORDER)).fetch():
+            raise UserError(
+                f"There is no {request_file}. Give the nodes the same SVS_BUCKET as the train step."
+            )
+        terms = read_document(request_file.path, "training order", FORMAT)
         return terms | {"settings": validate(Settings, terms["settings"])}
 
     def job(self, settings: Settings, data_version: str) -> Job:

@@ -15,7 +15,7 @@ from torch import Tensor
 from svs.errors import UserError
 from svs.separation.device import pick_device
 
-PATIENCE = timedelta(hours=1)  # the slowest node may still be pulling its corpus
+COLLECTIVE_TIMEOUT = timedelta(hours=1)  # the slowest node may still be pulling its corpus
 
 
 def under_torchrun() -> bool:
@@ -24,7 +24,7 @@ def under_torchrun() -> bool:
 
 @dataclass(frozen=True)
 class Ranks:
-    """Every rank must call each method at the same point. Rank 0 leads: it alone writes."""
+    """Every rank must call each method at the same point. Only the main rank, rank 0, writes."""
 
     device: torch.device
     rank: int = 0
@@ -42,8 +42,10 @@ class Ranks:
         own = rank_device(device, local_rank, int(os.environ["LOCAL_WORLD_SIZE"]))
         if own.type == "cuda":
             torch.cuda.set_device(own)
-        # Gradients go over NCCL; what the ranks tell each other stays on the CPU.
-        dist.init_process_group("cpu:gloo,cuda:nccl" if own.type == "cuda" else "gloo", timeout=PATIENCE)
+        # Gradients go over NCCL; other messages between ranks stay on the CPU.
+        dist.init_process_group(
+            "cpu:gloo,cuda:nccl" if own.type == "cuda" else "gloo", timeout=COLLECTIVE_TIMEOUT
+        )
         yield cls(own, dist.get_rank(), dist.get_world_size(), local_rank)
         dist.destroy_process_group()  # not after a failure, when it could wait for ever on the others
 
@@ -75,7 +77,7 @@ class Ranks:
         return content.tobytes()
 
     def follow(self, tensors: Iterable[Tensor]) -> None:
-        """Overwrite `tensors` with the leader's."""
+        """Overwrite `tensors` with the main rank's."""
         for tensor in tensors if self.size > 1 else ():
             dist.broadcast(tensor, 0)
 

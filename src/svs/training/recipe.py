@@ -21,7 +21,7 @@ OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
     "sgd": partial(optim.SGD, momentum=0.9, fused=True),
 }
 
-# The share of the learning rate, from the share of the budget spent and the plateaus met so far.
+# The learning rate factor, from the fraction of the budget used and the number of plateaus so far.
 Schedule = Callable[[float, int], float]
 SCHEDULES: dict[str, Schedule] = {
     "constant": lambda spent, plateaus: 1.0,
@@ -60,7 +60,7 @@ class Recipe:
         )
 
     def learning_rate(self, spent: float, plateaus: int) -> float:
-        """The rate once the share `spent` of the budget is gone: a linear warm-up, then the schedule."""
+        """The rate once the fraction `spent` of the budget is used: a linear warm-up, then the schedule."""
         peak, warmup = self.settings.learning_rate, self.settings.warmup
         if spent < warmup:
             return peak * (0.1 + 0.9 * spent / warmup)

@@ -13,7 +13,8 @@ from svs.models.base import SeparationModel
 from svs.resources import usable_cores
 from svs.settings.schema import TrainSettings
 
-# Compiling takes a minute or two, and these budgets win it back. Nothing is timed, so a resumed run agrees.
+# Compiling takes a minute or two, which pays off from these budgets on.
+# Nothing is timed, so a resumed run makes the same choice.
 COMPILE_FROM_MINUTES = 10
 COMPILE_FROM_STEPS = 20_000
 
@@ -43,10 +44,10 @@ def should_compile(settings: TrainSettings, device: torch.device) -> bool:
 
 
 def compile_cores(model: SeparationModel[Any]) -> None:
-    """Have `torch.compile` take the model's cores at the first step. One that it cannot runs as it is."""
+    """Apply `torch.compile` to the compilable modules, at the first step. One that fails runs eagerly."""
     from torch._inductor import config as inductor
 
     inductor.compile_threads = min(inductor.compile_threads or 1, usable_cores())  # it counts the node's
-    for core in model.named_cores().values():
+    for module in model.named_cores().values():
         torch._dynamo.config.suppress_errors = True
-        core.compile(dynamic=False)
+        module.compile(dynamic=False)

@@ -1,4 +1,4 @@
-"""Running an order's ranks on this machine."""
+"""Running a training request's ranks on this machine."""
 
 import os
 import subprocess
@@ -15,19 +15,19 @@ NODE = "svs.training.node"
 ATTACHED = "attached"  # to the process that started torchrun, through standard input
 
 
-def run_torchrun(order: Order, settings: Settings) -> None:
+def run_torchrun(request: Order, settings: Settings) -> None:
     processes = settings.distributed.processes or 1
     check_shareable(settings.train.batch_size, processes)
     rank_device(settings.device, 0, processes)
     options = ["--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={processes}"]
     environment = {
-        "SVS_WORKSPACE": str(order.workspace.root),
+        "SVS_WORKSPACE": str(request.workspace.root),
         "OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // processes)),
         "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
         "PYTHONSAFEPATH": "1",
     }
     torchrun = subprocess.Popen(
-        [*python_module("torch.distributed.run"), *options, "-m", NODE, order.key, ATTACHED],
+        [*python_module("torch.distributed.run"), *options, "-m", NODE, request.key, ATTACHED],
         env=os.environ | environment,
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
@@ -39,7 +39,7 @@ def run_torchrun(order: Order, settings: Settings) -> None:
     try:
         with exit_on_sigterm():
             for line in torchrun.stdout or ():
-                order.hear(line.rstrip())
+                request.hear(line.rstrip())
             torchrun.wait()
     finally:
         stop([torchrun])

@@ -41,12 +41,16 @@ def one_version(request: Request, site: TheSite, version: str, since: str | None
 
 
 def _changes(workspace: Workspace, before: str, after: str) -> tuple[list[tuple[str, str, str]], int]:
-    """Each change as its kind, its song and a few words; and how many songs are as they were."""
+    """Each change as its kind, its song and a description; and the number of unchanged songs."""
     changes = changes_between(workspace, before, after)
     rows = [("added", song.name, f"to {song.split}") for song in changes.added]
     rows += [("removed", song.name, f"from {song.split}") for song in changes.removed]
     for change in changes.changed:
-        was = change.before
-        words = {"audio": "other audio", "name": f"was called {was.name}", "split": f"was in {was.split}"}
-        rows.append(("changed", change.after.name, ", ".join(words[aspect] for aspect in change.what)))
+        previous = change.before
+        descriptions = {
+            "audio": "other audio",
+            "name": f"was called {previous.name}",
+            "split": f"was in {previous.split}",
+        }
+        rows.append(("changed", change.after.name, ", ".join(descriptions[aspect] for aspect in change.what)))
     return rows, changes.unchanged

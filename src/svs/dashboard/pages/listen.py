@@ -31,7 +31,7 @@ from svs.settings import Settings
 
 KEY = "[0-9a-f]{16}"
 SongKey = Annotated[str, fastapi.Path(pattern=f"^{KEY}$")]
-TakeName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{takes.REFERENCE})$")]
+PreviewName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{takes.REFERENCE})$")]
 
 router = APIRouter(prefix="/listen")
 
@@ -40,7 +40,7 @@ router = APIRouter(prefix="/listen")
 class Row:
     label: str
     folder: str
-    take: takes.Take | None  # None until it is made
+    take: takes.Take | None  # None until the preview is rendered
     version: Version | None = None
 
 
@@ -57,7 +57,7 @@ def listen(
     workspace, settings, watched = site.workspace, site.settings(), site.tasks.get(task)
     name, names = site.models(name)
     versions = list_versions(workspace, name) if name else []
-    models = _contestants(versions, challenger)
+    models = _compared_versions(versions, challenger)
     corpus = _corpus(site, list(models.values()))
     songs = {takes.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
     song = song or next(iter(songs), None)
@@ -76,7 +76,9 @@ def listen(
         if all(row.take for row in rows):
             watched = None
         elif not (watched and watched.error):
-            work = partial(_make, site, settings, corpus, songs.get(song), song, list(models.values()))
+            work = partial(
+                _render_previews, site, settings, corpus, songs.get(song), song, list(models.values())
+            )
             watched = site.tasks.start(f"Separating {song} into {[row.folder for row in rows]}", work)
 
     stems = list(dict.fromkeys(one for row in rows[1:] if row.take for one in row.take.stems)) or [MIXTURE]
@@ -102,11 +104,11 @@ def listen(
     )
 
 
-def _contestants(versions: list[Version], asked: int | None) -> dict[str, Version]:
+def _compared_versions(versions: list[Version], requested: int | None) -> dict[str, Version]:
     """The champion, and the version asked for, or else the candidate, or else the newest other."""
-    if asked is not None and all(version.version != asked for version in versions):
-        raise UserError(f"There is no version {asked}. The Models page shows those there are.")
-    ranked = sorted(versions, key=lambda v: (v.version != asked, CANDIDATE not in v.aliases))
+    if requested is not None and all(version.version != requested for version in versions):
+        raise UserError(f"There is no version {requested}. The Models page shows those there are.")
+    ranked = sorted(versions, key=lambda v: (v.version != requested, CANDIDATE not in v.aliases))
     found = {
         "Champion": next((v for v in ranked if CHAMPION in v.aliases), None),
         "Challenger": next((v for v in ranked if CHAMPION not in v.aliases), None),
@@ -121,7 +123,7 @@ def _corpus(site: Site, models: list[Version]) -> Corpus | None:
     return next((open_version(site.workspace, version) for version in own + known if version in known), None)
 
 
-def _make(
+def _render_previews(
     site: Site, settings: Settings, corpus: Corpus | None, song: Song | None, key: str, models: list[Version]
 ) -> None:
     if corpus and song:
@@ -133,7 +135,7 @@ def _make(
 
 @router.post("/uploads")
 async def upload(request: Request, site: TheSite) -> dict[str, str]:
-    """Keep a song, within the limits that the server has for one."""
+    """Store an uploaded song, subject to the server's upload limits."""
     limits, key = (await asyncio.to_thread(site.settings)).serve, secrets.token_hex(8)
     with TemporaryDirectory(prefix="svs-upload-") as folder:
         path = Path(folder, "upload")
@@ -146,9 +148,9 @@ async def upload(request: Request, site: TheSite) -> dict[str, str]:
 
 @router.get("/{song}/{take}/{index}.{kind}")
 def clip(
-    site: TheSite, song: SongKey, take: TakeName, index: int, kind: Literal["wav", "jpg"], by: str = ""
+    site: TheSite, song: SongKey, take: PreviewName, index: int, kind: Literal["wav", "jpg"], by: str = ""
 ) -> Response:
-    """`by` says whose stem it is, in the name of the download."""
+    """`by` labels the stem's origin in the download's file name."""
     found = takes.read_take(site.workspace, song, take)
     if found is None or not 0 <= index < len(found.stems):
         raise HTTPException(404)

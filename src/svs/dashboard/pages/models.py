@@ -1,4 +1,4 @@
-"""Models: their versions, the gate's figures, and changing the champion."""
+"""Models: their versions, the gate's results, and changing the champion."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -96,7 +96,7 @@ def promote_version(site: TheSite, name: Name, number: int, fields: Posted) -> R
             site.workspace, settings, name, number, data_version, actor=site.actor, force=force, reason=reason
         )
 
-    return _decide(site, name, number, "Forcing" if force else "Judging", work)
+    return _start_decision(site, name, number, "Forcing" if force else "Judging", work)
 
 
 @router.post("/{name}/{number}/approve")
@@ -104,7 +104,7 @@ def approve(site: TheSite, name: Name, number: int, fields: Posted) -> Response:
     def work() -> Decision:
         return promotion.approve(site.workspace, name, number, actor=site.actor, reason=_reason(fields))
 
-    return _decide(site, name, number, "Approving", work)
+    return _start_decision(site, name, number, "Approving", work)
 
 
 @router.post("/{name}/rollback")
@@ -119,7 +119,7 @@ def rollback(site: TheSite, name: Name, fields: Posted) -> Response:
     return see("models", name=name, task=site.tasks.start(f"Rolling back {name}", work).id)
 
 
-def _decide(site: Site, name: str, number: int, verb: str, work: Callable[[], Decision]) -> Response:
+def _start_decision(site: Site, name: str, number: int, verb: str, work: Callable[[], Decision]) -> Response:
     return see("models", name, number, task=site.tasks.start(f"{verb} {name} version {number}", work).id)
 
 

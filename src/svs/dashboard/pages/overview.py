@@ -26,7 +26,7 @@ def overview(request: Request, site: TheSite, name: str | None = None) -> Respon
     versions = {v.version: v for v in list_versions(workspace, name)} if name else {}
     aliased = {alias: version for version in versions.values() for alias in version.aliases}
     decisions = history(workspace, name, figures=False) if name else []
-    crowned = [versions[d.champion] for d in decisions if d.champion in versions]
+    past_champions = [versions[d.champion] for d in decisions if d.champion in versions]
     due = [(time, s) for s in schedules if not s.paused for time in s.next_times(1)]
     return page(
         request,
@@ -36,7 +36,7 @@ def overview(request: Request, site: TheSite, name: str | None = None) -> Respon
         champion=aliased.get(CHAMPION),
         candidate=aliased.get(CANDIDATE),
         over_time=charts.champions(decisions, versions),
-        any_synthetic=any(map(is_synthetic, crowned)),
+        any_synthetic=any(map(is_synthetic, past_champions)),
         running=[run for run in runs if run.state == "running"],
         recent=runs[:RECENT],
         due=min(due, key=lambda pair: pair[0], default=None),

@@ -1,4 +1,4 @@
-"""Runs, and one run as it goes."""
+"""Runs, and the live page of one run."""
 
 from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
@@ -9,7 +9,7 @@ from svs.dashboard.site import TheSite
 from svs.dashboard.studies import FOR_IMPORTANCE, curve, training_run, trial_curves, view_study
 from svs.orchestration.runs import cancel_run, get_run, list_runs, resume_run, run_log
 
-LISTED = 250
+MAX_RUNS = 250
 LOG_BYTES = 20_000
 
 router = APIRouter(prefix="/runs")
@@ -17,7 +17,7 @@ router = APIRouter(prefix="/runs")
 
 @router.get("")
 def all_runs(request: Request, site: TheSite) -> Response:
-    return page(request, "runs.html", runs=paged(request, list_runs(site.workspace, LISTED)))
+    return page(request, "runs.html", runs=paged(request, list_runs(site.workspace, MAX_RUNS)))
 
 
 @router.get("/{run_id}")

@@ -29,7 +29,7 @@ router = APIRouter(prefix="/schedules")
 @router.get("")
 def all_schedules(request: Request, site: TheSite) -> Response:
     source = source_fields(usual_source(site.workspace, site.settings()), source_choices(site.workspace))
-    return _shown(request, site, BLANK | source | {"backend": usual_backend()}, {})
+    return _render(request, site, BLANK | source | {"backend": usual_backend()}, {})
 
 
 @router.post("")
@@ -39,7 +39,7 @@ def add(request: Request, site: TheSite, fields: Posted) -> Response:
     try:
         source = chosen_source(site.workspace, values, backend)
     except UserError as error:
-        return _shown(request, site, values, {"source": str(error)})
+        return _render(request, site, values, {"source": str(error)})
     try:
         schedules.add_schedule(
             site.workspace,
@@ -52,7 +52,7 @@ def add(request: Request, site: TheSite, fields: Posted) -> Response:
             backend=backend,
         )
     except UserError as error:
-        return _shown(request, site, values, by_field(error, ("name", "cron", "timezone", "webhook")))
+        return _render(request, site, values, by_field(error, ("name", "cron", "timezone", "webhook")))
     return see("schedules")
 
 
@@ -67,7 +67,7 @@ def change(site: TheSite, name: str, action: Literal["pause", "resume", "remove"
     return see("schedules")
 
 
-def _shown(request: Request, site: Site, values: Mapping[str, str], errors: Mapping[str, str]) -> Response:
+def _render(request: Request, site: Site, values: Mapping[str, str], errors: Mapping[str, str]) -> Response:
     if values["webhook"]:  # a secret is not sent back
         values = {**values, "webhook": ""}
         errors = {"webhook": "Enter the address again: it is never shown.", **errors}

@@ -18,10 +18,10 @@ router = APIRouter()
 
 @router.get("/search")
 def new_search(request: Request, site: TheSite, profile: str = "", data: str | None = None) -> Response:
-    """With the form's fields in the query, it checks them and starts nothing: the page asks as one types."""
+    """With the form's fields in the query, it only validates them: the page calls this as the user types."""
     query = request.query_params
     form = SearchForm.filled(query) if "source" in query else SearchForm.suggested(site, profile, data)
-    return _shown(request, site, form.check(site))
+    return _render(request, site, form.check(site))
 
 
 @router.post("/search")
@@ -33,7 +33,7 @@ def start(request: Request, site: TheSite, fields: Posted) -> Response:
             return see("runs", start_run(site.workspace, form.settings, site.actor, backend=backend))
         except UserError as error:
             form.errors[""] = str(error)
-    return _shown(request, site, form, 422)
+    return _render(request, site, form, 422)
 
 
 @router.post("/search/synthetic")
@@ -42,7 +42,7 @@ def start_on_synthetic_songs(site: TheSite) -> Response:
     return see("runs", start_run(site.workspace, settings, site.actor, backend=usual_backend()))
 
 
-def _shown(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:
+def _render(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:
     return page(
         request,
         "search.html",

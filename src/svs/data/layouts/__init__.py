@@ -40,7 +40,7 @@ def find_tracks(source: Source, data: DataSettings) -> Found:
     if not found.tracks:
         seen = [f"  {line}" for line in _left_out(found)] or ["  no files"]
         raise UserError("\n".join([f"No song was found in {source.label}. Seen:", *seen, EXPECTED]))
-    _settle_splits(found, source.tree.name)
+    _resolve_splits(found, source.tree.name)
     name_tracks(found.tracks, source.tree.name)
 
     found.warnings += _left_out(found)
@@ -54,9 +54,9 @@ def find_tracks(source: Source, data: DataSettings) -> Found:
 
 def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
     hidden = [file for file in tree.files if any(map(is_hidden, file.parts))]
-    shown = sorted({*tree.files} - {*hidden})
-    audio = [file for file in shown if file.suffix.lower() in AUDIO]
-    sheets = [file for file in shown if file.name.lower() in SHEETS and layout == "auto"]
+    visible = sorted({*tree.files} - {*hidden})
+    audio = [file for file in visible if file.suffix.lower() in AUDIO]
+    sheets = [file for file in visible if file.name.lower() in SHEETS and layout == "auto"]
     if len(sheets) > 1:
         raise UserError(
             f"There are several manifests: {_some(sheets)}. Join them, or name one as the source."
@@ -64,7 +64,7 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
     found = find_in_sheet(tree, sheets[0], names) if sheets else Found()
     used = {*sheets, *(part.file for track in found.tracks for part in track.parts)}
     found.leave_out([file for file in hidden if file not in used], "it is hidden")
-    others = sorted({*shown} - {*audio} - used)
+    others = sorted({*visible} - {*audio} - used)
     found.leave_out([file for file in others if file.name != synthetic.MARKER], "it is not named like audio")
     if sheets:
         found.leave_out([file for file in audio if file not in used], f"{sheets[0].name} does not list it")
@@ -75,7 +75,7 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
 
 
 def _keep_usable(track: Track, found: Found) -> bool:
-    """Take out the files that would count something twice. A song needs a stem besides its mixture."""
+    """Drop files that duplicate others. A song needs a stem besides its mixture."""
     seen, kept = set(), []
     for part in sorted(
         track.parts, key=lambda p: (p.file.suffix.lower() not in LOSSLESS, folded(p.file.stem) != p.stem)
@@ -95,13 +95,13 @@ def _keep_usable(track: Track, found: Found) -> bool:
     return True
 
 
-def _settle_splits(found: Found, source_name: str) -> None:
-    unplaced = [track for track in found.tracks if track.place.split is None]
-    if len(unplaced) == len(found.tracks):  # the source may itself be one split, as `musdb18/test` is
-        for track in unplaced:
+def _resolve_splits(found: Found, source_name: str) -> None:
+    without_split = [track for track in found.tracks if track.place.split is None]
+    if len(without_split) == len(found.tracks):  # the source may itself be one split, as `musdb18/test` is
+        for track in without_split:
             track.place = replace(track.place, split=SPLIT_WORDS.get(folded(source_name)))
-    elif unplaced:
-        files = [track.parts[0].file for track in unplaced]
+    elif without_split:
+        files = [track.parts[0].file for track in without_split]
         found.warnings.append(f"Songs that are in no split are added to train: {_some(files)}.")
 
 

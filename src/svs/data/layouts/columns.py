@@ -8,7 +8,7 @@ from svs.data.layouts.names import StemNames, folded, words
 from svs.data.layouts.vocabulary import AUDIO, SPLIT_WORDS
 from svs.errors import UserError
 
-TITLE_ROWS = 20  # that may stand above the header
+TITLE_ROWS = 20  # rows allowed above the header
 EMPTY = {"", "-", "–", "—", "n/a", "na", "#n/a", "none", "null", "nan"}
 
 # The headings of each role, the likeliest first.
@@ -48,7 +48,7 @@ def read_table(text: str, name: str, names: StemNames) -> Table:
         for _, row in islice(rows, TITLE_ROWS):
             table = Table(row, _roles(row), [])
             if not any(map(is_audio, row)) and (table.is_long or _is_wide(table, names)):
-                return _filled(table, list(rows))
+                return _with_rows(table, list(rows))
     raise UserError(
         f"{name} has no header row that is understood. Expected `track, split, vocals, accompaniment` (a "
         "column a stem) or `track, split, stem, path`. Give other names for stems in data.stem_names."
@@ -66,12 +66,12 @@ def _is_wide(table: Table, names: StemNames) -> bool:
     return stems > 0 and stems + len(table.roles) > 1
 
 
-def _filled(table: Table, rows: list[cells.Row]) -> Table:
+def _with_rows(table: Table, rows: list[cells.Row]) -> Table:
     for line, row in rows:
         is_comment = row[0].startswith("#") and not any(row[1:])
         if row != table.headings and not is_comment:
             table.rows.append((line, row + [""] * (len(table.headings) - len(row))))
-    for column in range(len(table.headings)):  # a column of splits is never passed over for its heading
+    for column in range(len(table.headings)):  # a split column is recognised whatever its heading
         values = table.values(column)
         if values and column not in table.roles.values() and all(folded(v) in SPLIT_WORDS for v in values):
             table.roles.setdefault("split", column)

@@ -1,4 +1,4 @@
-"""Published data sets with layouts of their own. Each takes its files, and gives back the rest."""
+"""Published data sets with layouts of their own. Each reader consumes its files and returns the rest."""
 
 import json
 import re
@@ -36,26 +36,26 @@ def take_stem_files(files: Files, found: Found) -> Files:
 def take_left_right(files: Files, names: StemNames, layout: str, found: Found) -> Files:
     """As in MIR-1K: the accompaniment on the left, the vocals on the right.
 
-    Any stereo song could be read so, which is why only MIR-1K's own names are taken unasked.
+    Any stereo song could be read this way, so only MIR-1K's own file names are detected automatically.
     """
     folders: dict[PurePosixPath, Files] = defaultdict(list)
     for file in files:
         folders[file.parent].append(file)
     chosen = {
         folder
-        for folder, held in folders.items()
-        if layout == "left-right" or (layout == "auto" and _is_mir1k(folder, held, names))
+        for folder, folder_files in folders.items()
+        if layout == "left-right" or (layout == "auto" and _is_mir1k(folder, folder_files, names))
     }
     rest = []
-    for folder, held in folders.items():
+    for folder, folder_files in folders.items():
         if chosen and (reason := MIR1K_FOLDERS.get(folded(folder.name))):
-            found.leave_out(held, reason)
+            found.leave_out(folder_files, reason)
         elif folder in chosen:
-            for file in held:
+            for file in folder_files:
                 parts = [Part(ACCOMPANIMENT, file, channel=0), Part(VOCALS, file, channel=1)]
                 found.tracks.append(Track(place_of(folder).below(file.stem), parts))
         else:
-            rest += held
+            rest += folder_files
     return rest
 
 

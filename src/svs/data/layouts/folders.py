@@ -1,4 +1,4 @@
-"""Stems told by the names of their files and folders: a folder a song, a folder a stem, or all in one."""
+"""Stems identified by file and folder names: a folder per song, a folder per stem, or one flat folder."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -30,7 +30,9 @@ def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, f
     for place, named in groups.items():
         group = _with_mixtures(named)
         songs: dict[str, list[_File]] = defaultdict(list)
-        by_title = layout == "stem-folders" or (layout == "auto" and _holds_many(group, place.path == top))
+        by_title = layout == "stem-folders" or (
+            layout == "auto" and _has_several_songs(group, place.path == top)
+        )
         for file in group:
             songs[folded(file.reading.title) if by_title else ""].append(file)
         for song in songs.values():
@@ -43,7 +45,7 @@ def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, f
 
 
 def _read(path: PurePosixPath, place: Place, names: StemNames) -> Reading:
-    """The song's title may be "Bass Line": it is taken off the name before a stem is looked for."""
+    """The song's title may be "Bass Line": it is stripped from the name before a stem is looked for."""
     label, song = path.stem, place.path[-1] if place.path else ""
     if own := names.read_own(label, path.suffix):
         return own
@@ -63,7 +65,7 @@ def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
     for file in files:
         if file.reading.known and is_filler(file.reading.title):
             named[file.place].add(file.reading.stem)
-    # A song may be called "Piano". Its files give it away.
+    # A song may be called "Piano". Its file names show that it is a song.
     songs = {
         place for place, stems in named.items() if len(stems) > 1 and stems & {VOCALS, MIXTURE, ACCOMPANIMENT}
     }
@@ -73,21 +75,25 @@ def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
             if (stem := stem_of[folder]) and file.place not in songs:
                 yield Place(file.place.split, file.place.path[:depth]), stem
 
-    beside: dict[Place, set[str]] = defaultdict(set)
+    sibling_stems: dict[Place, set[str]] = defaultdict(set)
     for file in files:
         for parent, stem in stem_folders(file):
-            beside[parent].add(stem)
-    homes = {}
+            sibling_stems[parent].add(stem)
+    stem_folder_of = {}
     for file in files:
         for parent, stem in stem_folders(file):
             folder, *between = file.place.path[len(parent.path) :]
-            if stem == IGNORE or len(beside[parent]) > 1 or not (between or folded(folder) in WEAK_WORDS):
-                homes[file.path] = (parent, stem, between)
+            if (
+                stem == IGNORE
+                or len(sibling_stems[parent]) > 1
+                or not (between or folded(folder) in WEAK_WORDS)
+            ):
+                stem_folder_of[file.path] = (parent, stem, between)
                 break
-    shared = Counter((homes[path][0], folded(path.stem)) for path in homes)
+    shared = Counter((stem_folder_of[path][0], folded(path.stem)) for path in stem_folder_of)
 
     def moved(file: _File) -> _File:
-        parent, stem, between = homes[file.path]
+        parent, stem, between = stem_folder_of[file.path]
         own, title = file.reading, file.path.stem
         if own.known and own.stem == IGNORE and is_filler(own.title):
             stem = IGNORE
@@ -95,7 +101,7 @@ def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
             title = own.title  # `vocals/Song_vocals.wav` goes with `drums/Song_drums.wav`
         return _File(file.path, parent, Reading(stem, " - ".join(filter(None, [*between, title]))), True)
 
-    return [moved(file) if file.path in homes else file for file in files]
+    return [moved(file) if file.path in stem_folder_of else file for file in files]
 
 
 def _with_mixtures(group: list[_File]) -> list[_File]:
@@ -109,8 +115,8 @@ def _with_mixtures(group: list[_File]) -> list[_File]:
     ]
 
 
-def _holds_many(group: list[_File], is_top: bool) -> bool:
-    """Whether the files of one folder belong to several songs, told apart by their titles."""
+def _has_several_songs(group: list[_File], is_top: bool) -> bool:
+    """Whether the files of one folder belong to several songs, distinguished by their titles."""
     stems: dict[str, set[str]] = defaultdict(set)
     for file in group:
         stems[folded(file.reading.title)].add(file.reading.stem)
@@ -132,7 +138,7 @@ def _is_whole_song(title: str, stems: set[str]) -> bool:
 
 
 def _is_song(files: list[_File], recurring: Counter[str]) -> bool:
-    """A shelf of finished songs is none, though "Piano Man" be among them."""
+    """A folder of finished mixes is not a song, even if one of them is called "Piano Man"."""
     known = [file for file in files if file.reading.known]
     return (
         len(known) == len(files)

@@ -30,8 +30,8 @@ def words(text: str) -> list[tuple[str, int, int]]:
     """Each word, folded, with its start and end. `LeadVox2` is three."""
     spans: list[tuple[int, int]] = []
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
-        humps = [] if folded(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
-        cuts = [run.start(), *(run.start() + hump.start() for hump in humps), run.end()]
+        case_changes = [] if folded(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
+        cuts = [run.start(), *(run.start() + case_change.start() for case_change in case_changes), run.end()]
         spans += pairwise(cuts)
     return [(folded(text[start:end]), start, end) for start, end in spans]
 
@@ -42,11 +42,11 @@ def is_filler(text: str) -> bool:
 
 
 class StemNames:
-    """The user's own names, from `data.stem_names`, come before the usual ones."""
+    """The user's own names, from `data.stem_names`, take precedence over the built-in ones."""
 
     def __init__(self, own: Mapping[str, list[str] | str]) -> None:
         self._own = {
-            name: _usual(stem)
+            name: _canonical_stem(stem)
             for stem, names in own.items()
             for name in ([names] if isinstance(names, str) else names)
         }
@@ -61,7 +61,7 @@ class StemNames:
             [0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(label)], strict=True
         )
         segments = [(start, end) for start, end in bounds if words(label[start:end])] or [(0, len(label))]
-        # A segment that is a stem's name and nothing else is the best sign: "Piano Man - Vocals (Anna)".
+        # A segment that is a stem's name and nothing else is the best match: "Piano Man - Vocals (Anna)".
         for start, end in reversed(segments):
             found = _find(label[start:end], STEM_WORDS)
             if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
@@ -90,7 +90,7 @@ class StemNames:
         return reading.stem if reading.known and is_filler(reading.title) else None
 
 
-def _usual(stem: str) -> str:
+def _canonical_stem(stem: str) -> str:
     """`vox: [Anna]` means the vocals, but `synth: [Moog]` asks for a stem of that name."""
     return (
         VOCALS if STEM_WORDS.get(folded(stem)) == VOCALS and folded(stem).startswith("vo") else folded(stem)

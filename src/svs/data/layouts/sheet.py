@@ -1,4 +1,4 @@
-"""A CSV manifest: a row a song with a column a stem, or a row a file with a column that names its stem."""
+"""A CSV manifest: a row per song with a column per stem, or a row per file with a stem column."""
 
 import posixpath
 from contextlib import suppress
@@ -27,7 +27,7 @@ def find_in_sheet(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Found:
     try:
         text = cells.decode(raw)
     except UnicodeDecodeError as error:
-        # A code page is never guessed at: it is taken only if no other finds all the files too.
+        # A code page is never guessed: it is used only if no other finds all the files too.
         readings = {}
         for page in cells.CODE_PAGES:
             with suppress(UnicodeDecodeError, UserError):
@@ -77,7 +77,7 @@ class _Sheet:
         return holds
 
     def _add(self, line: int, row: list[str], listed: list[tuple[str, str]]) -> None:
-        """`listed` is the row's files, each after what the sheet calls its stem."""
+        """`listed` is the row's files as `(stem label, path)` pairs."""
         if any(row[len(self._table.headings) :]):
             raise UserError("there are more cells than columns. Quote a cell that holds a comma.")
         if not (parts := [self._part(label, cell) for label, cell in listed]):
@@ -106,7 +106,7 @@ class _Sheet:
         return Part(reading.stem, file)
 
     def _locate(self, cell: str) -> PurePosixPath | None:
-        """Windows writes backslashes, and macOS takes accents apart."""
+        """Windows writes backslashes, and macOS decomposes accents (NFD)."""
         slashed = cell.replace("\\", "/")
         spellings = (cell, slashed, normalize("NFC", slashed), normalize("NFD", slashed))
         files = (PurePosixPath(posixpath.normpath(self._sheet.parent / text)) for text in spellings)

@@ -1,4 +1,4 @@
-"""What each song is called."""
+"""Naming the songs."""
 
 import re
 import unicodedata
@@ -13,7 +13,7 @@ NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
 
 def name_tracks(tracks: list[Track], source_name: str) -> None:
-    """A song is called by its title, with the folders above it if another in its split has the same."""
+    """A song is named by its title, with the folders above it if another in its split has the same."""
     splits = defaultdict(list)
     for track in tracks:
         splits[track.place.split or "train"].append(track)
@@ -32,7 +32,7 @@ def name_tracks(tracks: list[Track], source_name: str) -> None:
 
 
 def _own_folder(track: Track) -> str | None:
-    """A song may be called "Audio" or "Test", which elsewhere say nothing of a song."""
+    """A song may be called "Audio" or "Test", which are otherwise ignored as folder names."""
     folders = reversed(track.parts[0].file.parent.parts)
     return next((name for name in folders if folded(name) in {*PLAIN_FOLDERS, *SPLIT_WORDS}), None)
 

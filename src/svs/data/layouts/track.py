@@ -57,7 +57,7 @@ class Found:
     tracks: list[Track] = field(default_factory=list)
     left_out: dict[PurePosixPath, str] = field(default_factory=dict)  # each file with the reason
     warnings: list[str] = field(default_factory=list)
-    guessed: dict[PurePosixPath, str] = field(default_factory=dict)  # files taken for a stem of no known name
+    guessed: dict[PurePosixPath, str] = field(default_factory=dict)  # files with an unknown stem name
 
     def leave_out(self, files: list[PurePosixPath], reason: str) -> None:
         self.left_out.update(dict.fromkeys(files, reason))

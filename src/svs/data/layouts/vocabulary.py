@@ -1,4 +1,4 @@
-"""What people call their stems, their splits and their folders."""
+"""Common names for stems, splits and folders."""
 
 from svs.data.corpus import Split
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
@@ -47,7 +47,7 @@ SPLIT_WORDS: dict[str, Split] = {
     **dict.fromkeys(("valid", "validation", "val", "dev"), "valid"),
     **dict.fromkeys(("test", "testing", "eval", "evaluation"), "test"),
 }
-# Folders that say nothing of the song, as in `Song/stems/vocals.wav`.
+# Generic folder names that identify no song, as in `Song/stems/vocals.wav`.
 PLAIN_FOLDERS = {
     "stems",
     "sources",

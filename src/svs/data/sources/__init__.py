@@ -1,4 +1,4 @@
-"""From what the user calls a source to its files."""
+"""Resolving a data source to its files."""
 
 import os
 from collections.abc import Iterator
@@ -35,14 +35,14 @@ def local_path(source: str) -> Path | None:
 @contextmanager
 def open_source(workspace: Workspace, data: DataSettings) -> Iterator[Source]:
     """Generate, download or open `data.source`. The caller holds the store's lock."""
-    made = workspace.folder("sources")
+    sources_folder = workspace.folder("sources")
     path = local_path(data.source)
     if path and path.is_dir():
         yield Source(str(path), Folder(path, without=workspace.root))
     elif path and path.suffix.lower() in SHEET_SUFFIXES:
         yield Source(str(path), Folder(path.parent), sheet=PurePosixPath(path.name))
     elif path:
-        with open_archive(path, made) as archive:
+        with open_archive(path, sources_folder) as archive:
             yield Source(str(path), archive)
     elif data.source.startswith("gs://"):
         from svs.data.sources.bucket import open_bucket  # Google's client is slow to import
@@ -50,9 +50,9 @@ def open_source(workspace: Workspace, data: DataSettings) -> Iterator[Source]:
         with open_bucket(workspace, data.source, SHEET_SUFFIXES) as (tree, sheet):
             yield Source(data.source.rstrip("/"), tree, sheet)
     elif data.source == SYNTHETIC:
-        yield Source(SYNTHETIC, Folder(synthetic.generate(data.synthetic, made)))
+        yield Source(SYNTHETIC, Folder(synthetic.generate(data.synthetic, sources_folder)))
     elif download := DOWNLOADS.get(name := data.source.lower()):
-        with open_archive(fetch(download, made / f"{name}.zip"), made) as archive:
+        with open_archive(fetch(download, sources_folder / f"{name}.zip"), sources_folder) as archive:
             yield Source(name, archive, licence=download.licence)
     else:
         raise UserError(

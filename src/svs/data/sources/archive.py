@@ -1,4 +1,4 @@
-"""A zip as a source. It is never unpacked whole: a file leaves it to be decoded, under a name of ours."""
+"""A zip as a source. Files are extracted one at a time for decoding, under a name that svs chooses."""
 
 import re
 import shutil
@@ -17,7 +17,7 @@ from svs.errors import UserError
 GIB = 2**30
 MAX_UNPACKED = 1024 * GIB
 MAX_MEMBER = 8 * GIB
-MAX_RATIO = 100  # of a whole zip over 1 GiB; one silent stem alone packs a thousandfold
+MAX_RATIO = 100  # of a whole zip over 1 GiB; one silent stem alone compresses 1000:1
 
 _ENCRYPTED, _UTF8 = 0x1, 0x800
 
@@ -30,24 +30,24 @@ class Archive(Tree):
         for member in archive.infolist():
             name = _name(member)
             if not name.endswith("/"):
-                self._members[self._admit(member, name)] = member
+                self._members[self._check_member(member, name)] = member
 
     def _check_size(self, members: list[zipfile.ZipInfo]) -> None:
         size = sum(member.file_size for member in members)
         if len(members) > MAX_FILES:
-            raise self._refusal(f"holds over {MAX_FILES:,} files")
+            raise self._error(f"holds over {MAX_FILES:,} files")
         if size > MAX_UNPACKED:
-            raise self._refusal(
+            raise self._error(
                 f"unpacks to {size / GIB:,.0f} GiB, over the limit of {MAX_UNPACKED // GIB} GiB"
             )
         if size > max(GIB, MAX_RATIO * self.path.stat().st_size):
-            raise self._refusal(f"unpacks to {size / GIB:,.1f} GiB, over {MAX_RATIO} times its own size")
+            raise self._error(f"unpacks to {size / GIB:,.1f} GiB, over {MAX_RATIO} times its own size")
 
-    def _admit(self, member: zipfile.ZipInfo, name: str) -> PurePosixPath:
+    def _check_member(self, member: zipfile.ZipInfo, name: str) -> PurePosixPath:
         file = PurePosixPath(name)
         if file.is_absolute() or ".." in file.parts or not file.parts or re.match(r"[A-Za-z]:/", name):
             raise UserError(f"{self.path} holds {name!r}, a path outside its folder. Make the zip again.")
-        faults = {
+        problems = {
             "is a link": stat.S_ISLNK(member.external_attr >> 16),
             "is there twice": file in self._members,
             "needs a password": member.flag_bits & _ENCRYPTED,
@@ -56,12 +56,12 @@ class Archive(Tree):
             "is not packed with Deflate": member.compress_type
             not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED),
         }
-        for fault, found in faults.items():
+        for problem, found in problems.items():
             if found:
-                raise self._refusal(f"holds {name!r}, which {fault}")
+                raise self._error(f"holds {name!r}, which {problem}")
         return file
 
-    def _refusal(self, cause: str) -> UserError:
+    def _error(self, cause: str) -> UserError:
         return UserError(f"{self.path} {cause}. If you trust it, unpack it yourself and name the folder.")
 
     @property
@@ -93,7 +93,7 @@ class Archive(Tree):
 
 def _name(member: zipfile.ZipInfo) -> str:
     name = member.filename
-    if not member.flag_bits & _UTF8:  # macOS writes UTF-8 without saying so
+    if not member.flag_bits & _UTF8:  # macOS writes UTF-8 without setting the flag
         with suppress(UnicodeError):
             name = name.encode("cp437").decode()
     return name.replace("\\", "/")

@@ -15,7 +15,7 @@ from svs.errors import UserError
 from svs.storage import gcs
 from svs.workspace import Workspace
 
-KEPT = 32  # by each thread: a song's files are hashed first, and then decoded
+MAX_LOCAL_COPIES = 32  # per thread: a song's files are hashed first, and then decoded
 
 
 class Prefix(Tree):
@@ -50,7 +50,7 @@ class Prefix(Tree):
     def _copy(self, file: PurePosixPath) -> Path:
         copies = self._copies[threading.get_ident()]
         if file not in copies:
-            if len(copies) >= KEPT:
+            if len(copies) >= MAX_LOCAL_COPIES:
                 copies.pop(next(iter(copies))).unlink()
             copy = self._scratch / f"{uuid.uuid4().hex}{file.suffix}"
             gcs.download(f"{self.uri}/{file}", copy, self._listed[file].generation)

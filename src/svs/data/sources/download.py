@@ -12,7 +12,7 @@ from svs.errors import UserError
 
 log = logging.getLogger(__name__)
 
-ATTEMPTS = 4  # in a row that bring nothing
+ATTEMPTS = 4  # consecutive attempts without progress
 TIMEOUT_SECONDS = 60
 BLOCK_BYTES = 2**16
 
@@ -40,7 +40,7 @@ DOWNLOADS = {
 
 
 def fetch(download: Download, path: Path) -> Path:
-    """Download to `path`, going on from where an earlier try stopped. It appears only once it is verified."""
+    """Download to `path`, resuming any earlier attempt. It appears only once it is verified."""
     log.info("Licence: %s.", download.licence)
     if path.exists():
         return path
@@ -49,7 +49,7 @@ def fetch(download: Download, path: Path) -> Path:
     if (needed := download.size - partial.stat().st_size) > shutil.disk_usage(path.parent).free:
         raise UserError(f"The download needs {needed / 1e9:.1f} GB more in {path.parent}. Free some space.")
     log.info("Downloading %.2f GB from %s.", download.size / 1e9, download.url)
-    _complete(download, partial)
+    _download_with_retries(download, partial)
     with partial.open("rb") as stream:
         found = hashlib.file_digest(stream, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
     if found != download.md5:
@@ -61,14 +61,14 @@ def fetch(download: Download, path: Path) -> Path:
     return partial.replace(path)
 
 
-def _complete(download: Download, partial: Path) -> None:
+def _download_with_retries(download: Download, partial: Path) -> None:
     import requests
 
     failures, furthest = 0, partial.stat().st_size
     while furthest < download.size:
         cause = "the file ends early"
         try:
-            _extend(download, partial)
+            _download_rest(download, partial)
         except requests.RequestException as error:
             cause = str(error) if isinstance(error, requests.HTTPError) else type(error).__name__
         size = partial.stat().st_size
@@ -80,7 +80,7 @@ def _complete(download: Download, partial: Path) -> None:
             )
 
 
-def _extend(download: Download, partial: Path) -> None:
+def _download_rest(download: Download, partial: Path) -> None:
     import requests
 
     headers = {"Range": f"bytes={partial.stat().st_size}-", "Accept-Encoding": "identity"}

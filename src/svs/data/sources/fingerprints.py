@@ -1,4 +1,4 @@
-"""The hash of each file's bytes, remembered for as long as the file is not written to."""
+"""The hash of each file's bytes, cached until the file is modified."""
 
 import hashlib
 import time

@@ -53,7 +53,7 @@ class Tree(ABC):
 
 
 def is_hidden(name: str) -> bool:
-    """Whether it is a name that systems leave lying about. A song may be called "...And Justice"."""
+    """Whether it names a hidden or system file. A song may be called "...And Justice"."""
     return (name.startswith(".") and not name.startswith("..")) or name in ("__MACOSX", "@eaDir")
 
 
@@ -70,15 +70,15 @@ class Folder(Tree):
                 raise UserError(f"{self.root} holds over {MAX_FILES:,} files. Name the folder of the songs.")
         return sorted(files)
 
-    def _walk(self, folder: Path, closed: frozenset[Path | None]) -> Iterator[Path]:
+    def _walk(self, folder: Path, excluded: frozenset[Path | None]) -> Iterator[Path]:
         """Links are followed, unless they lead back to a folder above."""
         with os.scandir(folder) as listing:
             entries = [(Path(entry.path), entry.is_dir()) for entry in listing]
         for path, is_folder in entries:
             if not is_folder or is_hidden(path.name):
                 yield path
-            elif (real := path.resolve()) not in closed:
-                yield from self._walk(path, closed | {real})
+            elif (real := path.resolve()) not in excluded:
+                yield from self._walk(path, excluded | {real})
 
     def has(self, file: PurePosixPath) -> bool:
         return os.path.isfile(self.root / file)  # noqa: PTH113 - Path.is_file raises on a name too long

@@ -15,10 +15,10 @@ from svs.settings.schema import SyntheticSettings, fingerprint
 from svs.storage.files import atomic_folder, write_json
 
 MARKER = "svs-synthetic.json"  # in the folder, so that a copy of it is still known to be synthetic
-EDITION = 2  # raise it when the songs change
+EDITION = 2  # increment when the songs change
 
-# Each stem's player, its RMS level, and how far from the centre it may stand.
-_PLAYERS = {
+# Each stem's synthesiser, its RMS level, and its maximum pan.
+_INSTRUMENTS = {
     VOCALS: (voice, 0.07, 0.1),
     "drums": (drums, 0.04, 0.3),
     "bass": (bass, 0.045, 0.1),
@@ -48,8 +48,8 @@ def compose(rng: np.random.Generator, seconds: float, rate: int) -> dict[str, np
     """One song as 16-bit `(2, samples)`: four stems, and the mixture that is exactly their sum."""
     score = Score.draw(rng, seconds, rate)
     stems = {}
-    for stem, (play, level, width) in _PLAYERS.items():
-        mono = play(score, rng)
+    for stem, (synthesise, level, width) in _INSTRUMENTS.items():
+        mono = synthesise(score, rng)
         pan = rng.uniform(-width, width)
         gain = level * rng.uniform(0.8, 1.25) / mono.std()
         stems[stem] = np.outer(np.float32(gain) * np.array([1 - pan, 1 + pan], np.float32), mono)

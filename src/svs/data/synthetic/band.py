@@ -1,4 +1,4 @@
-"""The accompaniment: drums, a bass line and chords, all steady in pitch as a voice is not."""
+"""The accompaniment: drums, a bass line and chords, all steady in pitch, unlike a voice."""
 
 from functools import cache
 
@@ -34,7 +34,7 @@ def bass(score: Score, rng: np.random.Generator) -> Samples:
 
 
 def chords(score: Score, rng: np.random.Generator) -> Samples:
-    """Held like an organ's, or struck like a piano's."""
+    """Sustained like an organ, or struck like a piano."""
     beats, attack, decay = (BAR, 0.08, 8.0) if rng.random() < 0.5 else (rng.choice([1, 2]), 0.004, 0.5)
     rolloff = rng.uniform(1, 1.8)
 

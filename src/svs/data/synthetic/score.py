@@ -1,4 +1,4 @@
-"""What the players of a song share: its key, chords and tempo, and how a note is sounded."""
+"""What a song's instruments share: its key, chords and tempo, and helpers to synthesise notes."""
 
 from dataclasses import dataclass
 from typing import Self

@@ -1,4 +1,4 @@
-"""A sung-like voice: phrases of vowels with glides and vibrato, parted by rests and breaths."""
+"""A sung-like voice: phrases of vowels with glides and vibrato, separated by rests and breaths."""
 
 from dataclasses import dataclass
 

@@ -118,7 +118,7 @@ def _clock(seconds: float) -> str:
     return "{}:{:02}".format(*divmod(round(seconds), 60))
 
 
-# The dashboard writes its figures the same way.
+# The dashboard formats its numbers the same way.
 FILTERS: dict[str, Callable[..., Any]] = {
     "score": _score,
     "clock": _clock,

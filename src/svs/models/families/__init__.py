@@ -1,1 +1,1 @@
-"""One file a model family. Every `SeparationModel` defined in this folder is found by its `family`."""
+"""One file per model family. Every `SeparationModel` defined in this folder is found by its `family`."""

@@ -4,8 +4,8 @@ Chosen where the paper is silent or unclear:
 - A decoder block upsamples (with batch norm and ReLU), joins its encoder's output from before the pooling,
   and then convolves. There is no block between the encoder and the decoder.
 - The waveform's transposed convolutions have kernel 4: with 3, a stride of 4 would skip every fourth sample.
-- Each branch ends in a 1×1 convolution; the mask is its sigmoid. The waveform branch starts out quiet.
-- The STFT is an FFT. It gives the numbers and the gradients of the paper's fixed convolutions, sooner.
+- Each branch ends in a 1×1 convolution; the mask is its sigmoid. The waveform branch starts near zero.
+- The STFT is an FFT. It gives the numbers and the gradients of the paper's fixed convolutions, faster.
 - The spectrogram loss is the mean absolute error of the magnitudes.
 - Mix-audio always sums two segments. The learning rate is constant, and validation is by SDR.
 """
@@ -20,7 +20,7 @@ from svs.models.base import Count, Preset, Published, SeparationModel, Signature
 from svs.models.blocks import conv_layer
 from svs.models.spectral import Compression, Seconds, SpectralConfig, check_halvings, compress, pad_planes
 
-QUIET_START = 0.01
+WAVEFORM_INIT_SCALE = 0.01
 
 
 class CatNetConfig(SpectralConfig):
@@ -124,7 +124,7 @@ class CatNet(SeparationModel[CatNetConfig]):
         if config.branches != "spectrogram":
             self.wavunet = branch(config.wave_width, config.wave_depth, waveform=True)
             for parameter in self.wavunet.last.parameters():
-                parameter.data *= QUIET_START
+                parameter.data *= WAVEFORM_INIT_SCALE
 
     @property
     def chunk_samples(self) -> int:

@@ -35,7 +35,7 @@ class DGRUConfig(SpectralConfig):
     depth: Annotated[int, Field(ge=0, le=12)] = 2
     width: Annotated[int, Field(ge=2, multiple_of=2)] = 256
     groups: PositiveInt = 4
-    gru_dilation: PositiveInt | list[PositiveInt] = 2  # a list has one a block
+    gru_dilation: PositiveInt | list[PositiveInt] = 2  # a list has one per block
     output: Literal["direct", "mask"] = "mask"
     seconds: Seconds = 0.496
 
@@ -149,11 +149,11 @@ class DGRU(SeparationModel[DGRUConfig]):
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """Mean squared error of log(1 + magnitude)."""
         level = self.config.level(mixture)
-        wanted = self.stft(targets / level[:, None]).abs().log1p()
-        return nn.functional.mse_loss(self._estimate(self.stft(mixture / level).abs()), wanted)
+        target = self.stft(targets / level[:, None]).abs().log1p()
+        return nn.functional.mse_loss(self._estimate(self.stft(mixture / level).abs()), target)
 
     def keep_blocks(self, count: int) -> Self:
-        """The paper's look inside: each block adds to its input, so the later ones can be left out."""
+        """The paper's ablation: each block adds to its input, so the later ones can be left out."""
         depth = self.config.depth
         if self.config.block == "dgconv":
             raise UserError("Blocks without skip connections cannot be left out. Give a model of D2 blocks.")
@@ -167,8 +167,8 @@ class DGRU(SeparationModel[DGRUConfig]):
         shorter.config = self.config.model_copy(update=changes)
         return shorter
 
-    def _estimate(self, heard: Tensor) -> Tensor:
+    def _estimate(self, magnitude: Tensor) -> Tensor:
         """Magnitudes `(batch, channels, bins, frames)` to each stem's log(1 + magnitude), `stems` second."""
-        output = self.last(self.blocks(self.first(heard.log1p().flatten(0, 1)))).float()
-        output = output.reshape(*heard.shape[:2], -1, *heard.shape[2:]).transpose(1, 2)
-        return (output * heard[:, None]).log1p() if self.config.output == "mask" else output
+        output = self.last(self.blocks(self.first(magnitude.log1p().flatten(0, 1)))).float()
+        output = output.reshape(*magnitude.shape[:2], -1, *magnitude.shape[2:]).transpose(1, 2)
+        return (output * magnitude[:, None]).log1p() if self.config.output == "mask" else output

@@ -26,12 +26,12 @@ class DTTNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the preset."""
 
     depth: Count = 5  # blocks, the middle one included
-    width: PositiveInt = 8  # and so many more at each level
+    width: PositiveInt = 8  # each level adds this many channels
     layers: Count = 1  # convolutions on either side of a block's TDF
     tdf_bottleneck: PositiveInt = 8
     heads: PositiveInt = 1
     rounds: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 1  # of one LSTM along time and one along frequency
-    bins: PositiveInt | None = None  # the lowest so many are separated, and the rest left silent; None: all
+    bins: PositiveInt | None = None  # the number of low bins to separate, the rest being silent; None: all
     output: Literal["complex", "mask"] = "mask"
     compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
@@ -171,7 +171,7 @@ class DTTNet(SeparationModel[DTTNetConfig]):
             )
         planes = 2 * signature.channels
         self.network = Network(config, planes, planes * len(signature.stems), self.bins)
-        if config.output == "mask":  # start near half the mixture, not at a random turn of its phase
+        if config.output == "mask":  # start near half the mixture, not at a random phase rotation
             self.network.last.weight.data *= 0.1
             self.network.last.bias = nn.Parameter(
                 torch.tensor([0.5, 0.0] * (self.network.last.out_channels // 2))

@@ -35,14 +35,14 @@ MAX_TIME_HALVINGS = 4
 class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    block: Block | list[Block] = "tfc-tdf"  # a list has one type a level, from the outside to the middle
+    block: Block | list[Block] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
     depth: Count = 7
     width: PositiveInt = 16
     layers: Count = 1
     output: Literal["complex", "magnitude", "mask"] = "mask"
     compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
-    # The bins taken as one, in each octave up to the highest. None is the paper's first and last layer.
+    # How many bins are merged, in each octave up to the highest. None is the paper's first and last layer.
     bands: Annotated[list[Count], Field(min_length=1, max_length=8)] | None = [1, 2, 4]
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
@@ -209,14 +209,14 @@ class UNet(SeparationModel[UNetConfig]):
         bins = self.stft.n_fft // 2
         _check_bins(bins, config)
         planes = signature.channels * (1 if config.output == "magnitude" else 2)
-        heard = phase_step_planes(signature.channels) if config.output == "mask" else planes
-        self.network = SpectrogramUNet(config, heard, planes * len(signature.stems), bins)
+        input_planes = phase_step_planes(signature.channels) if config.output == "mask" else planes
+        self.network = SpectrogramUNet(config, input_planes, planes * len(signature.stems), bins)
         if config.output == "mask":
             self._start_near_half()
 
     @torch.no_grad()
     def _start_near_half(self) -> None:
-        """Begin close to half the mixture, with quiet residual branches: it saves the first hundred steps."""
+        """Begin close to half the mixture, with small residual branches: it saves the first hundred steps."""
         for last in self.network.last.modules():
             if isinstance(last, nn.Linear | nn.Conv2d):
                 last.weight.mul_(0.1)

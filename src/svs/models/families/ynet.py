@@ -180,22 +180,22 @@ class YNet(SeparationModel[YNetConfig]):
         count = spectrum.shape[-1]
         edge = min(self.stft.n_fft // 2 // self.stft.hop, (count - 1) // 2)
         inside = slice(edge, count - edge)
-        wanted = self.stft(targets)[..., :-1, inside].abs()
-        return nn.functional.mse_loss(self._magnitudes(mixture, spectrum, inside), wanted)
+        target = self.stft(targets)[..., :-1, inside].abs()
+        return nn.functional.mse_loss(self._magnitudes(mixture, spectrum, inside), target)
 
     def _magnitudes(self, mixture: Tensor, spectrum: Tensor, frames: slice) -> Tensor:
-        """The estimate for some `frames`, less the highest bin: `(batch, stems, channels, bins, frames)`."""
+        """The estimate for some `frames`, minus the top bin: `(batch, stems, channels, bins, frames)`."""
         config, level = self.config, self.config.level(mixture)
-        heard = spectrum[..., :-1, frames].abs()
+        magnitude = spectrum[..., :-1, frames].abs()
         images = []
         if "spectrogram" in self.encoders:
-            images.append(compress(heard / level[..., None], config.compression).flatten(0, 1)[:, None])
+            images.append(compress(magnitude / level[..., None], config.compression).flatten(0, 1)[:, None])
         if "waveform" in self.encoders:
             images.append(self.learnable((mixture / level).flatten(0, 1))[..., frames])
         encoded = [
             encoder(pad_planes(image, (2**config.depth, 2**config.depth)))
             for encoder, image in zip(self.encoders.values(), images, strict=True)
         ]
-        planes = self.decoder(encoded)[..., : heard.shape[-2], : heard.shape[-1]].float()
+        planes = self.decoder(encoded)[..., : magnitude.shape[-2], : magnitude.shape[-1]].float()
         output = self.activation(planes).unflatten(0, mixture.shape[:2]).transpose(1, 2)
-        return output * (heard if config.output == "mask" else level[..., None])[:, None]
+        return output * (magnitude if config.output == "mask" else level[..., None])[:, None]
