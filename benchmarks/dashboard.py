@@ -21,18 +21,18 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution
 from starlette.testclient import TestClient
 
 from svs.dashboard.app import build_app
-from svs.dashboard.guard import Door
 from svs.dashboard.search_form import BLOCKS
+from svs.dashboard.security import Door
 from svs.dashboard.site import Site
 from svs.models.base import Signature
 from svs.models.catalog import build_model
 from svs.models.folder import save_model
-from svs.orchestration.records import create_run, start_step, update_step
-from svs.registry.decisions import deciding
-from svs.registry.figures import TrackPair
+from svs.registry.gate.decisions import deciding
+from svs.registry.gate.result import TrackPair
+from svs.registry.gate.rules import judge
 from svs.registry.lineage import SCORES_TAG, Scores
-from svs.registry.rules import judge
 from svs.registry.versions import registry_entry
+from svs.runs.records import create_run, start_step, update_step
 from svs.search.study import Study
 from svs.settings import Settings
 from svs.settings.layers import changed

@@ -13,7 +13,7 @@ from turns import Row, Work, print_table, take_turns
 
 from svs.audio.ffmpeg import put_on_path
 from svs.data.sampling import Sampler
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
 from svs.training.speed import tune_device

@@ -12,7 +12,7 @@ import soundfile
 import torch
 
 from svs.data.sampling import Sampler
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.settings.schema import AugmentSettings
 from svs.workspace import Workspace
 

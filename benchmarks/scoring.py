@@ -21,7 +21,7 @@ from loky import ProcessPoolExecutor
 from turns import Row, print_table
 
 from svs.audio.read import read_audio
-from svs.evaluation.bss import bss_eval
+from svs.evaluation.metrics.bss_eval import bss_eval
 
 RATE = 44_100
 ENGINES = ("museval", "fast")

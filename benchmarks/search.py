@@ -14,7 +14,7 @@ from pathlib import Path
 from statistics import fmean
 
 from svs.data.corpus import Corpus
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.search.space import Params, apply_params
 from svs.search.study import Study, trial_settings
 from svs.search.worker import spread, study_run, work

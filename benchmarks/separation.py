@@ -14,9 +14,9 @@ from plain import RATE, our_model, plain_model
 from turns import Row, Work, print_table, take_turns, timed
 
 from svs.models.folder import save_model
-from svs.separation.chunks import hop_of
+from svs.separation.backends.onnx_graph import trace
+from svs.separation.chunking import hop_of
 from svs.separation.separator import Separator
-from svs.separation.tracing import trace
 from svs.settings.schema import SeparateSettings
 
 CHUNKS = 8

@@ -27,11 +27,11 @@ import requests
 import soundfile
 import torch
 
-from svs.data.synthetic import compose
+from svs.data.ingest.synthetic import compose
 from svs.models.base import Signature
 from svs.models.catalog import build_model, presets
 from svs.models.folder import save_model
-from svs.registry.promotion import rollback
+from svs.registry.gate.promotion import rollback
 from svs.separation.separator import Separator
 from svs.settings import Settings
 from svs.steps.promote import promote

@@ -17,7 +17,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.settings import Settings
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare

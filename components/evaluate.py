@@ -16,7 +16,7 @@ def evaluate(
     import shutil
     from pathlib import Path
 
-    from svs.orchestration.context import running
+    from svs.runs.step_context import running
 
     with running("evaluate", settings, data_version) as step:
         from svs.evaluation.results import REPORT

@@ -14,10 +14,9 @@ def prepare(
     """Decode the source once, and version it with DVC. False if a scheduled run has nothing to do."""
     from pathlib import Path
 
-    from svs.orchestration.context import running
-    from svs.orchestration.definition import settings_argument
-    from svs.orchestration.plan import plan
-    from svs.orchestration.pod import admit
+    from svs.runs.plan import plan
+    from svs.runs.pod import admit
+    from svs.runs.step_context import running, settings_argument
 
     if not admit(settings, schedule):
         for output in (data.path, version, planned):

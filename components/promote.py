@@ -11,7 +11,7 @@ def promote(
     import json
     from pathlib import Path
 
-    from svs.orchestration.context import running
+    from svs.runs.step_context import running
 
     with running("promote", settings, data_version) as step:
         from svs.steps.promote import promote

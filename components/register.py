@@ -14,7 +14,7 @@ def register(
     """Register the model in MLflow, with its lineage and its scores."""
     from pathlib import Path
 
-    from svs.orchestration.context import running
+    from svs.runs.step_context import running
 
     with running("register", settings, data_version) as step:
         from svs.steps.register import register

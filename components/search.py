@@ -10,7 +10,7 @@ def search(
     """Search block type, depth and whatever else the space names, with Optuna. All pods share one study."""
     from pathlib import Path
 
-    from svs.orchestration.context import running
+    from svs.runs.step_context import running
 
     with running("search", settings, data_version, int(pod)) as step:
         from svs.search.result import write_result

@@ -10,7 +10,7 @@ def train(
     """Train the search's winner in full."""
     from pathlib import Path
 
-    from svs.orchestration.context import running
+    from svs.runs.step_context import running
 
     with running("train", settings, data_version) as step:
         from svs.search.result import read_result

@@ -47,7 +47,7 @@ def real_data():
 @pytest.fixture
 def corpus(workspace, tmp_path):
     """Ten tiny songs, prepared."""
-    from svs.data.versions import open_version
+    from svs.data.versions.index import open_version
     from svs.steps.prepare import prepare
     from tests.songs import write_source
     from tests.tiny import tiny

@@ -9,7 +9,7 @@ import soundfile
 
 from svs.audio.read import read_audio
 from tests.commands import svs
-from tests.listening import listening
+from tests.server_process import listening
 from tests.songs import RATE, song, write_song
 from tests.tiny import write_params
 

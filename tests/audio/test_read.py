@@ -9,7 +9,7 @@ import pytest
 from svs.audio.limits import LimitError, NotAudioError, TooLongError, TruncatedError
 from svs.audio.read import open_audio, read_audio
 from svs.errors import UserError
-from tests.audio.forms import encode, ffmpeg, save, snr_db, tones
+from tests.audio.helpers import encode, ffmpeg, save, snr_db, tones
 
 SONG = tones(48_001, 48_000)
 STEPS = {"PCM_U8": 2**-7, "PCM_S8": 2**-7, "PCM_16": 2**-15, "PCM_24": 2**-23, "PCM_32": 2**-23}

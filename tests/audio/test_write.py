@@ -11,7 +11,7 @@ from svs.audio.encoding import MP3_RATES, Encoding
 from svs.audio.read import read_audio
 from svs.audio.write import spool, write_audio
 from svs.errors import UserError
-from tests.audio.forms import snr_db, tones
+from tests.audio.helpers import snr_db, tones
 
 
 def written(samples, encoding, rate=44_100):

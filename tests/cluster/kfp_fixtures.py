@@ -2,14 +2,14 @@
 
 import pytest
 
-from svs.orchestration import remote
+from svs.launch import kubeflow
 from tests.cluster.kfp_api import kfp_api
 
 
 @pytest.fixture
 def kfp(monkeypatch):
-    monkeypatch.setattr(remote, "ASK_SECONDS", 0)
-    monkeypatch.setattr(remote, "_quiet_until", {})
+    monkeypatch.setattr(kubeflow, "ASK_SECONDS", 0)
+    monkeypatch.setattr(kubeflow, "_quiet_until", {})
     with kfp_api() as server:
         monkeypatch.setenv("SVS_KFP_HOST", server.environment["SVS_KFP_HOST"])
         yield server

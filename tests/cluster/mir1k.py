@@ -8,10 +8,10 @@ import time
 import numpy as np
 import soundfile
 
-from svs.orchestration.outcome import Outcome
-from svs.orchestration.runs import get_run
+from svs.launch.runs import get_run
+from svs.runs.outcome import Outcome
 from tests.commands import svs
-from tests.serving.running import decoded, encoded
+from tests.serving.live_server import decoded, encoded
 
 SETTINGS = [
     "search.trials=0",

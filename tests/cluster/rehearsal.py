@@ -13,7 +13,7 @@ from tests.cluster.control_plane import NAMESPACE, ControlPlane, path
 from tests.cluster.kfp_api import KfpApi, kfp_api
 from tests.cluster.kfp_driver import TASK_LABEL, Driver
 from tests.cluster.services import BUCKET, Services, wait_for
-from tests.serving.running import Client
+from tests.serving.live_server import Client
 
 IMAGE = "registry.example/svs:1"
 

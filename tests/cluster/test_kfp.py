@@ -13,10 +13,10 @@ import yaml
 from svs.cluster import kfp_login
 from svs.cluster.kfp import Kubeflow
 from svs.errors import UserError
-from svs.orchestration import pod
-from svs.orchestration.context import running
-from svs.orchestration.definition import pipeline_arguments
-from svs.orchestration.runs import get_run, list_runs, run_log, start_run
+from svs.launch.definition import pipeline_arguments
+from svs.launch.runs import get_run, list_runs, run_log, start_run
+from svs.runs import pod
+from svs.runs.step_context import running
 from tests.cluster import argo
 from tests.cluster.kfp_api import task_detail
 from tests.cluster.kfp_fixtures import in_pod as in_pod

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from svs.cluster.kfp import Kubeflow
+from svs.launch.runs import get_run
 from svs.models.folder import WEIGHTS
-from svs.orchestration.records import CACHED, read_run
-from svs.orchestration.runs import get_run
-from svs.orchestration.timetable import update_schedule
+from svs.runs.records import CACHED, read_run
+from svs.schedules.records import update_schedule
 from svs.storage import gcs
 from svs.training.checkpoint import checkpoint_file
 from tests.cluster.control_plane import path
@@ -22,7 +22,7 @@ from tests.cluster.kfp_driver import TASK_LABEL
 from tests.cluster.rehearsal import IMAGE
 from tests.cluster.services import wait_for
 from tests.commands import svs
-from tests.serving.running import decoded, encoded
+from tests.serving.live_server import decoded, encoded
 from tests.songs import song, write_source
 from tests.tiny import write_params
 

@@ -19,7 +19,7 @@ from svs.cluster.trainjob_api import TrainJobs
 from svs.cluster.trainjob_spec import trainjob
 from svs.errors import UserError
 from svs.steps.train import train
-from svs.training.order import Order, RanksLostError
+from svs.training.distributed.request import Order, RanksLostError
 from svs.workspace import Workspace
 from tests.cluster.control_plane import NAMESPACE, owner_reference, path
 from tests.cluster.services import cloud_storage, wait_for

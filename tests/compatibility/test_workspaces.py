@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.models.folder import load_model
 from tests.commands import svs
 from tests.compatibility.write_workspace import UNFINISHED, separated

@@ -3,8 +3,8 @@ import shutil
 import pytest
 
 from svs.workspace import Workspace
-from tests.dashboard.stock import populate
-from tests.dashboard.visitor import PageClient
+from tests.dashboard.page_client import PageClient
+from tests.dashboard.sample_workspace import populate
 from tests.tiny import write_params
 
 

@@ -11,10 +11,10 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect, sync_playwright
 
-from svs.data.versions import list_versions
-from svs.orchestration.runs import cancel_run, list_runs
+from svs.data.versions.index import list_versions
+from svs.launch.runs import cancel_run, list_runs
 from svs.registry.versions import aliased_version
-from tests.dashboard.stock import MARKUP, add_version, page_paths, write_songs
+from tests.dashboard.sample_workspace import MARKUP, add_version, page_paths, write_songs
 from tests.programs import program
 from tests.tiny import tiny, write_params
 

@@ -7,9 +7,9 @@ import numpy as np
 import soundfile
 
 import svs
-from svs.dashboard import takes
-from tests.dashboard.stock import MARKUP
-from tests.dashboard.visitor import text
+from svs.dashboard import preview_cache
+from tests.dashboard.page_client import text
+from tests.dashboard.sample_workspace import MARKUP
 from tests.songs import RATE, song
 from tests.tiny import write_params
 
@@ -59,14 +59,14 @@ def test_a_bad_upload_is_rejected_with_a_message_and_not_stored(client, workspac
     assert "longer than the limit" in text(upload(client, audio))
     write_params("serve.max_megabytes=0.01")
     assert upload(client, audio).status_code == 413
-    assert takes.uploads(workspace) == {}
+    assert preview_cache.uploads(workspace) == {}
 
 
 def test_only_the_newest_songs_are_kept(client, workspace, monkeypatch):
-    monkeypatch.setattr(takes, "KEPT_SONGS", 2)
+    monkeypatch.setattr(preview_cache, "KEPT_SONGS", 2)
     for name in "abc":
         upload(client, wav(song(5)["vocals"]), name)
-    assert sorted(takes.uploads(workspace).values()) == ["b", "c"]
+    assert sorted(preview_cache.uploads(workspace).values()) == ["b", "c"]
 
 
 def test_an_unreadable_model_is_reported_with_its_version(client, workspace, template):

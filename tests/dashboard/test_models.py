@@ -1,6 +1,6 @@
-from svs.registry.decisions import history
+from svs.registry.gate.decisions import history
 from svs.registry.versions import aliased_version
-from tests.dashboard.visitor import text
+from tests.dashboard.page_client import text
 from tests.tiny import write_params
 
 

@@ -9,14 +9,14 @@ from optuna.distributions import CategoricalDistribution
 
 from svs.dashboard.search_form import BLOCKS
 from svs.dashboard.studies import view_study
-from svs.data.versions import list_versions
-from svs.orchestration.records import create_run, end_run, start_step, update_step
-from svs.orchestration.runs import get_run
-from svs.orchestration.schedules import list_schedules
+from svs.data.versions.index import list_versions
+from svs.launch.runs import get_run
+from svs.launch.schedules import list_schedules
+from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search.study import Study
 from svs.tracking.runs import Run
-from tests.dashboard.stock import MARKUP, page_paths
-from tests.dashboard.visitor import PageClient, error_beside, text
+from tests.dashboard.page_client import PageClient, error_beside, text
+from tests.dashboard.sample_workspace import MARKUP, page_paths
 from tests.tiny import tiny
 
 
@@ -30,7 +30,7 @@ def test_every_page_of_an_empty_workspace_says_what_to_do(workspace):
     for address in ("/", "/runs", "/models", "/listen", "/data", "/schedules"):
         assert 'class="card empty' in client.get(address).text
     assert 'action="/search/synthetic"' in client.get("/").text
-    with mock.patch("svs.orchestration.local.launch"):
+    with mock.patch("svs.launch.local.launch"):
         started = client.post("/search/synthetic", data={"token": client.door.form_token})
     assert "Run on synthetic running" in text(started)
 
@@ -82,7 +82,7 @@ def test_a_failed_run_shows_its_cause_and_is_resumed(workspace):
     client, run_id = PageClient(workspace), create_run(workspace, tiny(), "me", ".")
     end_run(workspace, run_id, "failed", "The disk is full.")
     assert "The disk is full." in text(client.get(f"/runs/{run_id}"))
-    with mock.patch("svs.orchestration.local.launch") as launch:
+    with mock.patch("svs.launch.local.launch") as launch:
         client.post(f"/runs/{run_id}/resume", data={"token": client.door.form_token})
     assert launch.call_args.args[1].id == run_id
     assert get_run(workspace, run_id).state == "running"

@@ -6,9 +6,9 @@ from unittest import mock
 import pytest
 
 from svs.errors import UserError
-from svs.orchestration.runs import list_runs
+from svs.launch.runs import list_runs
 from tests.commands import svs
-from tests.dashboard.visitor import PageClient, error_beside, text
+from tests.dashboard.page_client import PageClient, error_beside, text
 from tests.songs import write_source
 
 FORM = {
@@ -61,7 +61,7 @@ def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, c
     where, program, *arguments = shlex.split(html.unescape(shown[1]).replace("\\\n", ""))
     assert (where, program) == (f"SVS_WORKSPACE={workspace.root}", "svs")
 
-    with mock.patch("svs.orchestration.local.launch"):
+    with mock.patch("svs.launch.local.launch"):
         svs(*arguments, "--detach")
         client.post("/search", data=FORM | change | {"token": client.door.form_token})
     by_form, by_command = list_runs(workspace)
@@ -78,6 +78,6 @@ def test_kubeflow_is_offered_where_it_is_configured(workspace, monkeypatch):
     monkeypatch.setenv("SVS_KFP_HOST", "http://kfp.invalid")
     on_kfp = FORM | {"backend": "kfp"}
     assert "svs pipeline submit" in text(client.get("/search", params=on_kfp))
-    with mock.patch("svs.orchestration.remote.submit", side_effect=UserError("It has no image.")) as submit:
+    with mock.patch("svs.launch.kubeflow.submit", side_effect=UserError("It has no image.")) as submit:
         assert "It has no image." in text(client.send_form("/search", on_kfp))
     assert submit.call_args.args[1].search.trials == 6

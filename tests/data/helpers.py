@@ -8,11 +8,10 @@ import numpy as np
 import soundfile
 
 from svs.audio.ffmpeg import FFMPEG
-from svs.data.check import check
 from svs.data.corpus import Corpus
-from svs.data.pool import pool_folder
-from svs.data.store import Store
-from svs.data.survey import survey
+from svs.data.ingest.check import check
+from svs.data.ingest.scan import survey
+from svs.data.versions.store import Store, pool_folder
 from svs.settings import Settings
 from svs.steps.prepare import prepare
 from svs.workspace import Workspace

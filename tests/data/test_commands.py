@@ -1,7 +1,7 @@
 import shutil
 from pathlib import Path
 
-from svs.data.store import Store
+from svs.data.versions.store import Store
 from svs.workspace import Workspace
 from tests.commands import svs
 from tests.data.helpers import noise, pairs, write

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from svs.data.augment import Effects
-from svs.data.conform import conform
+from svs.data.format_cache import conform
 from svs.data.sampling import Sampler
 from svs.settings.schema import AugmentSettings
 

@@ -15,8 +15,8 @@ import soundfile
 from svs.audio.ffmpeg import put_on_path
 from svs.audio.read import read_audio
 from svs.audio.write import write_audio
-from svs.evaluation import scoring, separated
-from svs.evaluation.bss import bss_eval
+from svs.evaluation import model_estimates, scoring
+from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.results import read_evaluation
 from svs.models.folder import load_model, model_digest, save_model
 from svs.tracking.runs import client
@@ -204,7 +204,7 @@ def test_a_model_scores_as_its_separated_files_do(workspace, monkeypatch):
 
     for folder in Path("data/test").iterdir():
         mixture = sum(read_audio(folder / f"{stem}.wav")[0] for stem in TWO_STEMS)
-        for stem, samples in separated.Separator(model).separate(mixture, RATE).items():
+        for stem, samples in model_estimates.Separator(model).separate(mixture, RATE).items():
             write_audio(Path("estimates", folder.name, f"{stem}.wav"), samples, RATE)
     assert evaluate("--json").json["scores"]["vocals"] == pytest.approx(found["scores"]["vocals"], abs=0.02)
 
@@ -212,7 +212,7 @@ def test_a_model_scores_as_its_separated_files_do(workspace, monkeypatch):
 
     model.provenance = model.provenance.model_copy(update={"run_id": "0" * 32})  # of another workspace
     save_model(model, Path("model"))
-    monkeypatch.delattr(separated.Separator, "separate")
+    monkeypatch.delattr(model_estimates.Separator, "separate")
     assert svs(*command).json == found
 
 

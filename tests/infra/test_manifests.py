@@ -13,8 +13,8 @@ import typer
 import yaml
 
 from svs.cli import app
-from svs.cluster import dry_run, kfp_pods, trainjob_api
-from svs.orchestration.pod import SHARED
+from svs.cluster import preflight, step_pods, trainjob_api
+from svs.runs.pod import SHARED
 from svs.serving.inference import LIVE, READY
 from svs.settings import Settings
 from tests.infra.manifests import OVERLAYS, ROOT, SCHEMAS, environment, of_kind, output, pods, rendered
@@ -100,8 +100,8 @@ def test_each_pod_is_given_the_addresses_that_its_code_needs(overlay):
     assert {*SHARED} <= given["svs-node"].keys() & given["svs-dashboard"].keys()
     assert {"SVS_TOKEN", "MLFLOW_TRACKING_URI"} <= given["svs-server"].keys() - {"SVS_DATABASE_URL"}
     assert given["svs-dashboard"]["SVS_IMAGE"] == pods(overlay)["svs-node"][1]["containers"][0]["image"]
-    steps = {*of_kind(overlay, "ConfigMap")[kfp_pods.CONFIG_MAP]["data"]} & {*kfp_pods.ADDRESSES}
-    steps |= {*of_kind(overlay, "Secret")[kfp_pods.SECRET]["stringData"]} & {*kfp_pods.SECRETS}
+    steps = {*of_kind(overlay, "ConfigMap")[step_pods.CONFIG_MAP]["data"]} & {*step_pods.ADDRESSES}
+    steps |= {*of_kind(overlay, "Secret")[step_pods.SECRET]["stringData"]} & {*step_pods.SECRETS}
     assert {*SHARED} <= steps
     host = given["svs-node"]["MLFLOW_TRACKING_URI"].removeprefix("http://")
     assert f"--allowed-hosts={host}," in " ".join(pods(overlay)["svs-mlflow"][1]["containers"][0]["args"])
@@ -131,7 +131,7 @@ def test_the_runtime_and_the_role_are_what_the_train_step_uses(overlay):
     assert binding["subjects"] == [account]
     rules = of_kind(overlay, "Role")[binding["roleRef"]["name"]]["rules"]
     verbs = {resource: {*rule["verbs"]} for rule in rules for resource in rule["resources"]}
-    assert all(verbs[resource] == {*needed} for _, resource, needed in dry_run.PERMISSIONS)
+    assert all(verbs[resource] == {*needed} for _, resource, needed in preflight.PERMISSIONS)
     assert all("resourceNames" in rule for rule in rules if "secrets" in rule["resources"])
     assert "*" not in json.dumps(rules)
 

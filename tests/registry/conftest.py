@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from svs.data.corpus import Corpus
-from svs.data.versions import open_version
-from svs.evaluation.sdr import track_sdr
+from svs.data.versions.index import open_version
+from svs.evaluation.metrics.sdr import track_sdr
 from svs.models.base import Signature
 from svs.models.catalog import build_model
 from svs.models.folder import save_model

@@ -13,7 +13,7 @@ from svs.errors import UserError
 from svs.evaluation.results import REPORT, Evaluation, write_evaluation
 from svs.models.folder import model_digest
 from svs.models.provenance import SearchResult
-from svs.registry.stored import BrokenArtifactError
+from svs.registry.artifacts import BrokenArtifactError
 from svs.registry.versions import list_versions, model_names, open_version_model, read_version_document
 from svs.settings import Settings
 from svs.steps.register import register

@@ -11,8 +11,8 @@ import pytest
 import requests
 from mlflow.exceptions import MlflowException
 
-from svs.registry.decisions import history
-from svs.registry.promotion import approve, rollback
+from svs.registry.gate.decisions import history
+from svs.registry.gate.promotion import approve, rollback
 from svs.registry.versions import list_versions, read_version_document, registry_entry
 
 

@@ -9,10 +9,10 @@ from unittest import mock
 import pytest
 from optuna.trial import TrialState
 
+from svs.processes import python_module
 from svs.search.study import Study
 from svs.steps.prepare import prepare
 from svs.storage import gcs
-from svs.storage.processes import python_module
 from svs.tracking.runs import client
 from svs.training.checkpoint import checkpoint_file, load_checkpoint
 from tests.cluster.services import services, wait_for

@@ -4,9 +4,9 @@ from optuna.trial import TrialState
 
 from svs import progress
 from svs.errors import UserError
-from svs.search.claims import claim
 from svs.search.space import apply_params
 from svs.search.study import MAX_ATTEMPTS, Study
+from svs.search.trial_queue import claim
 from svs.search.worker import study_run, work
 from svs.steps.search import search
 from svs.tracking.runs import client

@@ -8,9 +8,9 @@ import soundfile
 import svs as package
 from svs.audio.read import read_audio
 from svs.models.folder import save_model
-from tests.audio.forms import encode, save, tones
+from tests.audio.helpers import encode, save, tones
 from tests.commands import svs
-from tests.separation.known import separator_of, small_model
+from tests.separation.fake_models import separator_of, small_model
 from tests.songs import FOUR_STEMS
 
 SONG = tones(9001, 16_000) / 8

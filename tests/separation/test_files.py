@@ -11,9 +11,9 @@ from svs.audio.encoding import Encoding
 from svs.audio.limits import TruncatedError
 from svs.audio.read import open_audio, read_audio
 from svs.separation.files import separate_file
-from svs.separation.parts import Selection
-from tests.audio.forms import save, tones
-from tests.separation.known import Gains, separator_of
+from svs.separation.stem_selection import Selection
+from tests.audio.helpers import save, tones
+from tests.separation.fake_models import Gains, separator_of
 from tests.songs import FOUR_STEMS
 
 BRICKWALLED = np.clip(tones(8000, 8000) * 20, -1, 1)

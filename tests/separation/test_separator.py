@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from svs.errors import UserError
-from svs.separation.chunks import overlap_add
-from svs.separation.parts import Selection
+from svs.separation.chunking import overlap_add
 from svs.separation.separator import NonFiniteOutputError
-from tests.audio.forms import snr_db, tones
-from tests.separation.known import Gains, separator_of, small_model
+from svs.separation.stem_selection import Selection
+from tests.audio.helpers import snr_db, tones
+from tests.separation.fake_models import Gains, separator_of, small_model
 from tests.songs import FOUR_STEMS
 
 RATES = [8000, 11_025, 16_000, 22_050, 44_100, 48_000, 96_000, 176_400, 192_000]

@@ -2,8 +2,8 @@ import pytest
 
 from svs.serving.champion import Champion
 from tests.registry.conftest import models, registry, template  # noqa: F401 (for the real gate)
-from tests.separation.known import separator_of
-from tests.serving.running import BlockingModel, running
+from tests.separation.fake_models import separator_of
+from tests.serving.live_server import BlockingModel, running
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ from svs.registry.publish import publish
 from svs.serving import champion
 from svs.tracking.runs import client as mlflow
 from svs.workspace import Workspace
-from tests.separation.known import separator_of, small_model
-from tests.serving.running import SONG, decoded, until
+from tests.separation.fake_models import separator_of, small_model
+from tests.serving.live_server import SONG, decoded, until
 
 
 @pytest.fixture(scope="module")

@@ -10,9 +10,9 @@ from svs.audio.read import read_audio
 from svs.models.folder import save_model
 from svs.serving import inference
 from svs.serving.champion import Champion
-from tests.audio.forms import save, tones
+from tests.audio.helpers import save, tones
 from tests.commands import svs
-from tests.separation.known import separator_of, small_model
+from tests.separation.fake_models import separator_of, small_model
 
 INFER = "/v2/models/svs/infer"
 RATE = {"name": "sample_rate", "datatype": "INT32", "shape": [1], "data": [8000]}

@@ -7,9 +7,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from svs.serving import jobs
 from svs.serving.champion import Champion
-from tests.audio.forms import tones
-from tests.separation.known import Gains, separator_of
-from tests.serving.running import SONG, decoded, encoded, until
+from tests.audio.helpers import tones
+from tests.separation.fake_models import Gains, separator_of
+from tests.serving.live_server import SONG, decoded, encoded, until
 
 LONG = tones(120 * 8000, 8000, 1)
 

@@ -14,9 +14,9 @@ import numpy as np
 import pytest
 
 from svs.separation.separator import Separator
-from tests.audio.forms import tones
+from tests.audio.helpers import tones
 from tests.commands import svs
-from tests.serving.running import SONG, Client, decoded, encoded, until
+from tests.serving.live_server import SONG, Client, decoded, encoded, until
 
 pytestmark = pytest.mark.slow
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.audio.forms import encode, ffmpeg, save, snr_db, tones
-from tests.serving.running import SONG, decoded, encoded, until, unzipped
+from tests.audio.helpers import encode, ffmpeg, save, snr_db, tones
+from tests.serving.live_server import SONG, decoded, encoded, until, unzipped
 
 
 def assert_refused(reply, status, cause):

@@ -8,7 +8,7 @@ import pytest
 from mlflow.exceptions import MlflowException
 
 from svs.errors import user_message
-from svs.tracking.code import code_version
+from svs.tracking.code_version import code_version
 from svs.tracking.runs import client
 from tests.cluster.services import HOST, free_port
 from tests.commands import svs
@@ -71,5 +71,5 @@ def test_other_mlflow_exceptions_are_not_turned_into_user_errors():
 @pytest.mark.parametrize(("checkout", "ending"), [(None, "+baked"), ("live", "+live")])
 def test_the_code_version_falls_back_to_the_images_commit_without_a_checkout(checkout, ending, monkeypatch):
     monkeypatch.setenv("SVS_COMMIT", "baked")
-    monkeypatch.setattr("svs.tracking.code._checkout_commit", lambda: checkout)
+    monkeypatch.setattr("svs.tracking.code_version._checkout_commit", lambda: checkout)
     assert code_version.__wrapped__().endswith(ending)

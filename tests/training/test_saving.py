@@ -10,7 +10,7 @@ from mlflow.exceptions import MlflowException
 from svs import progress
 from svs.storage import locks
 from svs.storage.locks import lock
-from svs.storage.outages import UnreachableError
+from svs.storage.reconnect import UnreachableError
 from svs.training import loop
 from svs.training.checkpoint import checkpoint_file, load_checkpoint
 from svs.training.job import Job

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from svs.cli import (
+    admin,
     compare,
     dashboard,
     data,
@@ -22,12 +23,11 @@ from svs.cli import (
     settings,
     stage,
     train,
-    workspace,
 )
 from svs.cli.output import fail, stderr
 from svs.errors import user_message
 from svs.resources import limit_threads
-from svs.tracking.attended import attended
+from svs.tracking.interactive import attended
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -41,8 +41,8 @@ app.command()(evaluate.evaluate)
 app.command()(compare.compare)
 app.command()(settings.settings)
 app.command()(doctor.doctor)
-app.command()(workspace.init)
-app.command()(workspace.gc)
+app.command()(admin.init)
+app.command()(admin.gc)
 app.add_typer(data.app, name="data")
 app.add_typer(run.app, name="runs")
 app.add_typer(pipeline.app, name="pipeline")
@@ -66,7 +66,7 @@ models_app.command()(registry.history)
 
 def _show_version(requested: bool) -> None:
     if requested:
-        from svs.tracking.code import code_version
+        from svs.tracking.code_version import code_version
 
         print(f"svs {code_version()}")
         raise typer.Exit

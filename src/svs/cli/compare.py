@@ -28,7 +28,7 @@ def compare(
     as_json: Json = False,
 ) -> None:
     """Train presets, or values of a setting, on the same data, seeds and budget."""
-    from svs.evaluation.comparison import HEADINGS
+    from svs.evaluation.report.comparison import HEADINGS
     from svs.steps.compare import compare as compare_step
     from svs.steps.compare import systems
     from svs.steps.prepare import prepare

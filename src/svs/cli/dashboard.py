@@ -22,7 +22,7 @@ def dashboard(
     params: Params = None,
 ) -> None:
     """Start searches, watch them, listen and promote, in a browser."""
-    from svs.dashboard.guard import Door
+    from svs.dashboard.security import Door
 
     door = Door.of(host, allowed or [], unprotected)
 

@@ -11,7 +11,7 @@ from svs.errors import UserError
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.data.check import Checked
+    from svs.data.ingest.check import Checked
 
 app = Typer(help="Prepare, check, list and share the stems to train on.", no_args_is_help=True)
 
@@ -59,7 +59,7 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Report what a source holds and what is wrong with it, a song at a time. No version is stored."""
-    from svs.data.check import check as check_source
+    from svs.data.ingest.check import check as check_source
 
     settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
     with working("check"):
@@ -72,7 +72,7 @@ def check(
 @app.command("list")
 def list_(as_json: Json = False) -> None:
     """List the data versions, the newest first."""
-    from svs.data.versions import list_versions
+    from svs.data.versions.index import list_versions
 
     versions = list_versions(Workspace.current())
     rows = [
@@ -96,20 +96,20 @@ def list_(as_json: Json = False) -> None:
 @app.command()
 def push(version: Version = None, as_json: Json = False) -> None:
     """Send a data version to the bucket that SVS_BUCKET names. Songs that are there are not sent again."""
-    from svs.data import sharing
+    from svs.data.versions import transfer
 
     with working("push"):
-        done = sharing.push(Workspace.current(), version)
+        done = transfer.push(Workspace.current(), version)
     emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in {done.remote}.")
 
 
 @app.command()
 def pull(version: Version = None, as_json: Json = False) -> None:
     """Fetch a data version from the bucket that SVS_BUCKET names."""
-    from svs.data import sharing
+    from svs.data.versions import transfer
 
     with working("pull"):
-        done = sharing.pull(Workspace.current(), version)
+        done = transfer.pull(Workspace.current(), version)
     emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in the workspace.")
 
 

@@ -12,7 +12,7 @@ def doctor(
     params: Params = None, profile: Profile = None, assignments: Assignments = None, as_json: Json = False
 ) -> None:
     """Try each part that is configured, and say how to mend those that fail."""
-    from svs.orchestration.doctor import examine
+    from svs.admin.doctor import examine
 
     settings, findings = settings_from(params, profile, assignments, training=False), []
     for found in examine(Workspace.current(), settings):

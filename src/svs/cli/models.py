@@ -30,8 +30,8 @@ def import_model(
     as_json: Json = False,
 ) -> None:
     """Turn released U-Net weights into a model folder."""
+    from svs.models.exchange.unet_authors import import_weights
     from svs.models.folder import save_model
-    from svs.models.importing import import_weights
 
     preset, model = import_weights(file)
     save_model(model, out)
@@ -52,7 +52,7 @@ def export(
 ) -> None:
     """Write a model as ONNX, from audio to stems, to run without svs."""
     from svs.registry.reference import open_model
-    from svs.separation.export import export_onnx
+    from svs.separation.backends.onnx_export import export_onnx
 
     opened = open_model(Workspace.current(), model, name)
     export_onnx(opened, out)

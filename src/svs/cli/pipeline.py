@@ -37,7 +37,7 @@ def compile_(
     as_json: Json = False,
 ) -> None:
     """Write the pipeline as a file for Kubeflow Pipelines, with the settings as its default argument."""
-    from svs.orchestration.definition import compile_pipeline, compile_with_trainjob
+    from svs.launch.definition import compile_pipeline, compile_with_trainjob
 
     flags = {"data.source": data, "name": name, "cluster.image": image}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
@@ -63,7 +63,7 @@ def submit(
     as_json: Json = False,
 ) -> None:
     """Run the pipeline on the Kubeflow Pipelines at SVS_KFP_HOST."""
-    from svs.orchestration.runs import start_run
+    from svs.launch.runs import start_run
 
     flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)

@@ -14,7 +14,7 @@ from svs.data.stems import lead_stem
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.registry.decisions import Decision
+    from svs.registry.gate.decisions import Decision
     from svs.registry.versions import Version
 
 REFUSED = 3
@@ -99,7 +99,7 @@ def approve(
     as_json: Json = False,
 ) -> None:
     """Make the candidate, which has passed the gate, the champion."""
-    from svs.registry import promotion
+    from svs.registry.gate import promotion
 
     workspace = Workspace.current()
     name = _registered_name(workspace, name)
@@ -110,7 +110,7 @@ def approve(
 
 def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) -> None:
     """Return to the previous champion. Again, to the one before that."""
-    from svs.registry import promotion
+    from svs.registry.gate import promotion
 
     workspace = Workspace.current()
     name = _registered_name(workspace, name)
@@ -119,7 +119,7 @@ def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) ->
 
 def history(name: Name = None, as_json: Json = False) -> None:
     """Show every decision: what, when, by whom and why."""
-    from svs.registry import decisions
+    from svs.registry.gate import decisions
 
     workspace = Workspace.current()
     name = _registered_name(workspace, name)

@@ -27,8 +27,8 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run the whole pipeline: prepare, search, train, evaluate, register, promote."""
-    from svs.orchestration.runs import start_run
-    from svs.storage.processes import spare_the_collector
+    from svs.launch.runs import start_run
+    from svs.processes import spare_the_collector
 
     spare_the_collector()
     flags = {"data.source": data, "name": name}
@@ -39,7 +39,7 @@ def run(
 @app.command("list")
 def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: Json = False) -> None:
     """The newest runs."""
-    from svs.orchestration.runs import list_runs
+    from svs.launch.runs import list_runs
 
     runs = list_runs(Workspace.current(), limit)
     rows = [
@@ -60,7 +60,7 @@ def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: 
 @app.command()
 def logs(run_id: RunId, as_json: Json = False) -> None:
     """What a run's steps printed."""
-    from svs.orchestration.runs import run_log
+    from svs.launch.runs import run_log
 
     log = run_log(Workspace.current(), run_id)
     emit(as_json, {"run_id": run_id, "log": log}, log)
@@ -69,7 +69,7 @@ def logs(run_id: RunId, as_json: Json = False) -> None:
 @app.command()
 def cancel(run_id: RunId, as_json: Json = False) -> None:
     """Stop a run and all of its processes."""
-    from svs.orchestration.runs import cancel_run
+    from svs.launch.runs import cancel_run
 
     state = cancel_run(Workspace.current(), run_id).state
     status_text = {"cancelled": "is cancelled", "skipped": "was skipped"}.get(state, f"had already {state}")
@@ -79,15 +79,15 @@ def cancel(run_id: RunId, as_json: Json = False) -> None:
 @app.command()
 def resume(run_id: RunId, detach: Detach = False, as_json: Json = False) -> None:
     """Go on with a failed or cancelled run, skipping what it had done."""
-    from svs.orchestration.runs import resume_run
+    from svs.launch.runs import resume_run
 
     resume_run(Workspace.current(), run_id, attached=not detach)
     follow(run_id, detach, as_json)
 
 
 def follow(run_id: str, detach: bool, as_json: bool) -> None:
-    from svs.orchestration.outcome import Outcome, describe_params, describe_run
-    from svs.orchestration.runs import cancel_run, get_run, watch_run
+    from svs.launch.runs import cancel_run, get_run, watch_run
+    from svs.runs.outcome import Outcome, describe_params, describe_run
 
     workspace = Workspace.current()
     record = get_run(workspace, run_id)

@@ -12,7 +12,7 @@ from svs.cli.pipeline import Image, Namespace
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.orchestration.schedules import Schedule
+    from svs.launch.schedules import Schedule
 
 app = typer.Typer(help="Retrain at set times, on this machine or on Kubeflow.", no_args_is_help=True)
 
@@ -46,7 +46,7 @@ def add(
 ) -> None:
     """Add a schedule. It keeps the settings as they are now."""
     from svs.cluster.kfp import configured_host
-    from svs.orchestration.schedules import add_schedule
+    from svs.launch.schedules import add_schedule
 
     flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
@@ -73,7 +73,7 @@ def add(
 @app.command("list")
 def list_(as_json: Json = False) -> None:
     """The schedules, and when each runs next."""
-    from svs.orchestration.schedules import list_schedules
+    from svs.launch.schedules import list_schedules
 
     found = list_schedules(Workspace.current())
     rows = [
@@ -97,7 +97,7 @@ def list_(as_json: Json = False) -> None:
 @app.command()
 def pause(schedule: ScheduleName, as_json: Json = False) -> None:
     """Start no more of a schedule's runs until it is resumed."""
-    from svs.orchestration.schedules import pause_schedule
+    from svs.launch.schedules import pause_schedule
 
     emit(as_json, _document(pause_schedule(Workspace.current(), schedule)), f"{schedule} is paused.")
 
@@ -105,7 +105,7 @@ def pause(schedule: ScheduleName, as_json: Json = False) -> None:
 @app.command()
 def resume(schedule: ScheduleName, as_json: Json = False) -> None:
     """Go on with a paused schedule, from its next time."""
-    from svs.orchestration.schedules import resume_schedule
+    from svs.launch.schedules import resume_schedule
 
     resumed = resume_schedule(Workspace.current(), schedule)
     emit(as_json, _document(resumed), f"{schedule} is resumed. Next: {_next(resumed)}.")
@@ -114,7 +114,7 @@ def resume(schedule: ScheduleName, as_json: Json = False) -> None:
 @app.command()
 def remove(schedule: ScheduleName, as_json: Json = False) -> None:
     """Remove a schedule. Its runs and their models stay."""
-    from svs.orchestration.schedules import remove_schedule
+    from svs.launch.schedules import remove_schedule
 
     remove_schedule(Workspace.current(), schedule)
     emit(as_json, {"removed": schedule}, f"{schedule} is removed.")
@@ -126,9 +126,9 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Start this machine's schedules when they are due, until Ctrl-C. A run under way goes on."""
-    from svs.orchestration.outcome import describe_run
-    from svs.orchestration.runs import watch_run
-    from svs.orchestration.scheduler import serve_schedules
+    from svs.launch.runs import watch_run
+    from svs.launch.scheduler import serve_schedules
+    from svs.runs.outcome import describe_run
 
     workspace, ended = Workspace.current(), []
     if not once:

@@ -21,7 +21,7 @@ def search(
     as_json: Json = False,
 ) -> None:
     """Search block type, depth and the rest of `search.space`. The same command resumes the study."""
-    from svs.orchestration.outcome import describe_params
+    from svs.runs.outcome import describe_params
     from svs.steps.prepare import prepare
     from svs.steps.search import search as search_step
 

@@ -13,9 +13,9 @@ from svs.cluster.connection import ApiRefusedError, ApiUnavailableError, Resourc
 from svs.cluster.trainjob_api import TrainJobs, workflow_of
 from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
+from svs.processes import exit_on_sigterm
 from svs.settings import Settings
-from svs.storage.processes import exit_on_sigterm
-from svs.training.order import Order, RanksLostError
+from svs.training.distributed.request import Order, RanksLostError
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from typing import Any
 from svs.cluster.trainjob_api import API_VERSION, CONTAINER, LABELS, RUN_LABEL
 from svs.errors import UserError
 from svs.settings.schema import DistributedSettings, fingerprint
+from svs.training.distributed.torchrun import NODE
 from svs.training.ranks import check_shareable
-from svs.training.torchrun import NODE
 
 MANAGER = "svs.internal/train-step"  # Trainer's webhook wants a domain-prefixed path
 EXAMPLE_KEY = "0" * 16  # for a job that is only shown or tried: the real key follows from the data

@@ -6,9 +6,9 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from svs.dashboard import assets
-from svs.dashboard.guard import Door, posted
 from svs.dashboard.pages import data, listen, models, overview, runs, schedules, search
 from svs.dashboard.rendering import page
+from svs.dashboard.security import Door, posted
 from svs.dashboard.site import Site
 from svs.errors import UserError, user_message
 

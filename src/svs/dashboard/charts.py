@@ -7,9 +7,9 @@ from typing import Any
 from svs.dashboard.rendering import headline
 from svs.evaluation.report.page import FILTERS
 from svs.models.provenance import Trial
-from svs.orchestration.outcome import describe_params
-from svs.registry.decisions import Decision
+from svs.registry.gate.decisions import Decision
 from svs.registry.versions import Version
+from svs.runs.outcome import describe_params
 
 Chart = dict[str, Any]
 Point = tuple[float | str, float, str]  # x, y, and the hover text

@@ -4,12 +4,12 @@ from collections.abc import Collection, Mapping
 
 from svs.cluster.kfp import configured_host
 from svs.dashboard.rendering import short_source
-from svs.data.sources import SYNTHETIC, local_path
-from svs.data.sources.download import DOWNLOADS
-from svs.data.versions import list_versions, version_named
+from svs.data.ingest.sources import SYNTHETIC, local_path, version_named
+from svs.data.ingest.sources.download import DOWNLOADS
+from svs.data.versions.index import list_versions
 from svs.errors import UserError, lookup
-from svs.orchestration.records import Backend
 from svs.settings import Settings
+from svs.settings.schema import Backend
 from svs.workspace import Workspace
 
 PATH = "path"  # the choice that means "use the path field"

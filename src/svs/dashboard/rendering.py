@@ -14,9 +14,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from svs.dashboard.assets import asset_url, map_style_ids
 from svs.data.stems import lead_stem
 from svs.evaluation.report.page import FILTERS
-from svs.orchestration.outcome import describe_params
-from svs.orchestration.records import STEPS
 from svs.registry.versions import Version
+from svs.runs.outcome import describe_params
+from svs.runs.records import STEPS
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ import signal
 import uvicorn
 
 from svs.dashboard.app import build_app
-from svs.dashboard.guard import Door
+from svs.dashboard.security import Door
 from svs.dashboard.site import Site
 from svs.serving.access import listen
 from svs.tracking.runs import client

@@ -14,8 +14,8 @@ from svs.dashboard import charts
 from svs.errors import UserError
 from svs.evaluation.report.search import Grid, block_grid
 from svs.models.provenance import SearchResult, Trial
-from svs.orchestration.records import RunRecord
 from svs.registry.versions import get_version
+from svs.runs.records import RunRecord
 from svs.search.study import finished_trials, storage, study_name
 from svs.settings import Settings, validate
 from svs.storage.locks import lock

@@ -12,7 +12,7 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.data.augment import Effects
-from svs.data.conform import SongSource
+from svs.data.format_cache import SongSource
 from svs.data.stems import parts_of
 from svs.settings.schema import AugmentSettings
 

@@ -4,7 +4,7 @@ import json
 import math
 from pathlib import Path
 
-from svs.evaluation.track import Scored
+from svs.evaluation.track_scores import Scored
 
 
 def write_frames(path: Path, scored: Scored) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from svs.data.corpus import Song, Split
-from svs.evaluation.track import Scored
+from svs.evaluation.track_scores import Scored
 from svs.models.provenance import Provenance
 
 

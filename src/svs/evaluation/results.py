@@ -1,10 +1,10 @@
 """An evaluation's results, and their files."""
 
 from pathlib import Path
-from typing import TypeAlias
 
 from svs.data.corpus import Split
 from svs.errors import UserError
+from svs.evaluation.metrics.names import StemScores
 from svs.settings import Strict, validate
 from svs.storage.files import read_document, write_document
 
@@ -12,8 +12,6 @@ FORMAT = 1
 SCORES = "scores.json"
 REPORT = "report.html"
 FRAMES = "museval"  # the folder of museval's JSON, `<split>/<track>.json`
-
-StemScores: TypeAlias = dict[str, dict[str, float | None]]  # {stem: {metric: score}}, None where undefined
 
 
 class TrackScores(Strict):

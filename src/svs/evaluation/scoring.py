@@ -10,8 +10,8 @@ from svs import progress
 from svs.data.corpus import Corpus, Song
 from svs.evaluation.estimates import Estimates
 from svs.evaluation.examples import Example, make_example
-from svs.evaluation.metrics import ENGINES, chosen_metrics
-from svs.evaluation.track import Bounds, Scored, bound_track, score_track
+from svs.evaluation.metrics.names import ENGINES, chosen_metrics
+from svs.evaluation.track_scores import Bounds, Scored, bound_track, score_track
 from svs.evaluation.workers import Workers, affordable_workers
 from svs.settings import Strict
 from svs.settings.schema import EvaluateSettings, fingerprint

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from svs.data.corpus import Corpus, Song
-from svs.evaluation.sdr import track_sdr
+from svs.evaluation.metrics.sdr import track_sdr
 from svs.separation.separator import Separator
 
 

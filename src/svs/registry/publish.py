@@ -11,10 +11,10 @@ from mlflow.entities.model_registry import ModelVersion
 from svs.evaluation.results import REPORT, SCORES, Evaluation, read_evaluation
 from svs.models.base import SeparationModel
 from svs.models.folder import WEIGHTS, describe, model_digest
+from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
 from svs.registry.card import write_card
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
 from svs.registry.pyfunc import save_pyfunc
-from svs.registry.stored import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
 from svs.registry.versions import model_names, open_version_model, search_versions
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint

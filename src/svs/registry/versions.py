@@ -10,8 +10,8 @@ from mlflow.exceptions import MlflowException
 
 from svs.errors import UserError, suggest
 from svs.registry import CHAMPION
+from svs.registry.artifacts import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
-from svs.registry.stored import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
 from svs.settings import Strict
 from svs.tracking.runs import client
 from svs.workspace import Workspace

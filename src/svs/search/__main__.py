@@ -5,15 +5,15 @@ import os
 import sys
 
 from svs.errors import UserError
+from svs.processes import spare_the_collector, when_parent_ends
 from svs.settings import Settings, validate
-from svs.storage.processes import spare_the_collector, when_parent_ends
 from svs.workspace import Workspace
 
 
 def main(data_version: str, settings_json: str) -> None:
     when_parent_ends(lambda: os._exit(1))
     spare_the_collector()
-    from svs.data.versions import open_version
+    from svs.data.versions.index import open_version
     from svs.search.study import Study
     from svs.search.worker import work
 

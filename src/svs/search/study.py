@@ -15,7 +15,7 @@ from svs.settings import Settings
 from svs.settings.layers import changed
 from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
-from svs.storage.outages import despite_outages, engine_options
+from svs.storage.reconnect import despite_outages, engine_options
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory

@@ -12,10 +12,10 @@ import torch
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation.labels import synthetic_note
+from svs.processes import TERMINATED, exit_on_sigterm, python_module, stop
 from svs.resources import usable_cores
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.settings.layers import changed
-from svs.storage.processes import TERMINATED, exit_on_sigterm, python_module, stop
 
 POLL_SECONDS = 0.25
 

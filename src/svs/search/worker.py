@@ -9,12 +9,12 @@ from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
 from svs.errors import UserError
-from svs.search.claims import claim
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
+from svs.search.trial_queue import claim
 from svs.settings.schema import fingerprint
 from svs.storage.locks import LeaseLostError, confirm_leases
-from svs.storage.outages import despite_outages
+from svs.storage.reconnect import despite_outages
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import Run
 from svs.training.checkpoint import State, checkpoint_file

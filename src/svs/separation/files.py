@@ -9,8 +9,8 @@ from svs import progress
 from svs.audio.encoding import Encoding
 from svs.audio.read import AudioFile
 from svs.audio.write import Spool, spool
-from svs.separation.parts import Selection
 from svs.separation.separator import Separator
+from svs.separation.stem_selection import Selection
 from svs.storage.files import atomic_file
 
 

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from svs.audio import Samples
-from svs.separation.chunks import hop_of
+from svs.separation.chunking import hop_of
 
 SEGMENT_SECONDS = 12.0
 MIN_FADE_SECONDS = 0.02  # hides the resampler's edges, even when chunks do not overlap

@@ -13,11 +13,11 @@ from svs.audio.limits import MAX_CHANNELS, check_layout
 from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.separation.backends import pick_backend
-from svs.separation.chunks import shift_averaged
+from svs.separation.backends.selection import pick_backend
+from svs.separation.chunking import shift_averaged
 from svs.separation.device import pick_device
-from svs.separation.parts import partition, remainder
 from svs.separation.segments import Segments, Stems, in_segments
+from svs.separation.stem_selection import partition, remainder
 from svs.separation.wiener import wiener
 from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace

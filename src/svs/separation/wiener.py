@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from svs.audio.stft import STFT
-from svs.separation.chunks import overlap_add
+from svs.separation.chunking import overlap_add
 
 WINDOW_SECONDS = 0.09  # 4096 samples at 44.1 kHz
 BLOCK_SECONDS = 8.0

@@ -17,7 +17,7 @@ from svs.audio.limits import NotAudioError, TooLongError
 from svs.errors import UserError
 from svs.serving import inference, songs
 from svs.serving.access import Access, Guard
-from svs.serving.exchange import HUNG_UP, Exchanges
+from svs.serving.middleware import HUNG_UP, Exchanges
 from svs.serving.monitoring import Metrics
 from svs.serving.service import Service, refusals
 from svs.serving.tensors import InferenceRequest

@@ -14,8 +14,8 @@ from svs.audio import Samples
 from svs.audio.limits import TooLongError
 from svs.errors import UserError
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
-from svs.separation.parts import Selection, offered
 from svs.separation.separator import Separator
+from svs.separation.stem_selection import Selection, offered
 from svs.serving.jobs import Job
 from svs.serving.service import Download, TheChampion, TheJob, refusals
 from svs.serving.tensors import AUDIO, RATE, read_request, write_reply

@@ -14,7 +14,7 @@ from svs.audio.encoding import ClipMode, Depth, Encoding, Format
 from svs.audio.read import open_audio
 from svs.separation.files import separate_file
 from svs.separation.naming import as_file_name
-from svs.separation.parts import Selection
+from svs.separation.stem_selection import Selection
 from svs.serving.service import Download, TheJob, refusals
 from svs.serving.upload import save_upload
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from svs.errors import UserError, lookup
-from svs.settings.reading import parse_yaml, read_yaml
 from svs.settings.schema import Settings
 from svs.settings.strict import spelled, validate
+from svs.settings.yaml_reader import parse_yaml, read_yaml
 
 DEFAULT = "default"
 PARAMS_FILE = Path("params.yaml")

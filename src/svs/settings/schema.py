@@ -41,6 +41,7 @@ Fraction = Annotated[float, Field(ge=0, lt=1)]
 SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
+Backend = Literal["local", "kfp"]
 
 
 class SyntheticSettings(Typed):

@@ -11,7 +11,7 @@ from tempfile import TemporaryDirectory
 from svs import progress
 from svs.data.stems import lead_stem
 from svs.errors import UserError
-from svs.evaluation.comparison import COMPARISON, Comparison, Row, write_comparison
+from svs.evaluation.report.comparison import COMPARISON, Comparison, Row, write_comparison
 from svs.evaluation.results import Evaluation
 from svs.models.base import Published
 from svs.models.catalog import presets

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from svs.evaluation.metrics import check_evaluate
+from svs.evaluation.metrics.names import check_evaluate
 from svs.settings import Settings
 from svs.settings.layers import (
     PARAMS_FILE,

@@ -9,11 +9,11 @@ from pathlib import Path
 from svs import progress
 from svs.data.corpus import Corpus, Song, Split
 from svs.data.stems import lead_stem, with_accompaniment
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
 from svs.evaluation.frames import write_frames
-from svs.evaluation.metrics import check_evaluate, over_tracks
+from svs.evaluation.metrics.names import check_evaluate, over_tracks
 from svs.evaluation.notes import notes_on
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
@@ -50,7 +50,7 @@ def evaluate(
             source, digest, provenance = EstimatesFolder(estimates, songs), None, None
         else:
             # Only a model needs torch and MLflow, which take longer to import than a song takes to score.
-            from svs.evaluation.separated import ModelEstimates
+            from svs.evaluation.model_estimates import ModelEstimates
             from svs.registry.reference import open_model
 
             opened = open_model(workspace, str(model), settings.name)

@@ -3,11 +3,12 @@
 import logging
 
 from svs import progress
-from svs.data import remote, sharing, splits
-from svs.data.listings import unless_unchanged
-from svs.data.store import Store
-from svs.data.survey import survey
-from svs.data.versions import Summary, describe_version, open_version, save_version, version_named
+from svs.data.ingest.listings import unless_unchanged
+from svs.data.ingest.scan import survey
+from svs.data.ingest.sources import version_named
+from svs.data.versions import remote, splits, transfer
+from svs.data.versions.index import Summary, describe_version, open_version, save_version
+from svs.data.versions.store import Store
 from svs.errors import UserError
 from svs.settings import Settings
 from svs.settings.schema import DataSettings
@@ -30,7 +31,7 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
         version = version or unless_unchanged(workspace, data, lambda: _ingest(workspace, data))
         if workspace.bucket and not remote.has(workspace, version):
             progress.report(0.95, "sending the version to the bucket")
-            sharing.upload(workspace, version)
+            transfer.upload(workspace, version)
     if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
         fields = record.model_dump(include=set(Summary.model_fields))
         return Prepared.model_validate(fields | {"licence": data.licence or record.licence})
@@ -48,8 +49,8 @@ def _ingest(workspace: Workspace, data: DataSettings) -> str:
             log.warning("%s", warning)
         progress.report(0.9, "storing the version")
         splits.remember(workspace, found.carved)
-        if sharing.is_partly_in_bucket(workspace, found.manifest):
-            return sharing.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
+        if transfer.is_partly_in_bucket(workspace, found.manifest):
+            return transfer.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
         return save_version(workspace, found.manifest, found.source, found.warnings).version
 
 

@@ -1,11 +1,11 @@
 """The promote step: a model version in, a decision out."""
 
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.registry import CHAMPION
-from svs.registry.decisions import Decision
-from svs.registry.gate import Gate
-from svs.registry.promotion import challenge
+from svs.registry.gate.comparison import Gate
+from svs.registry.gate.decisions import Decision
+from svs.registry.gate.promotion import challenge
 from svs.registry.versions import get_version
 from svs.settings import Settings
 from svs.workspace import Workspace

@@ -2,7 +2,7 @@
 
 import logging
 
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
 from svs.models.provenance import SearchResult
 from svs.search.study import Study
 from svs.search.supervisor import supervising

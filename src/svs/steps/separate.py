@@ -13,8 +13,8 @@ from svs.errors import UserError
 from svs.registry.reference import open_model
 from svs.separation.files import StemFiles, separate_file
 from svs.separation.naming import DEFAULT_FILENAME, Namer, Song, find_songs
-from svs.separation.parts import Selection
 from svs.separation.separator import NonFiniteOutputError, Separator
+from svs.separation.stem_selection import Selection
 from svs.settings import Settings
 from svs.workspace import Workspace
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from svs.data.corpus import Corpus
-from svs.data.manifest_only import open_manifest
-from svs.data.versions import open_version
+from svs.data.versions.index import open_version
+from svs.data.versions.manifest_only import open_manifest
 from svs.models.base import SeparationModel
 from svs.models.catalog import complete_section
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
@@ -21,11 +21,11 @@ from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
 from svs.tracking.runs import Run
 from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
+from svs.training.distributed.request import Launcher, Order
+from svs.training.distributed.torchrun import run_torchrun
 from svs.training.job import Job, initial_model
 from svs.training.loop import Trainer
-from svs.training.order import Launcher, Order
 from svs.training.ranks import Ranks, under_torchrun
-from svs.training.torchrun import run_torchrun
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)

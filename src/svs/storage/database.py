@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.schema import CreateTable
 
 from svs.storage.files import check_format
-from svs.storage.outages import despite_outages, engine_options
+from svs.storage.reconnect import despite_outages, engine_options
 from svs.workspace import Workspace
 
 FORMAT = 1

@@ -18,7 +18,7 @@ import psutil
 import sqlalchemy as sa
 
 from svs.storage.database import metadata, transaction
-from svs.storage.outages import DATABASE_AWAY, despite_outages
+from svs.storage.reconnect import DATABASE_AWAY, despite_outages
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)

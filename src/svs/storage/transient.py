@@ -1,7 +1,7 @@
 """Telling a failure that may pass by itself from a mistake that every attempt would meet."""
 
 from svs.errors import UserError
-from svs.storage.outages import UnreachableError
+from svs.storage.reconnect import UnreachableError
 
 
 class TransientError(UserError):

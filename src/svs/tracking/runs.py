@@ -17,8 +17,8 @@ from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
 
 from svs.storage.locks import LeaseLostError, lock
-from svs.tracking.attended import is_attended
-from svs.tracking.code import code_version
+from svs.tracking.code_version import code_version
+from svs.tracking.interactive import is_attended
 from svs.workspace import Workspace
 
 EXPERIMENT = "svs"

@@ -15,7 +15,7 @@ from svs.errors import UserError
 from svs.storage.files import atomic_file, check_format
 from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared import SharedFile
-from svs.tracking.code import code_version
+from svs.tracking.code_version import code_version
 from svs.training.ranks import Ranks
 from svs.workspace import Workspace
 

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import torch
 
-from svs.data.conform import conform
 from svs.data.corpus import Corpus, Song
+from svs.data.format_cache import conform
 from svs.data.sampling import Sampler
 from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup

@@ -18,13 +18,13 @@ from pydantic import TypeAdapter
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation.labels import synthetic_note
-from svs.evaluation.sdr import median_of
+from svs.evaluation.metrics.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
+from svs.processes import TERMINATED, on_sigterm
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.storage.locks import renewals_are_failing
-from svs.storage.outages import DATABASE_AWAY
-from svs.storage.processes import TERMINATED, on_sigterm
+from svs.storage.reconnect import DATABASE_AWAY
 from svs.storage.shared import SharedFile
 from svs.training.batches import Batch, batches
 from svs.training.checkpoint import State, load_checkpoint, save_checkpoint, sole_writer

@@ -5,8 +5,8 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from svs.dashboard.choices import version_choices
 from svs.dashboard.rendering import page, paged
 from svs.dashboard.site import TheSite
-from svs.data.changes import changes_between
-from svs.data.versions import list_versions, open_version
+from svs.data.versions.diff import changes_between
+from svs.data.versions.index import list_versions, open_version
 from svs.workspace import Workspace
 
 router = APIRouter(prefix="/data")

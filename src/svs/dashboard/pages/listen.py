@@ -14,13 +14,13 @@ from fastapi.responses import FileResponse
 
 from svs import progress
 from svs.audio.read import open_audio
-from svs.dashboard import takes
+from svs.dashboard import preview_cache
 from svs.dashboard.rendering import page
 from svs.dashboard.site import Site, TheSite
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import MIXTURE, lead_stem
-from svs.data.versions import list_versions as list_data_versions
-from svs.data.versions import open_version
+from svs.data.versions.index import list_versions as list_data_versions
+from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.versions import Version, list_versions
@@ -31,7 +31,7 @@ from svs.settings import Settings
 
 KEY = "[0-9a-f]{16}"
 SongKey = Annotated[str, fastapi.Path(pattern=f"^{KEY}$")]
-PreviewName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{takes.REFERENCE})$")]
+PreviewName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{preview_cache.REFERENCE})$")]
 
 router = APIRouter(prefix="/listen")
 
@@ -40,7 +40,7 @@ router = APIRouter(prefix="/listen")
 class Row:
     label: str
     folder: str
-    take: takes.Take | None  # None until the preview is rendered
+    take: preview_cache.Take | None  # None until the preview is rendered
     version: Version | None = None
 
 
@@ -59,19 +59,19 @@ def listen(
     versions = list_versions(workspace, name) if name else []
     models = _compared_versions(versions, challenger)
     corpus = _corpus(site, list(models.values()))
-    songs = {takes.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
+    songs = {preview_cache.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
     song = song or next(iter(songs), None)
 
     rows = []
     if song:
-        read = partial(takes.read_take, workspace, song)
+        read = partial(preview_cache.read_take, workspace, song)
         rows = [Row("Mixture", MIXTURE, read(MIXTURE))]
-        if song in songs or read(takes.REFERENCE):
-            rows.append(Row("Reference", takes.REFERENCE, read(takes.REFERENCE)))
+        if song in songs or read(preview_cache.REFERENCE):
+            rows.append(Row("Reference", preview_cache.REFERENCE, read(preview_cache.REFERENCE)))
         elif rows[0].take is None:
             raise UserError("That song is no longer kept. Choose another, or upload it again.")
         for label, version in models.items():
-            folder = takes.model_take(version, settings)
+            folder = preview_cache.model_take(version, settings)
             rows.append(Row(label, folder, read(folder), version))
         if all(row.take for row in rows):
             watched = None
@@ -94,7 +94,7 @@ def listen(
             if CHAMPION not in v.aliases
         },
         challenger=models.get("Challenger"),
-        songs=takes.uploads(workspace) | {key: one.name for key, one in songs.items()} | playing,
+        songs=preview_cache.uploads(workspace) | {key: one.name for key, one in songs.items()} | playing,
         song=song,
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
         rows=rows,
@@ -127,10 +127,10 @@ def _render_previews(
     site: Site, settings: Settings, corpus: Corpus | None, song: Song | None, key: str, models: list[Version]
 ) -> None:
     if corpus and song:
-        takes.add_song(site.workspace, corpus, song)
+        preview_cache.add_song(site.workspace, corpus, song)
     for index, version in enumerate(models):
         with progress.part(index / len(models), (index + 1) / len(models)):
-            takes.add_separation(site.workspace, settings, key, version)
+            preview_cache.add_separation(site.workspace, settings, key, version)
 
 
 @router.post("/uploads")
@@ -142,7 +142,7 @@ async def upload(request: Request, site: TheSite) -> dict[str, str]:
         title = (await save_upload(request, limits.max_megabytes, path))[:200] or "The upload"
         audio = await asyncio.to_thread(open_audio, path, title)
         audio = audio.within(limits.max_seconds, limits.max_seconds * SAMPLES_A_SECOND)
-        await asyncio.to_thread(takes.add_upload, site.workspace, key, audio, title)
+        await asyncio.to_thread(preview_cache.add_upload, site.workspace, key, audio, title)
     return {"song": key}
 
 
@@ -151,10 +151,10 @@ def clip(
     site: TheSite, song: SongKey, take: PreviewName, index: int, kind: Literal["wav", "jpg"], by: str = ""
 ) -> Response:
     """`by` labels the stem's origin in the download's file name."""
-    found = takes.read_take(site.workspace, song, take)
+    found = preview_cache.read_take(site.workspace, song, take)
     if found is None or not 0 <= index < len(found.stems):
         raise HTTPException(404)
     name = as_file_name(".".join(filter(None, [found.title, found.stems[index], by[:40], kind])))
-    path = takes.take_folder(site.workspace, song, take) / f"{index}.{kind}"
+    path = preview_cache.take_folder(site.workspace, song, take) / f"{index}.{kind}"
     headers = {"Cache-Control": "private, max-age=3600"}
     return FileResponse(path, headers=headers, filename=name, content_disposition_type="inline")

@@ -8,14 +8,15 @@ from fastapi.responses import HTMLResponse
 
 from svs.dashboard import links
 from svs.dashboard.choices import version_choices
-from svs.dashboard.guard import POLICY, REPORT_POLICY, Posted
 from svs.dashboard.rendering import page, paged, see
+from svs.dashboard.security import POLICY, REPORT_POLICY, Posted
 from svs.dashboard.site import Site, TheSite
 from svs.errors import UserError
 from svs.evaluation.results import REPORT
-from svs.orchestration.runs import list_runs
-from svs.registry import CANDIDATE, CHAMPION, promotion
-from svs.registry.decisions import Decision, history
+from svs.launch.runs import list_runs
+from svs.registry import CANDIDATE, CHAMPION
+from svs.registry.gate import promotion
+from svs.registry.gate.decisions import Decision, history
 from svs.registry.versions import aliased_version, get_version, list_versions, read_version_document
 from svs.steps.promote import promote
 

@@ -5,10 +5,10 @@ from fastapi import APIRouter, Request, Response
 from svs.dashboard import charts
 from svs.dashboard.rendering import is_synthetic, page
 from svs.dashboard.site import TheSite
-from svs.orchestration.runs import list_runs
-from svs.orchestration.schedules import list_schedules
+from svs.launch.runs import list_runs
+from svs.launch.schedules import list_schedules
 from svs.registry import CANDIDATE, CHAMPION
-from svs.registry.decisions import history
+from svs.registry.gate.decisions import history
 from svs.registry.versions import list_versions
 
 RECENT = 5

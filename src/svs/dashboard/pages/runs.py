@@ -7,7 +7,7 @@ from svs.dashboard import charts, links
 from svs.dashboard.rendering import page, paged, see
 from svs.dashboard.site import TheSite
 from svs.dashboard.studies import FOR_IMPORTANCE, curve, training_run, trial_curves, view_study
-from svs.orchestration.runs import cancel_run, get_run, list_runs, resume_run, run_log
+from svs.launch.runs import cancel_run, get_run, list_runs, resume_run, run_log
 
 MAX_RUNS = 250
 LOG_BYTES = 20_000

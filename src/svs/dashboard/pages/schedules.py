@@ -15,11 +15,11 @@ from svs.dashboard.choices import (
     usual_backend,
     usual_source,
 )
-from svs.dashboard.guard import Posted
 from svs.dashboard.rendering import page, see
+from svs.dashboard.security import Posted
 from svs.dashboard.site import Site, TheSite
 from svs.errors import UserError
-from svs.orchestration import schedules
+from svs.launch import schedules
 
 BLANK = {"name": "", "cron": "0 3 * * 1", "timezone": "", "fine_tune": "", "webhook": "", "backend": ""}
 

@@ -3,14 +3,14 @@
 from fastapi import APIRouter, Request, Response
 
 from svs.dashboard.choices import backend_choices, chosen_backend, source_choices, usual_backend
-from svs.dashboard.guard import Posted
 from svs.dashboard.rendering import page, see
 from svs.dashboard.search_form import BLOCKS, UNET, SearchForm
+from svs.dashboard.security import Posted
 from svs.dashboard.site import Site, TheSite
-from svs.data.sources import SYNTHETIC
+from svs.data.ingest.sources import SYNTHETIC
 from svs.errors import UserError
+from svs.launch.runs import start_run
 from svs.models.catalog import families
-from svs.orchestration.runs import start_run
 from svs.settings.layers import PROFILES
 
 router = APIRouter()

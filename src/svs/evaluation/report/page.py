@@ -10,9 +10,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from svs.data.stems import lead_stem
 from svs.evaluation.examples import LOWEST_HZ, Example
+from svs.evaluation.metrics.names import StemScores
 from svs.evaluation.report import search
 from svs.evaluation.report.charts import Axis, Chart, Point, Series, chart
-from svs.evaluation.results import Evaluation, StemScores
+from svs.evaluation.results import Evaluation
 from svs.models.provenance import Curves, Provenance
 
 

@@ -1,0 +1,1 @@
+"""Setting up a project, checking its services, and freeing space."""

@@ -1,0 +1,61 @@
+"""`svs init` and `svs gc`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from rich.filesize import decimal
+from typer import Argument, Option
+
+from svs.cli.options import Json
+from svs.cli.output import emit, stderr, table
+from svs.errors import UserError
+from svs.workspace import Workspace
+
+
+def init(
+    folder: Annotated[Path, Argument(help="Where to write them.")] = Path(), as_json: Json = False
+) -> None:
+    """Write a starter params.yaml and dvc.yaml. A file that is already there is kept."""
+    from svs.admin.init import write_starter
+
+    written, kept = write_starter(folder)
+    lines = [f"Wrote {path}." for path in written] + [f"Kept {path}, which was there." for path in kept]
+    emit(as_json, {"written": written, "kept": kept}, *lines, "Set data.source, then run `svs run`.")
+
+
+def gc(
+    data: Annotated[bool, Option("--data", help="Also old data versions that nothing refers to.")] = False,
+    bucket: Annotated[
+        bool | None,
+        Option(help="Also in SVS_BUCKET. By default, if SVS_DATABASE_URL and MLFLOW_TRACKING_URI are set."),
+    ] = None,
+    yes: Annotated[bool, Option("--yes", "-y", help="Remove without asking.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Show what no version, run or champion needs, then free it."""
+    from svs.admin.gc import find_garbage, has_shared_records, remove_garbage
+
+    workspace = Workspace.current()
+    if bucket and not workspace.bucket:
+        raise UserError("--bucket needs a bucket. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
+    if bucket is None and workspace.bucket and not (bucket := has_shared_records()):
+        stderr.print(
+            "The bucket is left alone, as others' runs and models may need it. "
+            "If only this workspace uses it, add --bucket.",
+            soft_wrap=True,
+        )
+    groups = find_garbage(workspace, data, bool(bucket))
+    if groups:
+        stderr.print(
+            table(["What", "Count", "Size"], [(h.kind, len(h.paths), decimal(h.size)) for h in groups])
+        )
+    confirmed = bool(groups) and (yes or (sys.stdin.isatty() and typer.confirm("Remove these?", err=True)))
+    freed = sum(group.size for group in remove_garbage(workspace, groups)) if confirmed else 0
+    nothing_removed = "Nothing was removed. `--yes` removes it." if groups else "There is nothing to free."
+    emit(
+        as_json,
+        {"garbage": groups, "freed": freed},
+        f"Freed {decimal(freed)}." if confirmed else nothing_removed,
+    )

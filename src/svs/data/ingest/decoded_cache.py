@@ -1,0 +1,164 @@
+"""Decoded songs, cached so that the same bytes are never decoded twice. Versions link to these files."""
+
+import hashlib
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from svs import progress
+from svs.audio import Samples
+from svs.data import musdb18
+from svs.data.corpus import INT16_SCALE, Song, Split
+from svs.data.ingest import signal_checks
+from svs.data.ingest.decode import decode, total
+from svs.data.ingest.layouts.track import Part, Track
+from svs.data.ingest.sources.file_hashes import Fingerprints
+from svs.data.ingest.sources.tree import Tree
+from svs.data.versions import decoded_songs, remote
+from svs.data.versions.store import file_md5, pool_folder
+from svs.errors import UserError
+from svs.settings import Strict
+from svs.settings.schema import fingerprint
+from svs.storage.files import atomic_file
+from svs.workspace import Workspace
+
+EDITION = 1  # increment when the same files would decode to something else
+WORKERS = 2  # each holds a whole song
+
+
+class Recording(Strict):
+    """A song's audio, whatever its name and split."""
+
+    digest: str
+    sound: str  # a digest of the stems' sum, however it is divided into stems
+    sample_rate: int
+    channels: int
+    samples: int
+    stems: list[str]
+    has_mixture: bool
+    silent: bool
+    outline: list[float]
+    warnings: list[str]
+
+    @property
+    def seconds(self) -> float:
+        return self.samples / self.sample_rate
+
+    @property
+    def file(self) -> str:
+        return f"songs/{self.digest}.npy"
+
+    def song(self, name: str, split: Split) -> Song:
+        return Song(name=name, split=split, **self.model_dump(include=set(Song.model_fields)))
+
+
+def record(
+    workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False
+) -> list[Recording | UserError]:
+    """Each track's decoded song, or its error. The caller holds the store's lock.
+
+    With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the pool.
+    """
+    folder, fingerprints = pool_folder(workspace), Fingerprints(workspace)
+    in_bucket = _in_bucket(workspace) if use_bucket else {}
+    new: list[decoded_songs.DecodedSong] = []
+
+    def attempt(track: Track) -> Recording | UserError:
+        try:
+            key, recording = _recording(folder, fingerprints, tree, track.parts, in_bucket)
+            if use_bucket and key not in in_bucket:
+                md5 = file_md5(folder / recording.file)
+                new.append(decoded_songs.DecodedSong(key, recording.model_dump_json(), recording.file, md5))
+            return recording
+        except UserError as error:
+            return UserError(str(error))  # without the traceback, which holds the song's audio
+        except PermissionError as error:
+            return UserError(f"{error.filename}: {error.strerror}. Check the permissions.")
+
+    workers = ThreadPoolExecutor(WORKERS)
+    try:
+        with musdb18.terminal_out_of_reach():
+            return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
+    finally:
+        workers.shutdown(cancel_futures=True)
+        fingerprints.save()
+        decoded_songs.remember(workspace, new)
+
+
+def _in_bucket(workspace: Workspace) -> dict[str, Recording]:
+    """The recordings that need no decoding, by key. A silent one is in no version, and needs no file."""
+    songs = decoded_songs.recall(workspace)
+    there = remote.sound_files(workspace, [song.md5 for song in songs.values()])
+    known = {key: Recording.model_validate_json(song.recording) for key, song in songs.items()}
+    return {key: found for key, found in known.items() if found.silent or songs[key].md5 in there}
+
+
+def _recording(
+    folder: Path,
+    fingerprints: Fingerprints,
+    tree: Tree,
+    parts: list[Part],
+    in_bucket: Mapping[str, Recording],
+) -> tuple[str, Recording]:
+    """The key of these parts, and what they decode to."""
+    stamps = {part.file: tree.stamp(part.file) for part in parts}
+    hashes = {file: fingerprints.of(tree, file, stamp) for file, stamp in stamps.items()}
+    # Floats add up differently in another order, so the order must not depend on the files' names.
+    parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
+    key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
+    if key in in_bucket:
+        return key, in_bucket[key]
+    entry_path = folder / "recordings" / f"{key}.json"
+    if entry_path.exists():
+        known = Recording.model_validate_json(entry_path.read_bytes())
+        if (folder / known.file).exists():
+            return key, known
+    recording = _store(folder, tree, parts)
+    for file, stamp in stamps.items():
+        if tree.stamp(file) != stamp:
+            raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
+    with atomic_file(entry_path) as draft:
+        draft.write_text(recording.model_dump_json(), encoding="utf-8")
+    return key, recording
+
+
+def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:
+    song = decode(tree, parts)
+    stems = list(song.stems.values())
+    summed = total(stems)
+    pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
+    digest = _digest([song.rate, list(song.stems)], pcm)
+    if not (path := folder / "songs" / f"{digest}.npy").exists():
+        with atomic_file(path) as draft:
+            np.save(draft, pcm)
+    return Recording(
+        digest=digest,
+        sound=_digest([song.rate], _to_pcm([summed])),
+        sample_rate=song.rate,
+        channels=pcm.shape[1],
+        samples=pcm.shape[2],
+        stems=list(song.stems),
+        has_mixture=song.mixture is not None,
+        silent=all(map(signal_checks.is_silent, stems)),
+        outline=signal_checks.outline(summed),
+        warnings=list(dict.fromkeys(song.warnings)),
+    )
+
+
+def _to_pcm(parts: list[Samples]) -> np.ndarray:
+    """`(parts, channels, samples)` in 16 bits where that loses nothing, or else as floats."""
+    pcm = np.empty((len(parts), *parts[0].shape), "<i2")
+    for row, samples in zip(pcm, parts, strict=True):
+        scaled = samples * INT16_SCALE
+        row[:] = scaled.clip(-INT16_SCALE, INT16_SCALE - 1)
+        if not np.array_equal(row, scaled):
+            return np.array(parts, "<f4", order="C")
+    return pcm
+
+
+def _digest(properties: Iterable[object], pcm: np.ndarray) -> str:
+    digest = hashlib.sha256(fingerprint(*properties, pcm.shape, pcm.dtype.str).encode())
+    digest.update(pcm.data)
+    return digest.hexdigest()[:32]

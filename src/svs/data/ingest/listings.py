@@ -1,0 +1,42 @@
+"""A cache from a `gs://` source's listing to its data version, so that a fresh pod downloads nothing."""
+
+from collections.abc import Callable
+
+import sqlalchemy as sa
+
+from svs.data.versions import remote
+from svs.settings.schema import DataSettings, fingerprint
+from svs.storage.database import metadata, transaction
+from svs.tracking.code_version import code_version
+from svs.workspace import Workspace
+
+_listings = sa.Table(
+    "source_listings",
+    metadata,
+    sa.Column("listing", sa.Text, nullable=False),
+    sa.Column("version", sa.Text, nullable=False),
+)
+
+
+def unless_unchanged(workspace: Workspace, data: DataSettings, ingest: Callable[[], str]) -> str:
+    """The version that `ingest` returns. It is skipped only if no object was added, written or removed."""
+    if not (workspace.bucket and data.source.startswith("gs://")):
+        return ingest()
+    listing = _listing(workspace, data)
+    with transaction(workspace) as db:
+        known = db.scalar(sa.select(_listings.c.version).where(_listings.c.listing == listing))
+    if known and remote.has(workspace, known):
+        return known
+    version = ingest()
+    if _listing(workspace, data) == listing:  # or else an upload was under way
+        with transaction(workspace) as db:
+            db.execute(_listings.delete().where(_listings.c.listing == listing))
+            db.execute(_listings.insert().values(listing=listing, version=version))
+    return version
+
+
+def _listing(workspace: Workspace, data: DataSettings) -> str:
+    from svs.data.ingest.sources.bucket import list_source
+
+    _, _, files = list_source(workspace, data.source)
+    return fingerprint(code_version(), data.model_dump(), [(file.name, file.generation) for file in files])

@@ -1,0 +1,1 @@
+"""Data versions: their DVC store, their index, their splits and their copy in the bucket."""

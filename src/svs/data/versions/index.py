@@ -1,0 +1,162 @@
+"""Data versions: the index of those that were prepared, and opening one."""
+
+import re
+from typing import Self
+
+import sqlalchemy as sa
+
+from svs.data.corpus import FORMAT, MANIFEST, SPLITS, Corpus, Manifest
+from svs.data.versions import remote
+from svs.data.versions.store import Store, pool_folder
+from svs.errors import UserError
+from svs.settings import Strict
+from svs.settings.schema import fingerprint
+from svs.storage.database import metadata, now, transaction
+from svs.storage.locks import confirm_leases, fenced_transaction
+from svs.workspace import Workspace
+
+_index = sa.Table(
+    "data_versions",
+    metadata,
+    sa.Column("version", sa.Text, primary_key=True),
+    sa.Column("manifest", sa.Text, nullable=False),  # its fingerprint, to find the version without DVC
+    sa.Column("record", sa.Text, nullable=False),
+)
+
+
+class Summary(Strict):
+    version: str
+    sample_rate: int
+    channels: int
+    stems: list[str]
+    tracks: dict[str, int]  # the number of songs in each of train, valid and test
+    seconds: float
+    warnings: list[str]
+    synthetic: bool
+    licence: str | None
+
+    @classmethod
+    def of(cls, corpus: Corpus, warnings: list[str], **more: object) -> Self:
+        fields = {
+            "version": corpus.version,
+            "sample_rate": corpus.sample_rate,
+            "channels": corpus.channels,
+            "stems": corpus.stems,
+            "tracks": {split: len(corpus.songs(split)) for split in SPLITS},
+            "seconds": sum(song.seconds for song in corpus.songs()),
+            "warnings": warnings,
+            "synthetic": corpus.manifest.synthetic,
+            "licence": corpus.manifest.licence,
+        }
+        return cls.model_validate(fields | more)
+
+
+class DataVersion(Summary):
+    source: str  # what it was last prepared from
+    created: str
+
+
+def list_versions(workspace: Workspace) -> list[DataVersion]:
+    """The newest first."""
+    with transaction(workspace) as db:
+        versions = [DataVersion.model_validate_json(text) for text in db.scalars(sa.select(_index.c.record))]
+    return sorted(versions, key=lambda version: version.created, reverse=True)
+
+
+def describe_version(workspace: Workspace, version: str) -> DataVersion | None:
+    with transaction(workspace) as db:
+        text = db.scalar(sa.select(_index.c.record).where(_index.c.version == version))
+    return DataVersion.model_validate_json(text) if text else None
+
+
+def find_version(workspace: Workspace, prefix: str) -> str | None:
+    """The version that begins with `prefix`, which has at least four digits."""
+    if not re.fullmatch(r"[0-9a-f]{4,32}", prefix := prefix.lower().removesuffix(".dir")):
+        return None
+    with transaction(workspace) as db:
+        known = {*db.scalars(sa.select(_index.c.version)), *Store(workspace).versions()}
+    found = sorted(version for version in known if version.startswith(prefix))
+    found = found or [version for version in remote.versions(workspace) if version.startswith(prefix)]
+    if len(found) > 1:
+        raise UserError(f"Several data versions begin with {prefix}: {', '.join(found)}. Give more digits.")
+    return found[0] if found else None
+
+
+def open_version(workspace: Workspace, version: str) -> Corpus:
+    """The corpus of a version, or of a unique prefix of one, checked out or pulled if need be."""
+    store, full = Store(workspace), find_version(workspace, version)
+    if full is None:
+        raise UserError(f"There is no data version {version!r}. See `svs data list`.")
+    if corpus := _checked_out(store, full):
+        return corpus
+    with store.disk_locked():
+        if not _checked_out(store, full):  # another process may have done it meanwhile
+            _restore(store, full)
+    return Corpus.open(store.folder(full), full)
+
+
+def _restore(store: Store, version: str) -> None:
+    workspace = store.workspace
+    if store.pointer(version).exists():
+        try:
+            return store.check_out(version)
+        except UserError:
+            if not remote.has(workspace, version):
+                raise
+    elif not remote.has(workspace, version):
+        places = " or ".join(filter(None, [str(store.root), workspace.bucket]))
+        raise UserError(f"The data version {version} is not in {places}. Prepare its source again.")
+    return store.pull(version, remote.address(workspace))
+
+
+def _checked_out(store: Store, version: str) -> Corpus | None:
+    folder = store.folder(version)
+    if not (folder / MANIFEST).exists() or not (folder / "songs").is_dir():
+        return None
+    corpus = Corpus.open(folder, version)
+    present = {f"songs/{path.name}" for path in (folder / "songs").iterdir()}
+    return corpus if all(song.file in present for song in corpus.songs()) else None
+
+
+def forget_version(workspace: Workspace, version: str) -> None:
+    """Take a version out of the index, unless the bucket still has it. The caller holds the store's lock."""
+    if not remote.has(workspace, version):
+        with fenced_transaction(workspace) as db:
+            db.execute(_index.delete().where(_index.c.version == version))
+
+
+def _key(manifest: Manifest) -> str:
+    return fingerprint(FORMAT, manifest.model_dump())
+
+
+def known_version(workspace: Workspace, manifest: Manifest) -> str | None:
+    with transaction(workspace) as db:
+        return db.scalar(sa.select(_index.c.version).where(_index.c.manifest == _key(manifest)))
+
+
+def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> DataVersion:
+    """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
+    store, version = Store(workspace), known_version(workspace, manifest)
+    if not (version and store.pointer(version).exists() and _checked_out(store, version)):
+        confirm_leases()
+        version = store.add(manifest, pool_folder(workspace))
+    earlier = describe_version(workspace, version)
+    corpus = Corpus(version, store.folder(version), manifest)
+    return index_version(workspace, corpus, source, warnings, earlier.created if earlier else now())
+
+
+def index_version(
+    workspace: Workspace, corpus: Corpus, source: str, warnings: list[str], created: str
+) -> DataVersion:
+    """The caller holds the store's lock."""
+    version, manifest = corpus.version, corpus.manifest
+    record = DataVersion.of(corpus, warnings, source=source, created=created)
+    row = {
+        "version": version,
+        "manifest": _key(manifest),
+        "record": record.model_dump_json(),
+    }
+    with fenced_transaction(workspace) as db:
+        db.execute(_index.delete().where(_index.c.version == version))
+        db.execute(_index.insert().values(row))
+    return record

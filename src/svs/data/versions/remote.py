@@ -1,0 +1,152 @@
+"""Data versions in the bucket. `data/` is DVC's remote, and `data/versions/` lists the complete ones.
+
+A version's label is written after its files, so an interrupted push is never visible.
+"""
+
+import base64
+import json
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from svs.data.corpus import Split
+from svs.data.versions.store import Store, listed_hashes
+from svs.errors import UserError
+from svs.settings import Strict
+from svs.storage.files import check_format
+from svs.storage.locks import confirm_leases, lock
+from svs.workspace import Workspace
+
+FORMAT = 1
+
+
+class Label(Strict):
+    """What a machine with another database needs beside the files."""
+
+    source: str
+    created: str
+    warnings: list[str]
+    carved: dict[str, Split]  # so that the songs keep their splits there too
+
+
+def address(workspace: Workspace) -> str:
+    if not workspace.bucket:
+        raise UserError("No bucket is named. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
+    return f"{workspace.bucket}/data"
+
+
+def locked(workspace: Workspace) -> AbstractContextManager[None]:
+    """Keep `svs gc` from the bucket's data while relying on it. Take this before the store's lock."""
+    return lock(workspace, "the bucket's data") if workspace.bucket else nullcontext()
+
+
+def versions(workspace: Workspace) -> list[str]:
+    """The versions in the bucket, if one is configured."""
+    if not workspace.bucket:
+        return []
+    from svs.storage import gcs
+
+    return [file.name.removesuffix(".json") for file in gcs.list_files(f"{address(workspace)}/versions")]
+
+
+def has(workspace: Workspace, version: str) -> bool:
+    if not workspace.bucket:
+        return False
+    from svs.storage import gcs
+
+    return gcs.exists(_label_uri(workspace, version))
+
+
+def push(workspace: Workspace, version: str, label: Label) -> None:
+    """Upload what the bucket lacks of a version in the store, or holds with other bytes."""
+    from svs.storage import gcs
+
+    store, url = Store(workspace), address(workspace)
+    with store.disk_locked():
+        hashes = store.hashes(version)
+        if to_upload := _missing_or_corrupt(url, hashes):
+            # DVC trusts any file that is there, and takes the list of files as proof of them all.
+            for name in [name for name in (hashes[0], *to_upload) if to_upload.get(name, True)]:
+                gcs.delete(_file_uri(url, name))
+            store.push(version, url)
+            if _missing_or_corrupt(url, hashes):
+                raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
+    _write_label(workspace, version, label)
+
+
+def complete(workspace: Workspace, version: str, files: Mapping[str, Path], label: Label) -> None:
+    """Upload what the bucket lacks of a version that is in no store. `files` has each file's path by hash.
+
+    A file that the bucket has need not exist at its path.
+    """
+    from svs.storage import gcs
+
+    url = address(workspace)
+    missing = {name: files[name] for name in _missing_or_corrupt(url, list(files)) if files[name].exists()}
+    listing = missing.pop(f"{version}.dir", None)
+    gcs.upload_files({_file_uri(url, name): path for name, path in missing.items()})
+    if listing:  # last, as DVC takes it as proof of all the rest
+        gcs.upload(listing, _file_uri(url, f"{version}.dir"))
+    if _missing_or_corrupt(url, list(files)):
+        raise UserError(f"{url} lost files of {version} while it was prepared. Run the command again.")
+    _write_label(workspace, version, label)
+
+
+def sound_files(workspace: Workspace, names: list[str]) -> set[str]:
+    """Those of the hashes whose files the bucket holds, with the right bytes."""
+    return set(names) - _missing_or_corrupt(address(workspace), names).keys()
+
+
+def hashes(workspace: Workspace, version: str) -> list[str]:
+    """As `Store.hashes`, of a version in the bucket."""
+    from svs.storage import gcs
+
+    uri = _file_uri(address(workspace), f"{version}.dir")
+    try:
+        return listed_hashes(version, gcs.read_bytes(uri))
+    except (ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{uri} is damaged. Run `svs data push {version}` where it is whole.") from error
+
+
+def hash_of(name: str) -> str:
+    """The hash of a file that was listed below `files/md5`."""
+    return name.replace("/", "")
+
+
+def _file_uri(url: str, name: str) -> str:
+    return f"{url}/files/md5/{name[:2]}/{name[2:]}"
+
+
+def _write_label(workspace: Workspace, version: str, label: Label) -> None:
+    from svs.storage import gcs
+
+    confirm_leases()
+    gcs.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
+
+
+def _missing_or_corrupt(url: str, hashes: list[str]) -> dict[str, bool]:
+    """The hashes that are missing from the remote (False) or corrupt there (True)."""
+    from svs.storage import gcs
+
+    intact = {}
+    for file in gcs.list_files(f"{url}/files/md5"):
+        name = hash_of(file.name)
+        intact[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
+    return {name: name in intact for name in hashes if not intact.get(name)}
+
+
+def read_label(workspace: Workspace, version: str) -> Label:
+    from svs.storage import gcs
+
+    uri = _label_uri(workspace, version)
+    try:
+        body: dict[str, Any] = json.loads(gcs.read_bytes(uri))
+        check_format(body.pop("format"), FORMAT, uri)
+        return Label.model_validate(body)
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise UserError(f"{uri} is damaged. Run `svs data push {version}` where it was prepared.") from error
+
+
+def _label_uri(workspace: Workspace, version: str) -> str:
+    return f"{address(workspace)}/versions/{version}.json"

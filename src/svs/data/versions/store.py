@@ -1,0 +1,203 @@
+"""The DVC repository that holds every data version. No other module talks to DVC.
+
+`versions/<version>/corpus.dvc` names the content, and `corpus/` beside it is the checkout: hard links
+into DVC's cache, which can be deleted and made again. Work is done in `incoming/` and renamed into place.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+
+from svs.data.corpus import FORMAT, MANIFEST, Manifest
+from svs.errors import UserError
+from svs.resources import usable_cores
+from svs.storage.files import atomic_file, write_document
+from svs.storage.locks import lock
+from svs.workspace import Workspace
+
+CORPUS, POINTER, REMOTE = "corpus", "corpus.dvc", "bucket"
+
+_POINTER = "outs:\n- md5: {}.dir\n  hash: md5\n  path: corpus\n"
+_CONFIG = """\
+[core]
+    no_scm = true
+    analytics = false
+    check_update = false
+[cache]
+    dir = cache
+    type = "hardlink,copy"
+"""
+
+
+def file_md5(path: Path) -> str:
+    """The name that DVC stores a file under."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+
+
+def write_listing(path: Path, md5s: Mapping[str, str]) -> str:
+    """Write DVC's list of a folder's files, given each one's MD5. Returns the version, as `add` would.
+
+    DVC can list only files that are on this disk.
+    """
+    path.write_text(json.dumps([{"md5": md5s[name], "relpath": name} for name in sorted(md5s)]))
+    return file_md5(path)
+
+
+def listed_hashes(version: str, listing: bytes) -> list[str]:
+    return [f"{version}.dir", *(entry["md5"] for entry in json.loads(listing))]
+
+
+@dataclass(frozen=True)
+class Store:
+    """Methods that use DVC must be called under `locked`, or at least `disk_locked`."""
+
+    workspace: Workspace
+
+    @property
+    def root(self) -> Path:
+        return self.workspace.root / "data"
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Lock the local files and the data records that all machines share."""
+        with lock(self.workspace, "the data store"), self.disk_locked():
+            yield
+
+    def disk_locked(self) -> AbstractContextManager[object]:
+        """Lock only the local files, so that pods can pull in parallel."""
+        return FileLock(self.workspace.folder("data") / "lock")
+
+    def folder(self, version: str) -> Path:
+        return self.root / "versions" / version / CORPUS
+
+    def pointer(self, version: str) -> Path:
+        return self.folder(version).with_name(POINTER)
+
+    def versions(self) -> list[str]:
+        return sorted(pointer.parent.name for pointer in self.root.glob(f"versions/*/{POINTER}"))
+
+    def add(self, manifest: Manifest, songs_from: Path) -> str:
+        """Store and check out the corpus whose song files are in `songs_from`. Returns its version."""
+        with self._incoming() as incoming:
+            version = self._track(incoming, manifest, songs_from, commit=True)
+            self.folder(version).parent.mkdir(parents=True, exist_ok=True)
+            (incoming / POINTER).replace(self.pointer(version))
+            self._install(incoming, version)
+        return version
+
+    def identify(self, manifest: Manifest, songs_from: Path) -> str:
+        """The version that `add` would give."""
+        with self._incoming() as incoming:
+            return self._track(incoming, manifest, songs_from, commit=False)
+
+    def check_out(self, version: str) -> None:
+        from dvc.exceptions import DvcException
+
+        with self._incoming() as incoming, self.repository() as repo:
+            shutil.copyfile(self.pointer(version), incoming / POINTER)
+            try:
+                repo.checkout([str(incoming / POINTER)], force=True)
+            except DvcException as error:
+                raise UserError(
+                    f"{self.root} has lost files of the data version {version}. Prepare its source again."
+                ) from error
+            self._install(incoming, version)
+
+    def drop_unreferenced(self) -> None:
+        """Empty DVC's cache of the files that no remaining version names."""
+        with self.repository() as repo:
+            repo.gc(workspace=True, force=True)
+
+    def hashes(self, version: str) -> list[str]:
+        """The names that DVC stores a version under: its list of files first, then the MD5 of each."""
+        listed = self.root / ".dvc/cache/files/md5" / version[:2] / f"{version[2:]}.dir"
+        if not listed.exists():
+            raise UserError(f"{self.root} has lost the data version {version}. Prepare its source again.")
+        return listed_hashes(version, listed.read_bytes())
+
+    def push(self, version: str, url: str) -> None:
+        """Send the files that the remote `url` lacks."""
+        with self._transfer(version, url, "send") as (repo, pointer):
+            repo.push([pointer], remote=REMOTE)
+
+    def pull(self, version: str, url: str) -> None:
+        """Fetch the files that the cache lacks from the remote `url`, check their hashes and check out."""
+        with self._transfer(version, url, "fetch") as (repo, pointer):
+            repo.pull([pointer], remote=REMOTE, force=True)
+            self.folder(version).parent.mkdir(parents=True, exist_ok=True)
+            Path(pointer).replace(self.pointer(version))
+            self._install(Path(pointer).parent, version)
+
+    @contextmanager
+    def _transfer(self, version: str, url: str, verb: str) -> Iterator[tuple[Any, str]]:
+        from dvc.exceptions import DvcException
+
+        anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
+        jobs = 4 * usable_cores()  # DVC's default is four for each core of the node
+        remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous, "jobs": jobs}
+        # DVC's index of the remote is deleted with `incoming`, since others may change the bucket.
+        config = {"remote": {REMOTE: remote}, "core": {"site_cache_dir": str(self.root / "incoming/site")}}
+        with self._incoming() as incoming, self.repository(**config) as repo:
+            (incoming / POINTER).write_text(_POINTER.format(version))
+            try:
+                yield repo, str(incoming / POINTER)
+            except DvcException as error:
+                raise UserError(
+                    f"Cannot {verb} all of the data version {version} at {url}. Check the network and try "
+                    "again. If files were lost there, run `svs data push` where the version is whole."
+                ) from error
+
+    @contextmanager
+    def repository(self, **overrides: Any) -> Iterator[Any]:
+        """The store as a `dvc.repo.Repo`. Its own `.dvc` folder hides any repository further up."""
+        from dvc.repo import Repo
+
+        if not (config := self.root / ".dvc" / "config").exists():
+            with atomic_file(config) as draft:
+                draft.write_text(_CONFIG)
+        state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}
+        with Repo(str(self.root), config=state | overrides) as repo:
+            yield repo
+
+    def _track(self, incoming: Path, manifest: Manifest, songs_from: Path, commit: bool) -> str:
+        corpus = incoming / CORPUS
+        (corpus / "songs").mkdir(parents=True)
+        for file in {song.file for song in manifest.songs}:
+            try:
+                os.link(songs_from / file, corpus / file)
+            except OSError:  # a file system without hard links
+                shutil.copyfile(songs_from / file, corpus / file)
+        write_document(corpus / MANIFEST, FORMAT, manifest.model_dump())
+        with self.repository() as repo:
+            (stage,) = repo.add(str(corpus), no_commit=not commit)
+            return str(stage.outs[0].hash_info.value).removesuffix(".dir")
+
+    def _install(self, incoming: Path, version: str) -> None:
+        if self.folder(version).exists():
+            self.folder(version).rename(incoming / "replaced")
+        (incoming / CORPUS).rename(self.folder(version))
+
+    @contextmanager
+    def _incoming(self) -> Iterator[Path]:
+        """Always the same path: DVC caches a file's hash by its path, and so reads only new songs."""
+        incoming = self.root / "incoming"
+        shutil.rmtree(incoming, ignore_errors=True)
+        incoming.mkdir(parents=True)
+        try:
+            yield incoming
+        finally:
+            shutil.rmtree(incoming, ignore_errors=True)
+
+
+def pool_folder(workspace: Workspace) -> Path:
+    """It holds `songs/` as a corpus does, and in `recordings/` what each set of files decoded to."""
+    return workspace.folder("cache", "decoded")

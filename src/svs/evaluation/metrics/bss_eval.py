@@ -1,0 +1,52 @@
+"""BSS Eval v4 by either engine, with a defined result where the definition has none."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.audio.ffmpeg import put_on_path
+from svs.evaluation.metrics import fast_bss_eval
+from svs.evaluation.metrics.names import BSS_METRICS
+from svs.evaluation.metrics.sdr import MAX_DB
+from svs.evaluation.metrics.windows import is_silent, window_sdr, windowed
+
+SDR, SIR = BSS_METRICS.index("SDR"), BSS_METRICS.index("SIR")
+
+
+def bss_eval(
+    references: Sequence[Samples], estimates: Sequence[Samples], rate: int, engine: str
+) -> np.ndarray:
+    """`(4, stems, windows)` in the order of `BSS_METRICS`, within ±`MAX_DB`, and NaN where undefined.
+
+    A reference that is silent throughout has no score and is excluded. An estimate that is silent
+    throughout has an SDR alone, and its reference still counts as interference in the others.
+    """
+    scores = np.full((len(BSS_METRICS), len(references), windowed(references[0], rate).shape[-2]), np.nan)
+    present = [index for index, reference in enumerate(references) if not is_silent(reference)]
+    if not present:
+        return scores
+    silent_estimates = [index for index in present if is_silent(estimates[index])]
+    given = [references[index] if index in silent_estimates else estimates[index] for index in present]
+    run = {"museval": museval_bss_eval, "fast": fast_bss_eval.bss_eval}[engine]
+    scores[:, present] = run([references[index] for index in present], given, rate)
+    for index in silent_estimates:
+        skipped = np.isnan(scores[SDR, index])
+        scores[:, index] = np.nan
+        scores[SDR, index] = np.where(skipped, np.nan, window_sdr(references[index], estimates[index], rate))
+    if len(present) == 1:
+        scores[SIR] = np.nan  # nothing can interfere
+    return scores.clip(-MAX_DB, MAX_DB)
+
+
+def museval_bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: int) -> np.ndarray:
+    put_on_path()
+    import museval
+
+    # On a singular matrix museval falls back to least squares, through a name that NumPy has removed.
+    vars(np.linalg).setdefault("linalg", np.linalg)
+    with np.errstate(divide="ignore"):
+        sdr, isr, sir, sar = museval.evaluate(
+            [reference.T for reference in references], [estimate.T for estimate in estimates], rate, rate
+        )
+    return np.stack([sdr, sir, sar, isr])

@@ -1,0 +1,40 @@
+"""The names of the engines and the metrics, and how each metric is aggregated over tracks."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from svs.errors import lookup
+from svs.evaluation.metrics.sdr import median_of
+from svs.settings.schema import EvaluateSettings
+
+BSS_METRICS = ("SDR", "SIR", "SAR", "ISR")
+GNSDR, SI_SNR, STOI = "GNSDR", "SI-SNR", "STOI"
+
+# Each engine's peak memory, in bytes per sample, channel and stem.
+ENGINES = {"museval": 150, "fast": 25}
+_BY_SETTING = {"si-snr": SI_SNR, "stoi": STOI}
+StemScores: TypeAlias = dict[str, dict[str, float | None]]  # {stem: {metric: score}}, None where undefined
+
+
+def check_evaluate(settings: EvaluateSettings) -> None:
+    """Refuse an unknown engine or metric."""
+    lookup(ENGINES, settings.engine, "evaluate.engine")
+    chosen_metrics(settings)
+
+
+def chosen_metrics(settings: EvaluateSettings) -> tuple[str, ...]:
+    extras = [lookup(_BY_SETTING, name.lower(), "evaluate.extra_metrics") for name in settings.extra_metrics]
+    return tuple(dict.fromkeys([*BSS_METRICS, GNSDR, SI_SNR, *extras]))
+
+
+def over_tracks(tracks: Sequence[StemScores], seconds: Sequence[float]) -> StemScores:
+    """The median over the tracks that have a score; for GNSDR, their mean weighted by length."""
+
+    def summary(stem: str, metric: str) -> float | None:
+        scores = [track[stem][metric] for track in tracks]
+        if metric != GNSDR:
+            return median_of(scores)
+        pairs = [(score, weight) for score, weight in zip(scores, seconds, strict=True) if score is not None]
+        return sum(s * w for s, w in pairs) / sum(w for _, w in pairs) if pairs else None
+
+    return {stem: {metric: summary(stem, metric) for metric in row} for stem, row in tracks[0].items()}

@@ -1,0 +1,63 @@
+"""The metrics computed over a whole track: NSDR and SI-SNR. Audio is `(channels, samples)`."""
+
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.evaluation.metrics.names import GNSDR, SI_SNR, STOI
+from svs.evaluation.metrics.projection import correlate, fit_filters
+from svs.evaluation.metrics.sdr import MAX_DB
+from svs.evaluation.metrics.stoi import stoi
+from svs.evaluation.metrics.windows import decibels, is_silent
+
+
+def whole_scores(
+    reference: Samples, estimate: Samples, mixture: Samples, rate: int, metrics: Collection[str]
+) -> dict[str, float | None]:
+    """Those of `metrics` that are not BSS Eval v4's. A silent reference has none."""
+    measures = {
+        GNSDR: lambda: nsdr(reference, estimate, mixture),
+        SI_SNR: lambda: si_snr(reference, estimate),
+        STOI: lambda: stoi(reference, estimate, rate),
+    }
+    silent = is_silent(reference)
+    return {name: None if silent else measure() for name, measure in measures.items() if name in metrics}
+
+
+def nsdr(reference: Samples, estimate: Samples, mixture: Samples) -> float | None:
+    """The estimate's BSS Eval v3 SDR minus the mixture's, on the sum of the channels.
+
+    Silence gains nothing. None means that there was nothing to gain: the mixture is the reference.
+    """
+    after, before = source_sdrs(reference.sum(axis=0), [estimate.sum(axis=0), mixture.sum(axis=0)])
+    if before == MAX_DB:
+        return None
+    return 0.0 if is_silent(estimate) else float(after - before)
+
+
+def source_sdrs(reference: np.ndarray, estimates: Sequence[np.ndarray]) -> np.ndarray:
+    """BSS Eval v3's SDR of mono estimates: what a filtered reference explains of each, over the rest."""
+    reference_corr, estimate_corr = np.split(correlate([reference], estimates), [1], axis=1)
+    explained = (fit_filters(reference_corr, estimate_corr) * estimate_corr).sum(axis=(0, 2)).clip(0)
+    return decibels(explained, np.array([_dot(row, row) for row in estimates]) - explained)
+
+
+def si_snr(reference: Samples, estimate: Samples) -> float | None:
+    """Scale-invariant SNR (Luo and Mesgarani 2018): zero-mean channels, one scale for them all."""
+    reference_energy, estimate_energy, shared = (
+        sum(_covariance(*rows) for rows in zip(first, second, strict=True))
+        for first, second in ((reference, reference), (estimate, estimate), (reference, estimate))
+    )
+    if reference_energy <= 0:
+        return None
+    explained = shared**2 / reference_energy
+    return float(decibels(explained, estimate_energy - explained)) if estimate_energy > 0 else -MAX_DB
+
+
+def _covariance(first: np.ndarray, second: np.ndarray) -> float:
+    return _dot(first, second) - first.sum(dtype=np.float64) * second.sum(dtype=np.float64) / len(first)
+
+
+def _dot(first: np.ndarray, second: np.ndarray) -> float:
+    return np.einsum("s,s->", first, second, dtype=np.float64)

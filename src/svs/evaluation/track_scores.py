@@ -1,0 +1,110 @@
+"""Scoring one song: its estimates, and the floor and ceiling, which depend only on its audio."""
+
+from collections.abc import Mapping, Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from svs.audio import Samples
+from svs.data.corpus import Corpus, Song
+from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
+from svs.evaluation.estimates import Files, read_estimates
+from svs.evaluation.metrics.bss_eval import bss_eval
+from svs.evaluation.metrics.names import BSS_METRICS, GNSDR, StemScores
+from svs.evaluation.metrics.sdr import best_scaled
+from svs.evaluation.metrics.spectra import ideal_ratio_mask
+from svs.evaluation.metrics.whole_track import whole_scores
+from svs.evaluation.metrics.windows import is_silent, over_windows, sounding, window_sdr
+from svs.settings import Strict
+
+
+class Scored(Strict):
+    scores: StemScores
+    frames: dict[str, dict[str, list[float | None]]]  # {stem: {metric: one score per window}}
+    excused: int  # windows left out because an estimate is silent, though its reference is not
+
+
+class Bounds(Strict):
+    floor: StemScores
+    ceiling: StemScores
+
+
+def groups_of(stems: Sequence[str]) -> list[list[str]]:
+    """The stems that are scored against each other. A stem in two groups takes its score from the last.
+
+    As in SiSEC: the instruments with the vocals, then the vocals with the accompaniment.
+    """
+    pair = [VOCALS, ACCOMPANIMENT]
+    if not set(pair) <= set(stems):
+        return [list(stems)]
+    return [[stem for stem in stems if stem != ACCOMPANIMENT], pair] if len(stems) > 2 else [pair]
+
+
+def score_track(
+    corpus: Corpus, song: Song, stems: Sequence[str], files: Files, engine: str, metrics: Sequence[str]
+) -> Scored:
+    mixture, rate = corpus.mixture(song), song.sample_rate
+    estimates = read_estimates(files, stems, song, mixture)
+    reference_of = cache(partial(corpus.stem, song))
+    frames: dict[str, np.ndarray] = {}
+    for group in groups_of(stems):
+        targets, outputs = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
+        if (rest := _rest(corpus, song, group)) is not None:
+            targets, outputs = [*targets, rest], [*outputs, rest]  # its estimate affects no other score
+        frames.update(zip(group, bss_eval(targets, outputs, rate, engine).swapaxes(0, 1), strict=False))
+
+    gaps = [
+        sounding(reference_of(stem), rate) & ~sounding(estimate, rate)
+        for stem, estimate in estimates.items()
+        if not is_silent(estimate)
+    ]
+    scored = Scored(scores={}, frames={}, excused=int(np.any(gaps, axis=0).sum()))
+    for stem in stems:
+        rows = dict(zip(BSS_METRICS, frames[stem], strict=True))
+        whole = whole_scores(reference_of(stem), estimates[stem], mixture, rate, metrics)
+        scored.scores[stem] = {metric: over_windows(row) for metric, row in rows.items()} | whole
+        scored.frames[stem] = {
+            metric: [None if np.isnan(score) else round(score, 5) for score in row.tolist()]
+            for metric, row in rows.items()
+        }
+    return scored
+
+
+def bound_track(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[str]) -> Bounds:
+    """Every metric that needs none of BSS Eval v4's filters, over the windows that museval would score."""
+    mixture, rate = corpus.mixture(song), song.sample_rate
+    references = {stem: corpus.stem(song, stem) for stem in stems}
+    windows = _scored_windows(corpus, song, references)
+    bounds = Bounds(floor={}, ceiling={})
+    for stem, reference in references.items():
+
+        def sdr(estimate: Samples, stem: str = stem) -> dict[str, float | None]:
+            return {"SDR": over_windows(window_sdr(references[stem], estimate, rate)[windows[stem]])}
+
+        masked = ideal_ratio_mask(mixture, reference, rate)
+        ceiling = sdr(masked) | whole_scores(reference, masked, mixture, rate, metrics)
+        # The other metrics ignore the volume, and GNSDR is the gain over this very mixture.
+        floor = sdr(best_scaled(mixture, reference)) | {GNSDR: None if ceiling[GNSDR] is None else 0.0}
+        floor |= whole_scores(reference, mixture, mixture, rate, set(metrics) - {GNSDR})
+        bounds.floor[stem], bounds.ceiling[stem] = floor, ceiling
+    return bounds
+
+
+def _scored_windows(corpus: Corpus, song: Song, references: Mapping[str, Samples]) -> dict[str, np.ndarray]:
+    """For each stem, the windows in which it and every non-silent stem of its group are active."""
+    windows = {}
+    for group in groups_of(list(references)):
+        members = [*(references[stem] for stem in group), _rest(corpus, song, group)]
+        active = [
+            sounding(one, song.sample_rate) for one in members if one is not None and not is_silent(one)
+        ]
+        for stem in group:
+            windows[stem] = np.all([sounding(references[stem], song.sample_rate), *active], axis=0)
+    return windows
+
+
+def _rest(corpus: Corpus, song: Song, group: Sequence[str]) -> Samples | None:
+    """The sum of the song's stems that `group` leaves out, if any: they still count as interference."""
+    covered = {part for stem in group for part in parts_of(stem, song.stems)}
+    others = [corpus.part(song, stem) for stem in song.stems if stem not in covered]
+    return np.sum(others, axis=0) if others else None

@@ -1,0 +1,1 @@
+"""Compiling `pipeline.py`, and starting, watching and cancelling its runs, by hand or on a schedule."""

@@ -1,0 +1,92 @@
+"""The pipeline's definition, its compiled form, and settings as its arguments."""
+
+import importlib
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from svs.errors import UserError
+from svs.runs.step_context import settings_argument
+from svs.settings import Settings
+from svs.storage.files import atomic_file
+
+
+def definition_folder() -> Path:
+    """Where `pipeline.py` is: inside the package where a wheel put it, or else in the checkout."""
+    package = Path(__file__).parents[1]
+    return next(f for f in (package / "_definition", package.parents[1]) if (f / "pipeline.py").is_file())
+
+
+def load_pipeline(**options: Any) -> Any:
+    folder = definition_folder()
+    sys.path.insert(0, str(folder))
+    try:
+        return importlib.import_module("pipeline").define(**options)
+    finally:
+        sys.path.remove(str(folder))
+
+
+def pipeline_arguments(settings: Settings, schedule: str | None = None) -> dict[str, Any]:
+    return {"settings": settings_argument(settings), "schedule": schedule or ""}
+
+
+def compile_pipeline(settings: Settings, out: Path) -> None:
+    """Write the pipeline for Kubeflow, with `settings` as its default argument."""
+    from kfp.compiler import Compiler
+
+    from svs.cluster.step_pods import place
+
+    if out.suffix not in (".yaml", ".yml") or out.is_dir():
+        raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
+    _check_reachable(settings)
+    pods = min(settings.cluster.search_pods, settings.search.trials) if settings.searches else 1
+    pipeline = load_pipeline(search_pods=pods, place=partial(place, cluster=settings.cluster))
+    with atomic_file(out) as draft:
+        Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
+
+
+def example_trainjob(settings: Settings) -> dict[str, Any]:
+    """The TrainJob that a run on KFP would create, but for its key, its run's label and its owner."""
+    from svs.cluster.step_pods import image_of
+    from svs.cluster.trainjob_spec import EXAMPLE_KEY, check_distribution, trainjob
+
+    check_distribution(settings.distributed, settings.train.batch_size)
+    return trainjob(EXAMPLE_KEY, settings.distributed, image_of(settings.cluster))
+
+
+def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) -> None:
+    """Write the pipeline and its TrainJob, or neither."""
+    import yaml
+
+    if trainjob_file.is_dir() or trainjob_file.resolve() == out.resolve():
+        raise UserError(f"{trainjob_file} cannot hold the TrainJob. Give --trainjob a file of its own.")
+    with atomic_file(trainjob_file) as draft:
+        draft.write_text(yaml.safe_dump(example_trainjob(settings), sort_keys=False), encoding="utf-8")
+        compile_pipeline(settings, out)
+
+
+@contextmanager
+def compiled(settings: Settings) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as folder:
+        compile_pipeline(settings, package := Path(folder, "pipeline.yaml"))
+        yield package
+
+
+def _check_reachable(settings: Settings) -> None:
+    """Reject paths that exist only on this machine: a pod would fail on them, minutes later."""
+    source, start = settings.data.source, settings.train.init
+    if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
+        raise UserError(
+            f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
+            "`svs data prepare` made and `svs data push` sent to the bucket."
+        )
+    if start and not re.fullmatch(r"[\w-]+", start):
+        raise UserError(
+            f"train.init: a cluster's pods cannot read {start}. Register it with `svs models register`, "
+            "and give its version."
+        )

@@ -1,0 +1,113 @@
+"""A run on this machine: one process runs the pipeline with `kfp.local`, and outlives its watchers."""
+
+import os
+import shlex
+import subprocess
+import sys
+import warnings
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from svs.launch.definition import load_pipeline, pipeline_arguments
+from svs.processes import python_module, when_parent_ends
+from svs.runs.ending import conclude, failure
+from svs.runs.records import RunRecord, read_run, update_run
+from svs.runs.step_context import RUN_ID
+from svs.settings import Settings, validate
+from svs.storage.locks import process_name
+from svs.workspace import Workspace
+
+ATTACHED = "attached"
+
+_children: list[subprocess.Popen[bytes]] = []  # an attached run ends when its pipe here is closed
+
+
+def log_file(workspace: Workspace, run_id: str) -> Path:
+    return workspace.folder("runs", run_id) / "log.txt"
+
+
+def launch(workspace: Workspace, run: RunRecord, attached: bool) -> None:
+    """Start the run's process. If `attached`, the run is cancelled when this process ends."""
+    environment = {
+        RUN_ID: run.id,
+        "SVS_WORKSPACE": str(workspace.root),
+        "PYTHONUNBUFFERED": "1",
+        "PYTHONSAFEPATH": "1",  # a file in the user's folder must not shadow a library
+    }
+    with log_file(workspace, run.id).open("ab") as log:
+        child = subprocess.Popen(
+            [*python_module("svs.launch.local"), *([ATTACHED] if attached else [])],
+            cwd=run.folder,
+            env=os.environ | environment,
+            stdin=subprocess.PIPE if attached else subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            start_new_session=True,
+        )
+    _children[:] = [*(earlier for earlier in _children if earlier.poll() is None), child]
+    update_run(workspace, run.id, process=process_name(child.pid))
+
+
+def stop_processes(run_id: str) -> None:
+    """Kill the run's processes. Each carries the run's id in its environment, even once orphaned.
+
+    Every step's writes are atomic, so there is nothing to wait for.
+    """
+    while found := [process for process in psutil.process_iter() if _belongs(process, run_id)]:
+        for process in found:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        psutil.wait_procs(found, timeout=0.1)
+
+
+def _belongs(process: psutil.Process, run_id: str) -> bool:
+    try:
+        return process.pid != os.getpid() and process.environ().get(RUN_ID) == run_id
+    except psutil.Error:  # gone, or another user's
+        return False
+
+
+def _execute(workspace: Workspace, run: RunRecord) -> None:
+    from kfp import local
+
+    # kfp.local pastes sys.executable, unquoted, over every "python3" in a command and in the settings.
+    # A script of that name, first on the PATH, makes that a no-op.
+    shim = workspace.folder("runs", run.id, "bin") / "python3"
+    shim.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
+    shim.chmod(0o755)
+    os.environ["PATH"] = f"{shim.parent}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
+    sys.executable = shim.name
+
+    warnings.filterwarnings("ignore", ".*non-Python base image")  # no image is used here
+    local.init(
+        local.SubprocessRunner(use_venv=False),
+        pipeline_root=str(workspace.folder("runs", run.id)),
+        workspace_root=str(workspace.folder("runs", run.id, "scratch")),
+    )
+    load_pipeline()(**pipeline_arguments(validate(Settings, run.settings), run.schedule))
+
+
+def main(attached: bool) -> None:
+    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
+
+    def cancel() -> None:
+        conclude(workspace, run_id, "cancelled")
+        stop_processes(run_id)
+        os._exit(1)
+
+    if attached:
+        when_parent_ends(cancel)
+    try:
+        _execute(workspace, read_run(workspace, run_id))
+    except Exception as error:
+        stop_processes(run_id)
+        cause = failure(read_run(workspace, run_id), f"{type(error).__name__}: {error}")
+        conclude(workspace, run_id, "failed", cause)
+        raise
+    conclude(workspace, run_id, "succeeded")
+
+
+if __name__ == "__main__":
+    main(ATTACHED in sys.argv)

@@ -1,0 +1,99 @@
+"""Operations on runs. The command line and the dashboard both call these."""
+
+import re
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from svs.errors import UserError
+from svs.launch import kubeflow, local
+from svs.runs.ending import conclude
+from svs.runs.records import RunRecord, create_run, read_run, read_runs, reopen_run
+from svs.settings import Settings
+from svs.settings.schema import Backend
+from svs.storage.locks import has_died
+from svs.workspace import Workspace
+
+POLL_SECONDS = 0.25
+
+
+def start_run(
+    workspace: Workspace, settings: Settings, actor: str, attached: bool = False, backend: Backend = "local"
+) -> str:
+    """Start the pipeline and return the run's id. An `attached` local run ends with this process."""
+    if backend == "kfp":
+        return kubeflow.submit(workspace, settings, actor)
+    run_id = create_run(workspace, settings, actor, str(Path.cwd()))
+    launch_run(workspace, run_id, attached)
+    return run_id
+
+
+def resume_run(workspace: Workspace, run_id: str, attached: bool = False) -> None:
+    """Run a failed or cancelled run again. Each step skips what it had done."""
+    run = get_run(workspace, run_id)
+    if run.backend == "kfp" and run.state in ("failed", "cancelled"):
+        kubeflow.resume(workspace, run)
+    elif reopen_run(workspace, run_id):
+        launch_run(workspace, run_id, attached)
+    else:
+        state = {"succeeded": "has succeeded", "skipped": "was skipped"}.get(run.state, "is running")
+        raise UserError(f"The run {run_id} {state}. Only a failed or cancelled run can be resumed.")
+
+
+def launch_run(workspace: Workspace, run_id: str, attached: bool) -> None:
+    try:
+        local.launch(workspace, read_run(workspace, run_id), attached)
+    except BaseException as error:
+        conclude(workspace, run_id, "failed", f"The run could not start: {error}")
+        raise
+
+
+def cancel_run(workspace: Workspace, run_id: str) -> RunRecord:
+    """Stop a run and all its processes. One that has ended is left as it is."""
+    run = get_run(workspace, run_id)
+    if run.state == "running" and run.backend == "kfp":
+        kubeflow.cancel(workspace, run)
+    elif run.state == "running":
+        conclude(workspace, run_id, "cancelled")
+        local.stop_processes(run_id)
+    return read_run(workspace, run_id)
+
+
+def get_run(workspace: Workspace, run_id: str) -> RunRecord:
+    return _reconciled(workspace, read_run(workspace, run_id))
+
+
+def list_runs(workspace: Workspace, limit: int = 50) -> list[RunRecord]:
+    kubeflow.discover(workspace, limit)
+    return [_reconciled(workspace, run) for run in read_runs(workspace, limit)]
+
+
+def _reconciled(workspace: Workspace, run: RunRecord) -> RunRecord:
+    """The record, corrected if the run's process died without recording it."""
+    if run.backend == "kfp":
+        return kubeflow.settled(workspace, run)
+    if run.state != "running" or not (run.process and has_died(run.process)):
+        return run
+    local.stop_processes(run.id)
+    conclude(workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there.")
+    return read_run(workspace, run.id)
+
+
+def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
+    """Poll the run and yield its record, until and including its final state."""
+    while (run := get_run(workspace, run_id)).state == "running":
+        yield run
+        time.sleep(POLL_SECONDS)
+    yield run
+
+
+def run_log(workspace: Workspace, run_id: str, last_bytes: int | None = None) -> str:
+    """What the run's steps printed, without terminal colours."""
+    if (run := read_run(workspace, run_id)).backend == "kfp":
+        return kubeflow.run_log(workspace, run).encode()[-(last_bytes or 0) :].decode(errors="replace")
+    path = local.log_file(workspace, run.id)
+    if not path.exists():
+        return ""
+    with path.open("rb") as log:
+        log.seek(max(path.stat().st_size - last_bytes, 0) if last_bytes else 0)
+        return re.sub(r"\x1b\[[0-9;]*m", "", log.read().decode(errors="replace"))

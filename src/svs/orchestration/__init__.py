@@ -1,1 +1,0 @@
-"""Starting, watching and cancelling runs of the pipeline."""

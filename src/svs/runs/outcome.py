@@ -1,0 +1,90 @@
+"""The results of a run and its steps, as data and as text."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from svs.data.stems import lead_stem
+from svs.evaluation.labels import synthetic_note
+from svs.runs.records import RunRecord
+from svs.settings import Strict
+
+
+class Outcome(Strict):
+    run_id: str
+    data_version: str
+    synthetic: bool
+    best_params: dict[str, Any]
+    name: str
+    model_version: int
+    split: str
+    scores: dict[str, dict[str, float | None]]
+    promoted: bool
+    reason: str
+    champion: int | None
+    report: str
+    warnings: list[str]
+    seconds: float
+
+    @classmethod
+    def of(cls, run: RunRecord) -> Self:
+        """The outcome of a run that succeeded."""
+        data, scored, registered, decision = map(run.result, ["prepare", "evaluate", "register", "promote"])
+        return cls(
+            run_id=run.id,
+            data_version=data["version"],
+            synthetic=data["synthetic"],
+            best_params=run.result("search").get("best_params", {}),
+            name=registered["name"],
+            model_version=registered["version"],
+            split=scored["split"],
+            scores=scored["scores"],
+            promoted=decision["promoted"],
+            reason=decision["reason"],
+            champion=decision["champion"],
+            report=scored["report"],
+            warnings=data["warnings"] + scored["notes"],
+            seconds=run.seconds,
+        )
+
+
+def describe_run(run: RunRecord) -> str:
+    """A sentence or two on how a run ended."""
+    if not run.is_complete:
+        state_text = {"skipped": "was skipped", "cancelled": "was cancelled", "running": "is running"}
+        return (
+            f"The run {run.id} {state_text.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
+        )
+    outcome = Outcome.of(run)
+    verdict = "is the champion" if outcome.promoted else "was not promoted"
+    score = describe_step("evaluate", run.result("evaluate"))
+    return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}"
+
+
+def describe_params(params: Mapping[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+    return ", ".join(f"{path.rpartition('.')[2]} {shown(value)}" for path, value in params.items())
+
+
+def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
+    """One line on what a finished step did."""
+    if result is None:
+        return "not asked for"
+    note = synthetic_note(result.get("synthetic", False))
+    match name:
+        case "prepare":
+            counts = ", ".join(f"{count} {split}" for split, count in result["tracks"].items())
+            return f"{counts} {'synthetic ' if note else ''}songs, version {result['version'][:12]}"
+        case "search":
+            return f"best of {len(result['trials'])} trials: {describe_params(result['best_params'])}"
+        case "train":
+            earlier = ", from an earlier run" if result["reused"] else ""
+            return f"{result['steps']} steps{earlier}, validation SDR {result['valid_sdr']:.2f} dB{note}"
+        case "evaluate":
+            stem = lead_stem(list(result["scores"]))
+            sdr = result["scores"][stem]["SDR"]
+            return f"{result['split']} {stem} SDR {'undefined' if sdr is None else f'{sdr:.2f} dB'}{note}"
+        case "register":
+            return f"{result['name']} version {result['version']}"
+    return "champion" if result["promoted"] else "not promoted"

@@ -1,0 +1,41 @@
+"""What follows prepare: whether the run has anything to do, and the settings that its other steps get."""
+
+from svs.registry import CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
+from svs.runs.records import last_success, update_run
+from svs.runs.step_context import Step, inputs_of, on_cluster
+from svs.schedules.records import read_schedules
+from svs.settings import Settings
+from svs.settings.layers import changed
+
+
+def plan(step: Step, schedule: str, data_version: str, synthetic: bool) -> Settings:
+    """A scheduled run that would repeat an earlier one is marked to be skipped."""
+    inputs = inputs_of(step.settings, data_version)
+    if step.run_id:
+        update_run(step.workspace, step.run_id, inputs=inputs)
+    if schedule and (earlier := last_success(step.workspace, inputs)):
+        step.skip = f"Neither the data nor the settings have changed since the run {earlier}."
+        return step.settings
+    found = read_schedules(step.workspace).get(schedule) if schedule else None
+    if found and found.fine_tune:
+        return _from_champion(step, step.settings.name or (SYNTHETIC_NAME if synthetic else DEFAULT_NAME))
+    return _pinned(step) if on_cluster() else step.settings
+
+
+def _from_champion(step: Step, name: str) -> Settings:
+    """While there is no champion, the run searches and trains as any other does."""
+    from svs.registry.versions import aliased_version
+
+    champion = aliased_version(step.workspace, name, CHAMPION)
+    return changed(step.settings, {"name": name, "train.init": str(champion)}) if champion else step.settings
+
+
+def _pinned(step: Step) -> Settings:
+    """Resolve an alias to a version number, since KFP's cache would not notice the alias moving."""
+    if not (start := step.settings.train.init):
+        return step.settings
+    from svs.registry.reference import resolve_name
+    from svs.registry.versions import find_version
+
+    version = find_version(step.workspace, resolve_name(step.workspace, step.settings.name), start)
+    return changed(step.settings, {"train.init": str(version)})

@@ -1,0 +1,94 @@
+"""The first and the last thing that a run's pods do. On one machine, the run's own process does these."""
+
+import os
+from datetime import UTC, datetime
+
+from svs.errors import UserError
+from svs.runs.ending import conclude, failure
+from svs.runs.records import adopt_run, end_run, read_run
+from svs.runs.step_context import RUN_ID, on_cluster, parse_settings
+from svs.schedules.records import read_schedules, take_turn
+from svs.workspace import Workspace
+
+SHARED = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKET")
+
+
+def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool:
+    """Record a run that KFP started. False if KFP triggered it at a time when its schedule is not due."""
+    if not on_cluster():
+        return True
+    workspace, run_id = _workspace_and_run_id()
+    try:
+        adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
+    except (UserError, ValueError) as error:
+        reason = (
+            f"The image cannot use these settings. {error}\n"
+            "Submit with the version of svs that the image was built from."
+        )
+        conclude(workspace, run_id, "failed", reason)
+        raise SystemExit(f"Error: {reason}") from None
+    if not schedule:
+        return True
+    if not (found := read_schedules(workspace).get(schedule)):
+        reason = (
+            f"There is no schedule {schedule!r} in the cluster's database. "
+            "Remove it, and add it again with SVS_DATABASE_URL set to that database."
+        )
+        conclude(workspace, run_id, "failed", reason)
+        raise SystemExit(f"Error: {reason}")
+    retried = found.last_run == run_id or bool(read_run(workspace, run_id).steps)
+    if retried or take_turn(workspace, found, at or datetime.now(UTC), run_id):
+        return True
+    note = f"It was not due: the schedule runs {found.words} ({found.timezone}), and KFP keeps UTC."
+    end_run(workspace, run_id, "skipped", note=note)
+    print(note)
+    return False
+
+
+def finish() -> None:
+    """Free the run's GPUs and close its record, however its steps ended.
+
+    It fails unless the run succeeded, so that resuming the run repeats it.
+    """
+    terminated = _delete_trainjobs()
+    workspace, run_id = _workspace_and_run_id()
+    try:
+        run = read_run(workspace, run_id)
+    except UserError:
+        raise SystemExit("Error: the prepare step did not start. Its pod shows why.") from None
+    if "promote" in run.steps and run.steps["promote"].state == "succeeded":
+        conclude(workspace, run_id, "succeeded")
+    elif terminated:
+        conclude(workspace, run_id, "cancelled")
+    else:
+        cause = failure(run, "one of its pods failed. KFP's page of the run shows which.")
+        conclude(workspace, run_id, "failed", cause)
+    if (run := read_run(workspace, run_id)).state in ("failed", "cancelled"):
+        raise SystemExit(f"Error: {run.error or 'the run was cancelled.'}")
+
+
+def _delete_trainjobs() -> bool:
+    """Delete what a killed train step left running, and tell whether the run was terminated."""
+    if not os.environ.get("KFP_POD_NAME"):
+        return False
+    from svs.cluster.cleanup import delete_jobs_of, was_terminated
+    from svs.cluster.trainjob_api import TrainJobs
+
+    try:
+        jobs = TrainJobs.from_environment()
+        if not (owner := jobs.own_workflow()):
+            return False
+        delete_jobs_of(jobs, owner)
+        return bool((workflow := jobs.workflow(owner)) and was_terminated(workflow))
+    except UserError as error:
+        print(f"The run's TrainJobs are left to the CronJob svs-cleanup. {error}")
+        return False
+
+
+def _workspace_and_run_id() -> tuple[Workspace, str]:
+    if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
+        raise SystemExit(
+            f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "
+            "Add what is missing to the namespace's ConfigMap svs-services or Secret svs-secrets."
+        )
+    return Workspace.current(), os.environ[RUN_ID]

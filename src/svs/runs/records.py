@@ -1,0 +1,215 @@
+"""Runs and their steps as database rows: the steps write them, and any process may read them."""
+
+import secrets
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+from typing import Any, Literal
+
+import sqlalchemy as sa
+
+from svs.errors import UserError
+from svs.settings import Settings, Strict
+from svs.settings.schema import Backend
+from svs.storage.database import metadata, now, transaction
+from svs.storage.reconnect import despite_outages
+from svs.workspace import Workspace
+
+STEPS = ("prepare", "search", "train", "evaluate", "register", "promote")
+CACHED = " (cached)"
+
+State = Literal["running", "succeeded", "failed", "cancelled", "skipped"]
+
+_runs = sa.Table(
+    "runs",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("actor", sa.Text, nullable=False),
+    sa.Column("settings", sa.JSON, nullable=False),
+    sa.Column("folder", sa.Text, nullable=False),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("started", sa.Text, nullable=False),
+    sa.Column("ended", sa.Text),
+    sa.Column("process", sa.Text),
+    sa.Column("backend", sa.Text, nullable=False, default="local"),
+    sa.Column("url", sa.Text),
+    sa.Column("schedule", sa.Text),
+    sa.Column("inputs", sa.Text),
+    sa.Column("note", sa.Text),
+    sa.Column("error", sa.Text),
+)
+
+_steps = sa.Table(
+    "run_steps",
+    metadata,
+    sa.Column("run", sa.Text, primary_key=True),
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("state", sa.Text, nullable=False),
+    sa.Column("started", sa.Text, nullable=False),
+    sa.Column("ended", sa.Text),
+    sa.Column("fraction", sa.Double, nullable=False, default=0.0),
+    sa.Column("detail", sa.Text, nullable=False, default=""),
+    sa.Column("inputs", sa.Text),
+    sa.Column("result", sa.JSON),
+    sa.Column("error", sa.Text),
+    sa.Column("user_fault", sa.Boolean, nullable=False, default=False),
+)
+
+
+class _Timed(Strict):
+    state: State
+    started: str
+    ended: str | None
+    error: str | None
+
+    @property
+    def seconds(self) -> float:
+        return (
+            datetime.fromisoformat(self.ended or now()) - datetime.fromisoformat(self.started)
+        ).total_seconds()
+
+
+class StepRecord(_Timed):
+    run: str
+    name: str
+    fraction: float
+    detail: str
+    inputs: str | None = None  # a fingerprint of its settings and data version
+    result: dict[str, Any] | None
+    user_fault: bool
+
+
+class RunRecord(_Timed):
+    id: str
+    actor: str  # who or what started it
+    settings: dict[str, Any]
+    folder: str  # what relative paths in the settings start from
+    process: str | None
+    backend: Backend = "local"
+    url: str | None = None  # its page in KFP
+    schedule: str | None = None  # the one that started it
+    inputs: str | None = None  # a fingerprint of its settings and data version
+    note: str | None = None  # why it was skipped
+    steps: dict[str, StepRecord]  # those that have started, in order
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it succeeded, with every step's result here and not in another database."""
+        return self.state == "succeeded" and all(step in self.steps for step in STEPS)
+
+    def result(self, step: str) -> dict[str, Any]:
+        """What a step returned; empty if it has not, or had nothing to do."""
+        return (self.steps[step].result if step in self.steps else None) or {}
+
+
+def create_run(workspace: Workspace, settings: Settings, actor: str, folder: str, **more: Any) -> str:
+    run_id = f"{datetime.fromisoformat(now()):%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+    with transaction(workspace) as db:
+        db.execute(_new_run(run_id, actor=actor, settings=settings.model_dump(), folder=folder, **more))
+    return run_id
+
+
+def adopt_run(
+    workspace: Workspace, run_id: str, settings: Settings, schedule: str | None, **more: Any
+) -> None:
+    """Record a run that KFP has started, unless its submitter, a watcher or one of its pods was first."""
+    actor = schedule_actor(schedule) if schedule else "Kubeflow"
+    row = {"actor": actor, "settings": settings.model_dump(), "schedule": schedule} | more
+    with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
+        db.execute(_new_run(run_id, folder="", backend="kfp", **row))
+
+
+def schedule_actor(name: str) -> str:
+    return f"schedule {name}"
+
+
+def _new_run(run_id: str, **row: Any) -> sa.Insert:
+    return _runs.insert().values({"id": run_id, "state": "running", "started": now()} | row)
+
+
+def reopen_run(workspace: Workspace, run_id: str, keep_done: bool = False) -> bool:
+    """Make a failed or cancelled run a running one, and delete its step records. False if it is neither."""
+    stopped = (_runs.c.id == run_id) & _runs.c.state.in_(["failed", "cancelled"])
+    fresh = {"state": "running", "started": now(), "ended": None, "error": None, "process": None}
+    with transaction(workspace) as db:
+        if not db.execute(_runs.update().where(stopped).values(fresh)).rowcount:
+            return False
+        kept = _steps.c.state == "succeeded" if keep_done else sa.false()
+        db.execute(_steps.delete().where(_steps.c.run == run_id, ~kept))
+    return True
+
+
+def update_run(workspace: Workspace, run_id: str, **values: Any) -> None:
+    with transaction(workspace) as db:
+        db.execute(_runs.update().where(_runs.c.id == run_id).values(values))
+
+
+def end_run(workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any) -> bool:
+    """End a run and any step that is still running. Only the first call takes effect, and returns True."""
+    running = (_runs.c.id == run_id) & (_runs.c.state == "running")
+    end = {"state": state, "ended": now(), "error": error} | more
+    with transaction(workspace) as db:
+        if not db.execute(_runs.update().where(running).values(end)).rowcount:
+            return False
+        unfinished = (_steps.c.run == run_id) & (_steps.c.state == "running")
+        db.execute(_steps.update().where(unfinished).values(state=state, ended=end["ended"]))
+    return True
+
+
+@despite_outages
+def start_step(workspace: Workspace, run_id: str, name: str, inputs: str | None = None) -> None:
+    with transaction(workspace) as db:
+        db.execute(_steps.delete().where(_steps.c.run == run_id, _steps.c.name == name))
+        db.execute(
+            _steps.insert().values(run=run_id, name=name, state="running", started=now(), inputs=inputs)
+        )
+
+
+def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs: str) -> None:
+    """A step that KFP took from its cache never ran. Give it the result of the one that did."""
+    done = _steps.select().where(_steps.c.inputs == inputs, _steps.c.state == "succeeded")
+    with transaction(workspace) as db:
+        own = set(db.scalars(sa.select(_steps.c.name).where(_steps.c.run == run_id)))
+        earlier = {row.name: row for row in db.execute(done.order_by(_steps.c.started))}
+        for name in set(names) & earlier.keys() - own:
+            detail = earlier[name].detail.removesuffix(CACHED) + CACHED
+            overrides = {"run": run_id, "started": now(), "ended": now(), "detail": detail}
+            db.execute(_steps.insert().values({**earlier[name]._mapping, **overrides}))
+
+
+@despite_outages
+def update_step(workspace: Workspace, run_id: str, name: str, **values: Any) -> None:
+    running = (_steps.c.run == run_id) & (_steps.c.name == name) & (_steps.c.state == "running")
+    with transaction(workspace) as db:
+        db.execute(_steps.update().where(running).values(values))
+
+
+def read_run(workspace: Workspace, run_id: str) -> RunRecord:
+    if found := _read(workspace, _runs.select().where(_runs.c.id == run_id)):
+        return found[0]
+    raise UserError(f"There is no run {run_id!r}. `svs runs list` shows the runs.")
+
+
+def read_runs(workspace: Workspace, limit: int) -> list[RunRecord]:
+    """The newest runs, newest first."""
+    return _read(workspace, _runs.select().order_by(_runs.c.started.desc()).limit(limit))
+
+
+def running_runs(workspace: Workspace) -> list[RunRecord]:
+    return _read(workspace, _runs.select().where(_runs.c.state == "running"))
+
+
+def last_success(workspace: Workspace, inputs: str) -> str | None:
+    """The newest run that completed every step with these inputs."""
+    same = sa.select(_runs.c.id).where(_runs.c.inputs == inputs, _runs.c.state == "succeeded")
+    with transaction(workspace) as db:
+        return db.scalar(same.order_by(_runs.c.started.desc()).limit(1))
+
+
+def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
+    with transaction(workspace) as db:
+        runs = db.execute(query).all()
+        steps_query = _steps.select().where(_steps.c.run.in_([run.id for run in runs]))
+        steps = [StepRecord(**row._mapping) for row in db.execute(steps_query)]
+    steps.sort(key=lambda step: STEPS.index(step.name))
+    return [RunRecord(**run._mapping, steps={s.name: s for s in steps if s.run == run.id}) for run in runs]

@@ -1,0 +1,126 @@
+"""Schedules as database rows, and which run claims each scheduled time."""
+
+import logging
+import time
+from datetime import UTC, datetime, timedelta
+from itertools import islice
+from typing import Any
+
+import sqlalchemy as sa
+from pydantic import Field, computed_field
+
+from svs.errors import UserError
+from svs.schedules.cron import Cron
+from svs.settings import Strict
+from svs.settings.schema import Backend
+from svs.storage.database import metadata, now, transaction
+from svs.storage.encryption import is_encrypted
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+LARGEST_CLOCK_CHANGE = timedelta(hours=2)  # in Antarctica/Troll; nearly everywhere it is one hour
+
+_schedules = sa.Table(
+    "schedules",
+    metadata,
+    sa.Column("name", sa.Text, primary_key=True),
+    sa.Column("cron", sa.Text, nullable=False),
+    sa.Column("timezone", sa.Text, nullable=False),
+    sa.Column("settings", sa.JSON, nullable=False),
+    sa.Column("folder", sa.Text, nullable=False),
+    sa.Column("fine_tune", sa.Boolean, nullable=False),
+    sa.Column("webhook", sa.Text),
+    sa.Column("backend", sa.Text, nullable=False),
+    sa.Column("namespace", sa.Text),
+    sa.Column("recurring_run", sa.Text),
+    sa.Column("paused", sa.Boolean, nullable=False),
+    sa.Column("served", sa.Text, nullable=False),
+    sa.Column("last_run", sa.Text),
+)
+
+
+class Schedule(Strict):
+    name: str
+    cron: str
+    timezone: str
+    settings: dict[str, Any]
+    folder: str  # what relative paths in the settings start from
+    fine_tune: bool
+    webhook: str | None = Field(exclude=True, repr=False)  # encrypted, unless an earlier release stored it
+    backend: Backend
+    namespace: str | None = None
+    recurring_run: str | None = None  # its id in KFP
+    paused: bool = False
+    served: str = Field(default_factory=now)  # all times up to this one are handled
+    last_run: str | None = None
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def words(self) -> str:
+        return Cron(self.cron, self.timezone).words
+
+    @property
+    def has_unencrypted_webhook(self) -> bool:
+        return bool(self.webhook and not is_encrypted(self.webhook))
+
+    def next_times(self, count: int, after: datetime | None = None) -> list[datetime]:
+        """In the schedule's own zone, and whether or not it is paused."""
+        return list(islice(Cron(self.cron, self.timezone).times(after or datetime.now(UTC)), count))
+
+    def is_due(self, at: datetime) -> bool:
+        return any(due <= at for due in self.next_times(1, datetime.fromisoformat(self.served)))
+
+
+def insert_schedule(workspace: Workspace, schedule: Schedule) -> None:
+    try:
+        with transaction(workspace) as db:
+            db.execute(_schedules.insert().values(dict(schedule)))
+    except sa.exc.IntegrityError:
+        raise UserError(
+            f"There is already a schedule {schedule.name!r}. Choose another name, or remove that one first."
+        ) from None
+    except sa.exc.StatementError as error:
+        error.hide_parameters = True  # the webhook is among them
+        raise
+
+
+def update_schedule(workspace: Workspace, name: str, **values: Any) -> None:
+    with transaction(workspace) as db:
+        db.execute(_schedules.update().where(_schedules.c.name == name).values(values))
+
+
+def delete_schedule(workspace: Workspace, name: str) -> None:
+    with transaction(workspace) as db:
+        db.execute(_schedules.delete().where(_schedules.c.name == name))
+
+
+def read_schedules(workspace: Workspace) -> dict[str, Schedule]:
+    with transaction(workspace) as db:
+        rows = db.execute(_schedules.select().order_by(_schedules.c.name))
+        return {row.name: Schedule(**row._mapping) for row in rows}
+
+
+def take_turn(workspace: Workspace, schedule: Schedule, at: datetime, run_id: str | None = None) -> bool:
+    """Claim all due times up to `at` for one run. False if none is due, or another process was first.
+
+    KFP keeps UTC, and starts a run at the summer's hour all year. In winter this waits for the right one.
+    """
+    if schedule.backend == "kfp":
+        at = _wait_if_early(schedule, at)
+    if not schedule.is_due(at):
+        return False
+    unchanged = (_schedules.c.name == schedule.name) & (_schedules.c.served == schedule.served)
+    claimed = {"served": at.astimezone(UTC).isoformat(timespec="milliseconds"), "last_run": run_id}
+    with transaction(workspace) as db:
+        return bool(db.execute(_schedules.update().where(unchanged).values(claimed)).rowcount)
+
+
+def _wait_if_early(schedule: Schedule, at: datetime) -> datetime:
+    """The time after the wait."""
+    for due in schedule.next_times(1, datetime.fromisoformat(schedule.served)):
+        if timedelta() < (early := due.astimezone(UTC) - at) <= LARGEST_CLOCK_CHANGE:
+            log.warning("The schedule is due at %s, so the run waits until then.", f"{due:%H:%M %Z}")
+            time.sleep(early.total_seconds())
+            return due.astimezone(UTC)
+    return at

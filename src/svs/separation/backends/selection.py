@@ -1,0 +1,95 @@
+"""The ways to run a model, and choosing the fastest that gives the right answer."""
+
+import logging
+import math
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.folder import model_digest
+from svs.separation.backends.folding import folded
+from svs.separation.backends.onnx_graph import CompileError
+from svs.separation.backends.openvino_runtime import CompiledCore
+from svs.separation.backends.probe import agreement, probe
+from svs.separation.device import pick_precision
+from svs.settings.schema import SeparateSettings, fingerprint
+from svs.tracking.code_version import code_version
+
+log = logging.getLogger(__name__)
+
+MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on music
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    precision: torch.dtype
+    network: Callable[[Tensor], Tensor]
+    device: torch.device
+
+    def __call__(self, chunks: Tensor) -> Tensor:
+        """`(batch, channels, chunk)` to `(batch, stems, channels, chunk)`, both on the CPU."""
+        mixed = self.name == "torch" and self.precision != torch.float32
+        with torch.no_grad(), torch.autocast(self.device.type, self.precision if mixed else None, mixed):
+            return self.network(chunks.to(self.device)).cpu()
+
+
+def pick_backend(
+    model: SeparationModel[Any], settings: SeparateSettings, device: torch.device, cache: Path | None
+) -> Backend:
+    """The first of the settings' back ends and precisions that agrees with plain PyTorch in fp32.
+
+    A precision that is asked for by name is not checked. Traced graphs are kept in `cache`.
+    """
+    eager = Backend("eager", torch.float32, model, device)
+    if settings.backend == "eager":
+        return eager
+    names = _candidate_backends(model, settings.backend, device)
+    fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
+    chunk = probe(model)
+    expected = eager(chunk)
+    for name in names:
+        for precision in dict.fromkeys([fastest, torch.float32]):
+            network = folded(model)
+            if name == "openvino":
+                _compile_modules(network, precision, settings.batch_size, cache)
+            backend = Backend(name, precision, network, device)
+            try:
+                if agreement(backend(chunk), expected, chunk) >= (MIN_AGREEMENT_DB if checked else -math.inf):
+                    return backend
+            except CompileError as error:
+                if settings.backend == name:
+                    raise UserError(
+                        f"separate.backend: {name} cannot run this model ({error}). Use auto."
+                    ) from error
+                log.info("OpenVINO cannot run this model (%s), so PyTorch does.", error)
+                break
+    return eager
+
+
+def _candidate_backends(model: SeparationModel[Any], requested: str, device: torch.device) -> list[str]:
+    compilable = device.type == "cpu" and model.named_cores()
+    if requested == "auto":
+        prefer_openvino = compilable and platform.machine().lower() in ("x86_64", "amd64")
+        return ["openvino", "torch"] if prefer_openvino else ["torch"]
+    if requested == "openvino" and not compilable:
+        cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
+        raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
+    return [requested]
+
+
+def _compile_modules(
+    model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
+) -> None:
+    # Only a cache needs the version: MLflow runs this code without installing it.
+    key = cache and fingerprint(model_digest(model), code_version(), str(torch.__version__))
+    for name, module in model.named_cores().items():
+        cached = cache / f"{key}-{name}.onnx" if cache else None
+        setattr(model, name, CompiledCore(module, precision, batch_size, cached))

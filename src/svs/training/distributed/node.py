@@ -1,0 +1,65 @@
+"""What `torchrun` runs for each rank, on a laptop and in a TrainJob: `-m svs.training.distributed.node KEY`."""
+
+import logging
+import os
+import sys
+import time
+
+from svs import progress
+from svs.errors import user_message
+from svs.processes import when_parent_ends
+from svs.training.distributed.request import Order
+from svs.training.distributed.torchrun import ATTACHED
+from svs.training.loop import Trainer
+from svs.training.ranks import Ranks
+from svs.workspace import Workspace
+
+log = logging.getLogger("svs")
+
+REPORT_SECONDS = 1.0
+
+
+def _train(request: Order) -> None:
+    terms = request.terms()
+    with Ranks.joined(terms["settings"].device) as ranks:
+        with ranks.one_a_machine_first():
+            job = request.job(terms["settings"], terms["data_version"])
+        if not ranks.leads:
+            Trainer(job, request.checkpoint, ranks=ranks).fit()
+            return
+        from svs.tracking.runs import Run  # only the main rank imports MLflow
+
+        with progress.listening(_throttled(request.say)):
+            Trainer(job, request.checkpoint, Run(request.workspace, terms["run_id"]), ranks=ranks).fit()
+
+
+def _throttled(listener: progress.Listener) -> progress.Listener:
+    due = 0.0
+
+    def forward(fraction: float, detail: str) -> None:
+        nonlocal due
+        if time.monotonic() >= due or fraction == 1:
+            listener(fraction, detail)
+            due = time.monotonic() + REPORT_SECONDS
+
+    return forward
+
+
+def main(key: str, *flags: str) -> None:
+    if ATTACHED in flags:
+        when_parent_ends(lambda: os._exit(1))
+    logging.basicConfig(format="%(message)s")
+    log.setLevel(logging.INFO)
+    request = Order(Workspace.current(), key)
+    try:
+        _train(request)
+    except Exception as error:
+        if (message := user_message(error)) is None:
+            raise
+        log.error("Error: %s", message)
+        request.fail(message, error)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

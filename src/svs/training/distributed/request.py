@@ -1,0 +1,146 @@
+"""A training request: a job that other processes run. They return their result as the checkpoint.
+
+They need no shared disk with the launching process: the request, the initial model and any failure
+pass through the bucket where there is one.
+"""
+
+import logging
+import re
+import shutil
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from svs import progress
+from svs.data.versions.index import open_version
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
+from svs.settings import Settings, validate
+from svs.storage.files import read_document, write_document
+from svs.storage.shared import SharedFile
+from svs.storage.transient import TransientError, is_transient
+from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
+from svs.training.job import Job
+from svs.training.loop import TrainingError
+from svs.training.recipe import Recipe
+from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+ORDER, FAILURE = "order.json", "failure.json"
+LAST_LINES = 150  # enough for a traceback, and what torchrun adds after it
+
+Launcher = Callable[["Order", Settings], None]  # runs the ranks once, and waits for them
+
+
+class RanksLostError(RuntimeError):
+    """The ranks ended before the training did, and reported no error that the user could act on."""
+
+
+@dataclass(frozen=True)
+class Order:
+    workspace: Workspace
+    key: str  # the checkpoint's
+    last_lines: deque[str] = field(default_factory=lambda: deque(maxlen=LAST_LINES))
+
+    @property
+    def checkpoint(self) -> SharedFile:
+        return checkpoint_file(self.workspace, self.key)
+
+    def _file(self, name: str) -> SharedFile:
+        return SharedFile.of(self.workspace, f"orders/{self.key}", name)
+
+    # The launcher's side
+
+    def carry_out(
+        self,
+        settings: Settings,
+        data_version: str,
+        model: SeparationModel[Any],
+        run_id: str,
+        launch: Launcher,
+    ) -> State:
+        """Have `launch` run ranks until the training is done, and leave `model` with the best weights."""
+        state, groups = load_checkpoint(self.checkpoint)
+        Recipe.of(settings.train)  # a wrong name is refused before any process starts
+        if state.step and not state.finished:
+            log.info("This training resumes from step %d.", state.step)
+        restarts = 0
+        while not state.finished:
+            self._publish_request(settings, data_version, model, run_id)
+            before, lost = state.step, RanksLostError(f"The ranks left no result in {self.checkpoint}.")
+            try:
+                launch(self, settings)
+            except RanksLostError as error:
+                lost = error
+            if failure := self.failure():
+                raise failure
+            state, groups = load_checkpoint(self.checkpoint)
+            restarts = 1 if state.step > before else restarts + 1
+            if not state.finished:
+                if restarts > settings.distributed.restarts:
+                    raise RanksLostError("\n".join([str(lost), *self.last_lines]))
+                log.warning("%s Starting again from step %d.", lost, state.step)
+        for name in (ORDER, DESCRIPTION, WEIGHTS):
+            self._file(name).delete()
+        shutil.rmtree(self._file(ORDER).path.parent)
+        model.load_state_dict(groups["best"])
+        model.eval()
+        return state
+
+    def _publish_request(
+        self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str
+    ) -> None:
+        request_file = self._file(ORDER)
+        self._file(FAILURE).delete()
+        save_model(model, self.workspace.folder("orders", self.key))
+        terms = {"settings": settings.model_dump(), "data_version": data_version, "run_id": run_id}
+        write_document(request_file.path, FORMAT, terms)
+        for name in (WEIGHTS, DESCRIPTION, ORDER):
+            self._file(name).publish()
+
+    def hear(self, line: str) -> bool:
+        """Parse a line that a rank printed, and return whether it was a progress report."""
+        if report := re.fullmatch(r" *([\d.]+)%  (.*)", line):
+            progress.report(float(report[1]) / 100, report[2])
+        elif line.strip():
+            self.last_lines.append(line)
+        return bool(report)
+
+    def failure(self) -> UserError | None:
+        """What a rank has said was wrong, if one has."""
+        if not (failure := self._file(FAILURE)).fetch():
+            return None
+        reported = read_document(failure.path, "failure", FORMAT)
+        if reported["training"]:
+            return TrainingError(reported["message"])
+        return (TransientError if reported.get("transient") else UserError)(reported["message"])
+
+    # The ranks' side
+
+    def terms(self) -> dict[str, Any]:
+        if not (request_file := self._file(ORDER)).fetch():
+            raise UserError(
+                f"There is no {request_file}. Give the nodes the same SVS_BUCKET as the train step."
+            )
+        terms = read_document(request_file.path, "training order", FORMAT)
+        return terms | {"settings": validate(Settings, terms["settings"])}
+
+    def job(self, settings: Settings, data_version: str) -> Job:
+        for name in (WEIGHTS, DESCRIPTION):
+            self._file(name).fetch()
+        model = load_model(self._file(WEIGHTS).path.parent)
+        return Job.of(self.workspace, settings, open_version(self.workspace, data_version), model)
+
+    @staticmethod
+    def say(fraction: float, detail: str) -> None:
+        print(f"{fraction:6.1%}  {detail}", flush=True)
+
+    def fail(self, message: str, error: Exception) -> None:
+        failure = self._file(FAILURE)
+        kind = {"training": isinstance(error, TrainingError), "transient": is_transient(error)}
+        write_document(failure.path, FORMAT, {"message": message} | kind)
+        failure.publish()

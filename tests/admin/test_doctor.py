@@ -1,0 +1,120 @@
+"""`svs doctor`, with each part working, broken and left out. tests/cluster has its dry run of a TrainJob."""
+
+import json
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+
+import pytest
+
+from svs.admin import doctor
+from svs.cluster.crds import check_crds
+from svs.errors import UserError
+from svs.storage import gcs
+from tests.cluster.kfp_api import kfp_api, serving
+from tests.cluster.services import HOST, cloud_storage, free_port
+from tests.commands import svs
+
+TRAINER, KSERVE = "/apis/trainer.kubeflow.org/v1alpha1", "/apis/serving.kserve.io/v1beta1"
+
+
+@pytest.fixture(autouse=True)
+def no_cluster(monkeypatch):
+    for name in ("KUBECONFIG", "KUBERNETES_SERVICE_HOST"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@contextmanager
+def cluster(monkeypatch, statuses):
+    """An API server that answers each path with its status, and any other with 404."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            known = self.headers["Authorization"] == "Bearer token"
+            self.send_response(statuses.get(self.path, 404) if known else 401)
+            self.end_headers()
+            self.wfile.write(b"{}")
+
+        def log_message(self, *_):
+            pass
+
+    with serving(Handler) as server:
+        access = {
+            "current-context": "test",
+            "contexts": [{"name": "test", "context": {"cluster": "test", "user": "test"}}],
+            "clusters": [{"name": "test", "cluster": {"server": server.url}}],
+            "users": [{"name": "test", "user": {"token": "token"}}],
+        }
+        Path("kubeconfig").write_text(json.dumps(access))
+        monkeypatch.setenv("KUBECONFIG", str(Path("kubeconfig").resolve()))
+        yield server.url
+
+
+def report(*options, status=0):
+    return {found["part"]: found for found in svs("doctor", "--json", *options, status=status).json}
+
+
+def test_doctor_passes_locally_without_contacting_a_cluster(monkeypatch):
+    with cluster(monkeypatch, {}):  # has no CRDs, so contacting it would fail
+        lines = svs("doctor").out.splitlines()
+    assert [line[0] for line in lines] == [*"✓✓✓✓✓✓––––"]
+    assert "ffmpeg version" in lines[1]
+
+
+def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
+    with cloud_storage() as storage, kfp_api() as kfp:
+        for name, value in (storage.environment | kfp.environment).items():
+            monkeypatch.setenv(name, value)
+        assert [part for part, found in report().items() if found["state"] != "ok"] == ["CRDs", "TrainJob"]
+        assert gcs.list_files(storage.environment["SVS_BUCKET"]) == []
+        monkeypatch.setenv("SVS_BUCKET", "gs://absent")
+        assert "Check the bucket's name" in report(status=2)["Bucket"]["detail"]
+
+
+def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypatch):
+    closed = f"{HOST}:{free_port()}"
+    monkeypatch.setattr("svs.storage.reconnect.FIRST_SECONDS", 0)
+    monkeypatch.setattr("svs.audio.ffmpeg.FFPROBE", "./absent")
+    monkeypatch.setattr(doctor, "BUCKET_SECONDS", 0.2)
+    monkeypatch.setattr(gcs, "list_files", lambda uri: threading.Event().wait())
+    broken = {
+        "SVS_DATABASE_URL": f"postgresql+psycopg://svs:hunter2@{closed}/svs",
+        "SVS_STUDY_URL": "hunter2",
+        "MLFLOW_TRACKING_URI": f"http://ana:hunter2@{closed}",
+        "SVS_BUCKET": "gs://silent",
+        "STORAGE_EMULATOR_HOST": f"http://{closed}",
+        "SVS_KFP_HOST": f"http://{closed}",
+        "KUBECONFIG": "absent",
+    }
+    for name, value in broken.items():
+        monkeypatch.setenv(name, value)
+    found = report("--set", "device=cuda:99", status=2)
+    remedies = {
+        "FFmpeg": "pip install",
+        "Device": "Use auto",
+        "Database": "SVS_DATABASE_URL",
+        "Studies": "SVS_STUDY_URL",
+        "MLflow": "MLFLOW_TRACKING_URI",
+        "Bucket": "does not answer",
+        "Pipelines": "SVS_KFP_HOST",
+        "CRDs": "KUBECONFIG",
+        "TrainJob": "KUBECONFIG",
+    }
+    for part, words in remedies.items():
+        assert (found[part]["state"], words in found[part]["detail"]) == ("failed", True), found[part]
+    assert "hunter2" not in json.dumps(found)
+
+
+@pytest.mark.parametrize(
+    ("statuses", "words"),
+    [
+        ({KSERVE: 200}, "^Kubeflow Trainer v2 is missing"),
+        ({TRAINER: 200}, "^KServe is missing"),
+        (dict.fromkeys([TRAINER, KSERVE], 401), "Log in"),
+        (dict.fromkeys([TRAINER, KSERVE], 403), "refused"),
+    ],
+)
+def test_missing_cluster_components_are_reported(statuses, words, monkeypatch):
+    with cluster(monkeypatch, statuses), pytest.raises(UserError, match=words):
+        check_crds()
