@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from svs.admin import doctor
-from svs.cluster.crds import check_crds
+from svs.cluster.preflight import check_crds
 from svs.errors import UserError
 from svs.storage import gcs
 from tests.cluster.kfp_api import kfp_api, serving

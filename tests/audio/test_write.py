@@ -7,9 +7,8 @@ import pytest
 import soundfile
 
 from svs.audio import write
-from svs.audio.encoding import MP3_RATES, Encoding
 from svs.audio.read import read_audio
-from svs.audio.write import spool, write_audio
+from svs.audio.write import MP3_RATES, Encoding, spool, write_audio
 from svs.errors import UserError
 from tests.audio.helpers import snr_db, tones
 

@@ -11,11 +11,10 @@ import pytest
 
 from svs.launch import local
 from svs.launch.runs import get_run, list_runs
-from svs.launch.scheduler import start_due
-from svs.launch.schedules import add_schedule, list_schedules, pause_schedule, resume_schedule
+from svs.launch.schedules import add_schedule, list_schedules, pause_schedule, resume_schedule, start_due
 from svs.registry.versions import get_version
 from svs.runs import pod
-from svs.runs.ending import conclude
+from svs.runs.outcome import conclude
 from svs.runs.plan import plan
 from svs.runs.step_context import Step
 from svs.schedules import records, webhook

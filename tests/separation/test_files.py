@@ -7,9 +7,9 @@ import soundfile
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from svs.audio.encoding import Encoding
 from svs.audio.limits import TruncatedError
 from svs.audio.read import open_audio, read_audio
+from svs.audio.write import Encoding
 from svs.separation.files import separate_file
 from svs.separation.stem_selection import Selection
 from tests.audio.helpers import save, tones

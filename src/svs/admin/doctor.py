@@ -151,7 +151,7 @@ def _require_cluster() -> None:
 
 def _crds() -> str:
     _require_cluster()
-    from svs.cluster.crds import check_crds
+    from svs.cluster.preflight import check_crds
 
     return check_crds()
 

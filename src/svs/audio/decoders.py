@@ -19,8 +19,7 @@ import soundfile
 from svs.audio import Samples
 from svs.audio.ffmpeg import FFMPEG, FFPROBE
 from svs.audio.limits import NotAudioError, TruncatedError
-from svs.audio.mp3 import mp3_seconds
-from svs.audio.truncation import ogg_streams, read_at
+from svs.audio.truncation import mp3_seconds, ogg_streams, read_at
 
 # Formats that hold audio themselves. Playlists and the like only point at other files.
 CONTAINERS = "aac,ac3,aiff,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"

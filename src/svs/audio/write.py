@@ -1,4 +1,4 @@
-"""Encoding audio files."""
+"""Writing audio files: the formats, what each can hold, and encoding without holding a song in memory."""
 
 import errno
 import math
@@ -6,21 +6,61 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
 
 from svs.audio import Samples
-from svs.audio.encoding import Encoding
 from svs.audio.limits import TruncatedError
-from svs.audio.mp3 import mp3_seconds
+from svs.audio.truncation import mp3_seconds
+from svs.errors import UserError
 from svs.storage.files import atomic_file
+
+Format = Literal["wav", "flac", "mp3"]
+Depth = Literal["int16", "int24", "float32"]
+ClipMode = Literal["float", "rescale", "clamp"]
+
+BITS = {"int16": 16, "int24": 24, "float32": 32}
+MP3_RATES = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
+MAX_CHANNELS = {"flac": 8, "mp3": 2}
 
 MAX_WAV_BYTES = 2**32 - 2**16  # beyond this a WAV needs the RF64 header
 BLOCK_FRAMES = 2**16
+
+
+@dataclass(frozen=True)
+class Encoding:
+    format: Format = "wav"
+    depth: Depth | None = None  # by default the format's best: float32 for WAV, int24 for FLAC
+    clip_mode: ClipMode = "float"  # what becomes of samples beyond full scale, where the format has none
+    mp3_bitrate: int = 320
+
+    def __post_init__(self) -> None:
+        if (self.format == "mp3" and self.depth) or (self.format, self.depth) == ("flac", "float32"):
+            raise UserError(
+                f"{self.format.upper()} cannot hold {self.depth} samples. Ask for one of the two."
+            )
+
+    @property
+    def bits(self) -> int:
+        return BITS[self.depth or ("int24" if self.format == "flac" else "float32")]
+
+    @property
+    def is_integer(self) -> bool:
+        return self.bits < BITS["float32"]
+
+    def check(self, name: str, rate: int, channels: int) -> None:
+        """Refuse audio that this format could hold only at another rate or with fewer channels."""
+        if channels > MAX_CHANNELS.get(self.format, channels):
+            raise UserError(
+                f"{self.format.upper()} cannot hold the {channels} channels of {name}. Ask for WAV."
+            )
+        if self.format == "mp3" and rate not in MP3_RATES:
+            raise UserError(f"MP3 cannot hold the {rate} Hz of {name}. Ask for WAV or FLAC.")
 
 
 def write_audio(path: Path, samples: Samples, rate: int) -> None:

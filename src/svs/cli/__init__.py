@@ -10,7 +10,6 @@ from svs.cli import (
     compare,
     dashboard,
     data,
-    doctor,
     evaluate,
     models,
     pipeline,
@@ -40,7 +39,7 @@ app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(compare.compare)
 app.command()(settings.settings)
-app.command()(doctor.doctor)
+app.command()(admin.doctor)
 app.command()(admin.init)
 app.command()(admin.gc)
 app.add_typer(data.app, name="data")

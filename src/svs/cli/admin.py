@@ -1,4 +1,4 @@
-"""`svs init` and `svs gc`."""
+"""`svs init`, `svs doctor` and `svs gc`."""
 
 import sys
 from pathlib import Path
@@ -8,10 +8,12 @@ import typer
 from rich.filesize import decimal
 from typer import Argument, Option
 
-from svs.cli.options import Json
-from svs.cli.output import emit, stderr, table
+from svs.cli.options import Assignments, Json, Params, Profile, settings_from
+from svs.cli.output import emit, stderr, stdout, table
 from svs.errors import UserError
 from svs.workspace import Workspace
+
+MARKS = {"ok": "✓", "failed": "✗", "unused": "–"}
 
 
 def init(
@@ -59,3 +61,19 @@ def gc(
         {"garbage": groups, "freed": freed},
         f"Freed {decimal(freed)}." if confirmed else nothing_removed,
     )
+
+
+def doctor(
+    params: Params = None, profile: Profile = None, assignments: Assignments = None, as_json: Json = False
+) -> None:
+    """Try each part that is configured, and say how to mend those that fail."""
+    from svs.admin.doctor import examine
+
+    settings, findings = settings_from(params, profile, assignments, training=False), []
+    for found in examine(Workspace.current(), settings):
+        findings.append(found)
+        if not as_json:
+            stdout.print(f"{MARKS[found.state]} {found.part:<10} {found.detail}", soft_wrap=True)
+    emit(as_json, findings)
+    if failed := [found.part for found in findings if found.state == "failed"]:
+        raise UserError(f"These need mending: {', '.join(failed)}. The report gives the remedy for each.")

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from rich.table import Table
 
 from svs import progress
-from svs.evaluation.labels import synthetic_note as synthetic_note
+from svs.evaluation import synthetic_note as synthetic_note
 
 # No markup and no emoji codes: a track called "[red]" or ":100:" is shown as that.
 stdout = Console(markup=False, emoji=False, highlight=False)

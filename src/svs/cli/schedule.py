@@ -127,7 +127,7 @@ def run(
 ) -> None:
     """Start this machine's schedules when they are due, until Ctrl-C. A run under way goes on."""
     from svs.launch.runs import watch_run
-    from svs.launch.scheduler import serve_schedules
+    from svs.launch.schedules import serve_schedules
     from svs.runs.outcome import describe_run
 
     workspace, ended = Workspace.current(), []

@@ -46,7 +46,7 @@ def separate(
     as_json: Json = False,
 ) -> None:
     """Split songs into stems that add up to them."""
-    from svs.audio.encoding import Encoding
+    from svs.audio.write import Encoding
     from svs.steps.separate import Output
     from svs.steps.separate import separate as separate_step
 

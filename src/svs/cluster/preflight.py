@@ -1,12 +1,17 @@
-"""Asking a cluster whether it would run a TrainJob, without making one."""
+"""Asking a cluster whether it has what svs needs, and would run a TrainJob, without making one."""
 
 import json
 
 from kubernetes.utils import parse_quantity
 
-from svs.cluster.connection import Resource
-from svs.cluster.trainjob_api import TrainJobs
+from svs.cluster.connection import KubernetesApi, Resource
+from svs.cluster.trainjob_api import API_VERSION, TrainJobs
 from svs.errors import UserError
+
+_REMEDIES = {
+    API_VERSION: "Kubeflow Trainer v2 is missing: install it.",
+    "serving.kserve.io/v1beta1": "KServe is missing: install it.",
+}
 
 # What the train step and the run's last pod call: (API group, resource, verbs).
 PERMISSIONS = [
@@ -16,6 +21,14 @@ PERMISSIONS = [
     ("", "pods/log", ["get"]),
     ("argoproj.io", "workflows", ["get"]),
 ]
+
+
+def check_crds() -> str:
+    """Any account may ask which APIs are served."""
+    api = KubernetesApi()
+    if missing := [remedy for version, remedy in _REMEDIES.items() if api.get(f"/apis/{version}") is None]:
+        raise UserError(" ".join(missing))
+    return "Trainer and KServe are installed"
 
 
 def check_trainjob(jobs: TrainJobs, job: Resource) -> None:

@@ -12,9 +12,8 @@ from pathlib import Path
 
 from svs import progress
 from svs.audio import Samples
-from svs.audio.encoding import Encoding
 from svs.audio.read import AudioFile, open_audio, read_audio
-from svs.audio.write import spool, write_audio
+from svs.audio.write import Encoding, spool, write_audio
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import MIXTURE, with_accompaniment
 from svs.evaluation.examples import HIGHEST_HZ, levels_db, picture

@@ -14,8 +14,8 @@ from svs.audio.convert import fit_channels, fit_length, resample
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import lead_stem
 from svs.evaluation.estimates import Files, read_estimates
+from svs.evaluation.metrics.sdr import windowed
 from svs.evaluation.metrics.spectra import sine_window, spectra
-from svs.evaluation.metrics.windows import windowed
 from svs.resources import usable_cores
 from svs.settings import Strict
 

@@ -1,20 +1,23 @@
-"""Scoring one song: its estimates, and the floor and ceiling, which depend only on its audio."""
+"""Scoring one song: its estimates, its floor and ceiling, its scores for each window, and their caveats."""
 
-from collections.abc import Mapping, Sequence
+import json
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 
 from svs.audio import Samples
-from svs.data.corpus import Corpus, Song
+from svs.data.corpus import Corpus, Song, Split
 from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS, GNSDR, StemScores
-from svs.evaluation.metrics.sdr import best_scaled
+from svs.evaluation.metrics.sdr import best_scaled, is_silent, over_windows, sounding, window_sdr
 from svs.evaluation.metrics.spectra import ideal_ratio_mask
 from svs.evaluation.metrics.whole_track import whole_scores
-from svs.evaluation.metrics.windows import is_silent, over_windows, sounding, window_sdr
+from svs.models.provenance import Provenance
 from svs.settings import Strict
 
 
@@ -108,3 +111,41 @@ def _rest(corpus: Corpus, song: Song, group: Sequence[str]) -> Samples | None:
     covered = {part for stem in group for part in parts_of(stem, song.stems)}
     others = [corpus.part(song, stem) for stem in song.stems if stem not in covered]
     return np.sum(others, axis=0) if others else None
+
+
+def write_frames(path: Path, scored: Scored) -> None:
+    """An undefined score is a bare NaN, as in museval's own files."""
+    targets = []
+    for stem, rows in scored.frames.items():
+        windows = (dict(zip(rows, scores, strict=True)) for scores in zip(*rows.values(), strict=True))
+        frames = [
+            {
+                "time": float(second),
+                "duration": 1.0,
+                "metrics": {name: math.nan if score is None else score for name, score in window.items()},
+            }
+            for second, window in enumerate(windows)
+        ]
+        targets.append({"name": stem, "frames": frames})
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps({"targets": targets}, indent=2) + "\n", encoding="utf-8")
+
+
+def notes_on(
+    songs: Sequence[Song],
+    asked: Split | None,
+    estimated: Sequence[str],
+    results: Sequence[Scored],
+    provenance: Provenance | None,
+) -> Iterator[str]:
+    if asked is None and songs[0].split != "test":
+        yield f"The data has no test tracks, so its {songs[0].split} tracks are scored."
+    if unscored := [stem for stem in estimated if stem not in results[0].scores]:
+        yield f"Not scored, because the data has no such stem: {', '.join(unscored)}."
+    if provenance and (seen := sum(song.digest in provenance.trained_on for song in songs)):
+        yield f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it."
+    if excused := sum(scored.excused for scored in results):
+        yield (
+            f"BSS Eval leaves out {excused} one-second window(s) in which an estimate is silent though its "
+            "reference is not, which flatters SDR, SIR, SAR and ISR. GNSDR and SI-SNR count them."
+        )

@@ -10,7 +10,7 @@ from itertools import islice
 from svs.cluster.kfp import KfpRun, Kubeflow, Missing, configured_host, run_page
 from svs.errors import UserError
 from svs.launch.definition import compiled, pipeline_arguments
-from svs.runs.ending import conclude, failure
+from svs.runs.outcome import conclude, failure
 from svs.runs.pod_log import read_log
 from svs.runs.records import STEPS, RunRecord, adopt_run, read_run, read_runs, reopen_run, update_run
 from svs.runs.step_context import parse_settings

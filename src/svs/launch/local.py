@@ -12,7 +12,7 @@ import psutil
 
 from svs.launch.definition import load_pipeline, pipeline_arguments
 from svs.processes import python_module, when_parent_ends
-from svs.runs.ending import conclude, failure
+from svs.runs.outcome import conclude, failure
 from svs.runs.records import RunRecord, read_run, update_run
 from svs.runs.step_context import RUN_ID
 from svs.settings import Settings, validate

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from svs.errors import UserError
 from svs.launch import kubeflow, local
-from svs.runs.ending import conclude
+from svs.runs.outcome import conclude
 from svs.runs.records import RunRecord, create_run, read_run, read_runs, reopen_run
 from svs.settings import Settings
 from svs.settings.schema import Backend

@@ -1,21 +1,35 @@
-"""Operations on schedules. The command line and the dashboard both call these."""
+"""Adding, pausing and removing schedules, and starting this machine's when they are due."""
 
 import logging
 import os
+import time
+from collections.abc import Iterator
 from datetime import UTC, datetime
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
+
+import sqlalchemy as sa
 
 from svs.cluster.kfp import Kubeflow, configured_host
 from svs.errors import UserError
 from svs.launch.definition import compiled, pipeline_arguments
+from svs.launch.runs import get_run, launch_run
+from svs.runs.records import create_run, running_runs, schedule_actor
 from svs.schedules.cron import Cron
-from svs.schedules.records import Schedule, delete_schedule, insert_schedule, read_schedules, update_schedule
+from svs.schedules.records import (
+    Schedule,
+    delete_schedule,
+    insert_schedule,
+    read_schedules,
+    take_turn,
+    update_schedule,
+)
 from svs.schedules.webhook import check_webhook
-from svs.settings import Settings
+from svs.settings import Settings, validate
 from svs.settings.schema import Backend, check_name
 from svs.storage.database import now
 from svs.storage.encryption import KEY_VARIABLE, encrypt, shared_keys
+from svs.storage.locks import lock
 from svs.workspace import Workspace
 
 __all__ = [
@@ -28,6 +42,8 @@ __all__ = [
 ]
 
 log = logging.getLogger(__name__)
+
+POLL_SECONDS = 5.0
 
 
 def add_schedule(
@@ -135,3 +151,53 @@ def _get_schedule(workspace: Workspace, name: str) -> Schedule:
     if schedule := read_schedules(workspace).get(name):
         return schedule
     raise UserError(f"There is no schedule {name!r}. `svs schedule list` shows the schedules.")
+
+
+# `svs schedule run`: starting this machine's schedules when they are due, one run at a time.
+
+
+def start_due(workspace: Workspace, at: datetime) -> str | None:
+    """Start the schedule that has waited longest, and return its run. While a run is under way, all wait."""
+    with lock(workspace, "the schedules"):
+        active = (s for s in read_schedules(workspace).values() if s.backend == "local" and not s.paused)
+        if not (due := min((s for s in active if s.is_due(at)), key=lambda s: s.served, default=None)):
+            return None
+        for run in running_runs(workspace):
+            if run.backend == "local" and get_run(workspace, run.id).state == "running":
+                _log_once(f"{due.name} is due, and waits for the run {run.id} to end.")
+                return None
+        return _start(workspace, due) if take_turn(workspace, due, at) else None
+
+
+@lru_cache(maxsize=1)
+def _log_once(message: str) -> None:
+    log.info("%s", message)
+
+
+def _start(workspace: Workspace, schedule: Schedule) -> str:
+    settings, name = validate(Settings, schedule.settings), schedule.name
+    run_id = create_run(workspace, settings, schedule_actor(name), schedule.folder, schedule=name)
+    update_schedule(workspace, name, last_run=run_id)
+    try:
+        launch_run(workspace, run_id, attached=False)
+    except OSError as error:  # for example, its folder is gone; the run's record has the cause
+        log.warning("The schedule %s could not start: %s", name, error)
+    return run_id
+
+
+def serve_schedules(workspace: Workspace, once: bool) -> Iterator[str]:
+    """Yield each run as it starts: for ever, or with `once` until no schedule is due."""
+    while True:
+        try:
+            run_id = start_due(workspace, datetime.now(UTC))
+        except (sa.exc.OperationalError, UserError) as error:
+            if once:
+                raise
+            run_id = None
+            _log_once(f"The schedules cannot be read, and will be tried again: {error}")
+        if run_id:
+            yield run_id
+        elif once:
+            return
+        else:
+            time.sleep(POLL_SECONDS)

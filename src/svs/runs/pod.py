@@ -4,7 +4,7 @@ import os
 from datetime import UTC, datetime
 
 from svs.errors import UserError
-from svs.runs.ending import conclude, failure
+from svs.runs.outcome import conclude, failure
 from svs.runs.records import adopt_run, end_run, read_run
 from svs.runs.step_context import RUN_ID, on_cluster, parse_settings
 from svs.schedules.records import read_schedules, take_turn

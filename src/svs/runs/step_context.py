@@ -14,11 +14,10 @@ from pydantic import BaseModel
 
 from svs import progress
 from svs.errors import user_message
-from svs.evaluation.labels import synthetic_note
+from svs.evaluation import synthetic_note
 from svs.processes import spare_the_collector
 from svs.resources import limit_threads
-from svs.runs.ending import conclude
-from svs.runs.outcome import describe_step
+from svs.runs.outcome import conclude, describe_step
 from svs.runs.pod_log import PAUSE_SECONDS, recording
 from svs.runs.records import STEPS, read_run, recall_steps, reopen_run, start_step, update_run, update_step
 from svs.settings import Settings, validate

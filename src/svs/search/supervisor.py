@@ -11,7 +11,7 @@ import torch
 
 from svs import progress
 from svs.errors import UserError
-from svs.evaluation.labels import synthetic_note
+from svs.evaluation import synthetic_note
 from svs.processes import TERMINATED, exit_on_sigterm, python_module, stop
 from svs.resources import usable_cores
 from svs.search.study import MAX_ATTEMPTS, Study

@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from svs import progress
-from svs.audio.encoding import Encoding
 from svs.audio.read import AudioFile
-from svs.audio.write import Spool, spool
+from svs.audio.write import Encoding, Spool, spool
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import Selection
 from svs.storage.files import atomic_file

@@ -14,9 +14,8 @@ from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.separation.backends.selection import pick_backend
-from svs.separation.chunking import shift_averaged
+from svs.separation.chunking import Segments, Stems, in_segments, shift_averaged
 from svs.separation.device import pick_device
-from svs.separation.segments import Segments, Stems, in_segments
 from svs.separation.stem_selection import partition, remainder
 from svs.separation.wiener import wiener
 from svs.settings.schema import SeparateSettings

@@ -10,8 +10,8 @@ from urllib.parse import quote
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
-from svs.audio.encoding import ClipMode, Depth, Encoding, Format
 from svs.audio.read import open_audio
+from svs.audio.write import ClipMode, Depth, Encoding, Format
 from svs.separation.files import separate_file
 from svs.separation.naming import as_file_name
 from svs.separation.stem_selection import Selection

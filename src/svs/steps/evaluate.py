@@ -12,12 +12,11 @@ from svs.data.stems import lead_stem, with_accompaniment
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
-from svs.evaluation.frames import write_frames
 from svs.evaluation.metrics.names import check_evaluate, over_tracks
-from svs.evaluation.notes import notes_on
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
 from svs.evaluation.scoring import Scorer
+from svs.evaluation.track_scores import notes_on, write_frames
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
 from svs.storage.locks import has_died, this_process

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from svs import progress
-from svs.audio.encoding import Encoding
 from svs.audio.read import open_audio, printable
+from svs.audio.write import Encoding
 from svs.errors import UserError
 from svs.registry.reference import open_model
 from svs.separation.files import StemFiles, separate_file

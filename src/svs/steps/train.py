@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from svs.data.corpus import Corpus
-from svs.data.versions.index import open_version
-from svs.data.versions.manifest_only import open_manifest
+from svs.data.versions.index import open_manifest, open_version
 from svs.models.base import SeparationModel
 from svs.models.catalog import complete_section
 from svs.models.folder import check_model_folder, describe, model_digest, save_model

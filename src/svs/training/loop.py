@@ -17,7 +17,7 @@ from pydantic import TypeAdapter
 
 from svs import progress
 from svs.errors import UserError
-from svs.evaluation.labels import synthetic_note
+from svs.evaluation import synthetic_note
 from svs.evaluation.metrics.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.processes import TERMINATED, on_sigterm

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.signal import butter, sosfilt
 
-from svs.evaluation.metrics import projection
+from svs.evaluation.metrics import fast_bss_eval
 from svs.evaluation.metrics.bss_eval import bss_eval
 from tests.evaluation.signals import RATE, estimates, real_clips, references
 
@@ -76,9 +76,9 @@ def test_fast_engine_matches_museval_on_real_clips(real_data):
 
 @pytest.mark.parametrize("extra", [-1, 0, 1, 300])
 def test_correlations_are_correct_across_block_boundaries(extra):
-    rows = np.random.default_rng(3).normal(size=(2, projection.BLOCKS_AT_ONCE * projection.HOP + extra))
-    found = projection.correlate([rows[0]], [rows[1]])
-    for lag in (0, 1, projection.TAPS - 1):
+    rows = np.random.default_rng(3).normal(size=(2, fast_bss_eval.BLOCKS_AT_ONCE * fast_bss_eval.HOP + extra))
+    found = fast_bss_eval.correlate([rows[0]], [rows[1]])
+    for lag in (0, 1, fast_bss_eval.TAPS - 1):
         np.testing.assert_allclose(
             found[0, :, lag], rows[:, lag:] @ rows[0, : rows.shape[1] - lag], atol=1e-8
         )

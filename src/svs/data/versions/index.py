@@ -1,6 +1,9 @@
 """Data versions: the index of those that were prepared, and opening one."""
 
+import json
 import re
+import tempfile
+from pathlib import Path
 from typing import Self
 
 import sqlalchemy as sa
@@ -160,3 +163,19 @@ def index_version(
         db.execute(_index.delete().where(_index.c.version == version))
         db.execute(_index.insert().values(row))
     return record
+
+
+def open_manifest(workspace: Workspace, version: str) -> Corpus:
+    """Like `open_version`, but it pulls no song from the bucket, so the corpus may have no audio to read."""
+    full = find_version(workspace, version)
+    if full is None or Store(workspace).pointer(full).exists() or not remote.has(workspace, full):
+        return open_version(workspace, version)
+    from svs.storage import gcs
+
+    def stored(md5: str) -> str:
+        return f"{remote.address(workspace)}/files/md5/{md5[:2]}/{md5[2:]}"
+
+    files = {entry["relpath"]: entry["md5"] for entry in json.loads(gcs.read_bytes(stored(f"{full}.dir")))}
+    with tempfile.TemporaryDirectory() as folder:
+        gcs.download(stored(files[MANIFEST]), Path(folder, MANIFEST))
+        return Corpus.open(Path(folder), full)

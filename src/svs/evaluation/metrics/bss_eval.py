@@ -8,8 +8,7 @@ from svs.audio import Samples
 from svs.audio.ffmpeg import put_on_path
 from svs.evaluation.metrics import fast_bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS
-from svs.evaluation.metrics.sdr import MAX_DB
-from svs.evaluation.metrics.windows import is_silent, window_sdr, windowed
+from svs.evaluation.metrics.sdr import MAX_DB, is_silent, window_sdr, windowed
 
 SDR, SIR = BSS_METRICS.index("SDR"), BSS_METRICS.index("SIR")
 

@@ -5,11 +5,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from svs.audio import Samples
+from svs.evaluation.metrics.fast_bss_eval import correlate, fit_filters
 from svs.evaluation.metrics.names import GNSDR, SI_SNR, STOI
-from svs.evaluation.metrics.projection import correlate, fit_filters
-from svs.evaluation.metrics.sdr import MAX_DB
+from svs.evaluation.metrics.sdr import MAX_DB, decibels, is_silent
 from svs.evaluation.metrics.stoi import stoi
-from svs.evaluation.metrics.windows import decibels, is_silent
 
 
 def whole_scores(

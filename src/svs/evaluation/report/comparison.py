@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from svs.evaluation.labels import synthetic_note
+from svs.evaluation import synthetic_note
 from svs.settings import Strict
 from svs.storage.files import copy_into, write_document
 

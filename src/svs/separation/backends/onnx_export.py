@@ -10,11 +10,9 @@ import torch
 from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.separation.backends.folding import folded
-from svs.separation.backends.onnx_graph import CompileError, trace
+from svs.separation.backends.onnx_graph import CompileError, MatrixSTFT, trace
 from svs.separation.backends.openvino_runtime import Graph
-from svs.separation.backends.pairs import MatrixSTFT
-from svs.separation.backends.probe import agreement, probe
+from svs.separation.backends.selection import agreement, folded, probe
 from svs.storage.files import atomic_file
 
 MIN_AGREEMENT_DB = 60.0

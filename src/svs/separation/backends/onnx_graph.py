@@ -1,16 +1,19 @@
-"""From a module to its ONNX graph."""
+"""From a module to its ONNX graph, with the operations that the exporter lacks written in those it has."""
 
 import io
+import math
 import textwrap
 import threading
 import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from svs.separation.backends.pairs import Pair
+from svs.audio.stft import STFT
 
 OPSET = 17
 
@@ -70,3 +73,83 @@ def _unfold(audio: Tensor, dim: int, size: int, step: int) -> Tensor:
     starts = torch.arange(0, int(audio.shape[dim]) - size + 1, step)
     indices = starts[:, None] + torch.arange(size)
     return audio.index_select(dim, indices.flatten()).unflatten(dim, (-1, size))
+
+
+# ONNX has no complex arithmetic, so a model is traced with a pair of real tensors standing in for each.
+
+
+@dataclass(frozen=True)
+class Pair:
+    """As much of a complex tensor as the models use."""
+
+    real: Tensor
+    imag: Tensor
+
+    def each(self, function: Callable[[Tensor], Tensor]) -> "Pair":
+        return Pair(function(self.real), function(self.imag))
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.real.shape
+
+    @property
+    def mT(self) -> "Pair":
+        return self.each(lambda part: part.mT)
+
+    def __getitem__(self, index: Any) -> "Pair":
+        return self.each(lambda part: part[index])
+
+    def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "Pair":
+        return self.each(lambda part: part.unflatten(dim, sizes))
+
+    def __mul__(self, other: "Pair | Tensor") -> "Pair":
+        if not isinstance(other, Pair):
+            return self.each(lambda part: part * other)
+        return Pair(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Tensor) -> "Pair":
+        return self.each(lambda part: part / other)
+
+    def conj(self) -> "Pair":
+        return Pair(self.real, -self.imag)
+
+    def abs(self) -> Tensor:
+        return (self.real * self.real + self.imag * self.imag).sqrt()
+
+    def sgn(self) -> "Pair":
+        return self / self.abs().clamp(min=1e-20)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.__name__ == "pad":
+            return args[0].each(lambda part: func(part, *args[1:], **(kwargs or {})))
+        return NotImplemented
+
+
+class MatrixSTFT(STFT):
+    """The same transform as matrix products, which every ONNX runtime has."""
+
+    places: Tensor
+
+    def __init__(self, n_fft: int, hop: int) -> None:
+        super().__init__(n_fft, hop)
+        # The graph makes its matrices from these, since stored ones would be larger than the model.
+        self.register_buffer("places", torch.arange(n_fft))
+
+    def to_spectra(self, frames: Tensor) -> Any:
+        return self._basis().each(lambda matrix: frames @ matrix)
+
+    def to_frames(self, spectra: Any) -> Tensor:
+        basis, shares = self._basis().mT, torch.full((self.n_fft // 2 + 1,), 2 / self.n_fft)
+        shares = torch.cat([shares[:1] / 2, shares[1:-1], shares[-1:] / 2])  # these two have no mirror image
+        return (spectra.real * shares) @ basis.real + (spectra.imag * shares) @ basis.imag
+
+    def _basis(self) -> Pair:
+        """`(n_fft, bins)`."""
+        turns = (self.places[:, None] * self.places[: self.n_fft // 2 + 1]).fmod(self.n_fft)
+        angle = turns.float() * (-2 * math.pi / self.n_fft)
+        return Pair(angle.cos(), angle.sin())

@@ -1,23 +1,24 @@
 """The ways to run a model, and choosing the fastest that gives the right answer."""
 
+import copy
 import logging
 import math
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils import fuse_conv_bn_eval
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
-from svs.separation.backends.folding import folded
 from svs.separation.backends.onnx_graph import CompileError
 from svs.separation.backends.openvino_runtime import CompiledCore
-from svs.separation.backends.probe import agreement, probe
 from svs.separation.device import pick_precision
 from svs.settings.schema import SeparateSettings, fingerprint
 from svs.tracking.code_version import code_version
@@ -25,6 +26,8 @@ from svs.tracking.code_version import code_version
 log = logging.getLogger(__name__)
 
 MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on music
+
+MIN_POWER_SHARE = 0.01  # a stem is judged as if it had at least this share of the mixture's power
 
 
 @dataclass(frozen=True)
@@ -93,3 +96,31 @@ def _compile_modules(
     for name, module in model.named_cores().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
         setattr(model, name, CompiledCore(module, precision, batch_size, cached))
+
+
+def folded(model: SeparationModel[Any]) -> SeparationModel[Any]:
+    """A copy that computes the same in fewer passes over memory, and can no longer be trained."""
+    model = copy.deepcopy(model).eval()
+    for layers in [module for module in model.modules() if isinstance(module, nn.Sequential)]:
+        for index, (conv, norm) in enumerate(pairwise(list(layers))):
+            if isinstance(conv, nn.Conv2d | nn.ConvTranspose2d) and isinstance(norm, nn.BatchNorm2d):
+                layers[index] = fuse_conv_bn_eval(conv, norm, transpose=conv.transposed)
+                layers[index + 1] = nn.Identity()
+    return model.requires_grad_(False)
+
+
+def probe(model: SeparationModel[Any]) -> Tensor:
+    """A `(1, channels, chunk)` test signal: a sung note with vibrato, over a chord and noise."""
+    rate, channels = model.signature.sample_rate, model.signature.channels
+    time = torch.arange(model.chunk_samples, dtype=torch.float64) / rate
+    cycles = 233 * time + 0.25 * torch.sin(2 * math.pi * 5.5 * time)
+    voice = sum(torch.sin(2 * math.pi * n * cycles) / n for n in range(1, 16))
+    chord = sum(torch.sin(2 * math.pi * pitch * time) for pitch in (87, 175, 294, 349))
+    noise = torch.randn(1, channels, len(time), generator=torch.Generator().manual_seed(0))
+    return (0.1 * voice + 0.05 * chord + 0.01 * noise).float()
+
+
+def agreement(found: Tensor, expected: Tensor, mixture: Tensor) -> float:
+    """The worst stem's power over that of its difference, in dB, for `(batch, stems, channels, samples)`."""
+    power, error = (each.square().mean((0, 2, 3)) for each in (expected, found - expected))
+    return float(10 * (power.clamp(min=MIN_POWER_SHARE * mixture.square().mean()) / error).log10().min())

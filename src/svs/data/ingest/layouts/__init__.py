@@ -10,8 +10,7 @@ from svs.data.ingest.layouts.csv_manifest import find_in_sheet
 from svs.data.ingest.layouts.datasets import take_left_right, take_moisesdb, take_stem_files
 from svs.data.ingest.layouts.folders import find_in_folders
 from svs.data.ingest.layouts.names import StemNames, folded
-from svs.data.ingest.layouts.titles import name_tracks
-from svs.data.ingest.layouts.track import Found, Track
+from svs.data.ingest.layouts.track import Found, Track, name_tracks
 from svs.data.ingest.layouts.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
 from svs.data.ingest.sources import Source
 from svs.data.ingest.sources.tree import Tree, is_hidden

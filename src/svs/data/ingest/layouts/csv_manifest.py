@@ -1,20 +1,135 @@
 """A CSV manifest: a row per song with a column per stem, or a row per file with a stem column."""
 
+import codecs
+import csv
+import io
 import posixpath
+from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import PurePosixPath
 from unicodedata import normalize
 
 from svs.data.corpus import SPLITS
-from svs.data.ingest.layouts import cells
-from svs.data.ingest.layouts.columns import EMPTY, is_audio, read_table
-from svs.data.ingest.layouts.names import StemNames, folded
+from svs.data.ingest.layouts.names import StemNames, folded, words
 from svs.data.ingest.layouts.track import Found, Part, Place, Track, place_of
-from svs.data.ingest.layouts.vocabulary import SPLIT_WORDS
+from svs.data.ingest.layouts.vocabulary import AUDIO, SPLIT_WORDS
 from svs.data.ingest.sources.tree import Tree
 from svs.errors import UserError, suggest
 
+Row = tuple[int, list[str]]  # its line, and its cells
+
+DELIMITERS = ",;\t|"
+CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp950", "cp949")
+
+_BOM_ENCODINGS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x00\x1a"))
+
+TITLE_ROWS = 20  # rows allowed above the header
+EMPTY = {"", "-", "–", "—", "n/a", "na", "#n/a", "none", "null", "nan"}
+
+# The headings of each role, the likeliest first.
+ROLES = {
+    "track": "track, song, title, track name, song name, song title, name, track id, song id, id",
+    "split": "split, subset, set, partition",
+    "stem": "stem, stem name, instrument, source, type",
+    "path": "path, file, file path, filepath, file name, filename, audio",
+}
+
 MAX_BYTES = 64 * 2**20
+
+
+def decode(raw: bytes) -> str:
+    """Text in any form of Unicode. Raises UnicodeDecodeError for a code page, which no file declares."""
+    encoding = next((name for mark, name in _BOM_ENCODINGS.items() if raw.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and 0 in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    return raw.decode(encoding)
+
+
+def rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    """The rows that are not empty, with their cells trimmed."""
+    lines = io.StringIO(text.translate(_INVISIBLE), newline="")
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(cells := [_strip_cell(cell) for cell in row]):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise UserError(f"{name}, line {reader.line_num}: {error}. Save it again as CSV UTF-8.") from error
+
+
+def _strip_cell(cell: str) -> str:
+    """Without space around it, or the quotes that Windows adds to a copied path."""
+    cell = cell.strip()
+    return cell[1:-1] if len(cell) > 1 and cell[0] == cell[-1] == '"' else cell
+
+
+# Finding a manifest's header, and what each of its columns holds.
+
+
+@dataclass(frozen=True)
+class Table:
+    headings: list[str]
+    roles: dict[str, int]
+    rows: list[Row]  # each at least as long as `headings`
+
+    @property
+    def is_long(self) -> bool:
+        """Whether a row is one file, rather than one song."""
+        return {"track", "stem", "path"} <= self.roles.keys()
+
+    def cell(self, row: list[str], role: str) -> str:
+        return row[self.roles[role]] if role in self.roles else ""
+
+    def values(self, column: int) -> list[str]:
+        return [row[column] for _, row in self.rows if folded(row[column]) not in EMPTY]
+
+
+def is_audio(cell: str) -> bool:
+    return cell.lower().endswith(AUDIO)
+
+
+def read_table(text: str, name: str, names: StemNames) -> Table:
+    for delimiter in DELIMITERS:
+        rows = rows(text, delimiter, name)
+        for _, row in islice(rows, TITLE_ROWS):
+            table = Table(row, _roles(row), [])
+            if not any(map(is_audio, row)) and (table.is_long or _is_wide(table, names)):
+                return _with_rows(table, list(rows))
+    raise UserError(
+        f"{name} has no header row that is understood. Expected `track, split, vocals, accompaniment` (a "
+        "column a stem) or `track, split, stem, path`. Give other names for stems in data.stem_names."
+    )
+
+
+def _roles(headings: list[str]) -> dict[str, int]:
+    plain = [" ".join(word for word, _, _ in words(heading)) for heading in headings]
+    found = {role: [h for h in usual.split(", ") if h in plain] for role, usual in ROLES.items()}
+    return {role: plain.index(matches[0]) for role, matches in found.items() if matches}
+
+
+def _is_wide(table: Table, names: StemNames) -> bool:
+    stems = sum(bool(names.alone(heading)) for heading in table.headings)
+    return stems > 0 and stems + len(table.roles) > 1
+
+
+def _with_rows(table: Table, rows: list[Row]) -> Table:
+    for line, row in rows:
+        is_comment = row[0].startswith("#") and not any(row[1:])
+        if row != table.headings and not is_comment:
+            table.rows.append((line, row + [""] * (len(table.headings) - len(row))))
+    for column in range(len(table.headings)):  # a split column is recognised whatever its heading
+        values = table.values(column)
+        if values and column not in table.roles.values() and all(folded(v) in SPLIT_WORDS for v in values):
+            table.roles.setdefault("split", column)
+    return table
 
 
 def find_in_sheet(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Found:
@@ -25,11 +140,11 @@ def find_in_sheet(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Found:
             f"{sheet} is over the limit of {MAX_BYTES >> 20} MiB. Keep only the columns of the songs."
         )
     try:
-        text = cells.decode(raw)
+        text = decode(raw)
     except UnicodeDecodeError as error:
         # A code page is never guessed: it is used only if no other finds all the files too.
         readings = {}
-        for page in cells.CODE_PAGES:
+        for page in CODE_PAGES:
             with suppress(UnicodeDecodeError, UserError):
                 found = _Sheet(tree, sheet, names, raw.decode(page)).read()
                 readings[repr(found.tracks)] = found
