@@ -15,13 +15,13 @@ from components.search import search
 from components.train import train
 
 
-def define(search_pods: int = 1, place: Callable[[dsl.PipelineTask], None] | None = None) -> Any:
+def define(search_pods: int = 1, configure_pod: Callable[[dsl.PipelineTask], None] | None = None) -> Any:
     """On a cluster, `place` gives each task its pod, and a last pod does what `svs run`'s process does."""
 
     @dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
     def separation(settings: str, schedule: str = "") -> None:
         # Never cached: the source, the champion and the run's record can change with the same arguments.
-        last = [finish().set_caching_options(False)] if place else []
+        last = [finish().set_caching_options(False)] if configure_pod else []
         with dsl.ExitHandler(*last, name="steps") if last else nullcontext():
             prepared = prepare(settings=settings, schedule=schedule).set_caching_options(False)
             given = {"settings": prepared.outputs["planned"], "data_version": prepared.outputs["version"]}
@@ -35,8 +35,8 @@ def define(search_pods: int = 1, place: Callable[[dsl.PipelineTask], None] | Non
                 promoted = promote(**given, registered=registered.outputs["registered"])
                 promoted.set_caching_options(False)
 
-        if place:
+        if configure_pod:
             for task in [prepared, *searches, trained, evaluated, registered, promoted, *last]:
-                place(task)
+                configure_pod(task)
 
     return separation

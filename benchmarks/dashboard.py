@@ -22,26 +22,26 @@ from starlette.testclient import TestClient
 
 from svs.dashboard.app import build_app
 from svs.dashboard.search_form import BLOCKS
-from svs.dashboard.security import Door
+from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.models.base import Signature
 from svs.models.catalog import build_model
 from svs.models.folder import save_model
-from svs.registry.gate.decisions import deciding
+from svs.registry.gate.decisions import locked_decision_log
 from svs.registry.gate.result import TrackPair
-from svs.registry.gate.rules import judge
+from svs.registry.gate.rules import apply_rules
 from svs.registry.lineage import SCORES_TAG, Scores
 from svs.registry.versions import registry_entry
 from svs.runs.records import create_run, start_step, update_step
 from svs.search.study import Study
 from svs.settings import Settings
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from svs.steps.register import register
-from svs.tracking.runs import Run, client
+from svs.tracking.runs import MlflowRun, client
 from svs.workspace import Workspace
 
-SETTINGS = changed(Settings(), {"search.objectives": "sdr-and-time", "data.synthetic.train_songs": 12})
+SETTINGS = with_overrides(Settings(), {"search.objectives": "sdr-and-time", "data.synthetic.train_songs": 12})
 SPACE = {
     "model.block": CategoricalDistribution(BLOCKS),
     "model.depth": CategoricalDistribution([3, 5, 7, 9, 13, 17]),
@@ -53,7 +53,7 @@ rng = random.Random(0)
 
 def add_search(workspace: Workspace, data_version: str, trials: int) -> str:
     """A run in the middle of its search."""
-    study, tracked = Study.open(workspace, SETTINGS, data_version), Run.open(workspace, "trial", "0")
+    study, tracked = Study.open(workspace, SETTINGS, data_version), MlflowRun.open(workspace, "trial", "0")
     for step in range(5):
         tracked.log_metrics({"valid_sdr": step}, step)
     for _ in range(trials):
@@ -79,8 +79,8 @@ def add_versions(workspace: Workspace, count: int) -> None:
     first = registry_entry(workspace, "svs", register(workspace, SETTINGS, folder).version)
     sides = [[{"vocals": rng.gauss(mean, 1)} for mean in (6, 5)] for _ in range(50)]
     tracks = [TrackPair(name=f"song {n}", challenger=a, baseline=b) for n, (a, b) in enumerate(sides)]
-    figures = judge(SETTINGS.gate, tracks, "vocals", 1, 0.1, True)
-    with deciding(workspace, "svs") as ledger:
+    figures = apply_rules(SETTINGS.gate, tracks, "vocals", 1, 0.1, True)
+    with locked_decision_log(workspace, "svs") as ledger:
         for version in range(2, count + 1):
             scores = Scores(split="test", tracks=50, synthetic=True, stems={"vocals": {"SDR": version / 40}})
             tags = first.tags | {SCORES_TAG: scores.model_dump_json()}
@@ -113,7 +113,7 @@ def main() -> int:
     client(empty)
     gc.freeze()  # as the server does
     crowded_client, empty_client = (
-        TestClient(build_app(Site(workspace, "benchmark"), Door()), base_url="http://localhost")
+        TestClient(build_app(Site(workspace, "benchmark"), SecurityPolicy()), base_url="http://localhost")
         for workspace in (crowded, empty)
     )
     pages = {"overview": "/", "new search": "/search", "runs": "/runs", "a run": f"/runs/{run_id}"}

@@ -17,18 +17,18 @@ from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.search.space import Params, apply_params
 from svs.search.study import Study, trial_settings
-from svs.search.worker import spread, study_run, work
+from svs.search.worker import evenly_spaced, run_trials, study_run
 from svs.settings import Settings
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
-from svs.training.job import Job
+from svs.training.job import TrainingJob
 from svs.training.loop import Trainer
 from svs.workspace import Workspace
 
 
 def valid_sdr(workspace: Workspace, settings: Settings, corpus: Corpus, songs: int | None = None) -> float:
-    job = Job.of(workspace, settings, corpus)
-    return Trainer(replace(job, valid_songs=spread(job.valid_songs, songs))).fit().best_sdr
+    job = TrainingJob.of(workspace, settings, corpus)
+    return Trainer(replace(job, valid_songs=evenly_spaced(job.valid_songs, songs))).fit().best_sdr
 
 
 def at_random(workspace: Workspace, settings: Settings, corpus: Corpus, seconds: float) -> tuple[Params, int]:
@@ -51,7 +51,7 @@ def compare(workspace: Workspace, source: str, seed: int) -> list[float]:
     study = Study.open(workspace, settings, corpus.version)
     study_run(study)  # the databases are made before the clock starts
     started = time.monotonic()
-    work(study, corpus)
+    run_trials(study, corpus)
     seconds, result = time.monotonic() - started, study.result(corpus.manifest.synthetic)
     random_best, trials = at_random(workspace, settings, corpus, seconds)
 

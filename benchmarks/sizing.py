@@ -23,8 +23,8 @@ from svs.steps.configure import configure
 from svs.steps.prepare import prepare
 from svs.storage.shared import SharedFile
 from svs.training.batches import MAX_THREADS
-from svs.training.checkpoint import State, save_checkpoint
-from svs.training.job import Job
+from svs.training.checkpoint import TrainingState, save_checkpoint
+from svs.training.job import TrainingJob
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
@@ -89,7 +89,7 @@ def measure(workspace: Workspace, settings: Settings, source: Path) -> Measured:
     started = time.process_time()
     corpus = open_version(workspace, prepare(workspace, settings).version)
     decoding, seconds = time.process_time() - started, SONGS * SONG_SECONDS
-    job = Job.of(workspace, settings, corpus)
+    job = TrainingJob.of(workspace, settings, corpus)
     started = time.process_time()
     batches = [job.sampler.batch(step, [0]) for step in range(200)]
     drawing = (time.process_time() - started) / len(batches)
@@ -98,7 +98,9 @@ def measure(workspace: Workspace, settings: Settings, source: Path) -> Measured:
     with FlopCounterMode(display=False) as flops, Traffic() as traffic:
         learner.step([tuple(map(torch.from_numpy, batches[0]))], settings.train.learning_rate, 0)
     best = {name: tensor.clone() for name, tensor in job.model.state_dict().items()}
-    save_checkpoint(file := SharedFile(source / "checkpoint"), State(), learner.tensors() | {"best": best})
+    save_checkpoint(
+        file := SharedFile(source / "checkpoint"), TrainingState(), learner.tensors() | {"best": best}
+    )
     return Measured(
         chunk_seconds=job.model.chunk_samples / RATE,
         flops=flops.get_total_flops(),

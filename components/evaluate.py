@@ -16,16 +16,16 @@ def evaluate(
     import shutil
     from pathlib import Path
 
-    from svs.runs.step_context import running
+    from svs.runs.step_context import step_context
 
-    with running("evaluate", settings, data_version) as step:
+    with step_context("evaluate", settings, data_version) as step:
         from svs.evaluation.results import REPORT
         from svs.steps.evaluate import evaluate
 
         scored = evaluate(
             step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
         )
-        step.keep(scored.model_copy(update={"per_track": []}), report=f"{evaluation.uri}/{REPORT}")
+        step.set_result(scored.model_copy(update={"per_track": []}), report=f"{evaluation.uri}/{REPORT}")
         shutil.copyfile(Path(evaluation.path, REPORT), report.path)
         for stem, scores in scored.scores.items():
-            step.measure(metrics, {f"{stem} {name}": v for name, v in scores.items()}, scored.synthetic)
+            step.log_metrics(metrics, {f"{stem} {name}": v for name, v in scores.items()}, scored.synthetic)

@@ -11,9 +11,9 @@ def promote(
     import json
     from pathlib import Path
 
-    from svs.runs.step_context import running
+    from svs.runs.step_context import step_context
 
-    with running("promote", settings, data_version) as step:
+    with step_context("promote", settings, data_version) as step:
         from svs.steps.promote import promote
 
         entry = json.loads(Path(registered.path).read_bytes())
@@ -26,6 +26,6 @@ def promote(
             actor=step.actor,
             unattended=True,
         )
-        step.keep(verdict)
+        step.set_result(verdict)
         Path(decision.path).write_text(verdict.model_dump_json(indent=2), encoding="utf-8")
         decision.metadata.update(promoted=verdict.promoted, reason=verdict.reason)

@@ -10,14 +10,14 @@ def train(
     """Train the search's winner in full."""
     from pathlib import Path
 
-    from svs.runs.step_context import running
+    from svs.runs.step_context import step_context
 
-    with running("train", settings, data_version) as step:
+    with step_context("train", settings, data_version) as step:
         from svs.search.result import read_result
         from svs.steps.train import train
 
         winner = read_result(Path(study.path))
         trained = train(step.workspace, step.settings, data_version, Path(model.path), winner)
-        step.keep(trained)
+        step.set_result(trained)
         model.metadata.update(framework="pytorch", parameters=trained.parameters, steps=trained.steps)
-        step.measure(metrics, {"valid SDR": trained.valid_sdr}, trained.synthetic)
+        step.log_metrics(metrics, {"valid SDR": trained.valid_sdr}, trained.synthetic)

@@ -20,13 +20,13 @@ def python_module(name: str) -> list[str]:
     return [sys.executable, "-P", "-m", name]
 
 
-def spare_the_collector() -> None:
+def tune_gc() -> None:
     """For a single-job process: scanning torch's and MLflow's objects for cycles slows startup and exit."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 
-def when_parent_ends(action: Callable[[], object]) -> None:
+def on_parent_exit(action: Callable[[], object]) -> None:
     """Call `action` when standard input closes, as a pipe from the parent does however the parent ends."""
 
     def wait() -> None:
@@ -55,7 +55,7 @@ def exit_on_sigterm() -> AbstractContextManager[None]:
     return on_sigterm(lambda: sys.exit(TERMINATED))
 
 
-def stop(processes: Collection[subprocess.Popen[Any]]) -> None:
+def terminate_processes(processes: Collection[subprocess.Popen[Any]]) -> None:
     """End processes, leaving them time for a checkpoint."""
     for process in processes:
         process.terminate()

@@ -9,8 +9,8 @@ from svs.data.versions.index import list_versions, open_version
 from svs.launch.schedules import add_schedule
 from svs.runs.records import create_run, end_run
 from svs.storage import gcs
-from svs.tracking.runs import Run
-from svs.training.checkpoint import State, checkpoint_file, save_checkpoint
+from svs.tracking.runs import MlflowRun
+from svs.training.checkpoint import TrainingState, checkpoint_file, save_checkpoint
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage
 from tests.commands import svs
@@ -46,7 +46,9 @@ def names(uri):
 
 
 def checkpoint(workspace, key, finished=True):
-    save_checkpoint(checkpoint_file(workspace, key), State(finished=finished), {"best": {"w": torch.ones(9)}})
+    save_checkpoint(
+        checkpoint_file(workspace, key), TrainingState(finished=finished), {"best": {"w": torch.ones(9)}}
+    )
 
 
 def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, bucket, monkeypatch):
@@ -58,9 +60,11 @@ def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, bucket, monkey
     for key in ("spent", "killed"):
         checkpoint(workspace, key)
     checkpoint(workspace, "unfinished", finished=False)
-    Run.open(workspace, "train", "unfinished").set_tags({"data_version": resumable})
+    MlflowRun.open(workspace, "train", "unfinished").set_tags({"data_version": resumable})
     run_id = create_run(workspace, tiny(), "test", "")
-    with Run.open(workspace, "train", "killed").active() as run:  # its step died before it gave a result
+    with MlflowRun.open(
+        workspace, "train", "killed"
+    ).active() as run:  # its step died before it gave a result
         run.set_tags({"pipeline_run": run_id})
     for name in (
         "orders/a/order.json",

@@ -16,7 +16,7 @@ from svs.errors import UserError
 from svs.launch.definition import pipeline_arguments
 from svs.launch.runs import get_run, list_runs, run_log, start_run
 from svs.runs import pod
-from svs.runs.step_context import running
+from svs.runs.step_context import step_context
 from tests.cluster import argo
 from tests.cluster.kfp_api import task_detail
 from tests.cluster.kfp_fixtures import in_pod as in_pod
@@ -237,11 +237,11 @@ def test_runs_are_listed_across_pages_with_those_that_kfp_started_itself(kfp, wo
 def test_cancel_and_resume_reach_kfp_and_a_cancelled_runs_pod_does_no_work(kfp, workspace, in_pod):
     run_id, settings = start_run(workspace, tiny(), "anna", backend="kfp"), tiny().model_dump_json()
     in_pod(run_id)
-    with running("search", settings):
+    with step_context("search", settings):
         pass
     assert "is cancelled" in svs("runs", "cancel", run_id).out
     assert [status.state for status in kfp.runs[run_id].state_history] == ["PENDING", "CANCELING", "FAILED"]
-    with pytest.raises(SystemExit, match="cancelled"), running("train", settings):
+    with pytest.raises(SystemExit, match="cancelled"), step_context("train", settings):
         pytest.fail("The step ran.")
 
     svs("runs", "resume", run_id, "--detach")
@@ -253,10 +253,10 @@ def test_cancel_and_resume_reach_kfp_and_a_cancelled_runs_pod_does_no_work(kfp, 
 def test_a_failed_pod_leaves_its_cause_and_its_log(kfp, workspace, in_pod):
     run_id, settings = start_run(workspace, tiny(), "anna", backend="kfp"), tiny().model_dump_json()
     in_pod(run_id)
-    with pytest.raises(ZeroDivisionError), running("train", settings):
+    with pytest.raises(ZeroDivisionError), step_context("train", settings):
         _ = 1 / 0
     with pytest.raises(SystemExit, match=r"The train step failed\. ZeroDivisionError"):
-        pod.finish()
+        pod.finish_pod_run()
     nodes = {"prepare": "Succeeded", "train-driver": "Succeeded", "train": "Failed", "executor(0)": "Failed"}
     for name, phase in nodes.items():
         kfp.set_task(kfp.runs[run_id], task_detail(name, phase))
@@ -267,7 +267,7 @@ def test_a_failed_pod_leaves_its_cause_and_its_log(kfp, workspace, in_pod):
     assert run_log(workspace, run_id, last_bytes=7) == pods[-7:]
 
     kfp.set_state(kfp.runs[run_id], "RUNNING")  # by the Retry button in KFP's interface
-    with running("train", settings):
+    with step_context("train", settings):
         assert get_run(workspace, run_id).state == "running"
 
 
@@ -283,7 +283,7 @@ def test_a_retry_repeats_the_work_after_an_outage_but_not_after_a_mistake(
     in_pod(run_id)
 
     def attempt():
-        with running("search", settings, pod=1):
+        with step_context("search", settings, pod=1):
             worked.append(True)
             raise UserError("Put it right.") from cause
 
@@ -293,7 +293,7 @@ def test_a_retry_repeats_the_work_after_an_outage_but_not_after_a_mistake(
     assert len(worked) == attempts
 
     with pytest.raises(SystemExit, match="Put it right" if cause is None else "failed"):
-        pod.finish()
+        pod.finish_pod_run()
     with pytest.raises(SystemExit):  # after the Retry button in KFP's interface
         attempt()
     assert len(worked) == attempts + 1
@@ -302,11 +302,11 @@ def test_a_retry_repeats_the_work_after_an_outage_but_not_after_a_mistake(
 def test_a_pod_says_what_it_lacks(workspace, kfp, in_pod, monkeypatch):
     in_pod(run_id := start_run(workspace, tiny(), "anna", backend="kfp"))
     with pytest.raises(SystemExit):
-        pod.admit('{"from_a_newer_svs": 1}', "")
+        pod.begin_pod_run('{"from_a_newer_svs": 1}', "")
     assert "that the image was built from" in get_run(workspace, run_id).error
     monkeypatch.delenv("SVS_BUCKET")
     with pytest.raises(SystemExit, match="no SVS_BUCKET"):
-        pod.admit(tiny().model_dump_json(), "")
+        pod.begin_pod_run(tiny().model_dump_json(), "")
 
 
 @pytest.mark.slow
@@ -315,8 +315,8 @@ def test_a_step_and_its_log_outlast_a_restart_of_postgres(workspace, in_pod, mon
         in_pod("a-run")
         monkeypatch.setenv("SVS_DATABASE_URL", database.environment["SVS_DATABASE_URL"])
         settings = tiny().model_dump_json()
-        assert pod.admit(settings, "")
-        with running("search", settings):
+        assert pod.begin_pod_run(settings, "")
+        with step_context("search", settings):
             database.stop()
             (restart := threading.Timer(2, database.start)).start()
             logging.getLogger("svs.search").info("said during the outage")

@@ -19,7 +19,7 @@ from svs.cluster.trainjob_api import TrainJobs
 from svs.cluster.trainjob_spec import trainjob
 from svs.errors import UserError
 from svs.steps.train import train
-from svs.training.distributed.request import Order, RanksLostError
+from svs.training.distributed.request import RankFailureError, TrainingRequest
 from svs.workspace import Workspace
 from tests.cluster.control_plane import NAMESPACE, owner_reference, path
 from tests.cluster.services import cloud_storage, wait_for
@@ -78,10 +78,12 @@ def enter_run(plane, monkeypatch):
 def interrupted(workspace, settings):
     """Run the step until it has its job, and then send it SIGTERM."""
     with (
-        mock.patch.object(Order, "failure", side_effect=lambda: signal.raise_signal(signal.SIGTERM)),
+        mock.patch.object(
+            TrainingRequest, "failure", side_effect=lambda: signal.raise_signal(signal.SIGTERM)
+        ),
         pytest.raises(SystemExit, match="143"),
     ):
-        run_trainjob(Order(workspace, KEY), settings)
+        run_trainjob(TrainingRequest(workspace, KEY), settings)
 
 
 def created(plane):
@@ -109,10 +111,10 @@ def test_a_node_waits_for_the_others_longer_than_the_step_does():
 
 def test_what_cannot_work_is_refused_before_the_cluster_is_asked(workspace, monkeypatch):
     with pytest.raises(UserError, match="Set SVS_BUCKET"):
-        run_trainjob(Order(workspace, KEY), tiny())
+        run_trainjob(TrainingRequest(workspace, KEY), tiny())
     monkeypatch.setenv("SVS_BUCKET", "gs://never-opened")
     with pytest.raises(UserError, match="a batch of 4 cannot be shared by 32"):
-        run_trainjob(Order(workspace, KEY), tiny(*LARGE))
+        run_trainjob(TrainingRequest(workspace, KEY), tiny(*LARGE))
 
 
 @pytest.mark.slow
@@ -122,9 +124,9 @@ def test_the_step_pulls_no_song_and_orders_the_training_that_it_would_do_itself(
     version = svs("data", "prepare", write_source(Path("stems")), "--json").json["version"]
     ordered = []
 
-    def launch(order, settings):
-        songs = list(order.workspace.root.rglob("*.npy"))
-        ordered.append((order.key, songs))
+    def launch(request, settings):
+        songs = list(request.workspace.root.rglob("*.npy"))
+        ordered.append((request.key, songs))
         raise UserError("Ordered.")
 
     with monkeypatch.context() as patch:
@@ -191,7 +193,7 @@ def test_the_wait_for_an_earlier_job_has_an_end(workspace, plane, jobs, kind):
     jobs.create(earlier)
     wait_for(lambda: plane.items("jobsets"), "its JobSet")
     with undeletable(plane, kind, NAME), pytest.raises(UserError, match=f"{NAME} did not go in 0.0001 min"):
-        run_trainjob(Order(workspace, KEY), with_gpu(IMPATIENT))
+        run_trainjob(TrainingRequest(workspace, KEY), with_gpu(IMPATIENT))
 
 
 @pytest.mark.slow
@@ -205,8 +207,8 @@ def test_a_pod_that_outstays_its_deletion_counts_as_a_lost_node(workspace, plane
     )  # so that it stays active
     with undeletable(plane, "pods", pod):
         plane.call("DELETE", path("pods", pod))
-        with pytest.raises(RanksLostError, match=f"{pod} no longer answers"):
-            run_trainjob(Order(workspace, KEY), settings)
+        with pytest.raises(RankFailureError, match=f"{pod} no longer answers"):
+            run_trainjob(TrainingRequest(workspace, KEY), settings)
 
 
 @pytest.mark.slow
@@ -218,7 +220,7 @@ def test_a_suspended_job_is_waited_for_through_an_outage_and_a_failed_one_gives_
     jobs.create(queued)
     wait_for(lambda: jobs.get(NAME).get("status"), "its condition")
     with ThreadPoolExecutor() as pool:
-        step = pool.submit(run_trainjob, Order(workspace, KEY), with_gpu(IMPATIENT))
+        step = pool.submit(run_trainjob, TrainingRequest(workspace, KEY), with_gpu(IMPATIENT))
         try:
             wait_for(lambda: "TrainJob is suspended" in caplog.text or step.done(), "the job's state")
             with plane.api_server_stopped():
@@ -230,7 +232,7 @@ def test_a_suspended_job_is_waited_for_through_an_outage_and_a_failed_one_gives_
             failed = {"type": "Failed", "reason": "FailedJobs", "message": "the node was preempted"}
             failed |= {"status": "True", "lastTransitionTime": "2026-01-01T00:00:00Z"}
             plane.call("PATCH", path("jobsets", NAME), {"status": {"conditions": [failed]}}, allow=[404])
-        with pytest.raises(RanksLostError, match="the node was preempted"):
+        with pytest.raises(RankFailureError, match="the node was preempted"):
             step.result()
     assert jobs.all() == []
 
@@ -242,4 +244,4 @@ def test_a_pod_that_is_gone_has_no_log_but_a_refusal_is_an_error(workspace, plan
     with pytest.raises(UserError, match=r"pods/log.*apply infra/"):
         TrainJobs.from_environment().log("gone", 60)
     with pytest.raises(UserError, match=r"cannot get resource \"trainjobs\".*apply infra/"):
-        run_trainjob(Order(workspace, KEY), with_gpu())
+        run_trainjob(TrainingRequest(workspace, KEY), with_gpu())

@@ -7,19 +7,19 @@ import time
 from starlette.testclient import TestClient
 
 from svs.dashboard.app import build_app
-from svs.dashboard.security import Door
+from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 
 
 class PageClient(TestClient):
     """A browser without scripts."""
 
-    def __init__(self, workspace, door=None):
-        self.door = door or Door()
-        super().__init__(build_app(Site(workspace, "tester"), self.door), base_url="http://localhost")
+    def __init__(self, workspace, security=None):
+        self.security = security or SecurityPolicy()
+        super().__init__(build_app(Site(workspace, "tester"), self.security), base_url="http://localhost")
 
     def send_form(self, address, fields=None):
-        return self.poll_page(self.post(address, data={"token": self.door.form_token, **(fields or {})}))
+        return self.poll_page(self.post(address, data={"token": self.security.form_token, **(fields or {})}))
 
     def poll_page(self, response):
         """Poll a live page until it stops refreshing, and return the final response."""

@@ -6,8 +6,8 @@ from svs.data.versions.index import open_version
 from svs.runs.outcome import describe_step
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search.study import Study
-from svs.search.worker import work
-from svs.settings.layers import changed
+from svs.search.worker import run_trials
+from svs.settings.layers import with_overrides
 from svs.steps.evaluate import evaluate
 from svs.steps.prepare import prepare
 from svs.steps.promote import promote
@@ -30,7 +30,7 @@ def write_songs(folder):
 
 def add_version(workspace, settings, data_version, steps):
     folder = Path(workspace.root.parent, f"model of {steps} steps")
-    train(workspace, changed(settings, {"train.steps": steps}), data_version, folder)
+    train(workspace, with_overrides(settings, {"train.steps": steps}), data_version, folder)
     return register(workspace, settings, folder).version
 
 
@@ -52,7 +52,7 @@ def populate(workspace):
     prepare(workspace, settings)
     renamed.rename(source / "valid" / MARKUP)
     data = step("prepare", prepare(workspace, settings)).version
-    work(Study.open(workspace, settings, data), open_version(workspace, data))  # avoids a subprocess
+    run_trials(Study.open(workspace, settings, data), open_version(workspace, data))  # avoids a subprocess
     winner = step("search", search(workspace, settings, data))
     step("train", train(workspace, settings, data, home / "model", winner))
     step("evaluate", evaluate(workspace, settings, data, home / "scores", model=str(home / "model")))

@@ -21,7 +21,7 @@ def player_audio(client, **query):
 
 
 def upload(client, content, name="mine.wav"):
-    headers = {"X-Form-Token": client.door.form_token}
+    headers = {"X-Form-Token": client.security.form_token}
     return client.post("/listen/uploads", files={"file": (name, content)}, headers=headers)
 
 

@@ -14,7 +14,7 @@ from svs.launch.runs import get_run
 from svs.launch.schedules import list_schedules
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search.study import Study
-from svs.tracking.runs import Run
+from svs.tracking.runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
 from tests.dashboard.sample_workspace import MARKUP, page_paths
 from tests.tiny import tiny
@@ -31,7 +31,7 @@ def test_every_page_of_an_empty_workspace_says_what_to_do(workspace):
         assert 'class="card empty' in client.get(address).text
     assert 'action="/search/synthetic"' in client.get("/").text
     with mock.patch("svs.launch.local.launch"):
-        started = client.post("/search/synthetic", data={"token": client.door.form_token})
+        started = client.post("/search/synthetic", data={"token": client.security.form_token})
     assert "Run on synthetic running" in text(started)
 
 
@@ -73,7 +73,7 @@ def test_the_loss_curve_is_shown_while_training_runs(client, workspace, monkeypa
     for run_id, loss in ((ours, 0.5), (other, 0.25)):
         start_step(workspace, run_id, "train")
         monkeypatch.setenv("SVS_RUN_ID", run_id)
-        with Run.open(workspace, "train", run_id).active() as training:
+        with MlflowRun.open(workspace, "train", run_id).active() as training:
             training.log_metrics({"loss": loss}, 1)
     assert charts(client.get(f"/runs/{ours}"))["Training loss"][0]["y"] == [0.5]
 
@@ -83,7 +83,7 @@ def test_a_failed_run_shows_its_cause_and_is_resumed(workspace):
     end_run(workspace, run_id, "failed", "The disk is full.")
     assert "The disk is full." in text(client.get(f"/runs/{run_id}"))
     with mock.patch("svs.launch.local.launch") as launch:
-        client.post(f"/runs/{run_id}/resume", data={"token": client.door.form_token})
+        client.post(f"/runs/{run_id}/resume", data={"token": client.security.form_token})
     assert launch.call_args.args[1].id == run_id
     assert get_run(workspace, run_id).state == "running"
 

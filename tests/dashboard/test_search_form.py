@@ -63,7 +63,7 @@ def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, c
 
     with mock.patch("svs.launch.local.launch"):
         svs(*arguments, "--detach")
-        client.post("/search", data=FORM | change | {"token": client.door.form_token})
+        client.post("/search", data=FORM | change | {"token": client.security.form_token})
     by_form, by_command = list_runs(workspace)
     assert by_form.settings == by_command.settings
     search = by_form.settings["search"]

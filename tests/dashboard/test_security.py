@@ -1,7 +1,7 @@
 import pytest
 
 from svs.dashboard.pages import listen, models, runs, schedules, search
-from svs.dashboard.security import Door
+from svs.dashboard.security import SecurityPolicy
 from svs.launch.runs import list_runs
 from svs.launch.schedules import list_schedules
 from svs.registry.gate.decisions import history
@@ -25,8 +25,8 @@ def test_posts_without_the_csrf_token_or_from_another_origin_are_rejected(client
         for token, headers in [
             ("", {}),
             ("wröng", {}),
-            (client.door.form_token, {"Origin": "http://localhost:1"}),
-            (client.door.form_token, {"Origin": "null"}),
+            (client.security.form_token, {"Origin": "http://localhost:1"}),
+            (client.security.form_token, {"Origin": "null"}),
         ]:
             assert client.post(address, data=fields | {"token": token}, headers=headers).status_code == 403
     assert (len(list_runs(workspace)), len(history(workspace, "svs")), list_schedules(workspace)) == (
@@ -56,7 +56,7 @@ def test_a_non_loopback_host_requires_a_token():
 )
 def test_requests_need_both_the_token_and_an_allowed_host(workspace, monkeypatch, host, password, status):
     monkeypatch.setenv("SVS_TOKEN", "secret")
-    client = PageClient(workspace, Door.of("127.0.0.1", ["studio.test"]))
+    client = PageClient(workspace, SecurityPolicy.of("127.0.0.1", ["studio.test"]))
     assert client.get("/runs", headers={"Host": host}, auth=("me", password)).status_code == status
 
 

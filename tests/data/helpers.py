@@ -10,8 +10,8 @@ import soundfile
 from svs.audio.ffmpeg import FFMPEG
 from svs.data.corpus import Corpus
 from svs.data.ingest.check import check
-from svs.data.ingest.scan import survey
-from svs.data.versions.store import Store, pool_folder
+from svs.data.ingest.scan import scan_source
+from svs.data.versions.store import DvcStore, decoded_folder
 from svs.settings import Settings
 from svs.steps.prepare import prepare
 from svs.workspace import Workspace
@@ -80,9 +80,9 @@ def checked(source, **data):
 def ingested(source, **data):
     """The scan result and its corpus: the prepare step without DVC, which is much quicker."""
     workspace = Workspace.current()
-    with Store(workspace).locked():
-        found = survey(workspace, settings_for(source, **data).data)
-    return found, Corpus("", pool_folder(workspace), found.manifest)
+    with DvcStore(workspace).locked():
+        found = scan_source(workspace, settings_for(source, **data).data)
+    return found, Corpus("", decoded_folder(workspace), found.manifest)
 
 
 def assert_songs(corpus, expected):

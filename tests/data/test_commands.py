@@ -1,7 +1,7 @@
 import shutil
 from pathlib import Path
 
-from svs.data.versions.store import Store
+from svs.data.versions.store import DvcStore
 from svs.workspace import Workspace
 from tests.commands import svs
 from tests.data.helpers import noise, pairs, write
@@ -53,6 +53,6 @@ def test_an_old_version_of_songs_shorter_than_a_chunk_trains_after_its_source_is
     source = write("source", pairs(["train/a", "train/b", "valid/c"], seconds=0.02))
     version = svs("data", "prepare", source, "--json").json["version"]
     shutil.rmtree(source)
-    shutil.rmtree(Store(Workspace.current()).folder(version))
+    shutil.rmtree(DvcStore(Workspace.current()).folder(version))
     assert svs("train", "--data", version[:8], "--steps", 2, "--out", "model", "--json").json["steps"] == 2
     assert version in Path("model/model.json").read_text()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from svs.data.augment import Effects
-from svs.data.format_cache import conform
+from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
 from svs.settings.schema import AugmentSettings
 
@@ -74,7 +74,7 @@ def test_gain_polarity_and_channel_swap():
 
 def test_songs_are_converted_to_the_models_rate_and_channels(workspace, corpus):
     original = corpus.songs("train")[0]
-    [(cache, song)] = conform(workspace, corpus, [original], 16_000, 2)
+    [(cache, song)] = convert_songs(workspace, corpus, [original], 16_000, 2)
     vocals = cache.stem(song, "vocals")
     assert vocals.shape == (2, 2 * original.samples)
     assert peak_hz(vocals, 16_000) == peak_hz(corpus.stem(original, "vocals"), 8000)

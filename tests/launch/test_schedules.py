@@ -14,9 +14,9 @@ from svs.launch.runs import get_run, list_runs
 from svs.launch.schedules import add_schedule, list_schedules, pause_schedule, resume_schedule, start_due
 from svs.registry.versions import get_version
 from svs.runs import pod
-from svs.runs.outcome import conclude
-from svs.runs.plan import plan
-from svs.runs.step_context import Step
+from svs.runs.outcome import end_run_and_notify
+from svs.runs.plan import plan_run
+from svs.runs.step_context import StepContext
 from svs.schedules import records, webhook
 from svs.schedules.records import update_schedule
 from svs.tracking.runs import client
@@ -96,7 +96,7 @@ def test_a_local_schedule_fires_at_local_time_across_daylight_saving(workspace, 
     for moment in sorted(daily + close):
         if run_id := start_due(workspace, moment):
             started.append(moment)
-            conclude(workspace, run_id, "succeeded")
+            end_run_and_notify(workspace, run_id, "succeeded")
     assert started == mondays_at_three(zone)
     assert list_schedules(workspace)[0].next_times(5, START) == started
 
@@ -114,9 +114,11 @@ def test_a_kfp_schedule_fires_at_local_time_across_daylight_saving(workspace, kf
         run = kfp.trigger(job)
         in_pod(run.run_id)
         arguments = run.runtime_config.parameters
-        assert pod.admit(arguments["settings"], arguments["schedule"], moment), "an extra run"
+        assert pod.begin_pod_run(arguments["settings"], arguments["schedule"], moment), "an extra run"
         started.append(moment + timedelta(seconds=waits.pop() if waits else 0))
-        assert pod.admit(arguments["settings"], "weekly", moment + timedelta(minutes=2)), "a retried pod"
+        assert pod.begin_pod_run(arguments["settings"], "weekly", moment + timedelta(minutes=2)), (
+            "a retried pod"
+        )
     assert started == mondays_at_three(zone)
 
 
@@ -131,10 +133,12 @@ def test_a_recurring_run_with_both_seasons_hours_still_trains_once_a_week(
     for moment in firings("0 0 1,2 * * 1", START, days=35):
         run = kfp.trigger(job)
         in_pod(run.run_id)
-        if pod.admit(run.runtime_config.parameters["settings"], "weekly", moment + timedelta(seconds=40)):
+        if pod.begin_pod_run(
+            run.runtime_config.parameters["settings"], "weekly", moment + timedelta(seconds=40)
+        ):
             started.append((moment.month, moment.day))
         else:
-            pod.finish()
+            pod.finish_pod_run()
             assert "not due" in get_run(workspace, run.run_id).note
     assert started == DATES
 
@@ -147,7 +151,7 @@ def test_runs_never_overlap_and_missed_times_make_one_run(workspace):
     while run_id := start_due(workspace, later):
         assert start_due(workspace, later) is None
         order.append(get_run(workspace, run_id).schedule)
-        conclude(workspace, run_id, "succeeded")
+        end_run_and_notify(workspace, run_id, "succeeded")
     assert order == ["a", "b"]
 
 
@@ -230,7 +234,7 @@ def test_a_webhook_that_was_stored_unencrypted_is_called_and_warned_of(workspace
     with webhook_server() as (address, posts):
         add_at_start(workspace)
         update_schedule(workspace, "weekly", webhook=address)
-        conclude(workspace, start_due(workspace, START + timedelta(days=7)), "failed")
+        end_run_and_notify(workspace, start_due(workspace, START + timedelta(days=7)), "failed")
     outs = svs("schedule", "list", "--json")
     assert (len(posts), "weekly unencrypted" in outs.err, SECRET in str(outs)) == (1, True, False)
 
@@ -274,8 +278,8 @@ def test_the_webhook_is_notified_once_per_run(workspace, monkeypatch, caplog, st
     with webhook_server(*statuses) as (address, posts):
         add_at_start(workspace, webhook=address)
         run_id = start_due(workspace, START + timedelta(days=7))
-        conclude(workspace, run_id, "failed", "<!channel> is silent.")
-        conclude(workspace, run_id, "cancelled")
+        end_run_and_notify(workspace, run_id, "failed", "<!channel> is silent.")
+        end_run_and_notify(workspace, run_id, "cancelled")
     assert [(message["run_id"], message["state"]) for message in posts] == [(run_id, "failed")] * attempts
     assert "&lt;!channel&gt;" in posts[0]["text"]
     assert ("webhook" in caplog.text, SECRET in caplog.text) == (warns, False)
@@ -283,13 +287,13 @@ def test_the_webhook_is_notified_once_per_run(workspace, monkeypatch, caplog, st
 
 @pytest.mark.slow
 def test_on_a_cluster_an_alias_becomes_a_version_before_kfp_can_cache_it(workspace, in_pod):
-    mlflow, step = client(workspace), Step(workspace, tiny("train.init=champion"), "prepare", None)
+    mlflow, step = client(workspace), StepContext(workspace, tiny("train.init=champion"), "prepare", None)
     mlflow.create_registered_model("svs")
     in_pod("a run")
     for version in ("1", "2"):
         mlflow.create_model_version("svs", str(Path.cwd()))
         mlflow.set_registered_model_alias("svs", "champion", version)
-        assert plan(step, "", "the same data", synthetic=False).train.init == version
+        assert plan_run(step, "", "the same data", synthetic=False).train.init == version
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 import torch
 
 from svs.models.base import Signature
-from svs.models.catalog import build_model, outline_model, presets
+from svs.models.catalog import build_model, build_without_weights, presets
 
 # Every layer and connection of a preset, at a width that runs in milliseconds.
 NARROW = {
@@ -29,7 +29,7 @@ def narrow(preset, audio=None, **changes):
 
 
 def skeleton(preset, audio=None, **changes):
-    return outline_model({**presets()[preset].model, **changes}, audio or signature())
+    return build_without_weights({**presets()[preset].model, **changes}, audio or signature())
 
 
 def noise(*shape, seed=0):

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from svs.errors import UserError
-from svs.models.catalog import families, outline_model, presets
+from svs.models.catalog import build_without_weights, families, presets
 from svs.models.folder import load_model, save_model
 from tests.models.networks import built, layers, narrow, noise, signature
 
@@ -101,4 +101,4 @@ def test_small_presets_are_equivariant_to_input_gain(preset):
 )
 def test_an_impossible_model_is_refused_without_building_it(section, cause):
     with pytest.raises(UserError, match=cause):
-        outline_model(section)
+        build_without_weights(section)

@@ -19,7 +19,7 @@ from svs.models.provenance import Provenance
 from svs.registry.versions import aliased_version, registry_entry
 from svs.separation.separator import Separator
 from svs.settings import Settings
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from svs.steps.promote import promote
 from svs.steps.register import register
@@ -62,7 +62,7 @@ def template(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stocked")
     workspace = Workspace(folder / "workspace")
     source = write_source(folder / "songs", train=2, valid=6, test=1)
-    version = prepare(workspace, changed(Settings(), {"data.source": str(source)})).version
+    version = prepare(workspace, with_overrides(Settings(), {"data.source": str(source)})).version
     client(workspace)
     return workspace, version
 

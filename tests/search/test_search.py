@@ -6,8 +6,8 @@ from svs import progress
 from svs.errors import UserError
 from svs.search.space import apply_params
 from svs.search.study import MAX_ATTEMPTS, Study
-from svs.search.trial_queue import claim
-from svs.search.worker import study_run, work
+from svs.search.trial_queue import claim_trial
+from svs.search.worker import run_trials, study_run
 from svs.steps.search import search
 from svs.tracking.runs import client
 from svs.training.job import signature_for
@@ -20,7 +20,7 @@ from tests.tiny import tiny, write_params
 def run_study(workspace, corpus, *assignments):
     """Run a study with one in-process worker, and return it."""
     study = Study.open(workspace, tiny(*assignments), corpus.version)
-    work(study, corpus)
+    run_trials(study, corpus)
     return study
 
 
@@ -65,7 +65,7 @@ def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
 def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
     study, claimed = Study.open(workspace, tiny(), corpus.version), []
     for _ in range(MAX_ATTEMPTS + 1):
-        with claim(study, signature_for(tiny(), corpus)) as trial:
+        with claim_trial(study, signature_for(tiny(), corpus)) as trial:
             claimed.append(trial.params)
     assert claimed[:-1] == [claimed[0]] * MAX_ATTEMPTS
     assert claimed[-1] != claimed[0]

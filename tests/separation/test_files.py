@@ -11,7 +11,7 @@ from svs.audio.limits import TruncatedError
 from svs.audio.read import open_audio, read_audio
 from svs.audio.write import Encoding
 from svs.separation.files import separate_file
-from svs.separation.stem_selection import Selection
+from svs.separation.stem_selection import StemSelection
 from tests.audio.helpers import save, tones
 from tests.separation.fake_models import Gains, separator_of
 from tests.songs import FOUR_STEMS
@@ -22,7 +22,7 @@ OVERSHOOT = {"vocals": 1.25}
 
 def separated(path, gains, encoding, **model):
     model = Gains(gains, **model)
-    arguments = separator_of(model), open_audio(path), Selection.whole(model.signature), encoding
+    arguments = separator_of(model), open_audio(path), StemSelection.whole(model.signature), encoding
     return separate_file(*arguments, Path(), lambda stem, extension: Path("out", f"{stem}.{extension}"))
 
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from svs.errors import UserError
 from svs.separation.chunking import overlap_add
 from svs.separation.separator import NonFiniteOutputError
-from svs.separation.stem_selection import Selection
+from svs.separation.stem_selection import StemSelection
 from tests.audio.helpers import snr_db, tones
 from tests.separation.fake_models import Gains, separator_of, small_model
 from tests.songs import FOUR_STEMS
@@ -33,7 +33,7 @@ def test_stems_have_the_songs_shape_and_add_up_to_it(
     found = separator.separate(song, rate)
     assert tuple(found) == separator.stems
     assert all((stem.shape, stem.dtype) == (song.shape, np.float32) for stem in found.values())
-    parts = Selection.whole(model.signature).pick(song, found)
+    parts = StemSelection.whole(model.signature).pick(song, found)
     np.testing.assert_allclose(sum(parts.values()), song, rtol=0, atol=1e-5)
 
 
@@ -125,7 +125,7 @@ def test_frequencies_above_the_models_nyquist_go_to_the_last_stem():
     ],
 )
 def test_the_selected_output_stems_do_not_overlap(stems, complete, parts):
-    assert list(Selection.whole(Gains(dict.fromkeys(stems), complete=complete).signature).names) == parts
+    assert list(StemSelection.whole(Gains(dict.fromkeys(stems), complete=complete).signature).names) == parts
 
 
 def test_shifts_stay_aligned_and_average_out_chunk_artifacts():

@@ -12,8 +12,8 @@ import httpx
 import soundfile
 
 from svs.serving.access import Access, listen
-from svs.serving.champion import Follower
-from svs.serving.jobs import Slots
+from svs.serving.champion import ChampionWatcher
+from svs.serving.jobs import RequestSlots
 from svs.serving.server import http_server
 from svs.serving.service import Service
 from svs.settings import Settings
@@ -89,8 +89,8 @@ class Running:
 def running(workspace):
     def start(champion, access=None, **serve):
         settings = Settings.model_validate({"serve": serve, "device": "cpu"})
-        service = Service(Follower(workspace, settings), Slots(settings.serve))
-        service.follower.current = champion
+        service = Service(ChampionWatcher(workspace, settings), RequestSlots(settings.serve))
+        service.watcher.current = champion
         server, (listener, url) = http_server(service, access or Access()), listen("127.0.0.1", 0)
         thread = threading.Thread(target=server.run, args=[[listener]])
         thread.start()

@@ -39,13 +39,13 @@ def set_champion(workspace, template):
 def server(set_champion, start):
     server = start(None)
     set_champion(small_model(1))
-    server.service.follower.refresh()
+    server.service.watcher.refresh()
     return server
 
 
 def refreshed(server):
     """Poll the registry once. Returns the version being served and the problem that is reported."""
-    server.service.follower.refresh()
+    server.service.watcher.refresh()
     reply, problem = server.client.separate(stem="vocals"), server.client.get("/v1/status").json()["problem"]
     version = int(reply.headers["X-Model-Version"])
     assert np.array_equal(
@@ -103,7 +103,7 @@ def test_a_registry_that_hangs_is_reported_and_blocks_no_request(server, monkeyp
     answers = threading.Event()
     monkeypatch.setattr(champion, "SILENCE_SECONDS", 0.1)
     monkeypatch.setattr(champion, "aliased_version", lambda *_: answers.wait(20) and 1)
-    with server.service.follower.following():
+    with server.service.watcher.watching():
         until(lambda: server.client.get("/v1/status").json()["problem"] == "The registry does not answer.")
         assert server.client.separate().status_code == 200
         answers.set()

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from svs.errors import UserError
-from svs.models.catalog import complete_section, presets
+from svs.models.catalog import presets, with_model_defaults
 from svs.settings import Settings
 from svs.settings.layers import file_layer, flatten
 from svs.steps.configure import configure
@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 
 def test_params_yaml_holds_every_setting_at_its_default():
     defaults = Settings().model_dump()
-    defaults["model"] = complete_section(defaults["model"])
+    defaults["model"] = with_model_defaults(defaults["model"])
     assert file_layer(ROOT / "params.yaml").values == dict(flatten(defaults))
 
 
@@ -48,7 +48,7 @@ def test_the_musdb18_profile_is_the_papers_recipe():
 @pytest.mark.parametrize("preset", presets())
 def test_a_preset_is_trained_as_it_is_and_not_searched(preset):
     settings = configure(ROOT / "params.yaml", "cpu", preset, searching=True).settings
-    assert settings.model == complete_section(presets()[preset].model)
+    assert settings.model == with_model_defaults(presets()[preset].model)
     assert not settings.searches
 
 

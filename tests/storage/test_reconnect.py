@@ -40,7 +40,7 @@ def test_concurrent_first_use_of_a_database_is_safe(workspace):
 def test_a_transaction_is_retried_after_a_disconnect_and_the_lock_survives(workspace, server):
     attempts = []
 
-    @reconnect.despite_outages
+    @reconnect.retry_on_disconnect
     def ask():
         with transaction(workspace) as db:
             attempts.append(threading.Timer(1, server.start))

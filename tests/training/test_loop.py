@@ -13,7 +13,7 @@ from svs.tracking.runs import client
 from svs.training import loop
 from svs.training.batches import batches
 from svs.training.checkpoint import load_checkpoint
-from svs.training.job import Job
+from svs.training.job import TrainingJob
 from svs.training.learner import Learner
 from svs.training.loop import Trainer, TrainingError
 from tests.commands import svs
@@ -21,7 +21,7 @@ from tests.tiny import tiny, write_params
 
 
 def fit(workspace, corpus, *assignments, checkpoint=None):
-    job = Job.of(workspace, tiny(*assignments), corpus)
+    job = TrainingJob.of(workspace, tiny(*assignments), corpus)
     return job.model, Trainer(job, checkpoint).fit()
 
 
@@ -90,7 +90,7 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, content):
 
 def test_gradient_accumulation_matches_a_full_batch_update(workspace, corpus):
     def update(parts):
-        job = Job.of(workspace, tiny("train.optimizer=sgd"), corpus)
+        job = TrainingJob.of(workspace, tiny("train.optimizer=sgd"), corpus)
         job.model.eval().train = lambda: None  # batch norm would see other statistics
         Trainer(job).learner.step(next(batches(job.sampler, parts, 0, torch.device("cpu"))), 0.1, 0)
         return job.model.state_dict()
@@ -107,7 +107,7 @@ def test_early_stopping_keeps_the_best_weights(workspace, corpus, monkeypatch):
         return -next(scores) if metric == "mse" else 0.0
 
     monkeypatch.setattr(Trainer, "_summarise", summarise)
-    job = Job.of(
+    job = TrainingJob.of(
         workspace, tiny("train.validations=12", "train.patience=2", "train.valid_metric=mse"), corpus
     )
     state = Trainer(job).fit()

@@ -10,10 +10,10 @@ from mlflow.exceptions import MlflowException
 from svs import progress
 from svs.storage import locks
 from svs.storage.locks import lock
-from svs.storage.reconnect import UnreachableError
+from svs.storage.reconnect import DatabaseUnreachableError
 from svs.training import loop
 from svs.training.checkpoint import checkpoint_file, load_checkpoint
-from svs.training.job import Job
+from svs.training.job import TrainingJob
 from svs.training.learner import Learner
 from svs.training.loop import Trainer
 from tests.leases import lose_lease
@@ -21,7 +21,7 @@ from tests.tiny import tiny
 
 
 def trainer(workspace, corpus, seconds=0, run=None):
-    job = Job.of(workspace, tiny(f"train.checkpoint_seconds={seconds}"), corpus)
+    job = TrainingJob.of(workspace, tiny(f"train.checkpoint_seconds={seconds}"), corpus)
     return Trainer(job, checkpoint_file(workspace, "key"), run)
 
 
@@ -77,7 +77,7 @@ def test_in_an_outage_it_trains_on_unsaved_and_saves_its_result_afterwards(works
     def away_for_twelve_tries(workspace):
         if len(refused) < 12:
             refused.append(saved_step(workspace))
-            raise UnreachableError("away")
+            raise DatabaseUnreachableError("away")
         return transaction(workspace)
 
     def refuse_metrics(*_):

@@ -10,7 +10,7 @@ from pathlib import Path
 from svs.admin import gc_bucket
 from svs.data.versions import remote
 from svs.data.versions.index import forget_version, list_versions, open_version
-from svs.data.versions.store import Store, pool_folder
+from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
 from svs.launch.runs import list_runs
 from svs.registry.versions import list_versions as list_model_versions
@@ -32,7 +32,7 @@ DATA_VERSIONS = "data versions that nothing refers to"
 
 
 @dataclass(frozen=True)
-class Heap:
+class GarbageGroup:
     kind: str
     paths: Sequence[Path | str]  # a str is an address in the bucket
     size: int  # in bytes
@@ -49,10 +49,12 @@ def has_shared_records() -> bool:
     return all(os.environ.get(name) for name in ("SVS_DATABASE_URL", "MLFLOW_TRACKING_URI"))
 
 
-def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False) -> list[Heap]:
+def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False) -> list[GarbageGroup]:
     """With `data`, also the data versions, except the newest, that no model, run or schedule refers to."""
     needs = _needs(workspace, data)
-    heaps = [Heap(kind, paths, _size(paths, kind)) for kind, paths in _on_disk(workspace, needs).items()]
+    heaps = [
+        GarbageGroup(kind, paths, _size(paths, kind)) for kind, paths in _on_disk(workspace, needs).items()
+    ]
     if bucket:
         found = gc_bucket.find_in_bucket(workspace, needs.checkpoints, needs.unused_versions)
         heaps += [_bucket_heap(kind, objects) for kind, objects in found.items()]
@@ -60,7 +62,7 @@ def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False)
 
 
 def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
-    root, store = workspace.root, Store(workspace)
+    root, store = workspace.root, DvcStore(workspace)
     unused = [version for version in store.versions() if version in (needs.unused_versions or [])]
     kept = (open_version(workspace, version) for version in store.versions() if version not in unused)
     songs = {song.digest for corpus in kept for song in corpus.songs()}
@@ -69,7 +71,7 @@ def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
     return {
         DATA_VERSIONS: [store.folder(version).parent for version in unused],
         "songs in no data version": [
-            path for path in pool_folder(workspace).glob("songs/[!.]*") if path.stem not in songs
+            path for path in decoded_folder(workspace).glob("songs/[!.]*") if path.stem not in songs
         ],
         "checkpoints of finished trainings": list(_finished_checkpoints(workspace, needs.checkpoints)),
         "caches, which are made again when needed": caches,
@@ -79,11 +81,11 @@ def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
     }
 
 
-def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
+def remove_garbage(workspace: Workspace, shown: list[GarbageGroup]) -> list[GarbageGroup]:
     """Remove those of the paths that were `shown` which are still garbage, and return them."""
     confirmed = {path for group in shown for path in group.paths}
-    store = Store(workspace)
-    removed: list[Heap] = []
+    store = DvcStore(workspace)
+    removed: list[GarbageGroup] = []
     kinds = {group.kind for group in shown}
     data = bool(kinds & {DATA_VERSIONS, gc_bucket.VERSIONS, gc_bucket.SONGS})
     # A run that starts after the check for idleness waits for these locks before it relies on anything.
@@ -94,7 +96,7 @@ def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
             removed += _remove_from_bucket(workspace, needs, confirmed)
         for kind, found in on_disk.items():
             paths = [path for path in found if path in confirmed]
-            removed.append(Heap(kind, paths, _size(paths, kind)))
+            removed.append(GarbageGroup(kind, paths, _size(paths, kind)))
             for path in paths:
                 if kind == DATA_VERSIONS:
                     forget_version(workspace, path.name)
@@ -104,7 +106,9 @@ def remove_garbage(workspace: Workspace, shown: list[Heap]) -> list[Heap]:
     return [group for group in removed if group.paths]
 
 
-def _remove_from_bucket(workspace: Workspace, needs: _Needs, confirmed: set[Path | str]) -> Iterator[Heap]:
+def _remove_from_bucket(
+    workspace: Workspace, needs: _Needs, confirmed: set[Path | str]
+) -> Iterator[GarbageGroup]:
     found = gc_bucket.find_in_bucket(workspace, needs.checkpoints, needs.unused_versions)
     for kind, objects in found.items():
         objects = [each for each in objects if each.uri in confirmed]
@@ -112,13 +116,13 @@ def _remove_from_bucket(workspace: Workspace, needs: _Needs, confirmed: set[Path
             confirm_leases()
             gcs.delete(each.uri, each.file.generation)
             version = each.file.name.removesuffix(".json")
-            if kind == gc_bucket.VERSIONS and not Store(workspace).pointer(version).exists():
+            if kind == gc_bucket.VERSIONS and not DvcStore(workspace).pointer(version).exists():
                 forget_version(workspace, version)
         yield _bucket_heap(kind, objects)
 
 
-def _bucket_heap(kind: str, objects: list[gc_bucket.StoredObject]) -> Heap:
-    return Heap(kind, [each.uri for each in objects], sum(each.file.size for each in objects))
+def _bucket_heap(kind: str, objects: list[gc_bucket.StoredObject]) -> GarbageGroup:
+    return GarbageGroup(kind, [each.uri for each in objects], sum(each.file.size for each in objects))
 
 
 def _needs(workspace: Workspace, data: bool, confirmed: set[Path | str] | None = None) -> _Needs:
@@ -160,7 +164,7 @@ def _unused_versions(workspace: Workspace, runs: list[RunRecord], resumable: lis
         *(each["data"]["source"] for each in settings),  # a version, or the start of one
     ]
     prefixes = tuple(name.lower().removesuffix(".dir") for name in used if name)
-    return [v for v in sorted({*indexed, *Store(workspace).versions()}) if not v.startswith(prefixes)]
+    return [v for v in sorted({*indexed, *DvcStore(workspace).versions()}) if not v.startswith(prefixes)]
 
 
 def _finished_checkpoints(workspace: Workspace, wanted: set[str]) -> Iterator[Path]:

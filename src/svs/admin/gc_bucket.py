@@ -19,13 +19,13 @@ IN_USE_SECONDS = 24 * 3600  # a push from a machine with another database is kno
 VERSIONS = "in the bucket: data versions that nothing refers to"
 SONGS = "in the bucket: files in no data version"
 CHECKPOINTS = "in the bucket: checkpoints of finished trainings"
-ORDERS = "in the bucket: files left by stopped trainings"
+REQUESTS = "in the bucket: files left by stopped trainings"
 
 
 @dataclass(frozen=True)
 class StoredObject:
     uri: str
-    file: gcs.File
+    file: gcs.ObjectInfo
 
     @property
     def is_old(self) -> bool:
@@ -40,7 +40,7 @@ def find_in_bucket(
     return ({} if unused_versions is None else _data(workspace, unused_versions)) | {
         CHECKPOINTS: list(_finished(checkpoints, needed_checkpoints)),
         # A training that is resumed writes these again.
-        ORDERS: [found for found in _objects(f"{workspace.bucket}/orders") if found.is_old],
+        REQUESTS: [found for found in _objects(f"{workspace.bucket}/orders") if found.is_old],
     }
 
 

@@ -9,7 +9,7 @@ from svs.storage.files import atomic_file
 FILES = ("params.yaml", "dvc.yaml")
 
 
-def write_starter(folder: Path) -> tuple[list[Path], list[Path]]:
+def write_project_files(folder: Path) -> tuple[list[Path], list[Path]]:
     """The files that were written, and those that were already there."""
     kept = [folder / name for name in FILES if (folder / name).exists()]
     written = [folder / name for name in FILES if folder / name not in kept]

@@ -26,7 +26,7 @@ from svs.cli import (
 from svs.cli.output import fail, stderr
 from svs.errors import user_message
 from svs.resources import limit_threads
-from svs.tracking.interactive import attended
+from svs.tracking.interactive import interactive
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -92,7 +92,7 @@ def main() -> None:
     log.handlers, log.propagate = [_LogToConsole()], False
     log.setLevel(logging.INFO)
     try:
-        with attended():
+        with interactive():
             app()
     except Exception as error:
         from svs.storage.locks import LeaseLostError

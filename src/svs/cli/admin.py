@@ -20,9 +20,9 @@ def init(
     folder: Annotated[Path, Argument(help="Where to write them.")] = Path(), as_json: Json = False
 ) -> None:
     """Write a starter params.yaml and dvc.yaml. A file that is already there is kept."""
-    from svs.admin.init import write_starter
+    from svs.admin.init import write_project_files
 
-    written, kept = write_starter(folder)
+    written, kept = write_project_files(folder)
     lines = [f"Wrote {path}." for path in written] + [f"Kept {path}, which was there." for path in kept]
     emit(as_json, {"written": written, "kept": kept}, *lines, "Set data.source, then run `svs run`.")
 
@@ -67,10 +67,10 @@ def doctor(
     params: Params = None, profile: Profile = None, assignments: Assignments = None, as_json: Json = False
 ) -> None:
     """Try each part that is configured, and say how to mend those that fail."""
-    from svs.admin.doctor import examine
+    from svs.admin.doctor import run_checks
 
     settings, findings = settings_from(params, profile, assignments, training=False), []
-    for found in examine(Workspace.current(), settings):
+    for found in run_checks(Workspace.current(), settings):
         findings.append(found)
         if not as_json:
             stdout.print(f"{MARKS[found.state]} {found.part:<10} {found.detail}", soft_wrap=True)

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from svs.cli.options import Assignments, Data, Json, Minutes, Params, Profile, Steps, budget, settings_from
-from svs.cli.output import emit, table, working
+from svs.cli.output import emit, show_progress, table
 from svs.settings import Settings
 from svs.workspace import Workspace
 
@@ -38,9 +38,9 @@ def compare(
         return settings_from(params, profile, [*budget(assignments, steps, minutes), *more], flags, preset)
 
     workspace, compared = Workspace.current(), systems(presets or [], vary, settings_for)
-    with working("prepare"):
+    with show_progress("prepare"):
         version = prepare(workspace, compared[0].settings).version
-    with working("compare"):
+    with show_progress("compare"):
         comparison = compare_step(workspace, compared, version, seeds, out)
     shown = table(HEADINGS, [row.cells() for row in comparison.rows])
     emit(as_json, comparison, shown, "", *comparison.notes(), f"Table and plot: {out.resolve()}")

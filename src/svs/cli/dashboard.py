@@ -22,11 +22,11 @@ def dashboard(
     params: Params = None,
 ) -> None:
     """Start searches, watch them, listen and promote, in a browser."""
-    from svs.dashboard.security import Door
+    from svs.dashboard.security import SecurityPolicy
 
-    door = Door.of(host, allowed or [], unprotected)
+    security = SecurityPolicy.of(host, allowed or [], unprotected)
 
     from svs.dashboard.server import serve
     from svs.dashboard.site import Site
 
-    serve(Site(Workspace.current(), f"{getpass.getuser()} via the dashboard", params), door, host, port)
+    serve(Site(Workspace.current(), f"{getpass.getuser()} via the dashboard", params), security, host, port)

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Typer
 
 from svs.cli.options import Assignments, Json, Params, Profile, settings_from
-from svs.cli.output import emit, table, working
+from svs.cli.output import emit, show_progress, table
 from svs.errors import UserError
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.data.ingest.check import Checked
+    from svs.data.ingest.check import CheckReport
 
 app = Typer(help="Prepare, check, list and share the stems to train on.", no_args_is_help=True)
 
@@ -39,7 +39,7 @@ def prepare(
     from svs.steps.prepare import prepare as prepare_step
 
     settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
-    with working("prepare"):
+    with show_progress("prepare"):
         done = prepare_step(Workspace.current(), settings)
     kind = "Synthetic songs" if done.synthetic else "Songs"
     lines = [
@@ -62,7 +62,7 @@ def check(
     from svs.data.ingest.check import check as check_source
 
     settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
-    with working("check"):
+    with show_progress("check"):
         checked = check_source(Workspace.current(), settings.data)
     emit(as_json, checked, *_findings(checked))
     if checked.errors:
@@ -98,7 +98,7 @@ def push(version: Version = None, as_json: Json = False) -> None:
     """Send a data version to the bucket that SVS_BUCKET names. Songs that are there are not sent again."""
     from svs.data.versions import transfer
 
-    with working("push"):
+    with show_progress("push"):
         done = transfer.push(Workspace.current(), version)
     emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in {done.remote}.")
 
@@ -108,12 +108,12 @@ def pull(version: Version = None, as_json: Json = False) -> None:
     """Fetch a data version from the bucket that SVS_BUCKET names."""
     from svs.data.versions import transfer
 
-    with working("pull"):
+    with show_progress("pull"):
         done = transfer.pull(Workspace.current(), version)
     emit(as_json, done, f"Data version {done.version} ({done.songs} songs) is in the workspace.")
 
 
-def _findings(checked: "Checked") -> list[str]:
+def _findings(checked: "CheckReport") -> list[str]:
     lines = []
     for song in checked.songs:
         found = [f"  Error: {text}" for text in song.errors] + [

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from svs.cli.options import Assignments, Backend, Data, Json, Name, Params, Profile, settings_from
-from svs.cli.output import emit, synthetic_note, table, working
+from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.workspace import Workspace
 
 
@@ -40,9 +40,9 @@ def evaluate(
     )
     workspace, out = Workspace.current(), out.resolve()
     check_request(settings, out, model, estimates)
-    with working("prepare"):
+    with show_progress("prepare"):
         version = prepare(workspace, settings).version
-    with working("evaluate"):
+    with show_progress("evaluate"):
         found = evaluate_step(workspace, settings, version, out, model=model, estimates=estimates)
 
     lines = [(metric, found.scores, metric) for metric in next(iter(found.scores.values()))]

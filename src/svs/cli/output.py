@@ -88,7 +88,7 @@ def bars(transient: bool = False) -> Iterator[Bars]:
 
 
 @contextmanager
-def working(label: str) -> Iterator[None]:
+def show_progress(label: str) -> Iterator[None]:
     """Show the progress of the work inside, and keep what libraries print off standard output."""
     with (
         bars(transient=True) as shown,

@@ -8,7 +8,7 @@ import typer
 from typer import Option
 
 from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
-from svs.cli.output import emit, working
+from svs.cli.output import emit, show_progress
 from svs.cli.run import follow
 from svs.workspace import Workspace
 
@@ -67,6 +67,6 @@ def submit(
 
     flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
-    with working("submit"):
+    with show_progress("submit"):
         run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp")
     follow(run_id, not wait, as_json)

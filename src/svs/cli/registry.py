@@ -9,8 +9,8 @@ from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
 from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
-from svs.cli.output import emit, stdout, table, working
-from svs.data.stems import lead_stem
+from svs.cli.output import emit, show_progress, stdout, table
+from svs.data.stems import primary_stem
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def register(
     from svs.steps.register import register as register_step
 
     settings = settings_from(params, profile, assignments, {"name": name})
-    with working("register"):
+    with show_progress("register"):
         registered = register_step(Workspace.current(), settings, folder, evaluation)
     emit(as_json, registered, f"Registered as {registered.name} version {registered.version}.")
 
@@ -81,9 +81,9 @@ def promote(
     if data is not None:
         from svs.steps.prepare import prepare
 
-        with working("prepare"):
+        with show_progress("prepare"):
             data_version = prepare(workspace, settings).version
-    with working("promote"):
+    with show_progress("promote"):
         decision = promote_step(
             workspace, settings, name, number, data_version, actor=_current_user(), force=force, reason=reason
         )
@@ -182,7 +182,7 @@ def _row(version: "Version") -> list[object]:
     data = "synthetic" if lineage.synthetic else lineage.data_version and lineage.data_version[:8]
     tested: float | str | None = None
     if scores and scores.split == "test":
-        tested = scores.stems[lead_stem(list(scores.stems))].get("SDR")
+        tested = scores.stems[primary_stem(list(scores.stems))].get("SDR")
         if tested is not None and scores.synthetic != lineage.synthetic:
             tested = f"{tested:.2f} {'synthetic' if scores.synthetic else 'real'}"
     aliases, day = ", ".join(version.aliases), version.created[:10]

@@ -28,9 +28,9 @@ def run(
 ) -> None:
     """Run the whole pipeline: prepare, search, train, evaluate, register, promote."""
     from svs.launch.runs import start_run
-    from svs.processes import spare_the_collector
+    from svs.processes import tune_gc
 
-    spare_the_collector()
+    tune_gc()
     flags = {"data.source": data, "name": name}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)

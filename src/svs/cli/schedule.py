@@ -7,7 +7,7 @@ import typer
 from typer import Argument, Option
 
 from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
-from svs.cli.output import emit, stderr, table, working
+from svs.cli.output import emit, show_progress, stderr, table
 from svs.cli.pipeline import Image, Namespace
 from svs.workspace import Workspace
 
@@ -51,7 +51,7 @@ def add(
     flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     backend = backend or ("kfp" if configured_host() else "local")
-    with working("schedule"):
+    with show_progress("schedule"):
         added = add_schedule(
             Workspace.current(),
             schedule,

@@ -5,7 +5,7 @@ from typing import Annotated
 from typer import Option
 
 from svs.cli.options import Assignments, Data, Json, Params, Profile, settings_from
-from svs.cli.output import emit, synthetic_note, table, working
+from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.errors import UserError
 from svs.workspace import Workspace
 
@@ -28,9 +28,9 @@ def search(
     flags = {"data.source": data, "search.study": study, "search.trials": trials, "search.workers": workers}
     settings = settings_from(params, profile, assignments, flags, searching=True)
     workspace = Workspace.current()
-    with working("prepare"):
+    with show_progress("prepare"):
         version = prepare(workspace, settings).version
-    with working("search"):
+    with show_progress("search"):
         result = search_step(workspace, settings, version)
     if result is None:
         raise UserError("There is nothing to search. Give --trials and a search.space, and no train.init.")

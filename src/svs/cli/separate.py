@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from typer import Argument, Option
 
 from svs.cli.options import Assignments, Backend, Json, Name, Params, settings_from
-from svs.cli.output import emit, working
+from svs.cli.output import emit, show_progress
 from svs.errors import UserError
 from svs.workspace import Workspace
 
@@ -55,7 +55,7 @@ def separate(
     flags = {"name": name, "device": device, "separate.shifts": shifts, "separate.overlap": overlap}
     settings = settings_from(params, None, assignments, flags | {"separate.backend": backend})
     output = Output(out.resolve(), encoding, filename, two_stems)
-    with working("separate"):
+    with show_progress("separate"):
         done = separate_step(Workspace.current(), settings, model, inputs, output)
     emit(as_json, done, *map(str, done.outputs))
     done.raise_for_failures()

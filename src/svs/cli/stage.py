@@ -5,7 +5,7 @@ from pathlib import Path
 import typer
 
 from svs.cli.options import settings_from
-from svs.cli.output import working
+from svs.cli.output import show_progress
 from svs.workspace import Workspace
 
 app = typer.Typer(help="The stages of dvc.yaml.")
@@ -21,7 +21,7 @@ def prepare() -> None:
     from svs.steps.prepare import prepare
     from svs.storage.files import atomic_file
 
-    with working("prepare"), atomic_file(DATA_VERSION) as draft:
+    with show_progress("prepare"), atomic_file(DATA_VERSION) as draft:
         draft.write_text(prepare(Workspace.current(), settings_from(None, None, None)).version)
 
 
@@ -31,7 +31,7 @@ def search() -> None:
     from svs.steps.search import search
 
     settings = settings_from(None, None, None, searching=True)
-    with working("search"):
+    with show_progress("search"):
         write_result(SEARCH, search(Workspace.current(), settings, DATA_VERSION.read_text()))
 
 
@@ -42,7 +42,7 @@ def train() -> None:
     from svs.steps.train import train
     from svs.storage.files import write_json
 
-    with working("train"):
+    with show_progress("train"):
         settings = settings_from(None, None, None)
         train(Workspace.current(), settings, DATA_VERSION.read_text(), MODEL, read_result(SEARCH))
     for name, curve in read_description(MODEL).provenance.curves:
@@ -54,7 +54,7 @@ def evaluate() -> None:
     from svs.steps.evaluate import evaluate
     from svs.storage.files import write_json
 
-    with working("evaluate"):
+    with show_progress("evaluate"):
         settings, out = settings_from(None, None, None), EXPERIMENT / "evaluation"
         scored = evaluate(Workspace.current(), settings, DATA_VERSION.read_text(), out, model=str(MODEL))
     write_json(

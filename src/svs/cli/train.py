@@ -18,7 +18,7 @@ from svs.cli.options import (
     budget,
     settings_from,
 )
-from svs.cli.output import emit, synthetic_note, working
+from svs.cli.output import emit, show_progress, synthetic_note
 from svs.workspace import Workspace
 
 
@@ -43,9 +43,9 @@ def train(
     flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}
     settings = settings_from(params, profile, budget(assignments, steps, minutes), flags, preset)
     workspace = Workspace.current()
-    with working("prepare"):
+    with show_progress("prepare"):
         version = prepare(workspace, settings).version
-    with working("train"):
+    with show_progress("train"):
         trained = train_step(workspace, settings, version, out.resolve())
     score = f"validation SDR {trained.valid_sdr:.2f} dB{synthetic_note(trained.synthetic)}"
     emit(as_json, trained, f"Trained for {trained.steps} steps: {score}.", f"Model: {trained.model}")

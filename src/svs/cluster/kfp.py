@@ -27,7 +27,7 @@ _FINAL_STATES: dict[str, KfpState] = {
 }
 
 
-class Missing(UserError):
+class NotFoundError(UserError):
     """The resource does not exist in KFP, or was deleted."""
 
 
@@ -106,7 +106,7 @@ class Kubeflow:
         with self._translate_errors(f"resume the run {run_id}"):
             self._client._run_api.run_service_retry_run(run_id)  # kfp.Client has no call of its own
 
-    def repeat(
+    def create_recurring_run(
         self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any], cron: str
     ) -> str:
         """Make a recurring run that never overlaps itself, and makes up for missed times with one run."""
@@ -128,8 +128,8 @@ class Kubeflow:
         with self._translate_errors("resume the schedule" if enabled else "pause the schedule"):
             change(recurring_id)
 
-    def forget(self, recurring_id: str) -> None:
-        with suppress(Missing), self._translate_errors("remove the schedule"):
+    def delete_recurring_run(self, recurring_id: str) -> None:
+        with suppress(NotFoundError), self._translate_errors("remove the schedule"):
             self._client.delete_recurring_run(recurring_id)
 
     def _job_arguments(
@@ -172,7 +172,7 @@ class Kubeflow:
             cause = type(getattr(error, "reason", None) or error).__name__
             raise UserError(f"{failed}: it cannot be reached ({cause}). Check SVS_KFP_HOST.") from None
         except ApiException as error:
-            kind = Missing if error.status == 404 else UserError
+            kind = NotFoundError if error.status == 404 else UserError
             raise kind(f"{failed}: {self._describe_api_error(error)}") from None
 
     def _describe_api_error(self, error: Any) -> str:

@@ -37,16 +37,16 @@ def image_of(cluster: ClusterSettings) -> str:
     return cluster.image or os.environ.get("SVS_IMAGE") or "svs:latest"
 
 
-def caches(cluster: ClusterSettings) -> bool:
+def uses_cache(cluster: ClusterSettings) -> bool:
     """KFP caches by image name, so with `latest` it would return the results of older code."""
     _, _, tag = image_of(cluster).rpartition("/")[2].partition(":")
     return cluster.cache and tag not in ("", "latest")
 
 
-def place(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
+def configure_pod(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
     step = task.component_spec.name
     task.set_container_image(image_of(cluster))
-    if not caches(cluster):
+    if not uses_cache(cluster):
         task.set_caching_options(False)
     if step != "finish":  # it fails whenever the run has
         # KFP's default policy retries a lost pod, but no crash. The delay does not grow, because a user's

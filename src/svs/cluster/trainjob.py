@@ -15,7 +15,7 @@ from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
 from svs.processes import exit_on_sigterm
 from svs.settings import Settings
-from svs.training.distributed.request import Order, RanksLostError
+from svs.training.distributed.request import RankFailureError, TrainingRequest
 
 log = logging.getLogger(__name__)
 
@@ -27,13 +27,13 @@ WARM_UP_SECONDS = 30.0  # an API server that has just started refuses calls unti
 OVERDUE = timedelta(minutes=2)  # past a deleted pod's grace period, after which its machine counts as lost
 
 
-def run_trainjob(order: Order, settings: Settings) -> None:
+def run_trainjob(request: TrainingRequest, settings: Settings) -> None:
     """Create the job, or find it running, and delete it once it has ended.
 
     If a step of a KFP run ends first, it leaves the job for its retry to follow: see `svs.cluster.cleanup`.
     """
     distributed, start_seconds = settings.distributed, settings.distributed.start_minutes * 60
-    if not order.workspace.bucket:
+    if not request.workspace.bucket:
         raise UserError(
             "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to gs://BUCKET/PREFIX."
         )
@@ -41,12 +41,14 @@ def run_trainjob(order: Order, settings: Settings) -> None:
     jobs = TrainJobs.from_environment()
     owner = _wait_for_api(jobs.own_workflow, start_seconds)
     image, run_id = os.environ.get("SVS_IMAGE"), os.environ.get("SVS_RUN_ID", "")
-    wanted = trainjob(order.key, distributed, image, run_id, owner)
+    wanted = trainjob(request.key, distributed, image, run_id, owner)
     name = wanted["metadata"]["name"]
     with exit_on_sigterm():
         try:
             _wait_for_api(lambda: _start(jobs, wanted, start_seconds), start_seconds)
-            failure = _JobWatcher(jobs, name, order).to_the_end(distributed.nodes, distributed.start_minutes)
+            failure = _JobWatcher(jobs, name, request).to_the_end(
+                distributed.nodes, distributed.start_minutes
+            )
         except BaseException:
             if not owner:  # no retry will come for it
                 _delete(jobs, name)
@@ -119,7 +121,7 @@ def _delete(jobs: TrainJobs, name: str) -> None:
 class _JobWatcher:
     jobs: TrainJobs
     name: str
-    order: Order
+    request: TrainingRequest
     states: dict[str, str] = field(default_factory=dict)  # last logged, for the job and each pod
     read_up_to: dict[str, str] = field(default_factory=dict)  # the time of each pod's last line
     read_at: float = field(default_factory=time.monotonic)
@@ -137,13 +139,13 @@ class _JobWatcher:
             self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
-            if failure := self.order.failure():  # a restart by the runtime would only hit the same error
+            if failure := self.request.failure():  # a restart by the runtime would only hit the same error
                 return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
             if failed := _condition(job, "Failed"):
-                return RanksLostError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
+                return RankFailureError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
             if lost := next(filter(_is_overdue, pods), None):  # a Job fails only once all its pods have ended
-                return RanksLostError(f"The machine of {lost['metadata']['name']} no longer answers.")
+                return RankFailureError(f"The machine of {lost['metadata']['name']} no longer answers.")
             if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
                 waited = 0.0
             elif waited > start_minutes * 60:
@@ -175,7 +177,7 @@ class _JobWatcher:
                 stamp, _, text = line.partition(" ")
                 if stamp > known:
                     self.read_up_to[uid] = stamp
-                    self.order.hear(text)
+                    self.request.parse_progress(text)
                     log.info("[%s] %s", name.removeprefix(f"{self.name}-"), text)
 
 

@@ -7,7 +7,7 @@ from svs.cluster.trainjob_api import API_VERSION, CONTAINER, LABELS, RUN_LABEL
 from svs.errors import UserError
 from svs.settings.schema import DistributedSettings, fingerprint
 from svs.training.distributed.torchrun import NODE
-from svs.training.ranks import check_shareable
+from svs.training.ranks import check_batch_size
 
 MANAGER = "svs.internal/train-step"  # Trainer's webhook wants a domain-prefixed path
 EXAMPLE_KEY = "0" * 16  # for a job that is only shown or tried: the real key follows from the data
@@ -16,13 +16,13 @@ GPU = "nvidia.com/gpu"
 SPOT_TAINTS = ["cloud.google.com/gke-spot", "kubernetes.azure.com/scalesetpriority"]
 
 
-def processes_a_node(settings: DistributedSettings) -> int:
+def processes_per_node(settings: DistributedSettings) -> int:
     return settings.processes or settings.gpus or 1
 
 
 def check_distribution(settings: DistributedSettings, batch_size: int) -> None:
-    check_shareable(batch_size, settings.nodes * processes_a_node(settings))
-    if 0 < settings.gpus < processes_a_node(settings):
+    check_batch_size(batch_size, settings.nodes * processes_per_node(settings))
+    if 0 < settings.gpus < processes_per_node(settings):
         raise UserError("distributed.processes: each needs a GPU. Leave it null, or raise distributed.gpus.")
 
 
@@ -53,7 +53,7 @@ def trainjob(
 
 
 def _trainer(key: str, settings: DistributedSettings) -> dict[str, Any]:
-    processes = processes_a_node(settings)
+    processes = processes_per_node(settings)
     limits = {"memory": f"{settings.memory_gb}Gi"} | ({GPU: str(settings.gpus)} if settings.gpus else {})
     # A node waits for the others well past `start_minutes`, so that the step gives up first and says why.
     rendezvous = f"--rdzv-conf=timeout={round(settings.start_minutes * 120) + 900}"

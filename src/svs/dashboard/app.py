@@ -8,25 +8,25 @@ from starlette.types import ASGIApp
 from svs.dashboard import assets
 from svs.dashboard.pages import data, listen, models, overview, runs, schedules, search
 from svs.dashboard.rendering import page
-from svs.dashboard.security import Door, posted
+from svs.dashboard.security import SecurityPolicy, form_fields
 from svs.dashboard.site import Site
 from svs.errors import UserError, user_message
 
 NOT_FOUND = "There is no such page. Check the address."
 
 
-def build_app(site: Site, door: Door) -> ASGIApp:
+def build_app(site: Site, security: SecurityPolicy) -> ASGIApp:
     app = FastAPI(
         openapi_url=None,
-        dependencies=[Depends(posted)],
+        dependencies=[Depends(form_fields)],
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.site, app.state.form_token = site, door.form_token
+    app.state.site, app.state.form_token = site, security.form_token
     for section in (overview, search, runs, models, listen, data, schedules, assets):
         app.include_router(section.router)
     for kind in (HTTPException, RequestValidationError, UserError, Exception):
         app.add_exception_handler(kind, _error_page)
-    return door.before(app)
+    return security.wrap(app)
 
 
 def _error_page(request: Request, error: Exception) -> Response:

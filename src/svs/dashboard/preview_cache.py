@@ -21,8 +21,8 @@ from svs.evaluation.metrics.sdr import track_sdr
 from svs.registry.versions import Version, open_version_model
 from svs.separation.files import separate_file
 from svs.separation.separator import Separator
-from svs.separation.stem_selection import Selection, offered
-from svs.settings import Settings, Strict
+from svs.separation.stem_selection import StemSelection, available_stems
+from svs.settings import Settings, StrictModel
 from svs.settings.schema import fingerprint
 from svs.storage.files import atomic_folder
 from svs.workspace import Workspace
@@ -35,7 +35,7 @@ WIDTH = 1200
 _render_lock = threading.Lock()  # one song in memory at a time
 
 
-class Take(Strict):
+class Preview(StrictModel):
     title: str  # the song's
     seconds: float
     top_hz: float
@@ -44,18 +44,20 @@ class Take(Strict):
     sdr: dict[str, float | None] = {}
 
 
-def take_folder(workspace: Workspace, song: str, take: str) -> Path:
-    return workspace.folder("cache", "listen") / song / take
+def preview_folder(workspace: Workspace, song: str, preview: str) -> Path:
+    return workspace.folder("cache", "listen") / song / preview
 
 
-def read_take(workspace: Workspace, song: str, take: str) -> Take | None:
+def read_preview(workspace: Workspace, song: str, preview: str) -> Preview | None:
     try:
-        return Take.model_validate_json((take_folder(workspace, song, take) / DESCRIPTION).read_bytes())
+        return Preview.model_validate_json(
+            (preview_folder(workspace, song, preview) / DESCRIPTION).read_bytes()
+        )
     except (OSError, ValueError):
         return None
 
 
-def model_take(version: Version, settings: Settings) -> str:
+def model_key(version: Version, settings: Settings) -> str:
     return fingerprint(version.name, version.version, version.created, settings.separate.model_dump())
 
 
@@ -68,7 +70,7 @@ def uploads(workspace: Workspace) -> dict[str, str]:
     songs = [
         path.name for path in workspace.folder("cache", "listen").iterdir() if not (path / REFERENCE).exists()
     ]
-    return {song: take.title for song in songs if (take := read_take(workspace, song, MIXTURE))}
+    return {song: preview.title for song in songs if (preview := read_preview(workspace, song, MIXTURE))}
 
 
 def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> None:
@@ -87,12 +89,12 @@ def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     key, stems = song_key(song), with_accompaniment(song.stems)
     with _render_lock:
-        if all(read_take(workspace, key, take) for take in (MIXTURE, REFERENCE)):
+        if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return
         with atomic_folder(_evict_and_allocate(workspace, key)) as draft:
             write_audio(draft / "0.wav", mixture := corpus.mixture(song), song.sample_rate)
             described = _describe_mixture(draft, mixture, song.sample_rate, song.name)
-        with atomic_folder(take_folder(workspace, key, REFERENCE)) as draft:
+        with atomic_folder(preview_folder(workspace, key, REFERENCE)) as draft:
             for index, stem in enumerate(stems):
                 write_audio(draft / f"{index}.wav", corpus.stem(song, stem), song.sample_rate)
             _describe(draft, described, stems)
@@ -100,16 +102,16 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
 
 def add_separation(workspace: Workspace, settings: Settings, song: str, version: Version) -> None:
     """Separate the song's mixture as `svs separate` does, and score it if it has a reference."""
-    take = model_take(version, settings)
+    preview = model_key(version, settings)
     with _render_lock:
-        mixture, reference = (read_take(workspace, song, name) for name in (MIXTURE, REFERENCE))
-        if mixture is None or read_take(workspace, song, take):
+        mixture, reference = (read_preview(workspace, song, name) for name in (MIXTURE, REFERENCE))
+        if mixture is None or read_preview(workspace, song, preview):
             return
         model = open_version_model(workspace, version.name, version.version)
         separator = Separator(model, settings.separate, settings.device, workspace)
-        selection = Selection.of(model.signature, *offered(model.signature))
-        audio, stems = open_audio(take_folder(workspace, song, MIXTURE) / "0.wav"), selection.names
-        with atomic_folder(take_folder(workspace, song, take)) as draft:
+        selection = StemSelection.of(model.signature, *available_stems(model.signature))
+        audio, stems = open_audio(preview_folder(workspace, song, MIXTURE) / "0.wav"), selection.names
+        with atomic_folder(preview_folder(workspace, song, preview)) as draft:
             with progress.part(0, 0.9, f"version {version.version}, at "):
                 files = separate_file(
                     separator,
@@ -122,25 +124,25 @@ def add_separation(workspace: Workspace, settings: Settings, song: str, version:
             sdr = {}
             for index, stem in enumerate(reference.stems if reference else []):
                 if stem in stems:
-                    target, rate = read_audio(take_folder(workspace, song, REFERENCE) / f"{index}.wav")
+                    target, rate = read_audio(preview_folder(workspace, song, REFERENCE) / f"{index}.wav")
                     sdr[stem] = track_sdr(target, read_audio(files.paths[stem])[0], rate)
             _describe(draft, mixture.model_copy(update={"sdr": sdr}), stems)
 
 
-def _describe_mixture(folder: Path, samples: Samples, rate: int, title: str) -> Take:
+def _describe_mixture(folder: Path, samples: Samples, rate: int, title: str) -> Preview:
     top_hz = float(min(rate / 2, HIGHEST_HZ))
     top_db = max(float(levels_db(samples, rate, top_hz, WIDTH).max()), -40.0)
-    take = Take(title=title, seconds=samples.shape[-1] / rate, top_hz=top_hz, top_db=top_db, stems=[])
-    return _describe(folder, take, [MIXTURE])
+    preview = Preview(title=title, seconds=samples.shape[-1] / rate, top_hz=top_hz, top_db=top_db, stems=[])
+    return _describe(folder, preview, [MIXTURE])
 
 
-def _describe(folder: Path, like: Take, stems: Iterable[str]) -> Take:
-    take = like.model_copy(update={"stems": list(stems)})
-    for index in range(len(take.stems)):
-        levels = levels_db(*read_audio(folder / f"{index}.wav"), take.top_hz, WIDTH)
-        (folder / f"{index}.jpg").write_bytes(picture(levels - take.top_db, WIDTH).getvalue())
-    (folder / DESCRIPTION).write_text(take.model_dump_json(), encoding="utf-8")
-    return take
+def _describe(folder: Path, like: Preview, stems: Iterable[str]) -> Preview:
+    preview = like.model_copy(update={"stems": list(stems)})
+    for index in range(len(preview.stems)):
+        levels = levels_db(*read_audio(folder / f"{index}.wav"), preview.top_hz, WIDTH)
+        (folder / f"{index}.jpg").write_bytes(picture(levels - preview.top_db, WIDTH).getvalue())
+    (folder / DESCRIPTION).write_text(preview.model_dump_json(), encoding="utf-8")
+    return preview
 
 
 def _evict_and_allocate(workspace: Workspace, song: str) -> Path:
@@ -148,4 +150,4 @@ def _evict_and_allocate(workspace: Workspace, song: str) -> Path:
     songs = sorted(workspace.folder("cache", "listen").iterdir(), key=lambda path: -path.stat().st_mtime)
     for old in [path for path in songs if any(path.glob(f"*/{DESCRIPTION}"))][KEPT_SONGS - 1 :]:
         shutil.rmtree(old, ignore_errors=True)
-    return take_folder(workspace, song, MIXTURE)
+    return preview_folder(workspace, song, MIXTURE)

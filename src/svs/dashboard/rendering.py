@@ -12,7 +12,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from svs.dashboard.assets import asset_url, map_style_ids
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.evaluation.report.page import FILTERS
 from svs.registry.versions import Version
 from svs.runs.outcome import describe_params
@@ -46,7 +46,7 @@ def url(*parts: object, **query: object) -> str:
     return f"{path}?{given}" if given else path
 
 
-def see(*parts: object, **query: object) -> RedirectResponse:
+def redirect(*parts: object, **query: object) -> RedirectResponse:
     return RedirectResponse(url(*parts, **query), 303)
 
 
@@ -61,7 +61,7 @@ def page(request: Request, template: str, status: int = 200, /, **values: Any) -
 def headline(version: Version) -> float | None:
     """The lead stem's SDR in the evaluation that the version was registered with."""
     scores = version.scores
-    return scores.stems[lead_stem(list(scores.stems))].get("SDR") if scores else None
+    return scores.stems[primary_stem(list(scores.stems))].get("SDR") if scores else None
 
 
 def is_synthetic(version: Version) -> bool:
@@ -97,7 +97,7 @@ _templates.filters |= FILTERS | {
     "counted": _pluralize,
     "duration": _duration,
     "headline": headline,
-    "lead": lambda stems: lead_stem(list(stems)),
+    "lead": lambda stems: primary_stem(list(stems)),
     "params": describe_params,
     "short": short_source,
     "synthetic": is_synthetic,

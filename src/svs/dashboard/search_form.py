@@ -19,7 +19,7 @@ from svs.dashboard.choices import (
 )
 from svs.dashboard.site import Site
 from svs.errors import UserError
-from svs.models.catalog import complete_section, families, presets
+from svs.models.catalog import families, presets, with_model_defaults
 from svs.models.families.unet import Block
 from svs.settings import Settings
 from svs.settings.layers import flatten
@@ -119,7 +119,7 @@ class SearchForm:
                 raise UserError("Give whole numbers with commas between them, such as 3, 5, 7.")
             depths = sorted({*map(int, words)})
             for depth in depths:
-                complete_section({"family": UNET, "depth": depth})
+                with_model_defaults({"family": UNET, "depth": depth})
         except UserError as error:
             self.errors["depths"] = by_field(error, ["model"]).popitem()[1]
             return []

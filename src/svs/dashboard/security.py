@@ -15,7 +15,7 @@ from starlette.datastructures import FormData, Headers, MutableHeaders
 from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from svs.serving.access import Access, Guard, is_loopback
+from svs.serving.access import Access, AccessMiddleware, is_loopback
 from svs.serving.jobs import limited_body
 
 FORM_MEGABYTES = 0.1
@@ -39,7 +39,7 @@ HEADERS = {
 
 
 @dataclass(frozen=True)
-class Door:
+class SecurityPolicy:
     access: Access = field(default_factory=Access)
     hosts: frozenset[str] = frozenset()  # besides loopback's names
     form_token: str = field(default_factory=secrets.token_urlsafe)  # only our own pages hold it
@@ -50,8 +50,8 @@ class Door:
         public_host = next((name for name in (host, *allowed) if not is_loopback(name)), host)
         return cls(Access.for_host(public_host, unprotected), frozenset(map(_without_port, (host, *allowed))))
 
-    def before(self, app: ASGIApp) -> ASGIApp:
-        guarded = Guard(app, self.access)
+    def wrap(self, app: ASGIApp) -> ASGIApp:
+        guarded = AccessMiddleware(app, self.access)
 
         async def middleware(scope: Scope, receive: Receive, send: Send) -> None:
             async def send_with_headers(message: Message) -> None:
@@ -74,7 +74,7 @@ def _without_port(host: str) -> str:
     return re.sub(r"^(\[.*]|[^:]*):\d+$", r"\1", host).strip("[]").lower()
 
 
-async def posted(request: Request) -> FormData:
+async def form_fields(request: Request) -> FormData:
     """The posted fields, after the form token check. Every route depends on this, so none skips it."""
     if request.method in ("GET", "HEAD"):
         return FormData()
@@ -88,4 +88,4 @@ async def posted(request: Request) -> FormData:
     return fields
 
 
-Posted = Annotated[FormData, Depends(posted)]
+FormFields = Annotated[FormData, Depends(form_fields)]

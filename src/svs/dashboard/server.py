@@ -8,7 +8,7 @@ import signal
 import uvicorn
 
 from svs.dashboard.app import build_app
-from svs.dashboard.security import Door
+from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.serving.access import listen
 from svs.tracking.runs import client
@@ -16,24 +16,24 @@ from svs.tracking.runs import client
 log = logging.getLogger(__name__)
 
 
-def serve(site: Site, door: Door, host: str, port: int) -> None:
+def serve(site: Site, security: SecurityPolicy, host: str, port: int) -> None:
     site.settings()  # report invalid settings at startup, not on some page
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     listener, url = listen(host, port)
     with listener:
         if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one
             client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
-        server = http_server(site, door)
+        server = http_server(site, security)
         gc.freeze()  # or garbage collection of all imported objects stalls a page now and then
         signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
         log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)
         server.run([listener])
 
 
-def http_server(site: Site, door: Door) -> uvicorn.Server:
+def http_server(site: Site, security: SecurityPolicy) -> uvicorn.Server:
     return uvicorn.Server(
         uvicorn.Config(
-            build_app(site, door),
+            build_app(site, security),
             log_level="warning",
             server_header=False,
             lifespan="off",

@@ -11,7 +11,7 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.data.stems import MIXTURE, parts_of
-from svs.settings import Strict, validate
+from svs.settings import StrictModel, validate
 from svs.storage.files import read_document
 
 FORMAT = 1
@@ -22,7 +22,7 @@ Split = Literal["train", "valid", "test"]
 SPLITS: tuple[Split, ...] = get_args(Split)
 
 
-class Song(Strict):
+class Song(StrictModel):
     """Its PCM is `(parts, channels, samples)`: the stems in order, then the mixture if one is stored."""
 
     name: str
@@ -43,7 +43,7 @@ class Song(Strict):
         return f"songs/{self.digest}.npy"
 
 
-class Manifest(Strict):
+class Manifest(StrictModel):
     songs: list[Song]
     synthetic: bool = False
     licence: str | None = None

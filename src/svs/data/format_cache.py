@@ -14,7 +14,7 @@ from svs.workspace import Workspace
 SongSource = tuple[Corpus, Song]
 
 
-def conform(
+def convert_songs(
     workspace: Workspace, corpus: Corpus, songs: Sequence[Song], rate: int, channels: int
 ) -> list[SongSource]:
     """Each song with a corpus to read it from in this format. A song already in it is not copied."""

@@ -38,7 +38,7 @@ def streams() -> dict[str, int]:
 
 
 @contextmanager
-def terminal_out_of_reach() -> Iterator[None]:
+def detach_stdin() -> Iterator[None]:
     """musdb lets FFmpeg read the keyboard. Two at once would leave the terminal without its echo."""
     if not os.isatty(0):
         yield

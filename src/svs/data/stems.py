@@ -14,7 +14,7 @@ def with_accompaniment(stems: Sequence[str]) -> tuple[str, ...]:
     return (*stems, ACCOMPANIMENT) if derived else tuple(stems)
 
 
-def lead_stem(stems: Sequence[str]) -> str:
+def primary_stem(stems: Sequence[str]) -> str:
     """The stem whose score is reported first."""
     return VOCALS if VOCALS in stems else stems[0]
 

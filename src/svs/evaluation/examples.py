@@ -12,12 +12,12 @@ from PIL import Image
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.metrics.sdr import windowed
 from svs.evaluation.metrics.spectra import sine_window, spectra
 from svs.resources import usable_cores
-from svs.settings import Strict
+from svs.settings import StrictModel
 
 SECONDS = 8
 MP3_RATES = (16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
@@ -27,14 +27,14 @@ RANGE_DB = 70
 COLOURS = [(8, 10, 28), (44, 28, 96), (128, 42, 128), (216, 78, 92), (250, 160, 72), (255, 246, 200)]
 
 
-class Clip(Strict):
+class Clip(StrictModel):
     """Two data URIs."""
 
     picture: str
     audio: str
 
 
-class Example(Strict):
+class Example(StrictModel):
     start: float  # seconds
     end: float
     top_hz: float
@@ -46,7 +46,7 @@ class Example(Strict):
 def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files) -> Example:
     """The seconds in which the lead stem is loudest. All clips share one gain and one colour scale."""
     rate, whole = song.sample_rate, corpus.mixture(song)
-    start = _loudest_second(corpus.stem(song, lead_stem(stems)), rate) * rate
+    start = _loudest_second(corpus.stem(song, primary_stem(stems)), rate) * rate
     stop = min(start + SECONDS * rate, song.samples)
     mixture = whole[:, start:stop]
     references = {stem: corpus.stem(song, stem, start, stop) for stem in stems}

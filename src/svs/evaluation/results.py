@@ -5,7 +5,7 @@ from pathlib import Path
 from svs.data.corpus import Split
 from svs.errors import UserError
 from svs.evaluation.metrics.names import StemScores
-from svs.settings import Strict, validate
+from svs.settings import StrictModel, validate
 from svs.storage.files import read_document, write_document
 
 FORMAT = 1
@@ -14,7 +14,7 @@ REPORT = "report.html"
 FRAMES = "museval"  # the folder of museval's JSON, `<split>/<track>.json`
 
 
-class TrackScores(Strict):
+class TrackScores(StrictModel):
     name: str
     seconds: float
     scores: StemScores
@@ -22,7 +22,7 @@ class TrackScores(Strict):
     ceiling: StemScores
 
 
-class Evaluation(Strict):
+class Evaluation(StrictModel):
     data_version: str
     split: Split
     engine: str

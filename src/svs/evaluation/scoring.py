@@ -11,13 +11,13 @@ from svs.data.corpus import Corpus, Song
 from svs.evaluation.estimates import Estimates
 from svs.evaluation.examples import Example, make_example
 from svs.evaluation.metrics.names import ENGINES, chosen_metrics
-from svs.evaluation.track_scores import Bounds, Scored, bound_track, score_track
-from svs.evaluation.workers import Workers, affordable_workers
-from svs.settings import Strict
+from svs.evaluation.track_scores import TrackBounds, TrackResult, score_bounds, score_track
+from svs.evaluation.workers import WorkerPool, affordable_workers
+from svs.settings import StrictModel
 from svs.settings.schema import EvaluateSettings, fingerprint
 from svs.storage.files import write_json
 
-T = TypeVar("T", bound=Strict)
+T = TypeVar("T", bound=StrictModel)
 
 REVISION = 1  # increment when a change to the code changes a cached result
 BATCH_SAMPLES = 500_000_000  # of estimates on disk at once: 2 GB
@@ -38,14 +38,14 @@ class Scorer:
         self._cache = cache
         self._keys = {song.name: estimates.key(song) for song in songs}
 
-    def score(self) -> tuple[list[Scored], list[Bounds]]:
+    def score(self) -> tuple[list[TrackResult], list[TrackBounds]]:
         """The results of every song, in order."""
         if waiting := [song for song in self.songs if None in self._cached(song)]:
             self._compute(waiting)
         paths = [self._paths(song) for song in self.songs]
         return (
-            [Scored.model_validate_json(scored.read_bytes()) for scored, _ in paths],
-            [Bounds.model_validate_json(bounds.read_bytes()) for _, bounds in paths],
+            [TrackResult.model_validate_json(scored.read_bytes()) for scored, _ in paths],
+            [TrackBounds.model_validate_json(bounds.read_bytes()) for _, bounds in paths],
         )
 
     def example(self, song: Song) -> Example:
@@ -60,7 +60,7 @@ class Scorer:
         needed = max(map(self._samples, songs)) * ENGINES[self.settings.engine]
         count = min(self.settings.workers or affordable_workers(needed), 2 * len(songs))
         done = 0
-        with Workers(count) as workers:
+        with WorkerPool(count) as workers:
             for batch in self._batches(songs, count):
                 self.estimates.release()
                 start, middle, end = ((done + share * len(batch)) / len(songs) for share in (0, 0.3, 1))
@@ -73,9 +73,9 @@ class Scorer:
                         progress.report(finished / len(jobs), f"scored {tracks}/{len(songs)} tracks")
                 done += len(batch)
 
-    def _jobs(self, songs: Sequence[Song]) -> dict[Path, Callable[[], Strict]]:
+    def _jobs(self, songs: Sequence[Song]) -> dict[Path, Callable[[], StrictModel]]:
         """What is missing from the cache, keyed by cache path."""
-        jobs: dict[Path, Callable[[], Strict]] = {}
+        jobs: dict[Path, Callable[[], StrictModel]] = {}
         for song in progress.counted(songs, len(songs), "estimating track"):
             (scored, bounds), (scored_path, bounds_path) = self._cached(song), self._paths(song)
             track = (self.corpus, song, self.stems)
@@ -83,7 +83,7 @@ class Scorer:
                 files = self.estimates.files(song)
                 jobs[scored_path] = partial(score_track, *track, files, self.settings.engine, self.metrics)
             if not bounds:
-                jobs[bounds_path] = partial(bound_track, *track, self.metrics)
+                jobs[bounds_path] = partial(score_bounds, *track, self.metrics)
         return jobs
 
     def _batches(self, songs: Sequence[Song], workers: int) -> Iterator[Sequence[Song]]:
@@ -93,9 +93,9 @@ class Scorer:
     def _samples(self, song: Song) -> int:
         return song.samples * song.channels * len(self.stems)
 
-    def _cached(self, song: Song) -> tuple[Scored | None, Bounds | None]:
+    def _cached(self, song: Song) -> tuple[TrackResult | None, TrackBounds | None]:
         scored, bounds = self._paths(song)
-        return _read(Scored, scored), _read(Bounds, bounds)
+        return _read(TrackResult, scored), _read(TrackBounds, bounds)
 
     def _paths(self, song: Song) -> tuple[Path, Path]:
         scored = self._path("scores", song, self.metrics, self.settings.engine, self._keys[song.name])

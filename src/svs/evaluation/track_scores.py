@@ -14,25 +14,31 @@ from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS, GNSDR, StemScores
-from svs.evaluation.metrics.sdr import best_scaled, is_silent, over_windows, sounding, window_sdr
+from svs.evaluation.metrics.sdr import (
+    best_scaled,
+    is_silent,
+    median_over_windows,
+    non_silent_windows,
+    window_sdr,
+)
 from svs.evaluation.metrics.spectra import ideal_ratio_mask
-from svs.evaluation.metrics.whole_track import whole_scores
+from svs.evaluation.metrics.whole_track import whole_track_scores
 from svs.models.provenance import Provenance
-from svs.settings import Strict
+from svs.settings import StrictModel
 
 
-class Scored(Strict):
+class TrackResult(StrictModel):
     scores: StemScores
     frames: dict[str, dict[str, list[float | None]]]  # {stem: {metric: one score per window}}
-    excused: int  # windows left out because an estimate is silent, though its reference is not
+    skipped_windows: int  # windows left out because an estimate is silent, though its reference is not
 
 
-class Bounds(Strict):
+class TrackBounds(StrictModel):
     floor: StemScores
     ceiling: StemScores
 
 
-def groups_of(stems: Sequence[str]) -> list[list[str]]:
+def stem_groups(stems: Sequence[str]) -> list[list[str]]:
     """The stems that are scored against each other. A stem in two groups takes its score from the last.
 
     As in SiSEC: the instruments with the vocals, then the vocals with the accompaniment.
@@ -45,27 +51,27 @@ def groups_of(stems: Sequence[str]) -> list[list[str]]:
 
 def score_track(
     corpus: Corpus, song: Song, stems: Sequence[str], files: Files, engine: str, metrics: Sequence[str]
-) -> Scored:
+) -> TrackResult:
     mixture, rate = corpus.mixture(song), song.sample_rate
     estimates = read_estimates(files, stems, song, mixture)
     reference_of = cache(partial(corpus.stem, song))
     frames: dict[str, np.ndarray] = {}
-    for group in groups_of(stems):
+    for group in stem_groups(stems):
         targets, outputs = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
         if (rest := _rest(corpus, song, group)) is not None:
             targets, outputs = [*targets, rest], [*outputs, rest]  # its estimate affects no other score
         frames.update(zip(group, bss_eval(targets, outputs, rate, engine).swapaxes(0, 1), strict=False))
 
     gaps = [
-        sounding(reference_of(stem), rate) & ~sounding(estimate, rate)
+        non_silent_windows(reference_of(stem), rate) & ~non_silent_windows(estimate, rate)
         for stem, estimate in estimates.items()
         if not is_silent(estimate)
     ]
-    scored = Scored(scores={}, frames={}, excused=int(np.any(gaps, axis=0).sum()))
+    scored = TrackResult(scores={}, frames={}, skipped_windows=int(np.any(gaps, axis=0).sum()))
     for stem in stems:
         rows = dict(zip(BSS_METRICS, frames[stem], strict=True))
-        whole = whole_scores(reference_of(stem), estimates[stem], mixture, rate, metrics)
-        scored.scores[stem] = {metric: over_windows(row) for metric, row in rows.items()} | whole
+        whole = whole_track_scores(reference_of(stem), estimates[stem], mixture, rate, metrics)
+        scored.scores[stem] = {metric: median_over_windows(row) for metric, row in rows.items()} | whole
         scored.frames[stem] = {
             metric: [None if np.isnan(score) else round(score, 5) for score in row.tolist()]
             for metric, row in rows.items()
@@ -73,22 +79,22 @@ def score_track(
     return scored
 
 
-def bound_track(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[str]) -> Bounds:
+def score_bounds(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[str]) -> TrackBounds:
     """Every metric that needs none of BSS Eval v4's filters, over the windows that museval would score."""
     mixture, rate = corpus.mixture(song), song.sample_rate
     references = {stem: corpus.stem(song, stem) for stem in stems}
     windows = _scored_windows(corpus, song, references)
-    bounds = Bounds(floor={}, ceiling={})
+    bounds = TrackBounds(floor={}, ceiling={})
     for stem, reference in references.items():
 
         def sdr(estimate: Samples, stem: str = stem) -> dict[str, float | None]:
-            return {"SDR": over_windows(window_sdr(references[stem], estimate, rate)[windows[stem]])}
+            return {"SDR": median_over_windows(window_sdr(references[stem], estimate, rate)[windows[stem]])}
 
         masked = ideal_ratio_mask(mixture, reference, rate)
-        ceiling = sdr(masked) | whole_scores(reference, masked, mixture, rate, metrics)
+        ceiling = sdr(masked) | whole_track_scores(reference, masked, mixture, rate, metrics)
         # The other metrics ignore the volume, and GNSDR is the gain over this very mixture.
         floor = sdr(best_scaled(mixture, reference)) | {GNSDR: None if ceiling[GNSDR] is None else 0.0}
-        floor |= whole_scores(reference, mixture, mixture, rate, set(metrics) - {GNSDR})
+        floor |= whole_track_scores(reference, mixture, mixture, rate, set(metrics) - {GNSDR})
         bounds.floor[stem], bounds.ceiling[stem] = floor, ceiling
     return bounds
 
@@ -96,13 +102,15 @@ def bound_track(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Seque
 def _scored_windows(corpus: Corpus, song: Song, references: Mapping[str, Samples]) -> dict[str, np.ndarray]:
     """For each stem, the windows in which it and every non-silent stem of its group are active."""
     windows = {}
-    for group in groups_of(list(references)):
+    for group in stem_groups(list(references)):
         members = [*(references[stem] for stem in group), _rest(corpus, song, group)]
         active = [
-            sounding(one, song.sample_rate) for one in members if one is not None and not is_silent(one)
+            non_silent_windows(one, song.sample_rate)
+            for one in members
+            if one is not None and not is_silent(one)
         ]
         for stem in group:
-            windows[stem] = np.all([sounding(references[stem], song.sample_rate), *active], axis=0)
+            windows[stem] = np.all([non_silent_windows(references[stem], song.sample_rate), *active], axis=0)
     return windows
 
 
@@ -113,7 +121,7 @@ def _rest(corpus: Corpus, song: Song, group: Sequence[str]) -> Samples | None:
     return np.sum(others, axis=0) if others else None
 
 
-def write_frames(path: Path, scored: Scored) -> None:
+def write_frames(path: Path, scored: TrackResult) -> None:
     """An undefined score is a bare NaN, as in museval's own files."""
     targets = []
     for stem, rows in scored.frames.items():
@@ -131,11 +139,11 @@ def write_frames(path: Path, scored: Scored) -> None:
     path.write_text(json.dumps({"targets": targets}, indent=2) + "\n", encoding="utf-8")
 
 
-def notes_on(
+def evaluation_notes(
     songs: Sequence[Song],
     asked: Split | None,
     estimated: Sequence[str],
-    results: Sequence[Scored],
+    results: Sequence[TrackResult],
     provenance: Provenance | None,
 ) -> Iterator[str]:
     if asked is None and songs[0].split != "test":
@@ -144,8 +152,8 @@ def notes_on(
         yield f"Not scored, because the data has no such stem: {', '.join(unscored)}."
     if provenance and (seen := sum(song.digest in provenance.trained_on for song in songs)):
         yield f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it."
-    if excused := sum(scored.excused for scored in results):
+    if skipped_windows := sum(scored.skipped_windows for scored in results):
         yield (
-            f"BSS Eval leaves out {excused} one-second window(s) in which an estimate is silent though its "
+            f"BSS Eval leaves out {skipped_windows} one-second window(s) in which an estimate is silent though its "
             "reference is not, which flatters SDR, SIR, SAR and ISR. GNSDR and SI-SNR count them."
         )

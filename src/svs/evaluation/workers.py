@@ -38,7 +38,7 @@ def _exit_with_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-class Workers:
+class WorkerPool:
     """`count` processes with one BLAS thread each, started by the first job. A count of 1 is this process."""
 
     def __init__(self, count: int) -> None:

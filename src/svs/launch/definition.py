@@ -39,13 +39,13 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     """Write the pipeline for Kubeflow, with `settings` as its default argument."""
     from kfp.compiler import Compiler
 
-    from svs.cluster.step_pods import place
+    from svs.cluster.step_pods import configure_pod
 
     if out.suffix not in (".yaml", ".yml") or out.is_dir():
         raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
     _check_reachable(settings)
     pods = min(settings.cluster.search_pods, settings.search.trials) if settings.searches else 1
-    pipeline = load_pipeline(search_pods=pods, place=partial(place, cluster=settings.cluster))
+    pipeline = load_pipeline(search_pods=pods, configure_pod=partial(configure_pod, cluster=settings.cluster))
     with atomic_file(out) as draft:
         Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
 

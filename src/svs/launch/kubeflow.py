@@ -7,12 +7,12 @@ from contextlib import suppress
 from datetime import UTC, datetime
 from itertools import islice
 
-from svs.cluster.kfp import KfpRun, Kubeflow, Missing, configured_host, run_page
+from svs.cluster.kfp import KfpRun, Kubeflow, NotFoundError, configured_host, run_page
 from svs.errors import UserError
 from svs.launch.definition import compiled, pipeline_arguments
-from svs.runs.outcome import conclude, failure
+from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.pod_log import read_log
-from svs.runs.records import STEPS, RunRecord, adopt_run, read_run, read_runs, reopen_run, update_run
+from svs.runs.records import STEPS, RunRecord, read_run, read_runs, record_kfp_run, reopen_run, update_run
 from svs.runs.step_context import parse_settings
 from svs.settings import Settings
 from svs.workspace import Workspace
@@ -31,15 +31,15 @@ def submit(workspace: Workspace, settings: Settings, actor: str) -> str:
     with compiled(settings) as package:
         name = f"svs {datetime.now(UTC):%Y-%m-%d %H:%M:%S}"
         run_id = kubeflow.submit(package, name, settings.cluster, pipeline_arguments(settings))
-    adopt_run(workspace, run_id, settings, None)
+    record_kfp_run(workspace, run_id, settings, None)
     update_run(workspace, run_id, actor=actor, settings=settings.model_dump(), url=run_page(run_id))
     return run_id
 
 
 def cancel(workspace: Workspace, run: RunRecord) -> None:
-    with suppress(Missing):
+    with suppress(NotFoundError):
         _kubeflow(run).terminate(run.id)
-    conclude(workspace, run.id, "cancelled")
+    end_run_and_notify(workspace, run.id, "cancelled")
 
 
 def resume(workspace: Workspace, run: RunRecord) -> None:
@@ -48,7 +48,7 @@ def resume(workspace: Workspace, run: RunRecord) -> None:
     reopen_run(workspace, run.id, keep_done=True)
 
 
-def settled(workspace: Workspace, run: RunRecord) -> RunRecord:
+def refresh(workspace: Workspace, run: RunRecord) -> RunRecord:
     """The record, corrected if KFP has ended the run and its pods did not record that."""
     if not run.url and (page := run_page(run.id)):
         update_run(workspace, run.id, url=page)
@@ -57,8 +57,10 @@ def settled(workspace: Workspace, run: RunRecord) -> RunRecord:
         return run
     try:
         _sync_final_state(workspace, run, _kubeflow(run).run(run.id))
-    except Missing:
-        conclude(workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again.")
+    except NotFoundError:
+        end_run_and_notify(
+            workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again."
+        )
     except UserError as error:
         _back_off(error)
     return read_run(workspace, run.id)
@@ -105,7 +107,7 @@ def _adopt(workspace: Workspace, found: KfpRun) -> bool:
     except (KeyError, TypeError, ValueError, UserError):  # another pipeline's run, or another version's
         return False
     schedule = found.arguments.get("schedule") or None
-    adopt_run(
+    record_kfp_run(
         workspace, found.id, settings, schedule, started=_timestamp(found.created), url=run_page(found.id)
     )
     return True
@@ -117,9 +119,9 @@ def _sync_final_state(workspace: Workspace, run: RunRecord, found: KfpRun) -> No
     run = read_run(workspace, run.id)
     failed = next((name for name, state in _steps(found).items() if state == "failed"), "one of its pods")
     otherwise = found.error or f"{failed} failed. {run_page(run.id)} shows why."
-    error = failure(run, otherwise) if found.state == "failed" else None
+    error = describe_failure(run, otherwise) if found.state == "failed" else None
     ended = max(_timestamp(found.finished or datetime.now(UTC)), run.started)
-    conclude(workspace, run.id, found.state, error, ended=ended)
+    end_run_and_notify(workspace, run.id, found.state, error, ended=ended)
 
 
 def _timestamp(moment: datetime) -> str:

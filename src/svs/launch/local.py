@@ -11,8 +11,8 @@ from pathlib import Path
 import psutil
 
 from svs.launch.definition import load_pipeline, pipeline_arguments
-from svs.processes import python_module, when_parent_ends
-from svs.runs.outcome import conclude, failure
+from svs.processes import on_parent_exit, python_module
+from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.records import RunRecord, read_run, update_run
 from svs.runs.step_context import RUN_ID
 from svs.settings import Settings, validate
@@ -93,20 +93,20 @@ def main(attached: bool) -> None:
     workspace, run_id = Workspace.current(), os.environ[RUN_ID]
 
     def cancel() -> None:
-        conclude(workspace, run_id, "cancelled")
+        end_run_and_notify(workspace, run_id, "cancelled")
         stop_processes(run_id)
         os._exit(1)
 
     if attached:
-        when_parent_ends(cancel)
+        on_parent_exit(cancel)
     try:
         _execute(workspace, read_run(workspace, run_id))
     except Exception as error:
         stop_processes(run_id)
-        cause = failure(read_run(workspace, run_id), f"{type(error).__name__}: {error}")
-        conclude(workspace, run_id, "failed", cause)
+        cause = describe_failure(read_run(workspace, run_id), f"{type(error).__name__}: {error}")
+        end_run_and_notify(workspace, run_id, "failed", cause)
         raise
-    conclude(workspace, run_id, "succeeded")
+    end_run_and_notify(workspace, run_id, "succeeded")
 
 
 if __name__ == "__main__":

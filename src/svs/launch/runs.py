@@ -7,7 +7,7 @@ from pathlib import Path
 
 from svs.errors import UserError
 from svs.launch import kubeflow, local
-from svs.runs.outcome import conclude
+from svs.runs.outcome import end_run_and_notify
 from svs.runs.records import RunRecord, create_run, read_run, read_runs, reopen_run
 from svs.settings import Settings
 from svs.settings.schema import Backend
@@ -44,7 +44,7 @@ def launch_run(workspace: Workspace, run_id: str, attached: bool) -> None:
     try:
         local.launch(workspace, read_run(workspace, run_id), attached)
     except BaseException as error:
-        conclude(workspace, run_id, "failed", f"The run could not start: {error}")
+        end_run_and_notify(workspace, run_id, "failed", f"The run could not start: {error}")
         raise
 
 
@@ -54,7 +54,7 @@ def cancel_run(workspace: Workspace, run_id: str) -> RunRecord:
     if run.state == "running" and run.backend == "kfp":
         kubeflow.cancel(workspace, run)
     elif run.state == "running":
-        conclude(workspace, run_id, "cancelled")
+        end_run_and_notify(workspace, run_id, "cancelled")
         local.stop_processes(run_id)
     return read_run(workspace, run_id)
 
@@ -71,11 +71,13 @@ def list_runs(workspace: Workspace, limit: int = 50) -> list[RunRecord]:
 def _reconciled(workspace: Workspace, run: RunRecord) -> RunRecord:
     """The record, corrected if the run's process died without recording it."""
     if run.backend == "kfp":
-        return kubeflow.settled(workspace, run)
+        return kubeflow.refresh(workspace, run)
     if run.state != "running" or not (run.process and has_died(run.process)):
         return run
     local.stop_processes(run.id)
-    conclude(workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there.")
+    end_run_and_notify(
+        workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there."
+    )
     return read_run(workspace, run.id)
 
 

@@ -18,10 +18,10 @@ from svs.runs.records import create_run, running_runs, schedule_actor
 from svs.schedules.cron import Cron
 from svs.schedules.records import (
     Schedule,
+    claim_due_time,
     delete_schedule,
     insert_schedule,
     read_schedules,
-    take_turn,
     update_schedule,
 )
 from svs.schedules.webhook import check_webhook
@@ -98,7 +98,9 @@ def _add_to_kfp(workspace: Workspace, schedule: Schedule, settings: Settings) ->
         insert_schedule(workspace, schedule)
         try:
             arguments = pipeline_arguments(settings, schedule.name)
-            recurring_id = kubeflow.repeat(package, f"svs {schedule.name}", settings.cluster, arguments, cron)
+            recurring_id = kubeflow.create_recurring_run(
+                package, f"svs {schedule.name}", settings.cluster, arguments, cron
+            )
         except BaseException:
             delete_schedule(workspace, schedule.name)
             raise
@@ -138,7 +140,7 @@ def resume_schedule(workspace: Workspace, name: str) -> Schedule:
 def remove_schedule(workspace: Workspace, name: str) -> None:
     schedule = _get_schedule(workspace, name)
     if schedule.recurring_run:
-        Kubeflow(schedule.namespace).forget(schedule.recurring_run)
+        Kubeflow(schedule.namespace).delete_recurring_run(schedule.recurring_run)
     delete_schedule(workspace, name)
 
 
@@ -166,7 +168,7 @@ def start_due(workspace: Workspace, at: datetime) -> str | None:
             if run.backend == "local" and get_run(workspace, run.id).state == "running":
                 _log_once(f"{due.name} is due, and waits for the run {run.id} to end.")
                 return None
-        return _start(workspace, due) if take_turn(workspace, due, at) else None
+        return _start(workspace, due) if claim_due_time(workspace, due, at) else None
 
 
 @lru_cache(maxsize=1)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from svs.errors import UserError
 from svs.models.provenance import Provenance
-from svs.settings.strict import Strict, Typed
+from svs.settings.strict import LenientModel, StrictModel
 
 MAX_COUNT = 64
 MAX_SIZE = 65_536
@@ -18,7 +18,7 @@ MAX_SIZE = 65_536
 Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]  # of blocks or layers
 
 
-class Signature(Strict):
+class Signature(StrictModel):
     """A model's input audio format and its output stems."""
 
     sample_rate: PositiveInt
@@ -27,7 +27,7 @@ class Signature(Strict):
     complete: bool = False  # the stems make up the whole mixture
 
 
-class ModelConfig(Typed):
+class ModelConfig(LenientModel):
     """A family's settings: the keys under `model` in `params.yaml`. Every one has a default."""
 
     wiener_iterations: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 0
@@ -83,7 +83,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     config_type: ClassVar[type[ModelConfig]]
     presets: ClassVar[Mapping[str, Preset]] = {}
     # The compilable submodules: most of the compute, real tensor in and out, batch rows independent.
-    cores: ClassVar[tuple[str, ...]] = ()
+    compilable: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
         super().__init__()
@@ -108,9 +108,9 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
 
-    def named_cores(self) -> dict[str, nn.Module]:
+    def compilable_modules(self) -> dict[str, nn.Module]:
         """The compilable modules. The transforms around them stay in PyTorch, in float32."""
-        return {name: child for name, child in self.named_children() if name in self.cores}
+        return {name: child for name, child in self.named_children() if name in self.compilable}
 
     def count_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters())

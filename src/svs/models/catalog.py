@@ -15,7 +15,7 @@ from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
 from svs.settings import validate
 from svs.settings.layers import Layer, flatten
 from svs.settings.schema import AugmentSettings
-from svs.settings.strict import spelled
+from svs.settings.strict import normalize_name
 
 Family = type[SeparationModel[Any]]
 
@@ -62,22 +62,24 @@ def presets() -> dict[str, Preset]:
 def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
     """The family that the `model` settings name, and the rest of them as its checked configuration."""
     options = dict(section)
-    family = lookup(families(), spelled(str(options.pop("family", None))), "model.family")
+    family = lookup(families(), normalize_name(str(options.pop("family", None))), "model.family")
     return family, validate(family.config_type, options, "model")
 
 
-def complete_section(section: Mapping[str, Any]) -> dict[str, Any]:
+def with_model_defaults(section: Mapping[str, Any]) -> dict[str, Any]:
     """The `model` settings, checked, with the family's defaults written out."""
     family, config = check_model(section)
     return {"family": family.family, **config.model_dump()}
 
 
 def build_model(section: Mapping[str, Any], signature: Signature) -> SeparationModel[Any]:
-    outline = outline_model(section, signature)
+    outline = build_without_weights(section, signature)
     return type(outline)(outline.config, signature)
 
 
-def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCALS) -> SeparationModel[Any]:
+def build_without_weights(
+    section: Mapping[str, Any], signature: Signature = STEREO_VOCALS
+) -> SeparationModel[Any]:
     """The model with shapes but no weights: enough to check and count it, at no cost in memory."""
     family, config = check_model(section)
     try:
@@ -93,13 +95,13 @@ def outline_model(section: Mapping[str, Any], signature: Signature = STEREO_VOCA
 
 def preset_layer(name: str, setting: str) -> Layer:
     """A preset as settings. It replaces the model whole, and the recipe too: only budgets are kept."""
-    preset = lookup(presets(), spelled(name), setting)
+    preset = lookup(presets(), normalize_name(name), setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))
 
 
 @dataclass(frozen=True)
-class Listed:
+class PresetSummary:
     name: str
     family: str
     parameters: int  # for stereo and one stem
@@ -107,12 +109,12 @@ class Listed:
     conditions: str | None
 
 
-def list_presets() -> list[Listed]:
+def list_presets() -> list[PresetSummary]:
     return [
-        Listed(
+        PresetSummary(
             name,
             preset.model["family"],
-            outline_model(preset.model).count_parameters(),
+            build_without_weights(preset.model).count_parameters(),
             preset.published.sdr if preset.published else None,
             preset.published.conditions if preset.published else None,
         )

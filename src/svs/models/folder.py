@@ -13,7 +13,7 @@ from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.catalog import build_model
 from svs.models.provenance import Provenance
-from svs.settings import Strict, validate
+from svs.settings import StrictModel, validate
 from svs.storage.files import atomic_file, check_replaceable, read_document, write_document
 
 FORMAT = 1
@@ -21,7 +21,7 @@ DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 
 
-class Description(Strict):
+class Description(StrictModel):
     architecture: dict[str, Any]
     signature: Signature
     provenance: Provenance

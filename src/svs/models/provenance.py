@@ -2,10 +2,10 @@
 
 from typing import Any, Literal
 
-from svs.settings import Strict
+from svs.settings import StrictModel
 
 
-class Trial(Strict):
+class Trial(StrictModel):
     number: int
     state: Literal["complete", "pruned", "failed"]
     params: dict[str, Any]  # by setting, such as "model.depth"; "preset" in a search across families
@@ -15,7 +15,7 @@ class Trial(Strict):
     reason: str | None = None  # why it was pruned or failed
 
 
-class SearchResult(Strict):
+class SearchResult(StrictModel):
     study: str
     best_trial: int
     best_params: dict[str, Any]
@@ -25,14 +25,14 @@ class SearchResult(Strict):
     synthetic: bool = False
 
 
-class Curves(Strict):
+class Curves(StrictModel):
     """`[step, value]` pairs."""
 
     loss: list[list[float]] = []
     valid_sdr: list[list[float]] = []
 
 
-class Provenance(Strict):
+class Provenance(StrictModel):
     origin: str | None = None  # for a model that was not trained here: what it was imported from
     data_version: str | None = None
     synthetic: bool = False

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import ConfigDict
 
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.storage.files import check_format
 
 FORMAT = 1
@@ -16,7 +16,7 @@ SCORES_TAG = "svs.scores"
 _SEARCHABLE = ("digest", "data_version", "study", "trial", "code_version", "synthetic")
 
 
-class Lineage(Strict):
+class Lineage(StrictModel):
     """The defaults describe a version that something other than svs registered."""
 
     model_config = ConfigDict(extra="ignore")
@@ -55,7 +55,7 @@ class Lineage(Strict):
         return " ".join("/".join(p) if isinstance(p, list) else str(p) for p in parts if p is not None)
 
 
-class Scores(Strict):
+class Scores(StrictModel):
     """The evaluation that a version was registered with."""
 
     data_version: str | None = None

@@ -19,7 +19,7 @@ from svs.registry.versions import model_names, open_version_model, search_versio
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
 from svs.storage.locks import confirm_leases, lock
-from svs.tracking.runs import Run, client
+from svs.tracking.runs import MlflowRun, client
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
     with lock(workspace, f"the versions of {name}"):
         if known := search_versions(workspace, name, digest):
             return _refresh(workspace, known[0], model, evaluated)
-        with Run.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
+        with MlflowRun.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
             source, weights = _store_model(run, model)
             lineage = _lineage(model, weights)
             run.log_params(dict(flatten(model.provenance.settings)))
@@ -50,7 +50,7 @@ def _refresh(
     """Restore a known version's files if they are damaged, and attach its latest evaluation."""
     version, lineage = int(entry.version), Lineage.from_tags(entry.tags)
     tags: dict[str, str] = {}
-    run = Run(workspace, str(entry.run_id))
+    run = MlflowRun(workspace, str(entry.run_id))
     try:
         model = open_version_model(workspace, entry.name, version)  # keep its original provenance
     except BrokenArtifactError:
@@ -65,7 +65,7 @@ def _refresh(
     return version
 
 
-def _store_model(run: Run, model: SeparationModel[Any]) -> tuple[str, str]:
+def _store_model(run: MlflowRun, model: SeparationModel[Any]) -> tuple[str, str]:
     """The stored model's URI, and the checksum of its weights."""
     with TemporaryDirectory(prefix="svs-") as scratch:
         save_pyfunc(model, Path(scratch))
@@ -74,7 +74,7 @@ def _store_model(run: Run, model: SeparationModel[Any]) -> tuple[str, str]:
 
 
 def _store_documents(
-    run: Run, name: str, model: SeparationModel[Any], lineage: Lineage, evaluated: Path | None
+    run: MlflowRun, name: str, model: SeparationModel[Any], lineage: Lineage, evaluated: Path | None
 ) -> dict[str, str]:
     """Store the card, the scores and the report. Returns the tags that summarise the scores."""
     evaluation = read_evaluation(evaluated) if evaluated else None
@@ -88,7 +88,7 @@ def _store_documents(
     return _log_scores(run, evaluation) if evaluation else {}
 
 
-def _log_scores(run: Run, evaluation: Evaluation) -> dict[str, str]:
+def _log_scores(run: MlflowRun, evaluation: Evaluation) -> dict[str, str]:
     split = f"synthetic {evaluation.split}" if evaluation.synthetic else evaluation.split
     run.log_metrics(
         {

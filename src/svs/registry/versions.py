@@ -12,7 +12,7 @@ from svs.errors import UserError, suggest
 from svs.registry import CHAMPION
 from svs.registry.artifacts import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.tracking.runs import client
 from svs.workspace import Workspace
 
@@ -25,7 +25,7 @@ MAX_VERSION = 2**31 - 1
 _NOT_FOUND_CODES = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
-class Version(Strict):
+class Version(StrictModel):
     name: str
     version: int
     aliases: list[str]

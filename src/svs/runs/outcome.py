@@ -4,16 +4,16 @@ import html
 from collections.abc import Mapping
 from typing import Any, Self
 
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
 from svs.runs.records import RunRecord, State, end_run, read_run
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.workspace import Workspace
 
 
-class Outcome(Strict):
+class Outcome(StrictModel):
     run_id: str
     data_version: str
     synthetic: bool
@@ -86,7 +86,7 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             earlier = ", from an earlier run" if result["reused"] else ""
             return f"{result['steps']} steps{earlier}, validation SDR {result['valid_sdr']:.2f} dB{note}"
         case "evaluate":
-            stem = lead_stem(list(result["scores"]))
+            stem = primary_stem(list(result["scores"]))
             sdr = result["scores"][stem]["SDR"]
             return f"{result['split']} {stem} SDR {'undefined' if sdr is None else f'{sdr:.2f} dB'}{note}"
         case "register":
@@ -94,7 +94,9 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
     return "champion" if result["promoted"] else "not promoted"
 
 
-def conclude(workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any) -> None:
+def end_run_and_notify(
+    workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any
+) -> None:
     if not end_run(workspace, run_id, state, error, **more):
         return
     run = read_run(workspace, run_id)
@@ -117,7 +119,7 @@ def _message(run: RunRecord) -> dict[str, Any]:
     }
 
 
-def failure(run: RunRecord, otherwise: str) -> str:
+def describe_failure(run: RunRecord, otherwise: str) -> str:
     """Why a run failed, according to its steps' records."""
     if run.error:  # a pod has found a mistake that no retry can mend
         return run.error

@@ -2,13 +2,13 @@
 
 from svs.registry import CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.runs.records import last_success, update_run
-from svs.runs.step_context import Step, inputs_of, on_cluster
+from svs.runs.step_context import StepContext, inputs_of, on_cluster
 from svs.schedules.records import read_schedules
 from svs.settings import Settings
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 
 
-def plan(step: Step, schedule: str, data_version: str, synthetic: bool) -> Settings:
+def plan_run(step: StepContext, schedule: str, data_version: str, synthetic: bool) -> Settings:
     """A scheduled run that would repeat an earlier one is marked to be skipped."""
     inputs = inputs_of(step.settings, data_version)
     if step.run_id:
@@ -22,15 +22,19 @@ def plan(step: Step, schedule: str, data_version: str, synthetic: bool) -> Setti
     return _pinned(step) if on_cluster() else step.settings
 
 
-def _from_champion(step: Step, name: str) -> Settings:
+def _from_champion(step: StepContext, name: str) -> Settings:
     """While there is no champion, the run searches and trains as any other does."""
     from svs.registry.versions import aliased_version
 
     champion = aliased_version(step.workspace, name, CHAMPION)
-    return changed(step.settings, {"name": name, "train.init": str(champion)}) if champion else step.settings
+    return (
+        with_overrides(step.settings, {"name": name, "train.init": str(champion)})
+        if champion
+        else step.settings
+    )
 
 
-def _pinned(step: Step) -> Settings:
+def _pinned(step: StepContext) -> Settings:
     """Resolve an alias to a version number, since KFP's cache would not notice the alias moving."""
     if not (start := step.settings.train.init):
         return step.settings
@@ -38,4 +42,4 @@ def _pinned(step: Step) -> Settings:
     from svs.registry.versions import find_version
 
     version = find_version(step.workspace, resolve_name(step.workspace, step.settings.name), start)
-    return changed(step.settings, {"train.init": str(version)})
+    return with_overrides(step.settings, {"train.init": str(version)})

@@ -4,28 +4,28 @@ import os
 from datetime import UTC, datetime
 
 from svs.errors import UserError
-from svs.runs.outcome import conclude, failure
-from svs.runs.records import adopt_run, end_run, read_run
+from svs.runs.outcome import describe_failure, end_run_and_notify
+from svs.runs.records import end_run, read_run, record_kfp_run
 from svs.runs.step_context import RUN_ID, on_cluster, parse_settings
-from svs.schedules.records import read_schedules, take_turn
+from svs.schedules.records import claim_due_time, read_schedules
 from svs.workspace import Workspace
 
 SHARED = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKET")
 
 
-def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool:
+def begin_pod_run(settings_json: str, schedule: str, at: datetime | None = None) -> bool:
     """Record a run that KFP started. False if KFP triggered it at a time when its schedule is not due."""
     if not on_cluster():
         return True
     workspace, run_id = _workspace_and_run_id()
     try:
-        adopt_run(workspace, run_id, parse_settings(settings_json), schedule or None)
+        record_kfp_run(workspace, run_id, parse_settings(settings_json), schedule or None)
     except (UserError, ValueError) as error:
         reason = (
             f"The image cannot use these settings. {error}\n"
             "Submit with the version of svs that the image was built from."
         )
-        conclude(workspace, run_id, "failed", reason)
+        end_run_and_notify(workspace, run_id, "failed", reason)
         raise SystemExit(f"Error: {reason}") from None
     if not schedule:
         return True
@@ -34,10 +34,10 @@ def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool
             f"There is no schedule {schedule!r} in the cluster's database. "
             "Remove it, and add it again with SVS_DATABASE_URL set to that database."
         )
-        conclude(workspace, run_id, "failed", reason)
+        end_run_and_notify(workspace, run_id, "failed", reason)
         raise SystemExit(f"Error: {reason}")
     retried = found.last_run == run_id or bool(read_run(workspace, run_id).steps)
-    if retried or take_turn(workspace, found, at or datetime.now(UTC), run_id):
+    if retried or claim_due_time(workspace, found, at or datetime.now(UTC), run_id):
         return True
     note = f"It was not due: the schedule runs {found.words} ({found.timezone}), and KFP keeps UTC."
     end_run(workspace, run_id, "skipped", note=note)
@@ -45,7 +45,7 @@ def admit(settings_json: str, schedule: str, at: datetime | None = None) -> bool
     return False
 
 
-def finish() -> None:
+def finish_pod_run() -> None:
     """Free the run's GPUs and close its record, however its steps ended.
 
     It fails unless the run succeeded, so that resuming the run repeats it.
@@ -57,12 +57,12 @@ def finish() -> None:
     except UserError:
         raise SystemExit("Error: the prepare step did not start. Its pod shows why.") from None
     if "promote" in run.steps and run.steps["promote"].state == "succeeded":
-        conclude(workspace, run_id, "succeeded")
+        end_run_and_notify(workspace, run_id, "succeeded")
     elif terminated:
-        conclude(workspace, run_id, "cancelled")
+        end_run_and_notify(workspace, run_id, "cancelled")
     else:
-        cause = failure(run, "one of its pods failed. KFP's page of the run shows which.")
-        conclude(workspace, run_id, "failed", cause)
+        cause = describe_failure(run, "one of its pods failed. KFP's page of the run shows which.")
+        end_run_and_notify(workspace, run_id, "failed", cause)
     if (run := read_run(workspace, run_id)).state in ("failed", "cancelled"):
         raise SystemExit(f"Error: {run.error or 'the run was cancelled.'}")
 

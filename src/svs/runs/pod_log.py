@@ -40,12 +40,12 @@ class _DatabaseHandler(logging.Handler):
         try:
             with suppress(sa.exc.DBAPIError), transaction(self._workspace) as db:
                 db.execute(_lines.insert().values(self._row | line))
-        except reconnect.UnreachableError:
+        except reconnect.DatabaseUnreachableError:
             self._paused_until = time.monotonic() + PAUSE_SECONDS
 
 
 @contextmanager
-def recording(workspace: Workspace, run_id: str, step: str) -> Iterator[None]:
+def log_to_database(workspace: Workspace, run_id: str, step: str) -> Iterator[None]:
     log, handler = logging.getLogger("svs"), _DatabaseHandler(workspace, run_id, step)
     log.addHandler(handler)
     try:

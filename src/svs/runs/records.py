@@ -9,10 +9,10 @@ from typing import Any, Literal
 import sqlalchemy as sa
 
 from svs.errors import UserError
-from svs.settings import Settings, Strict
+from svs.settings import Settings, StrictModel
 from svs.settings.schema import Backend
 from svs.storage.database import metadata, now, transaction
-from svs.storage.reconnect import despite_outages
+from svs.storage.reconnect import retry_on_disconnect
 from svs.workspace import Workspace
 
 STEPS = ("prepare", "search", "train", "evaluate", "register", "promote")
@@ -56,7 +56,7 @@ _steps = sa.Table(
 )
 
 
-class _Timed(Strict):
+class _Timed(StrictModel):
     state: State
     started: str
     ended: str | None
@@ -109,7 +109,7 @@ def create_run(workspace: Workspace, settings: Settings, actor: str, folder: str
     return run_id
 
 
-def adopt_run(
+def record_kfp_run(
     workspace: Workspace, run_id: str, settings: Settings, schedule: str | None, **more: Any
 ) -> None:
     """Record a run that KFP has started, unless its submitter, a watcher or one of its pods was first."""
@@ -156,7 +156,7 @@ def end_run(workspace: Workspace, run_id: str, state: State, error: str | None =
     return True
 
 
-@despite_outages
+@retry_on_disconnect
 def start_step(workspace: Workspace, run_id: str, name: str, inputs: str | None = None) -> None:
     with transaction(workspace) as db:
         db.execute(_steps.delete().where(_steps.c.run == run_id, _steps.c.name == name))
@@ -165,7 +165,7 @@ def start_step(workspace: Workspace, run_id: str, name: str, inputs: str | None 
         )
 
 
-def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs: str) -> None:
+def copy_cached_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs: str) -> None:
     """A step that KFP took from its cache never ran. Give it the result of the one that did."""
     done = _steps.select().where(_steps.c.inputs == inputs, _steps.c.state == "succeeded")
     with transaction(workspace) as db:
@@ -177,7 +177,7 @@ def recall_steps(workspace: Workspace, run_id: str, names: Sequence[str], inputs
             db.execute(_steps.insert().values({**earlier[name]._mapping, **overrides}))
 
 
-@despite_outages
+@retry_on_disconnect
 def update_step(workspace: Workspace, run_id: str, name: str, **values: Any) -> None:
     running = (_steps.c.run == run_id) & (_steps.c.name == name) & (_steps.c.state == "running")
     with transaction(workspace) as db:

@@ -15,11 +15,19 @@ from pydantic import BaseModel
 from svs import progress
 from svs.errors import user_message
 from svs.evaluation import synthetic_note
-from svs.processes import spare_the_collector
+from svs.processes import tune_gc
 from svs.resources import limit_threads
-from svs.runs.outcome import conclude, describe_step
-from svs.runs.pod_log import PAUSE_SECONDS, recording
-from svs.runs.records import STEPS, read_run, recall_steps, reopen_run, start_step, update_run, update_step
+from svs.runs.outcome import describe_step, end_run_and_notify
+from svs.runs.pod_log import PAUSE_SECONDS, log_to_database
+from svs.runs.records import (
+    STEPS,
+    copy_cached_steps,
+    read_run,
+    reopen_run,
+    start_step,
+    update_run,
+    update_step,
+)
 from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
@@ -37,7 +45,7 @@ UPDATE_SECONDS = 0.5
 
 
 @dataclass
-class Step:
+class StepContext:
     workspace: Workspace
     settings: Settings
     name: str
@@ -52,11 +60,11 @@ class Step:
             return "the pipeline"
         return f"run {self.run_id} ({read_run(self.workspace, self.run_id).actor})"
 
-    def keep(self, result: BaseModel | None, **more: Any) -> None:
+    def set_result(self, result: BaseModel | None, **more: Any) -> None:
         """Record what the step returned, for the run's summary."""
         self.result = None if result is None else result.model_dump(mode="json") | more
 
-    def measure(self, metrics: "Metrics", scores: Mapping[str, float | None], synthetic: bool) -> None:
+    def log_metrics(self, metrics: "Metrics", scores: Mapping[str, float | None], synthetic: bool) -> None:
         """Show scores in the KFP interface."""
         for name, score in scores.items():
             if score is not None:
@@ -88,22 +96,24 @@ def inputs_of(settings: Settings, data_version: str) -> str:
 
 
 @contextmanager
-def running(name: str, settings_json: str, data_version: str = "", pod: int = 0) -> Iterator[Step]:
+def step_context(
+    name: str, settings_json: str, data_version: str = "", pod: int = 0
+) -> Iterator[StepContext]:
     """Where several pods share a step, pod 0 keeps its record."""
     limit_threads()
-    spare_the_collector()
+    tune_gc()
     logging.getLogger("svs").setLevel(logging.INFO)
     workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
-    step = Step(workspace, parse_settings(settings_json), name, None if pod else run_id)
+    step = StepContext(workspace, parse_settings(settings_json), name, None if pod else run_id)
     inputs = inputs_of(step.settings, data_version)
     with ExitStack() as stack:
         if run_id and on_cluster():
             _reopen_for_retry(workspace, run_id)
-            stack.enter_context(recording(workspace, run_id, f"{name} {pod + 1}" if pod else name))
+            stack.enter_context(log_to_database(workspace, run_id, f"{name} {pod + 1}" if pod else name))
             if pod_name := os.environ.get("KFP_POD_NAME"):  # KFP's API does not tell
                 log.info("Started in the pod %s.", pod_name)
             if step.run_id:
-                recall_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)
+                copy_cached_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)
         if step.run_id:
             start_step(workspace, step.run_id, name, inputs)
         with _recording_failure(step, run_id), progress.listening(step.report):
@@ -114,7 +124,7 @@ def running(name: str, settings_json: str, data_version: str = "", pod: int = 0)
             log.info("%s", step.skip)
     step.update(state="succeeded", ended=now(), fraction=1.0, detail=detail, result=step.result)
     if step.skip and step.run_id:
-        conclude(workspace, step.run_id, "skipped", note=step.skip)
+        end_run_and_notify(workspace, step.run_id, "skipped", note=step.skip)
 
 
 def _reopen_for_retry(workspace: Workspace, run_id: str) -> None:
@@ -128,7 +138,7 @@ def _reopen_for_retry(workspace: Workspace, run_id: str) -> None:
 
 
 @contextmanager
-def _recording_failure(step: Step, run_id: str | None) -> Iterator[None]:
+def _recording_failure(step: StepContext, run_id: str | None) -> Iterator[None]:
     try:
         yield
     except Exception as error:

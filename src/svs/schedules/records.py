@@ -11,7 +11,7 @@ from pydantic import Field, computed_field
 
 from svs.errors import UserError
 from svs.schedules.cron import Cron
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.settings.schema import Backend
 from svs.storage.database import metadata, now, transaction
 from svs.storage.encryption import is_encrypted
@@ -40,7 +40,7 @@ _schedules = sa.Table(
 )
 
 
-class Schedule(Strict):
+class Schedule(StrictModel):
     name: str
     cron: str
     timezone: str
@@ -101,7 +101,7 @@ def read_schedules(workspace: Workspace) -> dict[str, Schedule]:
         return {row.name: Schedule(**row._mapping) for row in rows}
 
 
-def take_turn(workspace: Workspace, schedule: Schedule, at: datetime, run_id: str | None = None) -> bool:
+def claim_due_time(workspace: Workspace, schedule: Schedule, at: datetime, run_id: str | None = None) -> bool:
     """Claim all due times up to `at` for one run. False if none is due, or another process was first.
 
     KFP keeps UTC, and starts a run at the summer's hour all year. In winter this waits for the right one.

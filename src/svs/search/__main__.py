@@ -5,21 +5,21 @@ import os
 import sys
 
 from svs.errors import UserError
-from svs.processes import spare_the_collector, when_parent_ends
+from svs.processes import on_parent_exit, tune_gc
 from svs.settings import Settings, validate
 from svs.workspace import Workspace
 
 
 def main(data_version: str, settings_json: str) -> None:
-    when_parent_ends(lambda: os._exit(1))
-    spare_the_collector()
+    on_parent_exit(lambda: os._exit(1))
+    tune_gc()
     from svs.data.versions.index import open_version
     from svs.search.study import Study
-    from svs.search.worker import work
+    from svs.search.worker import run_trials
 
     workspace, settings = Workspace.current(), validate(Settings, json.loads(settings_json))
     try:
-        work(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
+        run_trials(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
     except UserError as error:
         print(error)
         sys.exit(2)

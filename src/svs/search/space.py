@@ -14,9 +14,9 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from pydantic import model_validator
 
 from svs.errors import UserError, suggest
-from svs.models.catalog import complete_section, preset_layer
-from svs.settings import Settings, Strict, validate
-from svs.settings.layers import Layer, changed, flatten, resolve
+from svs.models.catalog import preset_layer, with_model_defaults
+from svs.settings import Settings, StrictModel, validate
+from svs.settings.layers import Layer, flatten, resolve, with_overrides
 from svs.settings.schema import Budget
 
 PRESET = "preset"
@@ -31,7 +31,7 @@ NOT_SEARCHABLE = {
 Params = dict[str, Any]
 
 
-class Range(Strict):
+class Range(StrictModel):
     """Whole numbers if both ends are whole."""
 
     low: int | float
@@ -57,11 +57,11 @@ def apply_params(settings: Settings, params: Mapping[str, Any]) -> Settings:
     values = dict(params)
     layers = [preset_layer(values.pop(PRESET), "search.presets")] if PRESET in values else []
     settings = resolve([*layers, Layer("search", values)], settings).settings
-    return changed(settings, {"model": complete_section(settings.model)})
+    return with_overrides(settings, {"model": with_model_defaults(settings.model)})
 
 
 @dataclass(frozen=True)
-class Space:
+class SearchSpace:
     branches: dict[str | None, dict[str, Dimension]]  # by preset; None is the settings' own model
 
     @classmethod
@@ -104,10 +104,12 @@ class Space:
             yield point
 
 
-def without(section: Mapping[str, Any], paths: Collection[str], prefix: str = "") -> dict[str, Any]:
+def without_dimensions(
+    section: Mapping[str, Any], paths: Collection[str], prefix: str = ""
+) -> dict[str, Any]:
     """A space, as the settings write it, without the dimensions at `paths`."""
     return {
-        key: without(inner, paths, f"{prefix}{key}.") if isinstance(inner, dict) else inner
+        key: without_dimensions(inner, paths, f"{prefix}{key}.") if isinstance(inner, dict) else inner
         for key, inner in section.items()
         if f"{prefix}{key}" not in paths
     }

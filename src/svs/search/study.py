@@ -10,12 +10,12 @@ from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
 from svs.models.provenance import SearchResult, Trial
-from svs.search.space import Space
+from svs.search.space import SearchSpace
 from svs.settings import Settings
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
-from svs.storage.reconnect import despite_outages, engine_options
+from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
@@ -31,7 +31,7 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 def trial_settings(settings: Settings) -> Settings:
     """`settings` with a trial's budget in place of the full training's."""
     budget = settings.search.model_dump(include={"steps", "minutes", "validations"}) | {"patience": None}
-    return changed(settings, {f"train.{name}": value for name, value in budget.items()})
+    return with_overrides(settings, {f"train.{name}": value for name, value in budget.items()})
 
 
 def study_key(settings: Settings, data_version: str) -> str:
@@ -57,7 +57,7 @@ def storage(url: str) -> optuna.storages.RDBStorage:
     return optuna.storages.RDBStorage(url, engine_kwargs=engine_options(url))
 
 
-def is_lost(trial: FrozenTrial) -> bool:
+def is_orphaned(trial: FrozenTrial) -> bool:
     """Whether it failed with no recorded reason because its worker died, and is to be run again."""
     died = trial.state == TrialState.FAIL and "reason" not in trial.user_attrs
     return died and trial.user_attrs.get("attempt", 1) < MAX_ATTEMPTS
@@ -67,15 +67,15 @@ def is_lost(trial: FrozenTrial) -> bool:
 class Study:
     workspace: Workspace
     settings: Settings
-    space: Space
+    space: SearchSpace
     optuna: optuna.Study
     key: str
 
     @classmethod
-    @despite_outages
+    @retry_on_disconnect
     def open(cls, workspace: Workspace, settings: Settings, data_version: str) -> Self:
         """The settings' study, made if new. Any number of processes may open it at once."""
-        search, key, space = settings.search, study_key(settings, data_version), Space.of(settings)
+        search, key, space = settings.search, study_key(settings, data_version), SearchSpace.of(settings)
         with lock(workspace, "the study database"):  # the first to open it creates the tables
             study = optuna.create_study(
                 storage=storage(workspace.study_url),
@@ -104,7 +104,7 @@ class Study:
         """The trials that count against the budget and have ended."""
         return finished_trials(self.optuna)
 
-    @despite_outages
+    @retry_on_disconnect
     def result(self, synthetic: bool) -> SearchResult:
         """The trials and their winner: the best SDR among those within the time budget."""
         trials, limit = self.finished(), self.settings.search.time_budget
@@ -131,9 +131,9 @@ class Study:
         )
 
 
-@despite_outages
+@retry_on_disconnect
 def finished_trials(study: optuna.Study) -> list[Trial]:
-    return [_record(t) for t in study.get_trials(deepcopy=False) if t.state in STATES and not is_lost(t)]
+    return [_record(t) for t in study.get_trials(deepcopy=False) if t.state in STATES and not is_orphaned(t)]
 
 
 def _record(trial: FrozenTrial) -> Trial:

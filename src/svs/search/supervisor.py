@@ -12,16 +12,16 @@ import torch
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation import synthetic_note
-from svs.processes import TERMINATED, exit_on_sigterm, python_module, stop
+from svs.processes import TERMINATED, exit_on_sigterm, python_module, terminate_processes
 from svs.resources import usable_cores
 from svs.search.study import MAX_ATTEMPTS, Study
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 
 POLL_SECONDS = 0.25
 
 
 @contextmanager
-def supervising(study: Study, data_version: str, synthetic: bool) -> Iterator[Callable[[], None]]:
+def start_workers(study: Study, data_version: str, synthetic: bool) -> Iterator[Callable[[], None]]:
     """Start the workers that the study still needs, and yield a function that waits until it is done.
 
     They take seconds to start, in which the caller can do its own setting up.
@@ -30,7 +30,7 @@ def supervising(study: Study, data_version: str, synthetic: bool) -> Iterator[Ca
     count = min(search.workers, search.trials - len(study.finished()))
     workers = {slot: _start(study, data_version, slot) for slot in range(count)}
     with exit_on_sigterm(), ExitStack() as cleanup:
-        cleanup.callback(stop, workers.values())
+        cleanup.callback(terminate_processes, workers.values())
         yield partial(_watch, workers, study, data_version, synthetic)
 
 
@@ -58,7 +58,7 @@ def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
     """A worker with its share of the CPU cores, and a GPU of its own where there are enough."""
     settings, gpus = study.settings, torch.cuda.device_count()
     if gpus and settings.device in ("auto", "cuda"):
-        settings = changed(settings, {"device": f"cuda:{slot % gpus}"})
+        settings = with_overrides(settings, {"device": f"cuda:{slot % gpus}"})
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
     return subprocess.Popen(
         [*python_module("svs.search"), data_version, settings.model_dump_json()],

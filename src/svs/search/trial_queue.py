@@ -14,9 +14,9 @@ from optuna.trial import TrialState
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.catalog import outline_model
+from svs.models.catalog import build_without_weights
 from svs.search.space import Params, apply_params
-from svs.search.study import Study, is_lost
+from svs.search.study import Study, is_orphaned
 from svs.settings import Settings
 from svs.storage.locks import confirm_leases, is_held, lock, revoke_if_abandoned
 from svs.training.recipe import Recipe
@@ -29,12 +29,12 @@ RANDOM_DRAWS = 300
 
 
 @contextmanager
-def claim(study: Study, signature: Signature) -> Iterator[optuna.Trial | None]:
+def claim_trial(study: Study, signature: Signature) -> Iterator[optuna.Trial | None]:
     """A trial to run, or None once the search is over. It waits while a running trial may need a retry."""
     with ExitStack() as held:
         while True:
             with lock(study.workspace, f"the study {study.name}"):
-                running = _bury_the_dead(study)
+                running = _fail_orphaned_trials(study)
                 trial = _ask(study, signature)
                 if trial:
                     held.enter_context(lock(study.workspace, _lock_name(study, trial.number)))
@@ -49,7 +49,7 @@ def _lock_name(study: Study, number: int) -> str:
     return f"trial {number} of {study.name}"
 
 
-def _bury_the_dead(study: Study) -> list[int]:
+def _fail_orphaned_trials(study: Study) -> list[int]:
     """Fail the trials that have lost their worker, and return the numbers of those that really run."""
     running = []
     for trial in study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
@@ -64,10 +64,10 @@ def _bury_the_dead(study: Study) -> list[int]:
 def _ask(study: Study, signature: Signature) -> optuna.Trial | None:
     trials = study.optuna.get_trials(deepcopy=False)
     if not any(trial.state == TrialState.WAITING for trial in trials):
-        if sum(not is_lost(trial) for trial in trials) >= study.settings.search.trials:
+        if sum(not is_orphaned(trial) for trial in trials) >= study.settings.search.trials:
             return None
         retried = {trial.user_attrs.get("retry_of") for trial in trials}
-        if orphaned := next((t for t in trials if is_lost(t) and t.number not in retried), None):
+        if orphaned := next((t for t in trials if is_orphaned(t) and t.number not in retried), None):
             attrs = {"retry_of": orphaned.number, "attempt": orphaned.user_attrs.get("attempt", 1) + 1}
             point = orphaned.user_attrs["point"]
         elif (point := propose(study, signature)) is not None:
@@ -116,7 +116,7 @@ def is_possible(settings: Settings, params: Params, signature: Signature) -> boo
     try:
         candidate = apply_params(settings, params)
         Recipe.of(candidate.train)
-        outline_model(candidate.model, signature)
+        build_without_weights(candidate.model, signature)
     except UserError:
         return False
     return True

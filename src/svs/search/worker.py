@@ -11,48 +11,50 @@ from svs.data.corpus import Corpus, Song
 from svs.errors import UserError
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
-from svs.search.trial_queue import claim
+from svs.search.trial_queue import claim_trial
 from svs.settings.schema import fingerprint
 from svs.storage.locks import LeaseLostError, confirm_leases
-from svs.storage.reconnect import despite_outages
+from svs.storage.reconnect import retry_on_disconnect
 from svs.storage.shared import SharedFile
-from svs.tracking.runs import Run
-from svs.training.checkpoint import State, checkpoint_file
-from svs.training.job import Job, signature_for
+from svs.tracking.runs import MlflowRun
+from svs.training.checkpoint import TrainingState, checkpoint_file
+from svs.training.job import TrainingJob, signature_for
 from svs.training.loop import Trainer, TrainingError
 
 
-@despite_outages
-def study_run(study: Study) -> Run:
+@retry_on_disconnect
+def study_run(study: Study) -> MlflowRun:
     """The MLflow run that the trials are children of."""
-    return Run.open(study.workspace, study.name, fingerprint(study.name, study.key))
+    return MlflowRun.open(study.workspace, study.name, fingerprint(study.name, study.key))
 
 
-def work(study: Study, corpus: Corpus) -> None:
+def run_trials(study: Study, corpus: Corpus) -> None:
     parent = study_run(study)
     while _run_next_trial(study, corpus, parent):
         pass
 
 
-@despite_outages  # an interrupted trial is queued again, like a dead worker's
-def _run_next_trial(study: Study, corpus: Corpus, parent: Run) -> bool:
+@retry_on_disconnect  # an interrupted trial is queued again, like a dead worker's
+def _run_next_trial(study: Study, corpus: Corpus, parent: MlflowRun) -> bool:
     taken_over = suppress(LeaseLostError, UpdateFinishedTrialError)  # by another worker, after a long silence
-    with taken_over, claim(study, signature_for(study.settings, corpus)) as trial:
+    with taken_over, claim_trial(study, signature_for(study.settings, corpus)) as trial:
         if trial is None:
             return False
         key = fingerprint(study.name, study.key, trial.user_attrs["params"])
         # A retried trial has the same key, so it resumes from its checkpoint, on any machine.
         checkpoint = checkpoint_file(study.workspace, key)
-        run = Run.open(study.workspace, f"trial {trial.number}", key, parent)
+        run = MlflowRun.open(study.workspace, f"trial {trial.number}", key, parent)
         _run_trial(study, corpus, trial, run, checkpoint)
         checkpoint.delete()
     return True
 
 
-def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, checkpoint: SharedFile) -> None:
+def _run_trial(
+    study: Study, corpus: Corpus, trial: optuna.Trial, run: MlflowRun, checkpoint: SharedFile
+) -> None:
     params, single = trial.user_attrs["params"], len(study.optuna.directions) == 1
 
-    def on_validation(state: State) -> None:
+    def on_validation(state: TrainingState) -> None:
         confirm_leases()
         for name, value in [
             ("valid_sdr", state.best_sdr),
@@ -69,9 +71,11 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
     run.log_params(params)
     run.set_tags({"study": study.name, "trial": trial.number, "synthetic": corpus.manifest.synthetic})
     try:
-        with run.active(ends_well=optuna.TrialPruned):
-            job = Job.of(study.workspace, trial_settings(apply_params(study.settings, params)), corpus)
-            job = replace(job, valid_songs=spread(job.valid_songs, study.settings.search.valid_tracks))
+        with run.active(expected=optuna.TrialPruned):
+            job = TrainingJob.of(
+                study.workspace, trial_settings(apply_params(study.settings, params)), corpus
+            )
+            job = replace(job, valid_songs=evenly_spaced(job.valid_songs, study.settings.search.valid_tracks))
             trainer = Trainer(job, checkpoint, run, on_validation)
             if trainer.state.finished:  # its worker died between the last step and the result
                 on_validation(trainer.state)
@@ -87,7 +91,7 @@ def _run_trial(study: Study, corpus: Corpus, trial: optuna.Trial, run: Run, chec
         study.optuna.tell(trial, [float(value or 0) for value in values], skip_if_finished=True)
 
 
-def spread(songs: list[Song], count: int | None) -> list[Song]:
+def evenly_spaced(songs: list[Song], count: int | None) -> list[Song]:
     """`count` evenly spaced songs, since neighbours in the list tend to share a singer."""
     count = min(count or len(songs), len(songs))
     return [songs[index * len(songs) // count] for index in range(count)]

@@ -9,7 +9,7 @@ from svs import progress
 from svs.audio.read import AudioFile
 from svs.audio.write import Encoding, Spool, spool
 from svs.separation.separator import Separator
-from svs.separation.stem_selection import Selection
+from svs.separation.stem_selection import StemSelection
 from svs.storage.files import atomic_file
 
 
@@ -23,7 +23,7 @@ class StemFiles:
 def separate_file(
     separator: Separator,
     song: AudioFile,
-    selection: Selection,
+    selection: StemSelection,
     encoding: Encoding,
     scratch: Path,
     path_of: Callable[[str, str], Path],

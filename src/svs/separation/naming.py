@@ -62,7 +62,7 @@ def _is_song(path: Path) -> bool:
         return isinstance(error, TruncatedError) or not isinstance(error, NotAudioError)
 
 
-class Namer:
+class OutputPaths:
     """Gives each song paths under `out` that are no other song's, and no input's."""
 
     def __init__(self, out: Path, template: str, songs: Sequence[Song]) -> None:

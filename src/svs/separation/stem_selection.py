@@ -28,7 +28,7 @@ def remainder(mixture: Samples, stems: Mapping[str, Samples], taken: Sequence[st
 
 
 @dataclass(frozen=True)
-class Selection:
+class StemSelection:
     """The stems to give, by name. One that the separator does not give is the mixture minus those `taken`."""
 
     names: tuple[str, ...]
@@ -42,7 +42,7 @@ class Selection:
     @classmethod
     def of(cls, signature: Signature, *names: str) -> Self:
         for name in names:
-            _check(name, offered(signature))
+            _check(name, available_stems(signature))
         return cls(tuple(dict.fromkeys(names)), partition(signature)[:-1])
 
     @classmethod
@@ -57,7 +57,7 @@ class Selection:
         }
 
 
-def offered(signature: Signature) -> tuple[str, ...]:
+def available_stems(signature: Signature) -> tuple[str, ...]:
     """Every stem that can be asked for by name."""
     return tuple(dict.fromkeys([*partition(signature), *with_accompaniment(signature.stems)]))
 

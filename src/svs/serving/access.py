@@ -53,7 +53,7 @@ class Access:
 
 
 @dataclass(frozen=True)
-class Guard:
+class AccessMiddleware:
     """ASGI middleware that checks every request against `access`, except those to `open_paths`."""
 
     app: ASGIApp

@@ -16,10 +16,10 @@ from starlette.types import ASGIApp
 from svs.audio.limits import NotAudioError, TooLongError
 from svs.errors import UserError
 from svs.serving import inference, songs
-from svs.serving.access import Access, Guard
-from svs.serving.middleware import HUNG_UP, Exchanges
+from svs.serving.access import Access, AccessMiddleware
+from svs.serving.middleware import HUNG_UP, RequestMiddleware
 from svs.serving.monitoring import Metrics
-from svs.serving.service import Service, refusals
+from svs.serving.service import Service, error_responses
 from svs.serving.tensors import InferenceRequest
 
 STATUSES = {TooLongError: 413, NotAudioError: 415, UserError: 422}  # the first that fits
@@ -32,7 +32,7 @@ def build_app(service: Service, access: Access) -> ASGIApp:
         summary="Singing-voice separation. Every reply names the version that gave it in X-Model-Version.",
         version=version("svs"),
         redoc_url=None,
-        responses=refusals(401, 403),
+        responses=error_responses(401, 403),
         swagger_ui_parameters={"validatorUrl": None},
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
@@ -50,7 +50,7 @@ def build_app(service: Service, access: Access) -> ASGIApp:
             "model": champion and champion.name,
             "version": champion and champion.version,
             "synthetic": champion and champion.separator.model.provenance.synthetic,
-            "problem": service.follower.problem,
+            "problem": service.watcher.problem,
             "slots_taken": service.slots.taken,
         }
 
@@ -59,7 +59,9 @@ def build_app(service: Service, access: Access) -> ASGIApp:
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     _complete_openapi(app, access)
-    return Exchanges(Guard(app, access, (inference.LIVE, inference.READY)), service.follower, metrics)
+    return RequestMiddleware(
+        AccessMiddleware(app, access, (inference.LIVE, inference.READY)), service.watcher, metrics
+    )
 
 
 async def _error_response(request: Request, error: Exception) -> Response:

@@ -31,7 +31,7 @@ class Champion:
     separator: Separator
 
 
-class Follower:
+class ChampionWatcher:
     def __init__(self, workspace: Workspace, settings: Settings) -> None:
         self._workspace, self._settings = workspace, settings
         self.current: Champion | None = None
@@ -48,7 +48,7 @@ class Follower:
         return self._problem
 
     @contextmanager
-    def following(self) -> Iterator[None]:
+    def watching(self) -> Iterator[None]:
         stop = threading.Event()
 
         def follow() -> None:

@@ -15,9 +15,9 @@ from svs.audio.limits import TooLongError
 from svs.errors import UserError
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.separation.separator import Separator
-from svs.separation.stem_selection import Selection, offered
+from svs.separation.stem_selection import StemSelection, available_stems
 from svs.serving.jobs import Job
-from svs.serving.service import Download, TheChampion, TheJob, refusals
+from svs.serving.service import ChampionDep, Download, JobDep, error_responses
 from svs.serving.tensors import AUDIO, RATE, read_request, write_reply
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
@@ -30,7 +30,7 @@ REPLY = {
 }
 
 router = APIRouter(tags=["Open Inference Protocol"])
-model_router = APIRouter(responses=refusals(404, 422, 503))
+model_router = APIRouter(responses=error_responses(404, 422, 503))
 
 
 @router.get("/v2")
@@ -43,14 +43,14 @@ async def live() -> dict[str, bool]:
     return {"live": True}
 
 
-@router.get(READY, responses=refusals(503))
-async def ready(champion: TheChampion) -> dict[str, bool]:
+@router.get(READY, responses=error_responses(503))
+async def ready(champion: ChampionDep) -> dict[str, bool]:
     return {"ready": True}
 
 
 @model_router.get("")
-async def model_metadata(champion: TheChampion) -> dict[str, Any]:
-    stems = offered(champion.separator.model.signature)
+async def model_metadata(champion: ChampionDep) -> dict[str, Any]:
+    stems = available_stems(champion.separator.model.signature)
     return {
         "name": champion.name,
         "versions": [str(champion.version)],
@@ -64,17 +64,17 @@ async def model_metadata(champion: TheChampion) -> dict[str, Any]:
 
 
 @model_router.get("/ready")
-async def model_ready(champion: TheChampion) -> dict[str, Any]:
+async def model_ready(champion: ChampionDep) -> dict[str, Any]:
     return {"name": champion.name, "ready": True}
 
 
 @model_router.post(
     "/infer",
     response_class=Download,
-    responses={200: REPLY} | refusals(400, 408, 413, 415, 429),
+    responses={200: REPLY} | error_responses(400, 408, 413, 415, 429),
     openapi_extra={"requestBody": {"required": True, "content": BODY}},
 )
-async def infer(job: TheJob) -> Download:
+async def infer(job: JobDep) -> Download:
     """Separate `audio` of shape [channels, samples] at `sample_rate`. Each stem has the audio's shape."""
     champion, body, reply = job.champion, job.folder / "request", job.folder / "reply"
     signature = champion.separator.model.signature
@@ -82,7 +82,7 @@ async def infer(job: TheJob) -> Download:
     try:
         request, audio, rate = await asyncio.to_thread(read_request, body, json_bytes)
         names = [output.name for output in request.outputs or []]
-        selection = Selection.of(signature, *names) if names else Selection.whole(signature)
+        selection = StemSelection.of(signature, *names) if names else StemSelection.whole(signature)
     except UserError as error:
         raise HTTPException(400, str(error)) from error
     seconds, samples = job.limits
@@ -118,7 +118,9 @@ async def _save_body(job: Job, path: Path) -> int:
     return json_bytes
 
 
-def _separate(separator: Separator, audio: Samples, rate: int, selection: Selection) -> dict[str, Samples]:
+def _separate(
+    separator: Separator, audio: Samples, rate: int, selection: StemSelection
+) -> dict[str, Samples]:
     pieces = []
     for mixture, stems in separator.stream([np.atleast_2d(audio)], rate):
         pieces.append(selection.pick(mixture, stems))
@@ -129,13 +131,13 @@ def _separate(separator: Separator, audio: Samples, rate: int, selection: Select
     }
 
 
-async def _check_name(champion: TheChampion, name: Annotated[str, InPath(examples=[DEFAULT_NAME])]) -> None:
+async def _check_name(champion: ChampionDep, name: Annotated[str, InPath(examples=[DEFAULT_NAME])]) -> None:
     # The synthetic model stands in for the default one, here as in every command.
     if name != champion.name and (name, champion.name) != (DEFAULT_NAME, SYNTHETIC_NAME):
         raise HTTPException(404, f"This server has no model {name!r}. It serves {champion.name}.")
 
 
-async def _check_version(champion: TheChampion, version: str) -> None:
+async def _check_version(champion: ChampionDep, version: str) -> None:
     if version != str(champion.version):
         raise HTTPException(
             404, f"Version {version!r} is not being served. The champion is {champion.version}."

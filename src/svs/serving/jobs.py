@@ -22,12 +22,12 @@ from svs.settings.schema import ServeSettings
 T = TypeVar("T")
 
 STALL_SECONDS = 30.0  # a client that sends or reads nothing for this long loses its slot
-MIN_BYTES_A_SECOND = 10_000  # as does one whose upload falls that long behind this pace
+MIN_BYTES_PER_SECOND = 10_000  # as does one whose upload falls that long behind this pace
 # A small file can unpack to 32 channels at 384 kHz, so the limit on duration holds in full only up to this.
-SAMPLES_A_SECOND = 2 * 192_000
+SAMPLES_PER_SECOND = 2 * 192_000
 
 
-class Slots:
+class RequestSlots:
     """`workers` requests compute at once and `queue` more wait. Used from the event loop alone."""
 
     def __init__(self, settings: ServeSettings) -> None:
@@ -84,13 +84,13 @@ class Job:
     request: Request
     champion: Champion
     folder: Path
-    slots: Slots
+    slots: RequestSlots
 
     @property
     def limits(self) -> tuple[float, float]:
         """The most seconds, and the most samples over all channels."""
         seconds = self.slots.settings.max_seconds
-        return seconds, seconds * SAMPLES_A_SECOND
+        return seconds, seconds * SAMPLES_PER_SECOND
 
     def body(self) -> AsyncIterator[bytes]:
         return limited_body(self.request, self.slots.settings.max_megabytes)
@@ -109,7 +109,7 @@ async def limited_body(request: Request, megabytes: float) -> AsyncIterator[byte
         raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
     pieces, size, started = request.stream(), 0, time.monotonic()
     while True:
-        behind = max(0.0, time.monotonic() - started - size / MIN_BYTES_A_SECOND)
+        behind = max(0.0, time.monotonic() - started - size / MIN_BYTES_PER_SECOND)
         try:
             async with asyncio.timeout(STALL_SECONDS - behind):
                 piece = await anext(pieces, None)

@@ -11,7 +11,7 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from svs.serving import jobs
-from svs.serving.champion import Follower
+from svs.serving.champion import ChampionWatcher
 from svs.serving.monitoring import Metrics, log_request
 
 log = logging.getLogger(__name__)
@@ -21,18 +21,18 @@ LINGER_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
-class Exchanges:
+class RequestMiddleware:
     """ASGI middleware."""
 
     app: ASGIApp
-    follower: Follower
+    watcher: ChampionWatcher
     metrics: Metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await self.app(scope, receive, send)
             return
-        champion, started = self.follower.current, time.monotonic()
+        champion, started = self.watcher.current, time.monotonic()
         scope["state"] = {"champion": champion, "audio_seconds": 0.0}
         exchange = _Exchange(receive, send, str(champion.version) if champion else "none")
         try:

@@ -33,12 +33,12 @@ class Metrics(Collector):
         registry.register(self)
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        follower, slots = self._service.follower, self._service.slots
+        watcher, slots = self._service.watcher, self._service.slots
         served = GaugeMetricFamily("svs_model_version", "The version being served", labels=["model"])
-        if champion := follower.current:
+        if champion := watcher.current:
             served.add_metric([champion.name], champion.version)
         yield served
-        yield GaugeMetricFamily("svs_following", "1 if that is the champion", follower.problem is None)
+        yield GaugeMetricFamily("svs_following", "1 if that is the champion", watcher.problem is None)
         yield GaugeMetricFamily("svs_slots_taken", "Requests at work or waiting", slots.taken)
         yield GaugeMetricFamily(
             "svs_slots", "The most of them", slots.settings.workers + slots.settings.queue

@@ -10,8 +10,8 @@ import uvicorn
 from svs.separation.device import pick_device
 from svs.serving.access import Access, listen
 from svs.serving.app import build_app
-from svs.serving.champion import Follower
-from svs.serving.jobs import Slots
+from svs.serving.champion import ChampionWatcher
+from svs.serving.jobs import RequestSlots
 from svs.serving.monitoring import log_as_json
 from svs.serving.service import Service
 from svs.settings import Settings
@@ -28,12 +28,12 @@ def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     log_as_json()
-    service = Service(Follower(workspace, settings), Slots(settings.serve))
+    service = Service(ChampionWatcher(workspace, settings), RequestSlots(settings.serve))
     server = http_server(service, access)
     # uvicorn raises the signal again after it has drained, which by default would end us with a failure.
     signal.signal(signal.SIGTERM, server.handle_exit)
     log.info("listening", extra={"fields": {"url": url, "docs": f"{url}/docs", "token": bool(access.token)}})
-    with listener, service.follower.following():
+    with listener, service.watcher.watching():
         server.run([listener])
     log.info("stopped")
 

@@ -8,8 +8,8 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.responses import FileResponse
 from pydantic import BaseModel
 
-from svs.serving.champion import Champion, Follower
-from svs.serving.jobs import Job, Slots
+from svs.serving.champion import Champion, ChampionWatcher
+from svs.serving.jobs import Job, RequestSlots
 
 STATUS_DESCRIPTIONS = {
     400: "The request is malformed.",
@@ -35,11 +35,11 @@ class Download(FileResponse):
 
 @dataclass(frozen=True)
 class Service:
-    follower: Follower
-    slots: Slots
+    watcher: ChampionWatcher
+    slots: RequestSlots
 
 
-def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+def error_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
     """For the OpenAPI document."""
     return {status: {"model": Refusal, "description": STATUS_DESCRIPTIONS[status]} for status in statuses}
 
@@ -49,23 +49,23 @@ async def _service(request: Request) -> Service:
     return request.app.state.service
 
 
-TheService = Annotated[Service, Depends(_service)]
+ServiceDep = Annotated[Service, Depends(_service)]
 
 
-async def _champion(request: Request, service: TheService) -> Champion:
+async def _champion(request: Request, service: ServiceDep) -> Champion:
     """The version that answers this request, whatever is promoted meanwhile."""
     champion = request.state.champion
     if champion is None:
-        raise HTTPException(503, f"No model is ready. {service.follower.problem}", {"Retry-After": "5"})
+        raise HTTPException(503, f"No model is ready. {service.watcher.problem}", {"Retry-After": "5"})
     return champion
 
 
-TheChampion = Annotated[Champion, Depends(_champion)]
+ChampionDep = Annotated[Champion, Depends(_champion)]
 
 
-async def _job(request: Request, service: TheService, champion: TheChampion) -> AsyncIterator[Job]:
+async def _job(request: Request, service: ServiceDep, champion: ChampionDep) -> AsyncIterator[Job]:
     with service.slots.admit(request, champion) as job:
         yield job
 
 
-TheJob = Annotated[Job, Depends(_job, scope="request")]  # kept until the reply is sent
+JobDep = Annotated[Job, Depends(_job, scope="request")]  # kept until the reply is sent

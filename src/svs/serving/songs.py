@@ -14,8 +14,8 @@ from svs.audio.read import open_audio
 from svs.audio.write import ClipMode, Depth, Encoding, Format
 from svs.separation.files import separate_file
 from svs.separation.naming import as_file_name
-from svs.separation.stem_selection import Selection
-from svs.serving.service import Download, TheJob, refusals
+from svs.separation.stem_selection import StemSelection
+from svs.serving.service import Download, JobDep, error_responses
 from svs.serving.upload import save_upload
 
 MEDIA_TYPES = {".wav": "audio/wav", ".flac": "audio/flac", ".mp3": "audio/mpeg", ".zip": "application/zip"}
@@ -38,14 +38,14 @@ class Options(BaseModel):
 @router.post(
     "/v1/separate",
     response_class=Download,
-    responses={200: STEMS} | refusals(400, 408, 413, 415, 422, 429, 503),
+    responses={200: STEMS} | error_responses(400, 408, 413, 415, 422, 429, 503),
     openapi_extra={"requestBody": {"required": True, "content": {"multipart/form-data": {"schema": FORM}}}},
 )
-async def separate(job: TheJob, options: Annotated[Options, Query()]) -> Download:
+async def separate(job: JobDep, options: Annotated[Options, Query()]) -> Download:
     """Split a song into stems of its own length, rate and channels, which add up to it."""
     separator, stem = job.champion.separator, options.stem
     signature = separator.model.signature
-    selection = Selection.whole(signature) if stem is None else Selection.of(signature, stem)
+    selection = StemSelection.whole(signature) if stem is None else StemSelection.of(signature, stem)
     encoding = Encoding(options.format, options.depth, options.clip_mode)
 
     upload = job.folder / "upload"

@@ -8,7 +8,7 @@ from typing import Any
 
 from svs.errors import UserError, lookup
 from svs.settings.schema import Settings
-from svs.settings.strict import spelled, validate
+from svs.settings.strict import normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
 
 DEFAULT = "default"
@@ -26,7 +26,7 @@ class Layer:
 
 
 @dataclass(frozen=True)
-class Resolved:
+class ResolvedSettings:
     settings: Settings
     origins: Mapping[str, str]  # by dotted path, in the order they were applied
 
@@ -66,7 +66,7 @@ def _parents(path: str) -> list[str]:
 def profile_layer(name: str) -> Layer:
     """`quick` is the defaults of what the other profiles change."""
     files = {path.stem: file_layer(path, f"profile {name}") for path in sorted(PROFILES.glob("*.yaml"))}
-    return lookup({"quick": Layer("profile quick", {})} | files, spelled(name), "--profile")
+    return lookup({"quick": Layer("profile quick", {})} | files, normalize_name(name), "--profile")
 
 
 def assignment_layer(assignment: str) -> Layer:
@@ -76,7 +76,7 @@ def assignment_layer(assignment: str) -> Layer:
     return Layer("--set", dict(flatten({key.strip(): parse_yaml(text, f"--set {assignment}")})))
 
 
-def resolve(layers: Iterable[Layer], base: Settings | None = None) -> Resolved:
+def resolve(layers: Iterable[Layer], base: Settings | None = None) -> ResolvedSettings:
     values = (base or Settings()).model_dump()
     origins: dict[str, str] = {}
     for layer in layers:
@@ -85,17 +85,17 @@ def resolve(layers: Iterable[Layer], base: Settings | None = None) -> Resolved:
         if (
             family is not None
             and isinstance(values["model"], dict)
-            and spelled(family) != values["model"].get("family")
+            and normalize_name(family) != values["model"].get("family")
         ):
             changes = {"model": {}} | changes  # one family's settings mean nothing to another
         for path, value in changes.items():
             _assign(values, path, copy.deepcopy(value))
             origins.pop(path, None)
             origins[path] = layer.origin
-    return Resolved(validate(Settings, values), origins)
+    return ResolvedSettings(validate(Settings, values), origins)
 
 
-def changed(settings: Settings, values: Mapping[str, Any]) -> Settings:
+def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
     """`settings` with other values at some dotted paths."""
     return resolve([Layer("", values)], settings).settings
 

@@ -19,7 +19,7 @@ from pydantic import (
     model_validator,
 )
 
-from svs.settings.strict import Typed, spelled
+from svs.settings.strict import LenientModel, normalize_name
 
 
 def check_name(name: str) -> str:
@@ -35,7 +35,7 @@ def _distinct(stems: list[str]) -> list[str]:
 
 
 Name = Annotated[str, AfterValidator(check_name)]
-Choice = Annotated[str, BeforeValidator(spelled)]  # one of the names that another folder owns
+Choice = Annotated[str, BeforeValidator(normalize_name)]  # one of the names that another folder owns
 Probability = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
@@ -44,7 +44,7 @@ Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Backend = Literal["local", "kfp"]
 
 
-class SyntheticSettings(Typed):
+class SyntheticSettings(LenientModel):
     seed: Seed = 0
     train_songs: PositiveInt = 48
     test_songs: PositiveInt = 6
@@ -52,7 +52,7 @@ class SyntheticSettings(Typed):
     sample_rate: SampleRate = 16_000
 
 
-class DataSettings(Typed):
+class DataSettings(LenientModel):
     source: Annotated[str, Field(min_length=1)] = "synthetic"
     sample_rate: SampleRate | None = None
     channels: Annotated[int, Field(ge=1, le=2)] | None = None
@@ -62,7 +62,7 @@ class DataSettings(Typed):
     synthetic: SyntheticSettings = SyntheticSettings()
 
 
-class AugmentSettings(Typed):
+class AugmentSettings(LenientModel):
     remix: Probability = 1.0
     gain_db: Annotated[float, Field(ge=0, le=40)] = 4.0
     mix_audio: Probability = 0.0
@@ -76,7 +76,7 @@ class AugmentSettings(Typed):
     speed_semitones: Annotated[float, Field(ge=0, le=12)] = 5.0
 
 
-class Budget(Typed):
+class Budget(LenientModel):
     """With `steps`, the schedule follows them and `minutes` is only a cap; otherwise it follows the clock."""
 
     steps: PositiveInt | None
@@ -128,7 +128,7 @@ class SearchSettings(Budget):
     presets: dict[str, Any] = {}
 
 
-class DistributedSettings(Typed):
+class DistributedSettings(LenientModel):
     processes: PositiveInt | None = None
     restarts: NonNegativeInt = 2
     nodes: PositiveInt = 1
@@ -142,7 +142,7 @@ class DistributedSettings(Typed):
     start_minutes: PositiveFloat = 30.0
 
 
-class SeparateSettings(Typed):
+class SeparateSettings(LenientModel):
     overlap: Annotated[float, Field(ge=0, le=0.9)] = 0.25
     batch_size: PositiveInt = 4
     shifts: Annotated[int, Field(ge=0, le=100)] = 1
@@ -151,7 +151,7 @@ class SeparateSettings(Typed):
     precision: Precision = "auto"
 
 
-class EvaluateSettings(Typed):
+class EvaluateSettings(LenientModel):
     split: Literal["train", "valid", "test"] | None = None
     engine: Choice = "museval"
     extra_metrics: list[str] = []
@@ -159,7 +159,7 @@ class EvaluateSettings(Typed):
     examples: NonNegativeInt = 3
 
 
-class GateSettings(Typed):
+class GateSettings(LenientModel):
     level: Annotated[float, Field(gt=0, le=0.5)] = 0.05
     min_gain_db: NonNegativeFloat = 0.0
     first_gain_db: NonNegativeFloat = 0.5
@@ -169,7 +169,7 @@ class GateSettings(Typed):
     approval: bool = False
 
 
-class ServeSettings(Typed):
+class ServeSettings(LenientModel):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65_535)] = 8080
     poll_seconds: PositiveFloat = 1.0
@@ -195,13 +195,13 @@ KubernetesName = Annotated[
 ]
 
 
-class PodSettings(Typed):
+class PodSettings(LenientModel):
     cpus: PositiveFloat = 2.0
     memory: Quantity = "8Gi"
     gpus: NonNegativeInt = 0
 
 
-class ClusterSettings(Typed):
+class ClusterSettings(LenientModel):
     image: Annotated[str, _matching(r"\w[\w.:/@-]*", "an image's name, such as registry/svs:1.0")] | None = (
         None
     )
@@ -221,7 +221,7 @@ class ClusterSettings(Typed):
     promote: PodSettings = PodSettings()
 
 
-class Settings(Typed):
+class Settings(LenientModel):
     name: Name | None = None
     seed: Seed = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"

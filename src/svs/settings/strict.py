@@ -10,18 +10,18 @@ from svs.errors import UserError, suggest
 T = TypeVar("T", bound=BaseModel)
 
 
-class Strict(BaseModel):
+class StrictModel(BaseModel):
     """No unknown keys, no silent conversions, no changes after the check."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, allow_inf_nan=False)
 
 
-def spelled(name: Any) -> Any:
+def normalize_name(name: Any) -> Any:
     """A name in its normalised spelling: `TFC_TDF` is `tfc-tdf`."""
     return name.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(name, str) else name
 
 
-class Typed(Strict):
+class LenientModel(StrictModel):
     """A model of user-written values, which are coerced wherever that is unambiguous."""
 
     @model_validator(mode="before")
@@ -37,8 +37,8 @@ def _coerce(value: Any, annotation: Any) -> Any:
     kinds = _leaf_types(annotation)
     if isinstance(value, list) and _choices(annotation):
         return [_coerce(member, annotation) for member in value]
-    if isinstance(value, str) and spelled(value) in _choices(annotation):
-        return spelled(value)
+    if isinstance(value, str) and normalize_name(value) in _choices(annotation):
+        return normalize_name(value)
     if isinstance(value, str) and kinds == {bool}:
         return {"yes": True, "on": True, "no": False, "off": False}.get(value.lower(), value)
     if isinstance(value, float) and value.is_integer() and int in kinds and float not in kinds:

@@ -9,15 +9,15 @@ from statistics import fmean, stdev
 from tempfile import TemporaryDirectory
 
 from svs import progress
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.errors import UserError
 from svs.evaluation.report.comparison import COMPARISON, Comparison, Row, write_comparison
 from svs.evaluation.results import Evaluation
 from svs.models.base import Published
 from svs.models.catalog import presets
 from svs.settings import Settings
-from svs.settings.layers import assignment_layer, changed
-from svs.settings.strict import spelled
+from svs.settings.layers import assignment_layer, with_overrides
+from svs.settings.strict import normalize_name
 from svs.steps.evaluate import evaluate
 from svs.steps.train import Trained, train
 from svs.storage.files import check_replaceable
@@ -53,7 +53,7 @@ def systems(
         settings = settings_for(name, change)
         # A paper's score belongs to its own system, not to a variation of it.
         published = (
-            presets()[spelled(name)].published if name and settings == settings_for(name, []) else None
+            presets()[normalize_name(name)].published if name and settings == settings_for(name, []) else None
         )
         label = ", ".join([*([name] if name else []), *change])
         found.append(System(label, settings, published))
@@ -87,7 +87,7 @@ def compare(
     comparison = Comparison(
         data_version=data_version,
         split=scored.split,
-        stem=lead_stem(list(scored.scores)),
+        stem=primary_stem(list(scored.scores)),
         synthetic=scored.synthetic,
         steps=budget.steps,
         minutes=budget.minutes,
@@ -102,7 +102,7 @@ def _train_and_score(
     workspace: Workspace, settings: Settings, data_version: str, seed_index: int
 ) -> tuple[Trained, Evaluation]:
     split = settings.evaluate.split or "valid"  # a comparison is for choosing, which test data must not do
-    settings = changed(
+    settings = with_overrides(
         settings, {"seed": settings.seed + seed_index, "evaluate.split": split, "evaluate.examples": 0}
     )
     with TemporaryDirectory(dir=workspace.folder("scratch")) as scratch:
@@ -117,7 +117,7 @@ def _train_and_score(
 
 def _row(system: System, runs: list[tuple[Trained, Evaluation]]) -> Row:
     def each(metric: str) -> list[float]:
-        scores = [scored.scores[lead_stem(list(scored.scores))][metric] for _, scored in runs]
+        scores = [scored.scores[primary_stem(list(scored.scores))][metric] for _, scored in runs]
         return [score for score in scores if score is not None]
 
     sdr, gnsdr = each("SDR"), each("GNSDR")

@@ -9,12 +9,12 @@ from svs.settings import Settings
 from svs.settings.layers import (
     PARAMS_FILE,
     Layer,
-    Resolved,
+    ResolvedSettings,
     assignment_layer,
-    changed,
     file_layer,
     profile_layer,
     resolve,
+    with_overrides,
 )
 
 
@@ -26,7 +26,7 @@ def configure(
     flags: Mapping[str, Any] | None = None,
     searching: bool = False,
     training: bool = True,
-) -> Resolved:
+) -> ResolvedSettings:
     """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
 
     `searching` is for commands that search: only they need a space that fits the model.
@@ -48,22 +48,22 @@ def configure(
     if not training:
         return resolved
 
-    from svs.models.catalog import complete_section
+    from svs.models.catalog import with_model_defaults
     from svs.training.recipe import Recipe
 
-    settings = changed(resolved.settings, {"model": complete_section(resolved.settings.model)})
+    settings = with_overrides(resolved.settings, {"model": with_model_defaults(resolved.settings.model)})
     Recipe.of(settings.train)
     if searching and settings.searches:
         settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})
-    return Resolved(settings, resolved.origins)
+    return ResolvedSettings(settings, resolved.origins)
 
 
 def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
     """A setting given with `--set` is removed from the space, or the search would silently override it."""
-    from svs.search.space import Space, without
+    from svs.search.space import SearchSpace, without_dimensions
 
-    space = without(settings.search.space, pinned)
-    settings = changed(settings, {"search.space": space})
-    if not any(Space.of(settings).branches.values()) and not settings.search.presets:
-        return changed(settings, {"search.trials": 0})
+    space = without_dimensions(settings.search.space, pinned)
+    settings = with_overrides(settings, {"search.space": space})
+    if not any(SearchSpace.of(settings).branches.values()) and not settings.search.presets:
+        return with_overrides(settings, {"search.trials": 0})
     return settings

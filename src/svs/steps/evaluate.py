@@ -8,15 +8,15 @@ from pathlib import Path
 
 from svs import progress
 from svs.data.corpus import Corpus, Song, Split
-from svs.data.stems import lead_stem, with_accompaniment
+from svs.data.stems import primary_stem, with_accompaniment
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
-from svs.evaluation.metrics.names import check_evaluate, over_tracks
+from svs.evaluation.metrics.names import aggregate_tracks, check_evaluate
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
 from svs.evaluation.scoring import Scorer
-from svs.evaluation.track_scores import notes_on, write_frames
+from svs.evaluation.track_scores import evaluation_notes, write_frames
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
 from svs.storage.locks import has_died, this_process
@@ -59,7 +59,7 @@ def evaluate(
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
         with progress.part(0, 0.95):
             scored, bounds = scorer.score()
-        notes = list(notes_on(songs, settings.evaluate.split, source.stems, scored, provenance))
+        notes = list(evaluation_notes(songs, settings.evaluate.split, source.stems, scored, provenance))
         tracks = [
             TrackScores(name=song.name, seconds=song.seconds, scores=result.scores, **dict(bound))
             for song, result, bound in zip(songs, scored, bounds, strict=True)
@@ -72,9 +72,9 @@ def evaluate(
             synthetic=corpus.manifest.synthetic,
             model_digest=digest,
             tracks=len(tracks),
-            scores=over_tracks([track.scores for track in tracks], seconds),
-            floor=over_tracks([track.floor for track in tracks], seconds),
-            ceiling=over_tracks([track.ceiling for track in tracks], seconds),
+            scores=aggregate_tracks([track.scores for track in tracks], seconds),
+            floor=aggregate_tracks([track.floor for track in tracks], seconds),
+            ceiling=aggregate_tracks([track.ceiling for track in tracks], seconds),
             per_track=tracks,
             notes=notes,
         )
@@ -129,14 +129,14 @@ def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
             f"There is nothing to score: the data has {', '.join(known)}, but the estimates are of "
             f"{', '.join(estimated) or 'no stem'}. Use data and estimates whose stems have the same names."
         )
-    return sorted(shared, key=lambda stem: stem != lead_stem(shared))
+    return sorted(shared, key=lambda stem: stem != primary_stem(shared))
 
 
 def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, trained_on: str | None) -> None:
     """Add the scores to the model's training run, unless that ran in another workspace."""
     from mlflow.exceptions import MlflowException
 
-    from svs.tracking.runs import Run, client
+    from svs.tracking.runs import MlflowRun, client
 
     try:
         active = client(workspace).get_run(run_id).info.lifecycle_stage == "active"
@@ -150,4 +150,4 @@ def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, train
     scores = evaluation.scores.items()
     if active:
         metrics = {f"{prefix}_{stem}_{name}": score for stem, row in scores for name, score in row.items()}
-        Run(workspace, run_id).log_metrics(metrics)
+        MlflowRun(workspace, run_id).log_metrics(metrics)

@@ -4,11 +4,11 @@ import logging
 
 from svs import progress
 from svs.data.ingest.listings import unless_unchanged
-from svs.data.ingest.scan import survey
+from svs.data.ingest.scan import scan_source
 from svs.data.ingest.sources import version_named
 from svs.data.versions import remote, splits, transfer
-from svs.data.versions.index import Summary, describe_version, open_version, save_version
-from svs.data.versions.store import Store
+from svs.data.versions.index import VersionSummary, describe_version, open_version, save_version
+from svs.data.versions.store import DvcStore
 from svs.errors import UserError
 from svs.settings import Settings
 from svs.settings.schema import DataSettings
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 MAX_SHOWN = 8  # errors or warnings
 
 
-class Prepared(Summary):
+class Prepared(VersionSummary):
     """A data version, with the rate and channels of most of its audio."""
 
 
@@ -33,7 +33,7 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
             progress.report(0.95, "sending the version to the bucket")
             transfer.upload(workspace, version)
     if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
-        fields = record.model_dump(include=set(Summary.model_fields))
+        fields = record.model_dump(include=set(VersionSummary.model_fields))
         return Prepared.model_validate(fields | {"licence": data.licence or record.licence})
     corpus = open_version(workspace, version)
     licence = data.licence or corpus.manifest.licence
@@ -41,14 +41,14 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
 
 
 def _ingest(workspace: Workspace, data: DataSettings) -> str:
-    with Store(workspace).locked():
-        found = survey(workspace, data)
+    with DvcStore(workspace).locked():
+        found = scan_source(workspace, data)
         if found.errors:
             raise UserError("\n".join([f"{found.source} cannot be prepared.", *_truncated(found.errors)]))
         for warning in _truncated(found.warnings):
             log.warning("%s", warning)
         progress.report(0.9, "storing the version")
-        splits.remember(workspace, found.carved)
+        splits.save_assignments(workspace, found.assigned)
         if transfer.is_partly_in_bucket(workspace, found.manifest):
             return transfer.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
         return save_version(workspace, found.manifest, found.source, found.warnings).version

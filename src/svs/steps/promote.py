@@ -5,7 +5,7 @@ from svs.errors import UserError
 from svs.registry import CHAMPION
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import Decision
-from svs.registry.gate.promotion import challenge
+from svs.registry.gate.promotion import run_gate
 from svs.registry.versions import get_version
 from svs.settings import Settings
 from svs.workspace import Workspace
@@ -38,7 +38,7 @@ def promote(
         if data_version or not (force or CHAMPION in challenger.aliases):
             raise
         corpus = None  # the outcome does not depend on scores
-    return challenge(Gate(workspace, settings, name, version, corpus), actor, force, reason, unattended)
+    return run_gate(Gate(workspace, settings, name, version, corpus), actor, force, reason, unattended)
 
 
 def _own_data(version: int, data_version: str | None) -> str:

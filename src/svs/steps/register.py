@@ -7,11 +7,11 @@ from svs.evaluation.results import read_evaluation
 from svs.models.folder import load_model, model_digest
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.registry.publish import publish
-from svs.settings import Settings, Strict
+from svs.settings import Settings, StrictModel
 from svs.workspace import Workspace
 
 
-class Registered(Strict):
+class Registered(StrictModel):
     name: str
     version: int
 

@@ -5,7 +5,7 @@ import logging
 from svs.data.versions.index import open_version
 from svs.models.provenance import SearchResult
 from svs.search.study import Study
-from svs.search.supervisor import supervising
+from svs.search.supervisor import start_workers
 from svs.settings import Settings
 from svs.training.job import check_trainable, signature_for
 from svs.workspace import Workspace
@@ -21,7 +21,7 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     check_trainable(corpus, signature_for(settings, corpus).stems)
     study, budget = Study.open(workspace, settings, corpus.version), settings.search.trials
     synthetic = corpus.manifest.synthetic
-    with supervising(study, corpus.version, synthetic) as wait:
+    with start_workers(study, corpus.version, synthetic) as wait:
         from svs.search.worker import study_run  # MLflow is imported while the workers start
 
         with study_run(study).active() as run:

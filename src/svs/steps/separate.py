@@ -12,9 +12,9 @@ from svs.audio.write import Encoding
 from svs.errors import UserError
 from svs.registry.reference import open_model
 from svs.separation.files import StemFiles, separate_file
-from svs.separation.naming import DEFAULT_FILENAME, Namer, Song, find_songs
+from svs.separation.naming import DEFAULT_FILENAME, OutputPaths, Song, find_songs
 from svs.separation.separator import NonFiniteOutputError, Separator
-from svs.separation.stem_selection import Selection
+from svs.separation.stem_selection import StemSelection
 from svs.settings import Settings
 from svs.workspace import Workspace
 
@@ -68,12 +68,12 @@ def separate(
         raise UserError(
             f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some."
         )
-    namer = Namer(output.folder, output.filename, songs)
+    namer = OutputPaths(output.folder, output.filename, songs)
     separator = Separator(
         open_model(workspace, model, settings.name), settings.separate, settings.device, workspace
     )
     signature, stem = separator.model.signature, output.two_stems
-    selection = Selection.whole(signature) if stem is None else Selection.two_stems(signature, stem)
+    selection = StemSelection.whole(signature) if stem is None else StemSelection.two_stems(signature, stem)
     output.folder.mkdir(parents=True, exist_ok=True)
 
     for index, song in enumerate(songs):
@@ -92,7 +92,7 @@ def separate(
 
 
 def _separate_song(
-    separator: Separator, song: Song, selection: Selection, output: Output, namer: Namer
+    separator: Separator, song: Song, selection: StemSelection, output: Output, namer: OutputPaths
 ) -> StemFiles:
     # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
     paths = namer.reserve(song, selection.names, output.encoding.format)

@@ -9,20 +9,20 @@ from typing import Any
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_manifest, open_version
 from svs.models.base import SeparationModel
-from svs.models.catalog import complete_section
+from svs.models.catalog import with_model_defaults
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
 from svs.models.provenance import Curves, Provenance, SearchResult
 from svs.registry.reference import open_model
 from svs.search.space import apply_params
-from svs.settings import Settings, Strict
-from svs.settings.layers import changed, flatten
+from svs.settings import Settings, StrictModel
+from svs.settings.layers import flatten, with_overrides
 from svs.settings.schema import fingerprint
 from svs.storage.locks import lock
-from svs.tracking.runs import Run
-from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
-from svs.training.distributed.request import Launcher, Order
+from svs.tracking.runs import MlflowRun
+from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
+from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
-from svs.training.job import Job, initial_model
+from svs.training.job import TrainingJob, initial_model
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
 from svs.workspace import Workspace
@@ -30,7 +30,7 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 
-class Trained(Strict):
+class Trained(StrictModel):
     model: Path
     key: str  # of its checkpoint
     steps: int
@@ -53,21 +53,23 @@ def train(
     if search:
         settings = apply_params(settings, search.best_params)
     start = open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
-    architecture = describe(start).architecture if start else complete_section(settings.model)
-    settings = changed(settings, {"model": architecture})
+    architecture = describe(start).architecture if start else with_model_defaults(settings.model)
+    settings = with_overrides(settings, {"model": architecture})
     model = initial_model(settings, corpus, start)
     inherited = model.provenance
     # The initial weights stand for the architecture, the stems and the audio format.
     recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
     key = fingerprint(corpus.version, model_digest(model), settings.seed, recipe, settings.separate.overlap)
 
-    with Ranks.joined(settings.device if under_torchrun() else "cpu") as ranks:
-        if ranks.leads:
-            state, run_id, reused = _train_on_main_rank(Order(workspace, key), settings, corpus, model, ranks)
+    with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
+        if ranks.is_main:
+            state, run_id, reused = _train_on_main_rank(
+                TrainingRequest(workspace, key), settings, corpus, model, ranks
+            )
         else:
-            job = Job.of(workspace, settings, corpus, model)
+            job = TrainingJob.of(workspace, settings, corpus, model)
             Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
-    if not ranks.leads:
+    if not ranks.is_main:
         sys.exit(0)  # only the main rank writes the model and the result
 
     licences = [inherited.licence, settings.data.licence or corpus.manifest.licence]
@@ -101,21 +103,21 @@ def train(
 
 
 def _train_on_main_rank(
-    request: Order, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
-) -> tuple[State, str, bool]:
+    request: TrainingRequest, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
+) -> tuple[TrainingState, str, bool]:
     """The final state, the MLflow run's id, and whether the training had already ended."""
     workspace, key = request.workspace, request.key
-    with lock(workspace, f"the training {key}"), Run.open(workspace, "train", key).active() as run:
+    with lock(workspace, f"the training {key}"), MlflowRun.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
         if launch := _launcher(settings):
             earlier, _ = load_checkpoint(request.checkpoint)
             reused, state = (
                 earlier.finished,
-                request.carry_out(settings, corpus.version, model, run.id, launch),
+                request.run_until_done(settings, corpus.version, model, run.id, launch),
             )
         else:
-            job = Job.of(workspace, settings, corpus, model)
+            job = TrainingJob.of(workspace, settings, corpus, model)
             trainer = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None)
             reused, state = trainer.state.finished, trainer.fit()
     if reused:

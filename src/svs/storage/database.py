@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from sqlalchemy.schema import CreateTable
 
 from svs.storage.files import check_format
-from svs.storage.reconnect import despite_outages, engine_options
+from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.workspace import Workspace
 
 FORMAT = 1
@@ -37,7 +37,7 @@ def _engine(url: str) -> sa.Engine:
 
 
 @cache
-@despite_outages
+@retry_on_disconnect
 def _initialized_engine(url: str, tables: frozenset[str]) -> sa.Engine:
     engine = _engine(url)
     with engine.begin() as connection:

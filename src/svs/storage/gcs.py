@@ -25,7 +25,7 @@ TRANSFERS = 8  # at once; the client keeps ten connections
 
 
 @dataclass(frozen=True)
-class File:
+class ObjectInfo:
     name: str  # below the prefix that was listed
     size: int
     checksum: str  # CRC32C, which every object has
@@ -60,14 +60,16 @@ def exists(uri: str) -> bool:
         return bool(split(uri)[1]) and _blob(uri).exists()
 
 
-def list_files(uri: str) -> list[File]:
+def list_files(uri: str) -> list[ObjectInfo]:
     """Every file below the prefix `uri`, by name."""
     bucket, prefix = split(uri)
     prefix += "/" if prefix else ""
     with _translate_errors(uri):
         blobs = [blob for blob in client().list_blobs(bucket, prefix=prefix) if not blob.name.endswith("/")]
     return [
-        File(b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash, b.updated.timestamp())
+        ObjectInfo(
+            b.name.removeprefix(prefix), b.size, b.crc32c, b.generation, b.md5_hash, b.updated.timestamp()
+        )
         for b in blobs
     ]
 

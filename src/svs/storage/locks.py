@@ -18,7 +18,7 @@ import psutil
 import sqlalchemy as sa
 
 from svs.storage.database import metadata, transaction
-from svs.storage.reconnect import DATABASE_AWAY, despite_outages
+from svs.storage.reconnect import DATABASE_AWAY, retry_on_disconnect
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -109,7 +109,7 @@ def lock(workspace: Workspace, name: str, take_over: bool = False) -> Iterator[N
             _release(workspace, token)
 
 
-@despite_outages
+@retry_on_disconnect
 def confirm_leases() -> None:
     """Renew this thread's locks. Raises `LeaseLostError`, or one of `DATABASE_AWAY` if it cannot tell."""
     for lease in _held.leases:
@@ -131,7 +131,7 @@ def renewals_are_failing() -> bool:
     return any(lease.renewal_failed for lease in _held.leases)
 
 
-@despite_outages
+@retry_on_disconnect
 def revoke_if_abandoned(workspace: Workspace, name: str) -> bool:
     """Whether nobody holds the lock `name`. Unlike `is_held`, it keeps a late holder from renewing."""
     with transaction(workspace) as db:
@@ -139,7 +139,7 @@ def revoke_if_abandoned(workspace: Workspace, name: str) -> bool:
         return held is None or (not _is_alive(held) and _revoke(db, held))
 
 
-@despite_outages
+@retry_on_disconnect
 def is_held(workspace: Workspace, name: str) -> bool:
     """Whether a live process holds the lock `name`, and so whether the work under it still runs."""
     with transaction(workspace) as db:
@@ -147,7 +147,7 @@ def is_held(workspace: Workspace, name: str) -> bool:
     return held is not None and _is_alive(held)
 
 
-@despite_outages
+@retry_on_disconnect
 def held_locks(workspace: Workspace) -> list[str]:
     with transaction(workspace) as db:
         return [held.name for held in db.execute(_locks.select()).all() if _is_alive(held)]
@@ -163,7 +163,7 @@ def _revoke(db: sa.Connection, held: sa.Row) -> bool:
     return bool(db.execute(_locks.delete().where(unchanged)).rowcount)
 
 
-@despite_outages
+@retry_on_disconnect
 def _acquire(workspace: Workspace, name: str, token: str, take_over: bool) -> bool:
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
         if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
@@ -176,7 +176,7 @@ def _acquire(workspace: Workspace, name: str, token: str, take_over: bool) -> bo
     return False
 
 
-@despite_outages
+@retry_on_disconnect
 def _release(workspace: Workspace, token: str) -> None:
     with transaction(workspace) as db:
         db.execute(_locks.delete().where(_locks.c.token == token))

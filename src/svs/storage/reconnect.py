@@ -25,11 +25,11 @@ PERMANENT_ERRORS = ("authentication failed", "no password supplied", "does not e
 TIMEOUTS = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 30_000}
 
 
-class UnreachableError(UserError):
+class DatabaseUnreachableError(UserError):
     """The database stayed unreachable, or rejects these credentials."""
 
 
-DATABASE_AWAY = (UnreachableError, sa.exc.OperationalError)
+DATABASE_AWAY = (DatabaseUnreachableError, sa.exc.OperationalError)
 
 
 def engine_options(url: str) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def _connector(address: sa.URL) -> Callable[[], Any]:
             except psycopg.OperationalError as error:
                 cause = str(error).partition("\n")[0]
                 if time.monotonic() > deadline or any(phrase in cause for phrase in PERMANENT_ERRORS):
-                    raise UnreachableError(
+                    raise DatabaseUnreachableError(
                         f"Cannot open the database {name} ({cause}). "
                         "Check that Postgres is running, and SVS_DATABASE_URL and SVS_STUDY_URL."
                     ) from None
@@ -72,7 +72,7 @@ def _connector(address: sa.URL) -> Callable[[], Any]:
     return connect
 
 
-def despite_outages(action: Callable[P, T]) -> Callable[P, T]:
+def retry_on_disconnect(action: Callable[P, T]) -> Callable[P, T]:
     """Retry `action` if it loses its connection. Even a commit may be repeated, so it must be idempotent."""
 
     @wraps(action)

@@ -7,12 +7,12 @@ from contextvars import ContextVar
 _attended = ContextVar("attended", default=False)
 
 
-def is_attended() -> bool:
+def is_interactive() -> bool:
     return _attended.get()
 
 
 @contextmanager
-def attended() -> Iterator[None]:
+def interactive() -> Iterator[None]:
     token = _attended.set(True)
     try:
         yield

@@ -18,7 +18,7 @@ from mlflow.utils.rest_utils import http_request
 
 from svs.storage.locks import LeaseLostError, lock
 from svs.tracking.code_version import code_version
-from svs.tracking.interactive import is_attended
+from svs.tracking.interactive import is_interactive
 from svs.workspace import Workspace
 
 EXPERIMENT = "svs"
@@ -34,7 +34,7 @@ def client(workspace: Workspace) -> MlflowClient:
     return _connect(workspace, workspace.tracking_uri)
 
 
-def knock(uri: str) -> None:
+def check_health(uri: str) -> None:
     """Raise within seconds if the server at `uri` is unreachable; other calls would retry for minutes."""
     retry_options: dict[str, Any] = {
         "max_retries": 2,
@@ -48,8 +48,8 @@ def knock(uri: str) -> None:
 @cache
 def _connect(workspace: Workspace, uri: str) -> MlflowClient:
     if uri.startswith("http"):
-        if is_attended():  # only at first contact: once work has begun, MLflow's retries cover an outage
-            knock(uri)
+        if is_interactive():  # only at first contact: once work has begun, MLflow's retries cover an outage
+            check_health(uri)
         return MlflowClient(uri, uri)
     with lock(workspace, "MLflow's database"):  # the first client creates the tables
         return MlflowClient(uri, uri)
@@ -81,12 +81,12 @@ def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> lis
 
 
 @dataclass(frozen=True)
-class Run:
+class MlflowRun:
     workspace: Workspace
     id: str
 
     @classmethod
-    def open(cls, workspace: Workspace, name: str, key: str, parent: "Run | None" = None) -> Self:
+    def open(cls, workspace: Workspace, name: str, key: str, parent: "MlflowRun | None" = None) -> Self:
         """The run for the work with this `key` (a fingerprint), made if new, so that a rerun continues it."""
         mlflow, experiment = client(workspace), _experiment_id(workspace)
         with lock(workspace, f"the MLflow run {key}"):
@@ -98,15 +98,15 @@ class Run:
             return cls(workspace, mlflow.create_run(experiment, tags=tags, run_name=name).info.run_id)
 
     @contextmanager
-    def active(self, ends_well: type[Exception] | tuple[()] = ()) -> Iterator[Self]:
-        """Show the run as running, then as finished, failed or killed. Raising `ends_well` is no failure."""
+    def active(self, expected: type[Exception] | tuple[()] = ()) -> Iterator[Self]:
+        """Show the run as running, then as finished, failed or killed. Raising `expected` is no failure."""
         mlflow = client(self.workspace)
         mlflow.update_run(self.id, status="RUNNING")
         if pipeline_run := os.environ.get("SVS_RUN_ID"):  # how a run's page finds its training
             self.set_tags({"pipeline_run": pipeline_run})
         try:
             yield self
-        except ends_well:
+        except expected:
             mlflow.set_terminated(self.id)
             raise
         except LeaseLostError:  # the run's status is now for the new holder to set

@@ -25,7 +25,7 @@ Tensors = dict[str, Tensor]
 
 
 @dataclass
-class State:
+class TrainingState:
     """All but the tensors. The schedule and the random numbers are functions of it, and need no more."""
 
     step: int = 0
@@ -46,7 +46,7 @@ class State:
     code_version: str = field(default_factory=code_version)
 
 
-_STATE = TypeAdapter(State)
+_STATE = TypeAdapter(TrainingState)
 
 
 def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
@@ -64,7 +64,7 @@ def sole_writer(file: SharedFile) -> AbstractContextManager[None]:
     return lock(file.workspace, f"the checkpoint {file.path.stem}", take_over=True)
 
 
-def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) -> None:
+def save_checkpoint(file: SharedFile, state: TrainingState, groups: dict[str, Tensors]) -> None:
     tensors = {
         f"{group}/{name}": tensor.detach().cpu().contiguous()
         for group, members in groups.items()
@@ -76,14 +76,14 @@ def save_checkpoint(file: SharedFile, state: State, groups: dict[str, Tensors]) 
     file.publish()
 
 
-def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[State, dict[str, Tensors]]:
+def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[TrainingState, dict[str, Tensors]]:
     """The stored state, or a fresh one. Only the main rank reads it, so that all `ranks` agree."""
-    found = (ranks is None or ranks.leads) and file.fetch()
+    found = (ranks is None or ranks.is_main) and file.fetch()
     content = file.path.read_bytes() if found else b""
     if ranks:
         found, content = bool(ranks.sum(found)[0]), ranks.broadcast(content)
     if not found:
-        return State(), {}
+        return TrainingState(), {}
     groups: dict[str, Tensors] = {}
     try:
         for key, tensor in load(content).items():
@@ -94,7 +94,7 @@ def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[State
     return read_state(lambda count: content[:count], str(file)), groups
 
 
-def read_state(first_bytes: Callable[[int], bytes], name: str) -> State:
+def read_state(first_bytes: Callable[[int], bytes], name: str) -> TrainingState:
     """A checkpoint's state, from its header alone: that is JSON, after eight bytes of length."""
     try:
         header = json.loads(first_bytes(8 + int.from_bytes(first_bytes(8), "little"))[8:])["__metadata__"]

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 
 from svs.data.corpus import Corpus, Song
-from svs.data.format_cache import conform
+from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
 from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup
@@ -64,7 +64,7 @@ def _unseen_valid_songs(corpus: Corpus, model: SeparationModel[Any]) -> list[Son
 
 
 @dataclass(frozen=True)
-class Job:
+class TrainingJob:
     settings: Settings
     corpus: Corpus
     model: SeparationModel[Any]
@@ -82,7 +82,9 @@ class Job:
         """A job for `model`, or for a new one that the settings describe."""
         model = initial_model(settings, corpus, model)
         signature = model.signature
-        sources = conform(workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels)
+        sources = convert_songs(
+            workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels
+        )
         sampler = Sampler(
             sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
         )

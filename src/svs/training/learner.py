@@ -15,7 +15,7 @@ from svs.training.checkpoint import Tensors
 from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
-from svs.training.speed import compile_cores, should_compile, tune_device
+from svs.training.speed import compile_modules, should_compile, tune_device
 
 
 class Objective(nn.Module):
@@ -47,7 +47,7 @@ class Learner:
         # What is validated and kept: the running average of the weights, if there is one.
         self.result = copy.deepcopy(self.model) if settings.average else self.model
         if should_compile(settings, device):
-            compile_cores(self.model)
+            compile_modules(self.model)
         self.optimizer = recipe.optimizer(
             model.parameters(), lr=settings.learning_rate, weight_decay=settings.weight_decay
         )

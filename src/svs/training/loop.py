@@ -27,14 +27,14 @@ from svs.storage.locks import renewals_are_failing
 from svs.storage.reconnect import DATABASE_AWAY
 from svs.storage.shared import SharedFile
 from svs.training.batches import Batch, batches
-from svs.training.checkpoint import State, load_checkpoint, save_checkpoint, sole_writer
-from svs.training.job import Job
+from svs.training.checkpoint import TrainingState, load_checkpoint, save_checkpoint, sole_writer
+from svs.training.job import TrainingJob
 from svs.training.learner import Learner
-from svs.training.ranks import Ranks, check_shareable
+from svs.training.ranks import Ranks, check_batch_size
 from svs.training.recipe import PLATEAU_VALIDATIONS, VALID_METRICS, Recipe
 
 if TYPE_CHECKING:
-    from svs.tracking.runs import Run
+    from svs.tracking.runs import MlflowRun
 
 log = logging.getLogger(__name__)
 
@@ -56,10 +56,10 @@ class Trainer:
 
     def __init__(
         self,
-        job: Job,
+        job: TrainingJob,
         checkpoint: SharedFile | None = None,
-        run: "Run | None" = None,
-        on_validation: Callable[[State], None] = lambda state: None,
+        run: "MlflowRun | None" = None,
+        on_validation: Callable[[TrainingState], None] = lambda state: None,
         ranks: Ranks | None = None,
     ) -> None:
         self.job, self.checkpoint, self.run, self.on_validation = job, checkpoint, run, on_validation
@@ -67,7 +67,7 @@ class Trainer:
         self.recipe = Recipe.of(self.settings)
         self.parts = _micro_batch_indices(self.settings.batch_size, self.settings.accumulate, self.ranks)
         self.learner = Learner(job.model, self.recipe, self.ranks)
-        self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (State(), {})
+        self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (TrainingState(), {})
         self.best = groups.get("best", {})
         self._losses: list[torch.Tensor] = []  # of the latest steps, still on the device
         self._got_sigterm = threading.Event()  # this rank has had SIGTERM
@@ -77,7 +77,7 @@ class Trainer:
             if self.state.loss_scaler:
                 self.learner.scaler.load_state_dict(self.state.loss_scaler)
 
-    def fit(self) -> State:
+    def fit(self) -> TrainingState:
         """Train to the end, and leave the model with the weights that validated best.
 
         SIGTERM to any rank ends them all, after a checkpoint of the step under way.
@@ -87,7 +87,7 @@ class Trainer:
             with ExitStack() as stack, closing(batch_iterator):
                 if self.checkpoint:
                     stack.enter_context(on_sigterm(self._got_sigterm.set))
-                    if self.ranks.leads:
+                    if self.ranks.is_main:
                         stack.enter_context(sole_writer(self.checkpoint))
                 self._loop(batch_iterator)
         except NonFiniteOutputError as error:
@@ -106,7 +106,7 @@ class Trainer:
     def _loop(self, batch_iterator: Iterator[Batch]) -> None:
         state, settings = self.state, self.settings
         started, saved_at, just_saved = time.monotonic() - state.seconds, state.seconds, False
-        if self.ranks.leads and state.step and not state.finished:
+        if self.ranks.is_main and state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
         while not state.finished:
             if not self._validation_is_due():
@@ -118,7 +118,7 @@ class Trainer:
             is_due = state.seconds - saved_at >= settings.checkpoint_seconds
             if just_saved := state.finished or self._stopping or is_due:
                 self._save()
-            if self.ranks.leads:
+            if self.ranks.is_main:
                 self._report()
             if self._stopping:
                 self.ranks.sum(0)  # barrier: an early exit could kill the main rank as it writes
@@ -151,7 +151,7 @@ class Trainer:
         torch.manual_seed(int(seeds.generate_state(ranks.size)[ranks.rank]))
         rate = self.recipe.learning_rate(self._budget_used(), state.plateaus)
         self._losses.append(self.learner.step(batch, rate, state.step))
-        clock = time.monotonic() - started if ranks.leads else 0.0
+        clock = time.monotonic() - started if ranks.is_main else 0.0
         state.seconds, signals = ranks.sum(clock, self._got_sigterm.is_set())
         state.step, state.world_size, self._stopping = state.step + 1, ranks.size, signals > 0
         if self._completion() * CURVE_POINTS >= len(state.loss_curve):
@@ -172,7 +172,7 @@ class Trainer:
 
     def _save(self) -> None:
         self._read_losses()
-        if not (self.checkpoint and self.ranks.leads):
+        if not (self.checkpoint and self.ranks.is_main):
             return
         self.state.loss_scaler = self.learner.scaler.state_dict()
         while not self._try_to_save(self.checkpoint):
@@ -198,7 +198,7 @@ class Trainer:
     def _score(self) -> list[SongScores]:
         """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
         job, ranks = self.job, self.ranks
-        ranks.follow(self.learner.result.buffers())  # the ranks' buffers drift apart between syncs
+        ranks.broadcast_tensors(self.learner.result.buffers())  # the ranks' buffers drift apart between syncs
         # These weights are used once, which would not pay for compiling them.
         backend = "eager" if job.settings.separate.backend == "eager" else "torch"
         settings = job.settings.separate.model_copy(update={"backend": backend})
@@ -265,7 +265,7 @@ class Trainer:
 
 def _micro_batch_indices(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:
     """This rank's indices in the global batch, in as many micro-batches as every other rank's."""
-    check_shareable(batch_size, ranks.size)
+    check_batch_size(batch_size, ranks.size)
     own = np.array_split(np.arange(batch_size), ranks.size)[ranks.rank]
     return np.array_split(own, min(accumulate, batch_size // ranks.size))
 

@@ -33,7 +33,7 @@ class Ranks:
 
     @classmethod
     @contextmanager
-    def joined(cls, device: str) -> Iterator[Self]:
+    def from_environment(cls, device: str) -> Iterator[Self]:
         """The group that `torchrun` started this process in, if it did."""
         if not under_torchrun() or os.environ["WORLD_SIZE"] == "1":
             yield cls(pick_device(device))
@@ -50,7 +50,7 @@ class Ranks:
         dist.destroy_process_group()  # not after a failure, when it could wait for ever on the others
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     def sum(self, *values: float) -> Sequence[float]:
@@ -76,13 +76,13 @@ class Ranks:
             dist.broadcast(torch.from_numpy(content), source)
         return content.tobytes()
 
-    def follow(self, tensors: Iterable[Tensor]) -> None:
+    def broadcast_tensors(self, tensors: Iterable[Tensor]) -> None:
         """Overwrite `tensors` with the main rank's."""
         for tensor in tensors if self.size > 1 else ():
             dist.broadcast(tensor, 0)
 
     @contextmanager
-    def one_a_machine_first(self) -> Iterator[None]:
+    def local_main_first(self) -> Iterator[None]:
         """For work that fills a machine's caches: the other ranks then find it done."""
         if self.local_rank:
             self.sum(0)
@@ -106,7 +106,7 @@ def rank_device(name: str, local_rank: int, processes: int) -> torch.device:
     return torch.device("cuda", device.index or local_rank)
 
 
-def check_shareable(batch_size: int, world_size: int) -> None:
+def check_batch_size(batch_size: int, world_size: int) -> None:
     if batch_size < world_size:
         raise UserError(
             f"train.batch_size: a batch of {batch_size} cannot be shared by {world_size} processes. "

@@ -43,11 +43,11 @@ def should_compile(settings: TrainSettings, device: torch.device) -> bool:
     return possible and device.type != "mps" and all(given >= least for given, least in limits if given)
 
 
-def compile_cores(model: SeparationModel[Any]) -> None:
+def compile_modules(model: SeparationModel[Any]) -> None:
     """Apply `torch.compile` to the compilable modules, at the first step. One that fails runs eagerly."""
     from torch._inductor import config as inductor
 
     inductor.compile_threads = min(inductor.compile_threads or 1, usable_cores())  # it counts the node's
-    for module in model.named_cores().values():
+    for module in model.compilable_modules().values():
         torch._dynamo.config.suppress_errors = True
         module.compile(dynamic=False)

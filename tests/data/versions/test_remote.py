@@ -11,7 +11,7 @@ from svs.data.ingest import decoded_cache
 from svs.data.ingest.sources.bucket import open_bucket
 from svs.data.versions import splits, transfer
 from svs.data.versions.index import list_versions, open_version
-from svs.data.versions.store import Store
+from svs.data.versions.store import DvcStore
 from svs.errors import UserError
 from svs.storage import gcs
 from svs.storage.locks import lock
@@ -90,7 +90,7 @@ def test_a_push_uploads_only_new_songs_and_includes_the_split_assignments(bucket
     monkeypatch.setenv("SVS_BUCKET", bucket)
     assert "holds no data version" in svs("data", "pull", status=2).err
     assert svs("data", "push", "--json").json == {"version": first, "remote": f"{bucket}/data", "songs": 6}
-    before, assigned = stored(bucket), splits.recall(Workspace.current())
+    before, assigned = stored(bucket), splits.load_assignments(Workspace.current())
 
     second = prepared(write("stems", pairs(["train/new"], 50))).version
     after = stored(bucket)
@@ -100,7 +100,7 @@ def test_a_push_uploads_only_new_songs_and_includes_the_split_assignments(bucket
     laptop = switch_to("laptop")
     assert first in svs("data", "pull", "0000", status=2).err
     assert svs("data", "pull", "--json").json["version"] == second
-    assert assigned.items() <= splits.recall(laptop).items()
+    assert assigned.items() <= splits.load_assignments(laptop).items()
 
 
 @pytest.mark.parametrize("harm", [gcs.delete, lambda uri: gcs.write_bytes(uri, b"other bytes")])
@@ -111,14 +111,14 @@ def test_a_corrupt_or_missing_song_fails_the_pull_and_a_push_repairs_it(bucket, 
     refusal = svs("data", "pull", status=2).err
     assert "svs data push" in refusal
     assert "Traceback" not in refusal
-    assert Store(pod).versions() == []
+    assert DvcStore(pod).versions() == []
     transfer.push(home, version)
     assert_same_audio(open_version(home, version), open_version(pod, version))
 
 
 def test_a_pull_does_not_wait_for_another_machines_prepare(workspace, switch_to):
     version = prepared(write("stems", SONGS)).version
-    with Store(workspace).locked():
+    with DvcStore(workspace).locked():
         assert len(open_version(switch_to("pod"), version).songs()) == 6
 
 
@@ -141,7 +141,7 @@ def test_pods_detect_changes_under_the_same_uri_and_keep_each_songs_split(bucket
     pod = switch_to("pod")
     with mock.patch.object(gcs, "download", side_effect=AssertionError):
         assert prepared(uri).version == first.version
-    assert Store(pod).versions() == []
+    assert DvcStore(pod).versions() == []
 
     held_out = first.songs("valid")[0].name
     trained = first.songs("train")[0].name
@@ -164,7 +164,7 @@ def work_of_preparing(uri):
     with (
         mock.patch.object(decoded_cache, "decode", wraps=decoded_cache.decode) as decode,
         mock.patch.object(gcs, "download", wraps=gcs.download) as download,
-        mock.patch.object(Store, "pull", side_effect=AssertionError),
+        mock.patch.object(DvcStore, "pull", side_effect=AssertionError),
     ):
         version = prepared(uri).version
     return version, decode.call_count, {call.args[0].split("/")[-2] for call in download.call_args_list}
@@ -213,7 +213,11 @@ def test_a_prepare_that_lost_its_lease_makes_no_version(workspace, bucket, monke
         decoded_cache, "decode", losing_lease_after(decoded_cache.decode, workspace, "the data store")
     )
     assert "taken over the data store" in svs("data", "prepare", write("stems", SONGS), status=1).err
-    assert (list_versions(workspace), splits.recall(workspace), gcs.list_files(bucket)) == ([], {}, [])
+    assert (list_versions(workspace), splits.load_assignments(workspace), gcs.list_files(bucket)) == (
+        [],
+        {},
+        [],
+    )
 
 
 def test_an_upload_that_outlasts_its_lease_does_not_replace_the_new_holders(workspace, monkeypatch):

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from svs.data.versions.splits import carve
+from svs.data.versions.splits import assign_validation_split
 from tests.data.helpers import checked, ingested, pairs, prepared, splits_of, write
 
 
@@ -15,14 +15,14 @@ def held_out(splits):
 
 
 def test_about_15_percent_go_to_validation_regardless_of_order():
-    splits = carve(songs(range(2000)), {})
+    splits = assign_validation_split(songs(range(2000)), {})
     assert 260 < len(held_out(splits)) < 340
-    assert carve(songs(reversed(range(2000))), {}) == splits
+    assert assign_validation_split(songs(reversed(range(2000))), {}) == splits
 
 
 @given(st.sets(st.integers(0, 999), min_size=1, max_size=12))
 def test_small_datasets_get_both_train_and_validation_songs(numbers):
-    valid = len(held_out(carve(songs(numbers), {})))
+    valid = len(held_out(assign_validation_split(songs(numbers), {})))
     assert min(3, len(numbers) // 2) <= valid < len(numbers)
 
 
@@ -31,14 +31,14 @@ def test_a_song_keeps_its_split_as_data_grows(batches):
     numbers, remembered = set(), {}
     for batch in batches:
         numbers |= batch
-        splits = carve(songs(numbers), remembered)
+        splits = assign_validation_split(songs(numbers), remembered)
         assert splits.items() >= remembered.items()
         remembered = splits
 
 
 def test_a_re_exported_song_keeps_its_split():
-    before = carve(songs(range(100)), {})
-    after = carve([(name, f"{digest} again") for name, digest in songs(range(100))], before)
+    before = assign_validation_split(songs(range(100)), {})
+    after = assign_validation_split([(name, f"{digest} again") for name, digest in songs(range(100))], before)
     assert held_out(after) == {f"{digest} again" for digest in held_out(before)}
 
 

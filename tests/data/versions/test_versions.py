@@ -12,7 +12,7 @@ from svs.data.ingest.sources import file_hashes
 from svs.data.versions import index
 from svs.data.versions.diff import changes_between
 from svs.data.versions.index import list_versions, open_version
-from svs.data.versions.store import Store
+from svs.data.versions.store import DvcStore
 from svs.errors import UserError
 from tests.data.helpers import assert_songs, ingested, noise, pairs, prepared, write, zipped
 
@@ -54,7 +54,7 @@ def test_the_version_is_dvcs_hash_of_the_corpus(source, workspace):
     assert (done.sample_rate, done.channels, done.stems) == (8000, 1, ["accompaniment", "vocals"])
     assert (done.tracks, done.synthetic) == ({"train": 2, "valid": 1, "test": 0}, False)
     assert_songs(open_version(workspace, done.version), SONGS)
-    store = Store(workspace)
+    store = DvcStore(workspace)
     with store.repository() as repo:
         assert [out.hash_info.value for out in repo.index.outs] == [f"{done.version}.dir"]
         assert repo.status() == {}
@@ -120,7 +120,7 @@ def test_a_file_that_changes_while_it_is_read_is_rejected_and_not_cached(source,
 def test_an_old_version_is_checked_out_after_everything_but_dvcs_cache_is_gone(source, workspace):
     old = prepared(source).version
     prepared(write(source, {"train/a/vocals.wav": noise(9)}))
-    for folder in (source, workspace.root / "cache", Store(workspace).folder(old)):
+    for folder in (source, workspace.root / "cache", DvcStore(workspace).folder(old)):
         shutil.rmtree(folder)
     assert prepared(old[:6].upper()).version == old
     corpus = open_version(workspace, old)
@@ -130,7 +130,7 @@ def test_an_old_version_is_checked_out_after_everything_but_dvcs_cache_is_gone(s
 
 def test_a_version_with_missing_files_is_reported_and_restored_from_its_source(source, workspace):
     version = prepared(source).version
-    for folder in (Store(workspace).folder(version), Store(workspace).root / ".dvc/cache"):
+    for folder in (DvcStore(workspace).folder(version), DvcStore(workspace).root / ".dvc/cache"):
         shutil.rmtree(folder)
     with pytest.raises(UserError, match=f"lost files of the data version {version}"):
         open_version(workspace, version)
@@ -152,7 +152,7 @@ def test_unknown_and_ambiguous_sources(workspace):
 
 def test_a_newer_corpus_format_is_rejected_with_its_number(source, workspace):
     version = prepared(source).version
-    manifest = Store(workspace).folder(version) / index.MANIFEST
+    manifest = DvcStore(workspace).folder(version) / index.MANIFEST
     manifest.unlink()
     manifest.write_text('{"format": 99}')
     with pytest.raises(UserError, match="has format 99"):
@@ -194,7 +194,7 @@ def test_prepare_works_inside_another_git_and_dvc_repository(source, workspace, 
     with Repo.init(str(tmp_path)) as outer:
         version = prepared(source).version
         assert list(outer.index.outs) == []
-    shutil.rmtree(Store(workspace).folder(version))
+    shutil.rmtree(DvcStore(workspace).folder(version))
     assert_songs(open_version(workspace, version), SONGS)
     assert not list(tmp_path.glob(".dvc/cache/files/*"))
 
@@ -216,7 +216,7 @@ def test_concurrent_prepares_agree_and_only_the_first_imports_dvc(source, worksp
 KILL_POINTS = {
     "decoding": "import numpy as module; name = 'save'",
     "inside DVC": "import dvc.output; module = dvc.output.Output; name = '_checkout'",
-    "before the checkout is in place": "from svs.data.versions.store import Store as module; name = '_install'",
+    "before the checkout is in place": "from svs.data.versions.store import DvcStore as module; name = '_install'",
     "before it is in the index": "import svs.data.versions.index as module; name = 'describe_version'",
 }
 
@@ -232,7 +232,7 @@ def test_after_kill_9_the_same_command_completes(source, workspace, point):
     assert process.returncode == -9
     write(workspace.root, {"cache/decoded/songs/.draft-1.npy": "half", "sources/.draft-2/member.wav": "half"})
     version = prepared(source).version
-    shutil.rmtree(Store(workspace).folder(version))
+    shutil.rmtree(DvcStore(workspace).folder(version))
     assert_songs(open_version(workspace, version), SONGS)
     assert [found.version for found in list_versions(workspace)] == [version]
     assert not list(workspace.root.rglob(".draft-*"))

@@ -5,12 +5,12 @@ import pytest
 from scipy.signal import istft, stft
 
 from svs.errors import UserError
-from svs.evaluation.metrics.names import check_evaluate, over_tracks
+from svs.evaluation.metrics.names import aggregate_tracks, check_evaluate
 from svs.evaluation.metrics.sdr import MAX_DB
 from svs.evaluation.metrics.spectra import ideal_ratio_mask, sine_window
 from svs.evaluation.metrics.stoi import stoi
-from svs.evaluation.metrics.whole_track import nsdr, si_snr, whole_scores
-from svs.evaluation.workers import Workers
+from svs.evaluation.metrics.whole_track import nsdr, si_snr, whole_track_scores
+from svs.evaluation.workers import WorkerPool
 from svs.settings.schema import EvaluateSettings
 from tests.evaluation.signals import RATE, estimates, real_clips, references
 
@@ -52,7 +52,7 @@ def test_nsdr_of_the_scaled_mixture_is_zero():
 
 def test_gnsdr_is_weighted_by_length_and_the_rest_are_medians():
     tracks = [{"vocals": {"SDR": score, "GNSDR": score, "SIR": None}} for score in (1.0, 2.0, 9.0, None)]
-    assert over_tracks(tracks, [1, 1, 2, 50]) == {"vocals": {"SDR": 2.0, "GNSDR": 5.25, "SIR": None}}
+    assert aggregate_tracks(tracks, [1, 1, 2, 50]) == {"vocals": {"SDR": 2.0, "GNSDR": 5.25, "SIR": None}}
 
 
 @pytest.mark.parametrize(("rate", "tolerance"), [(10_000, 1e-6), (16_000, 2e-3), (44_100, 2e-3)])
@@ -88,7 +88,7 @@ def test_scores_of_silent_and_perfect_estimates():
     metrics = ("GNSDR", "SI-SNR", "STOI")
 
     def scores(*audio):
-        return list(whole_scores(*audio, RATE, metrics).values())
+        return list(whole_track_scores(*audio, RATE, metrics).values())
 
     assert scores(0 * voice, band, band) == [None, None, None]
     assert scores(voice, 0 * voice, voice + band) == [0, -MAX_DB, 0]
@@ -129,7 +129,7 @@ def test_workers_have_one_blas_thread_and_no_torch(monkeypatch):
         return "torch" in sys.modules, {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
-    with Workers(2) as workers:
+    with WorkerPool(2) as workers:
         assert list(workers.run({"job": inspect_worker})) == [("job", (False, {1}))]
 
 
@@ -139,5 +139,5 @@ def test_a_crashed_worker_gets_a_clear_error():
 
         os._exit(1)
 
-    with pytest.raises(UserError, match="want of memory"), Workers(2) as workers:
+    with pytest.raises(UserError, match="want of memory"), WorkerPool(2) as workers:
         list(workers.run({"job": die}))

@@ -5,7 +5,7 @@ from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.bands import Fold, Unfold
 from svs.models.blocks import Dense
-from svs.models.catalog import build_model, outline_model
+from svs.models.catalog import build_model, build_without_weights
 from svs.models.spectral import phase_steps
 from tests.models.networks import noise, record_io, signature
 from tests.songs import RATE, song
@@ -64,7 +64,7 @@ def test_each_folded_band_column_depends_only_on_its_own_bins():
 @pytest.mark.parametrize("bands", [[3], [1, 1, 1, 1, 1, 1, 1], [1, 16]])
 def test_bands_that_do_not_fit_the_bins_are_refused(bands):
     with pytest.raises(UserError, match=r"cannot be (taken|halved)"):
-        outline_model({"family": "unet", "n_fft": 64, "bands": bands})
+        build_without_weights({"family": "unet", "n_fft": 64, "bands": bands})
 
 
 def test_phase_steps_encode_frequency_offset_regardless_of_initial_phase():

@@ -10,7 +10,7 @@ from svs.models.catalog import build_model
 from svs.models.folder import describe
 from svs.registry.gate.decisions import history
 from svs.settings import Settings
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from tests.songs import RATE, write_source
 
@@ -53,7 +53,7 @@ def test_on_new_data_the_champion_is_scored_again_and_three_tracks_can_decide(re
     registry.promote(registry.add("poor"), force=True, reason="a start")
     source = write_source(tmp_path / "new", train=1, valid=3, test=0, seed=5)
     shutil.copytree(source / "valid/valid song 0", source / "valid/valid song 0 again")
-    newer = prepare(workspace, changed(Settings(), {"data.source": str(source)})).version
+    newer = prepare(workspace, with_overrides(Settings(), {"data.source": str(source)})).version
     decision = registry.promote(registry.add("best"), newer)
 
     assert (decision.promoted, decision.figures.test, decision.figures.data_version) == (True, "t", newer)

@@ -10,7 +10,7 @@ from mlflow import MlflowClient
 from svs.errors import UserError
 from svs.registry import publish
 from svs.registry.gate.comparison import Gate
-from svs.registry.gate.decisions import Ledger, history
+from svs.registry.gate.decisions import DecisionLog, history
 from svs.registry.gate.promotion import approve, rollback
 from svs.tracking.runs import client
 from tests.leases import losing_lease_after
@@ -93,7 +93,9 @@ def test_a_candidate_cannot_be_approved_after_the_champion_changes(registry, wor
 
 def test_a_holder_that_lost_its_lease_moves_no_alias_and_adds_no_version(registry, monkeypatch):
     workspace, version = registry.workspace, registry.add("fair")
-    monkeypatch.setattr(Ledger, "settle", losing_lease_after(Ledger.settle, workspace, "the champion"))
+    monkeypatch.setattr(
+        DecisionLog, "settle", losing_lease_after(DecisionLog.settle, workspace, "the champion")
+    )
     with pytest.raises(RuntimeError, match="taken over the champion"):
         registry.promote(version)
     assert (registry.alias(), history(workspace, "svs")) == (None, [])
@@ -147,7 +149,7 @@ def test_a_process_that_dies_before_the_alias_moves_has_promoted_nothing(registr
 
 @pytest.mark.parametrize(
     ("owner", "step", "outcome"),
-    [(MlflowClient, "set_registered_model_alias", "interrupted"), (Ledger, "_confirm", "promoted")],
+    [(MlflowClient, "set_registered_model_alias", "interrupted"), (DecisionLog, "_confirm", "promoted")],
 )
 def test_an_outage_before_or_after_the_alias_update_keeps_the_history_consistent(
     registry, monkeypatch, owner, step, outcome

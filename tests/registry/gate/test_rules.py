@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from svs.registry.gate.result import TrackPair
-from svs.registry.gate.rules import judge
+from svs.registry.gate.rules import apply_rules
 from svs.settings.schema import GateSettings
 
 RUNS = 4000
@@ -19,7 +19,7 @@ def run_gate(vocals, drums=None, champion=1, speed=0.1, **gate):
         )
         for index in range(len(vocals))
     ]
-    return judge(GateSettings(**gate), tracks, "vocals", champion, speed)
+    return apply_rules(GateSettings(**gate), tracks, "vocals", champion, speed)
 
 
 def failed(figures):

@@ -12,11 +12,11 @@ from svs import progress
 from svs.errors import UserError
 from svs.models.folder import load_model
 from svs.processes import python_module
-from svs.settings.layers import changed
+from svs.settings.layers import with_overrides
 from svs.steps.train import train
 from svs.training.checkpoint import load_checkpoint
-from svs.training.distributed.request import Order, RanksLostError
-from svs.training.job import Job, initial_model
+from svs.training.distributed.request import RankFailureError, TrainingRequest
+from svs.training.job import TrainingJob, initial_model
 from svs.training.loop import Trainer, TrainingError
 from svs.training.ranks import rank_device
 from tests.commands import svs
@@ -28,12 +28,12 @@ SGD = ["train.optimizer=sgd", "train.learning_rate=0.05"]
 
 def without_batch_norm(*assignments):
     model = {"family": "dgru", "width": 8, "depth": 1, "n_fft": 128, "seconds": 0.1}
-    return changed(tiny(*SGD, *assignments), {"model": model})
+    return with_overrides(tiny(*SGD, *assignments), {"model": model})
 
 
 def fit_locally(workspace, corpus, settings):
     """The model and the state that one process reaches, and the weights that it began with."""
-    job = Job.of(workspace, settings, corpus)
+    job = TrainingJob.of(workspace, settings, corpus)
     initial = {name: weight.detach().clone() for name, weight in job.model.named_parameters()}
     return job.model, Trainer(job).fit(), initial
 
@@ -56,7 +56,7 @@ def test_two_ranks_equal_one_process_through_sigterm_a_kill_and_another_number_o
 
     def saved_step():
         (path,) = workspace.folder("checkpoints").glob("[!.]*")
-        return load_checkpoint(Order(workspace, path.stem).checkpoint)[0].step
+        return load_checkpoint(TrainingRequest(workspace, path.stem).checkpoint)[0].step
 
     def run(listener, *assignments):
         def on_progress(fraction, detail):
@@ -134,12 +134,12 @@ def test_divergence_in_distributed_training_gives_one_error_and_no_restart(works
 def test_repeated_rank_crashes_exhaust_the_restarts_and_report_the_last_output(workspace, corpus):
     launches = []
 
-    def launch(order, settings):
-        launches.append(order.hear("Segmentation fault"))
-        raise RanksLostError("Lost.")
+    def launch(request, settings):
+        launches.append(request.parse_progress("Segmentation fault"))
+        raise RankFailureError("Lost.")
 
-    with pytest.raises(RanksLostError, match=r"Lost\.\nSegmentation fault"):
-        Order(workspace, "key").carry_out(
+    with pytest.raises(RankFailureError, match=r"Lost\.\nSegmentation fault"):
+        TrainingRequest(workspace, "key").run_until_done(
             tiny(), corpus.version, initial_model(tiny(), corpus), "run", launch
         )
     assert len(launches) == 1 + tiny().distributed.restarts

@@ -4,7 +4,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 
 from svs.dashboard.choices import version_choices
 from svs.dashboard.rendering import page, paged
-from svs.dashboard.site import TheSite
+from svs.dashboard.site import SiteDep
 from svs.data.versions.diff import changes_between
 from svs.data.versions.index import list_versions, open_version
 from svs.workspace import Workspace
@@ -13,12 +13,12 @@ router = APIRouter(prefix="/data")
 
 
 @router.get("")
-def all_versions(request: Request, site: TheSite) -> Response:
+def all_versions(request: Request, site: SiteDep) -> Response:
     return page(request, "data.html", versions=paged(request, list_versions(site.workspace)))
 
 
 @router.get("/{version}")
-def one_version(request: Request, site: TheSite, version: str, since: str | None = None) -> Response:
+def one_version(request: Request, site: SiteDep, version: str, since: str | None = None) -> Response:
     workspace = site.workspace
     versions = list_versions(workspace)
     data = next((one for one in versions if one.version == version), None)

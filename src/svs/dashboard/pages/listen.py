@@ -16,16 +16,16 @@ from svs import progress
 from svs.audio.read import open_audio
 from svs.dashboard import preview_cache
 from svs.dashboard.rendering import page
-from svs.dashboard.site import Site, TheSite
+from svs.dashboard.site import Site, SiteDep
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import MIXTURE, lead_stem
+from svs.data.stems import MIXTURE, primary_stem
 from svs.data.versions.index import list_versions as list_data_versions
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.versions import Version, list_versions
 from svs.separation.naming import as_file_name
-from svs.serving.jobs import SAMPLES_A_SECOND
+from svs.serving.jobs import SAMPLES_PER_SECOND
 from svs.serving.upload import save_upload
 from svs.settings import Settings
 
@@ -40,14 +40,14 @@ router = APIRouter(prefix="/listen")
 class Row:
     label: str
     folder: str
-    take: preview_cache.Take | None  # None until the preview is rendered
+    preview: preview_cache.Preview | None  # None until the preview is rendered
     version: Version | None = None
 
 
 @router.get("")
 def listen(
     request: Request,
-    site: TheSite,
+    site: SiteDep,
     name: str | None = None,
     challenger: int | None = None,
     song: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None,
@@ -64,16 +64,16 @@ def listen(
 
     rows = []
     if song:
-        read = partial(preview_cache.read_take, workspace, song)
+        read = partial(preview_cache.read_preview, workspace, song)
         rows = [Row("Mixture", MIXTURE, read(MIXTURE))]
         if song in songs or read(preview_cache.REFERENCE):
             rows.append(Row("Reference", preview_cache.REFERENCE, read(preview_cache.REFERENCE)))
-        elif rows[0].take is None:
+        elif rows[0].preview is None:
             raise UserError("That song is no longer kept. Choose another, or upload it again.")
         for label, version in models.items():
-            folder = preview_cache.model_take(version, settings)
+            folder = preview_cache.model_key(version, settings)
             rows.append(Row(label, folder, read(folder), version))
-        if all(row.take for row in rows):
+        if all(row.preview for row in rows):
             watched = None
         elif not (watched and watched.error):
             work = partial(
@@ -81,8 +81,10 @@ def listen(
             )
             watched = site.tasks.start(f"Separating {song} into {[row.folder for row in rows]}", work)
 
-    stems = list(dict.fromkeys(one for row in rows[1:] if row.take for one in row.take.stems)) or [MIXTURE]
-    playing = {song: rows[0].take.title} if rows and rows[0].take else {}
+    stems = list(dict.fromkeys(one for row in rows[1:] if row.preview for one in row.preview.stems)) or [
+        MIXTURE
+    ]
+    playing = {song: rows[0].preview.title} if rows and rows[0].preview else {}
     return page(
         request,
         "listen.html",
@@ -99,7 +101,7 @@ def listen(
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
         rows=rows,
         stems=[(one, one) for one in stems],
-        stem=stem if stem in stems else lead_stem(stems),
+        stem=stem if stem in stems else primary_stem(stems),
         task=watched,
     )
 
@@ -134,27 +136,27 @@ def _render_previews(
 
 
 @router.post("/uploads")
-async def upload(request: Request, site: TheSite) -> dict[str, str]:
+async def upload(request: Request, site: SiteDep) -> dict[str, str]:
     """Store an uploaded song, subject to the server's upload limits."""
     limits, key = (await asyncio.to_thread(site.settings)).serve, secrets.token_hex(8)
     with TemporaryDirectory(prefix="svs-upload-") as folder:
         path = Path(folder, "upload")
         title = (await save_upload(request, limits.max_megabytes, path))[:200] or "The upload"
         audio = await asyncio.to_thread(open_audio, path, title)
-        audio = audio.within(limits.max_seconds, limits.max_seconds * SAMPLES_A_SECOND)
+        audio = audio.within(limits.max_seconds, limits.max_seconds * SAMPLES_PER_SECOND)
         await asyncio.to_thread(preview_cache.add_upload, site.workspace, key, audio, title)
     return {"song": key}
 
 
 @router.get("/{song}/{take}/{index}.{kind}")
 def clip(
-    site: TheSite, song: SongKey, take: PreviewName, index: int, kind: Literal["wav", "jpg"], by: str = ""
+    site: SiteDep, song: SongKey, preview: PreviewName, index: int, kind: Literal["wav", "jpg"], by: str = ""
 ) -> Response:
     """`by` labels the stem's origin in the download's file name."""
-    found = preview_cache.read_take(site.workspace, song, take)
+    found = preview_cache.read_preview(site.workspace, song, preview)
     if found is None or not 0 <= index < len(found.stems):
         raise HTTPException(404)
     name = as_file_name(".".join(filter(None, [found.title, found.stems[index], by[:40], kind])))
-    path = preview_cache.take_folder(site.workspace, song, take) / f"{index}.{kind}"
+    path = preview_cache.preview_folder(site.workspace, song, preview) / f"{index}.{kind}"
     headers = {"Cache-Control": "private, max-age=3600"}
     return FileResponse(path, headers=headers, filename=name, content_disposition_type="inline")

@@ -8,9 +8,9 @@ from fastapi.responses import HTMLResponse
 
 from svs.dashboard import links
 from svs.dashboard.choices import version_choices
-from svs.dashboard.rendering import page, paged, see
-from svs.dashboard.security import POLICY, REPORT_POLICY, Posted
-from svs.dashboard.site import Site, TheSite
+from svs.dashboard.rendering import page, paged, redirect
+from svs.dashboard.security import POLICY, REPORT_POLICY, FormFields
+from svs.dashboard.site import Site, SiteDep
 from svs.errors import UserError
 from svs.evaluation.results import REPORT
 from svs.launch.runs import list_runs
@@ -23,7 +23,7 @@ from svs.steps.promote import promote
 router = APIRouter(prefix="/models")
 
 
-def _registered(site: TheSite, name: str) -> str:
+def _registered(site: SiteDep, name: str) -> str:
     site.models(name)
     return name
 
@@ -33,7 +33,7 @@ Name = Annotated[str, Depends(_registered)]
 
 @router.get("")
 def all_versions(
-    request: Request, site: TheSite, name: str | None = None, task: str | None = None
+    request: Request, site: SiteDep, name: str | None = None, task: str | None = None
 ) -> Response:
     watched = site.tasks.get(task)  # before the registry is read, or it could be shown done too early
     name, names = site.models(name)
@@ -56,7 +56,7 @@ def all_versions(
 
 @router.get("/{name}/{number}")
 def one_version(
-    request: Request, site: TheSite, name: Name, number: int, task: str | None = None
+    request: Request, site: SiteDep, name: Name, number: int, task: str | None = None
 ) -> Response:
     workspace, watched = site.workspace, site.tasks.get(task)
     version = get_version(workspace, name, number)
@@ -80,13 +80,13 @@ def one_version(
 
 
 @router.get("/{name}/{number}/report")
-def report(site: TheSite, name: Name, number: int) -> Response:
+def report(site: SiteDep, name: Name, number: int) -> Response:
     text = read_version_document(site.workspace, name, number, REPORT)
     return HTMLResponse(text, headers={POLICY: REPORT_POLICY})
 
 
 @router.post("/{name}/{number}/promote")
-def promote_version(site: TheSite, name: Name, number: int, fields: Posted) -> Response:
+def promote_version(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
     settings, force, reason = site.settings(), "force" in fields, _reason(fields)
     data_version = str(fields.get("data", "")) or None
     if force and not reason:
@@ -101,7 +101,7 @@ def promote_version(site: TheSite, name: Name, number: int, fields: Posted) -> R
 
 
 @router.post("/{name}/{number}/approve")
-def approve(site: TheSite, name: Name, number: int, fields: Posted) -> Response:
+def approve(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
     def work() -> Decision:
         return promotion.approve(site.workspace, name, number, actor=site.actor, reason=_reason(fields))
 
@@ -109,7 +109,7 @@ def approve(site: TheSite, name: Name, number: int, fields: Posted) -> Response:
 
 
 @router.post("/{name}/rollback")
-def rollback(site: TheSite, name: Name, fields: Posted) -> Response:
+def rollback(site: SiteDep, name: Name, fields: FormFields) -> Response:
     def work() -> Decision:
         # A form that is sent twice, or late, must not go back further than its button said.
         champion = aliased_version(site.workspace, name, CHAMPION)
@@ -117,12 +117,12 @@ def rollback(site: TheSite, name: Name, fields: Posted) -> Response:
             raise UserError("The champion has changed since that page was shown, so nothing was rolled back.")
         return promotion.rollback(site.workspace, name, actor=site.actor, reason=_reason(fields))
 
-    return see("models", name=name, task=site.tasks.start(f"Rolling back {name}", work).id)
+    return redirect("models", name=name, task=site.tasks.start(f"Rolling back {name}", work).id)
 
 
 def _start_decision(site: Site, name: str, number: int, verb: str, work: Callable[[], Decision]) -> Response:
-    return see("models", name, number, task=site.tasks.start(f"{verb} {name} version {number}", work).id)
+    return redirect("models", name, number, task=site.tasks.start(f"{verb} {name} version {number}", work).id)
 
 
-def _reason(fields: Posted) -> str | None:
+def _reason(fields: FormFields) -> str | None:
     return str(fields.get("reason", "")).strip() or None

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request, Response
 
 from svs.dashboard import charts
 from svs.dashboard.rendering import is_synthetic, page
-from svs.dashboard.site import TheSite
+from svs.dashboard.site import SiteDep
 from svs.launch.runs import list_runs
 from svs.launch.schedules import list_schedules
 from svs.registry import CANDIDATE, CHAMPION
@@ -17,7 +17,7 @@ router = APIRouter()
 
 
 @router.get("/")
-def overview(request: Request, site: TheSite, name: str | None = None) -> Response:
+def overview(request: Request, site: SiteDep, name: str | None = None) -> Response:
     workspace = site.workspace
     name, names = site.models(name)
     runs, schedules = list_runs(workspace), list_schedules(workspace)

@@ -4,8 +4,8 @@ from fastapi import APIRouter, Request, Response
 from fastapi.responses import PlainTextResponse
 
 from svs.dashboard import charts, links
-from svs.dashboard.rendering import page, paged, see
-from svs.dashboard.site import TheSite
+from svs.dashboard.rendering import page, paged, redirect
+from svs.dashboard.site import SiteDep
 from svs.dashboard.studies import FOR_IMPORTANCE, curve, training_run, trial_curves, view_study
 from svs.launch.runs import cancel_run, get_run, list_runs, resume_run, run_log
 
@@ -16,12 +16,12 @@ router = APIRouter(prefix="/runs")
 
 
 @router.get("")
-def all_runs(request: Request, site: TheSite) -> Response:
+def all_runs(request: Request, site: SiteDep) -> Response:
     return page(request, "runs.html", runs=paged(request, list_runs(site.workspace, MAX_RUNS)))
 
 
 @router.get("/{run_id}")
-def one_run(request: Request, site: TheSite, run_id: str, order: str = "best") -> Response:
+def one_run(request: Request, site: SiteDep, run_id: str, order: str = "best") -> Response:
     workspace = site.workspace
     run = get_run(workspace, run_id)
     study, training = view_study(workspace, run), training_run(workspace, run)
@@ -51,16 +51,16 @@ def one_run(request: Request, site: TheSite, run_id: str, order: str = "best") -
 
 
 @router.get("/{run_id}/log")
-def whole_log(site: TheSite, run_id: str) -> Response:
+def whole_log(site: SiteDep, run_id: str) -> Response:
     return PlainTextResponse(run_log(site.workspace, run_id))
 
 
 @router.post("/{run_id}/cancel")
-def cancel(site: TheSite, run_id: str) -> Response:
-    return see("runs", cancel_run(site.workspace, run_id).id)
+def cancel(site: SiteDep, run_id: str) -> Response:
+    return redirect("runs", cancel_run(site.workspace, run_id).id)
 
 
 @router.post("/{run_id}/resume")
-def resume(site: TheSite, run_id: str) -> Response:
+def resume(site: SiteDep, run_id: str) -> Response:
     resume_run(site.workspace, run_id)
-    return see("runs", run_id)
+    return redirect("runs", run_id)

@@ -15,9 +15,9 @@ from svs.dashboard.choices import (
     usual_backend,
     usual_source,
 )
-from svs.dashboard.rendering import page, see
-from svs.dashboard.security import Posted
-from svs.dashboard.site import Site, TheSite
+from svs.dashboard.rendering import page, redirect
+from svs.dashboard.security import FormFields
+from svs.dashboard.site import Site, SiteDep
 from svs.errors import UserError
 from svs.launch import schedules
 
@@ -27,13 +27,13 @@ router = APIRouter(prefix="/schedules")
 
 
 @router.get("")
-def all_schedules(request: Request, site: TheSite) -> Response:
+def all_schedules(request: Request, site: SiteDep) -> Response:
     source = source_fields(usual_source(site.workspace, site.settings()), source_choices(site.workspace))
     return _render(request, site, BLANK | source | {"backend": usual_backend()}, {})
 
 
 @router.post("")
-def add(request: Request, site: TheSite, fields: Posted) -> Response:
+def add(request: Request, site: SiteDep, fields: FormFields) -> Response:
     values = {name: str(fields.get(name, "")).strip() for name in (*BLANK, "source", "path")}
     backend = chosen_backend(values["backend"] or "local")
     try:
@@ -53,18 +53,18 @@ def add(request: Request, site: TheSite, fields: Posted) -> Response:
         )
     except UserError as error:
         return _render(request, site, values, by_field(error, ("name", "cron", "timezone", "webhook")))
-    return see("schedules")
+    return redirect("schedules")
 
 
 @router.post("/{name}/{action}")
-def change(site: TheSite, name: str, action: Literal["pause", "resume", "remove"]) -> Response:
+def change(site: SiteDep, name: str, action: Literal["pause", "resume", "remove"]) -> Response:
     actions = {
         "pause": schedules.pause_schedule,
         "resume": schedules.resume_schedule,
         "remove": schedules.remove_schedule,
     }
     actions[action](site.workspace, name)
-    return see("schedules")
+    return redirect("schedules")
 
 
 def _render(request: Request, site: Site, values: Mapping[str, str], errors: Mapping[str, str]) -> Response:

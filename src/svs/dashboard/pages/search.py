@@ -3,10 +3,10 @@
 from fastapi import APIRouter, Request, Response
 
 from svs.dashboard.choices import backend_choices, chosen_backend, source_choices, usual_backend
-from svs.dashboard.rendering import page, see
+from svs.dashboard.rendering import page, redirect
 from svs.dashboard.search_form import BLOCKS, UNET, SearchForm
-from svs.dashboard.security import Posted
-from svs.dashboard.site import Site, TheSite
+from svs.dashboard.security import FormFields
+from svs.dashboard.site import Site, SiteDep
 from svs.data.ingest.sources import SYNTHETIC
 from svs.errors import UserError
 from svs.launch.runs import start_run
@@ -17,7 +17,7 @@ router = APIRouter()
 
 
 @router.get("/search")
-def new_search(request: Request, site: TheSite, profile: str = "", data: str | None = None) -> Response:
+def new_search(request: Request, site: SiteDep, profile: str = "", data: str | None = None) -> Response:
     """With the form's fields in the query, it only validates them: the page calls this as the user types."""
     query = request.query_params
     form = SearchForm.filled(query) if "source" in query else SearchForm.suggested(site, profile, data)
@@ -25,21 +25,21 @@ def new_search(request: Request, site: TheSite, profile: str = "", data: str | N
 
 
 @router.post("/search")
-def start(request: Request, site: TheSite, fields: Posted) -> Response:
+def start(request: Request, site: SiteDep, fields: FormFields) -> Response:
     form = SearchForm.filled(fields).check(site)
     if form.settings:
         try:
             backend = chosen_backend(form.values["backend"])
-            return see("runs", start_run(site.workspace, form.settings, site.actor, backend=backend))
+            return redirect("runs", start_run(site.workspace, form.settings, site.actor, backend=backend))
         except UserError as error:
             form.errors[""] = str(error)
     return _render(request, site, form, 422)
 
 
 @router.post("/search/synthetic")
-def start_on_synthetic_songs(site: TheSite) -> Response:
+def start_on_synthetic_songs(site: SiteDep) -> Response:
     settings = site.settings(source=SYNTHETIC)
-    return see("runs", start_run(site.workspace, settings, site.actor, backend=usual_backend()))
+    return redirect("runs", start_run(site.workspace, settings, site.actor, backend=usual_backend()))
 
 
 def _render(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:

@@ -2,17 +2,17 @@
 
 from svs.audio.read import printable
 from svs.data.corpus import SPLITS, Corpus, Split
-from svs.data.ingest.scan import Entry, survey
+from svs.data.ingest.scan import ScannedSong, scan_source
 from svs.data.ingest.sources import version_named
 from svs.data.versions.index import describe_version, known_version, open_version
-from svs.data.versions.store import Store, pool_folder
+from svs.data.versions.store import DvcStore, decoded_folder
 from svs.data.versions.transfer import identify_in_bucket, is_partly_in_bucket
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
 
 
-class SongReport(Strict):
+class SongReport(StrictModel):
     name: str
     split: Split
     seconds: float | None  # None if it is left out or cannot be read
@@ -22,7 +22,7 @@ class SongReport(Strict):
     warnings: list[str]
 
 
-class Checked(Strict):
+class CheckReport(StrictModel):
     version: str | None  # what preparing would give; None if it would be refused
     sample_rate: int | None
     channels: int | None
@@ -35,25 +35,25 @@ class Checked(Strict):
     left_out: dict[str, str]  # each file with the reason
 
 
-def check(workspace: Workspace, data: DataSettings) -> Checked:
+def check(workspace: Workspace, data: DataSettings) -> CheckReport:
     if version := version_named(workspace, data.source):
         return _check_version(workspace, version)
-    store = Store(workspace)
+    store = DvcStore(workspace)
     with store.locked():
-        found = survey(workspace, data)
+        found = scan_source(workspace, data)
         if not found.errors and is_partly_in_bucket(workspace, found.manifest):
             version = identify_in_bucket(workspace, found.manifest)
         elif not found.errors:
             version = known_version(workspace, found.manifest) or store.identify(
-                found.manifest, pool_folder(workspace)
+                found.manifest, decoded_folder(workspace)
             )
-    corpus = Corpus(version or "", pool_folder(workspace), found.manifest)
+    corpus = Corpus(version or "", decoded_folder(workspace), found.manifest)
     left_out = {printable(str(file)): reason for file, reason in sorted(found.left_out.items())}
     songs = [_report(entry) for entry in found.entries]
     return _checked(corpus, songs, found.errors, found.warnings, found.notes, left_out)
 
 
-def _check_version(workspace: Workspace, version: str) -> Checked:
+def _check_version(workspace: Workspace, version: str) -> CheckReport:
     """Its source may be gone, so this is what was found when it was prepared."""
     corpus, record = open_version(workspace, version), describe_version(workspace, version)
     warnings = record.warnings if record else []
@@ -73,8 +73,8 @@ def _checked(
     warnings: list[str],
     notes: list[str],
     left_out: dict[str, str],
-) -> Checked:
-    return Checked(
+) -> CheckReport:
+    return CheckReport(
         version=corpus.version or None,
         sample_rate=corpus.sample_rate if corpus.songs() else None,
         channels=corpus.channels if corpus.songs() else None,
@@ -88,15 +88,15 @@ def _checked(
     )
 
 
-def _report(entry: Entry) -> SongReport:
+def _report(entry: ScannedSong) -> SongReport:
     files: dict[str, list[str]] = {}
     for part in entry.parts:
         files.setdefault(part.stem, []).append(printable(str(part.file)))
     return SongReport(
         name=entry.name,
         split=entry.split,
-        seconds=entry.recording.seconds if entry.recording else None,
-        stems=entry.recording.stems if entry.recording else [],
+        seconds=entry.decoded.seconds if entry.decoded else None,
+        stems=entry.decoded.stems if entry.decoded else [],
         files=files,
         errors=entry.errors,
         warnings=entry.warnings,

@@ -10,7 +10,7 @@ from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.audio.read import printable, read_audio
 from svs.data import musdb18
 from svs.data.ingest import signal_checks
-from svs.data.ingest.layouts.track import Part
+from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.layouts.vocabulary import LOSSY
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
@@ -20,7 +20,7 @@ LENGTH_SLACK_SECONDS = 0.1  # encoders pad by less than this
 
 
 @dataclass
-class Decoded:
+class DecodedStems:
     """Every array is `(channels, samples)`. There is a mixture only if it differs from the stems' sum."""
 
     rate: int
@@ -29,7 +29,7 @@ class Decoded:
     warnings: list[str] = field(default_factory=list)
 
 
-def decode(tree: Tree, parts: list[Part]) -> Decoded:
+def decode(tree: Tree, parts: list[StemSource]) -> DecodedStems:
     song = _load_stems(tree, parts)
     song.mixture = song.stems.pop(MIXTURE, None)
     lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
@@ -43,7 +43,7 @@ def decode(tree: Tree, parts: list[Part]) -> Decoded:
     return song
 
 
-def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
+def _read(tree: Tree, part: StemSource) -> tuple[Samples, int]:
     with tree.local(part.file) as path:
         try:
             samples, rate = (
@@ -61,9 +61,9 @@ def _read(tree: Tree, part: Part) -> tuple[Samples, int]:
     return samples[part.channel, None], rate
 
 
-def _load_stems(tree: Tree, parts: list[Part]) -> Decoded:
+def _load_stems(tree: Tree, parts: list[StemSource]) -> DecodedStems:
     """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
-    song, stems = Decoded(0, {}, None), {part.stem for part in parts}
+    song, stems = DecodedStems(0, {}, None), {part.stem for part in parts}
     sums: dict[tuple[str, int, int], Samples] = {}  # by format, so that no file is converted twice
     durations, channels = [], 0
     for part in parts:
@@ -104,21 +104,21 @@ def _load_stems(tree: Tree, parts: list[Part]) -> Decoded:
 def _add_unless_duplicate(first: Samples, second: Samples, stem: str, warnings: list[str]) -> Samples:
     length = max(first.shape[1], second.shape[1])
     first, second = fit_length(first, length), fit_length(second, length)
-    if signal_checks.is_silent(second) or not signal_checks.agree(first, second, lossy=False):
+    if signal_checks.is_silent(second) or not signal_checks.signals_match(first, second, lossy=False):
         return first + second
     warnings.append(f"two files of {stem} hold the same audio, which is counted once")
     return first
 
 
-def _count_accompaniment_once(song: Decoded, lossy: bool) -> None:
+def _count_accompaniment_once(song: DecodedStems, lossy: bool) -> None:
     """An accompaniment beside single instruments usually holds them, and would double them in the sum."""
     instruments = [samples for stem, samples in song.stems.items() if stem not in (VOCALS, ACCOMPANIMENT)]
     if ACCOMPANIMENT not in song.stems or not instruments:
         return
-    accompaniment, instrument_sum = song.stems.pop(ACCOMPANIMENT), total(instruments)
-    if signal_checks.agree(accompaniment, instrument_sum, lossy):
+    accompaniment, instrument_sum = song.stems.pop(ACCOMPANIMENT), sum_stems(instruments)
+    if signal_checks.signals_match(accompaniment, instrument_sum, lossy):
         return
-    if signal_checks.share(instrument_sum, accompaniment) > 0.5:
+    if signal_checks.projection_gain(instrument_sum, accompaniment) > 0.5:
         rest, note = accompaniment - instrument_sum, "holds more than the single instruments: the rest"
     else:
         rest, note = accompaniment, "does not hold the single instruments: it"
@@ -126,22 +126,22 @@ def _count_accompaniment_once(song: Decoded, lossy: bool) -> None:
     song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
 
 
-def _reconcile_mixture(song: Decoded, mixture: Samples, lossy: bool) -> None:
+def _reconcile_mixture(song: DecodedStems, mixture: Samples, lossy: bool) -> None:
     """With one of vocals and accompaniment, the other is the rest. Otherwise the stems should add up."""
-    summed = total(list(song.stems.values()))
+    summed = sum_stems(list(song.stems.values()))
     if np.array_equal(mixture, summed):
         song.mixture = None
     elif set(song.stems) in ({VOCALS}, {ACCOMPANIMENT}):
-        song.warnings += signal_checks.out_of_step(
+        song.warnings += signal_checks.misalignment_warnings(
             song.stems, mixture, song.rate
-        ) or signal_checks.wrong_level(song.stems, mixture)
+        ) or signal_checks.level_warnings(song.stems, mixture)
         song.stems[ACCOMPANIMENT if VOCALS in song.stems else VOCALS] = mixture - summed
         song.mixture = None
-    elif not signal_checks.agree(mixture, summed, lossy):
+    elif not signal_checks.signals_match(mixture, summed, lossy):
         gap = signal_checks.difference_db(mixture, summed)
         song.warnings.append(f"the mixture is not the sum of the stems (the difference is at {gap:.0f} dB)")
-        song.warnings += signal_checks.out_of_step(song.stems, mixture, song.rate)
+        song.warnings += signal_checks.misalignment_warnings(song.stems, mixture, song.rate)
 
 
-def total(stems: list[Samples]) -> Samples:
+def sum_stems(stems: list[Samples]) -> Samples:
     return sum(stems[1:], stems[0])

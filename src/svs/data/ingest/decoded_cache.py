@@ -12,14 +12,14 @@ from svs.audio import Samples
 from svs.data import musdb18
 from svs.data.corpus import INT16_SCALE, Song, Split
 from svs.data.ingest import signal_checks
-from svs.data.ingest.decode import decode, total
-from svs.data.ingest.layouts.track import Part, Track
-from svs.data.ingest.sources.file_hashes import Fingerprints
+from svs.data.ingest.decode import decode, sum_stems
+from svs.data.ingest.layouts.track import StemSource, Track
+from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree
 from svs.data.versions import decoded_songs, remote
-from svs.data.versions.store import file_md5, pool_folder
+from svs.data.versions.store import decoded_folder, file_md5
 from svs.errors import UserError
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
 from svs.storage.files import atomic_file
 from svs.workspace import Workspace
@@ -28,18 +28,18 @@ EDITION = 1  # increment when the same files would decode to something else
 WORKERS = 2  # each holds a whole song
 
 
-class Recording(Strict):
+class DecodedSong(StrictModel):
     """A song's audio, whatever its name and split."""
 
     digest: str
-    sound: str  # a digest of the stems' sum, however it is divided into stems
+    mix_digest: str  # a digest of the stems' sum, however it is divided into stems
     sample_rate: int
     channels: int
     samples: int
     stems: list[str]
     has_mixture: bool
     silent: bool
-    outline: list[float]
+    envelope: list[float]
     warnings: list[str]
 
     @property
@@ -54,24 +54,24 @@ class Recording(Strict):
         return Song(name=name, split=split, **self.model_dump(include=set(Song.model_fields)))
 
 
-def record(
+def decode_tracks(
     workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False
-) -> list[Recording | UserError]:
+) -> list[DecodedSong | UserError]:
     """Each track's decoded song, or its error. The caller holds the store's lock.
 
     With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the pool.
     """
-    folder, fingerprints = pool_folder(workspace), Fingerprints(workspace)
+    folder, fingerprints = decoded_folder(workspace), FileHashes(workspace)
     in_bucket = _in_bucket(workspace) if use_bucket else {}
-    new: list[decoded_songs.DecodedSong] = []
+    new: list[decoded_songs.DecodedSongRow] = []
 
-    def attempt(track: Track) -> Recording | UserError:
+    def attempt(track: Track) -> DecodedSong | UserError:
         try:
-            key, recording = _recording(folder, fingerprints, tree, track.parts, in_bucket)
+            key, decoded = _recording(folder, fingerprints, tree, track.parts, in_bucket)
             if use_bucket and key not in in_bucket:
-                md5 = file_md5(folder / recording.file)
-                new.append(decoded_songs.DecodedSong(key, recording.model_dump_json(), recording.file, md5))
-            return recording
+                md5 = file_md5(folder / decoded.file)
+                new.append(decoded_songs.DecodedSongRow(key, decoded.model_dump_json(), decoded.file, md5))
+            return decoded
         except UserError as error:
             return UserError(str(error))  # without the traceback, which holds the song's audio
         except PermissionError as error:
@@ -79,29 +79,29 @@ def record(
 
     workers = ThreadPoolExecutor(WORKERS)
     try:
-        with musdb18.terminal_out_of_reach():
+        with musdb18.detach_stdin():
             return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
     finally:
         workers.shutdown(cancel_futures=True)
         fingerprints.save()
-        decoded_songs.remember(workspace, new)
+        decoded_songs.save_rows(workspace, new)
 
 
-def _in_bucket(workspace: Workspace) -> dict[str, Recording]:
+def _in_bucket(workspace: Workspace) -> dict[str, DecodedSong]:
     """The recordings that need no decoding, by key. A silent one is in no version, and needs no file."""
-    songs = decoded_songs.recall(workspace)
-    there = remote.sound_files(workspace, [song.md5 for song in songs.values()])
-    known = {key: Recording.model_validate_json(song.recording) for key, song in songs.items()}
+    songs = decoded_songs.read_rows(workspace)
+    there = remote.intact_files(workspace, [song.md5 for song in songs.values()])
+    known = {key: DecodedSong.model_validate_json(song.recording) for key, song in songs.items()}
     return {key: found for key, found in known.items() if found.silent or songs[key].md5 in there}
 
 
 def _recording(
     folder: Path,
-    fingerprints: Fingerprints,
+    fingerprints: FileHashes,
     tree: Tree,
-    parts: list[Part],
-    in_bucket: Mapping[str, Recording],
-) -> tuple[str, Recording]:
+    parts: list[StemSource],
+    in_bucket: Mapping[str, DecodedSong],
+) -> tuple[str, DecodedSong]:
     """The key of these parts, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
     hashes = {file: fingerprints.of(tree, file, stamp) for file, stamp in stamps.items()}
@@ -112,37 +112,37 @@ def _recording(
         return key, in_bucket[key]
     entry_path = folder / "recordings" / f"{key}.json"
     if entry_path.exists():
-        known = Recording.model_validate_json(entry_path.read_bytes())
+        known = DecodedSong.model_validate_json(entry_path.read_bytes())
         if (folder / known.file).exists():
             return key, known
-    recording = _store(folder, tree, parts)
+    decoded = _store(folder, tree, parts)
     for file, stamp in stamps.items():
         if tree.stamp(file) != stamp:
             raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
     with atomic_file(entry_path) as draft:
-        draft.write_text(recording.model_dump_json(), encoding="utf-8")
-    return key, recording
+        draft.write_text(decoded.model_dump_json(), encoding="utf-8")
+    return key, decoded
 
 
-def _store(folder: Path, tree: Tree, parts: list[Part]) -> Recording:
+def _store(folder: Path, tree: Tree, parts: list[StemSource]) -> DecodedSong:
     song = decode(tree, parts)
     stems = list(song.stems.values())
-    summed = total(stems)
+    summed = sum_stems(stems)
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
     digest = _digest([song.rate, list(song.stems)], pcm)
     if not (path := folder / "songs" / f"{digest}.npy").exists():
         with atomic_file(path) as draft:
             np.save(draft, pcm)
-    return Recording(
+    return DecodedSong(
         digest=digest,
-        sound=_digest([song.rate], _to_pcm([summed])),
+        mix_digest=_digest([song.rate], _to_pcm([summed])),
         sample_rate=song.rate,
         channels=pcm.shape[1],
         samples=pcm.shape[2],
         stems=list(song.stems),
         has_mixture=song.mixture is not None,
         silent=all(map(signal_checks.is_silent, stems)),
-        outline=signal_checks.outline(summed),
+        envelope=signal_checks.loudness_envelope(summed),
         warnings=list(dict.fromkeys(song.warnings)),
     )
 

@@ -14,13 +14,13 @@ from svs.audio.read import printable
 from svs.data import musdb18
 from svs.data.corpus import SPLITS, Manifest, Split
 from svs.data.ingest import synthetic
-from svs.data.ingest.decoded_cache import Recording, record
+from svs.data.ingest.decoded_cache import DecodedSong, decode_tracks
 from svs.data.ingest.layouts import find_tracks
-from svs.data.ingest.layouts.track import Part
+from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.sources import open_source
 from svs.data.stems import VOCALS, parts_of
 from svs.data.versions import splits
-from svs.data.versions.store import pool_folder
+from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
@@ -30,13 +30,13 @@ DUPLICATE_SLACK_SECONDS = 0.2
 
 
 @dataclass
-class Entry:
+class ScannedSong:
     """One song of the source. `recording` is None if it cannot be read, or is left out."""
 
     name: str
     split: Split
-    parts: list[Part]
-    recording: Recording | None = None
+    parts: list[StemSource]
+    decoded: DecodedSong | None = None
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -46,11 +46,11 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Survey:
+class SourceScan:
     source: str
-    entries: list[Entry]
+    entries: list[ScannedSong]
     manifest: Manifest
-    carved: dict[str, Split]
+    assigned: dict[str, Split]
     left_out: dict[PurePosixPath, str]
     notes: list[str]  # warnings about the source as a whole
 
@@ -63,7 +63,7 @@ class Survey:
         return self.notes + [f"{entry.label}: {text}." for entry in self.entries for text in entry.warnings]
 
 
-def survey(workspace: Workspace, data: DataSettings) -> Survey:
+def scan_source(workspace: Workspace, data: DataSettings) -> SourceScan:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
     _remove_stale_drafts(workspace)
     use_bucket = bool(workspace.bucket) and data.source.startswith("gs://")
@@ -73,83 +73,87 @@ def survey(workspace: Workspace, data: DataSettings) -> Survey:
         found = find_tracks(source, data)
         is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
         with progress.part(0.3, 0.9):
-            results = record(workspace, source.tree, found.tracks, use_bucket)
+            results = decode_tracks(workspace, source.tree, found.tracks, use_bucket)
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
-        entry = Entry(track.name, track.place.split or "train", track.parts)
+        entry = ScannedSong(track.name, track.place.split or "train", track.parts)
         if isinstance(result, UserError):
             entry.errors.append(printable(str(result)))
         elif result.silent:
             entry.warnings.append("it is silent throughout, and is left out")
         else:
-            entry.recording, entry.warnings = result, list(result.warnings)
+            entry.decoded, entry.warnings = result, list(result.warnings)
         entries.append(entry)
-    if not any(entry.recording or entry.errors for entry in entries):
+    if not any(entry.decoded or entry.errors for entry in entries):
         raise UserError(f"Every song in {source.label} is silent. Export the stems again.")
     entries.sort(key=lambda entry: entry.name)
 
     _find_duplicates(entries)
-    carved, notes = _hold_out(entries, splits.recall(workspace))
+    carved, notes = _hold_out(entries, splits.load_assignments(workspace))
     entries.sort(key=lambda entry: SPLITS.index(entry.split))
     _find_near_duplicates(entries)
     _find_missing_stems(entries)
-    songs = [recording.song(entry.name, entry.split) for entry, recording in _decoded_entries(entries)]
+    songs = [decoded.song(entry.name, entry.split) for entry, decoded in _decoded_entries(entries)]
     is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
     licence = source.licence or (musdb18.LICENCE if is_musdb else None)
     manifest = Manifest(songs=songs, synthetic=is_synthetic, licence=licence)
     if songs and not any(VOCALS in song.stems for song in songs):
         notes.append("No song has vocals. If they go by another name, give it in data.stem_names.")
     notes = [printable(note) for note in found.warnings + notes]
-    return Survey(printable(source.label), entries, manifest, carved, found.left_out, notes)
+    return SourceScan(printable(source.label), entries, manifest, carved, found.left_out, notes)
 
 
 def _remove_stale_drafts(workspace: Workspace) -> None:
     """Remove a killed process's temporary files. Under the lock, no other process has any here."""
     for draft in workspace.folder("sources").glob(".draft-*"):
         shutil.rmtree(draft)
-    for draft in pool_folder(workspace).glob("*/.draft-*"):
+    for draft in decoded_folder(workspace).glob("*/.draft-*"):
         draft.unlink()
 
 
-def _decoded_entries(entries: Iterable[Entry]) -> list[tuple[Entry, Recording]]:
-    return [(entry, entry.recording) for entry in entries if entry.recording]
+def _decoded_entries(entries: Iterable[ScannedSong]) -> list[tuple[ScannedSong, DecodedSong]]:
+    return [(entry, entry.decoded) for entry in entries if entry.decoded]
 
 
-def _hold_out(entries: list[Entry], remembered: Mapping[str, Split]) -> tuple[dict[str, Split], list[str]]:
+def _hold_out(
+    entries: list[ScannedSong], remembered: Mapping[str, Split]
+) -> tuple[dict[str, Split], list[str]]:
     """Move songs to `valid` unless the source has such a split. Returns the assignments and warnings."""
     train = _decoded_entries(entry for entry in entries if entry.split == "train")
     if any(entry.split == "valid" for entry in entries):
-        moved = [entry.name for entry, recording in train if remembered.get(recording.sound) == "valid"]
+        moved = [entry.name for entry, decoded in train if remembered.get(decoded.mix_digest) == "valid"]
         note = f"The source now has a validation split, so these songs go back to train: {', '.join(moved)}."
         return {}, [note] if moved else []
-    carved = splits.carve([(entry.name, recording.sound) for entry, recording in train], remembered)
-    for entry, recording in train:
-        entry.split = carved[recording.sound]
+    carved = splits.assign_validation_split(
+        [(entry.name, decoded.mix_digest) for entry, decoded in train], remembered
+    )
+    for entry, decoded in train:
+        entry.split = carved[decoded.mix_digest]
     note = "No song is left to validate on, so this data can be scored but not trained on. Add new songs."
     return carved, [note] if carved and "valid" not in carved.values() else []
 
 
-def _find_duplicates(entries: list[Entry]) -> None:
-    by_mix_digest: dict[str, list[tuple[Entry, Recording]]] = defaultdict(list)
-    for entry, recording in _decoded_entries(entries):
-        for other, other_song in by_mix_digest[recording.sound]:
+def _find_duplicates(entries: list[ScannedSong]) -> None:
+    by_mix_digest: dict[str, list[tuple[ScannedSong, DecodedSong]]] = defaultdict(list)
+    for entry, decoded in _decoded_entries(entries):
+        for other, other_song in by_mix_digest[decoded.mix_digest]:
             if other.split != entry.split:
                 entry.errors.append(
                     f"the same audio is in two splits, here and as {other.label}. Remove one."
                 )
                 break
-            if other_song.digest == recording.digest:
-                entry.recording, entry.warnings = None, [f"it is a copy of {other.name}, and is left out"]
+            if other_song.digest == decoded.digest:
+                entry.decoded, entry.warnings = None, [f"it is a copy of {other.name}, and is left out"]
                 break
         else:
-            by_mix_digest[recording.sound].append((entry, recording))
+            by_mix_digest[decoded.mix_digest].append((entry, decoded))
 
 
-def _find_near_duplicates(entries: list[Entry]) -> None:
+def _find_near_duplicates(entries: list[ScannedSong]) -> None:
     """A song that was encoded again has other samples, but the same length and loudness over time."""
     songs = _decoded_entries(entry for entry in entries if not entry.errors)
-    outlines = np.array([recording.outline for _, recording in songs])
-    seconds = np.array([recording.seconds for _, recording in songs])
+    outlines = np.array([decoded.envelope for _, decoded in songs])
+    seconds = np.array([decoded.seconds for _, decoded in songs])
     order = np.array([SPLITS.index(entry.split) for entry, _ in songs])
     for index, (entry, _) in enumerate(songs):
         near = np.flatnonzero(
@@ -161,9 +165,9 @@ def _find_near_duplicates(entries: list[Entry]) -> None:
             )
 
 
-def _find_missing_stems(entries: list[Entry]) -> None:
+def _find_missing_stems(entries: list[ScannedSong]) -> None:
     songs = _decoded_entries(entries)
-    stems = sorted({stem for _, recording in songs for stem in recording.stems})
-    for entry, recording in songs:
-        if missing := [stem for stem in stems if not parts_of(stem, recording.stems)]:
+    stems = sorted({stem for _, decoded in songs for stem in decoded.stems})
+    for entry, decoded in songs:
+        if missing := [stem for stem in stems if not parts_of(stem, decoded.stems)]:
             entry.warnings.append(f"it has no {', '.join(missing)} (taken as silence)")

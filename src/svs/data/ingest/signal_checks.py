@@ -11,7 +11,7 @@ FULL_SCALE = 0.999
 CLIPPED_SHARE = 1e-4
 AGREEMENT_DB = {False: -30.0, True: -12.0}  # by whether a codec's noise is part of the difference
 LAG_EXCERPT_SECONDS = 10
-OUTLINE_POINTS = 64
+ENVELOPE_POINTS = 64
 
 
 def is_silent(samples: Samples) -> bool:
@@ -38,24 +38,24 @@ def difference_db(whole: Samples, summed: Samples) -> float:
     return float(10 * np.log10(_dot(difference, difference) / _dot(whole, whole)))
 
 
-def agree(whole: Samples, summed: Samples, lossy: bool) -> bool:
+def signals_match(whole: Samples, summed: Samples, lossy: bool) -> bool:
     return difference_db(whole, summed) < AGREEMENT_DB[lossy] or is_silent(whole - summed)
 
 
-def share(part: Samples, whole: Samples) -> float:
+def projection_gain(part: Samples, whole: Samples) -> float:
     """The gain of `part` within `whole`: about 1 if it was added as it is, about 0 if not at all."""
     return _dot(part, whole) / _dot(part, part)
 
 
-def wrong_level(stems: Mapping[str, Samples], mixture: Samples) -> list[str]:
+def level_warnings(stems: Mapping[str, Samples], mixture: Samples) -> list[str]:
     return [
         f"the mixture holds {stem} at {gain:.2f} times its level, so subtracting it leaves some behind"
         for stem, samples in stems.items()
-        if not is_silent(samples) and abs((gain := share(samples, mixture)) - 1) > 0.2
+        if not is_silent(samples) and abs((gain := projection_gain(samples, mixture)) - 1) > 0.2
     ]
 
 
-def out_of_step(stems: Mapping[str, Samples], mixture: Samples, rate: int) -> list[str]:
+def misalignment_warnings(stems: Mapping[str, Samples], mixture: Samples, rate: int) -> list[str]:
     lags = {stem: _lag(samples, mixture, rate) for stem, samples in stems.items() if not is_silent(samples)}
     return [
         f"{stem} is out of step: {abs(lag):,} samples ({1000 * abs(lag) / rate:.1f} ms) "
@@ -82,11 +82,11 @@ def _lag(stem: Samples, mixture: Samples, rate: int) -> int:
     return (best + size // 2) % size - size // 2 if clear else 0
 
 
-def outline(samples: Samples) -> list[float]:
+def loudness_envelope(samples: Samples) -> list[float]:
     """The loudness over time, with mean 0 and norm 1. It survives a change of codec, rate or gain."""
-    if samples.shape[1] < OUTLINE_POINTS:
-        return [0.0] * OUTLINE_POINTS
-    pieces = np.array_split(samples, OUTLINE_POINTS, axis=1)
+    if samples.shape[1] < ENVELOPE_POINTS:
+        return [0.0] * ENVELOPE_POINTS
+    pieces = np.array_split(samples, ENVELOPE_POINTS, axis=1)
     loudness = np.sqrt([_dot(piece, piece) / piece.size for piece in pieces])
     loudness -= loudness.mean()
     return (loudness / (np.linalg.norm(loudness) + 1e-12)).round(4).tolist()

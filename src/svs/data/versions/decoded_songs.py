@@ -19,19 +19,19 @@ _decoded = sa.Table(
 
 
 @dataclass(frozen=True)
-class DecodedSong:
+class DecodedSongRow:
     key: str  # a fingerprint of the source's files, and of how they were read
     recording: str  # as JSON
     file: str  # its path in a corpus
     md5: str  # of that file, which is its name in DVC's remote
 
 
-def recall(workspace: Workspace) -> dict[str, DecodedSong]:
+def read_rows(workspace: Workspace) -> dict[str, DecodedSongRow]:
     with transaction(workspace) as db:
-        return {row.key: DecodedSong(**row._mapping) for row in db.execute(_decoded.select())}
+        return {row.key: DecodedSongRow(**row._mapping) for row in db.execute(_decoded.select())}
 
 
-def remember(workspace: Workspace, songs: list[DecodedSong]) -> None:
+def save_rows(workspace: Workspace, songs: list[DecodedSongRow]) -> None:
     """The caller holds the store's lock."""
     if rows := list({song.key: asdict(song) for song in songs}.values()):
         with fenced_transaction(workspace) as db:

@@ -4,17 +4,17 @@ from collections.abc import Callable, Hashable
 
 from svs.data.corpus import Song
 from svs.data.versions.index import open_version
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.workspace import Workspace
 
 
-class Change(Strict):
+class Change(StrictModel):
     before: Song
     after: Song
     what: list[str]  # any of "audio", "name" and "split"
 
 
-class Changes(Strict):
+class Changes(StrictModel):
     added: list[Song]
     removed: list[Song]
     changed: list[Change]

@@ -10,9 +10,9 @@ import sqlalchemy as sa
 
 from svs.data.corpus import FORMAT, MANIFEST, SPLITS, Corpus, Manifest
 from svs.data.versions import remote
-from svs.data.versions.store import Store, pool_folder
+from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction
@@ -27,7 +27,7 @@ _index = sa.Table(
 )
 
 
-class Summary(Strict):
+class VersionSummary(StrictModel):
     version: str
     sample_rate: int
     channels: int
@@ -54,7 +54,7 @@ class Summary(Strict):
         return cls.model_validate(fields | more)
 
 
-class DataVersion(Summary):
+class DataVersion(VersionSummary):
     source: str  # what it was last prepared from
     created: str
 
@@ -77,7 +77,7 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
     if not re.fullmatch(r"[0-9a-f]{4,32}", prefix := prefix.lower().removesuffix(".dir")):
         return None
     with transaction(workspace) as db:
-        known = {*db.scalars(sa.select(_index.c.version)), *Store(workspace).versions()}
+        known = {*db.scalars(sa.select(_index.c.version)), *DvcStore(workspace).versions()}
     found = sorted(version for version in known if version.startswith(prefix))
     found = found or [version for version in remote.versions(workspace) if version.startswith(prefix)]
     if len(found) > 1:
@@ -87,7 +87,7 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
 
 def open_version(workspace: Workspace, version: str) -> Corpus:
     """The corpus of a version, or of a unique prefix of one, checked out or pulled if need be."""
-    store, full = Store(workspace), find_version(workspace, version)
+    store, full = DvcStore(workspace), find_version(workspace, version)
     if full is None:
         raise UserError(f"There is no data version {version!r}. See `svs data list`.")
     if corpus := _checked_out(store, full):
@@ -98,7 +98,7 @@ def open_version(workspace: Workspace, version: str) -> Corpus:
     return Corpus.open(store.folder(full), full)
 
 
-def _restore(store: Store, version: str) -> None:
+def _restore(store: DvcStore, version: str) -> None:
     workspace = store.workspace
     if store.pointer(version).exists():
         try:
@@ -112,7 +112,7 @@ def _restore(store: Store, version: str) -> None:
     return store.pull(version, remote.address(workspace))
 
 
-def _checked_out(store: Store, version: str) -> Corpus | None:
+def _checked_out(store: DvcStore, version: str) -> Corpus | None:
     folder = store.folder(version)
     if not (folder / MANIFEST).exists() or not (folder / "songs").is_dir():
         return None
@@ -139,10 +139,10 @@ def known_version(workspace: Workspace, manifest: Manifest) -> str | None:
 
 def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> DataVersion:
     """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
-    store, version = Store(workspace), known_version(workspace, manifest)
+    store, version = DvcStore(workspace), known_version(workspace, manifest)
     if not (version and store.pointer(version).exists() and _checked_out(store, version)):
         confirm_leases()
-        version = store.add(manifest, pool_folder(workspace))
+        version = store.add(manifest, decoded_folder(workspace))
     earlier = describe_version(workspace, version)
     corpus = Corpus(version, store.folder(version), manifest)
     return index_version(workspace, corpus, source, warnings, earlier.created if earlier else now())
@@ -168,7 +168,7 @@ def index_version(
 def open_manifest(workspace: Workspace, version: str) -> Corpus:
     """Like `open_version`, but it pulls no song from the bucket, so the corpus may have no audio to read."""
     full = find_version(workspace, version)
-    if full is None or Store(workspace).pointer(full).exists() or not remote.has(workspace, full):
+    if full is None or DvcStore(workspace).pointer(full).exists() or not remote.has(workspace, full):
         return open_version(workspace, version)
     from svs.storage import gcs
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from svs.data.corpus import Split
-from svs.data.versions.store import Store, listed_hashes
+from svs.data.versions.store import DvcStore, listed_hashes
 from svs.errors import UserError
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.storage.files import check_format
 from svs.storage.locks import confirm_leases, lock
 from svs.workspace import Workspace
@@ -21,7 +21,7 @@ from svs.workspace import Workspace
 FORMAT = 1
 
 
-class Label(Strict):
+class VersionMetadata(StrictModel):
     """What a machine with another database needs beside the files."""
 
     source: str
@@ -58,11 +58,11 @@ def has(workspace: Workspace, version: str) -> bool:
     return gcs.exists(_label_uri(workspace, version))
 
 
-def push(workspace: Workspace, version: str, label: Label) -> None:
+def push(workspace: Workspace, version: str, label: VersionMetadata) -> None:
     """Upload what the bucket lacks of a version in the store, or holds with other bytes."""
     from svs.storage import gcs
 
-    store, url = Store(workspace), address(workspace)
+    store, url = DvcStore(workspace), address(workspace)
     with store.disk_locked():
         hashes = store.hashes(version)
         if to_upload := _missing_or_corrupt(url, hashes):
@@ -75,7 +75,7 @@ def push(workspace: Workspace, version: str, label: Label) -> None:
     _write_label(workspace, version, label)
 
 
-def complete(workspace: Workspace, version: str, files: Mapping[str, Path], label: Label) -> None:
+def complete(workspace: Workspace, version: str, files: Mapping[str, Path], label: VersionMetadata) -> None:
     """Upload what the bucket lacks of a version that is in no store. `files` has each file's path by hash.
 
     A file that the bucket has need not exist at its path.
@@ -93,7 +93,7 @@ def complete(workspace: Workspace, version: str, files: Mapping[str, Path], labe
     _write_label(workspace, version, label)
 
 
-def sound_files(workspace: Workspace, names: list[str]) -> set[str]:
+def intact_files(workspace: Workspace, names: list[str]) -> set[str]:
     """Those of the hashes whose files the bucket holds, with the right bytes."""
     return set(names) - _missing_or_corrupt(address(workspace), names).keys()
 
@@ -118,7 +118,7 @@ def _file_uri(url: str, name: str) -> str:
     return f"{url}/files/md5/{name[:2]}/{name[2:]}"
 
 
-def _write_label(workspace: Workspace, version: str, label: Label) -> None:
+def _write_label(workspace: Workspace, version: str, label: VersionMetadata) -> None:
     from svs.storage import gcs
 
     confirm_leases()
@@ -136,14 +136,14 @@ def _missing_or_corrupt(url: str, hashes: list[str]) -> dict[str, bool]:
     return {name: name in intact for name in hashes if not intact.get(name)}
 
 
-def read_label(workspace: Workspace, version: str) -> Label:
+def read_metadata(workspace: Workspace, version: str) -> VersionMetadata:
     from svs.storage import gcs
 
     uri = _label_uri(workspace, version)
     try:
         body: dict[str, Any] = json.loads(gcs.read_bytes(uri))
         check_format(body.pop("format"), FORMAT, uri)
-        return Label.model_validate(body)
+        return VersionMetadata.model_validate(body)
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise UserError(f"{uri} is damaged. Run `svs data push {version}` where it was prepared.") from error
 

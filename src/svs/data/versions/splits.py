@@ -22,7 +22,9 @@ _assigned_splits = sa.Table(
 )
 
 
-def carve(songs: Sequence[tuple[str, str]], remembered: Mapping[str, Split]) -> dict[str, Split]:
+def assign_validation_split(
+    songs: Sequence[tuple[str, str]], remembered: Mapping[str, Split]
+) -> dict[str, Split]:
     """The split of each mix digest (`sound`), for songs given as `(name, sound)`.
 
     The split is chosen by a hash of the name, so a re-exported song keeps it. It is stored by mix
@@ -50,14 +52,14 @@ def _name_hash(name: str) -> float:
     return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) / 2**64
 
 
-def recall(workspace: Workspace) -> dict[str, Split]:
+def load_assignments(workspace: Workspace) -> dict[str, Split]:
     with transaction(workspace) as db:
         return {row.sound: row.split for row in db.execute(_assigned_splits.select())}
 
 
-def remember(workspace: Workspace, splits: Mapping[str, Split]) -> None:
+def save_assignments(workspace: Workspace, splits: Mapping[str, Split]) -> None:
     """The caller holds the store's lock."""
-    known = recall(workspace)
+    known = load_assignments(workspace)
     if rows := [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]:
         with fenced_transaction(workspace) as db:
             db.execute(_assigned_splits.insert(), rows)

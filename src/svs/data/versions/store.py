@@ -57,7 +57,7 @@ def listed_hashes(version: str, listing: bytes) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Store:
+class DvcStore:
     """Methods that use DVC must be called under `locked`, or at least `disk_locked`."""
 
     workspace: Workspace
@@ -198,6 +198,6 @@ class Store:
             shutil.rmtree(incoming, ignore_errors=True)
 
 
-def pool_folder(workspace: Workspace) -> Path:
+def decoded_folder(workspace: Workspace) -> Path:
     """It holds `songs/` as a corpus does, and in `recordings/` what each set of files decoded to."""
     return workspace.folder("cache", "decoded")

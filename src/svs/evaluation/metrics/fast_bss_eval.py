@@ -17,7 +17,7 @@ from scipy import fft
 from scipy.linalg import lapack
 
 from svs.audio import Samples
-from svs.evaluation.metrics.sdr import decibels, sounding
+from svs.evaluation.metrics.sdr import decibels, non_silent_windows
 
 TAPS = 512
 FFT_SIZE = 8192
@@ -39,7 +39,7 @@ def bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: 
         fft.rfft(fit_filters(reference_corr[part, part], estimate_corr[part, part]), size) for part in parts
     ]
 
-    scored = np.all([sounding(samples, rate) for samples in (*references, *estimates)], axis=0)
+    scored = np.all([non_silent_windows(samples, rate) for samples in (*references, *estimates)], axis=0)
     signals, errors = np.ones((2, 4, stems, len(scored)))
     for index in np.flatnonzero(scored).tolist():
         reference_spectra, estimate_spectra = np.split(

@@ -27,7 +27,7 @@ def chosen_metrics(settings: EvaluateSettings) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*BSS_METRICS, GNSDR, SI_SNR, *extras]))
 
 
-def over_tracks(tracks: Sequence[StemScores], seconds: Sequence[float]) -> StemScores:
+def aggregate_tracks(tracks: Sequence[StemScores], seconds: Sequence[float]) -> StemScores:
     """The median over the tracks that have a score; for GNSDR, their mean weighted by length."""
 
     def summary(stem: str, metric: str) -> float | None:

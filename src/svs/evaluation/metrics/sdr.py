@@ -54,7 +54,7 @@ def is_silent(samples: Samples) -> bool:
     return not any(samples[:, i : i + step].sum(axis=0).any() for i in range(0, samples.shape[-1], step))
 
 
-def sounding(samples: Samples, rate: int) -> np.ndarray:
+def non_silent_windows(samples: Samples, rate: int) -> np.ndarray:
     """For each window of `(channels, samples)`, whether it is not silent."""
     return np.array([not is_silent(window) for window in windowed(samples, rate).swapaxes(0, 1)])
 
@@ -77,7 +77,7 @@ def decibels(signal: np.ndarray | float, error: np.ndarray | float) -> np.ndarra
         return np.where(error > 0, 10 * np.log10(np.divide(signal, error)), MAX_DB).clip(-MAX_DB, MAX_DB)
 
 
-def over_windows(scores: np.ndarray) -> float | None:
+def median_over_windows(scores: np.ndarray) -> float | None:
     """The median of the windows that have a score."""
     present = scores[~np.isnan(scores)]
     return float(np.median(present)) if present.size else None

@@ -11,7 +11,7 @@ from svs.evaluation.metrics.sdr import MAX_DB, decibels, is_silent
 from svs.evaluation.metrics.stoi import stoi
 
 
-def whole_scores(
+def whole_track_scores(
     reference: Samples, estimate: Samples, mixture: Samples, rate: int, metrics: Collection[str]
 ) -> dict[str, float | None]:
     """Those of `metrics` that are not BSS Eval v4's. A silent reference has none."""

@@ -5,7 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from svs.evaluation import synthetic_note
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.storage.files import copy_into, write_document
 
 FORMAT = 1
@@ -16,7 +16,7 @@ PLOT = "comparison.png"
 HEADINGS = ["System", "Parameters", "Steps", "× real time", "SDR", "GNSDR", "Published SDR"]
 
 
-class Row(Strict):
+class Row(StrictModel):
     system: str
     parameters: int | None = None
     steps: int | None = None
@@ -44,7 +44,7 @@ class Row(Strict):
         ]
 
 
-class Comparison(Strict):
+class Comparison(StrictModel):
     data_version: str
     split: str
     stem: str

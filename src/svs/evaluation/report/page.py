@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.evaluation.examples import LOWEST_HZ, Example
 from svs.evaluation.metrics.names import StemScores
 from svs.evaluation.report import search
@@ -25,7 +25,7 @@ def ranking(evaluation: Evaluation, stem: str) -> list[int]:
 
 def choose_examples(evaluation: Evaluation, count: int) -> list[int]:
     """Tracks spread evenly from the best to the worst. A single one is the median."""
-    ranked = ranking(evaluation, lead_stem(list(evaluation.scores)))
+    ranked = ranking(evaluation, primary_stem(list(evaluation.scores)))
     count = min(count, len(ranked))
     places = [len(ranked) // 2] if count == 1 else np.linspace(0, len(ranked) - 1, count).round()
     return [ranked[int(place)] for place in places]
@@ -51,7 +51,7 @@ def write_report(
     page = templates.get_template("page.html").render(
         evaluation=evaluation,
         stems=stems,
-        lead=lead_stem(stems),
+        lead=primary_stem(stems),
         gauge=_gauge(evaluation),
         rankings={stem: ranking(evaluation, stem) for stem in stems},
         track_charts={stem: _track_chart(evaluation, stem) for stem in stems},

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.models.catalog import STEREO_VOCALS, build_model, outline_model, presets
+from svs.models.catalog import STEREO_VOCALS, build_model, build_without_weights, presets
 from svs.models.provenance import Provenance
 
 Weights = dict[str, Tensor]
@@ -47,7 +47,7 @@ def import_weights(path: Path) -> tuple[str, SeparationModel[Any]]:
     for name, frames in RELEASED.items():
         section = {**presets()[name].model, "frames": frames}
         weights = dict(_translate(key, tensor, section["depth"] // 2) for key, tensor in stored.items())
-        if _shapes(weights) == _shapes(outline_model(section).state_dict()):
+        if _shapes(weights) == _shapes(build_without_weights(section).state_dict()):
             break
     else:
         raise UserError(

@@ -101,7 +101,7 @@ def _paper(sdr: float, branches: str) -> Preset:
 class CatNet(SeparationModel[CatNetConfig]):
     family = "catnet"
     config_type = CatNetConfig
-    cores = ("unet", "wavunet")
+    compilable = ("unet", "wavunet")
     presets = {
         "catnet": _paper(7.54, "both"),
         "catnet-unet": _paper(7.17, "spectrogram"),

@@ -125,7 +125,7 @@ class Network(nn.Module):
 class DTTNet(SeparationModel[DTTNetConfig]):
     family = "dttnet"
     config_type = DTTNetConfig
-    cores = ("network",)
+    compilable = ("network",)
     presets = {
         "dttnet": Preset(
             {"width": 32, "layers": 3, "heads": 2, "rounds": 4, "output": "complex"}

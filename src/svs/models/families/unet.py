@@ -184,7 +184,7 @@ def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
 class UNet(SeparationModel[UNetConfig]):
     family = "unet"
     config_type = UNetConfig
-    cores = ("network",)
+    compilable = ("network",)
     presets = {
         "tdc-17": _paper(4.86, "tdc", 17),
         "tdc-17-flat": _paper(3.78, "tdc", 17, sampling="none"),

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 from svs import progress
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import lead_stem
+from svs.data.stems import primary_stem
 from svs.evaluation.metrics.sdr import best_scaled, track_sdr
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.registry.artifacts import BrokenArtifactError
-from svs.registry.gate.result import Check, Figures, TrackPair
-from svs.registry.gate.rules import judge
-from svs.registry.gate.smoke_test import open_tested
+from svs.registry.gate.result import Check, GateResult, TrackPair
+from svs.registry.gate.rules import apply_rules
+from svs.registry.gate.smoke_test import load_and_smoke_test
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.settings import Settings
 from svs.workspace import Workspace
@@ -33,7 +33,7 @@ class Gate:
     corpus: Corpus | None
     _scores: dict[tuple[int, str], SongScores] = field(default_factory=dict)
 
-    def against(self, champion: int | None) -> Figures:
+    def against(self, champion: int | None) -> GateResult:
         artifact_check = Check(name="artifact", passed=True, detail="Its stored model loads and separates.")
         try:
             figures = self._compare(self._open(self.challenger), champion)
@@ -48,7 +48,7 @@ class Gate:
             figures = self._failed(Check(name="champion", passed=False, detail=f"{unusable.cause} {remedy}"))
         return figures.model_copy(update={"checks": [artifact_check, *figures.checks]})
 
-    def _compare(self, challenger_separator: Separator, champion: int | None) -> Figures:
+    def _compare(self, challenger_separator: Separator, champion: int | None) -> GateResult:
         if self.corpus is None:
             return self._failed(Check(name="tracks", passed=False, detail="It was scored on no data."))
         corpus, champion_separator = self.corpus, self._open(champion) if champion else None
@@ -77,8 +77,8 @@ class Gate:
             for score, baseline in zip(scores, baselines, strict=True)
         ]
         speed = real_time_factor(scores) if scores else None
-        figures = judge(
-            self.settings.gate, tracks, lead_stem(stems), champion, speed, corpus.manifest.synthetic
+        figures = apply_rules(
+            self.settings.gate, tracks, primary_stem(stems), champion, speed, corpus.manifest.synthetic
         )
         left_out = [song.name for song in corpus.songs("valid") if song.digest in trained_digests]
         notes = [
@@ -91,7 +91,7 @@ class Gate:
 
     def _open(self, version: int) -> Separator:
         try:
-            model = open_tested(self.workspace, self.name, version)
+            model = load_and_smoke_test(self.workspace, self.name, version)
         except BrokenArtifactError as error:
             raise _UnusableVersionError(version, str(error)) from error
         return Separator(model, self.settings.separate, self.settings.device, self.workspace)
@@ -106,9 +106,9 @@ class Gate:
                 raise _UnusableVersionError(version, cause) from error
         return [self._scores[version, song.digest] for song in songs]
 
-    def _failed(self, check: Check) -> Figures:
+    def _failed(self, check: Check) -> GateResult:
         version = self.corpus.version if self.corpus else None
-        return Figures(checks=[check], thresholds=self.settings.gate, data_version=version)
+        return GateResult(checks=[check], thresholds=self.settings.gate, data_version=version)
 
 
 def _scaled_mixture(corpus: Corpus, song: Song, stems: Sequence[str]) -> dict[str, float | None]:

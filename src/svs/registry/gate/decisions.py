@@ -13,9 +13,9 @@ import sqlalchemy as sa
 from pydantic import Field
 
 from svs.registry import CANDIDATE, CHAMPION
-from svs.registry.gate.result import Figures
+from svs.registry.gate.result import GateResult
 from svs.registry.versions import aliased_version
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
 from svs.tracking.runs import client
@@ -35,7 +35,7 @@ _decisions = sa.Table(
 )
 
 
-class Decision(Strict):
+class Decision(StrictModel):
     promoted: bool  # `version` is the champion after it
     reason: str
     champion: int | None  # after the decision
@@ -46,26 +46,26 @@ class Decision(Strict):
     outcome: Outcome
     actor: str
     time: str = Field(default_factory=now)
-    figures: Figures | None = None
+    figures: GateResult | None = None
 
 
 def history(workspace: Workspace, name: str, figures: bool = True) -> list[Decision]:
     """Every decision on the model `name`, the oldest first."""
-    with deciding(workspace, name) as ledger:
-        return ledger.read(figures)
+    with locked_decision_log(workspace, name) as decision_log:
+        return decision_log.read(figures)
 
 
 @contextmanager
-def deciding(workspace: Workspace, name: str) -> Iterator["Ledger"]:
+def locked_decision_log(workspace: Workspace, name: str) -> Iterator["DecisionLog"]:
     """The lock for recording decisions on `name`. Hold it briefly: a rollback may be waiting."""
     with lock(workspace, f"the champion of {name}"):
-        ledger = Ledger(workspace, name, aliased_version(workspace, name, CHAMPION))
-        ledger.settle()
-        yield ledger
+        decision_log = DecisionLog(workspace, name, aliased_version(workspace, name, CHAMPION))
+        decision_log.reconcile()
+        yield decision_log
 
 
 @dataclass
-class Ledger:
+class DecisionLog:
     workspace: Workspace
     name: str
     champion: int | None
@@ -83,7 +83,7 @@ class Ledger:
         version: int,
         actor: str,
         reason: str,
-        figures: Figures | None = None,
+        figures: GateResult | None = None,
     ) -> Decision:
         """Record a decision and apply it. One that changes nothing, as `unchanged`, leaves no row."""
         promoted = outcome in ("promoted", "unchanged")
@@ -110,7 +110,7 @@ class Ledger:
         self.champion = decision.champion
         return decision
 
-    def settle(self) -> None:
+    def reconcile(self) -> None:
         """Make the record agree with the aliases, after a crash or a change made in MLflow itself."""
         query = _decisions.select().where(_decisions.c.name == self.name).order_by(_decisions.c.id.desc())
         with transaction(self.workspace) as db:
@@ -150,7 +150,9 @@ def _summary(decision: Decision) -> str:
 def _parsed(summary: str, figures: str | None) -> Decision:
     decision = Decision.model_validate_json(summary)
     return (
-        decision.model_copy(update={"figures": Figures.model_validate_json(figures)}) if figures else decision
+        decision.model_copy(update={"figures": GateResult.model_validate_json(figures)})
+        if figures
+        else decision
     )
 
 

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.gate.comparison import Gate
-from svs.registry.gate.decisions import Decision, Ledger, deciding
-from svs.registry.gate.result import Check, Figures
-from svs.registry.gate.smoke_test import open_tested
+from svs.registry.gate.decisions import Decision, DecisionLog, locked_decision_log
+from svs.registry.gate.result import Check, GateResult
+from svs.registry.gate.smoke_test import load_and_smoke_test
 from svs.registry.versions import aliased_version, check_registered
 from svs.workspace import Workspace
 
 
-def challenge(gate: Gate, actor: str, force: bool, reason: str | None, unattended: bool) -> Decision:
+def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended: bool) -> Decision:
     """Run the gate on its challenger, and apply the result.
 
     Scoring takes minutes, so it holds no lock. If the champion changed meanwhile, the new one is challenged.
@@ -21,34 +21,34 @@ def challenge(gate: Gate, actor: str, force: bool, reason: str | None, unattende
     while True:
         champion = aliased_version(workspace, name, CHAMPION)
         figures = gate.against(champion) if champion != version else None
-        with deciding(workspace, name) as ledger:
-            if ledger.champion != champion:
+        with locked_decision_log(workspace, name) as decision_log:
+            if decision_log.champion != champion:
                 continue
             if figures is None:
                 already = f"Version {version} is already the champion."
-                return ledger.decide("promote", "unchanged", version, actor, already)
-            if unattended and (rollback_check := _rollback_check(ledger.read(), version)):
+                return decision_log.decide("promote", "unchanged", version, actor, already)
+            if unattended and (rollback_check := _rollback_check(decision_log.read(), version)):
                 figures = figures.model_copy(update={"checks": [*figures.checks, rollback_check]})
-            return _apply_result(ledger, version, figures, actor, force, reason)
+            return _apply_result(decision_log, version, figures, actor, force, reason)
 
 
 def _apply_result(
-    ledger: Ledger, version: int, figures: Figures, actor: str, force: bool, note: str | None
+    decision_log: DecisionLog, version: int, figures: GateResult, actor: str, force: bool, note: str | None
 ) -> Decision:
     why = figures.explanation
     if force and figures.can_serve:
         verdict = "passed" if figures.passed else "refused"
         reason = _join(f"Forced: {note}", f"The gate would have {verdict} it. {why}")
-        return ledger.decide("force", "promoted", version, actor, reason, figures)
+        return decision_log.decide("force", "promoted", version, actor, reason, figures)
     if force:
         reason = _join(why, "Not even force promotes a model that cannot be served", note)
-        return ledger.decide("force", "refused", version, actor, reason, figures)
+        return decision_log.decide("force", "refused", version, actor, reason, figures)
     if not figures.passed:
-        return ledger.decide("promote", "refused", version, actor, _join(why, note), figures)
+        return decision_log.decide("promote", "refused", version, actor, _join(why, note), figures)
     if figures.thresholds.approval:
         reason = _join(why, "It waits for `svs models approve`", note)
-        return ledger.decide("promote", "waiting", version, actor, reason, figures)
-    return ledger.decide("promote", "promoted", version, actor, _join(why, note), figures)
+        return decision_log.decide("promote", "waiting", version, actor, reason, figures)
+    return decision_log.decide("promote", "promoted", version, actor, _join(why, note), figures)
 
 
 def _rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
@@ -67,39 +67,39 @@ def approve(
 ) -> Decision:
     """Make the candidate the champion. With `version`, only if that is still the candidate."""
     check_registered(workspace, name)
-    with deciding(workspace, name) as ledger:
+    with locked_decision_log(workspace, name) as decision_log:
         candidate = aliased_version(workspace, name, CANDIDATE)
         if candidate is None:
             raise UserError(f"No version of {name} waits for approval. `svs models history` shows why.")
         if version not in (None, candidate):
             raise UserError(f"The candidate is version {candidate}, not {version}. Look at that one first.")
-        verdicts = [d for d in ledger.read(figures=True) if d.version == candidate and d.figures]
-        passed = [d for d in verdicts if d.outcome == "waiting" and d.champion == ledger.champion]
+        verdicts = [d for d in decision_log.read(figures=True) if d.version == candidate and d.figures]
+        passed = [d for d in verdicts if d.outcome == "waiting" and d.champion == decision_log.champion]
         if not passed:
             raise UserError(
                 f"Version {candidate} has not passed the gate against the present champion. "
                 f"Run `svs models promote {candidate}` first."
             )
-        open_tested(workspace, name, candidate)
+        load_and_smoke_test(workspace, name, candidate)
         figures = passed[-1].figures
         why = _join("Approved", reason, figures.explanation if figures else None)
-        return ledger.decide("approve", "promoted", candidate, actor, why, figures)
+        return decision_log.decide("approve", "promoted", candidate, actor, why, figures)
 
 
 def rollback(workspace: Workspace, name: str, *, actor: str, reason: str | None = None) -> Decision:
     """Return to the champion before this one. One that no longer works is skipped."""
     check_registered(workspace, name)
-    with deciding(workspace, name) as ledger:
+    with locked_decision_log(workspace, name) as decision_log:
         skipped = []
-        for version in earlier_champions(ledger.read()):
+        for version in earlier_champions(decision_log.read()):
             try:
-                open_tested(workspace, name, version)
+                load_and_smoke_test(workspace, name, version)
             except UserError as error:
                 skipped.append(f"Version {version} was passed over: {error}")
                 continue
-            start = f"from version {ledger.champion} " if ledger.champion else ""
+            start = f"from version {decision_log.champion} " if decision_log.champion else ""
             why = _join(f"Rolled back {start}to version {version}", reason, *skipped)
-            return ledger.decide("rollback", "promoted", version, actor, why)
+            return decision_log.decide("rollback", "promoted", version, actor, why)
     remedy = "`svs models promote VERSION --force --reason TEXT` makes any version the champion"
     raise UserError(_join(f"{name} has no earlier champion to return to", *skipped, remedy))
 

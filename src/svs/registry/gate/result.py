@@ -2,17 +2,17 @@
 
 from typing import Literal
 
-from svs.settings import Strict
+from svs.settings import StrictModel
 from svs.settings.schema import GateSettings
 
 
-class Check(Strict):
+class Check(StrictModel):
     name: Literal["artifact", "champion", "stems", "tracks", "gain", "margin", "time", "rolled back"]
     passed: bool
     detail: str  # a sentence
 
 
-class TrackPair(Strict):
+class TrackPair(StrictModel):
     """SDR in dB by stem, None where the stem is silent."""
 
     name: str
@@ -20,7 +20,7 @@ class TrackPair(Strict):
     baseline: dict[str, float | None]  # the champion's, or else the best-scaled mixture's
 
 
-class StemFigures(Strict):
+class StemResult(StrictModel):
     """Means in dB, over the tracks where the stem is not silent."""
 
     tracks: int
@@ -29,7 +29,7 @@ class StemFigures(Strict):
     gain: float
 
 
-class Figures(Strict):
+class GateResult(StrictModel):
     """What could not be measured keeps its default."""
 
     checks: list[Check]
@@ -38,7 +38,7 @@ class Figures(Strict):
     synthetic: bool = False
     tracks: list[TrackPair] = []
     left_out: list[str] = []  # validation tracks that either model trained on
-    stems: dict[str, StemFigures] = {}
+    stems: dict[str, StemResult] = {}
     lead_stem: str | None = None
     gain_db: float | None = None  # the lead stem's
     test: Literal["sign-flip", "t"] | None = None

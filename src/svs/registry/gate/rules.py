@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from statistics import fmean
 
-from svs.registry.gate.result import Check, Figures, StemFigures, TrackPair
+from svs.registry.gate.result import Check, GateResult, StemResult, TrackPair
 from svs.registry.gate.significance import paired_test
 from svs.settings.schema import GateSettings
 
 
-def judge(
+def apply_rules(
     gate: GateSettings,
     tracks: Sequence[TrackPair],
     lead: str,
     champion: int | None,
     real_time_factor: float | None,
     synthetic: bool = False,
-) -> Figures:
+) -> GateResult:
     """Compare the challenger with `champion`, or against the best-scaled mixture if there is none."""
     baseline = f"version {champion}" if champion else "the best-scaled mixture"
     kind = "synthetic validation" if synthetic else "validation"
@@ -36,7 +36,7 @@ def judge(
     if gate.time_budget and real_time_factor is not None:
         checks.append(_time(gate.time_budget, real_time_factor))
     absent_stems = [stem for stem in compared if stem not in (*stems, lead)]
-    return Figures(
+    return GateResult(
         checks=checks,
         thresholds=gate,
         synthetic=synthetic,
@@ -60,9 +60,9 @@ def _pairs(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, float]]:
     ]
 
 
-def _means(pairs: list[tuple[float, float]]) -> StemFigures:
+def _means(pairs: list[tuple[float, float]]) -> StemResult:
     challenger_sdr, baseline_sdr = (fmean(side) for side in zip(*pairs, strict=True))
-    return StemFigures(
+    return StemResult(
         tracks=len(pairs),
         challenger=challenger_sdr,
         baseline=baseline_sdr,
@@ -90,7 +90,7 @@ def _gain(gate: GateSettings, first: bool, gain: float, p_value: float, finding:
     return Check(name="gain", passed=False, detail=f"{finding}{ending}.")
 
 
-def _margin(gate: GateSettings, stems: dict[str, StemFigures], baseline: str) -> Check:
+def _margin(gate: GateSettings, stems: dict[str, StemResult], baseline: str) -> Check:
     worse = [f"{stem} by {-s.gain:.2f} dB" for stem, s in stems.items() if s.gain < -gate.stem_margin_db]
     margin = f"the {gate.stem_margin_db:g} dB of gate.stem_margin_db"
     if worse:

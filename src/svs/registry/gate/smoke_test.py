@@ -11,7 +11,7 @@ from svs.registry.versions import open_version_model
 from svs.workspace import Workspace
 
 
-def open_tested(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
+def load_and_smoke_test(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
     """The version's model, as a server would load it, once it has passed."""
     model = open_version_model(workspace, name, version)
     if problem := _find_problem(model):

@@ -11,15 +11,15 @@ from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.separation.backends.onnx_graph import CompileError, MatrixSTFT, trace
-from svs.separation.backends.openvino_runtime import Graph
-from svs.separation.backends.selection import agreement, folded, probe
+from svs.separation.backends.openvino_runtime import OpenVinoGraph
+from svs.separation.backends.selection import agreement_db, fold_batch_norms, probe_signal
 from svs.storage.files import atomic_file
 
 MIN_AGREEMENT_DB = 60.0
 
 
 def _without_fft(model: SeparationModel[Any]) -> SeparationModel[Any]:
-    model = folded(model)
+    model = fold_batch_norms(model)
     for name, module in list(model.named_modules()):
         if isinstance(module, STFT):
             model.set_submodule(name, MatrixSTFT(module.n_fft, module.hop))
@@ -30,14 +30,14 @@ def export_onnx(model: SeparationModel[Any], path: Path) -> None:
     """Write `mixture (1, channels, chunk)` to `stems (1, stems, channels, chunk)`, after a check."""
     if path.suffix.lower() != ".onnx" or path.is_dir():
         raise UserError(f"{path} is no name for an ONNX file. Give one that ends in .onnx.")
-    chunk = probe(model)
+    chunk = probe_signal(model)
     try:
         graph = trace(_without_fft(model), chunk, ("mixture", "stems"))
-        found = Graph(graph, torch.float32)(chunk)
+        found = OpenVinoGraph(graph, torch.float32)(chunk)
     except CompileError as error:
         raise UserError(f"This model cannot be exported ({error}). Use it through svs.") from error
     with torch.no_grad():
-        decibels = agreement(found, model.eval()(chunk), chunk)
+        decibels = agreement_db(found, model.eval()(chunk), chunk)
     if not decibels >= MIN_AGREEMENT_DB:
         raise UserError(
             f"As ONNX this model agrees with itself to {decibels:.0f} dB only. Use it through svs."

@@ -50,16 +50,16 @@ def trace(module: nn.Module, example: Tensor, names: tuple[str, str] = ("input",
 
 class _Traceable(nn.Sequential):
     def forward(self, x: Tensor) -> Tensor:
-        with _InOtherWords():
+        with _OnnxRewrites():
             return super().forward(x)
 
 
-class _InOtherWords(TorchFunctionMode):
+class _OnnxRewrites(TorchFunctionMode):
     """Replaces the operations that the exporter lacks."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is torch.complex:
-            return Pair(*args)
+            return ComplexPair(*args)
         if func.__name__ == "expm1":
             return args[0].exp() - 1
         if func is Tensor.unfold:
@@ -79,48 +79,48 @@ def _unfold(audio: Tensor, dim: int, size: int, step: int) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Pair:
+class ComplexPair:
     """As much of a complex tensor as the models use."""
 
     real: Tensor
     imag: Tensor
 
-    def each(self, function: Callable[[Tensor], Tensor]) -> "Pair":
-        return Pair(function(self.real), function(self.imag))
+    def each(self, function: Callable[[Tensor], Tensor]) -> "ComplexPair":
+        return ComplexPair(function(self.real), function(self.imag))
 
     @property
     def shape(self) -> torch.Size:
         return self.real.shape
 
     @property
-    def mT(self) -> "Pair":
+    def mT(self) -> "ComplexPair":
         return self.each(lambda part: part.mT)
 
-    def __getitem__(self, index: Any) -> "Pair":
+    def __getitem__(self, index: Any) -> "ComplexPair":
         return self.each(lambda part: part[index])
 
-    def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "Pair":
+    def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "ComplexPair":
         return self.each(lambda part: part.unflatten(dim, sizes))
 
-    def __mul__(self, other: "Pair | Tensor") -> "Pair":
-        if not isinstance(other, Pair):
+    def __mul__(self, other: "ComplexPair | Tensor") -> "ComplexPair":
+        if not isinstance(other, ComplexPair):
             return self.each(lambda part: part * other)
-        return Pair(
+        return ComplexPair(
             self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
         )
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Tensor) -> "Pair":
+    def __truediv__(self, other: Tensor) -> "ComplexPair":
         return self.each(lambda part: part / other)
 
-    def conj(self) -> "Pair":
-        return Pair(self.real, -self.imag)
+    def conj(self) -> "ComplexPair":
+        return ComplexPair(self.real, -self.imag)
 
     def abs(self) -> Tensor:
         return (self.real * self.real + self.imag * self.imag).sqrt()
 
-    def sgn(self) -> "Pair":
+    def sgn(self) -> "ComplexPair":
         return self / self.abs().clamp(min=1e-20)
 
     @classmethod
@@ -148,8 +148,8 @@ class MatrixSTFT(STFT):
         shares = torch.cat([shares[:1] / 2, shares[1:-1], shares[-1:] / 2])  # these two have no mirror image
         return (spectra.real * shares) @ basis.real + (spectra.imag * shares) @ basis.imag
 
-    def _basis(self) -> Pair:
+    def _basis(self) -> ComplexPair:
         """`(n_fft, bins)`."""
         turns = (self.places[:, None] * self.places[: self.n_fft // 2 + 1]).fmod(self.n_fft)
         angle = turns.float() * (-2 * math.pi / self.n_fft)
-        return Pair(angle.cos(), angle.sin())
+        return ComplexPair(angle.cos(), angle.sin())

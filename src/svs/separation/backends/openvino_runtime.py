@@ -17,7 +17,7 @@ from svs.storage.files import atomic_file
 PRECISIONS = {torch.float32: "f32", torch.bfloat16: "bf16", torch.float16: "f16"}
 
 
-class Graph:
+class OpenVinoGraph:
     """An ONNX graph for a batch of one, compiled. The rows of a larger batch run in parallel."""
 
     def __init__(self, graph: bytes, precision: torch.dtype, batch_size: int = 1) -> None:
@@ -43,27 +43,27 @@ class Graph:
         return torch.from_numpy(np.concatenate([request.get_output_tensor().data for request in requests]))
 
 
-class CompiledCore(nn.Module):
+class OpenVinoModule(nn.Module):
     """Replaces a model's compilable module. The first call compiles it, for rows of that shape."""
 
     def __init__(self, core: nn.Module, precision: torch.dtype, batch_size: int, cached: Path | None) -> None:
         super().__init__()
         self.core, self.precision, self.batch_size, self.cached = core, precision, batch_size, cached
-        self.graph: Graph | None = None
+        self.graph: OpenVinoGraph | None = None
 
     def forward(self, batch: Tensor) -> Tensor:
         self.graph = self.graph or self._compile(batch[:1])
         return self.graph(batch)
 
-    def _compile(self, example: Tensor) -> Graph:
+    def _compile(self, example: Tensor) -> OpenVinoGraph:
         if self.cached:
             with suppress(OSError, CompileError):  # missing or damaged
-                return Graph(self.cached.read_bytes(), self.precision, self.batch_size)
+                return OpenVinoGraph(self.cached.read_bytes(), self.precision, self.batch_size)
         graph = trace(self.core, example)
         if self.cached:
             with suppress(OSError), atomic_file(self.cached) as draft:  # a full disk only costs time
                 draft.write_bytes(graph)
-        return Graph(graph, self.precision, self.batch_size)
+        return OpenVinoGraph(graph, self.precision, self.batch_size)
 
 
 @cache

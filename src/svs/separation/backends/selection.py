@@ -18,7 +18,7 @@ from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.separation.backends.onnx_graph import CompileError
-from svs.separation.backends.openvino_runtime import CompiledCore
+from svs.separation.backends.openvino_runtime import OpenVinoModule
 from svs.separation.device import pick_precision
 from svs.settings.schema import SeparateSettings, fingerprint
 from svs.tracking.code_version import code_version
@@ -56,16 +56,18 @@ def pick_backend(
         return eager
     names = _candidate_backends(model, settings.backend, device)
     fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
-    chunk = probe(model)
+    chunk = probe_signal(model)
     expected = eager(chunk)
     for name in names:
         for precision in dict.fromkeys([fastest, torch.float32]):
-            network = folded(model)
+            network = fold_batch_norms(model)
             if name == "openvino":
                 _compile_modules(network, precision, settings.batch_size, cache)
             backend = Backend(name, precision, network, device)
             try:
-                if agreement(backend(chunk), expected, chunk) >= (MIN_AGREEMENT_DB if checked else -math.inf):
+                if agreement_db(backend(chunk), expected, chunk) >= (
+                    MIN_AGREEMENT_DB if checked else -math.inf
+                ):
                     return backend
             except CompileError as error:
                 if settings.backend == name:
@@ -78,7 +80,7 @@ def pick_backend(
 
 
 def _candidate_backends(model: SeparationModel[Any], requested: str, device: torch.device) -> list[str]:
-    compilable = device.type == "cpu" and model.named_cores()
+    compilable = device.type == "cpu" and model.compilable_modules()
     if requested == "auto":
         prefer_openvino = compilable and platform.machine().lower() in ("x86_64", "amd64")
         return ["openvino", "torch"] if prefer_openvino else ["torch"]
@@ -93,12 +95,12 @@ def _compile_modules(
 ) -> None:
     # Only a cache needs the version: MLflow runs this code without installing it.
     key = cache and fingerprint(model_digest(model), code_version(), str(torch.__version__))
-    for name, module in model.named_cores().items():
+    for name, module in model.compilable_modules().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
-        setattr(model, name, CompiledCore(module, precision, batch_size, cached))
+        setattr(model, name, OpenVinoModule(module, precision, batch_size, cached))
 
 
-def folded(model: SeparationModel[Any]) -> SeparationModel[Any]:
+def fold_batch_norms(model: SeparationModel[Any]) -> SeparationModel[Any]:
     """A copy that computes the same in fewer passes over memory, and can no longer be trained."""
     model = copy.deepcopy(model).eval()
     for layers in [module for module in model.modules() if isinstance(module, nn.Sequential)]:
@@ -109,7 +111,7 @@ def folded(model: SeparationModel[Any]) -> SeparationModel[Any]:
     return model.requires_grad_(False)
 
 
-def probe(model: SeparationModel[Any]) -> Tensor:
+def probe_signal(model: SeparationModel[Any]) -> Tensor:
     """A `(1, channels, chunk)` test signal: a sung note with vibrato, over a chord and noise."""
     rate, channels = model.signature.sample_rate, model.signature.channels
     time = torch.arange(model.chunk_samples, dtype=torch.float64) / rate
@@ -120,7 +122,7 @@ def probe(model: SeparationModel[Any]) -> Tensor:
     return (0.1 * voice + 0.05 * chord + 0.01 * noise).float()
 
 
-def agreement(found: Tensor, expected: Tensor, mixture: Tensor) -> float:
+def agreement_db(found: Tensor, expected: Tensor, mixture: Tensor) -> float:
     """The worst stem's power over that of its difference, in dB, for `(batch, stems, channels, samples)`."""
     power, error = (each.square().mean((0, 2, 3)) for each in (expected, found - expected))
     return float(10 * (power.clamp(min=MIN_POWER_SHARE * mixture.square().mean()) / error).log10().min())

@@ -7,8 +7,8 @@ import time
 
 from svs import progress
 from svs.errors import user_message
-from svs.processes import when_parent_ends
-from svs.training.distributed.request import Order
+from svs.processes import on_parent_exit
+from svs.training.distributed.request import TrainingRequest
 from svs.training.distributed.torchrun import ATTACHED
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks
@@ -19,18 +19,18 @@ log = logging.getLogger("svs")
 REPORT_SECONDS = 1.0
 
 
-def _train(request: Order) -> None:
-    terms = request.terms()
-    with Ranks.joined(terms["settings"].device) as ranks:
-        with ranks.one_a_machine_first():
+def _train(request: TrainingRequest) -> None:
+    terms = request.read()
+    with Ranks.from_environment(terms["settings"].device) as ranks:
+        with ranks.local_main_first():
             job = request.job(terms["settings"], terms["data_version"])
-        if not ranks.leads:
+        if not ranks.is_main:
             Trainer(job, request.checkpoint, ranks=ranks).fit()
             return
-        from svs.tracking.runs import Run  # only the main rank imports MLflow
+        from svs.tracking.runs import MlflowRun  # only the main rank imports MLflow
 
-        with progress.listening(_throttled(request.say)):
-            Trainer(job, request.checkpoint, Run(request.workspace, terms["run_id"]), ranks=ranks).fit()
+        with progress.listening(_throttled(request.print_progress)):
+            Trainer(job, request.checkpoint, MlflowRun(request.workspace, terms["run_id"]), ranks=ranks).fit()
 
 
 def _throttled(listener: progress.Listener) -> progress.Listener:
@@ -47,17 +47,17 @@ def _throttled(listener: progress.Listener) -> progress.Listener:
 
 def main(key: str, *flags: str) -> None:
     if ATTACHED in flags:
-        when_parent_ends(lambda: os._exit(1))
+        on_parent_exit(lambda: os._exit(1))
     logging.basicConfig(format="%(message)s")
     log.setLevel(logging.INFO)
-    request = Order(Workspace.current(), key)
+    request = TrainingRequest(Workspace.current(), key)
     try:
         _train(request)
     except Exception as error:
         if (message := user_message(error)) is None:
             raise
         log.error("Error: %s", message)
-        request.fail(message, error)
+        request.write_failure(message, error)
         sys.exit(2)
 
 

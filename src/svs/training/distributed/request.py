@@ -21,8 +21,8 @@ from svs.settings import Settings, validate
 from svs.storage.files import read_document, write_document
 from svs.storage.shared import SharedFile
 from svs.storage.transient import TransientError, is_transient
-from svs.training.checkpoint import State, checkpoint_file, load_checkpoint
-from svs.training.job import Job
+from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
+from svs.training.job import TrainingJob
 from svs.training.loop import TrainingError
 from svs.training.recipe import Recipe
 from svs.workspace import Workspace
@@ -30,18 +30,18 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-ORDER, FAILURE = "order.json", "failure.json"
+REQUEST, FAILURE = "order.json", "failure.json"
 LAST_LINES = 150  # enough for a traceback, and what torchrun adds after it
 
-Launcher = Callable[["Order", Settings], None]  # runs the ranks once, and waits for them
+Launcher = Callable[["TrainingRequest", Settings], None]  # runs the ranks once, and waits for them
 
 
-class RanksLostError(RuntimeError):
+class RankFailureError(RuntimeError):
     """The ranks ended before the training did, and reported no error that the user could act on."""
 
 
 @dataclass(frozen=True)
-class Order:
+class TrainingRequest:
     workspace: Workspace
     key: str  # the checkpoint's
     last_lines: deque[str] = field(default_factory=lambda: deque(maxlen=LAST_LINES))
@@ -55,14 +55,14 @@ class Order:
 
     # The launcher's side
 
-    def carry_out(
+    def run_until_done(
         self,
         settings: Settings,
         data_version: str,
         model: SeparationModel[Any],
         run_id: str,
         launch: Launcher,
-    ) -> State:
+    ) -> TrainingState:
         """Have `launch` run ranks until the training is done, and leave `model` with the best weights."""
         state, groups = load_checkpoint(self.checkpoint)
         Recipe.of(settings.train)  # a wrong name is refused before any process starts
@@ -71,10 +71,10 @@ class Order:
         restarts = 0
         while not state.finished:
             self._publish_request(settings, data_version, model, run_id)
-            before, lost = state.step, RanksLostError(f"The ranks left no result in {self.checkpoint}.")
+            before, lost = state.step, RankFailureError(f"The ranks left no result in {self.checkpoint}.")
             try:
                 launch(self, settings)
-            except RanksLostError as error:
+            except RankFailureError as error:
                 lost = error
             if failure := self.failure():
                 raise failure
@@ -82,11 +82,11 @@ class Order:
             restarts = 1 if state.step > before else restarts + 1
             if not state.finished:
                 if restarts > settings.distributed.restarts:
-                    raise RanksLostError("\n".join([str(lost), *self.last_lines]))
+                    raise RankFailureError("\n".join([str(lost), *self.last_lines]))
                 log.warning("%s Starting again from step %d.", lost, state.step)
-        for name in (ORDER, DESCRIPTION, WEIGHTS):
+        for name in (REQUEST, DESCRIPTION, WEIGHTS):
             self._file(name).delete()
-        shutil.rmtree(self._file(ORDER).path.parent)
+        shutil.rmtree(self._file(REQUEST).path.parent)
         model.load_state_dict(groups["best"])
         model.eval()
         return state
@@ -94,15 +94,15 @@ class Order:
     def _publish_request(
         self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str
     ) -> None:
-        request_file = self._file(ORDER)
+        request_file = self._file(REQUEST)
         self._file(FAILURE).delete()
         save_model(model, self.workspace.folder("orders", self.key))
         terms = {"settings": settings.model_dump(), "data_version": data_version, "run_id": run_id}
         write_document(request_file.path, FORMAT, terms)
-        for name in (WEIGHTS, DESCRIPTION, ORDER):
+        for name in (WEIGHTS, DESCRIPTION, REQUEST):
             self._file(name).publish()
 
-    def hear(self, line: str) -> bool:
+    def parse_progress(self, line: str) -> bool:
         """Parse a line that a rank printed, and return whether it was a progress report."""
         if report := re.fullmatch(r" *([\d.]+)%  (.*)", line):
             progress.report(float(report[1]) / 100, report[2])
@@ -121,25 +121,25 @@ class Order:
 
     # The ranks' side
 
-    def terms(self) -> dict[str, Any]:
-        if not (request_file := self._file(ORDER)).fetch():
+    def read(self) -> dict[str, Any]:
+        if not (request_file := self._file(REQUEST)).fetch():
             raise UserError(
                 f"There is no {request_file}. Give the nodes the same SVS_BUCKET as the train step."
             )
         terms = read_document(request_file.path, "training order", FORMAT)
         return terms | {"settings": validate(Settings, terms["settings"])}
 
-    def job(self, settings: Settings, data_version: str) -> Job:
+    def job(self, settings: Settings, data_version: str) -> TrainingJob:
         for name in (WEIGHTS, DESCRIPTION):
             self._file(name).fetch()
         model = load_model(self._file(WEIGHTS).path.parent)
-        return Job.of(self.workspace, settings, open_version(self.workspace, data_version), model)
+        return TrainingJob.of(self.workspace, settings, open_version(self.workspace, data_version), model)
 
     @staticmethod
-    def say(fraction: float, detail: str) -> None:
+    def print_progress(fraction: float, detail: str) -> None:
         print(f"{fraction:6.1%}  {detail}", flush=True)
 
-    def fail(self, message: str, error: Exception) -> None:
+    def write_failure(self, message: str, error: Exception) -> None:
         failure = self._file(FAILURE)
         kind = {"training": isinstance(error, TrainingError), "transient": is_transient(error)}
         write_document(failure.path, FORMAT, {"message": message} | kind)

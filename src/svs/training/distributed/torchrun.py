@@ -6,18 +6,18 @@ import sys
 
 import torch
 
-from svs.processes import exit_on_sigterm, python_module, stop
+from svs.processes import exit_on_sigterm, python_module, terminate_processes
 from svs.settings import Settings
-from svs.training.distributed.request import Order, RanksLostError
-from svs.training.ranks import check_shareable, rank_device
+from svs.training.distributed.request import RankFailureError, TrainingRequest
+from svs.training.ranks import check_batch_size, rank_device
 
 NODE = "svs.training.distributed.node"
 ATTACHED = "attached"  # to the process that started torchrun, through standard input
 
 
-def run_torchrun(request: Order, settings: Settings) -> None:
+def run_torchrun(request: TrainingRequest, settings: Settings) -> None:
     processes = settings.distributed.processes or 1
-    check_shareable(settings.train.batch_size, processes)
+    check_batch_size(settings.train.batch_size, processes)
     rank_device(settings.device, 0, processes)
     options = ["--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={processes}"]
     environment = {
@@ -39,9 +39,9 @@ def run_torchrun(request: Order, settings: Settings) -> None:
     try:
         with exit_on_sigterm():
             for line in torchrun.stdout or ():
-                request.hear(line.rstrip())
+                request.parse_progress(line.rstrip())
             torchrun.wait()
     finally:
-        stop([torchrun])
+        terminate_processes([torchrun])
     if torchrun.returncode:
-        raise RanksLostError("A training process was killed or crashed.")
+        raise RankFailureError("A training process was killed or crashed.")

@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 from svs.data.ingest import synthetic
-from svs.data.ingest.layouts.csv_manifest import find_in_sheet
+from svs.data.ingest.layouts.csv_manifest import find_in_manifest
 from svs.data.ingest.layouts.datasets import take_left_right, take_moisesdb, take_stem_files
 from svs.data.ingest.layouts.folders import find_in_folders
-from svs.data.ingest.layouts.names import StemNames, folded
-from svs.data.ingest.layouts.track import Found, Track, name_tracks
+from svs.data.ingest.layouts.names import StemNames, normalize_text
+from svs.data.ingest.layouts.track import FoundTracks, Track, name_tracks
 from svs.data.ingest.layouts.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
 from svs.data.ingest.sources import Source
 from svs.data.ingest.sources.tree import Tree, is_hidden
@@ -29,10 +29,10 @@ EXPECTED = """Expected one of:
 Give other names for stems in data.stem_names. For vocals on the right channel, set data.layout=left-right."""
 
 
-def find_tracks(source: Source, data: DataSettings) -> Found:
+def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
     names = StemNames(data.stem_names)
     if source.sheet:
-        found = find_in_sheet(source.tree, source.sheet, names)
+        found = find_in_manifest(source.tree, source.sheet, names)
     else:
         found = _find_in_tree(source.tree, names, data.layout)
     found.tracks = [track for track in found.tracks if _keep_usable(track, found)]
@@ -51,7 +51,7 @@ def find_tracks(source: Source, data: DataSettings) -> Found:
     return found
 
 
-def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
+def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> FoundTracks:
     hidden = [file for file in tree.files if any(map(is_hidden, file.parts))]
     visible = sorted({*tree.files} - {*hidden})
     audio = [file for file in visible if file.suffix.lower() in AUDIO]
@@ -60,7 +60,7 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
         raise UserError(
             f"There are several manifests: {_some(sheets)}. Join them, or name one as the source."
         )
-    found = find_in_sheet(tree, sheets[0], names) if sheets else Found()
+    found = find_in_manifest(tree, sheets[0], names) if sheets else FoundTracks()
     used = {*sheets, *(part.file for track in found.tracks for part in track.parts)}
     found.leave_out([file for file in hidden if file not in used], "it is hidden")
     others = sorted({*visible} - {*audio} - used)
@@ -73,13 +73,18 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> Found:
     return found
 
 
-def _keep_usable(track: Track, found: Found) -> bool:
+def _keep_usable(track: Track, found: FoundTracks) -> bool:
     """Drop files that duplicate others. A song needs a stem besides its mixture."""
     seen, kept = set(), []
     for part in sorted(
-        track.parts, key=lambda p: (p.file.suffix.lower() not in LOSSLESS, folded(p.file.stem) != p.stem)
+        track.parts,
+        key=lambda p: (p.file.suffix.lower() not in LOSSLESS, normalize_text(p.file.stem) != p.stem),
     ):
-        role = (MIXTURE,) if part.stem == MIXTURE else (part.stem, folded(str(part.file.with_suffix(""))))
+        role = (
+            (MIXTURE,)
+            if part.stem == MIXTURE
+            else (part.stem, normalize_text(str(part.file.with_suffix(""))))
+        )
         if part.stem == IGNORE:
             found.leave_out([part.file], "its name says that it is no stem")
         elif role in seen:
@@ -94,11 +99,11 @@ def _keep_usable(track: Track, found: Found) -> bool:
     return True
 
 
-def _resolve_splits(found: Found, source_name: str) -> None:
+def _resolve_splits(found: FoundTracks, source_name: str) -> None:
     without_split = [track for track in found.tracks if track.place.split is None]
     if len(without_split) == len(found.tracks):  # the source may itself be one split, as `musdb18/test` is
         for track in without_split:
-            track.place = replace(track.place, split=SPLIT_WORDS.get(folded(source_name)))
+            track.place = replace(track.place, split=SPLIT_WORDS.get(normalize_text(source_name)))
     elif without_split:
         files = [track.parts[0].file for track in without_split]
         found.warnings.append(f"Songs that are in no split are added to train: {_some(files)}.")
@@ -111,7 +116,7 @@ def _grouped(files: dict[PurePosixPath, str]) -> dict[str, list[PurePosixPath]]:
     return groups
 
 
-def _left_out(found: Found) -> list[str]:
+def _left_out(found: FoundTracks) -> list[str]:
     return [
         f"Left out because {reason}: {_some(files)}." for reason, files in _grouped(found.left_out).items()
     ]

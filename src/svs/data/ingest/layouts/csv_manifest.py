@@ -12,8 +12,8 @@ from pathlib import PurePosixPath
 from unicodedata import normalize
 
 from svs.data.corpus import SPLITS
-from svs.data.ingest.layouts.names import StemNames, folded, words
-from svs.data.ingest.layouts.track import Found, Part, Place, Track, place_of
+from svs.data.ingest.layouts.names import StemNames, normalize_text, words
+from svs.data.ingest.layouts.track import FoundTracks, SongLocation, StemSource, Track, location_of
 from svs.data.ingest.layouts.vocabulary import AUDIO, SPLIT_WORDS
 from svs.data.ingest.sources.tree import Tree
 from svs.errors import UserError, suggest
@@ -45,7 +45,7 @@ ROLES = {
 MAX_BYTES = 64 * 2**20
 
 
-def decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     """Text in any form of Unicode. Raises UnicodeDecodeError for a code page, which no file declares."""
     encoding = next((name for mark, name in _BOM_ENCODINGS.items() if raw.startswith(mark)), "utf-8")
     if encoding == "utf-8" and 0 in raw[:2]:
@@ -53,7 +53,7 @@ def decode(raw: bytes) -> str:
     return raw.decode(encoding)
 
 
-def rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
+def read_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     """The rows that are not empty, with their cells trimmed."""
     lines = io.StringIO(text.translate(_INVISIBLE), newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -89,7 +89,7 @@ class Table:
         return row[self.roles[role]] if role in self.roles else ""
 
     def values(self, column: int) -> list[str]:
-        return [row[column] for _, row in self.rows if folded(row[column]) not in EMPTY]
+        return [row[column] for _, row in self.rows if normalize_text(row[column]) not in EMPTY]
 
 
 def is_audio(cell: str) -> bool:
@@ -98,7 +98,7 @@ def is_audio(cell: str) -> bool:
 
 def read_table(text: str, name: str, names: StemNames) -> Table:
     for delimiter in DELIMITERS:
-        rows = rows(text, delimiter, name)
+        rows = read_rows(text, delimiter, name)
         for _, row in islice(rows, TITLE_ROWS):
             table = Table(row, _roles(row), [])
             if not any(map(is_audio, row)) and (table.is_long or _is_wide(table, names)):
@@ -127,12 +127,16 @@ def _with_rows(table: Table, rows: list[Row]) -> Table:
             table.rows.append((line, row + [""] * (len(table.headings) - len(row))))
     for column in range(len(table.headings)):  # a split column is recognised whatever its heading
         values = table.values(column)
-        if values and column not in table.roles.values() and all(folded(v) in SPLIT_WORDS for v in values):
+        if (
+            values
+            and column not in table.roles.values()
+            and all(normalize_text(v) in SPLIT_WORDS for v in values)
+        ):
             table.roles.setdefault("split", column)
     return table
 
 
-def find_in_sheet(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Found:
+def find_in_manifest(tree: Tree, sheet: PurePosixPath, names: StemNames) -> FoundTracks:
     with tree.open(sheet) as stream:
         raw = stream.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
@@ -140,7 +144,7 @@ def find_in_sheet(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Found:
             f"{sheet} is over the limit of {MAX_BYTES >> 20} MiB. Keep only the columns of the songs."
         )
     try:
-        text = decode(raw)
+        text = decode_text(raw)
     except UnicodeDecodeError as error:
         # A code page is never guessed: it is used only if no other finds all the files too.
         readings = {}
@@ -159,10 +163,10 @@ class _Sheet:
     def __init__(self, tree: Tree, sheet: PurePosixPath, names: StemNames, text: str) -> None:
         self._tree, self._sheet, self._names = tree, sheet, names
         self._table = read_table(text, str(sheet), names)
-        self._found = Found()
+        self._found = FoundTracks()
         self._tracks: dict[tuple[str | None, ...], Track] = {}
 
-    def read(self) -> Found:
+    def read(self) -> FoundTracks:
         table = self._table
         columns = [] if table.is_long else [c for c in range(len(table.headings)) if self._holds_files(c)]
         for line, row in table.rows:
@@ -170,7 +174,9 @@ class _Sheet:
             if table.is_long:
                 listed = [(table.cell(row, "stem"), table.cell(row, "path"))]
             try:
-                self._add(line, row, [(label, cell) for label, cell in listed if folded(cell) not in EMPTY])
+                self._add(
+                    line, row, [(label, cell) for label, cell in listed if normalize_text(cell) not in EMPTY]
+                )
             except UserError as error:
                 raise UserError(f"{self._sheet}, line {line}: {error}") from None
         if not self._tracks:
@@ -199,7 +205,7 @@ class _Sheet:
             self._warn(f"line {line} names no file")
             return
         place = self._place(row, parts)
-        track = self._tracks.setdefault((place.split, *map(folded, place.path)), Track(place, []))
+        track = self._tracks.setdefault((place.split, *map(normalize_text, place.path)), Track(place, []))
         if all(part in track.parts for part in parts):
             self._warn(f"line {line} repeats an earlier one")
         elif track.parts and not self._table.is_long:
@@ -210,7 +216,7 @@ class _Sheet:
     def _warn(self, cause: str) -> None:
         self._found.warnings.append(f"{self._sheet}, {cause}, and is left out.")
 
-    def _part(self, label: str, cell: str) -> Part:
+    def _part(self, label: str, cell: str) -> StemSource:
         if not label:
             raise UserError(f"{cell!r} has no stem. Name one, such as vocals.")
         if not (file := self._locate(cell)):
@@ -218,7 +224,7 @@ class _Sheet:
         reading = self._names.read(label)
         if not reading.known:
             self._found.guessed[file] = reading.stem
-        return Part(reading.stem, file)
+        return StemSource(reading.stem, file)
 
     def _locate(self, cell: str) -> PurePosixPath | None:
         """Windows writes backslashes, and macOS decomposes accents (NFD)."""
@@ -227,20 +233,20 @@ class _Sheet:
         files = (PurePosixPath(posixpath.normpath(self._sheet.parent / text)) for text in spellings)
         return next(filter(self._tree.has, files), None)
 
-    def _place(self, row: list[str], parts: list[Part]) -> Place:
-        title, split = self._table.cell(row, "track"), folded(self._table.cell(row, "split"))
+    def _place(self, row: list[str], parts: list[StemSource]) -> SongLocation:
+        title, split = self._table.cell(row, "track"), normalize_text(self._table.cell(row, "split"))
         if not title and self._table.is_long:
             raise UserError("the track has no name. Repeat it on every row.")
         if split not in EMPTY and split not in SPLIT_WORDS:
             raise UserError(f"there is no split {split!r}. {suggest(split, SPLITS)}")
         file = parts[0].file
         by_folder = (
-            None if "split" in self._table.roles or file.is_absolute() else place_of(file.parent).split
+            None if "split" in self._table.roles or file.is_absolute() else location_of(file.parent).split
         )
         path = (normalize("NFC", title),) if title else (str(file), self._title_from(parts))
-        return Place(SPLIT_WORDS.get(split, by_folder), path)
+        return SongLocation(SPLIT_WORDS.get(split, by_folder), path)
 
-    def _title_from(self, parts: list[Part]) -> str:
+    def _title_from(self, parts: list[StemSource]) -> str:
         file = parts[0].file
         reading = self._names.read(file.stem)
         together = all(part.file.parent == file.parent for part in parts)

@@ -6,8 +6,8 @@ from collections import defaultdict
 from pathlib import PurePosixPath
 
 from svs.data import musdb18
-from svs.data.ingest.layouts.names import StemNames, folded
-from svs.data.ingest.layouts.track import Found, Part, Track, place_of
+from svs.data.ingest.layouts.names import StemNames, normalize_text
+from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track, location_of
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
 from svs.errors import UserError
@@ -22,18 +22,18 @@ MIR1K_CLIP = re.compile(r"[A-Za-z]+_\d+_\d\d")  # singer, song, clip
 MIR1K_FOLDERS = {"undividedwavfile": "it repeats MIR-1K's clips", "lyricswav": "it is MIR-1K's spoken lyrics"}
 
 
-def take_stem_files(files: Files, found: Found) -> Files:
+def take_stem_files(files: Files, found: FoundTracks) -> Files:
     rest = []
     for file in files:
         if file.name.lower().endswith(musdb18.STEM_FILE_SUFFIXES):
-            parts = [Part(stem, file, stream=stream) for stem, stream in musdb18.streams().items()]
-            found.tracks.append(Track(place_of(file.parent).below(file.with_suffix("").stem), parts))
+            parts = [StemSource(stem, file, stream=stream) for stem, stream in musdb18.streams().items()]
+            found.tracks.append(Track(location_of(file.parent).below(file.with_suffix("").stem), parts))
         else:
             rest.append(file)
     return rest
 
 
-def take_left_right(files: Files, names: StemNames, layout: str, found: Found) -> Files:
+def take_left_right(files: Files, names: StemNames, layout: str, found: FoundTracks) -> Files:
     """As in MIR-1K: the accompaniment on the left, the vocals on the right.
 
     Any stereo song could be read this way, so only MIR-1K's own file names are detected automatically.
@@ -48,12 +48,12 @@ def take_left_right(files: Files, names: StemNames, layout: str, found: Found) -
     }
     rest = []
     for folder, folder_files in folders.items():
-        if chosen and (reason := MIR1K_FOLDERS.get(folded(folder.name))):
+        if chosen and (reason := MIR1K_FOLDERS.get(normalize_text(folder.name))):
             found.leave_out(folder_files, reason)
         elif folder in chosen:
             for file in folder_files:
-                parts = [Part(ACCOMPANIMENT, file, channel=0), Part(VOCALS, file, channel=1)]
-                found.tracks.append(Track(place_of(folder).below(file.stem), parts))
+                parts = [StemSource(ACCOMPANIMENT, file, channel=0), StemSource(VOCALS, file, channel=1)]
+                found.tracks.append(Track(location_of(folder).below(file.stem), parts))
         else:
             rest += folder_files
     return rest
@@ -64,7 +64,7 @@ def _is_mir1k(folder: PurePosixPath, files: Files, names: StemNames) -> bool:
     return clips and not any(names.alone(part) for part in folder.parts[-2:])
 
 
-def take_moisesdb(files: Files, tree: Tree, names: StemNames, found: Found) -> Files:
+def take_moisesdb(files: Files, tree: Tree, names: StemNames, found: FoundTracks) -> Files:
     """`<song>/data.json` lists the files `<song>/<stem>/<id>.<extension>`."""
     songs = set()
     for index in (file for file in tree.files if file.name == MOISES_INDEX):
@@ -99,5 +99,5 @@ def _moises_track(tree: Tree, index: PurePosixPath, names: StemNames) -> Track |
         if ".." in file.parts or not file.is_relative_to(index.parent) or not tree.has(file):
             raise UserError(f"{index} lists {file}, which is not in its folder. Download the song again.")
         own = names.read_own(stem)
-        parts.append(Part(own.stem if own else stem if stem in MOISES_STEMS else OTHER, file))
-    return Track(place_of(index.parent).below(title), parts)
+        parts.append(StemSource(own.stem if own else stem if stem in MOISES_STEMS else OTHER, file))
+    return Track(location_of(index.parent).below(title), parts)

@@ -15,13 +15,13 @@ _EDGES = " _-–—.,(["
 
 
 @dataclass(frozen=True)
-class Reading:
+class ParsedName:
     stem: str
     title: str = ""  # what is left of the name
     known: bool = True  # if not, `stem` is made from the name itself
 
 
-def folded(text: str) -> str:
+def normalize_text(text: str) -> str:
     """`text` in a form that ignores case, the kind of its spaces, and how its accents are encoded."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
@@ -30,10 +30,12 @@ def words(text: str) -> list[tuple[str, int, int]]:
     """Each word, folded, with its start and end. `LeadVox2` is three."""
     spans: list[tuple[int, int]] = []
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
-        case_changes = [] if folded(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
+        case_changes = (
+            [] if normalize_text(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
+        )
         cuts = [run.start(), *(run.start() + case_change.start() for case_change in case_changes), run.end()]
         spans += pairwise(cuts)
-    return [(folded(text[start:end]), start, end) for start, end in spans]
+    return [(normalize_text(text[start:end]), start, end) for start, end in spans]
 
 
 def is_filler(text: str) -> bool:
@@ -52,7 +54,7 @@ class StemNames:
         }
         self.unused = dict.fromkeys(self._own)
 
-    def read(self, label: str, suffix: str = "") -> Reading:
+    def read(self, label: str, suffix: str = "") -> ParsedName:
         label = unicodedata.normalize("NFC", label)
         if own := self.read_own(label, suffix):
             return own
@@ -67,21 +69,21 @@ class StemNames:
             if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
                 found = _find(label[start:end], WEAK_WORDS)
             if found and is_filler(found.title):
-                return Reading(found.stem, _trimmed(label[:start]) or found.title or _trimmed(label[end:]))
+                return ParsedName(found.stem, _trimmed(label[:start]) or found.title or _trimmed(label[end:]))
         start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
         if found := _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS):
-            return Reading(found.stem, _trimmed(label[:start] + found.title))
+            return ParsedName(found.stem, _trimmed(label[:start] + found.title))
         name = "_".join(word for word, _, _ in words(label[start:end]) if not word.isdigit())
-        return Reading(name[:60] or "unnamed", _trimmed(label[:start]), known=False)
+        return ParsedName(name[:60] or "unnamed", _trimmed(label[:start]), known=False)
 
-    def read_own(self, label: str, suffix: str = "") -> Reading | None:
+    def read_own(self, label: str, suffix: str = "") -> ParsedName | None:
         """A pattern may match the whole name, or its end from any word on."""
         for name, stem in self._own.items():
-            pattern = folded(name).replace("[", "[[]")
+            pattern = normalize_text(name).replace("[", "[[]")
             for start in (0, *(start for _, start, _ in words(label))):
-                if any(fnmatchcase(folded(label[start:] + end), pattern) for end in ("", suffix)):
+                if any(fnmatchcase(normalize_text(label[start:] + end), pattern) for end in ("", suffix)):
                     self.unused.pop(name, None)
-                    return Reading(stem, _trimmed(label[:start]))
+                    return ParsedName(stem, _trimmed(label[:start]))
         return None
 
     def alone(self, label: str) -> str | None:
@@ -93,11 +95,13 @@ class StemNames:
 def _canonical_stem(stem: str) -> str:
     """`vox: [Anna]` means the vocals, but `synth: [Moog]` asks for a stem of that name."""
     return (
-        VOCALS if STEM_WORDS.get(folded(stem)) == VOCALS and folded(stem).startswith("vo") else folded(stem)
+        VOCALS
+        if STEM_WORDS.get(normalize_text(stem)) == VOCALS and normalize_text(stem).startswith("vo")
+        else normalize_text(stem)
     )
 
 
-def _find(text: str, vocabulary: Mapping[str, str]) -> Reading | None:
+def _find(text: str, vocabulary: Mapping[str, str]) -> ParsedName | None:
     """The last stem that `text` names. The title is what comes before it, or else what comes after."""
     found = words(text)
     plain = [word for word, _, _ in found]
@@ -113,7 +117,7 @@ def _find(text: str, vocabulary: Mapping[str, str]) -> Reading | None:
                 and stem in (VOCALS, "drums", "bass", "guitar", "piano", "other")
             ):
                 stem, first = ACCOMPANIMENT if stem == VOCALS else IGNORE, first - 1
-            return Reading(stem, _trimmed(text[: found[first][1]]) or _trimmed(text[found[last - 1][2] :]))
+            return ParsedName(stem, _trimmed(text[: found[first][1]]) or _trimmed(text[found[last - 1][2] :]))
     return None
 
 

@@ -9,14 +9,14 @@ from pathlib import PurePosixPath
 
 from svs.audio.read import printable
 from svs.data.corpus import Split
-from svs.data.ingest.layouts.names import folded
+from svs.data.ingest.layouts.names import normalize_text
 from svs.data.ingest.layouts.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
 
 NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
 
 @dataclass(frozen=True)
-class Part:
+class StemSource:
     """Audio that belongs to one stem: a whole file, one channel of it, or one stream of a stem file."""
 
     stem: str
@@ -26,26 +26,26 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Place:
+class SongLocation:
     """Where a song is: its split, and the folders that lead to it, ending in its title."""
 
     split: Split | None
     path: tuple[str, ...]
 
-    def below(self, title: str) -> "Place":
-        return Place(self.split, (*self.path, title)) if title else self
+    def below(self, title: str) -> "SongLocation":
+        return SongLocation(self.split, (*self.path, title)) if title else self
 
 
-def place_of(folder: PurePosixPath) -> Place:
+def location_of(folder: PurePosixPath) -> SongLocation:
     """The first folder that is named like a split is one. A later one is a song called "Test"."""
-    path = [part for part in folder.parts if folded(part) not in PLAIN_FOLDERS]
+    path = [part for part in folder.parts if normalize_text(part) not in PLAIN_FOLDERS]
     for index, part in enumerate(path):
-        if split := SPLIT_WORDS.get(folded(part)):
-            return Place(split, (*path[:index], *path[index + 1 :]))
-    return Place(None, tuple(path))
+        if split := SPLIT_WORDS.get(normalize_text(part)):
+            return SongLocation(split, (*path[:index], *path[index + 1 :]))
+    return SongLocation(None, tuple(path))
 
 
-def shared_start(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
+def common_prefix(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
     """The folders that all `paths` begin with."""
     levels = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
     return tuple(level[0] for level in levels)
@@ -53,13 +53,13 @@ def shared_start(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
 
 @dataclass
 class Track:
-    place: Place
-    parts: list[Part]
+    place: SongLocation
+    parts: list[StemSource]
     name: str = ""  # given once all are found, since it must differ from the others
 
 
 @dataclass
-class Found:
+class FoundTracks:
     tracks: list[Track] = field(default_factory=list)
     left_out: dict[PurePosixPath, str] = field(default_factory=dict)  # each file with the reason
     warnings: list[str] = field(default_factory=list)
@@ -76,22 +76,24 @@ def name_tracks(tracks: list[Track], source_name: str) -> None:
         splits[track.place.split or "train"].append(track)
     for members in splits.values():
         paths = [track.place.path or (_own_folder(track) or source_name,) for track in members]
-        titles = Counter(folded(path[-1]) for path in paths)
-        top = len(shared_start([path[:-1] for path in paths]))
+        titles = Counter(normalize_text(path[-1]) for path in paths)
+        top = len(common_prefix([path[:-1] for path in paths]))
         taken = set()
         for track, path in zip(members, paths, strict=True):
-            name = _as_file_name(path[-1] if titles[folded(path[-1])] == 1 else " - ".join(path[top:]))
+            name = _as_file_name(
+                path[-1] if titles[normalize_text(path[-1])] == 1 else " - ".join(path[top:])
+            )
             track.name, copy = name, 1
-            while folded(track.name) in taken:
+            while normalize_text(track.name) in taken:
                 copy += 1
                 track.name = f"{name} ({copy})"
-            taken.add(folded(track.name))
+            taken.add(normalize_text(track.name))
 
 
 def _own_folder(track: Track) -> str | None:
     """A song may be called "Audio" or "Test", which are otherwise ignored as folder names."""
     folders = reversed(track.parts[0].file.parent.parts)
-    return next((name for name in folders if folded(name) in {*PLAIN_FOLDERS, *SPLIT_WORDS}), None)
+    return next((name for name in folders if normalize_text(name) in {*PLAIN_FOLDERS, *SPLIT_WORDS}), None)
 
 
 def _as_file_name(title: str) -> str:

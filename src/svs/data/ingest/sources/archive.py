@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from svs.data.ingest.sources.tree import MAX_FILES, Stamp, Tree
+from svs.data.ingest.sources.tree import MAX_FILES, FileStamp, Tree
 from svs.errors import UserError
 
 GIB = 2**30
@@ -71,8 +71,8 @@ class Archive(Tree):
     def has(self, file: PurePosixPath) -> bool:
         return file in self._members
 
-    def stamp(self, file: PurePosixPath) -> Stamp:
-        return Stamp.of(self.path, str(file))
+    def stamp(self, file: PurePosixPath) -> FileStamp:
+        return FileStamp.of(self.path, str(file))
 
     @contextmanager
     def open(self, file: PurePosixPath) -> Iterator[IO[bytes]]:

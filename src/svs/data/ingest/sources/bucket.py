@@ -10,7 +10,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from svs.data.ingest.sources.archive import open_archive
-from svs.data.ingest.sources.tree import Stamp, Tree
+from svs.data.ingest.sources.tree import FileStamp, Tree
 from svs.errors import UserError
 from svs.storage import gcs
 from svs.workspace import Workspace
@@ -21,7 +21,7 @@ MAX_LOCAL_COPIES = 32  # per thread: a song's files are hashed first, and then d
 class Prefix(Tree):
     """The files as they were listed. One that is replaced meanwhile is refused, never mixed in."""
 
-    def __init__(self, uri: str, listed: list[gcs.File], scratch: Path) -> None:
+    def __init__(self, uri: str, listed: list[gcs.ObjectInfo], scratch: Path) -> None:
         self.uri, self.name, self._scratch = uri, uri.rpartition("/")[2], scratch
         self._copies: dict[int, dict[PurePosixPath, Path]] = defaultdict(dict)
         self._listed = {PurePosixPath(file.name): file for file in listed}
@@ -36,10 +36,10 @@ class Prefix(Tree):
     def has(self, file: PurePosixPath) -> bool:
         return file in self._listed
 
-    def stamp(self, file: PurePosixPath) -> Stamp:
+    def stamp(self, file: PurePosixPath) -> FileStamp:
         # Every write makes a new generation, so no time need pass before a stamp can be trusted.
         found = self._listed[file]
-        return Stamp(ascii((self.uri, found.name)), f"{found.generation} {found.checksum}", written=0.0)
+        return FileStamp(ascii((self.uri, found.name)), f"{found.generation} {found.checksum}", written=0.0)
 
     def open(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
         return self._copy(file).open("rb")
@@ -58,7 +58,7 @@ class Prefix(Tree):
         return copies[file]
 
 
-def list_source(workspace: Workspace, uri: str) -> tuple[str, str | None, list[gcs.File]]:
+def list_source(workspace: Workspace, uri: str) -> tuple[str, str | None, list[gcs.ObjectInfo]]:
     """The prefix of a source, the one file in it that `uri` names if any, and the files below the prefix."""
     is_file = gcs.exists(uri) and not uri.endswith("/")
     prefix, _, name = uri.rpartition("/") if is_file else (uri.rstrip("/"), "", "")

@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 import sqlalchemy as sa
 
-from svs.data.ingest.sources.tree import Stamp, Tree
+from svs.data.ingest.sources.tree import FileStamp, Tree
 from svs.storage.database import metadata, transaction
 from svs.workspace import Workspace
 
@@ -22,14 +22,14 @@ _files = sa.Table(
 )
 
 
-class Fingerprints:
+class FileHashes:
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
         self._new: dict[str, dict[str, str]] = {}
         with transaction(workspace) as db:
             self._known = {(row.address, row.state): row.sha256 for row in db.execute(_files.select())}
 
-    def of(self, tree: Tree, file: PurePosixPath, stamp: Stamp) -> str:
+    def of(self, tree: Tree, file: PurePosixPath, stamp: FileStamp) -> str:
         if known := self._known.get((stamp.address, stamp.state)):
             return known
         settled = time.time() - stamp.written > SETTLED_SECONDS

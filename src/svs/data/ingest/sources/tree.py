@@ -15,7 +15,7 @@ MAX_FILES = 1_000_000
 
 
 @dataclass(frozen=True)
-class Stamp:
+class FileStamp:
     """What is known of a file without reading it."""
 
     address: str
@@ -42,7 +42,7 @@ class Tree(ABC):
     def has(self, file: PurePosixPath) -> bool: ...
 
     @abstractmethod
-    def stamp(self, file: PurePosixPath) -> Stamp: ...
+    def stamp(self, file: PurePosixPath) -> FileStamp: ...
 
     @abstractmethod
     def open(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]: ...
@@ -83,12 +83,12 @@ class Folder(Tree):
     def has(self, file: PurePosixPath) -> bool:
         return os.path.isfile(self.root / file)  # noqa: PTH113 - Path.is_file raises on a name too long
 
-    def stamp(self, file: PurePosixPath) -> Stamp:
+    def stamp(self, file: PurePosixPath) -> FileStamp:
         if not self.has(file):
             raise UserError(
                 f"{self.root / file} is a broken link, or no ordinary file. Restore or remove it."
             )
-        return Stamp.of(self.root / file)
+        return FileStamp.of(self.root / file)
 
     def open(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
         return (self.root / file).open("rb")
