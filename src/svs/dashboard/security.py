@@ -28,8 +28,8 @@ REPORT_POLICY = (
     f"{_BASE_POLICY}; form-action 'none'; img-src data:; media-src data:; style-src 'unsafe-inline'"
 )
 HEADERS = {
-    POLICY: f"{_BASE_POLICY}; form-action 'self'; script-src 'self'; style-src 'self' 'sha256-{_EMPTY_STYLE_HASH}'; "
-    "img-src 'self'; media-src 'self'; connect-src 'self'",
+    POLICY: f"{_BASE_POLICY}; form-action 'self'; script-src 'self'; "
+    f"style-src 'self' 'sha256-{_EMPTY_STYLE_HASH}'; img-src 'self'; media-src 'self'; connect-src 'self'",
     "Cross-Origin-Opener-Policy": "same-origin",
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",

@@ -154,6 +154,6 @@ def evaluation_notes(
         yield f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it."
     if skipped_windows := sum(scored.skipped_windows for scored in results):
         yield (
-            f"BSS Eval leaves out {skipped_windows} one-second window(s) in which an estimate is silent though its "
-            "reference is not, which flatters SDR, SIR, SAR and ISR. GNSDR and SI-SNR count them."
+            f"BSS Eval leaves out {skipped_windows} one-second window(s) in which an estimate is silent "
+            "though its reference is not, which flatters SDR, SIR, SAR and ISR. GNSDR and SI-SNR count them."
         )

@@ -216,7 +216,9 @@ def test_concurrent_prepares_agree_and_only_the_first_imports_dvc(source, worksp
 KILL_POINTS = {
     "decoding": "import numpy as module; name = 'save'",
     "inside DVC": "import dvc.output; module = dvc.output.Output; name = '_checkout'",
-    "before the checkout is in place": "from svs.data.versions.store import DvcStore as module; name = '_install'",
+    "before the checkout is in place": (
+        "from svs.data.versions.store import DvcStore as module; name = '_install'"
+    ),
     "before it is in the index": "import svs.data.versions.index as module; name = 'describe_version'",
 }
 

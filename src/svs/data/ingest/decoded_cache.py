@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from pydantic import ConfigDict, Field
 
 from svs import progress
 from svs.audio import Samples
@@ -29,17 +30,19 @@ WORKERS = 2  # each holds a whole song
 
 
 class DecodedSong(StrictModel):
-    """A song's audio, whatever its name and split."""
+    """A song's audio, whatever its name and split. The aliases are the keys of format 1's cache."""
+
+    model_config = ConfigDict(validate_by_name=True)
 
     digest: str
-    mix_digest: str  # a digest of the stems' sum, however it is divided into stems
+    mix_digest: str = Field(validation_alias="sound")  # of the stems' sum, however it is divided into stems
     sample_rate: int
     channels: int
     samples: int
     stems: list[str]
     has_mixture: bool
     silent: bool
-    envelope: list[float]
+    envelope: list[float] = Field(validation_alias="outline")
     warnings: list[str]
 
     @property
@@ -59,15 +62,15 @@ def decode_tracks(
 ) -> list[DecodedSong | UserError]:
     """Each track's decoded song, or its error. The caller holds the store's lock.
 
-    With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the pool.
+    With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the cache.
     """
-    folder, fingerprints = decoded_folder(workspace), FileHashes(workspace)
+    folder, file_hashes = decoded_folder(workspace), FileHashes(workspace)
     in_bucket = _in_bucket(workspace) if use_bucket else {}
     new: list[decoded_songs.DecodedSongRow] = []
 
     def attempt(track: Track) -> DecodedSong | UserError:
         try:
-            key, decoded = _recording(folder, fingerprints, tree, track.parts, in_bucket)
+            key, decoded = _decode_or_reuse(folder, file_hashes, tree, track.parts, in_bucket)
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
                 new.append(decoded_songs.DecodedSongRow(key, decoded.model_dump_json(), decoded.file, md5))
@@ -83,28 +86,28 @@ def decode_tracks(
             return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
     finally:
         workers.shutdown(cancel_futures=True)
-        fingerprints.save()
+        file_hashes.save()
         decoded_songs.save_rows(workspace, new)
 
 
 def _in_bucket(workspace: Workspace) -> dict[str, DecodedSong]:
-    """The recordings that need no decoding, by key. A silent one is in no version, and needs no file."""
+    """The songs that need no decoding, by key. A silent one is in no version, and needs no file."""
     songs = decoded_songs.read_rows(workspace)
     there = remote.intact_files(workspace, [song.md5 for song in songs.values()])
     known = {key: DecodedSong.model_validate_json(song.recording) for key, song in songs.items()}
     return {key: found for key, found in known.items() if found.silent or songs[key].md5 in there}
 
 
-def _recording(
+def _decode_or_reuse(
     folder: Path,
-    fingerprints: FileHashes,
+    file_hashes: FileHashes,
     tree: Tree,
     parts: list[StemSource],
     in_bucket: Mapping[str, DecodedSong],
 ) -> tuple[str, DecodedSong]:
     """The key of these parts, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
-    hashes = {file: fingerprints.of(tree, file, stamp) for file, stamp in stamps.items()}
+    hashes = {file: file_hashes.of(tree, file, stamp) for file, stamp in stamps.items()}
     # Floats add up differently in another order, so the order must not depend on the files' names.
     parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
     key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])

@@ -70,7 +70,7 @@ def _energy(spectra: np.ndarray) -> float:
 
 
 # BSS Eval's least squares: the short filters that best turn the references into an estimate.
-# Signals are lists of equally long rows, so that the channels of several stems can be combined without a copy.
+# Signals are lists of equally long rows, so that the channels of several stems are combined without a copy.
 
 
 def correlate(references: Sequence[np.ndarray], others: Sequence[np.ndarray]) -> np.ndarray:

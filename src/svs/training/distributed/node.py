@@ -1,4 +1,4 @@
-"""What `torchrun` runs for each rank, on a laptop and in a TrainJob: `-m svs.training.distributed.node KEY`."""
+"""The module that `torchrun` runs for each rank, on a laptop and in a TrainJob, with the request's key."""
 
 import logging
 import os
