@@ -53,7 +53,10 @@ rng = random.Random(0)
 
 def add_search(workspace: Workspace, data_version: str, trials: int) -> str:
     """A run in the middle of its search."""
-    study, tracked = Study.open(workspace, SETTINGS, data_version), MlflowRun.open(workspace, "trial", "0")
+    study, tracked = (
+        Study.open(workspace, SETTINGS.study, data_version),
+        MlflowRun.open(workspace, "trial", "0"),
+    )
     for step in range(5):
         tracked.log_metrics({"valid_sdr": step}, step)
     for _ in range(trials):

@@ -27,7 +27,7 @@ from svs.workspace import Workspace
 
 
 def valid_sdr(workspace: Workspace, settings: Settings, corpus: Corpus, songs: int | None = None) -> float:
-    job = TrainingJob.of(workspace, settings, corpus)
+    job = TrainingJob.of(workspace, settings.job, corpus)
     return Trainer(replace(job, valid_songs=evenly_spaced(job.valid_songs, songs))).fit().best_sdr
 
 
@@ -48,7 +48,7 @@ def at_random(workspace: Workspace, settings: Settings, corpus: Corpus, seconds:
 def compare(workspace: Workspace, source: str, seed: int) -> list[float]:
     settings = configure(flags={"data.source": source, "seed": seed}, searching=True).settings
     corpus = open_version(workspace, prepare(workspace, settings).version)
-    study = Study.open(workspace, settings, corpus.version)
+    study = Study.open(workspace, settings.study, corpus.version)
     study_run(study)  # the databases are made before the clock starts
     started = time.monotonic()
     run_trials(study, corpus)

@@ -89,7 +89,7 @@ def measure(workspace: Workspace, settings: Settings, source: Path) -> Measured:
     started = time.process_time()
     corpus = open_version(workspace, prepare(workspace, settings).version)
     decoding, seconds = time.process_time() - started, SONGS * SONG_SECONDS
-    job = TrainingJob.of(workspace, settings, corpus)
+    job = TrainingJob.of(workspace, settings.job, corpus)
     started = time.process_time()
     batches = [job.sampler.batch(step, [0]) for step in range(200)]
     drawing = (time.process_time() - started) / len(batches)

@@ -52,7 +52,9 @@ def populate(workspace):
     prepare(workspace, settings)
     renamed.rename(source / "valid" / MARKUP)
     data = step("prepare", prepare(workspace, settings)).version
-    run_trials(Study.open(workspace, settings, data), open_version(workspace, data))  # avoids a subprocess
+    run_trials(
+        Study.open(workspace, settings.study, data), open_version(workspace, data)
+    )  # avoids a subprocess
     winner = step("search", search(workspace, settings, data))
     step("train", train(workspace, settings, data, home / "model", winner))
     step("evaluate", evaluate(workspace, settings, data, home / "scores", model=str(home / "model")))

@@ -58,7 +58,7 @@ def test_the_run_page_charts_match_the_search_result(client, workspace, run_id):
 def test_parameter_importance_identifies_the_influential_setting(workspace):
     settings, run_id = tiny(), create_run(workspace, tiny(), "me", ".")
     space = {"model.block": CategoricalDistribution(BLOCKS), "model.depth": CategoricalDistribution([3, 5])}
-    study = Study.open(workspace, settings, "data").optuna
+    study = Study.open(workspace, settings.study, "data").optuna
     for (place, block), depth in product(enumerate(BLOCKS[:4]), (3, 5)):
         params = {"model.block": block, "model.depth": depth}
         study.add_trial(create_trial(params=params, distributions=space, value=place + depth / 100))

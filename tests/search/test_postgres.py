@@ -30,7 +30,7 @@ def test_a_killed_worker_and_ten_seconds_without_postgres_lose_no_trial(workspac
     )
     with services() as shared, mock.patch.dict(os.environ, shared.environment):
         version = prepare(workspace, settings).version
-        study = Study.open(workspace, settings, version)
+        study = Study.open(workspace, settings.study, version)
 
         def start(name):
             shutil.copytree(workspace.root, name, symlinks=True)

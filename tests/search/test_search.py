@@ -19,7 +19,7 @@ from tests.tiny import tiny, write_params
 
 def run_study(workspace, corpus, *assignments):
     """Run a study with one in-process worker, and return it."""
-    study = Study.open(workspace, tiny(*assignments), corpus.version)
+    study = Study.open(workspace, tiny(*assignments).study, corpus.version)
     run_trials(study, corpus)
     return study
 
@@ -63,9 +63,9 @@ def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
 
 
 def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
-    study, claimed = Study.open(workspace, tiny(), corpus.version), []
+    study, claimed = Study.open(workspace, tiny().study, corpus.version), []
     for _ in range(MAX_ATTEMPTS + 1):
-        with claim_trial(study, signature_for(tiny(), corpus)) as trial:
+        with claim_trial(study, signature_for(tiny().job, corpus)) as trial:
             claimed.append(trial.params)
     assert claimed[:-1] == [claimed[0]] * MAX_ATTEMPTS
     assert claimed[-1] != claimed[0]
@@ -80,10 +80,12 @@ def test_a_worker_that_lost_its_trial_reports_no_result(workspace, corpus, monke
 
 
 def test_a_named_study_rejects_incompatible_settings(workspace, corpus):
-    Study.open(workspace, tiny("search.study=mine"), corpus.version)
-    Study.open(workspace, tiny("search.study=mine", "search.trials=9", "train.steps=99"), corpus.version)
+    Study.open(workspace, tiny("search.study=mine").study, corpus.version)
+    Study.open(
+        workspace, tiny("search.study=mine", "search.trials=9", "train.steps=99").study, corpus.version
+    )
     with pytest.raises(UserError, match="other data or settings"):
-        Study.open(workspace, tiny("search.study=mine", "search.steps=5"), corpus.version)
+        Study.open(workspace, tiny("search.study=mine", "search.steps=5").study, corpus.version)
 
 
 def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, corpus):
@@ -115,7 +117,7 @@ def test_two_workers_share_one_trial_budget(corpus):
 @pytest.mark.slow
 def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
     settings, killed = tiny("search.steps=150", "search.trials=2", "search.validations=1"), []
-    study, before = Study.open(workspace, settings, corpus.version), set(psutil.Process().children())
+    study, before = Study.open(workspace, settings.study, corpus.version), set(psutil.Process().children())
 
     def kill_once(fraction, detail):
         if not killed and study.optuna.get_trials(states=[TrialState.RUNNING]):

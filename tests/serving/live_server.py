@@ -89,7 +89,9 @@ class Running:
 def running(workspace):
     def start(champion, access=None, **serve):
         settings = Settings.model_validate({"serve": serve, "device": "cpu"})
-        service = Service(ChampionWatcher(workspace, settings), RequestSlots(settings.serve))
+        service = Service(
+            ChampionWatcher(workspace, None, settings.separate, "cpu"), RequestSlots(settings.serve)
+        )
         service.watcher.current = champion
         server, (listener, url) = http_server(service, access or Access()), listen("127.0.0.1", 0)
         thread = threading.Thread(target=server.run, args=[[listener]])

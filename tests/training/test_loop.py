@@ -21,7 +21,7 @@ from tests.tiny import tiny, write_params
 
 
 def fit(workspace, corpus, *assignments, checkpoint=None):
-    job = TrainingJob.of(workspace, tiny(*assignments), corpus)
+    job = TrainingJob.of(workspace, tiny(*assignments).job, corpus)
     return job.model, Trainer(job, checkpoint).fit()
 
 
@@ -90,7 +90,7 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, content):
 
 def test_gradient_accumulation_matches_a_full_batch_update(workspace, corpus):
     def update(parts):
-        job = TrainingJob.of(workspace, tiny("train.optimizer=sgd"), corpus)
+        job = TrainingJob.of(workspace, tiny("train.optimizer=sgd").job, corpus)
         job.model.eval().train = lambda: None  # batch norm would see other statistics
         Trainer(job).learner.step(next(batches(job.sampler, parts, 0, torch.device("cpu"))), 0.1, 0)
         return job.model.state_dict()
@@ -108,7 +108,7 @@ def test_early_stopping_keeps_the_best_weights(workspace, corpus, monkeypatch):
 
     monkeypatch.setattr(Trainer, "_summarise", summarise)
     job = TrainingJob.of(
-        workspace, tiny("train.validations=12", "train.patience=2", "train.valid_metric=mse"), corpus
+        workspace, tiny("train.validations=12", "train.patience=2", "train.valid_metric=mse").job, corpus
     )
     state = Trainer(job).fit()
     assert (state.step, state.best_step, model_digest(job.model)) == (4, 2, digests[1])

@@ -21,7 +21,7 @@ from tests.tiny import tiny
 
 
 def trainer(workspace, corpus, seconds=0, run=None):
-    job = TrainingJob.of(workspace, tiny(f"train.checkpoint_seconds={seconds}"), corpus)
+    job = TrainingJob.of(workspace, tiny(f"train.checkpoint_seconds={seconds}").job, corpus)
     return Trainer(job, checkpoint_file(workspace, "key"), run)
 
 

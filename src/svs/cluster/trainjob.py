@@ -14,7 +14,7 @@ from svs.cluster.trainjob_api import TrainJobs, workflow_of
 from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
 from svs.processes import exit_on_sigterm
-from svs.settings import Settings
+from svs.settings.schema import JobSettings
 from svs.training.distributed.request import RankFailureError, TrainingRequest
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ WARM_UP_SECONDS = 30.0  # an API server that has just started refuses calls unti
 OVERDUE = timedelta(minutes=2)  # past a deleted pod's grace period, after which its machine counts as lost
 
 
-def run_trainjob(request: TrainingRequest, settings: Settings) -> None:
+def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
     """Create the job, or find it running, and delete it once it has ended.
 
     If a step of a KFP run ends first, it leaves the job for its retry to follow: see `svs.cluster.cleanup`.

@@ -22,8 +22,8 @@ from svs.registry.versions import Version, open_version_model
 from svs.separation.files import separate_file
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection, available_stems
-from svs.settings import Settings, StrictModel
-from svs.settings.schema import fingerprint
+from svs.settings import StrictModel
+from svs.settings.schema import SeparateSettings, fingerprint
 from svs.storage.files import atomic_folder
 from svs.workspace import Workspace
 
@@ -57,8 +57,8 @@ def read_preview(workspace: Workspace, song: str, preview: str) -> Preview | Non
         return None
 
 
-def model_key(version: Version, settings: Settings) -> str:
-    return fingerprint(version.name, version.version, version.created, settings.separate.model_dump())
+def model_key(version: Version, settings: SeparateSettings) -> str:
+    return fingerprint(version.name, version.version, version.created, settings.model_dump())
 
 
 def song_key(song: Song) -> str:
@@ -100,7 +100,9 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
             _describe(draft, described, stems)
 
 
-def add_separation(workspace: Workspace, settings: Settings, song: str, version: Version) -> None:
+def add_separation(
+    workspace: Workspace, settings: SeparateSettings, device: str, song: str, version: Version
+) -> None:
     """Separate the song's mixture as `svs separate` does, and score it if it has a reference."""
     preview = model_key(version, settings)
     with _render_lock:
@@ -108,7 +110,7 @@ def add_separation(workspace: Workspace, settings: Settings, song: str, version:
         if mixture is None or read_preview(workspace, song, preview):
             return
         model = open_version_model(workspace, version.name, version.version)
-        separator = Separator(model, settings.separate, settings.device, workspace)
+        separator = Separator(model, settings, device, workspace)
         selection = StemSelection.of(model.signature, *available_stems(model.signature))
         audio, stems = open_audio(preview_folder(workspace, song, MIXTURE) / "0.wav"), selection.names
         with atomic_folder(preview_folder(workspace, song, preview)) as draft:

@@ -52,7 +52,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         settings = validate(Settings, run.settings)
         if not (data_version and "search" in run.steps and settings.searches):
             return None
-        name = study_name(settings, data_version)
+        name = study_name(settings.study, data_version)
     with _study_lock:
         try:
             study = _open(workspace, workspace.study_url, name)

@@ -3,39 +3,24 @@
 import shutil
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import soundfile
 
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import with_accompaniment
 from svs.evaluation.estimates import Files
-from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.separation.separator import Separator
-from svs.settings import Settings
 from svs.settings.schema import fingerprint
-from svs.workspace import Workspace
 
 
 class ModelEstimates:
     """They reach the scoring processes as files in `scratch`, just as a user's own estimates do."""
 
-    def __init__(
-        self,
-        model: SeparationModel[Any],
-        settings: Settings,
-        corpus: Corpus,
-        scratch: Path,
-        workspace: Workspace,
-    ) -> None:
-        self.stems = with_accompaniment(model.signature.stems)
-        self.digest, self.provenance = model_digest(model), model.provenance
-        self._separator = Separator(model, settings.separate, settings.device, workspace)
-        backend = self._separator.backend
-        self._key = fingerprint(
-            self.digest, settings.separate.model_dump(), backend.name, str(backend.precision)
-        )
+    def __init__(self, separator: Separator, corpus: Corpus, scratch: Path) -> None:
+        self._separator, self.stems = separator, separator.stems
+        self.digest, self.provenance = model_digest(separator.model), separator.model.provenance
+        settings, backend = separator.settings.model_dump(), separator.backend
+        self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision))
         self._corpus, self._scratch = corpus, scratch
         self._files: dict[str, Files] = {}
 

@@ -6,7 +6,8 @@ import sys
 
 from svs.errors import UserError
 from svs.processes import on_parent_exit, tune_gc
-from svs.settings import Settings, validate
+from svs.settings import validate
+from svs.settings.schema import StudySettings
 from svs.workspace import Workspace
 
 
@@ -17,7 +18,7 @@ def main(data_version: str, settings_json: str) -> None:
     from svs.search.study import Study
     from svs.search.worker import run_trials
 
-    workspace, settings = Workspace.current(), validate(Settings, json.loads(settings_json))
+    workspace, settings = Workspace.current(), validate(StudySettings, json.loads(settings_json))
     try:
         run_trials(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
     except UserError as error:

@@ -15,9 +15,9 @@ from pydantic import model_validator
 
 from svs.errors import UserError, suggest
 from svs.models.catalog import preset_layer, with_model_defaults
-from svs.settings import Settings, StrictModel, validate
-from svs.settings.layers import Layer, flatten, resolve, with_overrides
-from svs.settings.schema import Budget
+from svs.settings import StrictModel, validate
+from svs.settings.layers import S, flatten, with_overrides
+from svs.settings.schema import Budget, StudySettings
 
 PRESET = "preset"
 # The search itself sets how long a trial trains.
@@ -53,10 +53,11 @@ class Range(StrictModel):
 Dimension = Range | list[Any]
 
 
-def apply_params(settings: Settings, params: Mapping[str, Any]) -> Settings:
+def apply_params(settings: S, params: Mapping[str, Any]) -> S:
+    """`settings` with a trial's preset, if it has one, and then its values."""
     values = dict(params)
-    layers = [preset_layer(values.pop(PRESET), "search.presets")] if PRESET in values else []
-    settings = resolve([*layers, Layer("search", values)], settings).settings
+    preset = preset_layer(values.pop(PRESET), "search.presets").values if PRESET in values else {}
+    settings = with_overrides(settings, preset, values)
     return with_overrides(settings, {"model": with_model_defaults(settings.model)})
 
 
@@ -65,7 +66,7 @@ class SearchSpace:
     branches: dict[str | None, dict[str, Dimension]]  # by preset; None is the settings' own model
 
     @classmethod
-    def of(cls, settings: Settings) -> Self:
+    def of(cls, settings: StudySettings) -> Self:
         """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
         search = settings.search
         sections: dict[Any, Any] = search.presets
@@ -92,7 +93,7 @@ class SearchSpace:
                 params[path] = next(choice for choice in dimension if _storable(choice) == params[path])
         return params
 
-    def starting_points(self, settings: Settings) -> Iterator[dict[str, Any]]:
+    def starting_points(self, settings: StudySettings) -> Iterator[dict[str, Any]]:
         """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
         for preset, dimensions in self.branches.items():
             point: dict[str, Any] = {PRESET: preset} if preset else {}
@@ -137,7 +138,7 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
         )
 
 
-def _check(settings: Settings, dimensions: dict[str, Dimension], where: str) -> None:
+def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str) -> None:
     known = [path for path, _ in flatten(settings.model_dump(include={"model", "train"}))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
     for path, dimension in dimensions.items():

@@ -11,9 +11,8 @@ from optuna.trial import FrozenTrial, TrialState
 from svs.errors import UserError
 from svs.models.provenance import SearchResult, Trial
 from svs.search.space import SearchSpace
-from svs.settings import Settings
 from svs.settings.layers import with_overrides
-from svs.settings.schema import fingerprint
+from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.workspace import Workspace
@@ -28,13 +27,13 @@ STATES: dict[TrialState, Any] = {
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
 
-def trial_settings(settings: Settings) -> Settings:
+def trial_settings(settings: StudySettings) -> StudySettings:
     """`settings` with a trial's budget in place of the full training's."""
     budget = settings.search.model_dump(include={"steps", "minutes", "validations"}) | {"patience": None}
     return with_overrides(settings, {f"train.{name}": value for name, value in budget.items()})
 
 
-def study_key(settings: Settings, data_version: str) -> str:
+def study_key(settings: StudySettings, data_version: str) -> str:
     """The same for two searches exactly when their trials can be compared."""
     included: dict[str, Any] = {
         "seed": True,
@@ -48,7 +47,7 @@ def study_key(settings: Settings, data_version: str) -> str:
     return fingerprint(data_version, settings.model_dump(include=included), recipe)
 
 
-def study_name(settings: Settings, data_version: str) -> str:
+def study_name(settings: StudySettings, data_version: str) -> str:
     return settings.search.study or f"search-{study_key(settings, data_version)}"
 
 
@@ -66,14 +65,14 @@ def is_orphaned(trial: FrozenTrial) -> bool:
 @dataclass(frozen=True)
 class Study:
     workspace: Workspace
-    settings: Settings
+    settings: StudySettings
     space: SearchSpace
     optuna: optuna.Study
     key: str
 
     @classmethod
     @retry_on_disconnect
-    def open(cls, workspace: Workspace, settings: Settings, data_version: str) -> Self:
+    def open(cls, workspace: Workspace, settings: StudySettings, data_version: str) -> Self:
         """The settings' study, made if new. Any number of processes may open it at once."""
         search, key, space = settings.search, study_key(settings, data_version), SearchSpace.of(settings)
         with lock(workspace, "the study database"):  # the first to open it creates the tables

@@ -17,7 +17,7 @@ from svs.models.base import Signature
 from svs.models.catalog import build_without_weights
 from svs.search.space import Params, apply_params
 from svs.search.study import Study, is_orphaned
-from svs.settings import Settings
+from svs.settings.schema import StudySettings
 from svs.storage.locks import confirm_leases, is_held, lock, revoke_if_abandoned
 from svs.training.recipe import Recipe
 
@@ -112,7 +112,7 @@ def propose(study: Study, signature: Signature) -> dict[str, Any] | None:
     return None
 
 
-def is_possible(settings: Settings, params: Params, signature: Signature) -> bool:
+def is_possible(settings: StudySettings, params: Params, signature: Signature) -> bool:
     try:
         candidate = apply_params(settings, params)
         Recipe.of(candidate.train)

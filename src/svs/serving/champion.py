@@ -13,7 +13,7 @@ from svs.registry import CHAMPION
 from svs.registry.reference import default_name
 from svs.registry.versions import aliased_version, open_version_model
 from svs.separation.separator import Separator
-from svs.settings import Settings
+from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -32,8 +32,11 @@ class Champion:
 
 
 class ChampionWatcher:
-    def __init__(self, workspace: Workspace, settings: Settings) -> None:
-        self._workspace, self._settings = workspace, settings
+    def __init__(
+        self, workspace: Workspace, name: str | None, separate: SeparateSettings, device: str
+    ) -> None:
+        """Watch the registered model `name`, or else the default one."""
+        self._workspace, self._name, self._separate, self._device = workspace, name, separate, device
         self.current: Champion | None = None
         self._problem: str | None = "The champion is being loaded."
         self._poll_started: float | None = None
@@ -48,13 +51,13 @@ class ChampionWatcher:
         return self._problem
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
+    def watching(self, poll_seconds: float) -> Iterator[None]:
         stop = threading.Event()
 
         def follow() -> None:
             while not stop.is_set():
                 self.refresh()
-                stop.wait(self._settings.serve.poll_seconds)
+                stop.wait(poll_seconds)
 
         thread = threading.Thread(target=follow, name="champion", daemon=True)
         thread.start()
@@ -68,7 +71,7 @@ class ChampionWatcher:
         """Ask the registry once, and swap if need be. Whatever goes wrong, the current model stays."""
         self._poll_started = time.monotonic()
         try:
-            name = self._settings.name or default_name(self._workspace)
+            name = self._name or default_name(self._workspace)
             version = aliased_version(self._workspace, name, CHAMPION)
         except Exception as error:
             # Its message may hold the registry's address or password, and clients can read ours.
@@ -98,7 +101,7 @@ class ChampionWatcher:
     def _load_and_warm_up(self, name: str, version: int) -> Separator:
         """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
         model = open_version_model(self._workspace, name, version)
-        separator = Separator(model, self._settings.separate, self._settings.device, self._workspace)
+        separator = Separator(model, self._separate, self._device, self._workspace)
         noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, model.chunk_samples))
         separator.separate(noise, model.signature.sample_rate)
         return separator

@@ -28,12 +28,13 @@ def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
     os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
     os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     log_as_json()
-    service = Service(ChampionWatcher(workspace, settings), RequestSlots(settings.serve))
+    watcher = ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
+    service = Service(watcher, RequestSlots(settings.serve))
     server = http_server(service, access)
     # uvicorn raises the signal again after it has drained, which by default would end us with a failure.
     signal.signal(signal.SIGTERM, server.handle_exit)
     log.info("listening", extra={"fields": {"url": url, "docs": f"{url}/docs", "token": bool(access.token)}})
-    with listener, service.watcher.watching():
+    with listener, watcher.watching(settings.serve.poll_seconds):
         server.run([listener])
     log.info("stopped")
 

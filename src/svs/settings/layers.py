@@ -4,12 +4,14 @@ import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from svs.errors import UserError, lookup
-from svs.settings.schema import Settings
+from svs.settings.schema import JobSettings, Settings
 from svs.settings.strict import normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
+
+S = TypeVar("S", bound=Settings | JobSettings)
 
 DEFAULT = "default"
 PARAMS_FILE = Path("params.yaml")
@@ -76,8 +78,18 @@ def assignment_layer(assignment: str) -> Layer:
     return Layer("--set", dict(flatten({key.strip(): parse_yaml(text, f"--set {assignment}")})))
 
 
-def resolve(layers: Iterable[Layer], base: Settings | None = None) -> ResolvedSettings:
-    values = (base or Settings()).model_dump()
+def resolve(layers: Iterable[Layer]) -> ResolvedSettings:
+    """The defaults, overridden by each layer in turn."""
+    return ResolvedSettings(*_merge(Settings(), layers))
+
+
+def with_overrides(settings: S, *overrides: Mapping[str, Any]) -> S:
+    """`settings` with other values at some dotted paths, checked. Later `overrides` win."""
+    return _merge(settings, [Layer("", values) for values in overrides])[0]
+
+
+def _merge(base: S, layers: Iterable[Layer]) -> tuple[S, dict[str, str]]:
+    values = base.model_dump()
     origins: dict[str, str] = {}
     for layer in layers:
         changes = dict(layer.values)
@@ -92,12 +104,7 @@ def resolve(layers: Iterable[Layer], base: Settings | None = None) -> ResolvedSe
             _assign(values, path, copy.deepcopy(value))
             origins.pop(path, None)
             origins[path] = layer.origin
-    return ResolvedSettings(validate(Settings, values), origins)
-
-
-def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
-    """`settings` with other values at some dotted paths."""
-    return resolve([Layer("", values)], settings).settings
+    return validate(type(base), values), origins
 
 
 def _assign(values: dict[str, Any], path: str, value: Any) -> None:

@@ -221,7 +221,35 @@ class ClusterSettings(LenientModel):
     promote: PodSettings = PodSettings()
 
 
+class AudioFormat(LenientModel):
+    """The part of `data` that a training reads. None stands for that of most of the songs."""
+
+    sample_rate: int | None
+    channels: int | None
+
+
+class JobSettings(LenientModel):
+    """The settings that one training reads, under their usual paths."""
+
+    seed: int
+    device: str
+    stems: list[str]
+    data: AudioFormat
+    model: dict[str, Any]
+    train: TrainSettings
+    separate: SeparateSettings
+    distributed: DistributedSettings
+
+
+class StudySettings(JobSettings):
+    """The settings that a search reads: its own, and those of the training that its trials vary."""
+
+    search: SearchSettings
+
+
 class Settings(LenientModel):
+    """All settings. Below `steps/`, code takes a section of them, `job` or `study`."""
+
     name: Name | None = None
     seed: Seed = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"
@@ -236,6 +264,16 @@ class Settings(LenientModel):
     gate: GateSettings = GateSettings()
     serve: ServeSettings = ServeSettings()
     cluster: ClusterSettings = ClusterSettings()
+
+    @property
+    def job(self) -> JobSettings:
+        sections = {name: getattr(self, name) for name in JobSettings.model_fields}
+        audio = AudioFormat(sample_rate=self.data.sample_rate, channels=self.data.channels)
+        return JobSettings.model_validate(sections | {"data": audio})
+
+    @property
+    def study(self) -> StudySettings:
+        return StudySettings(**dict(self.job), search=self.search)
 
     @property
     def searches(self) -> bool:

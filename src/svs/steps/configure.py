@@ -64,6 +64,6 @@ def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
 
     space = without_dimensions(settings.search.space, pinned)
     settings = with_overrides(settings, {"search.space": space})
-    if not any(SearchSpace.of(settings).branches.values()) and not settings.search.presets:
+    if not any(SearchSpace.of(settings.study).branches.values()) and not settings.search.presets:
         return with_overrides(settings, {"search.trials": 0})
     return settings

@@ -51,9 +51,11 @@ def evaluate(
             # Only a model needs torch and MLflow, which take longer to import than a song takes to score.
             from svs.evaluation.model_estimates import ModelEstimates
             from svs.registry.reference import open_model
+            from svs.separation.separator import Separator
 
             opened = open_model(workspace, str(model), settings.name)
-            source = made = ModelEstimates(opened, settings, corpus, Path(temporary, "estimates"), workspace)
+            separator = Separator(opened, settings.separate, settings.device, workspace)
+            source = made = ModelEstimates(separator, corpus, Path(temporary, "estimates"))
             digest, provenance = made.digest, made.provenance
         stems = _shared_stems(source.stems, songs)
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)

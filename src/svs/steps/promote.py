@@ -38,7 +38,8 @@ def promote(
         if data_version or not (force or CHAMPION in challenger.aliases):
             raise
         corpus = None  # the outcome does not depend on scores
-    return run_gate(Gate(workspace, settings, name, version, corpus), actor, force, reason, unattended)
+    gate = Gate(workspace, settings.gate, settings.separate, settings.device, name, version, corpus)
+    return run_gate(gate, actor, force, reason, unattended)
 
 
 def _own_data(version: int, data_version: str | None) -> str:

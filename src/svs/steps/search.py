@@ -18,8 +18,8 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     if not settings.searches:
         return None
     corpus = open_version(workspace, data_version)
-    check_trainable(corpus, signature_for(settings, corpus).stems)
-    study, budget = Study.open(workspace, settings, corpus.version), settings.search.trials
+    check_trainable(corpus, signature_for(settings.job, corpus).stems)
+    study, budget = Study.open(workspace, settings.study, corpus.version), settings.search.trials
     synthetic = corpus.manifest.synthetic
     with start_workers(study, corpus.version, synthetic) as wait:
         from svs.search.worker import study_run  # MLflow is imported while the workers start

@@ -16,7 +16,7 @@ from svs.registry.reference import open_model
 from svs.search.space import apply_params
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten, with_overrides
-from svs.settings.schema import fingerprint
+from svs.settings.schema import DistributedSettings, JobSettings, fingerprint
 from svs.storage.locks import lock
 from svs.tracking.runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
@@ -55,7 +55,7 @@ def train(
     start = open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
     architecture = describe(start).architecture if start else with_model_defaults(settings.model)
     settings = with_overrides(settings, {"model": architecture})
-    model = initial_model(settings, corpus, start)
+    model = initial_model(settings.job, corpus, start)
     inherited = model.provenance
     # The initial weights stand for the architecture, the stems and the audio format.
     recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
@@ -64,10 +64,10 @@ def train(
     with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
         if ranks.is_main:
             state, run_id, reused = _train_on_main_rank(
-                TrainingRequest(workspace, key), settings, corpus, model, ranks
+                TrainingRequest(workspace, key), settings.job, corpus, model, ranks
             )
         else:
-            job = TrainingJob.of(workspace, settings, corpus, model)
+            job = TrainingJob.of(workspace, settings.job, corpus, model)
             Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
     if not ranks.is_main:
         sys.exit(0)  # only the main rank writes the model and the result
@@ -103,14 +103,14 @@ def train(
 
 
 def _train_on_main_rank(
-    request: TrainingRequest, settings: Settings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
+    request: TrainingRequest, settings: JobSettings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
 ) -> tuple[TrainingState, str, bool]:
     """The final state, the MLflow run's id, and whether the training had already ended."""
     workspace, key = request.workspace, request.key
     with lock(workspace, f"the training {key}"), MlflowRun.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
-        if launch := _launcher(settings):
+        if launch := _launcher(settings.distributed):
             earlier, _ = load_checkpoint(request.checkpoint)
             reused, state = (
                 earlier.finished,
@@ -129,7 +129,7 @@ def _uses_trainjob() -> bool:
     return os.environ.get("SVS_TRAINJOB") == "1" and not under_torchrun()
 
 
-def _launcher(settings: Settings) -> Launcher | None:
+def _launcher(settings: DistributedSettings) -> Launcher | None:
     """What starts the ranks, unless this process is to train."""
     if under_torchrun():
         return None
@@ -137,4 +137,4 @@ def _launcher(settings: Settings) -> Launcher | None:
         from svs.cluster.trainjob import run_trainjob  # local runs skip this slow import
 
         return run_trainjob
-    return run_torchrun if (settings.distributed.processes or 1) > 1 else None
+    return run_torchrun if (settings.processes or 1) > 1 else None

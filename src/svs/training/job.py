@@ -12,13 +12,13 @@ from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup
 from svs.models.base import SeparationModel, Signature
 from svs.models.catalog import build_model
-from svs.settings import Settings
+from svs.settings.schema import JobSettings
 from svs.workspace import Workspace
 
 ALL_STEMS = ["all"]
 
 
-def signature_for(settings: Settings, corpus: Corpus) -> Signature:
+def signature_for(settings: JobSettings, corpus: Corpus) -> Signature:
     """The stems that the settings ask for, at the rate and channels of most of the data unless set."""
     stems = corpus.stems if settings.stems == ALL_STEMS else settings.stems
     covered = sorted(part for stem in stems for part in parts_of(stem, corpus.stems))
@@ -45,7 +45,7 @@ def check_trainable(corpus: Corpus, stems: list[str]) -> None:
 
 
 def initial_model(
-    settings: Settings, corpus: Corpus, start: SeparationModel[Any] | None = None
+    settings: JobSettings, corpus: Corpus, start: SeparationModel[Any] | None = None
 ) -> SeparationModel[Any]:
     """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio."""
     signature = start.signature if start else signature_for(settings, corpus)
@@ -65,7 +65,7 @@ def _unseen_valid_songs(corpus: Corpus, model: SeparationModel[Any]) -> list[Son
 
 @dataclass(frozen=True)
 class TrainingJob:
-    settings: Settings
+    settings: JobSettings
     corpus: Corpus
     model: SeparationModel[Any]
     sampler: Sampler
@@ -75,7 +75,7 @@ class TrainingJob:
     def of(
         cls,
         workspace: Workspace,
-        settings: Settings,
+        settings: JobSettings,
         corpus: Corpus,
         model: SeparationModel[Any] | None = None,
     ) -> Self:

@@ -33,7 +33,7 @@ def without_batch_norm(*assignments):
 
 def fit_locally(workspace, corpus, settings):
     """The model and the state that one process reaches, and the weights that it began with."""
-    job = TrainingJob.of(workspace, settings, corpus)
+    job = TrainingJob.of(workspace, settings.job, corpus)
     initial = {name: weight.detach().clone() for name, weight in job.model.named_parameters()}
     return job.model, Trainer(job).fit(), initial
 
@@ -140,7 +140,7 @@ def test_repeated_rank_crashes_exhaust_the_restarts_and_report_the_last_output(w
 
     with pytest.raises(RankFailureError, match=r"Lost\.\nSegmentation fault"):
         TrainingRequest(workspace, "key").run_until_done(
-            tiny(), corpus.version, initial_model(tiny(), corpus), "run", launch
+            tiny().job, corpus.version, initial_model(tiny().job, corpus), "run", launch
         )
     assert len(launches) == 1 + tiny().distributed.restarts
 

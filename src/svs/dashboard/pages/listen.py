@@ -71,7 +71,7 @@ def listen(
         elif rows[0].preview is None:
             raise UserError("That song is no longer kept. Choose another, or upload it again.")
         for label, version in models.items():
-            folder = preview_cache.model_key(version, settings)
+            folder = preview_cache.model_key(version, settings.separate)
             rows.append(Row(label, folder, read(folder), version))
         if all(row.preview for row in rows):
             watched = None
@@ -132,7 +132,7 @@ def _render_previews(
         preview_cache.add_song(site.workspace, corpus, song)
     for index, version in enumerate(models):
         with progress.part(index / len(models), (index + 1) / len(models)):
-            preview_cache.add_separation(site.workspace, settings, key, version)
+            preview_cache.add_separation(site.workspace, settings.separate, settings.device, key, version)
 
 
 @router.post("/uploads")

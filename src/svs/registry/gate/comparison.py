@@ -13,7 +13,7 @@ from svs.registry.gate.result import Check, GateResult, TrackPair
 from svs.registry.gate.rules import apply_rules
 from svs.registry.gate.smoke_test import load_and_smoke_test
 from svs.separation.separator import NonFiniteOutputError, Separator
-from svs.settings import Settings
+from svs.settings.schema import GateSettings, SeparateSettings
 from svs.workspace import Workspace
 
 
@@ -27,7 +27,9 @@ class Gate:
     """One challenger's evaluation. Scores are cached, since the champion may change while it runs."""
 
     workspace: Workspace
-    settings: Settings
+    settings: GateSettings
+    separate: SeparateSettings
+    device: str
     name: str
     challenger: int
     corpus: Corpus | None
@@ -78,7 +80,7 @@ class Gate:
         ]
         speed = real_time_factor(scores) if scores else None
         figures = apply_rules(
-            self.settings.gate, tracks, primary_stem(stems), champion, speed, corpus.manifest.synthetic
+            self.settings, tracks, primary_stem(stems), champion, speed, corpus.manifest.synthetic
         )
         left_out = [song.name for song in corpus.songs("valid") if song.digest in trained_digests]
         notes = [
@@ -94,7 +96,7 @@ class Gate:
             model = load_and_smoke_test(self.workspace, self.name, version)
         except BrokenArtifactError as error:
             raise _UnusableVersionError(version, str(error)) from error
-        return Separator(model, self.settings.separate, self.settings.device, self.workspace)
+        return Separator(model, self.separate, self.device, self.workspace)
 
     def _score(self, version: int, model: Separator, corpus: Corpus, songs: list[Song]) -> list[SongScores]:
         for song in progress.counted(songs, len(songs), f"version {version}, track"):
@@ -108,7 +110,7 @@ class Gate:
 
     def _failed(self, check: Check) -> GateResult:
         version = self.corpus.version if self.corpus else None
-        return GateResult(checks=[check], thresholds=self.settings.gate, data_version=version)
+        return GateResult(checks=[check], thresholds=self.settings, data_version=version)
 
 
 def _scaled_mixture(corpus: Corpus, song: Song, stems: Sequence[str]) -> dict[str, float | None]:

@@ -20,17 +20,17 @@ REPORT_SECONDS = 1.0
 
 
 def _train(request: TrainingRequest) -> None:
-    terms = request.read()
-    with Ranks.from_environment(terms["settings"].device) as ranks:
+    body = request.read()
+    with Ranks.from_environment(body.settings.device) as ranks:
         with ranks.local_main_first():
-            job = request.job(terms["settings"], terms["data_version"])
+            job = request.job(body.settings, body.data_version)
         if not ranks.is_main:
             Trainer(job, request.checkpoint, ranks=ranks).fit()
             return
         from svs.tracking.runs import MlflowRun  # only the main rank imports MLflow
 
         with progress.listening(_throttled(request.print_progress)):
-            Trainer(job, request.checkpoint, MlflowRun(request.workspace, terms["run_id"]), ranks=ranks).fit()
+            Trainer(job, request.checkpoint, MlflowRun(request.workspace, body.run_id), ranks=ranks).fit()
 
 
 def _throttled(listener: progress.Listener) -> progress.Listener:

@@ -17,7 +17,8 @@ from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
-from svs.settings import Settings, validate
+from svs.settings import StrictModel, validate
+from svs.settings.schema import JobSettings
 from svs.storage.files import read_document, write_document
 from svs.storage.shared import SharedFile
 from svs.storage.transient import TransientError, is_transient
@@ -33,11 +34,19 @@ FORMAT = 1
 REQUEST, FAILURE = "order.json", "failure.json"
 LAST_LINES = 150  # enough for a traceback, and what torchrun adds after it
 
-Launcher = Callable[["TrainingRequest", Settings], None]  # runs the ranks once, and waits for them
+Launcher = Callable[["TrainingRequest", JobSettings], None]  # runs the ranks once, and waits for them
 
 
 class RankFailureError(RuntimeError):
     """The ranks ended before the training did, and reported no error that the user could act on."""
+
+
+class RequestBody(StrictModel):
+    """What the ranks read, beside the initial model."""
+
+    settings: JobSettings
+    data_version: str
+    run_id: str  # in MLflow
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ class TrainingRequest:
 
     def run_until_done(
         self,
-        settings: Settings,
+        settings: JobSettings,
         data_version: str,
         model: SeparationModel[Any],
         run_id: str,
@@ -92,13 +101,13 @@ class TrainingRequest:
         return state
 
     def _publish_request(
-        self, settings: Settings, data_version: str, model: SeparationModel[Any], run_id: str
+        self, settings: JobSettings, data_version: str, model: SeparationModel[Any], run_id: str
     ) -> None:
         request_file = self._file(REQUEST)
         self._file(FAILURE).delete()
         save_model(model, self.workspace.folder("orders", self.key))
-        terms = {"settings": settings.model_dump(), "data_version": data_version, "run_id": run_id}
-        write_document(request_file.path, FORMAT, terms)
+        body = RequestBody(settings=settings, data_version=data_version, run_id=run_id)
+        write_document(request_file.path, FORMAT, body.model_dump())
         for name in (WEIGHTS, DESCRIPTION, REQUEST):
             self._file(name).publish()
 
@@ -111,7 +120,7 @@ class TrainingRequest:
         return bool(report)
 
     def failure(self) -> UserError | None:
-        """What a rank has said was wrong, if one has."""
+        """The error that a rank reported, if one has."""
         if not (failure := self._file(FAILURE)).fetch():
             return None
         reported = read_document(failure.path, "failure", FORMAT)
@@ -121,15 +130,14 @@ class TrainingRequest:
 
     # The ranks' side
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> RequestBody:
         if not (request_file := self._file(REQUEST)).fetch():
             raise UserError(
                 f"There is no {request_file}. Give the nodes the same SVS_BUCKET as the train step."
             )
-        terms = read_document(request_file.path, "training order", FORMAT)
-        return terms | {"settings": validate(Settings, terms["settings"])}
+        return validate(RequestBody, read_document(request_file.path, "training request", FORMAT))
 
-    def job(self, settings: Settings, data_version: str) -> TrainingJob:
+    def job(self, settings: JobSettings, data_version: str) -> TrainingJob:
         for name in (WEIGHTS, DESCRIPTION):
             self._file(name).fetch()
         model = load_model(self._file(WEIGHTS).path.parent)

@@ -7,7 +7,7 @@ import sys
 import torch
 
 from svs.processes import exit_on_sigterm, python_module, terminate_processes
-from svs.settings import Settings
+from svs.settings.schema import JobSettings
 from svs.training.distributed.request import RankFailureError, TrainingRequest
 from svs.training.ranks import check_batch_size, rank_device
 
@@ -15,7 +15,7 @@ NODE = "svs.training.distributed.node"
 ATTACHED = "attached"  # to the process that started torchrun, through standard input
 
 
-def run_torchrun(request: TrainingRequest, settings: Settings) -> None:
+def run_torchrun(request: TrainingRequest, settings: JobSettings) -> None:
     processes = settings.distributed.processes or 1
     check_batch_size(settings.train.batch_size, processes)
     rank_device(settings.device, 0, processes)
