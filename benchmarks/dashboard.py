@@ -24,6 +24,7 @@ from svs.dashboard.app import build_app
 from svs.dashboard.search_form import BLOCKS
 from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
+from svs.environment import configure_process
 from svs.models.base import Signature
 from svs.models.catalog import build_model
 from svs.models.folder import save_model
@@ -142,6 +143,7 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    configure_process()
     with tempfile.TemporaryDirectory(prefix="svs-benchmark-") as scratch:
         os.chdir(scratch)
         sys.exit(main())

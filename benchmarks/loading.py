@@ -11,9 +11,10 @@ import torch
 from plain import PRESET, RATE, our_model
 from turns import Row, Work, print_table, take_turns
 
-from svs.audio.ffmpeg import put_on_path
+from svs.audio.ffmpeg import ffmpeg_on_path
 from svs.data.sampling import Sampler
 from svs.data.versions.index import open_version
+from svs.environment import configure_process
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
 from svs.training.speed import tune_device
@@ -24,7 +25,6 @@ OUR_DRAWS = 100  # in a round; one is too short to time
 
 def with_musdb(folder: Path, chunk: int) -> Work:
     """Four stems, each from another place, through `chunk_start` and `chunk_duration`."""
-    put_on_path()
     import musdb
 
     (track,) = musdb.DB(folder / "stems", subsets="train").tracks
@@ -61,7 +61,11 @@ def ours(folder: Path, chunk: int) -> Work:
 
 
 def measure(rounds: int) -> list[Row]:
-    put_on_path()
+    with ffmpeg_on_path():
+        return _measure(rounds)
+
+
+def _measure(rounds: int) -> list[Row]:
     import stempeg
 
     chunk = our_model().chunk_samples
@@ -77,4 +81,5 @@ def measure(rounds: int) -> list[Row]:
 
 
 if __name__ == "__main__":
+    configure_process()
     print_table(measure(rounds=5))

@@ -11,6 +11,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from svs.environment import configure_process
+
 PEER_MINUTES = 5
 
 
@@ -56,4 +58,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

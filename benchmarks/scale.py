@@ -16,6 +16,8 @@ import numpy as np
 import psutil
 import soundfile
 
+from svs.environment import configure_process
+
 RATE, SECONDS, SONGS = 16_000, 30, 80
 VALID_SONGS = 4  # in both, so that only the training data grows
 
@@ -64,4 +66,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

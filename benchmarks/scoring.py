@@ -21,6 +21,7 @@ from loky import ProcessPoolExecutor
 from turns import Row, print_table
 
 from svs.audio.read import read_audio
+from svs.environment import configure_process
 from svs.evaluation.metrics.bss_eval import bss_eval
 
 RATE = 44_100
@@ -115,4 +116,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

@@ -15,6 +15,7 @@ from statistics import fmean
 
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
+from svs.environment import configure_process
 from svs.search.space import Params, apply_params
 from svs.search.study import Study, trial_settings
 from svs.search.worker import evenly_spaced, run_trials, study_run
@@ -84,4 +85,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

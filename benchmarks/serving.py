@@ -28,6 +28,7 @@ import soundfile
 import torch
 
 from svs.data.ingest.synthetic import compose
+from svs.environment import configure_process
 from svs.models.base import Signature
 from svs.models.catalog import build_model, presets
 from svs.models.folder import save_model
@@ -202,4 +203,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import FlopCounterMode
 
 from svs.data.versions.index import open_version
+from svs.environment import configure_process
 from svs.settings import Settings
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
@@ -192,4 +193,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

@@ -6,6 +6,8 @@ import sys
 
 from turns import Row, print_table
 
+from svs.environment import configure_process
+
 
 def shares(separating: list[Row], training: list[Row], drawing: Row) -> list[str]:
     import torch
@@ -62,4 +64,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    configure_process()
     main()

@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
+from svs.audio.ffmpeg import ffmpeg_on_path
+from svs.environment import configure_process
 from svs.workspace import Workspace
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -20,6 +22,7 @@ for name in list(os.environ):
     if name.startswith(("SVS_", "MLFLOW_TRACKING_")) and not name.startswith("SVS_TEST_"):
         del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
+configure_process()
 
 
 @pytest.fixture
@@ -42,6 +45,13 @@ def real_data():
     if not os.environ.get("SVS_TEST_DATA"):
         pytest.skip("SVS_TEST_DATA does not name the folder of real recordings")
     return Path(os.environ["SVS_TEST_DATA"])
+
+
+@pytest.fixture
+def ffmpeg_by_name():
+    """For a test that uses musdb or museval itself."""
+    with ffmpeg_on_path():
+        yield
 
 
 @pytest.fixture

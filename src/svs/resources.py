@@ -39,14 +39,10 @@ def available_memory() -> int:
     return max(min(free), 0)
 
 
-def limit_threads() -> None:
-    """Keep PyTorch and BLAS to the usable cores, here and in child processes, unless the user has chosen.
-
-    It changes the environment, so it is for svs's own entry points, before they import those libraries.
-    """
-    cores = usable_cores()
-    if cores < (psutil.cpu_count(logical=False) or os.cpu_count() or 1):  # which is PyTorch's default
-        os.environ.setdefault(THREADS_VARIABLE, str(cores))
+def thread_limit() -> dict[str, str]:
+    """The variable that keeps PyTorch and BLAS to the usable cores, where they would take more."""
+    cores, default = usable_cores(), psutil.cpu_count(logical=False) or os.cpu_count() or 1
+    return {THREADS_VARIABLE: str(cores)} if cores < default else {}
 
 
 def _cgroups(controller: str) -> Iterator[Path]:

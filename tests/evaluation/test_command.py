@@ -12,7 +12,6 @@ import psutil
 import pytest
 import soundfile
 
-from svs.audio.ffmpeg import put_on_path
 from svs.audio.read import read_audio
 from svs.audio.write import write_audio
 from svs.evaluation import model_estimates, scoring
@@ -58,9 +57,8 @@ def bss(scores):
 
 
 @pytest.mark.parametrize("engine", ["museval", "fast"])
-def test_musevals_expected_scores_are_reproduced(real_data, engine):
+def test_musevals_expected_scores_are_reproduced(real_data, engine, ffmpeg_by_name):
     name, rng = "Music Delta - 80s Rock", np.random.RandomState(0)
-    put_on_path()
     import musdb
 
     shape = musdb.DB(real_data / "musdb-sample")[0].audio.shape
@@ -82,7 +80,7 @@ def test_musevals_expected_scores_are_reproduced(real_data, engine):
         assert bss(done.json["scores"][stem]) == pytest.approx(np.median(frames, axis=0), abs=0.1)
 
 
-def test_museval_in_parallel_writes_what_museval_reads():
+def test_museval_in_parallel_writes_what_museval_reads(ffmpeg_by_name):
     for index in range(3):
         parts = song(index, seconds=3 + index)
         parts["vocals"][:, :RATE] = 0
@@ -92,7 +90,6 @@ def test_museval_in_parallel_writes_what_museval_reads():
     assert printed == {**stored.model_dump(), "report": str(Path("out/report.html").resolve())}
     assert (stored.tracks, stored.split, stored.engine, stored.notes) == (3, "test", "museval", [])
 
-    put_on_path()
     import museval
 
     store = museval.EvalStore()

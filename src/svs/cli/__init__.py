@@ -24,8 +24,8 @@ from svs.cli import (
     train,
 )
 from svs.cli.output import fail, stderr
+from svs.environment import configure_process
 from svs.errors import user_message
-from svs.resources import limit_threads
 from svs.tracking.interactive import interactive
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
@@ -87,7 +87,7 @@ class _LogToConsole(logging.Handler):
 
 
 def main() -> None:
-    limit_threads()
+    configure_process()
     log = logging.getLogger("svs")
     log.handlers, log.propagate = [_LogToConsole()], False
     log.setLevel(logging.INFO)

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import os
 import signal
 
 import uvicorn
@@ -18,7 +17,6 @@ log = logging.getLogger(__name__)
 
 def serve(site: Site, security: SecurityPolicy, host: str, port: int) -> None:
     site.settings()  # report invalid settings at startup, not on some page
-    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
     listener, url = listen(host, port)
     with listener:
         if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one

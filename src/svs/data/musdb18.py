@@ -1,8 +1,5 @@
 """MUSDB18, as the `musdb` package defines it: its stem files and its standard validation tracks."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -12,7 +9,8 @@ import numpy as np
 from ruamel.yaml import YAML
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import put_on_path
+from svs.audio.ffmpeg import ffmpeg_on_path
+from svs.environment import detach_stdin
 from svs.errors import UserError
 
 LICENCE = "MUSDB18 is for educational, non-commercial use only"
@@ -37,25 +35,13 @@ def streams() -> dict[str, int]:
     return dict(_setup()["stem_ids"])
 
 
-@contextmanager
-def detach_stdin() -> Iterator[None]:
-    """musdb lets FFmpeg read the keyboard. Two at once would leave the terminal without its echo."""
-    if not os.isatty(0):
-        yield
-        return
-    terminal = os.dup(0)
-    try:
-        with Path(os.devnull).open("rb") as null_file:
-            os.dup2(null_file.fileno(), 0)
-        yield
-    finally:
-        os.dup2(terminal, 0)
-        os.close(terminal)
-
-
 def read_stream(path: Path, stream: int) -> tuple[Samples, int]:
     """One stream of a stem file as `(channels, samples)`, and its sample rate."""
-    put_on_path()
+    with ffmpeg_on_path(), detach_stdin():
+        return _read_with_musdb(path, stream)
+
+
+def _read_with_musdb(path: Path, stream: int) -> tuple[Samples, int]:
     import musdb.audio_classes
 
     with path.open("rb") as file:

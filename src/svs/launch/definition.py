@@ -1,19 +1,23 @@
 """The pipeline's definition, its compiled form, and settings as its arguments."""
 
-import importlib
 import re
-import sys
 import tempfile
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
+from svs.environment import temporary_modules
 from svs.errors import UserError
 from svs.runs.step_context import settings_argument
 from svs.settings import Settings
 from svs.storage.files import atomic_file
+
+_loading = threading.Lock()  # KFP builds a pipeline in global state
 
 
 def definition_folder() -> Path:
@@ -23,12 +27,29 @@ def definition_folder() -> Path:
 
 
 def load_pipeline(**options: Any) -> Any:
+    """The pipeline of `pipeline.py`, whose `define` takes the `options`."""
+    with _loading:
+        return _pipeline_module().define(**options)
+
+
+@cache
+def _pipeline_module() -> ModuleType:
+    """Loaded by path, and taken out of `sys.modules` again: the user may have modules of the same names."""
     folder = definition_folder()
-    sys.path.insert(0, str(folder))
-    try:
-        return importlib.import_module("pipeline").define(**options)
-    finally:
-        sys.path.remove(str(folder))
+    components = sorted(folder.glob("components/[!_]*.py"))
+    paths = {
+        "components": folder / "components/__init__.py",
+        **{f"components.{path.stem}": path for path in components},
+        "pipeline": folder / "pipeline.py",
+    }
+    with ExitStack() as loaded:
+        for name, path in paths.items():
+            spec = spec_from_file_location(name, path)
+            assert spec
+            assert spec.loader
+            loaded.enter_context(temporary_modules({name: (module := module_from_spec(spec))}))
+            spec.loader.exec_module(module)
+    return module
 
 
 def pipeline_arguments(settings: Settings, schedule: str | None = None) -> dict[str, Any]:

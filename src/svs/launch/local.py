@@ -1,7 +1,6 @@
 """A run on this machine: one process runs the pipeline with `kfp.local`, and outlives its watchers."""
 
 import os
-import shlex
 import subprocess
 import sys
 import warnings
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from svs.environment import configure_process, python_for_kfp
 from svs.launch.definition import load_pipeline, pipeline_arguments
 from svs.processes import on_parent_exit, python_module
 from svs.runs.outcome import describe_failure, end_run_and_notify
@@ -72,24 +72,18 @@ def _belongs(process: psutil.Process, run_id: str) -> bool:
 def _execute(workspace: Workspace, run: RunRecord) -> None:
     from kfp import local
 
-    # kfp.local pastes sys.executable, unquoted, over every "python3" in a command and in the settings.
-    # A script of that name, first on the PATH, makes that a no-op.
-    shim = workspace.folder("runs", run.id, "bin") / "python3"
-    shim.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
-    shim.chmod(0o755)
-    os.environ["PATH"] = f"{shim.parent}{os.pathsep}{os.environ.get('PATH', os.defpath)}"
-    sys.executable = shim.name
-
     warnings.filterwarnings("ignore", ".*non-Python base image")  # no image is used here
     local.init(
         local.SubprocessRunner(use_venv=False),
         pipeline_root=str(workspace.folder("runs", run.id)),
         workspace_root=str(workspace.folder("runs", run.id, "scratch")),
     )
-    load_pipeline()(**pipeline_arguments(validate(Settings, run.settings), run.schedule))
+    with python_for_kfp(workspace.folder("runs", run.id, "bin")):
+        load_pipeline()(**pipeline_arguments(validate(Settings, run.settings), run.schedule))
 
 
 def main(attached: bool) -> None:
+    configure_process()
     workspace, run_id = Workspace.current(), os.environ[RUN_ID]
 
     def cancel() -> None:

@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from svs import progress
+from svs.environment import configure_process
 from svs.errors import user_message
 from svs.evaluation import synthetic_note
 from svs.processes import tune_gc
-from svs.resources import limit_threads
 from svs.runs.outcome import describe_step, end_run_and_notify
 from svs.runs.pod_log import PAUSE_SECONDS, log_to_database
 from svs.runs.records import (
@@ -100,7 +100,7 @@ def step_context(
     name: str, settings_json: str, data_version: str = "", pod: int = 0
 ) -> Iterator[StepContext]:
     """Where several pods share a step, pod 0 keeps its record."""
-    limit_threads()
+    configure_process()
     tune_gc()
     logging.getLogger("svs").setLevel(logging.INFO)
     workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)

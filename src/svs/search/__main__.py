@@ -4,6 +4,7 @@ import json
 import os
 import sys
 
+from svs.environment import configure_process
 from svs.errors import UserError
 from svs.processes import on_parent_exit, tune_gc
 from svs.settings import validate
@@ -13,6 +14,7 @@ from svs.workspace import Workspace
 
 def main(data_version: str, settings_json: str) -> None:
     on_parent_exit(lambda: os._exit(1))
+    configure_process()
     tune_gc()
     from svs.data.versions.index import open_version
     from svs.search.study import Study

@@ -24,8 +24,6 @@ STATES: dict[TrialState, Any] = {
     TrialState.FAIL: "failed",
 }
 
-optuna.logging.set_verbosity(optuna.logging.ERROR)
-
 
 def trial_settings(settings: StudySettings) -> StudySettings:
     """`settings` with a trial's budget in place of the full training's."""
@@ -53,6 +51,7 @@ def study_name(settings: StudySettings, data_version: str) -> str:
 
 @cache
 def storage(url: str) -> optuna.storages.RDBStorage:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)  # svs reports the trials itself
     return optuna.storages.RDBStorage(url, engine_kwargs=engine_options(url))
 
 

@@ -2,11 +2,11 @@
 
 import logging
 import math
-import os
 import signal
 
 import uvicorn
 
+from svs.environment import configure_process
 from svs.separation.device import pick_device
 from svs.serving.access import Access, listen
 from svs.serving.app import build_app
@@ -24,9 +24,9 @@ def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
     """On SIGTERM, take no new connection, answer the requests that were admitted, and return."""
     pick_device(settings.device)
     listener, url = listen(settings.serve.host, settings.serve.port)
-    # The next poll is the retry. MLflow's own would hide an outage for minutes.
-    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
-    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    configure_process(
+        mlflow_retries=1
+    )  # the next poll is the retry; MLflow's would hide an outage for minutes
     log_as_json()
     watcher = ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
     service = Service(watcher, RequestSlots(settings.serve))

@@ -1,6 +1,5 @@
 """MLflow runs. Every call names its run, so nothing depends on MLflow's global state."""
 
-import logging
 import math
 import os
 import time
@@ -22,11 +21,6 @@ from svs.tracking.interactive import is_interactive
 from svs.workspace import Workspace
 
 EXPERIMENT = "svs"
-
-os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")  # standard output is for results
-logging.getLogger("mlflow").setLevel(logging.WARNING)
-logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
-logging.getLogger("alembic").setLevel(logging.WARNING)
 
 
 def client(workspace: Workspace) -> MlflowClient:

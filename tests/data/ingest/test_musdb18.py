@@ -4,7 +4,6 @@ import pty
 import numpy as np
 import pytest
 
-from svs.audio.ffmpeg import put_on_path
 from svs.data import musdb18
 from tests.data.helpers import (
     assert_songs,
@@ -25,8 +24,10 @@ def four_stems(seed, seconds=0.1):
     return {stem: noise([seed, index], seconds, 2, RATE) for index, stem in enumerate(ORDER)}
 
 
+pytestmark = pytest.mark.usefixtures("ffmpeg_by_name")
+
+
 def import_musdb():
-    put_on_path()
     import musdb
 
     return musdb

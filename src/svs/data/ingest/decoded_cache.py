@@ -10,7 +10,6 @@ from pydantic import ConfigDict, Field
 
 from svs import progress
 from svs.audio import Samples
-from svs.data import musdb18
 from svs.data.corpus import INT16_SCALE, Song, Split
 from svs.data.ingest import signal_checks
 from svs.data.ingest.decode import decode, sum_stems
@@ -82,8 +81,7 @@ def decode_tracks(
 
     workers = ThreadPoolExecutor(WORKERS)
     try:
-        with musdb18.detach_stdin():
-            return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
+        return list(progress.counted(workers.map(attempt, tracks), len(tracks), "reading song"))
     finally:
         workers.shutdown(cancel_futures=True)
         file_hashes.save()

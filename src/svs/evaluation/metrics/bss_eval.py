@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import put_on_path
+from svs.audio.ffmpeg import ffmpeg_on_path
+from svs.environment import numpy_for_museval
 from svs.evaluation.metrics import fast_bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS
 from svs.evaluation.metrics.sdr import MAX_DB, is_silent, window_sdr, windowed
@@ -39,12 +40,9 @@ def bss_eval(
 
 
 def museval_bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: int) -> np.ndarray:
-    put_on_path()
-    import museval
+    with ffmpeg_on_path(), numpy_for_museval(), np.errstate(divide="ignore"):
+        import museval
 
-    # On a singular matrix museval falls back to least squares, through a name that NumPy has removed.
-    vars(np.linalg).setdefault("linalg", np.linalg)
-    with np.errstate(divide="ignore"):
         sdr, isr, sir, sar = museval.evaluate(
             [reference.T for reference in references], [estimate.T for estimate in estimates], rate, rate
         )

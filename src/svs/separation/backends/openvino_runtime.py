@@ -1,7 +1,6 @@
 """Running a module's ONNX graph on the CPU, with OpenVINO."""
 
 import math
-import sys
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from svs.environment import temporary_modules
 from svs.separation.backends.onnx_graph import CompileError, trace
 from svs.storage.files import atomic_file
 
@@ -69,12 +69,6 @@ class OpenVinoModule(nn.Module):
 @cache
 def _runtime() -> Any:
     # OpenVINO imports its converter if it can, and that reports each import over the network.
-    converter = "openvino.tools.ovc"
-    modules: dict[str, Any] = sys.modules
-    modules.setdefault(converter, None)
-    try:
+    with temporary_modules({"openvino.tools.ovc": None}):
         import openvino
-    finally:
-        if modules[converter] is None:
-            del modules[converter]
     return openvino.Core()

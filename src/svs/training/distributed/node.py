@@ -6,6 +6,7 @@ import sys
 import time
 
 from svs import progress
+from svs.environment import configure_process
 from svs.errors import user_message
 from svs.processes import on_parent_exit
 from svs.training.distributed.request import TrainingRequest
@@ -46,6 +47,7 @@ def _throttled(listener: progress.Listener) -> progress.Listener:
 
 
 def main(key: str, *flags: str) -> None:
+    configure_process()
     if ATTACHED in flags:
         on_parent_exit(lambda: os._exit(1))
     logging.basicConfig(format="%(message)s")

@@ -1,0 +1,134 @@
+"""Every change to a process that a dependency forces, each with its reason.
+
+svs's own processes call `configure_process` when they start. Code that may run in someone else's program,
+through `svs.load`, uses the context managers instead, which leave the process as they found it.
+"""
+
+import logging
+import os
+import shlex
+import sys
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import wraps
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+LIBRARY_VARIABLES = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "DVC_NO_ANALYTICS": "true",
+    "DO_NOT_TRACK": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",  # standard output is for results
+    "MLFLOW_LOGGING_LEVEL": "WARNING",
+    "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # it asks for permissions on the bucket itself
+}
+
+_ContextFactory = Callable[[], AbstractContextManager[None]]
+
+
+def configure_process(mlflow_retries: int | None = None) -> None:
+    """Turn telemetry and library logs off and limit the threads, here and in child processes.
+
+    Call it before those libraries are imported. A variable that the user has set is left alone.
+    """
+    from svs.resources import thread_limit  # it needs psutil, which separating does not
+
+    retries = {} if mlflow_retries is None else {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": str(mlflow_retries)}
+    for name, value in (LIBRARY_VARIABLES | thread_limit() | retries).items():
+        os.environ.setdefault(name, value)
+    logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
+
+
+def shared_by_threads(factory: _ContextFactory) -> _ContextFactory:
+    """For a process-wide change: the first thread to enter makes it, and the last to leave undoes it."""
+    lock, entered, users = threading.Lock(), ExitStack(), 0
+
+    @wraps(factory)
+    @contextmanager
+    def shared() -> Iterator[None]:
+        nonlocal users
+        with lock:
+            if not users:
+                entered.enter_context(factory())
+            users += 1
+        try:
+            yield
+        finally:
+            with lock:
+                users -= 1
+                if not users:
+                    entered.close()
+
+    return shared
+
+
+@shared_by_threads
+def quiet_libraries() -> AbstractContextManager[None]:
+    """`configure_process` for the length of a block. MLflow reads its switches from the environment only."""
+    unset = {name: value for name, value in LIBRARY_VARIABLES.items() if name not in os.environ}
+    return _with_entries(os.environ, unset)
+
+
+def first_on_path(folder: Path) -> AbstractContextManager[None]:
+    """For a library that looks for a program by name, and cannot be given its path."""
+    return _with_entries(os.environ, {"PATH": f"{folder}{os.pathsep}{os.environ.get('PATH', os.defpath)}"})
+
+
+def temporary_modules(modules: Mapping[str, ModuleType | None]) -> AbstractContextManager[None]:
+    """Within the block, importing one of these names gives that module. None makes the import fail."""
+    return _with_entries(sys.modules, modules)
+
+
+@shared_by_threads
+def numpy_for_museval() -> AbstractContextManager[None]:
+    """On a singular matrix museval catches `np.linalg.linalg.LinAlgError`, a name that NumPy 2.4 dropped."""
+    import numpy as np
+
+    return _with_entries(vars(np.linalg), {"linalg": np.linalg})
+
+
+@contextmanager
+def python_for_kfp(folder: Path) -> Iterator[None]:
+    """`kfp.local` pastes `sys.executable`, unquoted, over every "python3" in a command and in its arguments.
+
+    That breaks a path with a space, and rewrites the user's settings. With a script called python3 in
+    `folder`, first on the PATH, the replacement changes nothing.
+    """
+    script = folder / "python3"
+    script.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
+    script.chmod(0o755)
+    with first_on_path(folder), _with_entries(vars(sys), {"executable": script.name}):
+        yield
+
+
+@shared_by_threads
+@contextmanager
+def detach_stdin() -> Iterator[None]:
+    """musdb lets FFmpeg read the keyboard. Two at once would leave the terminal without its echo."""
+    if not os.isatty(0):
+        yield
+        return
+    terminal = os.dup(0)
+    try:
+        with Path(os.devnull).open("rb") as nothing:
+            os.dup2(nothing.fileno(), 0)
+        yield
+    finally:
+        os.dup2(terminal, 0)
+        os.close(terminal)
+
+
+@contextmanager
+def _with_entries(mapping: Any, entries: Mapping[str, Any]) -> Iterator[None]:
+    """Only these keys are restored, so what another thread sets meanwhile is kept."""
+    before = {name: mapping[name] for name in entries if name in mapping}
+    mapping.update(entries)
+    try:
+        yield
+    finally:
+        for name in entries.keys() - before.keys():
+            mapping.pop(name, None)
+        mapping.update(before)
