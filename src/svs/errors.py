@@ -5,12 +5,17 @@ import re
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from typing import TypeVar
+from urllib.parse import urlsplit
 
 T = TypeVar("T")
 
 
 class UserError(Exception):
     """Invalid input. The message is shown without a traceback, so it gives the cause and the remedy."""
+
+
+class TransientError(UserError):
+    """Another attempt may succeed with the same input."""
 
 
 _REMEDIES = {
@@ -32,6 +37,13 @@ def user_message(error: BaseException) -> str | None:
     return f"The disk is full. {_REMEDIES[errno.ENOSPC]}" if _is_full_disk(error) else _mlflow_message(error)
 
 
+def is_transient(error: BaseException) -> bool:
+    """False only for what svs itself found wrong. A library's error may be the network's or the machine's."""
+    if not isinstance(error, UserError) or isinstance(error, TransientError):
+        return True
+    return error.__cause__ is not None and is_transient(error.__cause__)
+
+
 def _is_full_disk(error: BaseException | None) -> bool:
     """SQLite, safetensors and NumPy each have their own message for it, and other libraries wrap those."""
     pattern = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
@@ -42,19 +54,23 @@ def _mlflow_message(error: BaseException) -> str | None:
     """MLflow has one class for every failure, so server errors are recognised by their message."""
     if not type(error).__module__.startswith("mlflow."):
         return None
-    if unreachable := re.match(
-        r"API request to (https?://)(?:[^/]*@)?([^/]*)\S* failed with (timeout )?ex", str(error)
-    ):
-        return (
-            f"The MLflow server at {unreachable[1]}{unreachable[2]} does not answer. "
-            "Check that it is running, and MLFLOW_TRACKING_URI."
-        )
+    if down := re.match(r"API request to (https?://\S+) failed with (timeout )?ex", str(error)):
+        return mlflow_is_down(down[1])
     if refused := re.match(r"API request to endpoint \S+ failed with error code (40[134])", str(error)):
         return (
             f"The MLflow server answered {refused[1]}. Check MLFLOW_TRACKING_URI, MLFLOW_TRACKING_USERNAME "
             "and MLFLOW_TRACKING_PASSWORD, and that the server's --allowed-hosts has its name."
         )
     return None
+
+
+def mlflow_is_down(url: str) -> str:
+    """The message for it, without the password that `url` may hold."""
+    parts = urlsplit(url)
+    return (
+        f"The MLflow server at {parts.scheme}://{parts.netloc.rpartition('@')[2]} does not answer. "
+        "Check that it is running, and MLFLOW_TRACKING_URI."
+    )
 
 
 def suggest(name: object, options: Iterable[str]) -> str:

@@ -8,8 +8,7 @@ from kubernetes import client, config
 from urllib3.exceptions import HTTPError
 from urllib3.util import Retry
 
-from svs.errors import UserError
-from svs.storage.transient import TransientError
+from svs.errors import TransientError, UserError
 
 Resource = dict[str, Any]
 

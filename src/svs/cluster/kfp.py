@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 from urllib.parse import quote, urlsplit
 
-from svs.cluster.kfp_login import CREDENTIALS, log_in
+from svs.cluster.kfp_login import CREDENTIALS, log_in, run_service
 from svs.errors import UserError
 from svs.settings.schema import ClusterSettings
 
@@ -104,7 +104,7 @@ class Kubeflow:
 
     def retry(self, run_id: str) -> None:
         with self._translate_errors(f"resume the run {run_id}"):
-            self._client._run_api.run_service_retry_run(run_id)  # kfp.Client has no call of its own
+            run_service(self._client).run_service_retry_run(run_id)
 
     def create_recurring_run(
         self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any], cron: str

@@ -24,9 +24,14 @@ def log_in(host: str) -> Any:
         warnings.simplefilter("ignore", FutureWarning)
         # Every call names its namespace. Given none here, the client would wait on a health check.
         client = kfp.Client(host, namespace="svs", ssl_ca_cert=_file("SVS_KFP_CA_FILE"), **_credentials())
-    transport = client._run_api.api_client
+    transport = run_service(client).api_client
     transport.request = partial(_request, transport.request)
     return client
+
+
+def run_service(client: Any) -> Any:
+    """A private attribute of `kfp.Client`, which has no public way to set a timeout or to retry a run."""
+    return client._run_api
 
 
 def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from urllib.parse import unquote, urlsplit
 
+from mlflow.artifacts import download_artifacts
 from mlflow.exceptions import MlflowException
-from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
-from mlflow.utils.file_utils import local_file_uri_to_path
 
 from svs.errors import UserError
 from svs.workspace import Workspace
@@ -30,8 +30,8 @@ def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: 
     uri = _follow_move(workspace, uri, path)
     with TemporaryDirectory(prefix="svs-") as scratch:
         try:
-            repository = get_artifact_repository(uri, tracking_uri=workspace.tracking_uri)
-            yield Path(repository.download_artifacts(path, scratch))
+            address = f"{uri}/{path}"
+            yield Path(download_artifacts(address, dst_path=scratch, tracking_uri=workspace.tracking_uri))
         except (UserError, MlflowException, OSError) as error:
             cause = " ".join(str(error).replace(f"{scratch}/", "").split()).partition(". ")[0].rstrip(".")
             raise BrokenArtifactError(f"{subject} cannot be read: {cause}. {remedy}") from error
@@ -40,7 +40,7 @@ def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: 
 def _follow_move(workspace: Workspace, uri: str, path: str) -> str:
     """MLflow records local files by their absolute path, which is stale once the workspace has moved."""
     within = re.fullmatch(r"file://.*/(artifacts/[0-9a-f]{32}/.*)", uri)
-    if within and not Path(local_file_uri_to_path(uri), path).exists():
+    if within and not Path(unquote(urlsplit(uri).path), path).exists():
         return (workspace.root / within[1]).as_uri()
     return uri
 

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from svs import progress
 from svs.environment import configure_process
-from svs.errors import user_message
+from svs.errors import is_transient, user_message
 from svs.evaluation import synthetic_note
 from svs.processes import tune_gc
 from svs.runs.outcome import describe_step, end_run_and_notify
@@ -32,7 +32,6 @@ from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
 from svs.storage.reconnect import DATABASE_AWAY
-from svs.storage.transient import is_transient
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:

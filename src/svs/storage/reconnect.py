@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 
-from svs.errors import UserError
+from svs.errors import TransientError
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ PERMANENT_ERRORS = ("authentication failed", "no password supplied", "does not e
 TIMEOUTS = {"connect_timeout": 10, "keepalives_idle": 30, "tcp_user_timeout": 30_000}
 
 
-class DatabaseUnreachableError(UserError):
+class DatabaseUnreachableError(TransientError):
     """The database stayed unreachable, or rejects these credentials."""
 
 

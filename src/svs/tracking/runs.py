@@ -10,11 +10,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
+import requests
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
-from mlflow.utils.credentials import get_default_host_creds
-from mlflow.utils.rest_utils import http_request
+from requests.adapters import HTTPAdapter
+from urllib3.util import Retry
 
+from svs.errors import UserError, mlflow_is_down
 from svs.storage.locks import LeaseLostError, lock
 from svs.tracking.code_version import code_version
 from svs.tracking.interactive import is_interactive
@@ -30,13 +32,15 @@ def client(workspace: Workspace) -> MlflowClient:
 
 def check_health(uri: str) -> None:
     """Raise within seconds if the server at `uri` is unreachable; other calls would retry for minutes."""
-    retry_options: dict[str, Any] = {
-        "max_retries": 2,
-        "backoff_factor": 0.5,
-        "backoff_jitter": 0,
-        "timeout": 5,
-    }
-    http_request(get_default_host_creds(uri), "/health", "GET", **retry_options)
+    retry = Retry(2, status_forcelist=[429, 500, 502, 503, 504], backoff_factor=0.5)
+    with requests.Session() as session:
+        session.mount(uri, HTTPAdapter(max_retries=retry))
+        try:
+            session.get(f"{uri.rstrip('/')}/health", timeout=5)
+        except requests.exceptions.SSLError:
+            return  # the server is there, and MLflow has its own settings for certificates
+        except requests.RequestException as error:
+            raise UserError(mlflow_is_down(uri)) from error
 
 
 @cache

@@ -10,6 +10,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
+from svs.torch_internals import foreach_lerp_
 from svs.training.batches import Batch
 from svs.training.checkpoint import Tensors
 from svs.training.losses import Loss
@@ -90,7 +91,7 @@ class Learner:
     def _update_average(self, number: int) -> None:
         # A lower decay at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        torch._foreach_lerp_(_float_tensors(self.result), _float_tensors(self.model), 1 - decay)
+        foreach_lerp_(_float_tensors(self.result), _float_tensors(self.model), 1 - decay)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
+from svs.torch_internals import foreach_add_, foreach_lerp, foreach_lerp_, foreach_mul_
+
 MOMENTUM = 0.95
 NS_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # five Newton-Schulz steps take every singular value near 1
 NS_STEPS = 5
@@ -53,12 +55,12 @@ class Muon(torch.optim.Optimizer):
     def _step_matrices(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         """Update matrices of one shape as a batch."""
         momenta, gradients = self._state_tensors(weights, "momentum"), [weight.grad for weight in weights]
-        torch._foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-        lookahead = torch._foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
+        foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
+        lookahead = foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
         updates = orthogonalize(torch.stack([each.flatten(1) for each in lookahead]))
         shaped = [update.reshape_as(weight) for update, weight in zip(updates, weights, strict=True)]
-        torch._foreach_mul_(weights, 1 - lr * weight_decay)
-        torch._foreach_add_(weights, shaped, alpha=-lr * ADAM_RMS * math.sqrt(max(updates.shape[1:])))
+        foreach_mul_(weights, 1 - lr * weight_decay)
+        foreach_add_(weights, shaped, alpha=-lr * ADAM_RMS * math.sqrt(max(updates.shape[1:])))
 
     def _step_adamw(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         adamw(

@@ -12,6 +12,7 @@ from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.resources import usable_cores
 from svs.settings.schema import TrainSettings
+from svs.torch_internals import configure_compiler
 
 # Compiling takes a minute or two, which pays off from these budgets on.
 # Nothing is timed, so a resumed run makes the same choice.
@@ -45,9 +46,6 @@ def should_compile(settings: TrainSettings, device: torch.device) -> bool:
 
 def compile_modules(model: SeparationModel[Any]) -> None:
     """Apply `torch.compile` to the compilable modules, at the first step. One that fails runs eagerly."""
-    from torch._inductor import config as inductor
-
-    inductor.compile_threads = min(inductor.compile_threads or 1, usable_cores())  # it counts the node's
+    configure_compiler(usable_cores())
     for module in model.compilable_modules().values():
-        torch._dynamo.config.suppress_errors = True
         module.compile(dynamic=False)

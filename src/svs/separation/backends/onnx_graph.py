@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from svs.audio.stft import STFT
+from svs.torch_internals import log_onnx_export_to_stderr
 
 OPSET = 17
 
@@ -32,7 +33,7 @@ def trace(module: nn.Module, example: Tensor, names: tuple[str, str] = ("input",
     graph: Any = io.BytesIO()
     try:
         with _export_lock, torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            torch._C._jit_set_onnx_log_output_stream("stderr")  # standard output is for results
+            log_onnx_export_to_stderr()
             # The tracing exporter takes a fraction of a second, where the newer one takes ten or more.
             torch.onnx.export(
                 _Traceable(module).eval(),

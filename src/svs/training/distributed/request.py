@@ -14,14 +14,13 @@ from typing import Any
 
 from svs import progress
 from svs.data.versions.index import open_version
-from svs.errors import UserError
+from svs.errors import TransientError, UserError, is_transient
 from svs.models.base import SeparationModel
 from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
 from svs.settings import StrictModel, validate
 from svs.settings.schema import JobSettings
 from svs.storage.files import read_document, write_document
 from svs.storage.shared import SharedFile
-from svs.storage.transient import TransientError, is_transient
 from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
 from svs.training.job import TrainingJob
 from svs.training.loop import TrainingError
