@@ -1,28 +1,31 @@
-"""The workspace's records. Each folder declares its own tables on `metadata`."""
+"""The workspace's database. Each folder declares its tables on `metadata`, and `migrations/` creates them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cache
+from pathlib import Path
 
 import sqlalchemy as sa
-from sqlalchemy.schema import CreateTable
 
 from svs.storage.files import check_format
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.workspace import Workspace
 
+# Only a migration that older code cannot live with raises the format. One that adds a table or an optional
+# column leaves it, so that a schedule's pods can go on with their older image.
 FORMAT = 1
+MIGRATIONS = Path(__file__).with_name("migrations")
+REVISION_TABLE = "svs_revision"  # not Alembic's usual name, which MLflow or Optuna may use in this database
 
 metadata = sa.MetaData()
-
 _formats = sa.Table("formats", metadata, sa.Column("version", sa.Integer, primary_key=True))
 
 
 @contextmanager
 def transaction(workspace: Workspace) -> Iterator[sa.Connection]:
-    """A connection that commits if the block succeeds. Declared tables are made on first use."""
-    with _initialized_engine(workspace.database_url, frozenset(metadata.tables)).begin() as connection:
+    """A connection that commits when the block ends well. The first one migrates the database."""
+    with _migrated_engine(workspace.database_url).begin() as connection:
         yield connection
 
 
@@ -38,18 +41,42 @@ def _engine(url: str) -> sa.Engine:
 
 @cache
 @retry_on_disconnect
-def _initialized_engine(url: str, tables: frozenset[str]) -> sa.Engine:
-    engine = _engine(url)
+def _migrated_engine(url: str) -> sa.Engine:
+    migrate(_engine(url))
+    return _engine(url)
+
+
+def migrate(engine: sa.Engine) -> None:
+    """Apply the migrations that the database lacks, all or none. Any number of processes may do so at once."""
+    with engine.connect() as connection:
+        if _is_up_to_date(connection):
+            return
     with engine.begin() as connection:
-        if engine.name == "postgresql":  # where IF NOT EXISTS fails for the second of two at once
+        if engine.name == "postgresql":
             connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext("svs tables"))))
-        connection.execute(CreateTable(_formats, if_not_exists=True))
+        elif engine.name == "sqlite":  # whose driver starts no transaction for a change of schema
+            connection.exec_driver_sql("BEGIN IMMEDIATE")
+        if not _is_up_to_date(connection):  # another process may have been first
+            from alembic import command  # slow to import, and seldom needed
+            from alembic.config import Config
+
+            config = Config(attributes={"connection": connection})
+            config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+            command.upgrade(config, "head")
+
+
+def latest_revision() -> str:
+    """Revisions are numbered, and each file's name starts with its number."""
+    return max(path.name.partition("_")[0] for path in MIGRATIONS.glob("versions/[0-9]*.py"))
+
+
+def _is_up_to_date(connection: sa.Connection) -> bool:
+    """A database of a later revision is too, unless its format is newer than this code's."""
+    tables = sa.inspect(connection).get_table_names()
+    if _formats.name in tables:
         found = connection.scalar(sa.select(sa.func.max(_formats.c.version)))
         check_format(found or FORMAT, FORMAT, "The workspace's database")
-        for table in metadata.sorted_tables:
-            if table.name in tables:
-                connection.execute(CreateTable(table, if_not_exists=True))
-    if found is None:
-        with suppress(sa.exc.IntegrityError), engine.begin() as connection:  # another process was first
-            connection.execute(_formats.insert().values(version=FORMAT))
-    return engine
+    if REVISION_TABLE not in tables:
+        return False
+    revision = connection.scalar(sa.select(sa.column("version_num")).select_from(sa.table(REVISION_TABLE)))
+    return (revision or "") >= latest_revision()
