@@ -1,11 +1,16 @@
 """Workspaces that earlier code wrote, from generated tones. Every later release must open them whole."""
 
 import json
+import lzma
 import shutil
+import sys
 import tarfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
+import yaml
+from kfp import dsl
 
 from svs.data.versions.index import open_version
 from svs.models.folder import load_model
@@ -37,6 +42,48 @@ def test_the_models_and_their_history_open(expected):
     assert "first" in svs("models", "card", 1).out
     assert "to have a history" in svs("models", "history", "--json").out
     assert not svs("models", "promote", 2, "--json", status=3).json["promoted"]
+
+
+def test_a_released_version_loads_through_pyfunc(workspace, expected):
+    import mlflow.pyfunc
+
+    # The archive has no copy of the code, so this is what a program that has imported svs gets.
+    audio, results = sum(song(99, seconds=0.01).values()), []
+    for folder in workspace.root.glob("artifacts/*/artifacts/model"):
+        (folder / "code").mkdir()
+        with mock.patch.object(sys, "path", list(sys.path)):
+            results.append(mlflow.pyfunc.load_model(str(folder)).predict(audio)["vocals"][0].tolist())
+    assert pytest.approx(expected["vocals"], abs=5e-3) in results
+
+
+@pytest.mark.slow
+def test_the_components_of_a_released_pipeline_run_on_this_code(expected):
+    document = lzma.decompress(Path(__file__).with_name("format-1.pipeline.yaml.xz").read_bytes())
+    executors = next(yaml.safe_load_all(document))["deploymentSpec"]["executors"]
+    old = {}
+    for executor in executors.values():
+        exec(executor["container"]["command"][-1], old)
+
+    def artifact(name, kind=dsl.Artifact):
+        return kind(uri=str(Path(name).resolve()))
+
+    settings = json.dumps(svs("runs", "list", "--json").json[0]["settings"] | {"data": {"source": "4464"}})
+    assert old["prepare"](settings, "", artifact("data"), "version", "planned")
+    given = Path("planned").read_text(), Path("version").read_text()
+    study, model, scores, version = map(artifact, ["study", "trained", "scores", "registered"])
+    metrics = artifact("metrics", dsl.Metrics)
+    old["search"](*given, 0, study, metrics)
+    old["train"](*given, study, model, metrics)
+    old["evaluate"](*given, model, scores, artifact("report"), metrics)
+    old["register"](*given, model, scores, version)
+    old["promote"](*given, version, decision := artifact("decision"))
+    assert version.metadata == {"name": "svs", "version": 1}
+    assert decision.metadata["promoted"]
+    assert metrics.metadata["vocals SDR"] == pytest.approx(
+        expected["run"]["scores"]["vocals"]["SDR"], abs=0.1
+    )
+    with pytest.raises(SystemExit, match="this pod has no SVS_DATABASE_URL"):
+        old["finish"]()
 
 
 def test_the_study_and_the_checkpoint_resume(expected):
