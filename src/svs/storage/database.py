@@ -47,7 +47,7 @@ def _migrated_engine(url: str) -> sa.Engine:
 
 
 def migrate(engine: sa.Engine) -> None:
-    """Apply the migrations that the database lacks, all or none. Any number of processes may do so at once."""
+    """Apply the migrations that the database lacks, all or none. Many processes may do so at once."""
     with engine.connect() as connection:
         if _is_up_to_date(connection):
             return
