@@ -21,7 +21,26 @@ def load(
     device: str = "auto",
     backend: str = "auto",
 ) -> Separator:
-    """Open a model folder, or a version number or alias of the registered model `name`."""
+    """Open a trained model, ready to separate. It changes nothing in the calling process.
+
+    Args:
+        model: The path of a model folder, or a version number or alias in the registry.
+        name: The registered model that a number or alias belongs to. By default it is `svs`, or
+            `svs-synthetic` while there is no other.
+        device: `auto`, `cpu`, `mps`, `cuda` or `cuda:N`.
+        backend: `auto` takes the fastest of `openvino` and `torch` that agrees with `eager`, which is
+            plain PyTorch in float32.
+
+    Returns:
+        A `Separator`. Its `separate(audio, rate)` gives a dictionary of the stems named in its `stems`.
+
+    Raises:
+        UserError: There is no such model, or it is damaged. The message gives the remedy.
+
+    Example:
+        audio, rate = soundfile.read("song.wav")
+        vocals = svs.load("champion").separate(audio, rate)["vocals"]
+    """
     from svs.environment import quiet_libraries
     from svs.registry.reference import open_model
     from svs.separation.separator import Separator

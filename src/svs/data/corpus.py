@@ -51,6 +51,22 @@ class Manifest(StrictModel):
 
 @dataclass(frozen=True)
 class Corpus:
+    """The songs of one data version. Audio is read from memory-mapped files, so a corpus may exceed memory.
+
+    Every method that returns audio gives float32 `(channels, samples)` at that song's own rate.
+
+    Attributes:
+        version: The data version, which is DVC's hash of the folder.
+        folder: Where `manifest.json` and `songs/` are.
+        manifest: The list of songs, each with its split, format and stems.
+
+    Example:
+        corpus = open_version(workspace, "4464")
+        song = corpus.songs("valid")[0]
+        first_second = corpus.stem(song, "vocals", 0, song.sample_rate)
+        mixture = corpus.mixture(song)
+    """
+
     version: str
     folder: Path
     manifest: Manifest
@@ -60,10 +76,12 @@ class Corpus:
         return cls(version, folder, validate(Manifest, read_document(folder / MANIFEST, "corpus", FORMAT)))
 
     def songs(self, split: Split | None = None) -> list[Song]:
+        """The songs of one split, or else all of them."""
         return [song for song in self.manifest.songs if split in (None, song.split)]
 
     @property
     def stems(self) -> list[str]:
+        """The stems that are stored for at least one song."""
         return sorted({stem for song in self.manifest.songs for stem in song.stems})
 
     @property

@@ -29,6 +29,15 @@ class NonFiniteOutputError(UserError):
 
 
 class Separator:
+    """What `svs.load` returns: it splits audio of any length, rate and number of channels into stems.
+
+    It converts the audio to the model's format and back, and runs the model on overlapping chunks.
+
+    Attributes:
+        stems: The names of the stems that it gives. With `vocals` there is always an `accompaniment`.
+        model: The `SeparationModel`, with its `signature` and `provenance`.
+    """
+
     def __init__(
         self,
         model: SeparationModel[Any],
@@ -49,10 +58,22 @@ class Separator:
         return with_accompaniment(self.model.signature.stems)
 
     def separate(self, audio: ArrayLike, rate: int) -> dict[str, Samples]:
-        """Split float audio into stems of the same shape and rate.
+        """Split audio into stems.
 
-        `audio` is `(samples,)` or `(channels, samples)`. An array with more than 32 rows is taken as
-        `(samples, channels)`, which is what soundfile reads.
+        Args:
+            audio: Floats with full scale at 1, as `(samples,)` or `(channels, samples)`. An array with more
+                than 32 rows is taken as `(samples, channels)`, which is what soundfile reads.
+            rate: Its sample rate, from 4,000 to 384,000 Hz.
+
+        Returns:
+            Each of `stems` by name, as float32 with the shape and the rate of `audio`.
+
+        Raises:
+            UserError: The audio is empty, is not floats, has another shape, or holds NaN or infinity.
+
+        Example:
+            stems = separator.separate(np.zeros((2, 44_100)), 44_100)
+            stems["vocals"].shape  # (2, 44100)
         """
         given = _checked(audio, rate)
         transposed = given.ndim == 2 and len(given) > MAX_CHANNELS

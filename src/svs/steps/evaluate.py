@@ -36,7 +36,22 @@ def evaluate(
     model: str | None = None,
     estimates: Path | None = None,
 ) -> Evaluation:
-    """Score `model` (a folder, a version number or an alias) or else a folder of `estimates`."""
+    """Score a model, or stems that were separated elsewhere, and write the scores and an HTML report.
+
+    Args:
+        workspace: Where each track's scores are cached.
+        settings: It reads `evaluate`, and `separate` and `device` for a model.
+        data_version: What `prepare` returned. By default its test split is scored.
+        out: The folder for `scores.json`, `report.html` and museval's own files.
+        model: A model folder, a version number or an alias.
+        estimates: In place of a model, a folder of `[<split>/]<track>/<stem>.wav`.
+
+    Returns:
+        The scores in dB by stem and metric, over all tracks and for each.
+
+    Example:
+        evaluate(workspace, settings, version, Path("scores"), model="model").scores["vocals"]["SDR"]
+    """
     check_request(settings, out, model, estimates)
     corpus = open_version(workspace, data_version)
     split = _split(corpus, settings.evaluate.split)

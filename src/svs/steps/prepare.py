@@ -24,7 +24,18 @@ class Prepared(VersionSummary):
 
 
 def prepare(workspace: Workspace, settings: Settings) -> Prepared:
-    """Decode what is new in `settings.data.source` and version it. A source that is a version is opened."""
+    """Decode what is new in a source of stems, and store it as a data version.
+
+    Args:
+        workspace: Where the version is stored. With a bucket, it is also pushed there.
+        settings: It reads `data`. A `data.source` that is already a version is only opened.
+
+    Returns:
+        The version, which the other steps take, with its songs per split and its warnings.
+
+    Example:
+        version = prepare(workspace, configure(flags={"data.source": "stems"}).settings).version
+    """
     data = settings.data
     version = version_named(workspace, data.source)
     with remote.locked(workspace):

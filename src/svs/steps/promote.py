@@ -25,9 +25,24 @@ def promote(
     reason: str | None = None,
     unattended: bool = False,
 ) -> Decision:
-    """Put a version through the gate, on the validation tracks of `data_version` or else of its own data.
+    """Compare a version with the champion, and make it the champion if it passes the gate.
 
-    A refusal is a result. An `unattended` promotion never brings back a version that was rolled back.
+    Args:
+        workspace: Where the decision is recorded.
+        settings: It reads `gate`, and `separate` and `device` to run both models.
+        name: The registered model.
+        version: The challenger's version number.
+        data_version: The data to compare them on. By default it is the challenger's own.
+        actor: Who asked, for the history.
+        force: Overrule the gate. It needs a `reason`.
+        reason: A note for the history.
+        unattended: No person asked, so a version that was rolled back is not promoted again.
+
+    Returns:
+        The decision, with its reason and figures. A refusal is a result, and raises nothing.
+
+    Example:
+        promote(workspace, settings, "svs", 3, actor="nightly").promoted
     """
     if force and not (reason and reason.strip()):
         raise UserError("--force needs a reason, which the history keeps. Add --reason TEXT.")

@@ -19,7 +19,20 @@ class Registered(StrictModel):
 def register(
     workspace: Workspace, settings: Settings, model_folder: Path, evaluation_folder: Path | None = None
 ) -> Registered:
-    """Register a model. One that is registered already keeps its version, and takes the new evaluation."""
+    """Add a model to MLflow's registry. One that is there keeps its version, and takes the new scores.
+
+    Args:
+        workspace: It names the MLflow server, or holds MLflow's files.
+        settings: It reads `name`.
+        model_folder: What `train` wrote.
+        evaluation_folder: What `evaluate` wrote for this model, for its card and its report.
+
+    Returns:
+        The registered model's name and the version number, which `promote` takes.
+
+    Example:
+        register(workspace, settings, Path("model"), Path("scores")).version  # 3
+    """
     model = load_model(model_folder)
     if broken := [key for key, tensor in model.state_dict().items() if not tensor.isfinite().all()]:
         raise UserError(

@@ -14,7 +14,19 @@ log = logging.getLogger(__name__)
 
 
 def search(workspace: Workspace, settings: Settings, data_version: str) -> SearchResult | None:
-    """Bring the settings' study up to `search.trials` trials. None means that no search was asked for."""
+    """Bring the settings' Optuna study up to `search.trials` trials. Called again, it resumes the study.
+
+    Args:
+        workspace: Where the study and its MLflow runs are stored.
+        settings: It reads `search`, and the model and recipe that the trials vary.
+        data_version: What `prepare` returned. Trials train on `train` and are scored on `valid`.
+
+    Returns:
+        The trials and the best one's parameters, or None if the settings ask for no search.
+
+    Example:
+        search(workspace, settings, version).best_params  # {"model.block": "tfc-tdf", "model.depth": 7}
+    """
     if not settings.searches:
         return None
     corpus = open_version(workspace, data_version)

@@ -46,7 +46,21 @@ class Trained(StrictModel):
 def train(
     workspace: Workspace, settings: Settings, data_version: str, out: Path, search: SearchResult | None = None
 ) -> Trained:
-    """Train the winner of `search`, or else the settings' model. The same training resumes where it was."""
+    """Train one model, and write the weights that validated best. Called again, it resumes.
+
+    Args:
+        workspace: Where the checkpoint and the MLflow run are stored.
+        settings: It reads `model`, `train` and `distributed`. With `train.init`, it fine-tunes that model.
+        data_version: What `prepare` returned.
+        out: The model folder to write.
+        search: What `search` returned. Its best parameters override the settings.
+
+    Returns:
+        The folder, the number of steps and the validation SDR.
+
+    Example:
+        train(workspace, settings, version, Path("model")).valid_sdr
+    """
     check_model_folder(out)
     # A TrainJob's nodes pull the songs for themselves.
     corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
