@@ -46,7 +46,7 @@ def anchors(page):
     return {"", *(re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings)}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_to_a_file_and_a_heading(page):
     links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text())
     targets = [(page.parent / file if file else page, anchor) for file, anchor in links]
@@ -55,3 +55,11 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+
+
+def test_the_architecture_names_files_that_exist_and_every_folder():
+    page, package = (ROOT / "docs/architecture.md").read_text(), ROOT / "src/svs"
+    named = re.findall(r"`([a-z_/]+(?:\.py|/))`", page)
+    assert [name for name in named if not ((ROOT / name).exists() or any(package.rglob(name)))] == []
+    folders = [path.parent.name for path in package.glob("*/__init__.py")]
+    assert [folder for folder in folders if f" {folder}/" not in page] == []
