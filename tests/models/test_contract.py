@@ -9,6 +9,8 @@ from svs.models.folder import load_model, save_model
 from tests.models.networks import built, layers, narrow, noise, signature
 
 SMALL = [name for name in presets() if name.endswith("-small")]
+# Too slow to train at full width here. `test_msst_exchange.py` checks their shapes at that width.
+HUGE = {"bs-roformer", "mel-band-roformer", "mdx23c", "scnet-xl"}
 
 
 def assert_learns(model, mixture, targets):
@@ -23,14 +25,14 @@ def assert_learns(model, mixture, targets):
         assert parameter.grad.any() or "bias" in name, name
 
 
-@pytest.mark.parametrize("preset", presets())
 @pytest.mark.parametrize(
-    ("build", "channels", "rate"),
-    [
-        (narrow, 1, 16_000),
-        (narrow, 2, 44_100),
-        pytest.param(built, 2, 16_000, marks=pytest.mark.slow),
-        pytest.param(built, 1, 44_100, marks=pytest.mark.slow),
+    ("preset", "build", "channels", "rate"),
+    [(preset, narrow, *audio) for preset in presets() for audio in [(1, 16_000), (2, 44_100)]]
+    + [
+        pytest.param(preset, built, *audio, marks=pytest.mark.slow)
+        for preset in presets()
+        for audio in [(2, 16_000), (1, 44_100)]
+        if preset not in HUGE
     ],
 )
 def test_every_preset_keeps_the_contract(preset, build, channels, rate, tmp_path):
@@ -97,6 +99,17 @@ def test_small_presets_are_equivariant_to_input_gain(preset):
         ({"family": "dttnet", "heads": 5}, "do not divide"),
         ({"family": "dttnet", "n_fft": 1024, "bins": 2048}, "have 512 bins"),
         ({"family": "dttnet", "bins": 250}, "cannot be halved"),
+        ({"family": "bs-roformer", "band_sizes": [500, 500]}, "add up to 1000 bins"),
+        ({"family": "bs-roformer", "n_fft": 64}, "too few to split"),
+        ({"family": "bs-roformer", "window_length": 4096}, "at most n_fft"),
+        ({"family": "bs-roformer", "window_length": 256}, "leave samples out"),
+        ({"family": "bs-roformer", "standardize": True}, "chunking to msst"),
+        ({"family": "mel-band-roformer", "n_fft": 128, "mel_bands": 60}, "hold no bin"),
+        ({"family": "mdx23c", "depth": 7}, "cannot be scaled down"),
+        ({"family": "mdx23c", "bins": 4096}, "have 1025 bins"),
+        ({"family": "mdx23c", "norm": "group", "groups": 5}, "do not divide"),
+        ({"family": "scnet", "depth": 3}, "multiple of 2"),
+        ({"family": "scnet", "band_shares": [0.5, 0.6, 0.1]}, "cannot be compressed"),
     ],
 )
 def test_an_impossible_model_is_refused_without_building_it(section, cause):

@@ -14,51 +14,69 @@ Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
 
 
 def presets(as_json: Json = False) -> None:
-    """List the presets, with their sizes and their papers' scores."""
+    """List the presets, with their sizes and their published scores."""
     from svs.models.catalog import list_presets
 
     listed = list_presets()
     rows = [(row.name, f"{row.parameters:,}", row.published_sdr, row.conditions) for row in listed]
     shown = table(["Preset", "Parameters", "Published SDR", "Measured on"], rows)
     shown.columns[1].justify = "right"
-    emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are the papers' own, in dB.")
+    emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are as published, in dB.")
 
 
 def import_model(
-    file: Annotated[Path, Argument(help="A state dict that the U-Net paper's authors released.")],
+    file: Annotated[
+        Path, Argument(help="A checkpoint of MSST, or a state dict that the U-Net paper's authors released.")
+    ],
     out: Out,
+    config: Annotated[
+        Path | None, Option(metavar="FILE", help="The YAML that came with a checkpoint of MSST.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Turn released U-Net weights into a model folder."""
+    """Turn a published checkpoint into a model folder."""
+    from svs.models.exchange.msst import import_msst
     from svs.models.exchange.unet_authors import import_weights
-    from svs.models.folder import save_model
+    from svs.models.folder import check_model_folder, save_model
 
-    preset, model = import_weights(file)
+    check_model_folder(out)
+    preset, model = (None, import_msst(file, config)) if config else import_weights(file)
     save_model(model, out)
     result = {"model": out.resolve(), "preset": preset, "parameters": model.count_parameters()}
     emit(
         as_json,
-        result,
-        f"Imported {preset}: {result['parameters']:,} parameters.",
+        result | {"family": model.family, "stems": model.signature.stems},
+        f"Imported {preset or model.family}: {result['parameters']:,} parameters.",
+        f"Stems: {', '.join(model.signature.stems)}",
         f"Model: {result['model']}",
     )
 
 
 def export(
     model: Annotated[str, Argument(help="A model folder, a version or an alias.")],
-    out: Annotated[Path, Option(metavar="FILE", help="The file to write.")] = Path("model.onnx"),
+    out: Annotated[
+        Path,
+        Option(metavar="FILE", help="The file to write: .onnx, or .ckpt for MSST, with a YAML beside it."),
+    ] = Path("model.onnx"),
     name: Name = None,
     as_json: Json = False,
 ) -> None:
-    """Write a model as ONNX, from audio to stems, to run without svs."""
+    """Write a model to run without svs: as ONNX, from audio to stems, or as a checkpoint of MSST."""
+    from svs.models.exchange.msst import SUFFIX, export_msst
     from svs.registry.reference import open_model
     from svs.separation.backends.onnx_export import export_onnx
 
+    if out.suffix.lower() not in (".onnx", SUFFIX):
+        raise UserError(f"{out} names no format. Give a file that ends in .onnx, or in {SUFFIX} for MSST.")
     opened = open_model(Workspace.current(), model, name)
-    export_onnx(opened, out)
     result = {"model": out.resolve(), "chunk_samples": opened.chunk_samples, **opened.signature.model_dump()}
-    left_out = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
-    emit(as_json, result, *left_out, f"Model: {result['model']}")
+    lines = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
+    if out.suffix.lower() == SUFFIX:
+        result["config"] = export_msst(opened, out).resolve()
+        lines.append(f"Config: {result['config']}")
+    else:
+        export_onnx(opened, out)
+    emit(as_json, result, *lines, f"Model: {result['model']}")
 
 
 def truncate(

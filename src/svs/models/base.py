@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
+import torch
 from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from svs.errors import UserError
 from svs.models.provenance import Provenance
@@ -73,11 +75,55 @@ def quick_recipe(**changes: Any) -> dict[str, Any]:
     } | changes
 
 
+@dataclass(frozen=True)
+class Chunking:
+    """How MSST (Music-Source-Separation-Training) cuts a song into chunks. Sizes are in samples."""
+
+    step: int  # from the start of one chunk to the start of the next
+    fade: int  # of the linear ramp at each end of a chunk's window
+    standardize: bool  # the song is brought to zero mean and unit variance, and its stems are brought back
+
+
+class CheckpointedBlock(nn.Module, ABC):
+    """A block whose activations can be computed again in the backward pass, instead of being kept."""
+
+    checkpointing = False
+
+    @abstractmethod
+    def compute(self, x: Tensor) -> Tensor:
+        """What `forward` gives."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.checkpointing and torch.is_grad_enabled():
+            return checkpoint(self.compute, x, use_reentrant=False)
+        return self.compute(x)
+
+
 ConfigT = TypeVar("ConfigT", bound=ModelConfig)
 
 
 class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
-    """A network that owns its transform and its training target."""
+    """The base class of every model family. A model owns its transform and its training target.
+
+    Audio goes in and comes out as waveforms, so training, search, evaluation and serving need no special
+    case for a family. A subclass in `models/families/` is found by itself.
+
+    Args:
+        config: The checked `model` settings, of the class `config_type`.
+        signature: The sample rate and the channels that it takes, and the stems that it gives.
+
+    Attributes:
+        family: Its name in the setting `model.family`.
+        presets: Named configurations, each with its training recipe.
+        provenance: What it was trained on. Training fills it in, and the model folder keeps it.
+
+    Example:
+        model = build_model({"family": "unet"}, Signature(sample_rate=16_000, channels=1, stems=["vocals"]))
+        mixture = torch.zeros(4, 1, model.chunk_samples)  # (batch, channels, samples)
+        model(mixture).shape  # (4, 1, 1, chunk_samples): (batch, stems, channels, samples)
+
+    docs/models.md has a whole family as an example.
+    """
 
     family: ClassVar[str]
     config_type: ClassVar[type[ModelConfig]]
@@ -96,6 +142,16 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def chunk_samples(self) -> int:
         """The length it is trained on, and so the length of the chunks that songs are separated in."""
 
+    @property
+    def training_samples(self) -> int:
+        """The length it is trained on, for an imported model that separates in chunks of another length."""
+        return self.chunk_samples
+
+    @property
+    def chunking(self) -> Chunking | None:
+        """How its chunks are to be cut and joined. None leaves that to the `separate` settings."""
+        return None
+
     @abstractmethod
     def forward(self, mixture: Tensor) -> Tensor:
         """`(batch, channels, samples)`, of any length, to float32 `(batch, stems, channels, samples)`."""
@@ -107,6 +163,16 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def keep_blocks(self, count: int) -> Self:
         """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
+
+    def set_gradient_checkpointing(self, enabled: bool) -> None:
+        """Train in less memory, for one more forward pass a step. The model folder does not record it."""
+        blocks = [module for module in self.modules() if isinstance(module, CheckpointedBlock)]
+        if enabled and not blocks:
+            raise UserError(
+                f"A {self.family} model has no gradient checkpointing. Raise train.accumulate to save memory."
+            )
+        for block in blocks:
+            block.checkpointing = enabled
 
     def compilable_modules(self) -> dict[str, nn.Module]:
         """The compilable modules. The transforms around them stay in PyTorch, in float32."""

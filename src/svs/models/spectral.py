@@ -24,9 +24,12 @@ class SpectralConfig(ModelConfig):
     hop: PositiveInt | None = None  # None: a quarter of the window
     normalize: bool = True  # scale every input chunk to the same RMS level
 
-    def stft(self, sample_rate: int) -> STFT:
+    def n_fft_and_hop(self, sample_rate: int) -> tuple[int, int]:
         n_fft = self.n_fft or 2 ** round(math.log2(AUTO_WINDOW_SECONDS * sample_rate))
-        hop = self.hop or n_fft // 4
+        return n_fft, self.hop or n_fft // 4
+
+    def stft(self, sample_rate: int) -> STFT:
+        n_fft, hop = self.n_fft_and_hop(sample_rate)
         if hop > n_fft // 2:
             raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
         return STFT(n_fft, hop)

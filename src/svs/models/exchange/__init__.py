@@ -1,1 +1,1 @@
-"""Importing and exporting other tools' checkpoints."""
+"""Other tools' checkpoints, in and out."""

@@ -21,7 +21,10 @@ Weights = dict[str, Tensor]
 
 # The presets whose weights were released, and the frames in the chunks those were trained on.
 RELEASED = {"tdc-17": 64, "tfc-tdf-17": 64, "tfc-tdf-large": 128}
-REMEDY = f"Give a state dict of the U-Net authors' {', '.join(RELEASED)}."
+REMEDY = (
+    f"Give a state dict of the U-Net authors' {', '.join(RELEASED)}, "
+    "or a checkpoint of MSST with its YAML as --config."
+)
 
 # Their names to ours, applied in this order.
 RENAMES = {

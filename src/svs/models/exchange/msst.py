@@ -1,0 +1,108 @@
+"""Importing and exporting the checkpoints of MSST (ZFTurbo/Music-Source-Separation-Training)."""
+
+import hashlib
+import re
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.exchange.msst_config import config_of, outline_from_config, read_config, write_config
+from svs.models.exchange.msst_keys import FAMILY_KEYS, family_of, msst_keys
+from svs.models.exchange.state_dict import Weights, read_state_dict
+from svs.models.msst_model import AS_PUBLISHED, MSSTModel
+from svs.models.provenance import Provenance
+from svs.storage.files import atomic_file
+
+SUFFIX = ".ckpt"
+ROTARY_KEY = re.compile(r"layers\.\d+\.(?P<axis>\d)\.layers\.\d+\.0\.rotary_embed\.freqs")
+
+
+def import_msst(checkpoint: Path, config: Path) -> SeparationModel[Any]:
+    """The model in a checkpoint and its YAML, in float32 and ready to separate."""
+    document, stored = read_config(config), read_state_dict(checkpoint)
+    outline = outline_from_config(family_of(stored, checkpoint), document, config)
+    keys, expected = msst_keys(outline), msst_state_dict(outline)
+    stored = _with_shared_frequencies(stored, expected)
+    if difference := _first_difference(stored, expected):
+        raise UserError(
+            f"{config} does not describe {checkpoint}: {difference}. "
+            "Give the YAML that came with the checkpoint."
+        )
+    for key, tensor in stored.items():
+        if expected[key].is_floating_point() and not tensor.is_floating_point():
+            raise UserError(f"{key} in {checkpoint} is {tensor.dtype}. Give weights that are not quantised.")
+        if not tensor.float().isfinite().all():
+            raise UserError(f"{key} in {checkpoint} holds NaN or infinity. Fetch the file again.")
+
+    with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
+        model = type(outline)(outline.config, outline.signature)
+    model.load_state_dict({ours: stored[theirs] for ours, theirs in keys.items()})
+    with checkpoint.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    model.provenance = Provenance(
+        origin=f"imported as {model.family} from {checkpoint.name} (SHA-256 {digest})"
+    )
+    return model.eval()
+
+
+def export_msst(model: SeparationModel[Any], checkpoint: Path) -> Path:
+    """Write the model as a bare state dict, with its YAML beside it. Returns the YAML's path."""
+    exportable, config = _check_exportable(model), checkpoint.with_suffix(".yaml")
+    if checkpoint.is_dir() or config.is_dir() or (config.exists() and not checkpoint.exists()):
+        taken = checkpoint if checkpoint.is_dir() else config
+        raise UserError(f"{taken} exists, and is not from an earlier export. Choose another name.")
+    weights = {key: tensor.cpu().contiguous() for key, tensor in msst_state_dict(model).items()}
+    with atomic_file(config) as config_draft, atomic_file(checkpoint) as draft:
+        write_config(config_of(exportable), config_draft)
+        with draft.open("wb") as file:
+            torch.save(weights, file)
+    return config
+
+
+def msst_state_dict(model: SeparationModel[Any]) -> Weights:
+    """The model's state dict under MSST's keys."""
+    keys = msst_keys(model)
+    return {keys[ours]: tensor for ours, tensor in model.state_dict().items()}
+
+
+def _check_exportable(model: SeparationModel[Any]) -> MSSTModel[Any]:
+    if not isinstance(model, MSSTModel):
+        raise UserError(
+            f"MSST has no {model.family} network. Export it as .onnx, or give a model of one of "
+            f"{', '.join(FAMILY_KEYS)}."
+        )
+    settings, needed = model.config.model_dump(), AS_PUBLISHED | {"block": "attention"}
+    changes = [
+        f"model.{key}={value}".lower() for key, value in needed.items() if settings.get(key, value) != value
+    ]
+    if changes:
+        raise UserError(
+            "This model uses additions that MSST does not compute. Export it as .onnx, or train it with "
+            f"--set {' --set '.join(changes)}."
+        )
+    return model
+
+
+def _with_shared_frequencies(stored: Weights, expected: Weights) -> Weights:
+    """The layers of an axis share their rotary frequencies, and a safetensors file keeps one copy of them."""
+    shared = {found["axis"]: tensor for key, tensor in stored.items() if (found := ROTARY_KEY.fullmatch(key))}
+    matches = filter(None, map(ROTARY_KEY.fullmatch, expected))
+    return stored | {found[0]: shared[found["axis"]] for found in matches if found["axis"] in shared}
+
+
+def _first_difference(stored: Weights, expected: Weights) -> str | None:
+    for key, tensor in stored.items():
+        if key not in expected:
+            return f"the checkpoint has {key}, of shape {list(tensor.shape)}, and the YAML's network does not"
+        if tensor.shape != expected[key].shape:
+            return (
+                f"{key} has shape {list(tensor.shape)} in the checkpoint, "
+                f"and {list(expected[key].shape)} in the YAML's network"
+            )
+    for key, tensor in expected.items():
+        if key not in stored:
+            return f"the YAML's network has {key}, of shape {list(tensor.shape)}, and the checkpoint does not"
+    return None
