@@ -38,6 +38,7 @@ EMPTY = {"", "-", "–", "—", "n/a", "na", "#n/a", "none", "null", "nan"}
 ROLES = {
     "track": "track, song, title, track name, song name, song title, name, track id, song id, id",
     "split": "split, subset, set, partition",
+    "group": "group, group id, group name",
     "stem": "stem, stem name, instrument, source, type",
     "path": "path, file, file path, filepath, file name, filename, audio",
 }
@@ -187,7 +188,7 @@ class _Sheet:
     def _holds_files(self, column: int) -> bool:
         """A column headed "singer" may hold files or people."""
         heading, values = self._table.headings[column], self._table.values(column)
-        if column == self._table.roles.get("track") or not values:
+        if column in map(self._table.roles.get, ("track", "group")) or not values:
             return False
         if any(map(is_audio, values)):
             return True
@@ -206,6 +207,10 @@ class _Sheet:
             return
         place = self._place(row, parts)
         track = self._tracks.setdefault((place.split, *map(normalize_text, place.path)), Track(place, []))
+        if normalize_text(group := self._table.cell(row, "group")) not in EMPTY:
+            if track.group not in (None, group):
+                raise UserError(f"the song is in the groups {track.group!r} and {group!r}. Give it one.")
+            track.group = group
         if all(part in track.parts for part in parts):
             self._warn(f"line {line} repeats an earlier one")
         elif track.parts and not self._table.is_long:

@@ -100,4 +100,4 @@ def _moises_track(tree: Tree, index: PurePosixPath, names: StemNames) -> Track |
             raise UserError(f"{index} lists {file}, which is not in its folder. Download the song again.")
         own = names.read_own(stem)
         parts.append(StemSource(own.stem if own else stem if stem in MOISES_STEMS else OTHER, file))
-    return Track(location_of(index.parent).below(title), parts)
+    return Track(location_of(index.parent).below(title), parts, song.get("artist") or None)

@@ -55,6 +55,7 @@ def common_prefix(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
 class Track:
     place: SongLocation
     parts: list[StemSource]
+    group: str | None = None  # what it shares with other tracks, such as its singer or album
     name: str = ""  # given once all are found, since it must differ from the others
 
 
