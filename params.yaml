@@ -12,6 +12,8 @@ data:
   licence: null # of your own data, for the model card
   layout: auto # or song-folders, stem-folders or left-right, where auto reads your files wrongly
   stem_names: {} # your own names for each stem, such as {vocals: [Anna, "take*"], ignore: [talkback]}
+  group_by: null # songs that belong together: folder, or a regular expression for their names, such as "^(.*?) - "
+  gate_groups: null # validation groups kept for the gate alone; null keeps two thirds, once there are 20
   synthetic:
     seed: 0
     train_songs: 48 # the validation songs are carved from these
@@ -128,12 +130,12 @@ evaluate:
   examples: 3 # tracks to see and hear in the report
 
 gate:
-  level: 0.05 # how often a challenger that is no better may pass
+  level: 0.05 # the chance that a champion is ever replaced by a challenger that is no better
   min_gain_db: 0.0 # over the champion
   first_gain_db: 0.5 # of the first champion, over the best-scaled mixture
   stem_margin_db: 0.3 # how much worse any one stem may get
   min_tracks: 2
-  time_budget: 5.0 # most seconds of work for a second of audio
+  time_budget: auto # most seconds of work for a second of audio; auto is 5 on a GPU, and no limit on a CPU
   approval: false # a passing model waits for `svs models approve`
 
 serve:

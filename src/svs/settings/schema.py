@@ -34,6 +34,14 @@ def _distinct(stems: list[str]) -> list[str]:
     return stems
 
 
+def _regular_expression(pattern: str) -> str:
+    try:
+        re.compile(pattern)
+    except re.error as error:
+        raise ValueError(f"{pattern!r} is neither `folder` nor a regular expression ({error})") from None
+    return pattern
+
+
 Name = Annotated[str, AfterValidator(check_name)]
 Choice = Annotated[str, BeforeValidator(normalize_name)]  # one of the names that another folder owns
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -59,6 +67,8 @@ class DataSettings(LenientModel):
     licence: str | None = None
     layout: Literal["auto", "song-folders", "stem-folders", "left-right"] = "auto"
     stem_names: dict[Name, list[str] | str] = {}
+    group_by: Annotated[str, Field(min_length=1), AfterValidator(_regular_expression)] | None = None
+    gate_groups: NonNegativeInt | None = None
     synthetic: SyntheticSettings = SyntheticSettings()
 
 
@@ -165,7 +175,7 @@ class GateSettings(LenientModel):
     first_gain_db: NonNegativeFloat = 0.5
     stem_margin_db: NonNegativeFloat = 0.3
     min_tracks: Annotated[int, Field(ge=2)] = 2
-    time_budget: PositiveFloat | None = 5.0
+    time_budget: PositiveFloat | Literal["auto"] | None = "auto"
     approval: bool = False
 
 
