@@ -8,13 +8,15 @@ from pathlib import Path
 from typing import Literal, Self, get_args
 
 import numpy as np
+from pydantic import Field
 
 from svs.audio import Samples
+from svs.data.groups import group_from_name
 from svs.data.stems import MIXTURE, parts_of
 from svs.settings import StrictModel, validate
 from svs.storage.files import read_document
 
-FORMAT = 1
+FORMAT = 2  # the newest that can be read; see `Manifest.format`
 MANIFEST = "manifest.json"
 INT16_SCALE = 32768
 
@@ -33,6 +35,14 @@ class Song(StrictModel):
     samples: int
     stems: list[str]
     has_mixture: bool
+    # Only validation songs have these, and a group only where the names do not tell it. Their defaults are
+    # not written, so that they change no data version.
+    group: str | None = Field(default=None, exclude_if=lambda group: group is None)
+    gate_only: bool = Field(default=False, exclude_if=lambda gate_only: not gate_only)
+
+    @property
+    def group_name(self) -> str:
+        return self.group or group_from_name(self.name)
 
     @property
     def seconds(self) -> float:
@@ -47,6 +57,11 @@ class Manifest(StrictModel):
     songs: list[Song]
     synthetic: bool = False
     licence: str | None = None
+
+    @property
+    def format(self) -> int:
+        """The oldest format that holds it: 2 added the songs' `group` and `gate_only`."""
+        return 2 if any(song.group or song.gate_only for song in self.songs) else 1
 
 
 @dataclass(frozen=True)
@@ -79,6 +94,18 @@ class Corpus:
         """The songs of one split, or else all of them."""
         return [song for song in self.manifest.songs if split in (None, song.split)]
 
+    def selection_songs(self) -> list[Song]:
+        """The validation songs on which the search and the training choose settings and checkpoints."""
+        return [song for song in self.songs("valid") if not song.gate_only]
+
+    def gate_songs(self) -> list[Song]:
+        """The validation songs that are kept for the gate, or all of them if none are."""
+        return [song for song in self.songs("valid") if song.gate_only] or self.songs("valid")
+
+    def has_audio(self, song: Song) -> bool:
+        """False where only the manifest was fetched."""
+        return (self.folder / song.file).exists()
+
     @property
     def stems(self) -> list[str]:
         """The stems that are stored for at least one song."""
@@ -102,18 +129,27 @@ class Corpus:
 
     def stem(self, song: Song, stem: str, start: int = 0, stop: int | None = None) -> Samples:
         """`(channels, samples)` of a stem, `accompaniment` included. One that the song lacks is silent."""
-        return self._sum(song, parts_of(stem, song.stems), start, stop)
+        return self._sum(song, parts_of(stem, song.stems), slice(start, stop))
 
     def part(self, song: Song, stem: str, start: int = 0, stop: int | None = None) -> Samples:
         """`(channels, samples)` of one of `song.stems`, as it is stored."""
-        return self._sum(song, [stem], start, stop)
+        return self._sum(song, [stem], slice(start, stop))
 
     def mixture(self, song: Song) -> Samples:
         """`(channels, samples)`: the source's own mixture if it had one, or else the sum of the stems."""
-        return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, 0, None)
+        return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, slice(None))
 
-    def _sum(self, song: Song, parts: Sequence[str], start: int, stop: int | None) -> Samples:
-        pcm = _memory_map(self.folder / song.file)[..., start:stop]
+    def rest(self, song: Song, stem: str) -> Samples:
+        """`(channels, samples)` of the sum of everything but `stem`."""
+        own = parts_of(stem, song.stems)
+        return self._sum(song, [part for part in song.stems if part not in own], slice(None))
+
+    def sum_at(self, song: Song, positions: np.ndarray) -> Samples:
+        """`(channels, positions)` of the sum of the stems."""
+        return self._sum(song, song.stems, positions)
+
+    def _sum(self, song: Song, parts: Sequence[str], samples: slice | np.ndarray) -> Samples:
+        pcm = _memory_map(self.folder / song.file)[..., samples]
         order = [*song.stems, MIXTURE]
         if not parts:
             return np.zeros(pcm.shape[1:], np.float32)

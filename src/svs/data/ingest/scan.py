@@ -13,13 +13,15 @@ from svs import progress
 from svs.audio.read import printable
 from svs.data import musdb18
 from svs.data.corpus import SPLITS, Manifest, Split
+from svs.data.groups import group_from_name, group_from_setting
 from svs.data.ingest import synthetic
 from svs.data.ingest.decoded_cache import DecodedSong, decode_tracks
 from svs.data.ingest.layouts import find_tracks
-from svs.data.ingest.layouts.track import StemSource
+from svs.data.ingest.layouts.track import StemSource, Track
 from svs.data.ingest.sources import open_source
 from svs.data.stems import VOCALS, parts_of
 from svs.data.versions import splits
+from svs.data.versions.grouping import divided_groups_warnings, record_groups
 from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
 from svs.settings.schema import DataSettings
@@ -39,6 +41,7 @@ class ScannedSong:
     decoded: DecodedSong | None = None
     errors: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    group: str = ""
 
     @property
     def label(self) -> str:
@@ -77,6 +80,7 @@ def scan_source(workspace: Workspace, data: DataSettings) -> SourceScan:
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
         entry = ScannedSong(track.name, track.place.split or "train", track.parts)
+        entry.group = _group(track, data.group_by)
         if isinstance(result, UserError):
             entry.errors.append(printable(str(result)))
         elif result.silent:
@@ -97,6 +101,12 @@ def scan_source(workspace: Workspace, data: DataSettings) -> SourceScan:
     is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
     licence = source.licence or (musdb18.LICENCE if is_musdb else None)
     manifest = Manifest(songs=songs, synthetic=is_synthetic, licence=licence)
+    groups = [entry.group for entry, _ in _decoded_entries(entries)]
+    if not any(entry.errors for entry in entries):
+        manifest = record_groups(workspace, manifest, groups, data.gate_groups)
+    notes += divided_groups_warnings(songs, groups)
+    if data.group_by and not any(_group_by_setting(track, data.group_by) for track in found.tracks):
+        notes.append(f"data.group_by is {data.group_by!r}, which puts no song in a group.")
     if songs and not any(VOCALS in song.stems for song in songs):
         notes.append("No song has vocals. If they go by another name, give it in data.stem_names.")
     notes = [printable(note) for note in found.warnings + notes]
@@ -115,6 +125,15 @@ def _decoded_entries(entries: Iterable[ScannedSong]) -> list[tuple[ScannedSong, 
     return [(entry, entry.decoded) for entry in entries if entry.decoded]
 
 
+def _group_by_setting(track: Track, group_by: str | None) -> str | None:
+    return group_from_setting(group_by, track.name, track.place.path[:-1]) if group_by else None
+
+
+def _group(track: Track, group_by: str | None) -> str:
+    given = _group_by_setting(track, group_by) or track.group
+    return printable(given).casefold() if given else group_from_name(track.name)
+
+
 def _hold_out(
     entries: list[ScannedSong], remembered: Mapping[str, Split]
 ) -> tuple[dict[str, Split], list[str]]:
@@ -124,13 +143,14 @@ def _hold_out(
         moved = [entry.name for entry, decoded in train if remembered.get(decoded.mix_digest) == "valid"]
         note = f"The source now has a validation split, so these songs go back to train: {', '.join(moved)}."
         return {}, [note] if moved else []
+    groups = {entry.name: entry.group for entry, _ in train}
     carved = splits.assign_validation_split(
-        [(entry.name, decoded.mix_digest) for entry, decoded in train], remembered
+        [(entry.name, decoded.mix_digest) for entry, decoded in train], remembered, groups
     )
     for entry, decoded in train:
         entry.split = carved[decoded.mix_digest]
-    note = "No song is left to validate on, so this data can be scored but not trained on. Add new songs."
-    return carved, [note] if carved and "valid" not in carved.values() else []
+    held_out = list(carved.values()).count("valid")
+    return carved, splits.too_few_held_out_warnings(len(carved), held_out, len(set(groups.values())))
 
 
 def _find_duplicates(entries: list[ScannedSong]) -> None:

@@ -8,7 +8,7 @@ from typing import Self
 
 import sqlalchemy as sa
 
-from svs.data.corpus import FORMAT, MANIFEST, SPLITS, Corpus, Manifest
+from svs.data.corpus import MANIFEST, SPLITS, Corpus, Manifest
 from svs.data.versions import remote
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
@@ -129,7 +129,7 @@ def forget_version(workspace: Workspace, version: str) -> None:
 
 
 def _key(manifest: Manifest) -> str:
-    return fingerprint(FORMAT, manifest.model_dump())
+    return fingerprint(manifest.format, manifest.model_dump())
 
 
 def known_version(workspace: Workspace, manifest: Manifest) -> str | None:

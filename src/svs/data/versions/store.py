@@ -16,7 +16,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from svs.data.corpus import FORMAT, MANIFEST, Manifest
+from svs.data.corpus import MANIFEST, Manifest
 from svs.errors import UserError
 from svs.resources import usable_cores
 from svs.storage.files import atomic_file, write_document
@@ -176,7 +176,7 @@ class DvcStore:
                 os.link(songs_from / file, corpus / file)
             except OSError:  # a file system without hard links
                 shutil.copyfile(songs_from / file, corpus / file)
-        write_document(corpus / MANIFEST, FORMAT, manifest.model_dump())
+        write_document(corpus / MANIFEST, manifest.format, manifest.model_dump())
         with self.repository() as repo:
             (stage,) = repo.add(str(corpus), no_commit=not commit)
             return str(stage.outs[0].hash_info.value).removesuffix(".dir")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from svs.data.corpus import FORMAT, MANIFEST, Corpus, Manifest
+from svs.data.corpus import MANIFEST, Corpus, Manifest
 from svs.data.versions import decoded_songs, remote, splits
 from svs.data.versions.index import describe_version, find_version, index_version, list_versions, open_version
 from svs.data.versions.store import DvcStore, decoded_folder, file_md5, write_listing
@@ -104,7 +104,7 @@ def _version_files(workspace: Workspace, manifest: Manifest) -> Iterator[tuple[s
     files = {md5: pool / file for file, md5 in md5s.items()}
     with TemporaryDirectory(prefix="svs-") as scratch:
         document, listing = Path(scratch, MANIFEST), Path(scratch, "listing")
-        write_document(document, FORMAT, manifest.model_dump())
+        write_document(document, manifest.format, manifest.model_dump())
         md5s[MANIFEST] = file_md5(document)
         version = write_listing(listing, md5s)
         yield version, files | {md5s[MANIFEST]: document, f"{version}.dir": listing}
