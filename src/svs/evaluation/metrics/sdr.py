@@ -8,19 +8,36 @@ import numpy as np
 from svs.audio import Samples
 
 MAX_DB = 100.0  # what a perfect estimate scores, in place of infinity
+SILENCE_DB = -40.0  # relative to the song's mean power; dither and faint bleed lie below it
 
 
-def track_sdr(reference: Samples, estimate: Samples, rate: int) -> float | None:
+def track_sdr(
+    reference: Samples, estimate: Samples, rate: int, windows: np.ndarray | None = None
+) -> float | None:
     """The median over whole one-second windows of `(channels, samples)`; shorter audio is one window.
 
-    Windows where the reference is silent are left out, and None means that all were. A silent estimate
-    is not left out: it scores 0 dB.
+    Only `windows` count, and of those only the ones where the reference is not all zeros. None means that
+    none is left. A silent estimate is not left out: it scores 0 dB.
     """
     signal, error = _energies(reference, rate), _energies(estimate - reference, rate)
-    signal, error = signal[signal > 0], error[signal > 0]
+    counted = signal > 0 if windows is None else windows & (signal > 0)
+    signal, error = signal[counted], error[counted]
     if not signal.size:
         return None
     return float(np.median(10 * np.log10(signal / np.maximum(error, signal * 10 ** (-MAX_DB / 10)))))
+
+
+def audible_windows(part: Samples, mixture: Samples, rate: int) -> np.ndarray:
+    """For each window of `(channels, samples)`, whether `part` of the mixture is above `SILENCE_DB`.
+
+    It is measured against the whole song, since in a pause a stem's dither is as loud as the mixture.
+    """
+    return _energies(part, rate) > _energies(mixture, rate).mean() * 10 ** (SILENCE_DB / 10)
+
+
+def relative_level(part: Samples, mixture: Samples, rate: int) -> float:
+    """The energy of `part` over that of the mixture, in dB."""
+    return float(decibels(_energies(part, rate).sum(), _energies(mixture, rate).sum()))
 
 
 def _energies(samples: Samples, rate: int) -> np.ndarray:
