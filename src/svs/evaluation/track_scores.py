@@ -23,7 +23,6 @@ from svs.evaluation.metrics.sdr import (
 )
 from svs.evaluation.metrics.spectra import ideal_ratio_mask
 from svs.evaluation.metrics.whole_track import whole_track_scores
-from svs.models.provenance import Provenance
 from svs.settings import StrictModel
 
 
@@ -144,14 +143,14 @@ def evaluation_notes(
     asked: Split | None,
     estimated: Sequence[str],
     results: Sequence[TrackResult],
-    provenance: Provenance | None,
+    trained_on: int,
 ) -> Iterator[str]:
     if asked is None and songs[0].split != "test":
         yield f"The data has no test tracks, so its {songs[0].split} tracks are scored."
     if unscored := [stem for stem in estimated if stem not in results[0].scores]:
         yield f"Not scored, because the data has no such stem: {', '.join(unscored)}."
-    if provenance and (seen := sum(song.digest in provenance.trained_on for song in songs)):
-        yield f"The model was trained on {seen} of these {len(songs)} tracks, which flatters it."
+    if trained_on:
+        yield f"The model was trained on {trained_on} of these {len(songs)} tracks, which flatters it."
     if skipped_windows := sum(scored.skipped_windows for scored in results):
         yield (
             f"BSS Eval leaves out {skipped_windows} one-second window(s) in which an estimate is silent "

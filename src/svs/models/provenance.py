@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+from pydantic import Field
+
 from svs.settings import StrictModel
 
 
@@ -38,6 +40,10 @@ class Provenance(StrictModel):
     synthetic: bool = False
     licence: str | None = None  # of the data
     trained_on: list[str] = []  # the songs' digests, with those of any model it started from
+    # By digest, the fingerprints of their mixtures, which recognise them however the stems are divided.
+    trained_on_mixes: dict[str, str] = Field(default={}, exclude_if=lambda mixes: not mixes)
+    # It began from a model whose training songs are unknown.
+    trained_on_incomplete: bool = Field(default=False, exclude_if=lambda incomplete: not incomplete)
     settings: dict[str, Any] = {}
     search: SearchResult | None = None
     code_version: str | None = None
@@ -45,3 +51,7 @@ class Provenance(StrictModel):
     steps: int | None = None
     valid_sdr: float | None = None
     curves: Curves = Curves()
+
+    @property
+    def knows_training_songs(self) -> bool:
+        return bool(self.trained_on) and not self.trained_on_incomplete

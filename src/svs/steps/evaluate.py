@@ -17,6 +17,7 @@ from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
 from svs.evaluation.scoring import Scorer
 from svs.evaluation.track_scores import evaluation_notes, write_frames
+from svs.evaluation.training_songs import trained_songs
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
 from svs.storage.locks import has_died, this_process
@@ -76,7 +77,8 @@ def evaluate(
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
         with progress.part(0, 0.95):
             scored, bounds = scorer.score()
-        notes = list(evaluation_notes(songs, settings.evaluate.split, source.stems, scored, provenance))
+        trained_on = len(trained_songs(corpus, songs, provenance, workspace)) if provenance else 0
+        notes = list(evaluation_notes(songs, settings.evaluate.split, source.stems, scored, trained_on))
         tracks = [
             TrackScores(name=song.name, seconds=song.seconds, scores=result.scores, **dict(bound))
             for song, result, bound in zip(songs, scored, bounds, strict=True)
