@@ -7,7 +7,14 @@ from svs.models.folder import model_digest
 from svs.models.provenance import Provenance
 
 # The truncated model was trained on the same data, but the full model's scores and curves do not apply.
-INHERITED = {"data_version", "synthetic", "licence", "trained_on"}
+INHERITED = {
+    "data_version",
+    "synthetic",
+    "licence",
+    "trained_on",
+    "trained_on_mixes",
+    "trained_on_incomplete",
+}
 
 
 def first_blocks(model: SeparationModel[Any], count: int) -> SeparationModel[Any]:

@@ -86,7 +86,9 @@ def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[
         "Expect lower scores on voices, instruments and productions unlike those it was trained on.": True,
         f"It hears nothing above {signature.sample_rate / 2000:g} kHz.": signature.sample_rate < 44_100,
         "It separates each channel alone, and so makes no use of the stereo image.": signature.channels == 1,
-        "Its training songs are unknown: it may have heard those it is scored on.": not source.trained_on,
+        "Its training songs are unknown: it may have heard those it is scored on.": (
+            not source.knows_training_songs
+        ),
         "The licence of its data may restrict how the model is used: check it first.": not source.synthetic,
     }
     return [limit for limit, holds in limits.items() if holds] + (evaluation.notes if evaluation else [])

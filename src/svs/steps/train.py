@@ -8,6 +8,7 @@ from typing import Any
 
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_manifest, open_version
+from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.catalog import with_model_defaults
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
@@ -92,7 +93,7 @@ def train(
         data_version=corpus.version,
         synthetic=corpus.manifest.synthetic,
         licence="; ".join(dict.fromkeys(filter(None, licences))) or None,
-        trained_on=sorted({*inherited.trained_on, *(song.digest for song in corpus.songs("train"))}),
+        **record_training_songs(workspace, corpus, inherited if start else None),
         settings=settings.model_dump(),
         search=search,
         code_version=state.code_version,

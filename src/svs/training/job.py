@@ -10,6 +10,7 @@ from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
 from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup
+from svs.evaluation.training_songs import unseen_selection_songs
 from svs.models.base import SeparationModel, Signature
 from svs.models.catalog import build_model
 from svs.settings.schema import JobSettings
@@ -53,14 +54,9 @@ def initial_model(
     if start is None:
         torch.manual_seed(settings.seed)
         return build_model(settings.model, signature)
-    if not _unseen_valid_songs(corpus, start):
+    if not unseen_selection_songs(corpus, start.provenance):
         raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
     return start
-
-
-def _unseen_valid_songs(corpus: Corpus, model: SeparationModel[Any]) -> list[Song]:
-    trained_on = set(model.provenance.trained_on)
-    return [song for song in corpus.songs("valid") if song.digest not in trained_on]
 
 
 @dataclass(frozen=True)
@@ -88,4 +84,4 @@ class TrainingJob:
         sampler = Sampler(
             sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
         )
-        return cls(settings, corpus, model, sampler, _unseen_valid_songs(corpus, model))
+        return cls(settings, corpus, model, sampler, unseen_selection_songs(corpus, model.provenance))
