@@ -16,7 +16,7 @@ from svs.data.versions.index import open_version
 from svs.models.folder import load_model
 from tests.commands import svs
 from tests.compatibility.write_workspace import UNFINISHED, separated
-from tests.songs import song
+from tests.songs import song, write_source
 
 
 @pytest.fixture(params=["format-1.tar.xz"])
@@ -42,6 +42,18 @@ def test_the_models_and_their_history_open(expected):
     assert "first" in svs("models", "card", 1).out
     assert "to have a history" in svs("models", "history", "--json").out
     assert not svs("models", "promote", 2, "--json", status=3).json["promoted"]
+
+
+def test_released_decisions_keep_their_figures(expected):
+    first = svs("models", "history", "--json").json[0]["figures"]
+    assert (first["test"], first["p_value"], first["thresholds"]["time_budget"]) == ("sign-flip", 1 / 64, 5)
+    assert (len(first["tracks"]), first["gain_low_db"]) == (6, None)
+    assert svs("models", "promote", 2, "--json", status=3).json["figures"]["challenge"] == 2
+
+
+def test_a_released_source_keeps_its_version(expected):
+    source = write_source(Path("stems again"), train=2, valid=6, test=1, seconds=0.25)
+    assert svs("data", "prepare", source, "--json").json["version"] == expected["run"]["data_version"]
 
 
 def test_a_released_version_loads_through_pyfunc(workspace, expected):

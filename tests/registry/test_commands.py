@@ -10,7 +10,10 @@ def test_promote_refuse_force_and_roll_back(registry, tmp_path):
     promoted = svs("models", "promote", 1, "--data", source, "--json").json
     assert (promoted["promoted"], promoted["champion"], len(promoted["figures"]["tracks"])) == (True, 1, 3)
     assert svs("models", "promote", "champion").out == "Version 1 is already the champion.\n"
-    assert "version 2 was refused. The champion is version 1." in svs("models", "promote", 2, status=3).out
+    refusal = " ".join(svs("models", "promote", 2, status=3).out.split())
+    assert "version 2 was refused. The champion is version 1." in refusal
+    assert "95% confidence interval" in refusal
+    assert refusal.partition("Worst tracks")[2].count("valid song") == 3
     assert svs("models", "promote", 2, "--json", status=3).json["promoted"] is False
     assert "--reason" in svs("models", "promote", 2, "--force", status=2).err
     svs("models", "promote", 2, "--force", "--reason", "[red]why not[/red] :100:")

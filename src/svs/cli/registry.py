@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from svs.registry.versions import Version
 
 REFUSED = 3
+WORST_TRACKS = 3
 
 Reference = Annotated[str, Argument(metavar="VERSION", help="A version number or an alias.")]
 Reason = Annotated[str | None, Option("--reason", metavar="TEXT", help="Why, for the history.")]
@@ -162,7 +163,18 @@ def _current_user() -> str:
 
 def _print_decision(as_json: bool, decision: "Decision") -> None:
     lines = [] if decision.outcome == "unchanged" else [_headline(decision)]
-    emit(as_json, decision, *lines, decision.reason)
+    emit(as_json, decision, *lines, decision.reason, *_worst_tracks(decision))
+
+
+def _worst_tracks(decision: "Decision") -> list[RenderableType]:
+    figures = decision.figures
+    if not (figures and figures.stems and (stem := figures.lead_stem)):
+        return []
+    baseline = f"Version {decision.previous}" if decision.previous else "Scaled mixture"
+    headings = [f"Worst tracks, {stem} SDR in dB", f"Version {decision.version}", baseline, "Gain"]
+    worst = figures.tracks_worst_first[:WORST_TRACKS]
+    rows = [[t.name, t.challenger.get(stem), t.baseline.get(stem), t.gain(stem)] for t in worst]
+    return ["", table(headings, rows)]
 
 
 def _headline(decision: "Decision") -> str:

@@ -30,7 +30,7 @@ def test_a_better_model_is_promoted_and_a_worse_one_refused(registry, workspace)
     second, third = decisions[1].figures, decisions[2].figures
     assert sorted(track.name for track in third.tracks) == [f"valid song {index}" for index in range(6)]
     assert [track.baseline for track in third.tracks] == [track.challenger for track in second.tracks]
-    assert (third.test, third.p_value) == ("sign-flip", 1 / 64)
+    assert (third.test, third.groups, third.level) == ("trimmed-t", 6, 0.025)
 
 
 def test_a_model_that_only_scales_the_mixture_is_not_promoted(registry, monkeypatch):

@@ -113,8 +113,8 @@ def test_the_later_of_two_concurrent_promotions_is_compared_with_the_new_champio
     versions = [registry.add("best"), registry.add("good")]
     both_judged, against = Barrier(2, timeout=60), Gate.against
 
-    def synchronised(gate, champion):
-        figures = against(gate, champion)
+    def synchronised(gate, champion, challenges):
+        figures = against(gate, champion, challenges)
         if champion == 1:
             both_judged.wait()
         return figures

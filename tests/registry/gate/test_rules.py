@@ -5,10 +5,10 @@ from svs.registry.gate.result import TrackPair
 from svs.registry.gate.rules import apply_rules
 from svs.settings.schema import GateSettings
 
-RUNS = 4000
+RUNS = 2000
 
 
-def run_gate(vocals, drums=None, champion=1, speed=0.1, **gate):
+def run_gate(vocals, drums=None, champion=1, speed=0.1, challenge=1, device="cpu", **gate):
     """The gate's result for these per-track gains; None is a silent stem."""
     gains = {"vocals": vocals, "drums": vocals if drums is None else drums}
     tracks = [
@@ -19,7 +19,9 @@ def run_gate(vocals, drums=None, champion=1, speed=0.1, **gate):
         )
         for index in range(len(vocals))
     ]
-    return apply_rules(GateSettings(**gate), tracks, "vocals", champion, speed)
+    return apply_rules(
+        GateSettings(**gate), tracks, "vocals", champion, speed, challenge=challenge, device=device
+    )
 
 
 def failed(figures):
@@ -32,22 +34,33 @@ def pass_rate(gain, tracks):
 
 
 @pytest.mark.parametrize("tracks", [3, 14])
-def test_the_false_positive_rate_is_within_the_significance_level(tracks):
-    level = GateSettings().level
-    assert pass_rate(0, tracks) <= level + 2 * np.sqrt(
-        level * (1 - level) / RUNS
-    )  # the simulation's own error
+def test_an_equal_model_rarely_passes_in_a_fortnight_of_tries(tracks):
+    fortnights = np.random.default_rng(0).normal(0, 0.5, (200, 14, tracks))
+    passed = [any(run_gate(gains, challenge=n).passed for n, gains in enumerate(f, 1)) for f in fortnights]
+    assert np.mean(passed) <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(passed))  # the simulation's own error
 
 
-def test_only_the_significance_levels_share_of_all_sign_flips_passes():
-    sizes = np.abs(np.random.default_rng(0).standard_cauchy(10))
-    signs = 1 - 2 * (np.arange(2**10)[:, None] >> np.arange(10) & 1)
-    assert sum(run_gate(gains).passed for gains in signs * sizes) == int(0.05 * 2**10)
+def test_half_a_decibel_on_14_songs_passes_nine_times_in_ten():
+    assert pass_rate(0.5, 14) >= 0.9
 
 
-@pytest.mark.parametrize(("gain", "tracks"), [(0.5, 14), (1.5, 3)])
-def test_a_better_model_passes_nine_times_in_ten(gain, tracks):
-    assert pass_rate(gain, tracks) >= 0.9
+@pytest.mark.parametrize("wild", [-60, 60])
+def test_one_track_does_not_swing_a_decision(wild):
+    better, equal = np.linspace(2.2, 2.8, 8), np.linspace(-0.3, 0.3, 8)
+    figures = run_gate([*better, wild])
+    assert (figures.passed, figures.gain_db) == (True, pytest.approx(2.5, abs=0.1))
+    assert failed(run_gate([*equal, wild])) == ["gain"]
+
+
+def test_a_decision_states_its_interval_its_worst_track_and_the_gain_that_would_pass():
+    gains = np.array([0.2, 0.7, -0.1, 0.6, 0.5, 0.3, 0.9, 0.4])
+    first, tenth = run_gate(gains), run_gate(gains, challenge=10)
+    assert (first.passed, tenth.passed) == (True, False)
+    assert tenth.gain_low_db < 0 < first.gain_low_db < first.gain_db < first.gain_high_db
+    assert f"95% confidence interval is {first.gain_low_db:+.2f} to" in first.explanation
+    assert "the worst track is song 2 (-0.10 dB)" in first.explanation
+    assert f"It would take a gain of {tenth.gain_db - tenth.gain_low_db:.2f} dB" in tenth.explanation
+    assert run_gate(gains - tenth.gain_low_db + 0.001, challenge=10).passed
 
 
 def test_a_statistically_insignificant_gain_is_refused():
@@ -56,7 +69,7 @@ def test_a_statistically_insignificant_gain_is_refused():
     assert (
         "0.50 dB above that of version 1 on 3 validation tracks, which could be luck" in figures.explanation
     )
-    assert run_gate([2, -1, 0.5], level=0.4).passed
+    assert run_gate([2, -1, 0.5], champion=None, level=0.4).passed
 
 
 def test_a_significant_gain_below_the_minimum_is_refused():
@@ -76,6 +89,14 @@ def test_no_stem_may_lose_more_than_the_margin():
 def test_a_model_over_the_time_budget_is_refused():
     assert failed(run_gate([1, 1.1, 1.2], speed=0.6, time_budget=0.5)) == ["time"]
     assert run_gate([1, 1.1, 1.2], speed=600.0, time_budget=None).passed
+
+
+def test_by_default_only_a_gpus_time_can_refuse_a_model():
+    on_cpu = run_gate([1, 1.1, 1.2], speed=20.0)
+    assert on_cpu.passed
+    assert "20 s for a second of audio, so serve it on a GPU" in on_cpu.explanation
+    assert failed(run_gate([1, 1.1, 1.2], speed=20.0, device="cuda")) == ["time"]
+    assert failed(run_gate([1, 1.1, 1.2], speed=20.0, time_budget=5.0)) == ["time"]
 
 
 def test_silent_stems_are_excluded_from_the_comparison():

@@ -2,36 +2,40 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from svs.registry.gate.significance import paired_test
+from svs.registry.gate.significance import challenge_level, paired_test
 
 
-@pytest.mark.parametrize("tracks", [6, 9, 12])
-def test_the_sign_flip_test_matches_scipys_exact_permutation_test(tracks):
-    gains = np.random.default_rng(tracks).normal(0.3, 0.5, tracks)
-    expected = stats.permutation_test([gains], np.mean, permutation_type="samples", alternative="greater")
-    assert paired_test(gains, 0.05) == ("sign-flip", pytest.approx(expected.pvalue))
+@pytest.mark.parametrize("groups", [2, 3, 5])
+def test_with_too_few_groups_to_trim_it_is_scipys_t_test(groups):
+    gains = np.random.default_rng(groups).normal(1, 0.5, groups)
+    found = paired_test(gains, 0.025)
+    assert found.p_value == pytest.approx(stats.ttest_1samp(gains, 0, alternative="greater").pvalue)
+    assert (found.low, found.high) == pytest.approx(stats.ttest_1samp(gains, 0).confidence_interval(0.95))
 
 
-def test_the_sampled_p_value_for_many_tracks_is_deterministic_and_accurate():
-    gains = [1.0] * 25 + [-1.0] * 15  # equal sizes make it the sign test, which has a closed form
-    expected = stats.binomtest(25, 40, alternative="greater").pvalue
-    assert paired_test(gains, 0.05) == paired_test(gains, 0.05)
-    assert paired_test(gains, 0.05) == ("sign-flip", pytest.approx(expected, abs=0.005))
+@pytest.mark.parametrize("groups", [10, 14, 40])
+def test_the_trimmed_test_is_scipys_yuen_test_against_a_constant(groups):
+    gains = np.random.default_rng(groups).normal(0.3, 0.5, groups)
+    with pytest.warns(RuntimeWarning, match="Precision loss"):
+        expected = stats.ttest_ind(gains, np.ones(groups), equal_var=False, trim=0.1, alternative="greater")
+    found = paired_test(gains - 1, 0.05)
+    assert found.gain == pytest.approx(stats.trim_mean(gains - 1, 0.1))
+    assert found.p_value == pytest.approx(expected.pvalue)
 
 
-@pytest.mark.parametrize(("tracks", "level"), [(2, 0.05), (3, 0.05), (5, 0.05), (7, 0.01), (40, 1e-6)])
-def test_the_t_test_decides_where_flipping_signs_is_too_coarse(tracks, level):
-    gains = np.random.default_rng(tracks).normal(1, 0.5, tracks)
-    expected = stats.ttest_1samp(gains, 0, alternative="greater").pvalue
-    assert paired_test(gains, level) == ("t", pytest.approx(expected))
+@pytest.mark.parametrize("outlier", [-100, 100])
+def test_the_size_of_one_outlier_changes_nothing(outlier):
+    gains = [2.3, 2.4, 2.5, 2.6, 2.7]
+    assert paired_test([*gains, outlier], 0.025) == paired_test([*gains, outlier / 10], 0.025)
+    assert paired_test([*gains, outlier], 0.025).low > 2
 
 
-def test_one_outlier_does_not_hide_a_consistent_gain():
-    gains = [1.0] * 13 + [40.0]
-    assert stats.ttest_1samp(gains, 0, alternative="greater").pvalue > 0.05
-    assert paired_test(gains, 0.05)[1] == 2**-14
+@pytest.mark.parametrize("groups", [3, 14, 30])
+def test_zero_gains_give_a_p_value_of_one(groups):
+    assert paired_test([0.0] * groups, 0.05).p_value == 1
 
 
-@pytest.mark.parametrize("tracks", [3, 14, 30])
-def test_zero_gains_give_a_p_value_of_one(tracks):
-    assert paired_test([0.0] * tracks, 0.05)[1] == 1
+def test_the_levels_of_all_challenges_add_up_to_the_budget():
+    levels = [challenge_level(0.05, challenge) for challenge in range(1, 10_000)]
+    assert levels == sorted(levels, reverse=True)
+    assert 0.0499 < sum(levels) <= 0.05

@@ -68,7 +68,7 @@ def one_version(
         "version.html",
         version=version,
         verdict=next((decision for decision in decisions if decision.figures), None),
-        tracks=paged(request, figures.tracks if figures else [], "tracks", 10),
+        tracks=paged(request, figures.tracks_worst_first if figures else [], "tracks", 10),
         decisions=paged(request, decisions, "history", 10),
         run=next(
             (run for run in list_runs(workspace) if made.items() <= run.result("register").items()), None

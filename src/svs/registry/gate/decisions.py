@@ -76,6 +76,20 @@ class DecisionLog:
         with transaction(self.workspace) as db:
             return [_parsed(*row) for row in db.execute(query)]
 
+    def challenges(self) -> list[str]:
+        """A key for each distinct test against the champion, in order, from any time that it was champion."""
+        columns = _decisions.c.decision, _decisions.c.figures
+        query = sa.select(*columns).where(_decisions.c.name == self.name).order_by(_decisions.c.id)
+        with transaction(self.workspace) as db:
+            rows = db.execute(query).all()
+        against = (_parsed(*row) for row in rows if _parsed(row.decision, None).previous == self.champion)
+        keys = (
+            d.figures.challenge_key or f"{d.version} {d.figures.data_version}"  # earlier releases had no key
+            for d in against
+            if d.figures and d.figures.p_value is not None
+        )
+        return list(dict.fromkeys(keys))
+
     def decide(
         self,
         action: Action,

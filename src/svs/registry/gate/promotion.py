@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from svs.errors import UserError
-from svs.registry import CANDIDATE, CHAMPION
+from svs.registry import CANDIDATE
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import Decision, DecisionLog, locked_decision_log
 from svs.registry.gate.result import Check, GateResult
@@ -16,13 +16,15 @@ def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended
     """Run the gate on its challenger, and apply the result.
 
     Scoring takes minutes, so it holds no lock. If the champion changed meanwhile, the new one is challenged.
+    If another challenge was decided meanwhile, this one is judged again, as the next.
     """
     workspace, name, version = gate.workspace, gate.name, gate.challenger
     while True:
-        champion = aliased_version(workspace, name, CHAMPION)
-        figures = gate.against(champion) if champion != version else None
         with locked_decision_log(workspace, name) as decision_log:
-            if decision_log.champion != champion:
+            champion, challenges = decision_log.champion, decision_log.challenges()
+        figures = gate.against(champion, challenges) if champion != version else None
+        with locked_decision_log(workspace, name) as decision_log:
+            if (decision_log.champion, decision_log.challenges()) != (champion, challenges):
                 continue
             if figures is None:
                 already = f"Version {version} is already the champion."

@@ -1,5 +1,7 @@
 """The gate's result: the measurements behind a decision."""
 
+import math
+from collections.abc import Sequence
 from typing import Literal
 
 from svs.settings import StrictModel
@@ -13,20 +15,42 @@ class Check(StrictModel):
 
 
 class TrackPair(StrictModel):
-    """SDR in dB by stem, None where the stem is silent."""
+    """SDR in dB by stem, None where the stem or the rest of the song is silent."""
 
     name: str
     challenger: dict[str, float | None]
     baseline: dict[str, float | None]  # the champion's, or else the best-scaled mixture's
+    group: str | None = None  # None is a group of its own
+    chose_challenger: bool = False  # that model's search and best checkpoint were chosen on this track
+    chose_baseline: bool = False
+    challenger_leak_db: float | None = None  # where the lead stem is silent; see `Leak`
+    baseline_leak_db: float | None = None
+
+    def gain(self, stem: str) -> float | None:
+        ours, theirs = self.challenger.get(stem), self.baseline.get(stem)
+        return None if ours is None or theirs is None else ours - theirs
+
+
+def worst_first(tracks: Sequence[TrackPair], stem: str) -> list[TrackPair]:
+    """In order of the gain in `stem`. Those that have none come last."""
+    return sorted(tracks, key=lambda track: math.inf if (gain := track.gain(stem)) is None else gain)
 
 
 class StemResult(StrictModel):
-    """Means in dB, over the tracks where the stem is not silent."""
+    """Means in dB over the groups that have a score, without those of the highest and the lowest gain."""
 
     tracks: int
     challenger: float
     baseline: float
     gain: float
+
+
+class Leak(StrictModel):
+    """The median level of the estimated lead stem in songs that lack it, in dB relative to the mixture."""
+
+    tracks: int
+    challenger: float
+    baseline: float | None  # None while there is no champion
 
 
 class GateResult(StrictModel):
@@ -41,8 +65,15 @@ class GateResult(StrictModel):
     stems: dict[str, StemResult] = {}
     lead_stem: str | None = None
     gain_db: float | None = None  # the lead stem's
-    test: Literal["sign-flip", "t"] | None = None
+    gain_low_db: float | None = None  # its interval, at a confidence of 1 - 2 * level
+    gain_high_db: float | None = None
+    groups: int | None = None  # those with a score for the lead stem, which the test counts
+    test: Literal["trimmed-t", "t", "sign-flip"] | None = None  # only earlier releases used the last
     p_value: float | None = None
+    level: float | None = None  # this decision's part of `thresholds.level`
+    challenge: int | None = None  # its number among the champion's challenges
+    challenge_key: str | None = None  # the same for a rerun of this challenge
+    leak: Leak | None = None
     real_time_factor: float | None = None
     notes: list[str] = []
 
@@ -56,7 +87,12 @@ class GateResult(StrictModel):
         return all(check.passed for check in self.checks if check.name == "artifact")
 
     @property
+    def tracks_worst_first(self) -> list[TrackPair]:
+        return worst_first(self.tracks, self.lead_stem) if self.lead_stem else self.tracks
+
+    @property
     def explanation(self) -> str:
-        """The checks that failed, or else the gain; then the notes."""
+        """The checks that failed and then the gain, whether it passed or not; then the notes."""
         failed = [check.detail for check in self.checks if not check.passed]
-        return " ".join([*(failed or [c.detail for c in self.checks if c.name == "gain"]), *self.notes])
+        gain = [check.detail for check in self.checks if check.name == "gain" and check.passed]
+        return " ".join([*failed, *gain, *self.notes])

@@ -1,11 +1,14 @@
 """The gate's rules: scores in, checks out. Nothing here runs a model or touches the registry."""
 
+from collections import defaultdict
 from collections.abc import Sequence
-from statistics import fmean
+from statistics import fmean, median
 
-from svs.registry.gate.result import Check, GateResult, StemResult, TrackPair
-from svs.registry.gate.significance import paired_test
+from svs.registry.gate.result import Check, GateResult, Leak, StemResult, TrackPair, worst_first
+from svs.registry.gate.significance import GainEstimate, challenge_level, paired_test, untrimmed_indices
 from svs.settings.schema import GateSettings
+
+AUTO_TIME_BUDGET = 5.0  # seconds of work for a second of audio, on a GPU
 
 
 def apply_rules(
@@ -15,79 +18,172 @@ def apply_rules(
     champion: int | None,
     real_time_factor: float | None,
     synthetic: bool = False,
+    *,
+    challenge: int = 1,
+    device: str = "cpu",
 ) -> GateResult:
-    """Compare the challenger with `champion`, or against the best-scaled mixture if there is none."""
+    """Compare the challenger with `champion`, or against the best-scaled mixture if there is none.
+
+    `challenge` is its number among the champion's challenges, and `device` the kind that it was timed on.
+    """
     baseline = f"version {champion}" if champion else "the best-scaled mixture"
     kind = "synthetic validation" if synthetic else "validation"
     compared = list(tracks[0].baseline) if tracks else []
-    pairs = {stem: found for stem in compared if (found := _pairs(tracks, stem))}
-    stems = {stem: _means(found) for stem, found in pairs.items()}
-    gains = [challenger_sdr - baseline_sdr for challenger_sdr, baseline_sdr in pairs.get(lead, [])]
-    checks = [_enough_tracks(gate, len(gains), lead, kind)]
-    test = p_value = None
+    means = {stem: found for stem in compared if (found := group_means(tracks, stem))}
+    stems = {stem: _stem_result(found, len(_scored(tracks, stem))) for stem, found in means.items()}
+    scored, groups = _scored(tracks, lead), len(means.get(lead, []))
+    checks, notes = [_enough_groups(gate, len(scored), groups, lead, kind)], []
+    tested: dict[str, object] = {}
     if checks[0].passed:
-        test, p_value = paired_test(gains, gate.level)
-        gain = stems[lead].gain
+        # While there is no champion, a false promotion would displace nothing, so every try gets the level.
+        level = challenge_level(gate.level, challenge, _selected_share(scored)) if champion else gate.level
+        estimate = paired_test([ours - theirs for ours, theirs in means[lead]], level)
         finding = (
-            f"Its {lead} SDR is {abs(gain):.2f} dB {'below' if gain < 0 else 'above'} that of {baseline} "
-            f"on {len(gains)} {kind} tracks"
+            f"Its {lead} SDR is {abs(estimate.gain):.2f} dB {'below' if estimate.gain < 0 else 'above'} "
+            f"that of {baseline} on {len(scored)} {kind} tracks{_in_groups(len(scored), groups)}"
         )
-        checks += [_gain(gate, champion is None, gain, p_value, finding), _margin(gate, stems, baseline)]
-    if gate.time_budget and real_time_factor is not None:
-        checks.append(_time(gate.time_budget, real_time_factor))
-    absent_stems = [stem for stem in compared if stem not in (*stems, lead)]
-    return GateResult(
-        checks=checks,
-        thresholds=gate,
-        synthetic=synthetic,
-        tracks=list(tracks),
-        stems=stems,
-        lead_stem=lead,
-        gain_db=stems[lead].gain if gains else None,
-        test=test,
-        p_value=p_value,
-        real_time_factor=real_time_factor,
-        notes=[f"Not compared, as no track has them: {', '.join(absent_stems)}."] if absent_stems else [],
+        passed, verdict = _judge_gain(gate, champion, challenge, level, estimate)
+        detail = f"{finding}{verdict}. {_spread(estimate, level, scored, lead)}"
+        checks += [Check(name="gain", passed=passed, detail=detail), _margin(gate, stems, baseline)]
+        notes += _selection_notes(scored, champion)
+        tested = {
+            "test": "trimmed-t" if len(untrimmed_indices(range(groups))) < groups else "t",
+            "p_value": estimate.p_value,
+            "level": level,
+            "gain_low_db": estimate.low,
+            "gain_high_db": estimate.high,
+            "challenge": challenge if champion else None,
+        }
+    if leak := _leak(tracks):
+        notes.append(_describe_leak(leak, lead))
+    budget = _time_budget(gate, device)
+    if budget and real_time_factor is not None:
+        checks.append(_time(budget, real_time_factor, device))
+    elif gate.time_budget == "auto" and real_time_factor and real_time_factor > AUTO_TIME_BUDGET:
+        notes.append(
+            f"On this CPU it takes {real_time_factor:.3g} s for a second of audio, so serve it on a GPU. "
+            "To refuse such models, set gate.time_budget to a number."
+        )
+    if absent_stems := [stem for stem in compared if stem not in (*stems, lead)]:
+        notes.append(f"Not compared, as no track has them: {', '.join(absent_stems)}.")
+    return GateResult.model_validate(
+        {
+            "checks": checks,
+            "thresholds": gate.model_copy(update={"time_budget": budget}),
+            "synthetic": synthetic,
+            "tracks": list(tracks),
+            "groups": groups,
+            "stems": stems,
+            "lead_stem": lead,
+            "gain_db": stems[lead].gain if groups else None,
+            "leak": leak,
+            "real_time_factor": real_time_factor,
+            "notes": notes,
+            **tested,
+        }
     )
 
 
-def _pairs(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, float]]:
-    scores = [(track.challenger.get(stem), track.baseline.get(stem)) for track in tracks]
-    return [
-        (challenger_sdr, baseline_sdr)
-        for challenger_sdr, baseline_sdr in scores
-        if challenger_sdr is not None and baseline_sdr is not None
-    ]
+def group_means(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, float]]:
+    """The challenger's and the baseline's mean SDR in each group that has a score for `stem`."""
+    groups = defaultdict(list)
+    for track in tracks:
+        ours, theirs = track.challenger.get(stem), track.baseline.get(stem)
+        if ours is not None and theirs is not None:
+            groups[track.group or track.name].append((ours, theirs))
+    return [_means(pairs) for pairs in groups.values()]
 
 
-def _means(pairs: list[tuple[float, float]]) -> StemResult:
-    challenger_sdr, baseline_sdr = (fmean(side) for side in zip(*pairs, strict=True))
-    return StemResult(
-        tracks=len(pairs),
-        challenger=challenger_sdr,
-        baseline=baseline_sdr,
-        gain=challenger_sdr - baseline_sdr,
+def _means(pairs: Sequence[tuple[float, float]]) -> tuple[float, float]:
+    ours, theirs = zip(*pairs, strict=True)
+    return fmean(ours), fmean(theirs)
+
+
+def _scored(tracks: Sequence[TrackPair], stem: str) -> list[TrackPair]:
+    return [track for track in tracks if track.gain(stem) is not None]
+
+
+def _stem_result(means: list[tuple[float, float]], tracks: int) -> StemResult:
+    kept = untrimmed_indices([ours - theirs for ours, theirs in means])
+    ours, theirs = _means([means[index] for index in kept])
+    return StemResult(tracks=tracks, challenger=ours, baseline=theirs, gain=ours - theirs)
+
+
+def _leak(tracks: Sequence[TrackPair]) -> Leak | None:
+    ours = [track.challenger_leak_db for track in tracks if track.challenger_leak_db is not None]
+    theirs = [track.baseline_leak_db for track in tracks if track.baseline_leak_db is not None]
+    if not ours:
+        return None
+    return Leak(tracks=len(ours), challenger=median(ours), baseline=median(theirs) if theirs else None)
+
+
+def _describe_leak(leak: Leak, lead: str) -> str:
+    theirs = "" if leak.baseline is None else f" (the champion's: {leak.baseline:.1f} dB)"
+    return (
+        f"On {leak.tracks} track{'s' * (leak.tracks > 1)} without {lead}, its leak into that stem is "
+        f"{leak.challenger:.1f} dB relative to the mixture{theirs}."
     )
 
 
-def _enough_tracks(gate: GateSettings, count: int, lead: str, kind: str) -> Check:
-    enough = count >= gate.min_tracks
-    detail = f"Usable {kind} tracks with {lead}: {count}, and gate.min_tracks is {gate.min_tracks}."
-    return Check(name="tracks", passed=enough, detail=detail + ("" if enough else " Add songs to valid."))
+def _selected_share(tracks: Sequence[TrackPair]) -> float:
+    """A track that chose both models flatters both, so only one that chose the challenger alone counts."""
+    return sum(track.chose_challenger and not track.chose_baseline for track in tracks) / len(tracks)
 
 
-def _gain(gate: GateSettings, first: bool, gain: float, p_value: float, finding: str) -> Check:
-    setting, needed = ("first_gain_db", gate.first_gain_db) if first else ("min_gain_db", gate.min_gain_db)
-    if gain <= 0:
-        ending = ""
-    elif gain < needed:
-        ending = f", short of the {needed:g} dB of gate.{setting}"
-    elif p_value > gate.level:
-        ending = f", which could be luck (p = {p_value:.2g}, and gate.level is {gate.level:g})"
-        ending += ". More validation tracks would tell"
-    else:
-        return Check(name="gain", passed=True, detail=f"{finding} (p = {p_value:.2g}).")
-    return Check(name="gain", passed=False, detail=f"{finding}{ending}.")
+def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[str]:
+    if not (count := sum(track.chose_challenger for track in tracks)):
+        return []
+    note = f"Its settings and checkpoint were chosen on {count} of these tracks, which flatters it."
+    if champion and _selected_share(tracks):
+        note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
+    elif champion:
+        note += " They chose the champion too, which evens that out."
+    return [note]
+
+
+def _in_groups(tracks: int, groups: int) -> str:
+    return "" if groups == tracks else f" in {groups} group{'s' * (groups != 1)}"
+
+
+def _enough_groups(gate: GateSettings, tracks: int, groups: int, lead: str, kind: str) -> Check:
+    enough = tracks >= gate.min_tracks and groups >= 2
+    detail = (
+        f"Usable {kind} tracks with {lead}: {tracks}{_in_groups(tracks, groups)}, "
+        f"and gate.min_tracks is {gate.min_tracks}."
+    )
+    if tracks < gate.min_tracks:
+        detail += " Add songs to valid."
+    elif not enough:
+        detail += " The test needs two groups: add other songs to valid, or change data.group_by."
+    return Check(name="tracks", passed=enough, detail=detail)
+
+
+def _judge_gain(
+    gate: GateSettings, champion: int | None, challenge: int, level: float, found: GainEstimate
+) -> tuple[bool, str]:
+    """Whether the gain passes, and the end of the sentence that states it."""
+    setting, needed = ("min_gain_db", gate.min_gain_db) if champion else ("first_gain_db", gate.first_gain_db)
+    if found.gain <= 0:
+        return False, ""
+    if found.gain < needed:
+        return False, f", short of the {needed:g} dB of gate.{setting}"
+    allowed = f"gate.level is {gate.level:g}"
+    if champion:
+        allowed = f"challenge {challenge} of this champion gets {level:.2g} of gate.level's {gate.level:g}"
+    test = f"(p = {found.p_value:.2g}, and {allowed})"
+    if found.p_value <= level:
+        return True, f" {test}"
+    remedy = f"It would take a gain of {found.gain - found.low:.2f} dB, or more validation songs"
+    renewal = ". The level falls with each challenge, until there is a new champion" if challenge > 1 else ""
+    return False, f", which could be luck {test}. {remedy}{renewal if champion else ''}"
+
+
+def _spread(found: GainEstimate, level: float, tracks: Sequence[TrackPair], lead: str) -> str:
+    confidence, worst = 100 - float(f"{200 * level:.2g}"), worst_first(tracks, lead)[0]
+    return (
+        f"The gain's {confidence:.10g}% confidence interval is {found.low:+.2f} to {found.high:+.2f} dB, "
+        f"and the worst track is {worst.name} ({worst.gain(lead):+.2f} dB)."
+    )
 
 
 def _margin(gate: GateSettings, stems: dict[str, StemResult], baseline: str) -> Check:
@@ -98,10 +194,19 @@ def _margin(gate: GateSettings, stems: dict[str, StemResult], baseline: str) -> 
     return Check(name="margin", passed=True, detail=f"No stem is below {baseline} by more than {margin}.")
 
 
-def _time(budget: float, factor: float) -> Check:
+def _time_budget(gate: GateSettings, device: str) -> float | None:
+    """A time on the gate's CPU says little of a server's GPU, so by default it refuses nothing."""
+    if gate.time_budget == "auto":
+        return None if device == "cpu" else AUTO_TIME_BUDGET
+    return gate.time_budget
+
+
+def _time(budget: float, factor: float, device: str) -> Check:
     within = factor <= budget
     detail = (
-        f"It takes {factor:.2g} s for a second of audio, "
+        f"It takes {factor:.3g} s for a second of audio on this {'CPU' if device == 'cpu' else 'GPU'}, "
         f"{'within' if within else 'over'} the {budget:g} s of gate.time_budget."
     )
+    if not within and device == "cpu":
+        detail += " If it will be served on a GPU, run the gate on one, or set gate.time_budget to auto."
     return Check(name="time", passed=within, detail=detail)

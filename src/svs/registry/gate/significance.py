@@ -1,44 +1,59 @@
-"""Whether a gain over a set of tracks is statistically significant."""
+"""The gate's statistics: a robust estimate of a gain, its test, and the level that each challenge gets."""
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from dataclasses import dataclass
+from statistics import fmean
 
-import numpy as np
-from scipy.special import stdtr
+from scipy.special import stdtr, stdtrit
 
-Test = Literal["sign-flip", "t"]
+MIN_GROUPS_TO_TRIM = 6  # with fewer, trimming would leave the test too few degrees of freedom
+TRIMMED_SHARE = 0.1  # at each end
+SPENDING_DELAY = 10  # this many challenges after the first share half of what the first left
+# Chosen in benchmarks/gate.py, so that a selected challenger passes no more often than an unselected one.
+SELECTION_DIVISOR = 4
 
-EXACT_TRACKS = 16  # beyond these, as many sign patterns are drawn at random
+
+@dataclass(frozen=True)
+class GainEstimate:
+    """A gain in dB, with the one-sided p-value for "the true gain is not positive"."""
+
+    gain: float
+    p_value: float
+    low: float  # the confidence interval, which lies above 0 exactly when the p-value is under the level
+    high: float
 
 
-def paired_test(gains: Sequence[float], level: float) -> tuple[Test, float]:
-    """A test suitable for two or more `gains`, and its one-sided p-value for "the true gain is not positive".
+def untrimmed_indices(gains: Sequence[float]) -> list[int]:
+    """The places of the gains that remain without the highest and the lowest tenth, in order of gain."""
+    count = len(gains)
+    trimmed = max(1, int(count * TRIMMED_SHARE)) if count >= MIN_GROUPS_TO_TRIM else 0
+    return sorted(range(count), key=gains.__getitem__)[trimmed : count - trimmed]
 
-    The sign-flip test assumes only symmetry, and one outlier cannot hide a gain on all the others. But on
-    n tracks it gives nothing under 2**-n, or twice that with one track against: three tracks could never
-    reach 0.05. In that case the paired t-test is used, which assumes normal differences.
+
+def paired_test(gains: Sequence[float], level: float) -> GainEstimate:
+    """The trimmed t-test (Tukey and McLaughlin 1963) of two or more independent `gains`.
+
+    How far the extreme gains lie from the others changes nothing. A permutation test would assume less, but
+    on n gains it has no p-value under 2**-n, so the levels of later challenges would be out of its reach.
     """
-    if 2 * 2.0 ** -min(len(gains), EXACT_TRACKS) <= level:
-        return "sign-flip", _sign_flip(gains)
-    return "t", _t_test(gains)
+    kept = [gains[index] for index in untrimmed_indices(gains)]
+    winsorized = kept + [kept[0], kept[-1]] * ((len(gains) - len(kept)) // 2)
+    gain, centre, freedom = fmean(kept), fmean(winsorized), len(kept) - 1
+    error = math.sqrt(sum((value - centre) ** 2 for value in winsorized) / (len(kept) * freedom))
+    p_value = float(stdtr(freedom, -gain / error)) if error else float(gain <= 0)
+    margin = -error * float(stdtrit(freedom, level))
+    return GainEstimate(gain, p_value, gain - margin, gain + margin)
 
 
-def _sign_flip(gains: Sequence[float]) -> float:
-    # Flipping some signs leaves the total no lower exactly when the flipped gains sum to zero or less.
-    if len(gains) <= EXACT_TRACKS:
-        flipped = np.zeros(1)
-        for gain in gains:
-            flipped = np.concatenate([flipped, flipped + gain])
-    else:
-        rng, flipped = np.random.default_rng(0), np.zeros(2**EXACT_TRACKS)
-        for gain in gains:  # the first pattern stays the observed one
-            flipped[1:] += gain * rng.integers(0, 2, len(flipped) - 1)
-    return float(np.mean(flipped <= 1e-9))
+def challenge_level(budget: float, challenge: int, selected_share: float = 0) -> float:
+    """The significance level of a champion's `challenge`-th challenge, counted from 1.
 
+    This is alpha spending: the levels of all challenges add up to `budget`. That bounds the chance of any
+    false promotion however the challenges depend on each other, as they do by using the same songs.
 
-def _t_test(gains: Sequence[float]) -> float:
-    mean, error = float(np.mean(gains)), float(np.std(gains, ddof=1)) / math.sqrt(len(gains))
-    if error == 0:
-        return 0.0 if mean > 0 else 1.0
-    return float(stdtr(len(gains) - 1, -mean / error))
+    `selected_share` is the share of the tracks that chose the challenger but not the champion.
+    """
+    delayed = challenge - 2 + SPENDING_DELAY
+    share = 0.5 if challenge == 1 else 0.5 * SPENDING_DELAY / (delayed * (delayed + 1))
+    return budget * share / (1 + (SELECTION_DIVISOR - 1) * selected_share)
