@@ -41,6 +41,10 @@ def test_a_clip_is_known_by_its_name(name, group):
     assert group_from_name(name) == group
 
 
+def test_real_mir1k_has_enough_validation_groups_for_the_gate(real_data):
+    assert len({group_from_name(clip.name) for clip in (real_data / "mir1k/valid").iterdir()}) == 14
+
+
 def test_the_clips_of_a_song_stay_in_one_split():
     corpus = ingested(write("source", pairs(f"amy_{s}_0{c}" for s in range(6) for c in range(4))))[1]
     assert splits_by(corpus, lambda name: name[:5]) == [["train"]] * 3 + [["valid"]] * 3

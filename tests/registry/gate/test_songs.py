@@ -52,7 +52,7 @@ def test_songs_that_chose_only_the_challenger_lower_the_level(registry):
     against_imported, against_trained = (registry.promote(registry.add(grade)) for grade in ("good", "best"))
     assert "chosen on 6 of these tracks" in against_imported.reason
     assert "They chose the champion too" in against_trained.reason
-    assert (against_imported.figures.level, against_trained.figures.level) == (0.025 / 4, 0.025)
+    assert (against_imported.figures.level, against_trained.figures.level) == pytest.approx((0.01, 0.025))
 
 
 def test_each_new_challenge_gets_a_lower_level_but_a_rerun_does_not(registry, workspace):

@@ -10,8 +10,8 @@ from scipy.special import stdtr, stdtrit
 MIN_GROUPS_TO_TRIM = 6  # with fewer, trimming would leave the test too few degrees of freedom
 TRIMMED_SHARE = 0.1  # at each end
 SPENDING_DELAY = 10  # this many challenges after the first share half of what the first left
-# Chosen in benchmarks/gate.py, so that a selected challenger passes no more often than an unselected one.
-SELECTION_DIVISOR = 4
+# Chosen in benchmarks/gate.py: with 2, an equal challenger that was selected on the songs exceeds the budget.
+SELECTION_DIVISOR = 2.5
 
 
 @dataclass(frozen=True)
