@@ -9,6 +9,7 @@ from mlflow import MlflowClient
 
 from svs.errors import UserError
 from svs.registry import publish
+from svs.registry.gate import promotion
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import DecisionLog, history
 from svs.registry.gate.promotion import approve, rollback
@@ -93,9 +94,7 @@ def test_a_candidate_cannot_be_approved_after_the_champion_changes(registry, wor
 
 def test_a_holder_that_lost_its_lease_moves_no_alias_and_adds_no_version(registry, monkeypatch):
     workspace, version = registry.workspace, registry.add("fair")
-    monkeypatch.setattr(
-        DecisionLog, "settle", losing_lease_after(DecisionLog.settle, workspace, "the champion")
-    )
+    monkeypatch.setattr(promotion, "_join", losing_lease_after(promotion._join, workspace, "the champion"))
     with pytest.raises(RuntimeError, match="taken over the champion"):
         registry.promote(version)
     assert (registry.alias(), history(workspace, "svs")) == (None, [])
