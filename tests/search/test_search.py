@@ -1,13 +1,17 @@
+from pathlib import Path
+
+import optuna
 import psutil
 import pytest
 from optuna.trial import TrialState
 
 from svs import progress
 from svs.errors import UserError
-from svs.search.space import apply_params
+from svs.search.space import SearchSpace, apply_params
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.search.trial_queue import claim_trial
 from svs.search.worker import run_trials, study_run
+from svs.steps.configure import configure
 from svs.steps.search import search
 from svs.tracking.runs import client
 from svs.training.job import signature_for
@@ -129,3 +133,24 @@ def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
     lost, retried, _ = study.optuna.trials
     assert (lost.state, retried.params) == (TrialState.FAIL, lost.user_attrs["point"])
     assert [trial.state for trial in result.trials] == ["complete"] * 2
+
+
+def test_a_search_across_presets_never_overrules_set():
+    Path("params.yaml").write_text(
+        "search: {presets: {unet-small: {model: {depth: [5, 7], width: [8, 16]}}, dgru: null}}"
+    )
+    given = ["model.depth=3", "train.learning_rate=0.0123", "stems=[drums]"]
+    settings = configure(assignments=given, searching=True).settings
+    space, scratch, widths = SearchSpace.of(settings.study), optuna.create_study(), set()
+    for point in [
+        {"preset": "dgru"},
+        *({"preset": "unet-small", "unet-small/model.width": w} for w in (8, 16)),
+    ]:
+        scratch.enqueue_trial(point)
+        trial = apply_params(settings, space.suggest(scratch.ask()))
+        assert (trial.model["depth"], trial.train.learning_rate, trial.stems) == (3, 0.0123, ["drums"])
+        widths.add(trial.model["width"])
+    assert {8, 16} <= widths
+
+    with pytest.raises(UserError, match="the preset dgru has no such setting"):
+        configure(assignments=["model.tdf_bias=false"], searching=True)

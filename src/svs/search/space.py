@@ -27,6 +27,7 @@ NOT_SEARCHABLE = {
     "train.validations",
     *(f"train.{b}" for b in Budget.model_fields),
 }
+FIXABLE = {"stems", "data.sample_rate", "data.channels"}
 
 Params = dict[str, Any]
 
@@ -116,6 +117,30 @@ def without_dimensions(
     }
 
 
+def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str, Any]:
+    """`search.presets`, changed so that every trial has the settings' own values at `paths`.
+
+    Where a preset would replace such a value, the value becomes a dimension with one choice.
+    """
+    own = {path: value for path, value in flatten(settings.model_dump()) if path in paths}
+    presets = {}
+    for preset, section in settings.search.presets.items():
+        replaced = preset_layer(preset, "search.presets").values
+        theirs = dict(flatten(apply_params(settings, {PRESET: preset}).model_dump()))
+        kept = {path: value for path, value in own.items() if path in replaced or path.startswith("model.")}
+        if kept.pop("model.family", theirs["model.family"]) != theirs["model.family"]:
+            raise UserError(f"--set model.family: {_where(preset)} is of another family. Leave one out.")
+        if unknown := sorted(kept.keys() - theirs.keys()):
+            raise UserError(
+                f"--set {unknown[0]}: the preset {preset} has no such setting. "
+                "Give it under search.presets, to the presets that have it."
+            )
+        if isinstance(section, dict | None):  # anything else is refused when the space is read
+            section = without_dimensions(section or {}, paths) | {path: [v] for path, v in kept.items()}
+        presets[preset] = section
+    return presets
+
+
 def _where(preset: str | None) -> str:
     return f"search.presets.{preset}" if preset else "search.space"
 
@@ -142,6 +167,9 @@ def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str
     known = [path for path, _ in flatten(settings.model_dump(include={"model", "train"}))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
     for path, dimension in dimensions.items():
+        # A preset may also set `stems` or the audio format. Those can be fixed, but trials cannot vary them.
+        if path in FIXABLE and isinstance(dimension, list) and len(dimension) == 1:
+            continue
         if path not in searchable:
             raise UserError(f"{where}.{path}: this is not a setting to search. {suggest(path, searchable)}")
         for value in dimension if isinstance(dimension, list) else (dimension.low, dimension.high):

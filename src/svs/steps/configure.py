@@ -60,10 +60,11 @@ def configure(
 
 def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
     """A setting given with `--set` is removed from the space, or the search would silently override it."""
-    from svs.search.space import SearchSpace, without_dimensions
+    from svs.search.space import SearchSpace, presets_keeping, without_dimensions
 
     space = without_dimensions(settings.search.space, pinned)
-    settings = with_overrides(settings, {"search.space": space})
+    presets = presets_keeping(settings.study, pinned)
+    settings = with_overrides(settings, {"search.space": space, "search.presets": presets})
     if not any(SearchSpace.of(settings.study).branches.values()) and not settings.search.presets:
         return with_overrides(settings, {"search.trials": 0})
     return settings
