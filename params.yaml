@@ -4,6 +4,7 @@ name: null # the registered model; null is svs, or svs-synthetic for synthetic d
 seed: 0
 device: auto # auto, cpu, mps, cuda or cuda:N
 stems: [vocals] # what to separate; [all] is every stem of the data
+cache_salt: null # a run reuses only work that was done under the same text; --fresh makes up a new one
 
 data:
   source: synthetic # a folder, a zip, a gs:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq

@@ -249,6 +249,7 @@ class JobSettings(LenientModel):
     train: TrainSettings
     separate: SeparateSettings
     distributed: DistributedSettings
+    cache_salt: str | None = None
 
 
 class StudySettings(JobSettings):
@@ -264,6 +265,7 @@ class Settings(LenientModel):
     seed: Seed = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"
     stems: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = ["vocals"]
+    cache_salt: Name | None = None
     data: DataSettings = DataSettings()
     model: dict[str, Any] = {"family": "unet"}
     train: TrainSettings = TrainSettings()
