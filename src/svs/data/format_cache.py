@@ -9,6 +9,7 @@ from svs import progress
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.data.corpus import Corpus, Song
 from svs.storage.files import atomic_file
+from svs.tracking.code_identity import cache_key
 from svs.workspace import Workspace
 
 SongSource = tuple[Corpus, Song]
@@ -18,7 +19,7 @@ def convert_songs(
     workspace: Workspace, corpus: Corpus, songs: Sequence[Song], rate: int, channels: int
 ) -> list[SongSource]:
     """Each song with a corpus to read it from in this format. A song already in it is not copied."""
-    cache = replace(corpus, folder=workspace.root / "cache" / f"{rate}hz-{channels}ch")
+    cache = replace(corpus, folder=workspace.root / "cache" / f"{cache_key(__name__)}-{rate}hz-{channels}ch")
     sources, missing = [], []
     for song in songs:
         if (song.sample_rate, song.channels) == (rate, channels):

@@ -11,6 +11,7 @@ from svs.evaluation.estimates import Files
 from svs.models.folder import model_digest
 from svs.separation.separator import Separator
 from svs.settings.schema import fingerprint
+from svs.tracking.code_identity import cache_key
 
 
 class ModelEstimates:
@@ -20,7 +21,8 @@ class ModelEstimates:
         self._separator, self.stems = separator, separator.stems
         self.digest, self.provenance = model_digest(separator.model), separator.model.provenance
         settings, backend = separator.settings.model_dump(), separator.backend
-        self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision))
+        code = cache_key(__name__, type(separator.model).__module__)
+        self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision), code)
         self._corpus, self._scratch = corpus, scratch
         self._files: dict[str, Files] = {}
 

@@ -22,9 +22,9 @@ from svs.errors import UserError
 from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
 from svs.storage.files import atomic_file
+from svs.tracking.code_identity import cache_key
 from svs.workspace import Workspace
 
-EDITION = 1  # increment when the same files would decode to something else
 WORKERS = 2  # each holds a whole song
 
 
@@ -65,11 +65,12 @@ def decode_tracks(
     """
     folder, file_hashes = decoded_folder(workspace), FileHashes(workspace)
     in_bucket = _in_bucket(workspace) if use_bucket else {}
+    code = cache_key(__name__)  # here, because the workers' threads do not have a fresh run's salt
     new: list[decoded_songs.DecodedSongRow] = []
 
     def attempt(track: Track) -> DecodedSong | UserError:
         try:
-            key, decoded = _decode_or_reuse(folder, file_hashes, tree, track.parts, in_bucket)
+            key, decoded = _decode_or_reuse(folder, file_hashes, tree, track.parts, in_bucket, code)
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
                 new.append(decoded_songs.DecodedSongRow(key, decoded.model_dump_json(), decoded.file, md5))
@@ -102,13 +103,14 @@ def _decode_or_reuse(
     tree: Tree,
     parts: list[StemSource],
     in_bucket: Mapping[str, DecodedSong],
+    code: str,
 ) -> tuple[str, DecodedSong]:
     """The key of these parts, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
     hashes = {file: file_hashes.of(tree, file, stamp) for file, stamp in stamps.items()}
     # Floats add up differently in another order, so the order must not depend on the files' names.
     parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
-    key = fingerprint(EDITION, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
+    key = fingerprint(code, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
     if key in in_bucket:
         return key, in_bucket[key]
     entry_path = folder / "recordings" / f"{key}.json"

@@ -7,6 +7,7 @@ import sqlalchemy as sa
 from svs.data.versions import remote
 from svs.settings.schema import DataSettings, fingerprint
 from svs.storage.database import metadata, transaction
+from svs.tracking.code_identity import cache_key
 from svs.tracking.code_version import code_version
 from svs.workspace import Workspace
 
@@ -39,4 +40,5 @@ def _listing(workspace: Workspace, data: DataSettings) -> str:
     from svs.data.ingest.sources.bucket import list_source
 
     _, _, files = list_source(workspace, data.source)
-    return fingerprint(code_version(), data.model_dump(), [(file.name, file.generation) for file in files])
+    code = code_version(), cache_key("svs.data.ingest.scan")
+    return fingerprint(code, data.model_dump(), [(file.name, file.generation) for file in files])

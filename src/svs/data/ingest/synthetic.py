@@ -14,6 +14,7 @@ from svs.data.corpus import INT16_SCALE
 from svs.data.stems import MIXTURE, VOCALS
 from svs.settings.schema import SyntheticSettings, fingerprint
 from svs.storage.files import atomic_folder, write_json
+from svs.tracking.code_identity import code_identity
 
 SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10))
 PROGRESSIONS = ((0, 4, 5, 3), (0, 5, 3, 4), (0, 3, 0, 4), (5, 3, 0, 4), (1, 4, 0, 0))
@@ -28,7 +29,6 @@ STRENGTHS = np.array([1.0, 0.7, 0.45])
 BREATH_BEATS = 0.4
 
 MARKER = "svs-synthetic.json"  # in the folder, so that a copy of it is still known to be synthetic
-EDITION = 2  # increment when the songs change
 
 
 # What a song's instruments share: its key, chords and tempo, and helpers to synthesise notes.
@@ -211,7 +211,7 @@ _INSTRUMENTS = {
 
 def generate(settings: SyntheticSettings, parent: Path) -> Path:
     """A folder in `parent` with these songs in the MUSDB18-HQ layout, written unless it is there."""
-    folder = parent / f"synthetic-{fingerprint(EDITION, settings.model_dump())}"
+    folder = parent / f"synthetic-{fingerprint(code_identity(__name__), settings.model_dump())}"
     if (folder / MARKER).exists():
         return folder
     counts = {"train": settings.train_songs, "test": settings.test_songs}

@@ -21,7 +21,7 @@ from svs.separation.backends.onnx_graph import CompileError
 from svs.separation.backends.openvino_runtime import OpenVinoModule
 from svs.separation.device import pick_precision
 from svs.settings.schema import SeparateSettings, fingerprint
-from svs.tracking.code_version import code_version
+from svs.tracking.code_identity import cache_key
 
 log = logging.getLogger(__name__)
 
@@ -93,8 +93,7 @@ def _candidate_backends(model: SeparationModel[Any], requested: str, device: tor
 def _compile_modules(
     model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
 ) -> None:
-    # Only a cache needs the version: MLflow runs this code without installing it.
-    key = cache and fingerprint(model_digest(model), code_version(), str(torch.__version__))
+    key = cache and fingerprint(model_digest(model), cache_key(__name__, type(model).__module__))
     for name, module in model.compilable_modules().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
         setattr(model, name, OpenVinoModule(module, precision, batch_size, cached))
