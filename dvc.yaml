@@ -9,19 +9,20 @@ stages:
     params: [data]
     outs:
       - experiment/data-version.txt: { cache: false }
+      - experiment/dependencies.txt: { cache: false } # changes with the code of svs
   search:
     cmd: ${svs} search
-    deps: [experiment/data-version.txt]
+    deps: [experiment/data-version.txt, experiment/dependencies.txt]
     params: [seed, stems, data, model, train, search, separate]
     outs: [experiment/search.json]
   train:
     cmd: ${svs} train
-    deps: [experiment/data-version.txt, experiment/search.json]
+    deps: [experiment/data-version.txt, experiment/dependencies.txt, experiment/search.json]
     params: [seed, stems, data, model, train, separate]
     outs: [experiment/model, experiment/loss.json, experiment/valid_sdr.json]
   evaluate:
     cmd: ${svs} evaluate
-    deps: [experiment/data-version.txt, experiment/model]
+    deps: [experiment/data-version.txt, experiment/dependencies.txt, experiment/model]
     params: [separate, evaluate]
     outs: [experiment/evaluation, experiment/metrics.json]
 

@@ -16,7 +16,7 @@ def prepare(
 
     from svs.runs.plan import plan_run
     from svs.runs.pod import begin_pod_run
-    from svs.runs.step_context import settings_argument, step_context
+    from svs.runs.step_context import step_context
 
     if not begin_pod_run(settings, schedule):
         for output in (data.path, version, planned):
@@ -32,5 +32,5 @@ def prepare(
         data.metadata.update(version=prepared.version, synthetic=prepared.synthetic)
         Path(version).write_text(prepared.version)
         chosen = plan_run(step, schedule, prepared.version, prepared.synthetic)
-        Path(planned).write_text(settings_argument(chosen), encoding="utf-8")
+        Path(planned).write_text(step.planned_argument(chosen), encoding="utf-8")
     return step.skip is None

@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 import json
+import secrets
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -31,6 +32,12 @@ Backend = Annotated[
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
 Steps = Annotated[int | None, Option("--steps", help="Train for this many steps.")]
 Minutes = Annotated[float | None, Option("--minutes", help="Train for this long.")]
+Fresh = Annotated[bool, Option("--fresh", help="Reuse nothing that earlier runs computed.")]
+
+
+def cache_salt(fresh: bool) -> str | None:
+    """It becomes one of the run's settings, so a fresh run that is resumed finds its own work."""
+    return f"fresh-{secrets.token_hex(4)}" if fresh else None
 
 
 def budget(assignments: list[str] | None, steps: int | None, minutes: float | None) -> list[str]:

@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 from typer import Option
 
-from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.options import (
+    Assignments,
+    Data,
+    Fresh,
+    Json,
+    Name,
+    Params,
+    PresetName,
+    Profile,
+    cache_salt,
+    settings_from,
+)
 from svs.cli.output import emit, show_progress
 from svs.cli.run import follow
 from svs.workspace import Workspace
@@ -59,6 +70,7 @@ def submit(
     namespace: Namespace = None,
     params: Params = None,
     assignments: Assignments = None,
+    fresh: Fresh = False,
     wait: Annotated[bool, Option("--wait", help="Follow the run to its end.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -66,6 +78,7 @@ def submit(
     from svs.launch.runs import start_run
 
     flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
+    flags["cache_salt"] = cache_salt(fresh)
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     with show_progress("submit"):
         run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp")

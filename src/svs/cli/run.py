@@ -6,7 +6,18 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.options import (
+    Assignments,
+    Data,
+    Fresh,
+    Json,
+    Name,
+    Params,
+    PresetName,
+    Profile,
+    cache_salt,
+    settings_from,
+)
 from svs.cli.output import bars, emit, fail, score_table, stderr, synthetic_note, table
 from svs.workspace import Workspace
 
@@ -23,6 +34,7 @@ def run(
     name: Name = None,
     params: Params = None,
     assignments: Assignments = None,
+    fresh: Fresh = False,
     detach: Detach = False,
     as_json: Json = False,
 ) -> None:
@@ -31,7 +43,7 @@ def run(
     from svs.processes import tune_gc
 
     tune_gc()
-    flags = {"data.source": data, "name": name}
+    flags = {"data.source": data, "name": name, "cache_salt": cache_salt(fresh)}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
 

@@ -12,17 +12,21 @@ app = typer.Typer(help="The stages of dvc.yaml.")
 
 EXPERIMENT = Path("experiment")
 DATA_VERSION = EXPERIMENT / "data-version.txt"
+DEPENDENCIES = EXPERIMENT / "dependencies.txt"
 SEARCH = EXPERIMENT / "search.json"
 MODEL = EXPERIMENT / "model"
 
 
 @app.command()
 def prepare() -> None:
+    from svs.runs.plan import pipeline_code
     from svs.steps.prepare import prepare
     from svs.storage.files import atomic_file
 
     with show_progress("prepare"), atomic_file(DATA_VERSION) as draft:
         draft.write_text(prepare(Workspace.current(), settings_from(None, None, None)).version)
+    with atomic_file(DEPENDENCIES) as draft:  # DVC skips a stage whose files are unchanged
+        draft.write_text(pipeline_code())
 
 
 @app.command()

@@ -1,4 +1,4 @@
-"""Scoring many songs. Each result is cached by content, so a rerun does only what is new."""
+"""Scoring many songs. Each result is cached by content and code, so a rerun does only what is new."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -16,10 +16,10 @@ from svs.evaluation.workers import WorkerPool, affordable_workers
 from svs.settings import StrictModel
 from svs.settings.schema import EvaluateSettings, fingerprint
 from svs.storage.files import write_json
+from svs.tracking.code_identity import cache_key
 
 T = TypeVar("T", bound=StrictModel)
 
-REVISION = 1  # increment when a change to the code changes a cached result
 BATCH_SAMPLES = 500_000_000  # of estimates on disk at once: 2 GB
 
 
@@ -35,7 +35,7 @@ class Scorer:
     ) -> None:
         self.corpus, self.songs, self.stems, self.estimates = corpus, songs, stems, estimates
         self.settings, self.metrics = settings, chosen_metrics(settings)
-        self._cache = cache
+        self._cache, self._code = cache, cache_key(__name__)
         self._keys = {song.name: estimates.key(song) for song in songs}
 
     def score(self) -> tuple[list[TrackResult], list[TrackBounds]]:
@@ -102,7 +102,7 @@ class Scorer:
         return scored, self._path("bounds", song, self.metrics)
 
     def _path(self, kind: str, song: Song, *inputs: object) -> Path:
-        key = fingerprint(REVISION, song.model_dump(exclude={"name", "split"}), self.stems, inputs)
+        key = fingerprint(self._code, song.model_dump(exclude={"name", "split"}), self.stems, inputs)
         return self._cache / kind / f"{key}.json"
 
 

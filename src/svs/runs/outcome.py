@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
-from svs.runs.records import RunRecord, State, end_run, read_run
+from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
 from svs.settings import StrictModel
@@ -46,7 +46,8 @@ class Outcome(StrictModel):
             reason=decision["reason"],
             champion=decision["champion"],
             report=scored["report"],
-            warnings=data["warnings"] + scored["notes"],
+            warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
+            + scored["notes"],
             seconds=run.seconds,
         )
 

@@ -32,6 +32,7 @@ from svs.settings import Settings, validate
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
 from svs.storage.reconnect import DATABASE_AWAY
+from svs.tracking.code_identity import salted_caches
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+DEPENDENCIES = "dependencies"  # a key beside the settings, in the argument that prepare gives the other steps
 RUN_ID = "SVS_RUN_ID"  # in the environment: as a parameter it would defeat KFP's cache
 UPDATE_SECONDS = 0.5
 
@@ -51,6 +53,7 @@ class StepContext:
     run_id: str | None  # None when the pipeline was started without svs
     result: dict[str, Any] | None = None
     skip: str | None = None  # why the run should end after this step
+    dependencies: str | None = None  # a fingerprint of what the run depends on, beside its settings and data
     _updated: float = field(default=0.0, init=False)
 
     @property
@@ -62,6 +65,10 @@ class StepContext:
     def set_result(self, result: BaseModel | None, **more: Any) -> None:
         """Record what the step returned, for the run's summary."""
         self.result = None if result is None else result.model_dump(mode="json") | more
+
+    def planned_argument(self, settings: Settings) -> str:
+        """The settings for the other steps. The dependencies travel with them, to be in KFP's cache key."""
+        return f'{{"{DEPENDENCIES}":{json.dumps(self.dependencies)},{settings_argument(settings)[1:]}'
 
     def log_metrics(self, metrics: "Metrics", scores: Mapping[str, float | None], synthetic: bool) -> None:
         """Show scores in the KFP interface."""
@@ -87,11 +94,14 @@ def on_cluster() -> bool:
 
 
 def parse_settings(settings_json: str) -> Settings:
-    return validate(Settings, json.loads(settings_json))
+    values = json.loads(settings_json)
+    if isinstance(values, dict):
+        values.pop(DEPENDENCIES, None)
+    return validate(Settings, values)
 
 
-def inputs_of(settings: Settings, data_version: str) -> str:
-    return fingerprint(json.loads(settings_argument(settings)), data_version)
+def inputs_of(settings_json: str, data_version: str) -> str:
+    return fingerprint(json.loads(settings_json), data_version)
 
 
 @contextmanager
@@ -104,7 +114,7 @@ def step_context(
     logging.getLogger("svs").setLevel(logging.INFO)
     workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
     step = StepContext(workspace, parse_settings(settings_json), name, None if pod else run_id)
-    inputs = inputs_of(step.settings, data_version)
+    inputs = inputs_of(settings_json, data_version)
     with ExitStack() as stack:
         if run_id and on_cluster():
             _reopen_for_retry(workspace, run_id)
@@ -115,8 +125,12 @@ def step_context(
                 copy_cached_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)
         if step.run_id:
             start_step(workspace, step.run_id, name, inputs)
+        stack.enter_context(salted_caches(step.settings.cache_salt))
+        warnings = stack.enter_context(_collecting_warnings(f"svs.steps.{name}"))
         with _recording_failure(step, run_id), progress.listening(step.report):
             yield step
+        if step.result and name in ("search", "train"):  # the other steps return theirs
+            step.result["warnings"] = warnings
         detail = describe_step(name, step.result)
         log.info("Done: %s.", detail)
         if step.skip:
@@ -124,6 +138,23 @@ def step_context(
     step.update(state="succeeded", ended=now(), fraction=1.0, detail=detail, result=step.result)
     if step.skip and step.run_id:
         end_run_and_notify(workspace, step.run_id, "skipped", note=step.skip)
+
+
+@contextmanager
+def _collecting_warnings(logger_name: str) -> Iterator[list[str]]:
+    """For the run's outcome: nobody reads the log of a run that succeeded."""
+    messages: list[str] = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            messages.append(record.getMessage())
+        return True
+
+    logging.getLogger(logger_name).addFilter(collect)
+    try:
+        yield messages
+    finally:
+        logging.getLogger(logger_name).removeFilter(collect)
 
 
 def _reopen_for_retry(workspace: Workspace, run_id: str) -> None:

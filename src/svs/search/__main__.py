@@ -12,7 +12,7 @@ from svs.settings.schema import StudySettings
 from svs.workspace import Workspace
 
 
-def main(data_version: str, settings_json: str) -> None:
+def main(data_version: str, settings_json: str, study_name: str) -> None:
     on_parent_exit(lambda: os._exit(1))
     configure_process()
     tune_gc()
@@ -22,7 +22,8 @@ def main(data_version: str, settings_json: str) -> None:
 
     workspace, settings = Workspace.current(), validate(StudySettings, json.loads(settings_json))
     try:
-        run_trials(Study.open(workspace, settings, data_version), open_version(workspace, data_version))
+        study = Study.open(workspace, settings, data_version, study_name)
+        run_trials(study, open_version(workspace, data_version))
     except UserError as error:
         print(error)
         sys.exit(2)

@@ -9,12 +9,15 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
+from svs.models.catalog import check_model
 from svs.models.provenance import SearchResult, Trial
-from svs.search.space import SearchSpace
+from svs.search.space import PRESET, SearchSpace, apply_params
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
+from svs.tracking.code_identity import code_identity
+from svs.training.job import training_code
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
@@ -32,7 +35,7 @@ def trial_settings(settings: StudySettings) -> StudySettings:
 
 
 def study_key(settings: StudySettings, data_version: str) -> str:
-    """The same for two searches exactly when their trials can be compared."""
+    """The same for two searches exactly when they have the same data and settings."""
     included: dict[str, Any] = {
         "seed": True,
         "stems": True,
@@ -42,11 +45,30 @@ def study_key(settings: StudySettings, data_version: str) -> str:
         "search": {"valid_tracks", "objectives", "space", "presets"},
     }
     recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds", "compile"})
+    if settings.cache_salt:
+        included["cache_salt"] = True
     return fingerprint(data_version, settings.model_dump(include=included), recipe)
 
 
+def study_code(settings: StudySettings) -> str:
+    """The identity of the code that proposes, trains and scores the trials."""
+    models = [apply_params(settings, {PRESET: preset}).model for preset in settings.search.presets]
+    families = [check_model(model)[0] for model in models or [settings.model]]
+    return fingerprint(code_identity("svs.search.worker"), training_code(*families))
+
+
 def study_name(settings: StudySettings, data_version: str) -> str:
-    return settings.search.study or f"search-{study_key(settings, data_version)}"
+    if name := settings.search.study:
+        return f"{name}-{settings.cache_salt}" if settings.cache_salt else name
+    return f"search-{study_key(settings, data_version)}-{study_code(settings)[:8]}"
+
+
+@retry_on_disconnect
+def stored_study_names(workspace: Workspace, settings: StudySettings, data_version: str) -> list[str]:
+    """The unnamed studies of these data and settings, under any code. Format 1's name has no last part."""
+    with lock(workspace, "the study database"):
+        names = optuna.get_all_study_names(storage(workspace.study_url))
+    return [name for name in names if name.startswith(f"search-{study_key(settings, data_version)}")]
 
 
 @cache
@@ -71,13 +93,15 @@ class Study:
 
     @classmethod
     @retry_on_disconnect
-    def open(cls, workspace: Workspace, settings: StudySettings, data_version: str) -> Self:
-        """The settings' study, made if new. Any number of processes may open it at once."""
+    def open(
+        cls, workspace: Workspace, settings: StudySettings, data_version: str, name: str | None = None
+    ) -> Self:
+        """The settings' study, or the one called `name`, made if new. Many processes may open it at once."""
         search, key, space = settings.search, study_key(settings, data_version), SearchSpace.of(settings)
         with lock(workspace, "the study database"):  # the first to open it creates the tables
             study = optuna.create_study(
                 storage=storage(workspace.study_url),
-                study_name=study_name(settings, data_version),
+                study_name=name or study_name(settings, data_version),
                 directions=["maximize"] if search.objectives == "sdr" else ["maximize", "minimize"],
                 pruner=optuna.pruners.MedianPruner(
                     search.startup_trials, math.ceil(search.prune_from * search.validations)
@@ -86,6 +110,7 @@ class Study:
             )
             if "key" not in study.user_attrs:
                 study.set_user_attr("data_version", data_version)
+                study.set_user_attr("code", study_code(settings))
                 study.set_user_attr("key", key)
         if study.user_attrs["key"] != key:
             raise UserError(

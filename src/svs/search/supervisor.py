@@ -61,7 +61,7 @@ def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
         settings = with_overrides(settings, {"device": f"cuda:{slot % gpus}"})
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
     return subprocess.Popen(
-        [*python_module("svs.search"), data_version, settings.model_dump_json()],
+        [*python_module("svs.search"), data_version, settings.model_dump_json(), study.name],
         env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

@@ -81,6 +81,16 @@ def _ask(study: Study, signature: Signature) -> optuna.Trial | None:
     return trial
 
 
+def has_trials_left(study: Study, signature: Signature) -> bool:
+    """Whether it is short of its budget for any other reason than that its space is used up."""
+    if len(study.finished()) >= study.settings.search.trials:
+        return False
+    trials = study.optuna.get_trials(deepcopy=False)
+    retried = {trial.user_attrs.get("retry_of") for trial in trials}
+    stopped = any(not t.state.is_finished() or (is_orphaned(t) and t.number not in retried) for t in trials)
+    return stopped or propose(study, signature) is not None
+
+
 def propose(study: Study, signature: Signature) -> dict[str, Any] | None:
     """The next trial's params in Optuna's form, or None when the space holds nothing new.
 

@@ -2,10 +2,13 @@
 
 import logging
 
+from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
+from svs.errors import UserError
 from svs.models.provenance import SearchResult
-from svs.search.study import Study
+from svs.search.study import Study, stored_study_names, study_code, study_name
 from svs.search.supervisor import start_workers
+from svs.search.trial_queue import has_trials_left
 from svs.settings import Settings
 from svs.training.job import check_trainable, signature_for
 from svs.workspace import Workspace
@@ -31,7 +34,13 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
         return None
     corpus = open_version(workspace, data_version)
     check_trainable(corpus, signature_for(settings.job, corpus).stems)
-    study, budget = Study.open(workspace, settings.study, corpus.version), settings.search.trials
+    study, budget = _open_study(workspace, settings, corpus), settings.search.trials
+    if study.optuna.user_attrs.get("code") != study_code(settings.study) and study.finished():
+        log.warning(
+            "The study %s was begun by other code, and its trials keep their scores. "
+            "`svs run --fresh` searches anew.",
+            study.name,
+        )
     synthetic = corpus.manifest.synthetic
     with start_workers(study, corpus.version, synthetic) as wait:
         from svs.search.worker import study_run  # MLflow is imported while the workers start
@@ -44,3 +53,28 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     if len(result.trials) < budget:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
     return result
+
+
+def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study:
+    """This code's study, unless one that other code began has work left."""
+    own, mark = study_name(settings.study, corpus.version), f"continued by {study_code(settings.study)}"
+    stored = [] if settings.search.study else stored_study_names(workspace, settings.study, corpus.version)
+    for name in [] if own in stored else reversed(stored):
+        study = Study.open(workspace, settings.study, corpus.version, name)
+        if mark in study.optuna.user_attrs or _has_work_left(study, settings, corpus):
+            study.optuna.set_user_attr(mark, True)  # so that a rerun, or another pod, chooses the same
+            return study
+    return Study.open(workspace, settings.study, corpus.version)
+
+
+def _has_work_left(study: Study, settings: Settings, corpus: Corpus) -> bool:
+    """Trials, or its winner's training: a new study might choose another winner, and leave that behind."""
+    from svs.steps.train import can_resume  # it imports MLflow
+
+    if has_trials_left(study, signature_for(settings.job, corpus)):
+        return True
+    try:
+        result = study.result(corpus.manifest.synthetic)
+    except UserError:  # it has no winner
+        return False
+    return can_resume(study.workspace, settings, corpus, result)

@@ -11,21 +11,22 @@ from svs.data.versions.index import open_manifest, open_version
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.catalog import with_model_defaults
-from svs.models.folder import check_model_folder, describe, model_digest, save_model
+from svs.models.folder import check_model_folder, describe, save_model
 from svs.models.provenance import Curves, Provenance, SearchResult
 from svs.registry.reference import open_model
 from svs.search.space import apply_params
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten, with_overrides
-from svs.settings.schema import DistributedSettings, JobSettings, fingerprint
+from svs.settings.schema import DistributedSettings, JobSettings
 from svs.storage.locks import lock
 from svs.tracking.runs import MlflowRun
-from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
+from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
-from svs.training.job import TrainingJob, initial_model
+from svs.training.job import TrainingJob, initial_model, training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
+from svs.training.reuse import resumable_key, training_inputs, training_key
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -65,23 +66,21 @@ def train(
     check_model_folder(out)
     # A TrainJob's nodes pull the songs for themselves.
     corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
-    if search:
-        settings = apply_params(settings, search.best_params)
     start = open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
-    architecture = describe(start).architecture if start else with_model_defaults(settings.model)
-    settings = with_overrides(settings, {"model": architecture})
-    model = initial_model(settings.job, corpus, start)
+    settings, model = _settings_and_model(settings, corpus, start, search)
     inherited = model.provenance
-    # The initial weights stand for the architecture, the stems and the audio format.
-    recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
-    key = fingerprint(corpus.version, model_digest(model), settings.seed, recipe, settings.separate.overlap)
+    inputs = training_inputs(settings.job, corpus.version, model)
 
     with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
         if ranks.is_main:
-            state, run_id, reused = _train_on_main_rank(
-                TrainingRequest(workspace, key), settings.job, corpus, model, ranks
-            )
+            with lock(workspace, f"the training {inputs}"):
+                key = training_key(workspace, inputs, model)
+                ranks.broadcast(key.encode())
+                state, run_id, reused = _train_on_main_rank(
+                    TrainingRequest(workspace, key), settings.job, corpus, model, ranks
+                )
         else:
+            key = ranks.broadcast(b"").decode()
             job = TrainingJob.of(workspace, settings.job, corpus, model)
             Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
     if not ranks.is_main:
@@ -117,25 +116,44 @@ def train(
     )
 
 
+def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
+    """Whether `train` would go on with a stopped training of this search's winner."""
+    settings, model = _settings_and_model(settings, corpus, None, search)
+    return resumable_key(workspace, training_inputs(settings.job, corpus.version, model)) is not None
+
+
+def _settings_and_model(
+    settings: Settings, corpus: Corpus, start: SeparationModel[Any] | None, search: SearchResult | None
+) -> tuple[Settings, SeparationModel[Any]]:
+    """The settings that the training really has, and its model with the initial weights."""
+    if search:
+        settings = apply_params(settings, search.best_params)
+    architecture = describe(start).architecture if start else with_model_defaults(settings.model)
+    settings = with_overrides(settings, {"model": architecture})
+    return settings, initial_model(settings.job, corpus, start)
+
+
 def _train_on_main_rank(
     request: TrainingRequest, settings: JobSettings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
 ) -> tuple[TrainingState, str, bool]:
     """The final state, the MLflow run's id, and whether the training had already ended."""
     workspace, key = request.workspace, request.key
-    with lock(workspace, f"the training {key}"), MlflowRun.open(workspace, "train", key).active() as run:
+    earlier = stored_states(workspace, key).get(key)
+    if earlier and earlier.code_identity != training_code(type(model)):
+        log.warning(
+            "The first %d steps of this training were taken by other code, and are kept. "
+            "`svs run --fresh` trains from the start.",
+            earlier.step,
+        )
+    with MlflowRun.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
         if launch := _launcher(settings.distributed):
-            earlier, _ = load_checkpoint(request.checkpoint)
-            reused, state = (
-                earlier.finished,
-                request.run_until_done(settings, corpus.version, model, run.id, launch),
-            )
+            state = request.run_until_done(settings, corpus.version, model, run.id, launch)
         else:
             job = TrainingJob.of(workspace, settings, corpus, model)
-            trainer = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None)
-            reused, state = trainer.state.finished, trainer.fit()
-    if reused:
+            state = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None).fit()
+    if reused := bool(earlier and earlier.finished):
         log.info("This training already ended at step %d.", state.step)
     return state, run.id, reused
 

@@ -78,6 +78,13 @@ def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> lis
     ]
 
 
+def keys_of_pipeline_run(workspace: Workspace, pipeline_run: str) -> set[str]:
+    """The keys of the trainings that a run of the pipeline has worked on."""
+    query = f"attributes.run_name = 'train' and tags.`svs.pipeline_run` = '{pipeline_run}'"
+    found = client(workspace).search_runs([_experiment_id(workspace)], query)
+    return {run.data.tags["svs.key"] for run in found}
+
+
 @dataclass(frozen=True)
 class MlflowRun:
     workspace: Workspace

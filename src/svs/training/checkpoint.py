@@ -4,6 +4,8 @@ import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
@@ -20,6 +22,7 @@ from svs.training.ranks import Ranks
 from svs.workspace import Workspace
 
 FORMAT = 1
+SUFFIX = ".safetensors"
 
 Tensors = dict[str, Tensor]
 
@@ -43,14 +46,38 @@ class TrainingState:
     loss_curve: list[list[float]] = field(default_factory=list)
     valid_curve: list[list[float]] = field(default_factory=list)
     loss_scaler: dict[str, Any] = field(default_factory=dict)
-    code_version: str = field(default_factory=code_version)
+    code_version: str = field(default_factory=code_version)  # that began the training
+    code_identity: str | None = None  # of the code that worked on it last
 
 
 _STATE = TypeAdapter(TrainingState)
 
 
 def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
-    return SharedFile.of(workspace, "checkpoints", f"{key}.safetensors")
+    return SharedFile.of(workspace, "checkpoints", f"{key}{SUFFIX}")
+
+
+def stored_states(workspace: Workspace, prefix: str) -> dict[str, TrainingState]:
+    """The state of each checkpoint whose key starts with `prefix`, by key. No weights are read."""
+    readers: dict[str, Callable[[int], bytes]]
+    if workspace.bucket:
+        from svs.storage import gcs  # slow to import, and most laptops never need it
+
+        folder = f"{workspace.bucket}/checkpoints"
+        readers = {f.name: partial(gcs.read_bytes, f"{folder}/{f.name}") for f in gcs.list_files(folder)}
+    else:
+        folder = str(workspace.folder("checkpoints"))
+        readers = {path.name: partial(_first_bytes, path) for path in Path(folder).iterdir()}
+    return {
+        name.removesuffix(SUFFIX): read_state(readers[name], f"{folder}/{name}")
+        for name in sorted(readers)
+        if name.startswith(prefix) and name.endswith(SUFFIX)
+    }
+
+
+def _first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(min(count, path.stat().st_size))  # a damaged header may claim any length
 
 
 def sole_writer(file: SharedFile) -> AbstractContextManager[None]:

@@ -12,11 +12,17 @@ from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup
 from svs.evaluation.training_songs import unseen_selection_songs
 from svs.models.base import SeparationModel, Signature
-from svs.models.catalog import build_model
+from svs.models.catalog import Family, build_model
 from svs.settings.schema import JobSettings
+from svs.tracking.code_identity import code_identity, salted_caches
 from svs.workspace import Workspace
 
 ALL_STEMS = ["all"]
+
+
+def training_code(*families: Family) -> str:
+    """The identity of the code that trains and validates models of these families."""
+    return code_identity("svs.training.loop", *sorted({family.__module__ for family in families}))
 
 
 def signature_for(settings: JobSettings, corpus: Corpus) -> Signature:
@@ -78,9 +84,10 @@ class TrainingJob:
         """A job for `model`, or for a new one that the settings describe."""
         model = initial_model(settings, corpus, model)
         signature = model.signature
-        sources = convert_songs(
-            workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels
-        )
+        with salted_caches(settings.cache_salt):
+            sources = convert_songs(
+                workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels
+            )
         sampler = Sampler(
             sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
         )

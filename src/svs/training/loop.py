@@ -28,7 +28,7 @@ from svs.storage.reconnect import DATABASE_AWAY
 from svs.storage.shared import SharedFile
 from svs.training.batches import Batch, batches
 from svs.training.checkpoint import TrainingState, load_checkpoint, save_checkpoint, sole_writer
-from svs.training.job import TrainingJob
+from svs.training.job import TrainingJob, training_code
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks, check_batch_size
 from svs.training.recipe import PLATEAU_VALIDATIONS, VALID_METRICS, Recipe
@@ -68,6 +68,8 @@ class Trainer:
         self.parts = _micro_batch_indices(self.settings.batch_size, self.settings.accumulate, self.ranks)
         self.learner = Learner(job.model, self.recipe, self.ranks)
         self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (TrainingState(), {})
+        if not self.state.finished:
+            self.state.code_identity = training_code(type(job.model))
         self.best = groups.get("best", {})
         self._losses: list[torch.Tensor] = []  # of the latest steps, still on the device
         self._got_sigterm = threading.Event()  # this rank has had SIGTERM

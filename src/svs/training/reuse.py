@@ -1,0 +1,40 @@
+"""Which checkpoint a training goes on from.
+
+A checkpoint's key is a fingerprint of the training's inputs and then a suffix, so that one training can
+have a checkpoint for each version of the code. Format 1 wrote no suffix.
+"""
+
+import os
+from typing import Any
+
+from svs.models.base import SeparationModel
+from svs.models.folder import model_digest
+from svs.settings.schema import JobSettings, fingerprint
+from svs.tracking.runs import keys_of_pipeline_run
+from svs.training.checkpoint import stored_states
+from svs.training.job import training_code
+from svs.workspace import Workspace
+
+
+def training_inputs(settings: JobSettings, data_version: str, model: SeparationModel[Any]) -> str:
+    """A fingerprint of all but the code. The initial weights stand for the architecture and the signature."""
+    recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
+    inputs = [data_version, model_digest(model), settings.seed, recipe, settings.separate.overlap]
+    if settings.cache_salt:
+        inputs.append(settings.cache_salt)
+    return fingerprint(*inputs)
+
+
+def training_key(workspace: Workspace, inputs: str, model: SeparationModel[Any]) -> str:
+    """The key of this code's checkpoint, or else of one that is to be resumed, or else a new one."""
+    code, states = training_code(type(model)), stored_states(workspace, inputs)
+    own = next((key for key, state in states.items() if state.code_identity == code), None)
+    return own or resumable_key(workspace, inputs) or f"{inputs}-{fingerprint(code, list(states))[:8]}"
+
+
+def resumable_key(workspace: Workspace, inputs: str) -> str | None:
+    """The key of a training that goes on under any code: it stopped, or its run stopped after it."""
+    states, run_id = stored_states(workspace, inputs), os.environ.get("SVS_RUN_ID")
+    of_this_run = keys_of_pipeline_run(workspace, run_id) if states and run_id else set()
+    resumable = [key for key, state in states.items() if not state.finished or key in of_this_run]
+    return max(resumable, key=lambda key: states[key].step, default=None)
