@@ -52,7 +52,7 @@ model:
 train:
   steps: 800 # null leaves the budget to `minutes`
   minutes: null # beside `steps`, only a cap
-  init: null # a model to fine-tune, in place of a search
+  init: null # a model to start from, with the recipe of `fine_tune`
   batch_size: 4 # over all devices
   accumulate: 1 # take a batch in this many parts, to save memory
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
@@ -84,6 +84,35 @@ train:
   patience: null # stop after this many validations with no new best
   checkpoint_seconds: 30.0
 
+# With train.init, these take the place of the same settings in `train` (docs/fine-tuning.md). One that you
+# change there, and not here, keeps your value. The budget and the validations are always those of `train`.
+fine_tune:
+  batch_size: 4
+  accumulate: null # null takes one example at a time
+  loss: null # null is the loss that the model was trained with
+  optimizer: adamw
+  learning_rate: 0.00001
+  weight_decay: 0.0
+  schedule: linear
+  warmup: 0.05
+  clip_norm: 5.0
+  average: 0.0
+  augment:
+    remix: 1.0
+    gain_db: 4.0
+    mix_audio: 0.0
+    channel_swap: 0.0
+    polarity: 0.0
+    pitch: 0.0
+    pitch_semitones: 2.0
+    tempo: 0.0
+    tempo_change: 0.12
+    speed: 0.0
+    speed_semitones: 5.0
+  freeze_batch_norm: true # keep the model's running statistics
+  gradient_checkpointing: false # less memory, for one more forward pass
+  lora_rank: null # train low-rank adapters of this rank in place of the weights, and merge them at the end
+
 search:
   study: null # null is a name made from the data and the settings
   trials: 4 # 0 trains `model` as it stands
@@ -96,7 +125,7 @@ search:
   startup_trials: 1 # before TPE and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
   time_budget: null # the winner's most seconds of work for a second of audio
-  space: # any `model` or `train` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}
+  space: # any `model`, `train` or `fine_tune` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}
     model:
       block: [tfc, tfc-tdf] # tdf, tdc and tdc-rnn need longer trials to be judged fairly
       depth: [3, 5, 7]

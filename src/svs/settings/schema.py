@@ -122,6 +122,28 @@ class TrainSettings(Budget):
     checkpoint_seconds: NonNegativeFloat = 30.0
 
 
+class FineTuneSettings(LenientModel):
+    """The recipe of a training with `train.init`. A setting that `train` has too takes that one's place."""
+
+    batch_size: PositiveInt = 4
+    accumulate: PositiveInt | None = None
+    loss: Choice | None = None
+    optimizer: Choice = "adamw"
+    learning_rate: PositiveFloat = 1e-5
+    weight_decay: NonNegativeFloat = 0.0
+    schedule: Choice = "linear"
+    warmup: Fraction = 0.05
+    clip_norm: PositiveFloat | None = 5.0
+    average: Fraction = 0.0
+    augment: AugmentSettings = AugmentSettings(speed=0.0)
+    freeze_batch_norm: bool = True
+    gradient_checkpointing: bool = False
+    lora_rank: PositiveInt | None = None
+
+
+RECIPE_FIELDS = FineTuneSettings.model_fields.keys() & TrainSettings.model_fields.keys()
+
+
 class SearchSettings(Budget):
     study: Name | None = None
     trials: NonNegativeInt = 4
@@ -249,6 +271,7 @@ class JobSettings(LenientModel):
     train: TrainSettings
     separate: SeparateSettings
     distributed: DistributedSettings
+    fine_tune: FineTuneSettings = FineTuneSettings()
     cache_salt: str | None = None
 
 
@@ -269,6 +292,7 @@ class Settings(LenientModel):
     data: DataSettings = DataSettings()
     model: dict[str, Any] = {"family": "unet"}
     train: TrainSettings = TrainSettings()
+    fine_tune: FineTuneSettings = FineTuneSettings()
     search: SearchSettings = SearchSettings()
     distributed: DistributedSettings = DistributedSettings()
     separate: SeparateSettings = SeparateSettings()
@@ -276,6 +300,16 @@ class Settings(LenientModel):
     gate: GateSettings = GateSettings()
     serve: ServeSettings = ServeSettings()
     cluster: ClusterSettings = ClusterSettings()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_stored_recipe(cls, values: Any) -> Any:
+        """Format 1 stored no `fine_tune`. What its user had changed in `train` goes on applying."""
+        if not isinstance(values, dict) or "fine_tune" in values or not isinstance(values.get("train"), dict):
+            return values
+        defaults = TrainSettings().model_dump(include=RECIPE_FIELDS)
+        changed = {key: value for key, value in values["train"].items() if value != defaults.get(key, value)}
+        return values | {"fine_tune": changed}
 
     @property
     def job(self) -> JobSettings:
@@ -289,8 +323,9 @@ class Settings(LenientModel):
 
     @property
     def searches(self) -> bool:
-        """Whether a run searches before it trains. Fine-tuning keeps the model it starts from."""
-        return self.search.trials > 0 and self.train.init is None
+        """Whether a run searches before it trains. A fine-tuning searches only `fine_tune` settings."""
+        varies_fine_tuning = any(key.partition(".")[0] == "fine_tune" for key in self.search.space)
+        return self.search.trials > 0 and (self.train.init is None or varies_fine_tuning)
 
 
 def fingerprint(*values: Any) -> str:
