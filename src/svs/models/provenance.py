@@ -34,6 +34,20 @@ class Curves(StrictModel):
     valid_sdr: list[list[float]] = []
 
 
+SongSDRs = dict[str, dict[str, float | None]]  # by the song's name, then by stem
+
+
+class FineTuning(StrictModel):
+    """The model that a training started from, and how both validated."""
+
+    start_digest: str
+    start_sdr: float
+    best_step: int  # 0 if no weights validated better than the starting ones
+    diverged: str | None = None
+    start_songs: SongSDRs
+    tuned_songs: SongSDRs
+
+
 class Provenance(StrictModel):
     origin: str | None = None  # for a model that was not trained here: what it was imported from
     data_version: str | None = None
@@ -51,6 +65,7 @@ class Provenance(StrictModel):
     steps: int | None = None
     valid_sdr: float | None = None
     curves: Curves = Curves()
+    fine_tuning: FineTuning | None = None
 
     @property
     def knows_training_songs(self) -> bool:
