@@ -13,7 +13,7 @@ FORMAT_TAG = "svs.format"
 LINEAGE_TAG = "svs.lineage"
 SCORES_TAG = "svs.scores"
 
-_SEARCHABLE = ("digest", "data_version", "study", "trial", "code_version", "synthetic")
+_SEARCHABLE = ("digest", "start_digest", "data_version", "study", "trial", "code_version", "synthetic")
 
 
 class Lineage(StrictModel):
@@ -27,6 +27,7 @@ class Lineage(StrictModel):
     parameters: int | None = None
     stems: list[str] = []
     origin: str | None = None
+    start_digest: str | None = None  # of the model that it was fine-tuned from
     data_version: str | None = None
     synthetic: bool = False
     study: str | None = None

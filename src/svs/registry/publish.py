@@ -110,6 +110,7 @@ def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
         architecture=describe(model).architecture,
         parameters=model.count_parameters(),
         stems=model.signature.stems,
+        start_digest=source.fine_tuning.start_digest if source.fine_tuning else None,
         study=source.search.study if source.search else None,
         trial=source.search.best_trial if source.search else None,
         training_run=source.run_id,

@@ -70,10 +70,17 @@ class SearchSpace:
     def of(cls, settings: StudySettings) -> Self:
         """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
         search = settings.search
-        sections: dict[Any, Any] = search.presets
-        sections = sections or {None: search.space}
+        fine_tunes = settings.train.init is not None
+        sections: dict[Any, Any] = {} if fine_tunes else search.presets
         space = cls(
-            {preset: dict(_dimensions(section, _where(preset))) for preset, section in sections.items()}
+            {
+                preset: {
+                    path: dimension
+                    for path, dimension in _dimensions(section, _where(preset))
+                    if path.startswith("fine_tune.") == fine_tunes  # one space serves both kinds of run
+                }
+                for preset, section in (sections or {None: search.space}).items()
+            }
         )
         for preset, dimensions in space.branches.items():
             _check(apply_params(settings, {PRESET: preset} if preset else {}), dimensions, _where(preset))
@@ -164,7 +171,7 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
 
 
 def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str) -> None:
-    known = [path for path, _ in flatten(settings.model_dump(include={"model", "train"}))]
+    known = [path for path, _ in flatten(settings.model_dump(include={"model", "train", "fine_tune"}))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
     for path, dimension in dimensions.items():
         # A preset may also set `stems` or the audio format. Those can be fixed, but trials cannot vary them.

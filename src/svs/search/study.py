@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from pathlib import Path
 from typing import Any, Self
 
 import optuna
@@ -35,7 +36,10 @@ def trial_settings(settings: StudySettings) -> StudySettings:
 
 
 def study_key(settings: StudySettings, data_version: str) -> str:
-    """The same for two searches exactly when they have the same data and settings."""
+    """The same for two searches exactly when they have the same data and settings.
+
+    In a fine-tuning's search, `train.init` is a model folder that is named after the model's digest.
+    """
     included: dict[str, Any] = {
         "seed": True,
         "stems": True,
@@ -45,6 +49,8 @@ def study_key(settings: StudySettings, data_version: str) -> str:
         "search": {"valid_tracks", "objectives", "space", "presets"},
     }
     recipe = trial_settings(settings).train.model_dump(exclude={"checkpoint_seconds", "compile"})
+    if settings.train.init:
+        recipe["init"], included["fine_tune"] = Path(settings.train.init).name, True
     if settings.cache_salt:
         included["cache_salt"] = True
     return fingerprint(data_version, settings.model_dump(include=included), recipe)

@@ -19,6 +19,7 @@ from svs.search.space import Params, apply_params
 from svs.search.study import Study, is_orphaned
 from svs.settings.schema import StudySettings
 from svs.storage.locks import confirm_leases, is_held, lock, revoke_if_abandoned
+from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.recipe import Recipe
 
 POLL_SECONDS = 0.5
@@ -124,7 +125,7 @@ def propose(study: Study, signature: Signature) -> dict[str, Any] | None:
 
 def is_possible(settings: StudySettings, params: Params, signature: Signature) -> bool:
     try:
-        candidate = apply_params(settings, params)
+        candidate = with_fine_tuning_recipe(apply_params(settings, params))
         Recipe.of(candidate.train)
         build_without_weights(candidate.model, signature)
     except UserError:

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 import optuna
 from optuna.exceptions import UpdateFinishedTrialError
@@ -9,6 +10,7 @@ from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
 from svs.errors import UserError
+from svs.models.folder import load_model
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
 from svs.search.trial_queue import claim_trial
@@ -18,6 +20,7 @@ from svs.storage.reconnect import retry_on_disconnect
 from svs.storage.shared import SharedFile
 from svs.tracking.runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file
+from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.job import TrainingJob, signature_for
 from svs.training.loop import Trainer, TrainingError
 
@@ -72,14 +75,15 @@ def _run_trial(
     run.set_tags({"study": study.name, "trial": trial.number, "synthetic": corpus.manifest.synthetic})
     try:
         with run.active(expected=optuna.TrialPruned):
-            job = TrainingJob.of(
-                study.workspace, trial_settings(apply_params(study.settings, params)), corpus
-            )
+            settings = trial_settings(apply_params(study.settings, params))
+            start = load_model(Path(settings.train.init)) if settings.train.init else None
+            job = TrainingJob.of(study.workspace, with_fine_tuning_recipe(settings, start), corpus, start)
             job = replace(job, valid_songs=evenly_spaced(job.valid_songs, study.settings.search.valid_tracks))
             trainer = Trainer(job, checkpoint, run, on_validation)
             if trainer.state.finished:  # its worker died between the last step and the result
                 on_validation(trainer.state)
-            state = trainer.fit()
+            if (state := trainer.fit()).diverged:
+                raise TrainingError(state.diverged)
     except (optuna.TrialPruned, TrainingError) as stop:
         confirm_leases()
         trial.set_user_attr("reason", str(stop))

@@ -12,6 +12,7 @@ from svs.settings.layers import (
     ResolvedSettings,
     assignment_layer,
     file_layer,
+    flatten,
     profile_layer,
     resolve,
     with_overrides,
@@ -32,7 +33,7 @@ def configure(
     `searching` is for commands that search: only they need a space that fits the model.
     Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
     """
-    layers = []
+    layers, params_origin = [], str(params or PARAMS_FILE)
     if params or PARAMS_FILE.exists():
         layers.append(file_layer(params or PARAMS_FILE))
     if profile:
@@ -44,27 +45,54 @@ def configure(
     assigned = [assignment_layer(assignment) for assignment in assignments]
     given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
     resolved = resolve([*layers, *assigned, given])
+    resolved = _with_users_recipe(resolved, params_origin)
     check_evaluate(resolved.settings.evaluate)
     if not training:
         return resolved
 
     from svs.models.catalog import with_model_defaults
+    from svs.training.fine_tuning import with_fine_tuning_recipe
     from svs.training.recipe import Recipe
 
     settings = with_overrides(resolved.settings, {"model": with_model_defaults(resolved.settings.model)})
-    Recipe.of(settings.train)
+    Recipe.of(with_fine_tuning_recipe(settings).train)
     if searching and settings.searches:
         settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})
     return ResolvedSettings(settings, resolved.origins)
+
+
+def _with_users_recipe(resolved: ResolvedSettings, params_origin: str) -> ResolvedSettings:
+    """Copy the user's own choices in `train` to `fine_tune`, unless that has a choice of at least equal rank.
+
+    `--set` ranks above a changed value in the file. A default in the file, as `svs init` writes them, is no
+    choice. Nor is the recipe of a profile or a preset, which is made for training from scratch.
+    """
+    values, defaults = (dict(flatten(each.model_dump())) for each in (resolved.settings, Settings()))
+
+    def rank(path: str) -> int:
+        origin = resolved.origin(path)
+        return 2 if origin == "--set" else int(origin == params_origin and values[path] != defaults[path])
+
+    sources = {path: path.replace("fine_tune", "train") for path in values if path.startswith("fine_tune.")}
+    chosen = {to: source for to, source in sources.items() if source in values and rank(source) > rank(to)}
+    return ResolvedSettings(
+        with_overrides(resolved.settings, {to: values[source] for to, source in chosen.items()}),
+        {path: origin for path, origin in resolved.origins.items() if path not in chosen}
+        | {to: f"{source}, from {resolved.origin(source)}" for to, source in chosen.items()},
+    )
 
 
 def _with_checked_space(settings: Settings, pinned: set[str]) -> Settings:
     """A setting given with `--set` is removed from the space, or the search would silently override it."""
     from svs.search.space import SearchSpace, presets_keeping, without_dimensions
 
-    space = without_dimensions(settings.search.space, pinned)
-    presets = presets_keeping(settings.study, pinned)
+    copied = {path.replace("train", "fine_tune", 1) for path in pinned if path.startswith("train.")}
+    space = without_dimensions(settings.search.space, pinned | copied)
+    presets = {} if settings.train.init else presets_keeping(settings.study, pinned)
     settings = with_overrides(settings, {"search.space": space, "search.presets": presets})
-    if not any(SearchSpace.of(settings.study).branches.values()) and not settings.search.presets:
+    # A schedule may turn this run into a fine-tuning.
+    kinds = [settings, with_overrides(settings, {"train.init": settings.train.init or "champion"})]
+    spaces = [SearchSpace.of(kind.study) for kind in kinds]
+    if not presets and not any(dimensions for space in spaces for dimensions in space.branches.values()):
         return with_overrides(settings, {"search.trials": 0})
     return settings

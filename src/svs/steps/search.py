@@ -1,16 +1,21 @@
 """The search step: a data version in, the best settings out."""
 
 import logging
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.errors import UserError
+from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
+from svs.registry.reference import open_model
 from svs.search.study import Study, stored_study_names, study_code, study_name
 from svs.search.supervisor import start_workers
 from svs.search.trial_queue import has_trials_left
 from svs.settings import Settings
-from svs.training.job import check_trainable, signature_for
+from svs.settings.layers import with_overrides
+from svs.training.job import check_trainable, initial_model, signature_for
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -33,6 +38,23 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
     if not settings.searches:
         return None
     corpus = open_version(workspace, data_version)
+    if settings.train.init is None:
+        return _search(workspace, settings, corpus)
+    with TemporaryDirectory(dir=workspace.folder("scratch")) as scratch:
+        return _search(workspace, _with_saved_start(workspace, settings, corpus, Path(scratch)), corpus)
+
+
+def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, scratch: Path) -> Settings:
+    """Settings that describe the starting model, and name a copy of it: workers do not open the registry."""
+    start = open_model(workspace, str(settings.train.init), settings.name)
+    signature = initial_model(settings.job, corpus, start).signature
+    save_model(start, folder := scratch / model_digest(start))
+    audio = {"data.sample_rate": signature.sample_rate, "data.channels": signature.channels}
+    model = {"train.init": str(folder), "model": describe(start).architecture, "stems": signature.stems}
+    return with_overrides(settings, audio | model | {"search.presets": {}})
+
+
+def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchResult:
     check_trainable(corpus, signature_for(settings.job, corpus).stems)
     study, budget = _open_study(workspace, settings, corpus), settings.search.trials
     if study.optuna.user_attrs.get("code") != study_code(settings.study) and study.finished():

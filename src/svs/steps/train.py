@@ -11,8 +11,8 @@ from svs.data.versions.index import open_manifest, open_version
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.catalog import with_model_defaults
-from svs.models.folder import check_model_folder, describe, save_model
-from svs.models.provenance import Curves, Provenance, SearchResult
+from svs.models.folder import check_model_folder, describe, model_digest, save_model
+from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.registry.reference import open_model
 from svs.search.space import apply_params
 from svs.settings import Settings, StrictModel
@@ -23,6 +23,7 @@ from svs.tracking.runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
+from svs.training.fine_tuning import as_in_format_1, with_fine_tuning_recipe
 from svs.training.job import TrainingJob, initial_model, training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
@@ -43,6 +44,9 @@ class Trained(StrictModel):
     real_time_factor: float | None
     synthetic: bool
     reused: bool  # an earlier run had already finished this training
+    best_step: int  # of the weights that were kept; 0 is the model that a fine-tuning started from
+    start_sdr: float | None  # that model's validation SDR
+    diverged: str | None  # what ended a fine-tuning early
 
 
 def train(
@@ -52,7 +56,8 @@ def train(
 
     Args:
         workspace: Where the checkpoint and the MLflow run are stored.
-        settings: It reads `model`, `train` and `distributed`. With `train.init`, it fine-tunes that model.
+        settings: It reads `model`, `train` and `distributed`. With `train.init`, it fine-tunes that model
+            by the recipe of `fine_tune`, and the result never validates worse than that model.
         data_version: What `prepare` returned.
         out: The model folder to write.
         search: What `search` returned. Its best parameters override the settings.
@@ -66,12 +71,18 @@ def train(
     check_model_folder(out)
     # A TrainJob's nodes pull the songs for themselves.
     corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
-    start = open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
-    settings, model = _settings_and_model(settings, corpus, start, search)
-    inherited = model.provenance
+    start = open_start(workspace, settings)
+    given = settings
+    settings, model = _settings_and_model(given, corpus, start, search)
+    inherited, start_digest = model.provenance, model_digest(model)
     inputs = training_inputs(settings.job, corpus.version, model)
 
     with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
+        if start and not search and (earlier := as_in_format_1(given)):
+            # Format 1 fine-tuned by the recipe of `train`, and its key was that of any other training.
+            old = training_inputs(with_overrides(given.job, {"train.init": None}), corpus.version, model)
+            if ranks.sum(ranks.is_main and resumable_key(workspace, old) is not None)[0]:
+                inputs, settings = old, _settings_and_model(earlier, corpus, start, None)[0]
         if ranks.is_main:
             with lock(workspace, f"the training {inputs}"):
                 key = training_key(workspace, inputs, model)
@@ -86,9 +97,13 @@ def train(
     if not ranks.is_main:
         sys.exit(0)  # only the main rank writes the model and the result
 
-    licences = [inherited.licence, settings.data.licence or corpus.manifest.licence]
+    fine_tuning = _fine_tuning(start_digest, state)
+    origin = f"fine-tuned from {settings.train.init}" + (
+        "" if state.best_step else ", whose weights it keeps"
+    )
+    licences = [*(inherited.licence or "").split("; "), settings.data.licence or corpus.manifest.licence]
     model.provenance = Provenance(
-        origin=f"fine-tuned from {settings.train.init}" if start else None,
+        origin=origin if start else None,
         data_version=corpus.version,
         synthetic=corpus.manifest.synthetic,
         licence="; ".join(dict.fromkeys(filter(None, licences))) or None,
@@ -100,6 +115,7 @@ def train(
         steps=state.step,
         valid_sdr=state.best_sdr,
         curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
+        fine_tuning=fine_tuning,
     )
     save_model(model, out)
     return Trained(
@@ -113,12 +129,46 @@ def train(
         real_time_factor=state.real_time_factor,
         synthetic=corpus.manifest.synthetic,
         reused=reused,
+        best_step=state.best_step,
+        start_sdr=state.start_sdr,
+        diverged=state.diverged,
+    )
+
+
+def open_start(workspace: Workspace, settings: Settings) -> SeparationModel[Any] | None:
+    """The model that `train.init` names."""
+    return open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
+
+
+def _fine_tuning(start_digest: str, state: TrainingState) -> FineTuning | None:
+    """The record of a fine-tuning, with a warning if it did not go well."""
+    if state.start_sdr is None:
+        return None
+    if state.diverged:
+        log.warning("%s", state.diverged)
+    if not state.best_step:
+        tried = [f"{sdr:.2f}" for step, sdr in state.valid_curve if step]
+        log.warning(
+            "Fine-tuning did not improve on the starting model, so the result is the starting model. "
+            "Its validation SDR is %.2f dB%s. Try a lower fine_tune.learning_rate, or more songs.",
+            state.start_sdr,
+            f", and the last of the tuned weights gave {tried[-1]} dB" if tried else "",
+        )
+    elif state.diverged:
+        log.warning("The result is the weights of step %d, which validated best.", state.best_step)
+    return FineTuning(
+        start_digest=start_digest,
+        start_sdr=state.start_sdr,
+        best_step=state.best_step,
+        diverged=state.diverged,
+        start_songs=state.start_songs,
+        tuned_songs=state.best_songs,
     )
 
 
 def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
     """Whether `train` would go on with a stopped training of this search's winner."""
-    settings, model = _settings_and_model(settings, corpus, None, search)
+    settings, model = _settings_and_model(settings, corpus, open_start(workspace, settings), search)
     return resumable_key(workspace, training_inputs(settings.job, corpus.version, model)) is not None
 
 
@@ -129,7 +179,7 @@ def _settings_and_model(
     if search:
         settings = apply_params(settings, search.best_params)
     architecture = describe(start).architecture if start else with_model_defaults(settings.model)
-    settings = with_overrides(settings, {"model": architecture})
+    settings = with_fine_tuning_recipe(with_overrides(settings, {"model": architecture}), start)
     return settings, initial_model(settings.job, corpus, start)
 
 
@@ -147,7 +197,8 @@ def _train_on_main_rank(
         )
     with MlflowRun.open(workspace, "train", key).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
-        run.log_params(dict(flatten(settings.model_dump(include={"seed", "stems", "model", "train"}))))
+        sections = {"seed", "stems", "model", "train", *(["fine_tune"] if settings.train.init else [])}
+        run.log_params(dict(flatten(settings.model_dump(include=sections))))
         if launch := _launcher(settings.distributed):
             state = request.run_until_done(settings, corpus.version, model, run.id, launch)
         else:

@@ -15,9 +15,8 @@ from svs.models.base import SeparationModel, Signature
 from svs.models.catalog import Family, build_model
 from svs.settings.schema import JobSettings
 from svs.tracking.code_identity import code_identity, salted_caches
+from svs.training.fine_tuning import ALL_STEMS, check_start
 from svs.workspace import Workspace
-
-ALL_STEMS = ["all"]
 
 
 def training_code(*families: Family) -> str:
@@ -56,6 +55,8 @@ def initial_model(
 ) -> SeparationModel[Any]:
     """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio."""
     signature = start.signature if start else signature_for(settings, corpus)
+    if start:
+        check_start(settings, corpus, signature)
     check_trainable(corpus, signature.stems)
     if start is None:
         torch.manual_seed(settings.seed)
@@ -81,14 +82,14 @@ class TrainingJob:
         corpus: Corpus,
         model: SeparationModel[Any] | None = None,
     ) -> Self:
-        """A job for `model`, or for a new one that the settings describe."""
-        model = initial_model(settings, corpus, model)
+        """A job for `model`, which `initial_model` gave, or for a new one that the settings describe."""
+        model = model or initial_model(settings, corpus)
         signature = model.signature
         with salted_caches(settings.cache_salt):
             sources = convert_songs(
                 workspace, corpus, corpus.songs("train"), signature.sample_rate, signature.channels
             )
         sampler = Sampler(
-            sources, signature.stems, model.chunk_samples, settings.train.augment, settings.seed
+            sources, signature.stems, model.training_samples, settings.train.augment, settings.seed
         )
         return cls(settings, corpus, model, sampler, unseen_selection_songs(corpus, model.provenance))

@@ -1,7 +1,8 @@
 """A model with its mutable training state: the optimizer, the loss scale and the averaged weights."""
 
 import copy
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -10,9 +11,12 @@ from torch.nn.parallel import DistributedDataParallel
 
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
+from svs.settings.schema import FineTuneSettings
 from svs.torch_internals import foreach_lerp_
 from svs.training.batches import Batch
 from svs.training.checkpoint import Tensors
+from svs.training.fine_tuning import freeze_batch_norms
+from svs.training.lora import merge_adapters, with_adapters
 from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
@@ -35,14 +39,26 @@ def _float_tensors(model: nn.Module) -> list[Tensor]:
 
 
 class Learner:
-    def __init__(self, model: SeparationModel[Any], recipe: Recipe, ranks: Ranks) -> None:
+    def __init__(
+        self,
+        model: SeparationModel[Any],
+        recipe: Recipe,
+        ranks: Ranks,
+        fine_tune: FineTuneSettings | None = None,
+    ) -> None:
         settings, device = recipe.settings, ranks.device
         self.recipe, self.ranks, self.device = recipe, ranks, device
         tune_device(device)
+        self._frozen_norms = bool(fine_tune and fine_tune.freeze_batch_norm)
+        self._without_adapters = None
+        if fine_tune and fine_tune.gradient_checkpointing:
+            model.set_gradient_checkpointing(True)
+        if fine_tune and fine_tune.lora_rank:
+            self._without_adapters, model = model, with_adapters(model, fine_tune.lora_rank)
         self.model = model.to(device)
         self.objective: nn.Module = Objective(self.model, recipe.loss)
         if ranks.size > 1:
-            if device.type == "cuda":  # PyTorch has none for CPUs
+            if device.type == "cuda" and not self._frozen_norms:  # PyTorch has none for CPUs
                 nn.SyncBatchNorm.convert_sync_batchnorm(self.objective)
             self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
         # What is validated and kept: the running average of the weights, if there is one.
@@ -61,6 +77,8 @@ class Learner:
         Returns the rank's loss, weighted so that the mean over the ranks is the batch's.
         """
         self.model.train()
+        if self._frozen_norms:
+            freeze_batch_norms(self.model)
         self.optimizer.zero_grad()
         even_share = self.recipe.settings.batch_size / self.ranks.size
         total = torch.zeros((), device=self.device)
@@ -82,6 +100,15 @@ class Learner:
         if self.result is not self.model:
             self._update_average(number)
         return total
+
+    @contextmanager
+    def merged_result(self) -> Iterator[SeparationModel[Any]]:
+        """`result` as an ordinary model, with any adapters merged into its weights."""
+        if self._without_adapters is None:
+            yield self.result
+            return
+        yield merge_adapters(self.result, self._without_adapters)
+        self._without_adapters.cpu()  # the steps need the device's memory
 
     def _gradient_sync(self, now: bool) -> AbstractContextManager[None]:
         if isinstance(self.objective, DistributedDataParallel) and not now:

@@ -1,5 +1,6 @@
 """The training loop: step, validate, checkpoint, until the budget is used up or early stopping."""
 
+import copy
 import logging
 import math
 import sys
@@ -9,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from itertools import takewhile
 from statistics import fmean
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from svs.errors import UserError
 from svs.evaluation import synthetic_note
 from svs.evaluation.metrics.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
+from svs.models.base import SeparationModel
+from svs.models.provenance import SongSDRs
 from svs.processes import TERMINATED, on_sigterm
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
@@ -48,10 +51,15 @@ class TrainingError(UserError):
     """Training with these settings diverged, or did not fit in memory."""
 
 
+class DivergedError(TrainingError):
+    """The loss or the model's output is no longer finite."""
+
+
 class Trainer:
     """Trains `job.model` in place. With a `checkpoint` it resumes from there, and saves there.
 
-    Every decision follows from `state`, which is the same on all `ranks`.
+    Every decision follows from `state`, which is the same on all `ranks`. A fine-tuning validates the
+    starting weights first, so they are the best until others beat them, even if it then diverges.
     """
 
     def __init__(
@@ -66,8 +74,11 @@ class Trainer:
         self.settings, self.ranks = job.settings.train, ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
         self.parts = _micro_batch_indices(self.settings.batch_size, self.settings.accumulate, self.ranks)
-        self.learner = Learner(job.model, self.recipe, self.ranks)
         self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (TrainingState(), {})
+        fine_tune = job.settings.fine_tune if self.settings.init else None
+        # A copy, because a training that stopped before this validation restores other weights.
+        self._start = copy.deepcopy(job.model) if fine_tune and self.state.start_sdr is None else None
+        self.learner = Learner(job.model, self.recipe, self.ranks, fine_tune)
         if not self.state.finished:
             self.state.code_identity = training_code(type(job.model))
         self.best = groups.get("best", {})
@@ -91,15 +102,24 @@ class Trainer:
                     stack.enter_context(on_sigterm(self._got_sigterm.set))
                     if self.ranks.is_main:
                         stack.enter_context(sole_writer(self.checkpoint))
-                self._loop(batch_iterator)
-        except NonFiniteOutputError as error:
-            raise self._diverged("the model's output is not finite", self.state.step) from error
+                self._validate_start()
+                try:
+                    self._loop(batch_iterator)
+                except DivergedError as error:
+                    if self.state.start_sdr is None:
+                        raise
+                    self.state.diverged, self.state.finished = str(error), True
+                    self._save()
         except (MemoryError, RuntimeError) as error:
             if not _is_out_of_memory(error):
                 raise
+            remedy = (
+                "Set fine_tune.gradient_checkpointing or fine_tune.lora_rank, or raise fine_tune.accumulate."
+                if self.settings.init
+                else "Raise train.accumulate, lower train.batch_size, or use a smaller model."
+            )
             raise TrainingError(
-                f"Training ran out of memory at step {self.state.step + 1}. "
-                "Raise train.accumulate, lower train.batch_size, or use a smaller model."
+                f"Training ran out of memory at step {self.state.step + 1}. " + remedy
             ) from error
         self.job.model.load_state_dict(self.best)
         self.job.model.eval()
@@ -160,7 +180,7 @@ class Trainer:
             self._read_losses()
             mean, state.recent_losses = fmean(state.recent_losses), []
             state.loss_curve.append([state.step, mean])
-            self._log(loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
+            self._log(state.step, loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
 
     def _read_losses(self) -> None:
         """Synchronise with the device: periodically, and always before weights are validated or saved."""
@@ -197,40 +217,59 @@ class Trainer:
             return False
         return True
 
-    def _score(self) -> list[SongScores]:
-        """Each rank scores its share of the songs, or as many as it can before SIGTERM."""
+    def _score(self, model: SeparationModel[Any]) -> list[SongScores] | None:
+        """Each rank scores its share of the songs. None if SIGTERM cut that short."""
         job, ranks = self.job, self.ranks
-        ranks.broadcast_tensors(self.learner.result.buffers())  # the ranks' buffers drift apart between syncs
         # These weights are used once, which would not pay for compiling them.
         backend = "eager" if job.settings.separate.backend == "eager" else "torch"
         settings = job.settings.separate.model_copy(update={"backend": backend})
-        separator = Separator(self.learner.result, settings, str(ranks.device))
+        separator = Separator(model, settings, str(ranks.device))
         songs = takewhile(lambda _: not self._got_sigterm.is_set(), job.valid_songs[ranks.rank :: ranks.size])
-        own = [score_song(separator, job.corpus, song) for song in songs]
-        return [
-            score
-            for payload in ranks.gather(_SCORES.dump_json(own))
-            for score in _SCORES.validate_json(payload)
-        ]
+        try:
+            own = _SCORES.dump_json([score_song(separator, job.corpus, song) for song in songs])
+        except NonFiniteOutputError:
+            own = b""  # every rank must hear of it
+        if not all(payloads := ranks.gather(own)):
+            raise self._diverged("the model's output is not finite", self.state.step)
+        scores = [score for payload in payloads for score in _SCORES.validate_json(payload)]
+        return scores if len(scores) == len(job.valid_songs) else None
+
+    def _validate_start(self) -> None:
+        start, self._start, state = self._start, None, self.state
+        try:
+            if start is None or (scores := self._score(start)) is None:
+                return
+        except DivergedError as error:
+            raise UserError("train.init: this model's output is not finite. Start from another.") from error
+        state.start_sdr, state.start_songs = self._summarise(scores, "sdr"), _sdrs_by_song(scores)
+        self._record(start, scores, step=0)
+
+    def _record(self, model: SeparationModel[Any], scores: list[SongScores], step: int) -> bool:
+        """Log a validation, and keep the model's weights if they are the best so far. True if they are."""
+        state, metric = self.state, self.settings.valid_metric
+        sdr, value = self._summarise(scores, "sdr"), self._summarise(scores, metric)
+        state.valid_curve = sorted([*state.valid_curve, [step, sdr]])
+        state.real_time_factor = real_time_factor(scores)
+        self._log(step, **{"valid_sdr": sdr, f"valid_{metric}": value})
+        score = VALID_METRICS[metric] * value
+        if is_best := state.best_score is None or score > state.best_score:
+            state.best_score, state.best_sdr, state.best_step = score, sdr, step
+            state.best_songs = _sdrs_by_song(scores)
+            self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
+        return is_best
 
     def _validate(self) -> None:
         self._read_losses()
-        state, settings, metric = self.state, self.settings, self.settings.valid_metric
-        scores, spent = self._score(), self._completion()
-        if len(scores) < len(self.job.valid_songs):  # it is still due when the training resumes
-            self._stopping = True
-            return
+        state, settings, spent = self.state, self.settings, self._completion()
+        self.ranks.broadcast_tensors(self.learner.result.buffers())  # they drift apart between syncs
+        with self.learner.merged_result() as model:
+            if (scores := self._score(model)) is None:  # it is still due when the training resumes
+                self._stopping = True
+                return
+            is_best = self._record(model, scores, state.step)
         state.validations = max(state.validations + 1, math.floor(spent * settings.validations))
-        sdr, value = self._summarise(scores, "sdr"), self._summarise(scores, metric)
-        state.valid_curve.append([state.step, sdr])
-        state.real_time_factor = real_time_factor(scores)
-        self._log(**{"valid_sdr": sdr, f"valid_{metric}": value})
-
-        score = VALID_METRICS[metric] * value
-        if state.best_score is None or score > state.best_score:
-            state.best_score, state.best_sdr, state.best_step = score, sdr, state.step
+        if is_best:
             state.stale_validations = 0
-            self.best = {name: tensor.clone() for name, tensor in self.learner.result.state_dict().items()}
         else:
             state.stale_validations += 1
             state.plateaus += state.stale_validations % PLATEAU_VALIDATIONS == 0
@@ -248,21 +287,26 @@ class Trainer:
             )
         return fmean(value for value in values if value is not None)
 
-    def _log(self, **metrics: float) -> None:
+    def _log(self, step: int, **metrics: float) -> None:
         if not self.run:
             return
         from mlflow.exceptions import MlflowException  # ranks without a run are spared MLflow
 
         try:
-            self.run.log_metrics(metrics, self.state.step)
+            self.run.log_metrics(metrics, step)
         except MlflowException:  # its database may be the one that is away; the checkpoint has the curves too
-            log.warning("MLflow did not take the metrics of step %d. The training goes on.", self.state.step)
+            log.warning("MLflow did not take the metrics of step %d. The training goes on.", step)
 
-    def _diverged(self, symptom: str, step: int) -> TrainingError:
-        return TrainingError(
-            f"Training diverged at step {step}: {symptom}. Lower train.learning_rate (it is "
-            f"{self.settings.learning_rate:g}), set train.clip_norm, or set train.precision to fp32."
+    def _diverged(self, symptom: str, step: int) -> DivergedError:
+        section = "fine_tune" if self.settings.init else "train"
+        return DivergedError(
+            f"Training diverged at step {step}: {symptom}. Lower {section}.learning_rate (it is "
+            f"{self.settings.learning_rate:g}), set {section}.clip_norm, or set train.precision to fp32."
         )
+
+
+def _sdrs_by_song(scores: list[SongScores]) -> SongSDRs:
+    return {score.song.name: score.sdr for score in scores}
 
 
 def _micro_batch_indices(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:

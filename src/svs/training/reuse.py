@@ -20,6 +20,8 @@ def training_inputs(settings: JobSettings, data_version: str, model: SeparationM
     """A fingerprint of all but the code. The initial weights stand for the architecture and the signature."""
     recipe = settings.train.model_dump(exclude={"init", "checkpoint_seconds", "compile"})
     inputs = [data_version, model_digest(model), settings.seed, recipe, settings.separate.overlap]
+    if settings.train.init:
+        inputs.append(settings.fine_tune.model_dump(include={"freeze_batch_norm", "lora_rank"}))
     if settings.cache_salt:
         inputs.append(settings.cache_salt)
     return fingerprint(*inputs)

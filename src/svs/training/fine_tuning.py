@@ -1,0 +1,60 @@
+"""What a training does differently when it starts from a trained model."""
+
+from typing import Any
+
+from torch import nn
+
+from svs.data.corpus import Corpus
+from svs.data.stems import VOCALS, with_accompaniment
+from svs.errors import UserError
+from svs.models.base import SeparationModel, Signature
+from svs.settings.layers import S, flatten, with_overrides
+from svs.settings.schema import RECIPE_FIELDS, FineTuneSettings, JobSettings
+
+ALL_STEMS = ["all"]
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
+
+
+def with_fine_tuning_recipe(settings: S, start: SeparationModel[Any] | None = None) -> S:
+    """With `train.init`, `settings` whose `train` section has the recipe of `fine_tune`."""
+    if settings.train.init is None:
+        return settings
+    recipe = settings.fine_tune.model_dump(include=RECIPE_FIELDS)
+    trained_with = start.provenance.settings.get("train", {}).get("loss") if start else None
+    recipe["loss"] = recipe["loss"] or trained_with or "native"
+    # A micro-batch of one needs the least memory, and a loss that drops a batch's worst example drops none.
+    recipe["accumulate"] = recipe["accumulate"] or recipe["batch_size"]
+    return with_overrides(settings, {f"train.{name}": value for name, value in recipe.items()})
+
+
+def as_in_format_1(settings: S) -> S | None:
+    """`settings` that fine-tune by the recipe of `train`. None if `fine_tune` has choices of its own."""
+    train, defaults = settings.train.model_dump(include=RECIPE_FIELDS), FineTuneSettings().model_dump()
+    given = set(flatten(settings.fine_tune.model_dump()))
+    if given - {*flatten(train), *flatten(defaults)}:
+        return None
+    return with_overrides(settings, {"fine_tune": train | {"freeze_batch_norm": False}})
+
+
+def check_start(settings: JobSettings, corpus: Corpus, start: Signature) -> None:
+    """Refuse stems or an audio format that the starting model does not have. The default asks for nothing."""
+    asked = corpus.stems if settings.stems == ALL_STEMS else settings.stems
+    given = with_accompaniment(start.stems)
+    if settings.stems != [VOCALS] and (missing := [stem for stem in asked if stem not in given]):
+        raise UserError(
+            f"stems: the starting model gives {', '.join(given)}, and fine-tuning cannot add "
+            f"{', '.join(missing)}. Set stems to [{', '.join(start.stems)}], or start from another model."
+        )
+    for name in ("sample_rate", "channels"):
+        if (value := getattr(settings.data, name)) not in (None, own := getattr(start, name)):
+            raise UserError(
+                f"data.{name}: the starting model has {own}, and fine-tuning cannot change that to {value}. "
+                "Set it to null: the songs are converted for the model."
+            )
+
+
+def freeze_batch_norms(model: nn.Module) -> None:
+    """They normalise by their stored statistics and keep them. Their scales and shifts are still trained."""
+    for module in model.modules():
+        if isinstance(module, BATCH_NORMS):
+            module.eval()
