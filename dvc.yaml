@@ -9,7 +9,7 @@ stages:
     params: [data]
     outs:
       - experiment/data-version.txt: { cache: false }
-      - experiment/dependencies.txt: { cache: false } # changes with the code of svs
+      - experiment/dependencies.txt: { cache: false } # changes with svs's code, and with what a fine-tuning starts from
   search:
     cmd: ${svs} search
     deps: [experiment/data-version.txt, experiment/dependencies.txt]

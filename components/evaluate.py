@@ -12,7 +12,7 @@ def evaluate(
     report: Output[HTML],
     metrics: Output[Metrics],
 ) -> None:
-    """Score the model with museval, and write the report."""
+    """Score the model with museval, and write the report. A fine-tuned one also gets its verdict."""
     import shutil
     from pathlib import Path
 
@@ -20,12 +20,20 @@ def evaluate(
 
     with step_context("evaluate", settings, data_version) as step:
         from svs.evaluation.results import REPORT
+        from svs.models.folder import read_description
+        from svs.runs.verdict import fine_tuning_verdict
         from svs.steps.evaluate import evaluate
 
         scored = evaluate(
             step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
         )
-        step.set_result(scored.model_copy(update={"per_track": []}), report=f"{evaluation.uri}/{REPORT}")
+        trained = read_description(Path(model.path))
+        verdict = fine_tuning_verdict(trained.provenance, trained.signature.stems, step.settings.gate.level)
+        step.set_result(
+            scored.model_copy(update={"per_track": []}),
+            report=f"{evaluation.uri}/{REPORT}",
+            fine_tuning=verdict and verdict.model_dump(),
+        )
         shutil.copyfile(Path(evaluation.path, REPORT), report.path)
         for stem, scores in scored.scores.items():
             step.log_metrics(metrics, {f"{stem} {name}": v for name, v in scores.items()}, scored.synthetic)

@@ -32,6 +32,10 @@ Backend = Annotated[
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
 Steps = Annotated[int | None, Option("--steps", help="Train for this many steps.")]
 Minutes = Annotated[float | None, Option("--minutes", help="Train for this long.")]
+Init = Annotated[
+    str | None,
+    Option("--init", metavar="MODEL", help="Fine-tune this model: a folder, a version or an alias."),
+]
 Fresh = Annotated[bool, Option("--fresh", help="Reuse nothing that earlier runs computed.")]
 
 

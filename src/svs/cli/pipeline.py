@@ -11,6 +11,7 @@ from svs.cli.options import (
     Assignments,
     Data,
     Fresh,
+    Init,
     Json,
     Name,
     Params,
@@ -39,6 +40,7 @@ def compile_(
         Option("--trainjob", metavar="FILE", help="Also write the TrainJob that a run would create."),
     ] = None,
     data: Data = None,
+    init: Init = None,
     profile: Profile = None,
     preset: PresetName = None,
     name: Name = None,
@@ -50,7 +52,7 @@ def compile_(
     """Write the pipeline as a file for Kubeflow Pipelines, with the settings as its default argument."""
     from svs.launch.definition import compile_pipeline, compile_with_trainjob
 
-    flags = {"data.source": data, "name": name, "cluster.image": image}
+    flags = {"data.source": data, "train.init": init, "name": name, "cluster.image": image}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     if trainjob:
         compile_with_trainjob(settings, out, trainjob)
@@ -63,6 +65,7 @@ def compile_(
 @app.command()
 def submit(
     data: Data = None,
+    init: Init = None,
     profile: Profile = None,
     preset: PresetName = None,
     name: Name = None,
@@ -77,7 +80,13 @@ def submit(
     """Run the pipeline on the Kubeflow Pipelines at SVS_KFP_HOST."""
     from svs.launch.runs import start_run
 
-    flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
+    flags = {
+        "data.source": data,
+        "train.init": init,
+        "name": name,
+        "cluster.image": image,
+        "cluster.namespace": namespace,
+    }
     flags["cache_salt"] = cache_salt(fresh)
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     with show_progress("submit"):

@@ -10,6 +10,7 @@ from svs.cli.options import (
     Assignments,
     Data,
     Fresh,
+    Init,
     Json,
     Name,
     Params,
@@ -29,6 +30,7 @@ Detach = Annotated[bool, Option("--detach", help="Leave it running, and print it
 
 def run(
     data: Data = None,
+    init: Init = None,
     profile: Profile = None,
     preset: PresetName = None,
     name: Name = None,
@@ -43,7 +45,7 @@ def run(
     from svs.processes import tune_gc
 
     tune_gc()
-    flags = {"data.source": data, "name": name, "cache_salt": cache_salt(fresh)}
+    flags = {"data.source": data, "train.init": init, "name": name, "cache_salt": cache_salt(fresh)}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
 
@@ -138,6 +140,7 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
         f"Scores in dB on the {outcome.split} split{synthetic_note(outcome.synthetic)}:\n",
         score_table(outcome.scores),
         f"\n{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
+        *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
         f"Report: {outcome.report}",
     )
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 from typer import Argument, Option
 
-from svs.cli.options import Assignments, Data, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.options import Assignments, Data, Init, Json, Name, Params, PresetName, Profile, settings_from
 from svs.cli.output import emit, show_progress, stderr, table
 from svs.cli.pipeline import Image, Namespace
 from svs.workspace import Workspace
@@ -28,13 +28,14 @@ def add(
     cron: Annotated[str, Option(help='Five fields: "0 3 * * 1" is every Monday at 03:00.')],
     timezone: Annotated[str, Option(help="Such as Europe/Berlin.")] = "UTC",
     fine_tune: Annotated[
-        bool, Option("--fine-tune", help="Start from the champion, with no search.")
+        bool, Option("--fine-tune", help="Start from the champion, once there is one.")
     ] = False,
     webhook: Annotated[
         str | None, Option(envvar="SVS_WEBHOOK", metavar="URL", help="Is told how each run ended.")
     ] = None,
     backend: Where = None,
     data: Data = None,
+    init: Init = None,
     profile: Profile = None,
     preset: PresetName = None,
     name: Name = None,
@@ -48,7 +49,13 @@ def add(
     from svs.cluster.kfp import configured_host
     from svs.launch.schedules import add_schedule
 
-    flags = {"data.source": data, "name": name, "cluster.image": image, "cluster.namespace": namespace}
+    flags = {
+        "data.source": data,
+        "train.init": init,
+        "name": name,
+        "cluster.image": image,
+        "cluster.namespace": namespace,
+    }
     settings = settings_from(params, profile, assignments, flags, preset, searching=True)
     backend = backend or ("kfp" if configured_host() else "local")
     with show_progress("schedule"):

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Data, Json, Params, Profile, settings_from
+from svs.cli.options import Assignments, Data, Init, Json, Params, Profile, settings_from
 from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.errors import UserError
 from svs.workspace import Workspace
@@ -12,6 +12,7 @@ from svs.workspace import Workspace
 
 def search(
     data: Data = None,
+    init: Init = None,
     study: Annotated[str | None, Option(metavar="NAME", help="The study to make or go on with.")] = None,
     trials: Annotated[int | None, Option(help="How many trials the study should have in all.")] = None,
     workers: Annotated[int | None, Option(help="How many trials run at once.")] = None,
@@ -25,7 +26,13 @@ def search(
     from svs.steps.prepare import prepare
     from svs.steps.search import search as search_step
 
-    flags = {"data.source": data, "search.study": study, "search.trials": trials, "search.workers": workers}
+    flags = {
+        "data.source": data,
+        "train.init": init,
+        "search.study": study,
+        "search.trials": trials,
+        "search.workers": workers,
+    }
     settings = settings_from(params, profile, assignments, flags, searching=True)
     workspace = Workspace.current()
     with show_progress("prepare"):
@@ -33,7 +40,9 @@ def search(
     with show_progress("search"):
         result = search_step(workspace, settings, version)
     if result is None:
-        raise UserError("There is nothing to search. Give --trials and a search.space, and no train.init.")
+        raise UserError(
+            "There is nothing to search. Give --trials and a search.space (with --init, of fine_tune)."
+        )
     rows = [
         (
             t.number,

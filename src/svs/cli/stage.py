@@ -19,14 +19,19 @@ MODEL = EXPERIMENT / "model"
 
 @app.command()
 def prepare() -> None:
-    from svs.runs.plan import pipeline_code
+    from svs.runs.plan import dependencies, with_pinned_start
+    from svs.settings.schema import fingerprint
     from svs.steps.prepare import prepare
     from svs.storage.files import atomic_file
 
+    workspace, settings = Workspace.current(), settings_from(None, None, None)
     with show_progress("prepare"), atomic_file(DATA_VERSION) as draft:
-        draft.write_text(prepare(Workspace.current(), settings_from(None, None, None)).version)
-    with atomic_file(DEPENDENCIES) as draft:  # DVC skips a stage whose files are unchanged
-        draft.write_text(pipeline_code())
+        draft.write_text(prepare(workspace, settings).version)
+    # These are not among dvc.yaml's params, because DVC refuses a params.yaml that lacks one.
+    settings = with_pinned_start(workspace, settings)
+    fine_tuning = settings.train.init and [settings.train.init, settings.fine_tune.model_dump()]
+    with atomic_file(DEPENDENCIES) as draft:
+        draft.write_text(fingerprint(dependencies(workspace, settings), fine_tuning, settings.cache_salt))
 
 
 @app.command()

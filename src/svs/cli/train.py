@@ -8,6 +8,7 @@ from typer import Option
 from svs.cli.options import (
     Assignments,
     Data,
+    Init,
     Json,
     Minutes,
     Name,
@@ -29,7 +30,7 @@ def train(
     steps: Steps = None,
     minutes: Minutes = None,
     nproc: Annotated[int | None, Option(metavar="N", help="Train in N processes, one a GPU.")] = None,
-    init: Annotated[str | None, Option(metavar="MODEL", help="Fine-tune this model.")] = None,
+    init: Init = None,
     name: Name = None,
     params: Params = None,
     profile: Profile = None,
@@ -48,4 +49,6 @@ def train(
     with show_progress("train"):
         trained = train_step(workspace, settings, version, out.resolve())
     score = f"validation SDR {trained.valid_sdr:.2f} dB{synthetic_note(trained.synthetic)}"
+    if trained.start_sdr is not None:
+        score += f", and {trained.start_sdr:.2f} dB before fine-tuning"
     emit(as_json, trained, f"Trained for {trained.steps} steps: {score}.", f"Model: {trained.model}")

@@ -106,7 +106,7 @@ def _check_reachable(settings: Settings) -> None:
             f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
             "`svs data prepare` made and `svs data push` sent to the bucket."
         )
-    if start and not re.fullmatch(r"[\w-]+", start):
+    if start and not re.fullmatch(r"[\w-]+|hf://.+", start):
         raise UserError(
             f"train.init: a cluster's pods cannot read {start}. Register it with `svs models register`, "
             "and give its version."

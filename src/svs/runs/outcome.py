@@ -7,6 +7,7 @@ from typing import Any, Self
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
+from svs.runs.verdict import Verdict
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
 from svs.settings import StrictModel
@@ -25,6 +26,7 @@ class Outcome(StrictModel):
     promoted: bool
     reason: str
     champion: int | None
+    fine_tuning: Verdict | None
     report: str
     warnings: list[str]
     seconds: float
@@ -45,6 +47,7 @@ class Outcome(StrictModel):
             promoted=decision["promoted"],
             reason=decision["reason"],
             champion=decision["champion"],
+            fine_tuning=scored.get("fine_tuning"),
             report=scored["report"],
             warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
             + scored["notes"],
@@ -62,7 +65,8 @@ def describe_run(run: RunRecord) -> str:
     outcome = Outcome.of(run)
     verdict = "is the champion" if outcome.promoted else "was not promoted"
     score = describe_step("evaluate", run.result("evaluate"))
-    return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}"
+    tuning = f" {outcome.fine_tuning.summary}" if outcome.fine_tuning else ""
+    return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}{tuning}"
 
 
 def describe_params(params: Mapping[str, Any]) -> str:
@@ -85,7 +89,9 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             return f"best of {len(result['trials'])} trials: {describe_params(result['best_params'])}"
         case "train":
             earlier = ", from an earlier run" if result["reused"] else ""
-            return f"{result['steps']} steps{earlier}, validation SDR {result['valid_sdr']:.2f} dB{note}"
+            start = "" if result.get("start_sdr") is None else f" from {result['start_sdr']:.2f} to"
+            sdr = f"validation SDR{start} {result['valid_sdr']:.2f} dB{note}"
+            return f"{result['steps']} steps{earlier}, {sdr}"
         case "evaluate":
             stem = primary_stem(list(result["scores"]))
             sdr = result["scores"][stem]["SDR"]
