@@ -27,6 +27,7 @@ from svs.steps.train import train
 from svs.tracking.code_identity import code_identity, salted_caches
 from svs.training.job import training_code
 from tests.commands import svs
+from tests.interruptions import stopping_at_step
 from tests.songs import write_source
 from tests.source_edits import editable_source, forget_identities
 from tests.tiny import tiny, write_params
@@ -38,16 +39,6 @@ SHORT = ["train.steps=4", "train.validations=1", "train.checkpoint_seconds=0"]
 def edit(tmp_path):
     with editable_source(tmp_path / "source") as edit:
         yield edit
-
-
-@contextmanager
-def stopping_at_step(number):
-    def interrupt(fraction, detail):
-        if detail.startswith(f"step {number},"):
-            raise KeyboardInterrupt
-
-    with progress.listening(interrupt), pytest.raises(KeyboardInterrupt):
-        yield
 
 
 def identities():
