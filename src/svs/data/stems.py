@@ -1,4 +1,4 @@
-"""What stems are called, and the one that is derived from the others."""
+"""What stems are called, and those that are derived from the others."""
 
 from collections.abc import Sequence
 
@@ -12,6 +12,11 @@ def with_accompaniment(stems: Sequence[str]) -> tuple[str, ...]:
     """The stems that are separated and scored: wherever there are vocals, there is an accompaniment."""
     derived = VOCALS in stems and ACCOMPANIMENT not in stems
     return (*stems, ACCOMPANIMENT) if derived else tuple(stems)
+
+
+def separated_stems(stems: Sequence[str]) -> tuple[str, ...]:
+    """All that a model of `stems` gives. What the accompaniment alone leaves of a song is its vocals."""
+    return (VOCALS, ACCOMPANIMENT) if list(stems) == [ACCOMPANIMENT] else with_accompaniment(stems)
 
 
 def primary_stem(stems: Sequence[str]) -> str:

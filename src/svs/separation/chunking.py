@@ -6,6 +6,7 @@ A song is cut into segments of some seconds, and each segment into overlapping c
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -27,16 +28,29 @@ def hop_of(chunk: int, overlap: float) -> int:
     return max(1, round(chunk * (1 - overlap)))
 
 
+def channel_groups(channels: int, size: int) -> list[slice]:
+    """A song's channels go through a model in groups of its own `size`, so a mono one keeps a stereo image.
+
+    In 5.1 and 7.1, the centre, where the voice is, and the subwoofer are no stereo pair.
+    """
+    starts = {*range(0, channels, size), *([3] if size == 2 and channels in (6, 8) else [])}
+    return [slice(start, stop) for start, stop in pairwise([*sorted(starts), channels])]
+
+
+def delays(shifts: int, reach: int) -> list[int]:
+    """One delay of less than `reach` samples for each pass, and none for the first.
+
+    Multiples of the golden ratio spread them as evenly as random ones, but deterministically.
+    """
+    return [int(index * GOLDEN_RATIO % 1 * reach) for index in range(max(shifts, 1))]
+
+
 def shift_averaged(
     network: Callable[[Tensor], Tensor], mixture: Tensor, chunk: int, reach: int, settings: SeparateSettings
 ) -> Tensor:
-    """The mean of `settings.shifts` passes of `overlap_add`, each delayed by less than `reach` samples.
-
-    Multiples of the golden ratio spread the delays as evenly as random ones, but deterministically.
-    """
+    """The mean of `settings.shifts` passes of `overlap_add`, each delayed by less than `reach` samples."""
     total = overlap_add(network, mixture, chunk, settings.overlap, settings.batch_size)
-    for index in range(1, settings.shifts):
-        delay = int(index * GOLDEN_RATIO % 1 * reach)
+    for delay in delays(settings.shifts, reach)[1:]:
         delayed = torch.nn.functional.pad(mixture, (delay, reach - delay))
         estimates = overlap_add(network, delayed, chunk, settings.overlap, settings.batch_size)
         total += estimates[..., delay : delay + mixture.shape[-1]]

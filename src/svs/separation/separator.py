@@ -1,6 +1,7 @@
 """The user-facing separator: any audio in, stems of the same rate, channels and length out."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,22 @@ from numpy.typing import ArrayLike
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.audio.limits import MAX_CHANNELS, check_layout
-from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
+from svs.data.stems import ACCOMPANIMENT, VOCALS, separated_stems
 from svs.errors import UserError
-from svs.models.base import SeparationModel
+from svs.models.base import Chunking, SeparationModel
 from svs.separation.backends.selection import pick_backend
-from svs.separation.chunking import Segments, Stems, in_segments, shift_averaged
+from svs.separation.chunking import (
+    Segments,
+    Stems,
+    channel_groups,
+    delays,
+    hop_of,
+    in_segments,
+    shift_averaged,
+)
 from svs.separation.device import pick_device
-from svs.separation.stem_selection import partition, remainder
+from svs.separation.msst_chunking import Grid, in_msst_chunks
+from svs.separation.stem_selection import StemSelection, partition, remainder
 from svs.separation.wiener import wiener
 from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace
@@ -34,7 +44,8 @@ class Separator:
     It converts the audio to the model's format and back, and runs the model on overlapping chunks.
 
     Attributes:
-        stems: The names of the stems that it gives. With `vocals` there is always an `accompaniment`.
+        stems: The names of the stems that it gives. With `vocals` there is always an `accompaniment`,
+            and a model of the accompaniment alone also gives `vocals`.
         model: The `SeparationModel`, with its `signature` and `provenance`.
     """
 
@@ -44,9 +55,19 @@ class Separator:
         settings: SeparateSettings | None = None,
         device: str = "auto",
         workspace: Workspace | None = None,
+        overlap: float | None = None,
     ) -> None:
-        """With a `workspace`, compiled graphs are cached there."""
+        """With a `workspace`, compiled graphs are cached there.
+
+        A model with MSST's chunking keeps its own overlap while `settings.overlap` has its default.
+        `overlap` replaces both, whatever its value.
+        """
         self.settings = settings or SeparateSettings()
+        if overlap is not None:
+            self.settings = self.settings.model_copy(update={"overlap": overlap})
+        self.chunking = model.chunking
+        if self.chunking and (overlap is not None or self.settings.overlap != SeparateSettings().overlap):
+            self.chunking = _with_overlap(self.chunking, model.chunk_samples, self.settings.overlap)
         self.device = pick_device(device)
         self.model = model.to(self.device).eval()
         cache = workspace.root / "cache" / "compiled" if workspace else None
@@ -55,7 +76,16 @@ class Separator:
     @property
     def stems(self) -> tuple[str, ...]:
         """The names that `separate` returns."""
-        return with_accompaniment(self.model.signature.stems)
+        return separated_stems(self.model.signature.stems)
+
+    @property
+    def default_selection(self) -> StemSelection:
+        """The stems that a command or the server gives when none is named."""
+        signature = self.model.signature
+        # A model of the accompaniment with svs's own chunking keeps the released name for the vocals: `rest`.
+        if self.chunking and signature.stems == [ACCOMPANIMENT]:
+            return StemSelection.of(signature, *self.stems)
+        return StemSelection.whole(signature)
 
     def separate(self, audio: ArrayLike, rate: int) -> dict[str, Samples]:
         """Split audio into stems.
@@ -88,22 +118,47 @@ class Separator:
     def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
         """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
         settings, model_rate = self.settings, self.model.signature.sample_rate
+        if self.chunking:
+            return self._stream_as_msst(blocks, int(rate), self.chunking)
         plan = Segments.of_chunks(
             self.model.chunk_samples, settings.overlap, settings.batch_size, model_rate, int(rate)
         )
         return in_segments(lambda segment: self._separate(segment, rate), blocks, plan)
 
-    def _separate(self, mixture: Samples, rate: int) -> dict[str, Samples]:
+    def _stream_as_msst(
+        self, blocks: Iterable[Samples], rate: int, chunking: Chunking
+    ) -> Iterator[tuple[Samples, Stems]]:
+        signature, settings = self.model.signature, self.settings
+        shifts = delays(settings.shifts, round(MAX_SHIFT_SECONDS * signature.sample_rate))
+        grid = Grid(self.model.chunk_samples, chunking, settings.batch_size, shifts)
+        for mixture, estimates in in_msst_chunks(self._run_as_msst, blocks, rate, grid, signature):
+            yield mixture, self._named_stems(mixture, estimates)
+
+    def _run_as_msst(self, chunks: Samples) -> Samples:
+        signature, batch = self.model.signature, torch.from_numpy(chunks)
+        with torch.inference_mode():
+            estimates = self.backend(batch)
+            if iterations := self.model.config.wiener_iterations:
+                for stems, chunk in zip(estimates, batch, strict=True):
+                    stems.copy_(wiener(stems, chunk, signature.sample_rate, iterations, signature.complete))
+        return estimates.numpy()
+
+    def _separate(self, mixture: Samples, rate: int) -> Stems:
+        groups = channel_groups(len(mixture), self.model.signature.channels)
+        estimates = np.concatenate([self._estimate(mixture[group], rate) for group in groups], axis=1)
+        return self._named_stems(mixture, estimates)
+
+    def _named_stems(self, mixture: Samples, estimates: Samples) -> Stems:
+        """The network's `(stems, channels, samples)` by name, with the stems that are derived from them."""
         signature = self.model.signature
-        # Channels go through in groups of the model's own, so a mono model keeps a stereo image.
-        groups = np.split(mixture, _group_starts(len(mixture), signature.channels))
-        estimates = np.concatenate([self._estimate(group, rate) for group in groups], axis=1)
         if not np.isfinite(estimates).all():
             raise NonFiniteOutputError("The model gave samples that are not numbers. Use another model.")
         stems = dict(zip(signature.stems, estimates, strict=True))
         *taken, last = partition(signature)
-        if self.settings.add_up and last in stems:
+        if self.settings.add_up and last in stems and not self.chunking:
             stems[last] = remainder(mixture, stems, taken)
+        if signature.stems == [ACCOMPANIMENT]:
+            return {VOCALS: mixture - stems[ACCOMPANIMENT], **stems}
         if self.stems != tuple(stems):
             others = [stem for name, stem in stems.items() if name != VOCALS]
             summed = signature.complete and others
@@ -129,10 +184,10 @@ class Separator:
         return self.backend(chunks).masked_fill(silent.view(-1, 1, 1, 1), 0)
 
 
-def _group_starts(channels: int, size: int) -> list[int]:
-    """In 5.1 and 7.1, the centre, where the voice is, and the subwoofer are no stereo pair."""
-    starts = range(size, channels, size)
-    return sorted([*starts, 3]) if size == 2 and channels in (6, 8) else list(starts)
+def _with_overlap(chunking: Chunking, chunk: int, overlap: float) -> Chunking:
+    """The fades are kept within the overlap, where they would otherwise leave a sample with no weight."""
+    step = hop_of(chunk, overlap)
+    return replace(chunking, step=step, fade=min(chunking.fade, chunk - step))
 
 
 def _checked(audio: ArrayLike, rate: int) -> Samples:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from svs.audio import Samples
-from svs.data.stems import ACCOMPANIMENT, VOCALS, with_accompaniment
+from svs.data.stems import ACCOMPANIMENT, VOCALS, separated_stems
 from svs.errors import UserError, suggest
 from svs.models.base import Signature
 
@@ -47,7 +47,7 @@ class StemSelection:
 
     @classmethod
     def two_stems(cls, signature: Signature, stem: str) -> Self:
-        _check(stem, with_accompaniment(signature.stems))
+        _check(stem, separated_stems(signature.stems))
         return cls((stem, f"no_{stem}"), (stem,))
 
     def pick(self, mixture: Samples, stems: Mapping[str, Samples]) -> dict[str, Samples]:
@@ -59,7 +59,7 @@ class StemSelection:
 
 def available_stems(signature: Signature) -> tuple[str, ...]:
     """Every stem that can be asked for by name."""
-    return tuple(dict.fromkeys([*partition(signature), *with_accompaniment(signature.stems)]))
+    return tuple(dict.fromkeys([*partition(signature), *separated_stems(signature.stems)]))
 
 
 def _check(name: str, known: tuple[str, ...]) -> None:

@@ -82,7 +82,7 @@ async def infer(job: JobDep) -> Download:
     try:
         request, audio, rate = await asyncio.to_thread(read_request, body, json_bytes)
         names = [output.name for output in request.outputs or []]
-        selection = StemSelection.of(signature, *names) if names else StemSelection.whole(signature)
+        selection = StemSelection.of(signature, *names) if names else champion.separator.default_selection
     except UserError as error:
         raise HTTPException(400, str(error)) from error
     seconds, samples = job.limits

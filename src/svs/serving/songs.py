@@ -45,7 +45,7 @@ async def separate(job: JobDep, options: Annotated[Options, Query()]) -> Downloa
     """Split a song into stems of its own length, rate and channels, which add up to it."""
     separator, stem = job.champion.separator, options.stem
     signature = separator.model.signature
-    selection = StemSelection.whole(signature) if stem is None else StemSelection.of(signature, stem)
+    selection = separator.default_selection if stem is None else StemSelection.of(signature, stem)
     encoding = Encoding(options.format, options.depth, options.clip_mode)
 
     upload = job.folder / "upload"
