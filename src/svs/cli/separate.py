@@ -56,7 +56,7 @@ def separate(
     settings = settings_from(params, None, assignments, flags | {"separate.backend": backend})
     output = Output(out.resolve(), encoding, filename, two_stems)
     with show_progress("separate"):
-        done = separate_step(Workspace.current(), settings, model, inputs, output)
+        done = separate_step(Workspace.current(), settings, model, inputs, output, overlap)
     emit(as_json, done, *map(str, done.outputs))
     done.raise_for_failures()
 

@@ -57,9 +57,17 @@ class Separated:
 
 
 def separate(
-    workspace: Workspace, settings: Settings, model: str, inputs: Sequence[Path], output: Output
+    workspace: Workspace,
+    settings: Settings,
+    model: str,
+    inputs: Sequence[Path],
+    output: Output,
+    overlap: float | None = None,
 ) -> Separated:
-    """Separate files, and the songs in folders. A song that fails is recorded, and the rest are done."""
+    """Separate files, and the songs in folders. A song that fails is recorded, and the rest are done.
+
+    `overlap` replaces `separate.overlap`, and the overlap of a model that has its own.
+    """
     songs, skipped = find_songs(inputs, output.folder)
     done = Separated(skipped=[printable(path) for path in skipped])
     if skipped:
@@ -70,10 +78,10 @@ def separate(
         )
     namer = OutputPaths(output.folder, output.filename, songs)
     separator = Separator(
-        open_model(workspace, model, settings.name), settings.separate, settings.device, workspace
+        open_model(workspace, model, settings.name), settings.separate, settings.device, workspace, overlap
     )
     signature, stem = separator.model.signature, output.two_stems
-    selection = StemSelection.whole(signature) if stem is None else StemSelection.two_stems(signature, stem)
+    selection = separator.default_selection if stem is None else StemSelection.two_stems(signature, stem)
     output.folder.mkdir(parents=True, exist_ok=True)
 
     for index, song in enumerate(songs):
