@@ -24,7 +24,8 @@ def load(
     """Open a trained model, ready to separate. It changes nothing in the calling process.
 
     Args:
-        model: The path of a model folder, or a version number or alias in the registry.
+        model: The path of a model folder, a version number or alias in the registry, or a published model
+            to download: `hf://owner/repo/file[@revision]`, or a name from `svs models catalogue`.
         name: The registered model that a number or alias belongs to. By default it is `svs`, or
             `svs-synthetic` while there is no other.
         device: `auto`, `cpu`, `mps`, `cuda` or `cuda:N`.

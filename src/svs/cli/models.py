@@ -1,4 +1,4 @@
-"""`svs models presets`, `import`, `export` and `truncate`."""
+"""`svs models presets`, `catalogue`, `import`, `export` and `truncate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -24,36 +24,67 @@ def presets(as_json: Json = False) -> None:
     emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are as published, in dB.")
 
 
+def catalogue(as_json: Json = False) -> None:
+    """List the published models that can be named wherever a model is. Nothing is downloaded."""
+    from svs.models.exchange.catalogue import CATALOGUE
+
+    listed = [
+        {"name": name, "published_sdr": entry.sdr, "licence": entry.licence, "source": entry.source}
+        for name, entry in CATALOGUE.items()
+    ]
+    shown = table(["Name", "Published SDR", "Licence", "Source"], [tuple(row.values()) for row in listed])
+    emit(as_json, listed, shown, "Scores are as published, in dB, for the vocals of MVSep's Multisong set.")
+
+
 def import_model(
     file: Annotated[
-        Path, Argument(help="A checkpoint of MSST, or a state dict that the U-Net paper's authors released.")
+        str,
+        Argument(
+            help="A checkpoint of MSST or of the U-Net paper's authors: a path, hf://owner/repo/file, "
+            "or a name in the catalogue."
+        ),
     ],
     out: Out,
     config: Annotated[
-        Path | None, Option(metavar="FILE", help="The YAML that came with a checkpoint of MSST.")
+        str | None,
+        Option(metavar="FILE", help="The YAML that came with a checkpoint of MSST: a path or an hf:// file."),
+    ] = None,
+    licence: Annotated[
+        str | None, Option(metavar="TEXT", help="The licence of the weights, for the model card.")
     ] = None,
     as_json: Json = False,
 ) -> None:
     """Turn a published checkpoint into a model folder."""
     from svs.models.exchange.msst import import_msst
+    from svs.models.exchange.published import is_published, local_file, open_published
     from svs.models.exchange.unet_authors import import_weights
     from svs.models.folder import check_model_folder, save_model
 
     check_model_folder(out)
-    preset, model = (None, import_msst(file, config)) if config else import_weights(file)
+    preset, yaml = None, local_file(config) if config else None
+    if is_published(file) and not Path(file).is_file():
+        model = open_published(file, yaml)
+    elif yaml:
+        model = import_msst(Path(file), yaml)
+    else:
+        preset, model = import_weights(Path(file))
+    if licence:
+        model.provenance = model.provenance.model_copy(update={"licence": licence})
     save_model(model, out)
     result = {"model": out.resolve(), "preset": preset, "parameters": model.count_parameters()}
     emit(
         as_json,
-        result | {"family": model.family, "stems": model.signature.stems},
+        result
+        | {"family": model.family, "stems": model.signature.stems, "licence": model.provenance.licence},
         f"Imported {preset or model.family}: {result['parameters']:,} parameters.",
         f"Stems: {', '.join(model.signature.stems)}",
+        *([f"Licence: {model.provenance.licence}"] if model.provenance.licence else []),
         f"Model: {result['model']}",
     )
 
 
 def export(
-    model: Annotated[str, Argument(help="A model folder, a version or an alias.")],
+    model: Annotated[str, Argument(help="A model folder, a version, an alias or a published model.")],
     out: Annotated[
         Path,
         Option(metavar="FILE", help="The file to write: .onnx, or .ckpt for MSST, with a YAML beside it."),

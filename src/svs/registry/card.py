@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from svs.data.stems import with_accompaniment
+from svs.data.stems import separated_stems
 from svs.evaluation.results import Evaluation
 from svs.models.base import SeparationModel
 from svs.models.provenance import Provenance
@@ -21,7 +21,7 @@ def write_card(
     """The card, in Markdown."""
     signature, source = model.signature, model.provenance
     summary = (
-        f"Separates {', '.join(with_accompaniment(signature.stems))}. {lineage.label}, "
+        f"Separates {', '.join(separated_stems(signature.stems))}. {lineage.label}, "
         f"{lineage.parameters:,} parameters, {signature.sample_rate} Hz, "
         f"{'mono' if signature.channels == 1 else f'{signature.channels} channels'}."
     )
@@ -49,7 +49,10 @@ def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
         ("Origin", source.origin or "trained with svs"),
         ("Data version", source.data_version or UNKNOWN),
         ("Training songs", songs if source.trained_on else UNKNOWN),
-        ("Licence of the data", source.licence or UNKNOWN),
+        (
+            "Licence of the weights and data" if source.origin else "Licence of the data",
+            source.licence or UNKNOWN,
+        ),
         ("Search", f"study {lineage.study}, trial {lineage.trial}" if lineage.study else "none"),
         ("Training steps", source.steps or UNKNOWN),
         ("Code version", source.code_version or UNKNOWN),
@@ -81,6 +84,7 @@ def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
 
 def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[str]:
     signature, source = model.signature, model.provenance
+    licensed = "weights or data" if source.origin else "data"
     limits = {
         "It was trained on synthetic songs: its scores say nothing about real music.": source.synthetic,
         "Expect lower scores on voices, instruments and productions unlike those it was trained on.": True,
@@ -89,7 +93,9 @@ def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[
         "Its training songs are unknown: it may have heard those it is scored on.": (
             not source.knows_training_songs
         ),
-        "The licence of its data may restrict how the model is used: check it first.": not source.synthetic,
+        f"The licence of its {licensed} may restrict how the model is used: check it first.": (
+            not source.synthetic or bool(source.origin and source.licence)
+        ),
     }
     return [limit for limit, holds in limits.items() if holds] + (evaluation.notes if evaluation else [])
 

@@ -1,4 +1,7 @@
-"""Resolving a model reference: a folder, a version number or an alias. A folder never imports MLflow."""
+"""Resolving a model reference: a folder, a published model, a version number or an alias.
+
+Only the last two import MLflow.
+"""
 
 import logging
 import re
@@ -6,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from svs.errors import UserError
+from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import check_name
 from svs.workspace import Workspace
@@ -17,10 +21,13 @@ log = logging.getLogger(__name__)
 
 
 def open_model(workspace: Workspace, reference: str, name: str | None) -> "SeparationModel[Any]":
-    """The model in a folder, or a version or alias of the registered model `name`."""
+    """The model in a folder, a published one, or a version or alias of the registered model `name`."""
     from svs.models.folder import DESCRIPTION, load_model  # resolving a name needs no torch
 
-    if Path(reference, DESCRIPTION).is_file() or _is_path(reference):
+    is_folder = Path(reference, DESCRIPTION).is_file()
+    if is_published(reference) and not is_folder:
+        return open_published(reference)
+    if is_folder or _is_path(reference):
         return load_model(Path(reference).expanduser())
 
     from svs.registry.versions import find_version, open_version_model

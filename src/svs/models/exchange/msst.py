@@ -24,11 +24,18 @@ def import_msst(checkpoint: Path, config: Path) -> SeparationModel[Any]:
     """The model in a checkpoint and its YAML, in float32 and ready to separate."""
     document, stored = read_config(config), read_state_dict(checkpoint)
     outline = outline_from_config(family_of(stored, checkpoint), document, config)
+    return fill_outline(outline, stored, checkpoint, str(config))
+
+
+def fill_outline(
+    outline: SeparationModel[Any], stored: Weights, checkpoint: Path, described_by: str
+) -> SeparationModel[Any]:
+    """The model that `outline` has the shapes of, with the weights that were read from `checkpoint`."""
     keys, expected = msst_keys(outline), msst_state_dict(outline)
     stored = _with_shared_frequencies(stored, expected)
     if difference := _first_difference(stored, expected):
         raise UserError(
-            f"{config} does not describe {checkpoint}: {difference}. "
+            f"{described_by} does not describe {checkpoint}: {difference}. "
             "Give the YAML that came with the checkpoint."
         )
     for key, tensor in stored.items():
