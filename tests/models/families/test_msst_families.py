@@ -15,7 +15,7 @@ from svs.separation.backends.onnx_export import export_onnx
 from svs.separation.backends.openvino_runtime import OpenVinoGraph
 from svs.separation.backends.selection import pick_backend
 from svs.settings.schema import SeparateSettings
-from tests.models.networks import decibels, layers, narrow, noise, signature, tiny, watch
+from tests.models.networks import decibels, layers, narrow, noise, record_io, signature, tiny
 
 TWO_STEMS = signature(8000, stems=["vocals", "drums"])
 
@@ -47,7 +47,7 @@ def test_the_norm_brings_a_very_quiet_band_to_full_level():
 
 def test_with_skip_connections_a_block_takes_the_last_output_and_all_earlier_ones():
     model = tiny("bs-roformer", depth=3, skip_connections=True)
-    calls = watch(*model.network.blocks)
+    calls = record_io(*model.network.blocks)
     model(noise(1, 2, 999))
     (_, first), (into_second, second), (into_third, _) = calls
     torch.testing.assert_close(into_second, 2 * first)
@@ -66,7 +66,7 @@ def test_with_skip_connections_a_block_takes_the_last_output_and_all_earlier_one
 def test_block_chooses_the_layer_along_time_and_the_one_along_bands(block, along_time, along_bands):
     model = tiny("mel-band-roformer", block=block, depth=2, mel_bands=7)
     found = layers(model, Attention | nn.LSTM)
-    calls = watch(*found)
+    calls = record_io(*found)
     model(noise(1, 2, 640))
     assert [type(layer) for layer in found] == [along_time, along_bands] * 2
     assert [given.shape[1] for given, _ in calls] == [11, 7] * 2
