@@ -208,9 +208,8 @@ def test_a_model_of_the_instrumental_is_scored_on_its_vocals(corpus):
     flags = ["--engine", "fast", "--backend", "eager", "--set", "evaluate.examples=0"]
     scored = svs("evaluate", "--data", corpus.version, "--model", "model", "--out", "out", *flags, "--json")
     assert list(scored.json["scores"]) == ["vocals", "accompaniment"]
-    errors = score_song(
-        separator_of(model, backend="eager"), corpus, corpus.songs()[0]
-    ).mse  # as the gate does
+    # The gate scores in this way.
+    errors = score_song(separator_of(model, backend="eager"), corpus, corpus.songs()[0]).mse
     assert errors["vocals"] == pytest.approx(errors["accompaniment"], rel=1e-3)
 
 

@@ -16,7 +16,14 @@ from torch.nn.functional import l1_loss, scaled_dot_product_attention
 
 from svs.audio.stft import STFT, ReflectedSTFT
 from svs.models.base import MAX_SIZE, CheckpointedBlock, Count, Signature
-from svs.models.msst_model import MSSTConfig, MSSTModel, ProjectedLSTM
+from svs.models.msst_model import (
+    LSTM_SLICE_VALUES,
+    SLICE_VALUES,
+    InSlices,
+    MSSTConfig,
+    MSSTModel,
+    ProjectedLSTM,
+)
 
 FEED_FORWARD_EXPANSION = 4
 ROTARY_BASE = 10_000
@@ -144,8 +151,9 @@ class Axis(nn.Module):
 
     def __init__(self, config: BandSplitConfig, kind: str, layers: int, ends_in_norm: bool) -> None:
         super().__init__()
-        self.layers = nn.Sequential(*(LAYERS[kind](config) for _ in range(layers)))
-        self.norm = Norm(config.width) if ends_in_norm else nn.Identity()
+        self.slice_values = LSTM_SLICE_VALUES if kind == "lstm" else SLICE_VALUES
+        self.layers: nn.Module = nn.Sequential(*(LAYERS[kind](config) for _ in range(layers)))
+        self.norm: nn.Module = Norm(config.width) if ends_in_norm else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
         return self.norm(self.layers(x.flatten(0, 1))).reshape(x.shape).transpose(1, 2)
@@ -259,6 +267,12 @@ class BandSplitModel(MSSTModel[ConfigT]):
     @abstractmethod
     def band_ranges(self) -> list[range]:
         """The bins of each band, from the lowest band up. Every bin is in one or two of them."""
+
+    def optimize_for_cpu(self) -> None:
+        for axis in [module for module in self.modules() if isinstance(module, Axis)]:
+            axis.layers = InSlices(nn.Sequential(axis.layers, axis.norm), axis.slice_values)
+            axis.norm = nn.Identity()
+        super().optimize_for_cpu()
 
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """Waveform L1, plus the mean modulus of the error's STFT at each of `loss_windows`."""

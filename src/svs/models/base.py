@@ -130,6 +130,8 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     presets: ClassVar[Mapping[str, Preset]] = {}
     # The compilable submodules: most of the compute, real tensor in and out, batch rows independent.
     compilable: ClassVar[tuple[str, ...]] = ()
+    # A chunk can take a minute on a CPU, so opening a model must not trace it or run a whole chunk.
+    slow_chunks: ClassVar[bool] = False
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
         super().__init__()
@@ -173,6 +175,9 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
             )
         for block in blocks:
             block.checkpointing = enabled
+
+    def optimize_for_cpu(self) -> None:
+        """Rearrange a copy that will only separate, so that PyTorch computes the same sooner on a CPU."""
 
     def compilable_modules(self) -> dict[str, nn.Module]:
         """The compilable modules. The transforms around them stay in PyTorch, in float32."""

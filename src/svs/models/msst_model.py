@@ -4,6 +4,7 @@ Each is a network from the planes of a spectrogram to those of its stems, or of 
 around the network is here: the transform, the chunks and the loss.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
@@ -19,6 +20,13 @@ from svs.models.spectral import SpectralConfig, as_planes, phase_step_planes, ph
 
 COMPRESSION = 0.3  # of the magnitudes in the `phase-steps` features
 FADE_DIVISOR = 10  # MSST fades a tenth of a chunk at each end
+
+# The most values that `InSlices` gives a module at once. The first keeps a layer's activations in the
+# processor's cache. An LSTM needs more rows to be efficient, and the second keeps its gates under 32 MB,
+# above which the C library maps fresh memory for every tensor.
+SLICE_VALUES = 2**19
+LSTM_SLICE_VALUES = 1_750_000
+VALUES_A_THREAD = 2**18
 
 # The settings under which a network is the one that MSST computes.
 AS_PUBLISHED = {"features": "complex", "normalize": False}
@@ -93,6 +101,21 @@ class ProjectedLSTM(nn.Module):
         return self.linear(self.lstm(x)[0])
 
 
+class InSlices(nn.Module):
+    """Runs a module on a few rows of its batch at a time. The rows must not depend on each other."""
+
+    def __init__(self, module: nn.Module, values: int = SLICE_VALUES) -> None:
+        super().__init__()
+        self.module, self.values = module, values
+
+    def forward(self, x: Tensor) -> Tensor:
+        values = max(self.values, VALUES_A_THREAD * torch.get_num_threads())
+        count = min(math.ceil(x.numel() / values), len(x))
+        return (
+            torch.cat([self.module(rows) for rows in x.tensor_split(count)]) if count > 1 else self.module(x)
+        )
+
+
 ConfigT = TypeVar("ConfigT", bound=MSSTConfig)
 
 
@@ -103,6 +126,7 @@ class MSSTModel(SeparationModel[ConfigT]):
     """
 
     compilable = ("network",)
+    slow_chunks = True
     estimates_mask: ClassVar[bool] = False  # as published; otherwise it estimates the spectrogram itself
     network: nn.Module
 
@@ -138,6 +162,9 @@ class MSSTModel(SeparationModel[ConfigT]):
     def padded_length(self, samples: int) -> int:
         """The length to which audio is filled with zeros, so that the network can take its frames."""
         return samples
+
+    def optimize_for_cpu(self) -> None:
+        self.network = InSlices(self.network)  # at the published sizes, one chunk at a time
 
     def forward(self, mixture: Tensor) -> Tensor:
         length, level = int(mixture.shape[-1]), self.config.level(mixture)[..., None]

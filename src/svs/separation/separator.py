@@ -32,6 +32,7 @@ from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace
 
 MAX_SHIFT_SECONDS = 0.5
+CPU_BATCH_SAMPLES = 2**18  # a larger batch of MSST's chunks costs PyTorch memory, and gains it no time
 
 
 class NonFiniteOutputError(UserError):
@@ -130,7 +131,10 @@ class Separator:
     ) -> Iterator[tuple[Samples, Stems]]:
         signature, settings = self.model.signature, self.settings
         shifts = delays(settings.shifts, round(MAX_SHIFT_SECONDS * signature.sample_rate))
-        grid = Grid(self.model.chunk_samples, chunking, settings.batch_size, shifts)
+        chunk, batch_size = self.model.chunk_samples, settings.batch_size
+        if self.device.type == "cpu" and self.backend.name != "openvino":
+            batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
+        grid = Grid(chunk, chunking, batch_size, shifts)
         for mixture, estimates in in_msst_chunks(self._run_as_msst, blocks, rate, grid, signature):
             yield mixture, self._named_stems(mixture, estimates)
 

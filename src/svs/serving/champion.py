@@ -102,7 +102,8 @@ class ChampionWatcher:
         """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
         model = open_version_model(self._workspace, name, version)
         separator = Separator(model, self._separate, self._device, self._workspace)
-        noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, model.chunk_samples))
+        one_chunk = separator.chunking.step if separator.chunking else model.chunk_samples
+        noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, one_chunk))
         separator.separate(noise, model.signature.sample_rate)
         return separator
 

@@ -13,13 +13,14 @@ from svs.audio.read import read_audio
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.metrics.sdr import track_sdr
+from svs.models import msst_model
 from svs.models.exchange.unet_authors import import_weights
 from svs.models.folder import model_digest, save_model
 from svs.separation.backends import openvino_runtime, selection
 from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
 from tests.commands import svs
-from tests.models.networks import layers, narrow, noise, signature
+from tests.models.networks import layers, narrow, noise, signature, tiny
 from tests.separation.fake_models import Gains, perturbed, separator_of, small_model
 
 SONG = noise(2, 20_000).numpy()
@@ -158,3 +159,40 @@ def test_on_real_music_the_default_agrees_with_eager(real_data, workspace):
     reference = corpus.stem(song, "vocals")
     assert decibels(fast, eager) >= 40
     assert track_sdr(reference, fast, 44_100) == pytest.approx(track_sdr(reference, eager, 44_100), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("family", "changes"),
+    [
+        ("bs-roformer", {"block": "lstm-attention"}),
+        ("mel-band-roformer", {}),
+        ("mdx23c", {"norm": "batch"}),
+        ("scnet", {}),
+    ],
+)
+def test_a_family_of_msst_opens_without_a_pass_and_runs_in_slices(family, changes, monkeypatch):
+    model = tiny(family, **changes).eval()
+    digest, chunks = model_digest(model), noise(3, 2, model.chunk_samples)
+    expected, passes = separator_of(model, backend="eager").backend(chunks), []
+    model.network.register_forward_hook(lambda _, inputs, __: passes.append(len(inputs[0])))
+    backend = separator_of(model, precision="fp32").backend
+    assert (backend.name, passes) == ("torch", [])
+
+    monkeypatch.setattr(msst_model, "VALUES_A_THREAD", 0)
+    for sliced in layers(backend.network, msst_model.InSlices):
+        sliced.values = 500
+    assert decibels(backend(chunks).numpy(), expected.numpy()) > 100
+    assert passes == [1, 1, 1]
+    assert model_digest(model) == digest
+    assert all(weight.requires_grad for weight in model.parameters())
+    ours, theirs = ({weight.data_ptr() for weight in each.parameters()} for each in (backend.network, model))
+    assert len(ours & theirs) > len(ours) / 2  # no second copy of the weights
+
+
+@pytest.mark.parametrize("family", ["mel-band-roformer", "scnet"])
+def test_bf16_is_tried_on_one_second_of_a_long_chunk(family, monkeypatch):
+    monkeypatch.setattr(selection, "pick_precision", lambda *_: torch.bfloat16)
+    model, lengths = tiny(family, seconds=30), []
+    model.register_forward_hook(lambda _, inputs, __: lengths.append(inputs[0].shape[-1]))
+    assert separator_of(model).backend.name == "torch"
+    assert lengths == [8000, 8000]

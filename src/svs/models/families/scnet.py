@@ -18,6 +18,8 @@ from torch.nn.functional import conv2d, gelu, glu, pad
 from svs.errors import UserError
 from svs.models.base import MAX_COUNT, MAX_SIZE, CheckpointedBlock, Count, Preset, Signature, quick_recipe
 from svs.models.msst_model import (
+    LSTM_SLICE_VALUES,
+    InSlices,
     MSSTConfig,
     MSSTModel,
     ProjectedLSTM,
@@ -170,7 +172,7 @@ class LSTMPass(CheckpointedBlock):
     def __init__(self, width: int, expansion: int) -> None:
         super().__init__()
         self.norm = nn.GroupNorm(1, width)
-        self.recurrence = ProjectedLSTM(width, width * expansion)
+        self.recurrence: nn.Module = ProjectedLSTM(width, width * expansion)
 
     def compute(self, x: Tensor) -> Tensor:
         sequences = self.norm(x.contiguous()).transpose(1, 3)
@@ -275,6 +277,17 @@ class SCNet(MSSTModel[SCNetConfig]):
     def padded_length(self, samples: int) -> int:
         """The next odd number of hops, which makes an even number of frames."""
         return ((samples // self.stft.hop + 1) | 1) * self.stft.hop
+
+    def optimize_for_cpu(self) -> None:
+        for module in list(self.modules()):
+            if isinstance(module, LSTMPass):
+                module.recurrence = InSlices(module.recurrence, LSTM_SLICE_VALUES)
+            elif isinstance(module, RowConvolutions):
+                module.layers = nn.ModuleList(map(InSlices, module.layers))
+            elif isinstance(module, nn.Conv2d | nn.ConvTranspose2d):
+                # The layout that the convolutions compute in, which saves converting to it and back.
+                module.weight.data = module.weight.contiguous(memory_format=torch.channels_last)
+        super().optimize_for_cpu()
 
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         return trimmed_mse(self(mixture), targets, self.config.loss_quantile)

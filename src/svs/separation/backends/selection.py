@@ -6,6 +6,7 @@ import math
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache as memoized
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,8 @@ from svs.tracking.code_identity import cache_key
 log = logging.getLogger(__name__)
 
 MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on music
+
+SHORT_PROBE_SECONDS = 1.0
 
 MIN_POWER_SHARE = 0.01  # a stem is judged as if it had at least this share of the mixture's power
 
@@ -56,16 +59,23 @@ def pick_backend(
         return eager
     names = _candidate_backends(model, settings.backend, device)
     fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
-    chunk = probe_signal(model)
-    expected = eager(chunk)
+    # Only OpenVINO needs the length that it will be given later.
+    short = model.slow_chunks and "openvino" not in names
+    length = round(SHORT_PROBE_SECONDS * model.signature.sample_rate) if short else None
+    chunk = probe_signal(model)[..., :length]
+    expected = memoized(lambda: eager(chunk))
     for name in names:
         for precision in dict.fromkeys([fastest, torch.float32]):
             network = fold_batch_norms(model)
             if name == "openvino":
                 _compile_modules(network, precision, settings.batch_size, cache)
+            elif device.type == "cpu":
+                network.optimize_for_cpu()
             backend = Backend(name, precision, network, device)
+            if short and precision == torch.float32:
+                return backend  # it runs eager's own operations, so there is nothing to check
             try:
-                if agreement_db(backend(chunk), expected, chunk) >= (
+                if agreement_db(backend(chunk), expected(), chunk) >= (
                     MIN_AGREEMENT_DB if checked else -math.inf
                 ):
                     return backend
@@ -82,8 +92,8 @@ def pick_backend(
 def _candidate_backends(model: SeparationModel[Any], requested: str, device: torch.device) -> list[str]:
     compilable = device.type == "cpu" and model.compilable_modules()
     if requested == "auto":
-        prefer_openvino = compilable and platform.machine().lower() in ("x86_64", "amd64")
-        return ["openvino", "torch"] if prefer_openvino else ["torch"]
+        is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+        return ["openvino", "torch"] if compilable and is_x86 and not model.slow_chunks else ["torch"]
     if requested == "openvino" and not compilable:
         cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
         raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
@@ -100,8 +110,12 @@ def _compile_modules(
 
 
 def fold_batch_norms(model: SeparationModel[Any]) -> SeparationModel[Any]:
-    """A copy that computes the same in fewer passes over memory, and can no longer be trained."""
-    model = copy.deepcopy(model).eval()
+    """A copy that computes the same in fewer passes over memory, and can no longer be trained.
+
+    It shares the weights that it does not change with `model`.
+    """
+    shared = {id(weight): nn.Parameter(weight.detach(), requires_grad=False) for weight in model.parameters()}
+    model = copy.deepcopy(model, shared).eval()
     for layers in [module for module in model.modules() if isinstance(module, nn.Sequential)]:
         for index, (conv, norm) in enumerate(pairwise(list(layers))):
             if isinstance(conv, nn.Conv2d | nn.ConvTranspose2d) and isinstance(norm, nn.BatchNorm2d):
