@@ -107,6 +107,10 @@ def export(
         lines.append(f"Config: {result['config']}")
     else:
         export_onnx(opened, out)
+        if opened.chunking and opened.chunking.standardize:
+            lines.append(
+                "It expects a standardised song, which the file leaves to you: see docs/separating.md."
+            )
     emit(as_json, result, *lines, f"Model: {result['model']}")
 
 
