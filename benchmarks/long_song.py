@@ -42,14 +42,19 @@ def separate(folder: Path, minutes: float) -> tuple[float, float]:
     return seconds, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
 
 
+def compare(make_model: str, minutes: float) -> tuple[tuple[float, float], tuple[float, float]]:
+    """`separate` for both lengths, with the model that the program `make_model` saves."""
+    with tempfile.TemporaryDirectory(prefix="svs-bench-") as folder:
+        # In another process: a child's peak memory starts from its parent's, so this one stays free of torch.
+        subprocess.run([sys.executable, "-c", make_model], cwd=folder, check=True)
+        return separate(Path(folder), minutes), separate(Path(folder), 10 * minutes)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=6, help="of the shorter song")
     minutes = parser.parse_args().minutes
-    with tempfile.TemporaryDirectory(prefix="svs-bench-") as folder:
-        # In another process: a child's peak memory starts from its parent's, so this one stays free of torch.
-        subprocess.run([sys.executable, "-c", MAKE_MODEL], cwd=folder, check=True)
-        short, long = separate(Path(folder), minutes), separate(Path(folder), 10 * minutes)
+    short, long = compare(MAKE_MODEL, minutes)
     print(f"| | {minutes:g} minutes | {10 * minutes:g} minutes | Ratio |\n|---|---|---|---|")
     for label, first, second in zip(("Time, s", "Peak memory, MB"), short, long, strict=True):
         print(f"| {label} | {first:.1f} | {second:.1f} | {second / first:.2f} |")

@@ -48,6 +48,12 @@ def main() -> None:
     print("Scoring", file=sys.stderr)
     scored, difference = scoring.measure(rounds)
 
+    import published_sizes
+
+    print("Published sizes", file=sys.stderr)
+    memory = published_sizes.measure_memory()
+    published, published_notes = published_sizes.measure(rounds)
+
     import loading
     import overhead
     import separation
@@ -59,7 +65,8 @@ def main() -> None:
         rows[benchmark] = benchmark.measure(rounds)
     notes = [f"Median (range) of {rounds} rounds.", *shares(rows[separation], rows[training], *rows[loading])]
     print_table(
-        [*rows[separation], *rows[training], *rows[loading], *scored, *rows[overhead]], [*notes, difference]
+        [*rows[separation], *published, memory, *rows[training], *rows[loading], *scored, *rows[overhead]],
+        [*notes, *published_notes, difference],
     )
 
 

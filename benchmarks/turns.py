@@ -48,10 +48,10 @@ def _time() -> float:
     return timed(_ready[0])
 
 
-def timed(work: Work) -> float:
-    started = time.perf_counter()
+def timed(work: Work, clock: Callable[[], float] = time.perf_counter) -> float:
+    started = clock()
     work()
-    return time.perf_counter() - started
+    return clock() - started
 
 
 def spread(figures: list[float]) -> str:
