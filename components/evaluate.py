@@ -20,15 +20,13 @@ def evaluate(
 
     with step_context("evaluate", settings, data_version) as step:
         from svs.evaluation.results import REPORT
-        from svs.models.folder import read_description
-        from svs.runs.verdict import fine_tuning_verdict
         from svs.steps.evaluate import evaluate
+        from svs.steps.verdict import fine_tuning_verdict
 
         scored = evaluate(
             step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
         )
-        trained = read_description(Path(model.path))
-        verdict = fine_tuning_verdict(trained.provenance, trained.signature.stems, step.settings.gate.level)
+        verdict = fine_tuning_verdict(step.workspace, step.settings, data_version, Path(model.path))
         step.set_result(
             scored.model_copy(update={"per_track": []}),
             report=f"{evaluation.uri}/{REPORT}",

@@ -15,12 +15,13 @@ from svs.models.base import Signature
 from svs.models.catalog import build_model
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import FineTuning, Provenance
+from svs.registry.gate.result import TrackPair
+from svs.registry.gate.verdict import judge_fine_tuning
 from svs.registry.versions import get_version
 from svs.runs.outcome import describe_run
 from svs.runs.plan import plan_run
 from svs.runs.records import create_run, end_run, read_runs
 from svs.runs.step_context import StepContext
-from svs.runs.verdict import fine_tuning_verdict
 from svs.search.worker import run_trials
 from svs.settings import Settings, validate
 from svs.settings.layers import with_overrides
@@ -220,18 +221,27 @@ def test_the_search_tunes_the_recipe(workspace, corpus, start, monkeypatch):
     ],
 )
 def test_the_verdict_pairs_the_songs(gains, best_step, words):
-    instrumental = {"no voice": {"vocals": None}}
-    record = FineTuning(
-        start_digest="abc",
-        start_sdr=5.0,
-        best_step=best_step,
-        start_songs=instrumental | {str(i): {"vocals": 3.0 * i} for i in range(len(gains))},
-        tuned_songs={str(i): {"vocals": 3.0 * i + gain} for i, gain in enumerate(gains)} | instrumental,
-    )
-    verdict = fine_tuning_verdict(Provenance(fine_tuning=record, valid_sdr=5.5), ["vocals"], 0.05)
+    verdict = verdict_on(gains, best_step)
     assert words in verdict.summary
     assert (verdict.better, verdict.songs) == (words.startswith("beats"), len(gains))
-    assert verdict.gain_db == pytest.approx(sum(gains) / len(gains))
+
+
+def test_the_verdict_counts_groups_and_allows_for_songs_that_chose_the_weights():
+    gains = [0.5, 0.0, 0.6, 0.3]  # p is 0.039
+    verdict = verdict_on(gains, 9)
+    assert (verdict.better, verdict.gain_db) == (True, pytest.approx(0.35))
+    assert not verdict_on(gains, 9, chose_challenger=True).better
+    assert "Too few songs" in verdict_on(gains, 9, group="one singer").summary
+
+
+def verdict_on(gains, best_step, **facts):
+    pairs = [(None, None), *((3.0 * i + gain, 3.0 * i) for i, gain in enumerate(gains))]  # one instrumental
+    tracks = [
+        TrackPair(name=str(i), challenger={"vocals": tuned}, baseline={"vocals": start}, **facts)
+        for i, (tuned, start) in enumerate(pairs)
+    ]
+    record = FineTuning(start_digest="abc", start_sdr=5.0, best_step=best_step)
+    return judge_fine_tuning(record, tracks, "vocals", 0.05, synthetic=False)
 
 
 def test_a_schedule_starts_from_the_champion_of_that_night(workspace):

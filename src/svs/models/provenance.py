@@ -34,18 +34,13 @@ class Curves(StrictModel):
     valid_sdr: list[list[float]] = []
 
 
-SongSDRs = dict[str, dict[str, float | None]]  # by the song's name, then by stem
-
-
 class FineTuning(StrictModel):
-    """The model that a training started from, and how both validated."""
+    """The model that a training started from, and what came of it."""
 
     start_digest: str
     start_sdr: float
     best_step: int  # 0 if no weights validated better than the starting ones
     diverged: str | None = None
-    start_songs: SongSDRs
-    tuned_songs: SongSDRs
 
 
 class Provenance(StrictModel):

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
+from svs.registry.gate.result import Verdict
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
-from svs.runs.verdict import Verdict
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
 from svs.settings import StrictModel

@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+from svs.models.exchange.published import is_published, pin_reference
 from svs.registry import CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.runs.records import STEPS, last_success, read_run, update_run
 from svs.runs.step_context import StepContext, inputs_of
@@ -38,7 +39,7 @@ def plan_run(step: StepContext, schedule: str, data_version: str, synthetic: boo
 def pipeline_code() -> str:
     """The identity of the code of the steps after prepare, whose own result is the data version."""
     steps = [f"svs.steps.{step}" for step in STEPS[1:]]
-    return code_identity(*steps, "svs.runs.verdict", *modules_in("svs.models.families"))
+    return code_identity(*steps, "svs.steps.verdict", *modules_in("svs.models.families"))
 
 
 def dependencies(workspace: Workspace, settings: Settings) -> str:
@@ -52,8 +53,13 @@ def dependencies(workspace: Workspace, settings: Settings) -> str:
 
 
 def with_pinned_start(workspace: Workspace, settings: Settings) -> Settings:
-    """An alias in `train.init` becomes its version, so that every step and every cache means one model."""
-    if not (start := settings.train.init) or start.isdecimal() or not re.fullmatch(r"[\w-]+", start):
+    """An alias in `train.init` becomes its version, so that every step and every cache means one model.
+
+    A file on the Hugging Face Hub gets its commit for the same reason.
+    """
+    if (start := settings.train.init) and is_published(start) and not Path(start).exists():
+        return with_overrides(settings, {"train.init": pin_reference(start)})
+    if not start or start.isdecimal() or not re.fullmatch(r"[\w-]+", start):
         return settings
     from svs.registry.reference import resolve_name
 

@@ -161,8 +161,6 @@ def _fine_tuning(start_digest: str, state: TrainingState) -> FineTuning | None:
         start_sdr=state.start_sdr,
         best_step=state.best_step,
         diverged=state.diverged,
-        start_songs=state.start_songs,
-        tuned_songs=state.best_songs,
     )
 
 

@@ -14,7 +14,6 @@ from safetensors.torch import load, save_file
 from torch import Tensor
 
 from svs.errors import UserError
-from svs.models.provenance import SongSDRs
 from svs.storage.files import atomic_file, check_format
 from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared import SharedFile
@@ -40,9 +39,7 @@ class TrainingState:
     best_score: float | None = None
     best_sdr: float | None = None
     best_step: int = 0
-    best_songs: SongSDRs = field(default_factory=dict)
     start_sdr: float | None = None  # of the model that a fine-tuning started from
-    start_songs: SongSDRs = field(default_factory=dict)
     diverged: str | None = None  # what ended a fine-tuning early
     real_time_factor: float | None = None
     finished: bool = False

@@ -22,7 +22,6 @@ from svs.evaluation import synthetic_note
 from svs.evaluation.metrics.sdr import median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.models.base import SeparationModel
-from svs.models.provenance import SongSDRs
 from svs.processes import TERMINATED, on_sigterm
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
@@ -228,7 +227,7 @@ class Trainer:
         try:
             own = _SCORES.dump_json([score_song(separator, job.corpus, song) for song in songs])
         except NonFiniteOutputError:
-            own = b""  # every rank must hear of it
+            own = b""  # every rank must learn of it
         if not all(payloads := ranks.gather(own)):
             raise self._diverged("the model's output is not finite", self.state.step)
         scores = [score for payload in payloads for score in _SCORES.validate_json(payload)]
@@ -241,7 +240,7 @@ class Trainer:
                 return
         except DivergedError as error:
             raise UserError("train.init: this model's output is not finite. Start from another.") from error
-        state.start_sdr, state.start_songs = self._summarise(scores, "sdr"), _sdrs_by_song(scores)
+        state.start_sdr = self._summarise(scores, "sdr")
         self._record(start, scores, step=0)
 
     def _record(self, model: SeparationModel[Any], scores: list[SongScores], step: int) -> bool:
@@ -254,7 +253,6 @@ class Trainer:
         score = VALID_METRICS[metric] * value
         if is_best := state.best_score is None or score > state.best_score:
             state.best_score, state.best_sdr, state.best_step = score, sdr, step
-            state.best_songs = _sdrs_by_song(scores)
             self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
         return is_best
 
@@ -290,7 +288,7 @@ class Trainer:
     def _log(self, step: int, **metrics: float) -> None:
         if not self.run:
             return
-        from mlflow.exceptions import MlflowException  # ranks without a run are spared MLflow
+        from mlflow.exceptions import MlflowException  # only the main rank imports MLflow
 
         try:
             self.run.log_metrics(metrics, step)
@@ -303,10 +301,6 @@ class Trainer:
             f"Training diverged at step {step}: {symptom}. Lower {section}.learning_rate (it is "
             f"{self.settings.learning_rate:g}), set {section}.clip_norm, or set train.precision to fp32."
         )
-
-
-def _sdrs_by_song(scores: list[SongScores]) -> SongSDRs:
-    return {score.song.name: score.sdr for score in scores}
 
 
 def _micro_batch_indices(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:

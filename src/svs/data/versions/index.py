@@ -3,6 +3,7 @@
 import json
 import re
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Self
 
@@ -172,9 +173,7 @@ def open_manifest(workspace: Workspace, version: str) -> Corpus:
         return open_version(workspace, version)
     from svs.storage import gcs
 
-    def stored(md5: str) -> str:
-        return f"{remote.address(workspace)}/files/md5/{md5[:2]}/{md5[2:]}"
-
+    stored = partial(remote.file_uri, remote.address(workspace))
     files = {entry["relpath"]: entry["md5"] for entry in json.loads(gcs.read_bytes(stored(f"{full}.dir")))}
     with tempfile.TemporaryDirectory() as folder:
         gcs.download(stored(files[MANIFEST]), Path(folder, MANIFEST))

@@ -68,7 +68,7 @@ def push(workspace: Workspace, version: str, label: VersionMetadata) -> None:
         if to_upload := _missing_or_corrupt(url, hashes):
             # DVC trusts any file that is there, and takes the list of files as proof of them all.
             for name in [name for name in (hashes[0], *to_upload) if to_upload.get(name, True)]:
-                gcs.delete(_file_uri(url, name))
+                gcs.delete(file_uri(url, name))
             store.push(version, url)
             if _missing_or_corrupt(url, hashes):
                 raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
@@ -85,9 +85,9 @@ def complete(workspace: Workspace, version: str, files: Mapping[str, Path], labe
     url = address(workspace)
     missing = {name: files[name] for name in _missing_or_corrupt(url, list(files)) if files[name].exists()}
     listing = missing.pop(f"{version}.dir", None)
-    gcs.upload_files({_file_uri(url, name): path for name, path in missing.items()})
+    gcs.upload_files({file_uri(url, name): path for name, path in missing.items()})
     if listing:  # last, as DVC takes it as proof of all the rest
-        gcs.upload(listing, _file_uri(url, f"{version}.dir"))
+        gcs.upload(listing, file_uri(url, f"{version}.dir"))
     if _missing_or_corrupt(url, list(files)):
         raise UserError(f"{url} lost files of {version} while it was prepared. Run the command again.")
     _write_label(workspace, version, label)
@@ -102,7 +102,7 @@ def hashes(workspace: Workspace, version: str) -> list[str]:
     """As `Store.hashes`, of a version in the bucket."""
     from svs.storage import gcs
 
-    uri = _file_uri(address(workspace), f"{version}.dir")
+    uri = file_uri(address(workspace), f"{version}.dir")
     try:
         return listed_hashes(version, gcs.read_bytes(uri))
     except (ValueError, KeyError, TypeError) as error:
@@ -114,7 +114,7 @@ def hash_of(name: str) -> str:
     return name.replace("/", "")
 
 
-def _file_uri(url: str, name: str) -> str:
+def file_uri(url: str, name: str) -> str:
     return f"{url}/files/md5/{name[:2]}/{name[2:]}"
 
 

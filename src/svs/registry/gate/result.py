@@ -96,3 +96,18 @@ class GateResult(StrictModel):
         failed = [check.detail for check in self.checks if not check.passed]
         gain = [check.detail for check in self.checks if check.name == "gain" and check.passed]
         return " ".join([*failed, *gain, *self.notes])
+
+
+class Verdict(StrictModel):
+    """A fine-tuned model against the one that it started from."""
+
+    better: bool
+    summary: str
+    stem: str
+    songs: int  # those on which both models have a score; none are scored if the weights did not change
+    gain_db: float | None
+    p_value: float | None
+    start_digest: str
+    start_sdr: float
+    best_step: int
+    diverged: str | None

@@ -36,7 +36,7 @@ def apply_rules(
     tested: dict[str, object] = {}
     if checks[0].passed:
         # While there is no champion, a false promotion would displace nothing, so every try gets the level.
-        level = challenge_level(gate.level, challenge, _selected_share(scored)) if champion else gate.level
+        level = challenge_level(gate.level, challenge, selected_share(scored)) if champion else gate.level
         estimate = paired_test([ours - theirs for ours, theirs in means[lead]], level)
         finding = (
             f"Its {lead} SDR is {abs(estimate.gain):.2f} dB {'below' if estimate.gain < 0 else 'above'} "
@@ -125,7 +125,7 @@ def _describe_leak(leak: Leak, lead: str) -> str:
     )
 
 
-def _selected_share(tracks: Sequence[TrackPair]) -> float:
+def selected_share(tracks: Sequence[TrackPair]) -> float:
     """A track that chose both models flatters both, so only one that chose the challenger alone counts."""
     return sum(track.chose_challenger and not track.chose_baseline for track in tracks) / len(tracks)
 
@@ -134,7 +134,7 @@ def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[
     if not (count := sum(track.chose_challenger for track in tracks)):
         return []
     note = f"Its settings and checkpoint were chosen on {count} of these tracks, which flatters it."
-    if champion and _selected_share(tracks):
+    if champion and selected_share(tracks):
         note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
     elif champion:
         note += " They chose the champion too, which evens that out."

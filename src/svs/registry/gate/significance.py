@@ -51,9 +51,12 @@ def challenge_level(budget: float, challenge: int, selected_share: float = 0) ->
 
     This is alpha spending: the levels of all challenges add up to `budget`. That bounds the chance of any
     false promotion however the challenges depend on each other, as they do by using the same songs.
-
-    `selected_share` is the share of the tracks that chose the challenger but not the champion.
     """
     delayed = challenge - 2 + SPENDING_DELAY
     share = 0.5 if challenge == 1 else 0.5 * SPENDING_DELAY / (delayed * (delayed + 1))
-    return budget * share / (1 + (SELECTION_DIVISOR - 1) * selected_share)
+    return corrected_for_selection(budget * share, selected_share)
+
+
+def corrected_for_selection(level: float, selected_share: float) -> float:
+    """`selected_share` is the share of the tracks that chose the challenger but not its opponent."""
+    return level / (1 + (SELECTION_DIVISOR - 1) * selected_share)

@@ -1,0 +1,39 @@
+"""The last part of a fine-tuning's evaluation: the tuned model beside the one that it started from."""
+
+from pathlib import Path
+
+from svs.data.stems import primary_stem
+from svs.data.versions.index import open_version
+from svs.errors import UserError
+from svs.models.folder import load_model, model_digest, read_description
+from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
+from svs.registry.gate.result import Verdict
+from svs.registry.gate.verdict import judge_fine_tuning
+from svs.registry.reference import open_model
+from svs.separation.separator import Separator
+from svs.settings import Settings
+from svs.workspace import Workspace
+
+
+def fine_tuning_verdict(
+    workspace: Workspace, settings: Settings, data_version: str, model_folder: Path
+) -> Verdict | None:
+    """Score the folder's model and `train.init` on the gate's songs. None if it was not fine-tuned."""
+    description = read_description(model_folder)
+    if (tuning := description.provenance.fine_tuning) is None or settings.train.init is None:
+        return None
+    corpus, tracks = open_version(workspace, data_version), []
+    if tuning.best_step:
+        start = open_model(workspace, settings.train.init, settings.name)
+        if model_digest(start) != tuning.start_digest:
+            raise UserError(f"train.init: {settings.train.init} has changed during the run. Run it again.")
+        tuned, baseline = (
+            Contender(label, Separator(model, settings.separate, settings.device, workspace))
+            for label, model in [("The tuned model", load_model(model_folder)), ("The starting model", start)]
+        )
+        try:
+            tracks = SongScorer(workspace, corpus).pair(tuned, baseline).tracks
+        except UnusableModelError as error:
+            raise UserError(f"{error} Start from another model, or take that song out.") from error
+    stem = primary_stem(description.signature.stems)
+    return judge_fine_tuning(tuning, tracks, stem, settings.gate.level, corpus.manifest.synthetic)
