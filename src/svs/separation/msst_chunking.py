@@ -138,7 +138,7 @@ class OverlapAdd:
         self.total, self.weight = (fit_length(s[..., step:], len(window)) for s in (self.total, self.weight))
         self.audio.take(step)
         self.position += step
-        return finished
+        return finished.astype(np.float32, copy=False)
 
 
 @dataclass(frozen=True)
