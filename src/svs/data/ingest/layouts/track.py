@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import PurePosixPath
+from typing import Literal
 
 from svs.audio.read import printable
 from svs.data.corpus import Split
@@ -23,6 +24,9 @@ class StemSource:
     file: PurePosixPath
     channel: int | None = None
     stream: int | None = None
+    side: Literal["left", "right"] | None = None  # of a stereo stem that is stored as two mono files
+    reason: str = field(default="", compare=False)  # why it got its stem, in a few words for the user
+    alternative: str | None = field(default=None, compare=False)  # another stem that its name could mean
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,7 @@ class Track:
     parts: list[StemSource]
     group: str | None = None  # what it shares with other tracks, such as its singer or album
     name: str = ""  # given once all are found, since it must differ from the others
+    unpaired: bool = False  # a lone stem among unrelated ones, which training must remix with others
 
 
 @dataclass
