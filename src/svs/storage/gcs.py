@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
+from typing import IO, TypeVar
 
 from google.api_core import exceptions as api
 from google.auth.credentials import AnonymousCredentials
@@ -21,6 +21,7 @@ from svs.storage.files import atomic_file, atomic_folder
 T = TypeVar("T")
 
 SCHEME = "gs://"
+RANGE_BYTES = 2**18
 TRANSFERS = 8  # at once; the client keeps ten connections
 
 
@@ -86,6 +87,13 @@ def read_bytes(uri: str, first: int | None = None) -> bytes:
     """The whole file, or only its `first` bytes."""
     with _translate_errors(uri):
         return _blob(uri).download_as_bytes(**({"start": 0, "end": first - 1} if first else {}))
+
+
+@contextmanager
+def open_ranges(uri: str) -> Iterator[IO[bytes]]:
+    """The file, of which only the ranges that are read are downloaded."""
+    with _translate_errors(uri), _blob(uri).open("rb", chunk_size=RANGE_BYTES) as file:
+        yield file
 
 
 def write_bytes(uri: str, content: bytes) -> None:
