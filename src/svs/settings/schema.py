@@ -286,7 +286,9 @@ class Settings(LenientModel):
 
     name: Name | None = None
     seed: Seed = 0
-    device: Annotated[str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$")] = "auto"
+    device: Annotated[
+        str, Field(pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$"), BeforeValidator(normalize_name)
+    ] = "auto"
     stems: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = ["vocals"]
     cache_salt: Name | None = None
     data: DataSettings = DataSettings()
