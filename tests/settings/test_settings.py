@@ -124,3 +124,18 @@ def test_a_broken_file_is_refused_with_its_line(content, words):
     Path("params.yaml").write_bytes(content)
     with pytest.raises(UserError, match=words):
         configure()
+
+
+@pytest.mark.parametrize("space", ["\u00a0", "\u202f", "\u3000", " \u200b"], ids=ascii)
+def test_spaces_that_were_copied_from_a_web_page_are_spaces(space):
+    text = "seed : 3 # a note\nstems: [vocals, drums ]\ntrain:\n  steps: 5 \ndata:\n  licence: ".replace(
+        " ", space
+    )
+    Path("params.yaml").write_text(f"{text}CC{space}BY\n", encoding="utf-8")
+    settings = configure().settings
+    assert (settings.seed, settings.stems, settings.train.steps) == (3, ["vocals", "drums"], 5)
+    assert settings.data.licence == f"CC{space}BY"
+
+
+def test_a_device_may_be_written_in_capitals():
+    assert [Settings(device=name).device for name in ("CPU", "Cuda:1")] == ["cpu", "cuda:1"]

@@ -1,6 +1,7 @@
 """Reading user-written YAML, in any Unicode encoding and within size limits."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,19 @@ from svs.errors import UserError
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 20_000  # a few aliases can stand for millions
+
+# Text that was copied from a web page or a chat has spaces that YAML takes for letters.
+_ODD_SPACES = str.maketrans(
+    dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+    | dict.fromkeys([0x200B, 0x2060, 0xFEFF], "")
+)
+_GAP = f"[ {''.join(map(chr, _ODD_SPACES))}]"
+_QUOTED_OR_SYNTAX = re.compile(
+    rf"""(?P<quoted>"[^"\n]*"|'[^'\n]*')"""
+    rf"|^(?:{_GAP}|-)*(?:[\w.]+{_GAP}*(?=:))?"  # the indentation, and a key
+    rf"|(?<=[:,\[{{]){_GAP}+|(?<!{_GAP}){_GAP}+(?=[#,\]}}\r]|$)",
+    re.MULTILINE,
+)
 
 
 def read_yaml(path: Path) -> Any:
@@ -30,6 +44,7 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, source: str) -> Any:
+    text = _QUOTED_OR_SYNTAX.sub(lambda found: found["quoted"] or found[0].translate(_ODD_SPACES), text)
     too_deep = UserError(f"{source} is nested more than {MAX_DEPTH} deep. Check its brackets and aliases.")
     if any(
         line.count("[") + line.count("{") - line.count("]") - line.count("}") > MAX_DEPTH
