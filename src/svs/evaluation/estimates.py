@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol, TypeAlias
+from unicodedata import normalize
 
 import numpy as np
 
@@ -83,6 +84,10 @@ def _track_folder(root: Path, song: Song) -> Path:
     for place in places:
         if place.is_dir():
             return place
+        if not song.name.isascii() and place.parent.is_dir():  # macOS decomposes accents
+            for folder in place.parent.iterdir():
+                if normalize("NFC", folder.name) == normalize("NFC", song.name) and folder.is_dir():
+                    return folder
     raise UserError(
         f"{root} has no estimates for the {song.split} track {song.name!r}. "
         f"Put them in {places[1]}, or choose another --split."
@@ -93,8 +98,8 @@ def _audio_files(folder: Path) -> Files:
     files: Files = {}
     for path in sorted(folder.iterdir()):
         audio = path.suffix.lower() in SUFFIXES and not path.name.startswith(".") and path.stem != MIXTURE
-        if audio and files.setdefault(path.stem, path) != path:
-            raise UserError(f"{folder} holds both {files[path.stem].name} and {path.name}. Keep one.")
+        if audio and files.setdefault(stem := normalize("NFC", path.stem), path) != path:
+            raise UserError(f"{folder} holds both {files[stem].name} and {path.name}. Keep one.")
     return files
 
 
