@@ -20,12 +20,16 @@ class TransientError(UserError):
 
 _REMEDIES = {
     errno.ENOSPC: "Free some space and run the command again.",
+    errno.EDQUOT: "Free some space, or choose another drive.",
+    errno.EFBIG: "The drive or `ulimit -f` limits a file's size (FAT32 to 4 GiB). Choose another drive.",
     errno.EACCES: "Check the permissions, or choose another path.",
     errno.EROFS: "Choose another path.",
     errno.ENOTDIR: "Choose another path.",
     errno.EEXIST: "Choose another path.",
     errno.ENAMETOOLONG: "Choose a shorter name.",
 }
+# As safetensors, SQLite and NumPy put it.
+_FULL_DISK = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
 
 
 def user_message(error: BaseException) -> str | None:
@@ -34,7 +38,14 @@ def user_message(error: BaseException) -> str | None:
         return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
     if isinstance(error, UserError):
         return str(error)
-    return f"The disk is full. {_REMEDIES[errno.ENOSPC]}" if _is_full_disk(error) else _mlflow_message(error)
+    if isinstance(error, UnicodeEncodeError) and error.encoding != "utf-8":
+        text = ascii(error.object[max(error.start - 40, 0) : error.end + 40])
+        return f"This locale's encoding, {error.encoding}, cannot hold {text}. Set LC_ALL=C.UTF-8."
+    if _mentions(error, _FULL_DISK):
+        return f"The disk is full. {_REMEDIES[errno.ENOSPC]}"
+    if _mentions(error, "File too large"):
+        return f"A file is too large. {_REMEDIES[errno.EFBIG]}"
+    return _mlflow_message(error)
 
 
 def is_transient(error: BaseException) -> bool:
@@ -44,10 +55,9 @@ def is_transient(error: BaseException) -> bool:
     return error.__cause__ is not None and is_transient(error.__cause__)
 
 
-def _is_full_disk(error: BaseException | None) -> bool:
-    """SQLite, safetensors and NumPy each have their own message for it, and other libraries wrap those."""
-    pattern = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
-    return error is not None and bool(re.search(pattern, str(error)) or _is_full_disk(error.__cause__))
+def _mentions(error: BaseException | None, pattern: str) -> bool:
+    """Libraries have their own classes for a failed write, and other libraries wrap those."""
+    return error is not None and bool(re.search(pattern, str(error)) or _mentions(error.__cause__, pattern))
 
 
 def _mlflow_message(error: BaseException) -> str | None:

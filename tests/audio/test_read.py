@@ -247,3 +247,16 @@ def test_a_file_of_unknown_length_stops_at_the_limit_and_leaks_no_ffmpeg_process
         blocks.extend(open_audio(Path("long.flac")).within(3, 1e9).blocks())
     assert sum(block.shape[-1] for block in blocks) == 2 * 2**16
     assert psutil.Process().children() == before
+
+
+@pytest.mark.parametrize("tags", [1, 2])
+@pytest.mark.parametrize("frames", [4096, 70_001])
+def test_a_flac_between_id3_tags_is_read_whole(tags, frames):
+    path = save("song.flac", tones(frames), format="FLAC", subtype="PCM_16")
+    expected, plain = read_audio(path)[0], path.read_bytes()
+    in_front = (b"ID3\x03\0\0\0\0\x02\0" + bytes(256)) * tags
+    path.write_bytes(in_front + plain + b"TAG" + b"Rain".ljust(125, b"\0"))
+    np.testing.assert_array_equal(read_audio(path)[0], expected)
+    path.write_bytes(in_front + plain[:-500])
+    with pytest.raises(UserError, match="truncated"):
+        read_audio(path)

@@ -1,4 +1,9 @@
+import io
 import os
+import resource
+import subprocess
+import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -183,3 +188,49 @@ def test_shifts_overlap_device_and_filename():
 def test_bad_options_are_refused_before_anything_is_written(flags, cause):
     assert cause in separate("song.wav", *flags.split(), status=2).err
     assert not Path("separated").exists()
+
+
+@pytest.mark.parametrize("name", ["piped.wav", "piped.m4a"])
+def test_a_song_on_standard_input(name, monkeypatch):
+    path = encode(name, SONG, rate=16_000)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(path.read_bytes())))
+    separate("-")
+    assert written() == ["stdin/accompaniment.wav", "stdin/vocals.wav"]
+    np.testing.assert_allclose(total("separated/stdin"), read_audio(path)[0], atol=1e-4)
+    assert "Standard input is empty" in separate("-", status=2).err
+
+
+def test_a_song_in_a_named_pipe():
+    os.mkfifo("pipe")
+    threading.Thread(
+        target=Path("pipe").write_bytes, args=[Path("song.wav").read_bytes()], daemon=True
+    ).start()
+    separate("pipe")
+    np.testing.assert_allclose(total("separated/pipe"), SONG, atol=1e-4)
+
+
+def test_stems_too_large_for_their_drive_get_one_message_and_leave_nothing():
+    song = save("long.wav", tones(2**19, 16_000), 16_000)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    separate("song.wav", "--backend", "eager", "-o", "first")  # so that no module is compiled under the limit
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2**21, limits[1]))
+    try:
+        message = separate(song, "--backend", "eager", status=2).err
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (message.count("Error:"), written()) == (1, [])
+    assert "File too large" in message
+
+
+@pytest.mark.slow
+def test_accented_names_in_an_ascii_locale():
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "svs", "separate", "--model", "model", "--backend", "eager"]
+    done = subprocess.run(
+        [*command, save("Café.wav", SONG, 16_000)],
+        env=os.environ | locale,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    assert "Café/vocals.wav" in done.stdout.decode()
+    assert written() == ["Café/accompaniment.wav", "Café/vocals.wav"]

@@ -12,7 +12,7 @@ from svs.audio.read import open_audio, read_audio
 from svs.audio.write import Encoding
 from svs.separation.files import separate_file
 from svs.separation.stem_selection import StemSelection
-from tests.audio.helpers import save, tones
+from tests.audio.helpers import ffmpeg, save, tones
 from tests.separation.fake_models import Gains, separator_of
 from tests.songs import FOUR_STEMS
 
@@ -89,3 +89,22 @@ def test_peak_memory_does_not_grow_with_song_length():
         tracemalloc.stop()
         assert files.seconds == 60 * minutes
     assert peaks[1] < 1.2 * peaks[0] < path.stat().st_size / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "layout", "mask", "kind"),
+    [
+        ("song.wav", "7.1", 0x63F, "wav"),
+        ("song.flac", "7.1", 0x63F, "wav"),
+        ("song.wav", "7.1(wide)", 0xFF, "flac"),
+        ("song.wv", "quad", 0x33, "wav"),
+        ("song.wv", "FL+FR+LFE+TC", 0x80B, "flac"),
+    ],
+)
+def test_surround_stems_are_for_the_songs_speakers(name, layout, mask, kind):
+    song = tones(2000, 8000, mask.bit_count())
+    Path("raw").write_bytes(song.T.tobytes())
+    ffmpeg("-f", "f32le", "-ar", 8000, "-ch_layout", layout, "-i", "raw", name)
+    files = separated(Path(name), {"vocals": 0.5}, Encoding(kind))
+    assert [open_audio(path).channel_mask() for path in files.paths.values()] == [mask, mask]
+    np.testing.assert_allclose(sum(stems_of(files).values()), song, atol=1e-4)

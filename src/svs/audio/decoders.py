@@ -19,7 +19,7 @@ import soundfile
 from svs.audio import Samples
 from svs.audio.ffmpeg import FFMPEG, FFPROBE
 from svs.audio.limits import NotAudioError, TruncatedError
-from svs.audio.truncation import mp3_seconds, ogg_streams, read_at
+from svs.audio.truncation import after_id3_tags, mp3_seconds, ogg_streams, read_at
 
 # Formats that hold audio themselves. Playlists and the like only point at other files.
 CONTAINERS = "aac,ac3,aiff,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"
@@ -43,10 +43,11 @@ class Header:
     exact: bool  # `frames` is a count and not an estimate
     decode: Callable[[BinaryIO, "Header", str], Blocks]
     has_junk: bool = False  # bytes between frames are no sign of damage
+    layout: str = ""  # FFmpeg's name for the speakers, where the file names them and FFmpeg decodes it
 
 
 def read_header(file: BinaryIO, name: str) -> Header:
-    if read_at(file, 0, 4) in LIBSNDFILE_MAGIC:
+    if read_at(file, 0, 4) in LIBSNDFILE_MAGIC or read_at(file, after_id3_tags(file), 4) == b"fLaC":
         try:
             with _sound_file(file) as sound:
                 if _suits_libsndfile(sound, file):
@@ -54,6 +55,14 @@ def read_header(file: BinaryIO, name: str) -> Header:
         except soundfile.SoundFileError:
             pass
     return _probe(file, name)
+
+
+def read_layout(file: BinaryIO, name: str) -> str:
+    """FFmpeg's name for the speakers of the file's channels, or "" if it names none."""
+    try:
+        return _probe(file, name).layout
+    except NotAudioError:  # a form that only libsndfile reads
+        return ""
 
 
 def _suits_libsndfile(sound: soundfile.SoundFile, file: BinaryIO) -> bool:
@@ -69,7 +78,26 @@ def _rewound(file: BinaryIO) -> int:
     return file.fileno()
 
 
+class _Tail:
+    """A file from `start` on, with the methods that soundfile calls."""
+
+    def __init__(self, file: BinaryIO, start: int) -> None:
+        self._file, self._start = file, start
+        file.seek(start)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset + self._start * (whence == os.SEEK_SET), whence) - self._start
+
+    def tell(self) -> int:
+        return self._file.tell() - self._start
+
+    def read(self, count: int) -> bytes:
+        return self._file.read(count)
+
+
 def _sound_file(file: BinaryIO) -> soundfile.SoundFile:
+    if start := after_id3_tags(file):
+        return soundfile.SoundFile(_Tail(file, start))
     return soundfile.SoundFile(os.dup(_rewound(file)))  # a copy, as libsndfile closes it when it fails
 
 
@@ -83,7 +111,7 @@ def _libsndfile(file: BinaryIO, header: Header, name: str) -> Blocks:
 
 
 def _probe(file: BinaryIO, name: str) -> Header:
-    entries = "stream=codec_name,sample_rate,channels,duration:format=format_name"
+    entries = "stream=codec_name,sample_rate,channels,channel_layout,duration:format=format_name"
     command = [FFPROBE, *FROM_STDIN, "-select_streams", "a:0", "-show_entries", entries, "-of", "json"]
     try:
         done = subprocess.run(command, stdin=_rewound(file), capture_output=True, timeout=PROBE_SECONDS)
@@ -102,11 +130,16 @@ def _probe(file: BinaryIO, name: str) -> Header:
     if container == codec == "mp3":
         return Header(rate, channels, round(mp3_seconds(file, name) * rate), False, _ffmpeg, has_junk=True)
     exact = codec in COUNTED_CODECS and container in ("flac", "wv", "ape") and seconds > 0
-    return Header(rate, channels, round(seconds * rate), exact, _ffmpeg)
+    layout = stream.get("channel_layout", "") if channels > 2 else ""
+    return Header(
+        rate, channels, round(seconds * rate), exact, _ffmpeg, layout=layout.removeprefix("unknown")
+    )
 
 
 def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
-    layout = ["-ar", str(header.rate), "-ac", str(header.channels)]
+    # Given only their number, FFmpeg would remix the channels for its default speakers.
+    speakers = ["-ch_layout", header.layout] if header.layout else ["-ac", str(header.channels)]
+    layout = ["-ar", str(header.rate), *speakers]
     strict_flags = [] if header.has_junk else ["-xerror"]
     command = [FFMPEG, "-nostdin", *strict_flags, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
     # In a group of its own, so that a Ctrl-C which drains the server does not cut a song short.

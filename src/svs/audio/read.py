@@ -9,7 +9,7 @@ from typing import BinaryIO, Self
 import numpy as np
 
 from svs.audio import Samples
-from svs.audio.decoders import CONTAINERS, Blocks, Header, read_header
+from svs.audio.decoders import CONTAINERS, Blocks, Header, read_header, read_layout
 from svs.audio.limits import (
     MAX_SAMPLES_IN_MEMORY,
     MAX_SECONDS,
@@ -18,6 +18,7 @@ from svs.audio.limits import (
     TruncatedError,
     check_layout,
 )
+from svs.audio.speakers import channel_mask
 from svs.audio.truncation import truncation
 from svs.errors import UserError
 
@@ -46,6 +47,13 @@ class AudioFile:
         """The same file, refused if it is longer than `seconds` or has more `samples` over all channels."""
         per_second = self.header.rate * self.header.channels
         return replace(self, max_seconds=min(self.max_seconds, seconds, samples / per_second))
+
+    def channel_mask(self) -> int | None:
+        """The speakers of surround sound, as a WAV file names them. None for mono and stereo."""
+        if self.header.channels <= 2:
+            return None
+        with _open(self.path, self.name) as file:
+            return channel_mask(self.header.layout or read_layout(file, self.name))
 
     def blocks(self) -> Blocks:
         """`(channels, samples)` pieces in order. Damage may show only at the end, so read to it."""

@@ -38,6 +38,20 @@ def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
     return os.pread(file.fileno(), count, offset)
 
 
+def after_id3_tags(file: BinaryIO) -> int:
+    """Where the audio starts. Taggers put ID3v2 tags in front of formats that have no place for them."""
+    offset = 0
+    while len(head := read_at(file, offset, 10)) == 10 and head.startswith(b"ID3"):
+        offset += _id3_bytes(head)
+    return offset
+
+
+def _id3_bytes(head: bytes) -> int:
+    has_footer = len(head) > 5 and head[5] & 0x10
+    body = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(head[9:5:-1]))
+    return 10 + body + (10 if has_footer else 0)
+
+
 def _missing(end: int, size: int) -> str | None:
     return f"its last {end - size:,} bytes are missing" if end > size else None
 
@@ -155,7 +169,7 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
         if searches > MAX_SEARCHES:
             raise TruncatedError(name, "much of it is not MP3")
         if head.startswith(b"ID3"):
-            offset += 10 + sum((byte & 0x7F) << 7 * place for place, byte in enumerate(head[9:5:-1]))
+            offset += _id3_bytes(head)
         else:
             found = read_at(file, offset + 1, SEARCH_BYTES).find(b"\xff")
             offset += 1 + (SEARCH_BYTES if found < 0 else found)

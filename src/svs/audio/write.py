@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from svs.audio import Samples
 from svs.audio.limits import TruncatedError
+from svs.audio.speakers import FLAC_PLACEHOLDER, write_channel_mask
 from svs.audio.truncation import mp3_seconds
 from svs.errors import UserError
 from svs.storage.files import atomic_file
@@ -83,12 +84,14 @@ class Spool:
         self.frames += block.shape[-1]
         self.peak = max(self.peak, float(np.abs(block).max()))
 
-    def encode(self, path: Path, encoding: Encoding, gain: float = 1.0) -> None:
+    def encode(
+        self, path: Path, encoding: Encoding, gain: float = 1.0, channel_mask: int | None = None
+    ) -> None:
         """Write the file. Integer formats clamp what is still beyond full scale after `gain`."""
         self._file.seek(0)
         pieces = iter(lambda: self._file.read(BLOCK_FRAMES * self._channels * 4), b"")
         blocks = (np.frombuffer(raw, np.float32).reshape(-1, self._channels) * gain for raw in pieces)
-        _write(path, blocks, self._rate, (self.frames, self._channels), encoding)
+        _write(path, blocks, self._rate, (self.frames, self._channels), encoding, channel_mask)
 
 
 @contextmanager
@@ -99,19 +102,30 @@ def spool(folder: Path, rate: int, channels: int) -> Iterator[Spool]:
 
 
 def _write(
-    path: Path, blocks: Iterable[Samples], rate: int, shape: tuple[int, ...], encoding: Encoding
+    path: Path,
+    blocks: Iterable[Samples],
+    rate: int,
+    shape: tuple[int, ...],
+    encoding: Encoding,
+    channel_mask: int | None = None,
 ) -> None:
     """`blocks` are `(samples, channels)`, and `shape` is that of them all together."""
     frames, channels = shape
+    is_flac = encoding.format == "flac"
+    sets_mask = channel_mask is not None and not (is_flac and channel_mask == 0)  # FLAC always has speakers
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)
     try:
         with soundfile.SoundFile(descriptor, "w", rate, channels, **_options(encoding, rate, shape)) as file:
+            if sets_mask and is_flac:
+                file.comment = FLAC_PLACEHOLDER
             for block in blocks:
                 file.write(_rounded(block, encoding.bits) if encoding.is_integer else block)
         if encoding.format != "wav":  # libsndfile does not report a failed write when it closes the file
             _check_complete(path, frames, encoding)
     except (soundfile.SoundFileError, TruncatedError, AssertionError) as error:  # soundfile asserts the count
         raise OSError(errno.ENOSPC, "A file could not be written in full", str(path.parent)) from error
+    if sets_mask:
+        write_channel_mask(path, channel_mask or 0)
 
 
 def _check_complete(path: Path, frames: int, encoding: Encoding) -> None:

@@ -1,6 +1,8 @@
 """What commands print: results on standard output, progress and logs on standard error."""
 
+import io
 import json
+import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, redirect_stdout
@@ -20,6 +22,17 @@ stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 PLAIN_LINES = 10
+
+
+def allow_any_name() -> None:
+    """Let the command use and print names in any language, whatever the locale. Call it first.
+
+    In an ASCII locale Python cannot even open `Café.wav`, and only a new interpreter can change that.
+    """
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], os.environ | {"PYTHONUTF8": "1"})
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:

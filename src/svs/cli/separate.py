@@ -17,7 +17,8 @@ def _format(*flags: str, text: str, **more: Any) -> Any:
 
 def separate(
     inputs: Annotated[
-        list[Path], Argument(metavar="FILE...", readable=False, help="Songs, or folders of them.")
+        list[Path],
+        Argument(metavar="FILE...", readable=False, help="Songs, folders of them, or - for standard input."),
     ],
     model: Annotated[
         str, Option("--model", metavar="MODEL", help="A folder, version or alias.")

@@ -45,8 +45,9 @@ def separate_file(
 
         encodings, gain, warnings = _without_clipping(spools, encoding)
         paths = {name: path_of(name, encodings[name].format) for name in spools}
+        mask = song.channel_mask()
         for name, path in paths.items():
-            spools[name].encode(stack.enter_context(atomic_file(path)), encodings[name], gain)
+            spools[name].encode(stack.enter_context(atomic_file(path)), encodings[name], gain, mask)
     return StemFiles(paths, frames / rate, warnings)
 
 

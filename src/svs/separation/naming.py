@@ -13,6 +13,7 @@ from svs.audio.read import NotAudioError, open_audio, printable
 from svs.errors import UserError, suggest
 
 DEFAULT_FILENAME = "{track}/{stem}.{ext}"
+STANDARD_INPUT = Path("-")
 FIELDS = ("track", "trackext", "stem", "ext")
 FIELD = re.compile(r"\{([^{}]*)\}")
 # A file with one of these that cannot be read is a broken song; any other is skipped.
@@ -25,6 +26,10 @@ AUDIO_SUFFIXES = re.compile(
 class Song:
     path: Path
     folder: str = ""  # where it lies within the folder that the user named
+
+    @property
+    def is_standard_input(self) -> bool:
+        return self.path == STANDARD_INPUT and not self.path.is_file()
 
 
 def find_songs(inputs: Sequence[Path], out: Path) -> tuple[list[Song], list[Path]]:
@@ -72,7 +77,8 @@ class OutputPaths:
 
     def reserve(self, song: Song, stems: Sequence[str], extension: str) -> dict[tuple[str, str], Path]:
         """Paths by stem and extension. WAV is always among them, for a stem that would clip."""
-        track = re.sub(r"(?<=.)\.stem$", "", song.path.stem, flags=re.IGNORECASE)
+        name = "stdin" if song.is_standard_input else song.path.stem
+        track = re.sub(r"(?<=.)\.stem$", "", name, flags=re.IGNORECASE)
         for count in itertools.count(1):
             numbered = track if count == 1 else f"{track} ({count})"
             paths = {

@@ -2,12 +2,16 @@
 
 import errno
 import logging
-from collections.abc import Sequence
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from svs import progress
-from svs.audio.read import open_audio, printable
+from svs.audio.read import AudioFile, open_audio, printable
 from svs.audio.write import Encoding
 from svs.errors import UserError
 from svs.registry.reference import open_model
@@ -104,16 +108,43 @@ def _separate_song(
 ) -> StemFiles:
     # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
     paths = namer.reserve(song, selection.names, output.encoding.format)
-    audio = open_audio(song.path)
     try:
-        return separate_file(
-            separator, audio, selection, output.encoding, output.folder, lambda stem, ext: paths[stem, ext]
-        )
+        with _opened(song, output.folder) as audio:
+            return separate_file(
+                separator,
+                audio,
+                selection,
+                output.encoding,
+                output.folder,
+                lambda stem, ext: paths[stem, ext],
+            )
     except NonFiniteOutputError as error:
-        raise UserError(f"{audio.name}: {error}") from error
+        raise UserError(f"{printable(song.path)}: {error}") from error
     except OSError as error:
         if error.errno not in NAME_ERRNOS:
             raise
         raise UserError(
-            f"The stems of {audio.name} cannot be written: {error.strerror}. Choose another -o or --filename."
+            f"The stems of {printable(song.path)} cannot be written: {error.strerror}. "
+            "Choose another -o or --filename."
         ) from error
+
+
+@contextmanager
+def _opened(song: Song, scratch: Path) -> Iterator[AudioFile]:
+    """A song that comes through a pipe is saved in `scratch` first, since decoders read back and forth."""
+    is_pipe = song.is_standard_input
+    with suppress(OSError):  # `open_audio` says what is wrong with the path
+        is_pipe = is_pipe or song.path.is_fifo()
+    if not is_pipe:
+        yield open_audio(song.path)
+        return
+    if song.is_standard_input and (sys.stdin is None or sys.stdin.isatty()):
+        raise UserError("Nothing is piped to standard input. Pipe a song in, or name its file.")
+    with ExitStack() as stack:
+        pipe = sys.stdin.buffer if song.is_standard_input else stack.enter_context(song.path.open("rb"))
+        copy = stack.enter_context(tempfile.NamedTemporaryFile(dir=scratch, prefix=".draft-"))
+        shutil.copyfileobj(pipe, copy)
+        copy.flush()
+        yield open_audio(
+            Path(copy.name), "Standard input" if song.is_standard_input else printable(song.path)
+        )
