@@ -23,7 +23,7 @@ from svs.cli import (
     stage,
     train,
 )
-from svs.cli.output import fail, stderr
+from svs.cli.output import allow_any_name, fail, stderr
 from svs.environment import configure_process
 from svs.errors import user_message
 from svs.tracking.interactive import interactive
@@ -88,6 +88,7 @@ class _LogToConsole(logging.Handler):
 
 
 def main() -> None:
+    allow_any_name()
     configure_process()
     log = logging.getLogger("svs")
     log.handlers, log.propagate = [_LogToConsole()], False
