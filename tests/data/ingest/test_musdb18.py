@@ -85,7 +85,9 @@ def test_a_stem_file_with_the_wrong_number_of_streams_is_reported(tmp_path):
 
 def test_ffmpeg_runs_with_stdin_detached_from_the_terminal(monkeypatch):
     reachable = []
-    monkeypatch.setattr(musdb18, "read_stream", lambda *_: reachable.append(os.isatty(0)) or (noise(0), RATE))
+    monkeypatch.setattr(
+        musdb18, "_read_with_musdb", lambda *_: reachable.append(os.isatty(0)) or (noise(0), RATE)
+    )
     own, (keyboard, terminal) = os.dup(0), pty.openpty()
     os.dup2(terminal, 0)
     try:

@@ -7,9 +7,11 @@ from pathlib import PurePosixPath
 
 from svs.data.ingest import synthetic
 from svs.data.ingest.layouts.csv_manifest import find_in_manifest
-from svs.data.ingest.layouts.datasets import take_left_right, take_moisesdb, take_stem_files
+from svs.data.ingest.layouts.datasets import take_dsd100, take_left_right, take_moisesdb, take_stem_files
 from svs.data.ingest.layouts.folders import find_in_folders
+from svs.data.ingest.layouts.medleydb import take_medleydb
 from svs.data.ingest.layouts.names import StemNames, normalize_text
+from svs.data.ingest.layouts.siblings import stereo_pairs
 from svs.data.ingest.layouts.track import FoundTracks, Track, name_tracks
 from svs.data.ingest.layouts.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
 from svs.data.ingest.sources import Source
@@ -25,7 +27,7 @@ EXPECTED = """Expected one of:
   [train|valid|test/]<song>/vocals.wav beside accompaniment.wav, other stems or mixture.wav
   [train|valid|test/]vocals/<song>.wav beside accompaniment/<song>.wav
   <song> - Vocals.wav beside <song> - Instrumental.wav
-  MUSDB18's <song>.stem.mp4, MIR-1K, MoisesDB, or a manifest.csv
+  MUSDB18's <song>.stem.mp4, MIR-1K, MoisesDB, MedleyDB, DSD100, or a manifest.csv
 Give other names for stems in data.stem_names. For vocals on the right channel, set data.layout=left-right."""
 
 
@@ -35,6 +37,8 @@ def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
         found = find_in_manifest(source.tree, source.sheet, names)
     else:
         found = _find_in_tree(source.tree, names, data.layout)
+    for track in found.tracks:
+        _mark_sides(track)
     found.tracks = [track for track in found.tracks if _keep_usable(track, found)]
     if not found.tracks:
         seen = [f"  {line}" for line in _left_out(found)] or ["  no files"]
@@ -47,6 +51,7 @@ def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
         f"{stem!r} is no known stem, so it counts as accompaniment ({_some(files)}). See data.stem_names."
         for stem, files in _grouped(found.guessed).items()
     ]
+    found.warnings += _two_readings(found.tracks)
     found.warnings += [f"data.stem_names: nothing is called {name!r}." for name in names.unused]
     return found
 
@@ -68,9 +73,38 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> FoundTracks:
     if sheets:
         found.leave_out([file for file in audio if file not in used], f"{sheets[0].name} does not list it")
         return found
-    audio = take_moisesdb(take_stem_files(audio, found), tree, names, found)
+    for take in (take_stem_files, take_moisesdb, take_medleydb, take_dsd100):
+        audio = take(audio, tree, names, found)
     find_in_folders(take_left_right(audio, names, layout, found), names, layout, found)
     return found
+
+
+def _mark_sides(track: Track) -> None:
+    """`Piano.L.wav` and `Piano.R.wav` are the two sides of one stereo file."""
+    whole_files = [part for part in track.parts if part.channel is None and part.stream is None]
+    sides = {
+        file: side
+        for stem in {part.stem for part in whole_files}
+        for file, (_, side) in stereo_pairs(part.file for part in whole_files if part.stem == stem).items()
+    }
+    track.parts = [replace(part, side=sides.get(part.file)) for part in track.parts]
+
+
+def _two_readings(tracks: list[Track]) -> list[str]:
+    """Every such file is named, since each needs a decision."""
+    warnings = []
+    for track in tracks:
+        doubtful = defaultdict(list)
+        for part in track.parts:
+            if part.alternative:
+                stream = "" if part.stream is None else f" (stream {part.stream})"
+                doubtful[part.stem, part.alternative].append(f"{part.file}{stream}")
+        warnings += [
+            f"Taken as {stem}, though the name could also mean {alternative}: {', '.join(files)}. "
+            "Settle it in data.stem_names."
+            for (stem, alternative), files in doubtful.items()
+        ]
+    return warnings
 
 
 def _keep_usable(track: Track, found: FoundTracks) -> bool:
@@ -80,11 +114,11 @@ def _keep_usable(track: Track, found: FoundTracks) -> bool:
         track.parts,
         key=lambda p: (p.file.suffix.lower() not in LOSSLESS, normalize_text(p.file.stem) != p.stem),
     ):
-        role = (
-            (MIXTURE,)
-            if part.stem == MIXTURE
-            else (part.stem, normalize_text(str(part.file.with_suffix(""))))
-        )
+        role: tuple[object, ...] = (part.stem, normalize_text(str(part.file.with_suffix(""))), part.stream)
+        if part.stem == MIXTURE:  # one file, or the two sides of one
+            first = next((other for other in kept if other.stem == MIXTURE), part)
+            is_other_side = first.side and stereo_pairs([first.file, part.file])
+            role = (MIXTURE, part.side if is_other_side else first.side)
         if part.stem == IGNORE:
             found.leave_out([part.file], "its name says that it is no stem")
         elif role in seen:

@@ -1,4 +1,8 @@
-"""A CSV manifest: a row per song with a column per stem, or a row per file with a stem column."""
+"""A CSV manifest: a row per song with a column per stem, or a row per file with a stem column.
+
+Without a column for the song, each file stands alone, as in the `instrum,path` lists of MSST
+(Music-Source-Separation-Training), which mixes them at random.
+"""
 
 import codecs
 import csv
@@ -6,13 +10,13 @@ import io
 import posixpath
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import PurePosixPath
 from unicodedata import normalize
 
 from svs.data.corpus import SPLITS
-from svs.data.ingest.layouts.names import StemNames, normalize_text, words
+from svs.data.ingest.layouts.names import OWN_NAME, StemNames, normalize_text, words
 from svs.data.ingest.layouts.track import FoundTracks, SongLocation, StemSource, Track, location_of
 from svs.data.ingest.layouts.vocabulary import AUDIO, SPLIT_WORDS
 from svs.data.ingest.sources.tree import Tree
@@ -39,7 +43,7 @@ ROLES = {
     "track": "track, song, title, track name, song name, song title, name, track id, song id, id",
     "split": "split, subset, set, partition",
     "group": "group, group id, group name",
-    "stem": "stem, stem name, instrument, source, type",
+    "stem": "stem, stem name, instrument, instrum, source, type",
     "path": "path, file, file path, filepath, file name, filename, audio",
 }
 
@@ -84,7 +88,12 @@ class Table:
     @property
     def is_long(self) -> bool:
         """Whether a row is one file, rather than one song."""
-        return {"track", "stem", "path"} <= self.roles.keys()
+        return {"stem", "path"} <= self.roles.keys()
+
+    @property
+    def is_unpaired(self) -> bool:
+        """Whether nothing says which files belong together."""
+        return self.is_long and "track" not in self.roles
 
     def cell(self, row: list[str], role: str) -> str:
         return row[self.roles[role]] if role in self.roles else ""
@@ -101,7 +110,7 @@ def read_table(text: str, name: str, names: StemNames) -> Table:
     for delimiter in DELIMITERS:
         rows = read_rows(text, delimiter, name)
         for _, row in islice(rows, TITLE_ROWS):
-            table = Table(row, _roles(row), [])
+            table = Table(row, _roles(row, names), [])
             if not any(map(is_audio, row)) and (table.is_long or _is_wide(table, names)):
                 return _with_rows(table, list(rows))
     raise UserError(
@@ -110,10 +119,17 @@ def read_table(text: str, name: str, names: StemNames) -> Table:
     )
 
 
-def _roles(headings: list[str]) -> dict[str, int]:
+def _roles(headings: list[str], names: StemNames) -> dict[str, int]:
     plain = [" ".join(word for word, _, _ in words(heading)) for heading in headings]
     found = {role: [h for h in usual.split(", ") if h in plain] for role, usual in ROLES.items()}
-    return {role: plain.index(matches[0]) for role, matches in found.items() if matches}
+    roles = {role: plain.index(matches[0]) for role, matches in found.items() if matches}
+    if "stem" in roles:
+        # In `vocals, instrum, file` and `type, file, vocals, music`, the files are in the stems' columns.
+        has_stem_columns = sum(bool(names.alone(heading)) for heading in headings) > 1
+        is_stem_name = names.alone(headings[roles["stem"]])
+        if has_stem_columns and (is_stem_name or "track" not in roles):
+            del roles["stem"]
+    return roles
 
 
 def _is_wide(table: Table, names: StemNames) -> bool:
@@ -183,6 +199,8 @@ class _Sheet:
         if not self._tracks:
             raise UserError(f"{self._sheet} lists no audio files. Add a row for each song below the header.")
         self._found.tracks = list(self._tracks.values())
+        for track in self._found.tracks:
+            track.unpaired = table.is_unpaired
         return self._found
 
     def _holds_files(self, column: int) -> bool:
@@ -213,7 +231,7 @@ class _Sheet:
             track.group = group
         if all(part in track.parts for part in parts):
             self._warn(f"line {line} repeats an earlier one")
-        elif track.parts and not self._table.is_long:
+        elif track.parts and (self._table.is_unpaired or not self._table.is_long):
             raise UserError(f"another song is already called {place.path[-1]!r}. Give each its own name.")
         else:
             track.parts += parts
@@ -227,9 +245,8 @@ class _Sheet:
         if not (file := self._locate(cell)):
             raise UserError(f"there is no file {cell!r}. Give its path from the manifest's folder.")
         reading = self._names.read(label)
-        if not reading.known:
-            self._found.guessed[file] = reading.stem
-        return StemSource(reading.stem, file)
+        reason = OWN_NAME if reading.reason == OWN_NAME else "the manifest"
+        return self._found.part(file, replace(reading, reason=reason))
 
     def _locate(self, cell: str) -> PurePosixPath | None:
         """Windows writes backslashes, and macOS decomposes accents (NFD)."""
@@ -240,7 +257,7 @@ class _Sheet:
 
     def _place(self, row: list[str], parts: list[StemSource]) -> SongLocation:
         title, split = self._table.cell(row, "track"), normalize_text(self._table.cell(row, "split"))
-        if not title and self._table.is_long:
+        if not title and self._table.is_long and not self._table.is_unpaired:
             raise UserError("the track has no name. Repeat it on every row.")
         if split not in EMPTY and split not in SPLIT_WORDS:
             raise UserError(f"there is no split {split!r}. {suggest(split, SPLITS)}")
@@ -248,7 +265,12 @@ class _Sheet:
         by_folder = (
             None if "split" in self._table.roles or file.is_absolute() else location_of(file.parent).split
         )
-        path = (normalize("NFC", title),) if title else (str(file), self._title_from(parts))
+        if title:
+            path: tuple[str, ...] = (normalize("NFC", title),)
+        elif self._table.is_unpaired:
+            path = file.with_suffix("").parts
+        else:
+            path = (str(file), self._title_from(parts))
         return SongLocation(SPLIT_WORDS.get(split, by_folder), path)
 
     def _title_from(self, parts: list[StemSource]) -> str:

@@ -2,93 +2,105 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import PurePosixPath
 
-from svs.data.ingest.layouts.names import ParsedName, StemNames, is_filler, normalize_text
-from svs.data.ingest.layouts.track import (
-    FoundTracks,
-    SongLocation,
-    StemSource,
-    Track,
-    common_prefix,
-    location_of,
+from svs.data.ingest.layouts.names import (
+    INSTRUMENTS,
+    OWN_NAME,
+    ParsedName,
+    StemNames,
+    describes_part,
+    is_filler,
+    normalize_text,
+    words,
 )
-from svs.data.ingest.layouts.vocabulary import IGNORE, WEAK_WORDS
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
-
-
-@dataclass(frozen=True)
-class _File:
-    path: PurePosixPath
-    place: SongLocation  # of the folder that holds it, or that holds its stem's folder
-    reading: ParsedName
-    in_stem_folder: bool = False
+from svs.data.ingest.layouts.siblings import Labels, read_folder, stereo_pairs, title_key
+from svs.data.ingest.layouts.songs import (
+    Files,
+    NamedFile,
+    grouped,
+    has_several_songs,
+    stems_of,
+    with_mixtures,
+    without_open_brackets,
+    without_track_numbers,
+)
+from svs.data.ingest.layouts.track import FoundTracks, SongLocation, Track, common_prefix, location_of
+from svs.data.ingest.layouts.vocabulary import IGNORE, PART_WORDS, WEAK_WORDS
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
 
 
 def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, found: FoundTracks) -> None:
-    files = [_File(path, (place := location_of(path.parent)), _read(path, place, names)) for path in paths]
-    groups: dict[SongLocation, list[_File]] = defaultdict(list)
-    for file in _with_stem_folders(files, names):
+    groups: dict[SongLocation, Files] = defaultdict(list)
+    for file in _with_stem_folders(_read_files(paths, names), names):
         groups[file.place].append(file)
+    groups = {
+        place: without_track_numbers(with_mixtures(without_open_brackets(files)))
+        for place, files in groups.items()
+    }
     top = common_prefix([place.path for place in groups])
-    recurring = Counter(stem for group in groups.values() for stem in {file.reading.stem for file in group})
+    by_title = {
+        place
+        for place, files in groups.items()
+        if layout == "stem-folders" or (layout == "auto" and has_several_songs(files, place.path == top))
+    }
+    recurring = Counter(stem for files in groups.values() for stem in stems_of(files))
+    _join_subfolders(groups, by_title, names, found)
 
-    for place, named in groups.items():
-        group = _with_mixtures(named)
-        songs: dict[str, list[_File]] = defaultdict(list)
-        by_title = layout == "stem-folders" or (
-            layout == "auto" and _has_several_songs(group, place.path == top)
-        )
-        for file in group:
-            songs[normalize_text(file.reading.title) if by_title else ""].append(file)
-        for song in songs.values():
+    lone = []
+    for place, files in groups.items():
+        for song in grouped(files).values() if place in by_title else [files]:
             if not _is_song(song, recurring):
                 found.leave_out([file.path for file in song], "its name tells no stem")
                 continue
-            title = min(file.reading.title for file in song) if by_title else ""
-            found.tracks.append(Track(place.below(title), [StemSource(f.reading.stem, f.path) for f in song]))
-            found.guessed |= {file.path: file.reading.stem for file in song if not file.reading.known}
+            title = min(file.reading.title for file in song) if place in by_title else ""
+            track = Track(place.below(title), [found.part(file.path, file.reading) for file in song])
+            found.tracks.append(track)
+            if place not in by_title:
+                found.warnings += _differing_titles(song) if layout == "auto" else []
+            elif len(stems := stems_of(song)) == 1 and not stems & {MIXTURE, IGNORE}:
+                lone.append(track)
+    if len({track.parts[0].stem for track in lone}) > 1:  # a few instrumentals among whole songs are songs
+        for track in lone:
+            track.unpaired = True
 
 
-def _read(path: PurePosixPath, place: SongLocation, names: StemNames) -> ParsedName:
-    """The song's title may be "Bass Line": it is stripped from the name before a stem is looked for."""
-    label, song = path.stem, place.path[-1] if place.path else ""
-    if own := names.read_own(label, path.suffix):
-        return own
-    if song and not names.alone(song):
-        if normalize_text(label) == normalize_text(song):
-            return ParsedName(MIXTURE)
-        if normalize_text(label[: len(song)]) == normalize_text(song) and label[
-            len(song) : len(song) + 1
-        ] in tuple(" _-."):
-            rest = names.read(label[len(song) :].lstrip(" _-."))
-            return ParsedName(rest.stem, f"{song} {rest.title}".strip(), rest.known)
-    return names.read(label)
+def _read_files(paths: list[PurePosixPath], names: StemNames) -> Files:
+    pairs = stereo_pairs(paths)
+    folders: dict[PurePosixPath, Labels] = defaultdict(dict)
+    for path in paths:
+        folders[path.parent][path] = pairs[path][0] if path in pairs else path.stem
+    files = {}
+    for folder, labels in folders.items():
+        place = location_of(folder)
+        for path, reading in read_folder(labels, place.path[-1] if place.path else "", names).items():
+            files[path] = NamedFile(path, labels[path], place, reading)
+    return [files[path] for path in paths]
 
 
-def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
+def _with_stem_folders(files: Files, names: StemNames) -> Files:
     """The files again, those below a folder such as `vocals/` taking their stem from it."""
-    stem_of = {folder: names.alone(folder) for folder in {part for file in files for part in file.place.path}}
+    readings = {folder: names.read(folder) for folder in {part for file in files for part in file.place.path}}
     named: dict[SongLocation, set[str]] = defaultdict(set)  # the stems that the files of each folder name
     for file in files:
-        if file.reading.known and is_filler(file.reading.title):
+        if file.reading.is_bare and not file.reading.alternative:
             named[file.place].add(file.reading.stem)
     # A song may be called "Piano". Its file names show that it is a song.
     songs = {
         place for place, stems in named.items() if len(stems) > 1 and stems & {VOCALS, MIXTURE, ACCOMPANIMENT}
     }
 
-    def stem_folders(file: _File) -> Iterable[tuple[SongLocation, str]]:
+    def stem_folders(file: NamedFile) -> Iterable[tuple[SongLocation, str]]:
         for depth, folder in reversed(list(enumerate(file.place.path))):
-            if (stem := stem_of[folder]) and file.place not in songs:
-                yield SongLocation(file.place.split, file.place.path[:depth]), stem
+            if readings[folder].is_bare and file.place not in songs:
+                yield SongLocation(file.place.split, file.place.path[:depth]), readings[folder].stem
 
     sibling_stems: dict[SongLocation, set[str]] = defaultdict(set)
     for file in files:
         for parent, stem in stem_folders(file):
             sibling_stems[parent].add(stem)
-    stem_folder_of = {}
+    parents = {}
     for file in files:
         for parent, stem in stem_folders(file):
             folder, *between = file.place.path[len(parent.path) :]
@@ -97,64 +109,108 @@ def _with_stem_folders(files: list[_File], names: StemNames) -> list[_File]:
                 or len(sibling_stems[parent]) > 1
                 or not (between or normalize_text(folder) in WEAK_WORDS)
             ):
-                stem_folder_of[file.path] = (parent, stem, between)
+                parents[file.path] = parent
                 break
-    shared = Counter((stem_folder_of[path][0], normalize_text(path.stem)) for path in stem_folder_of)
+    shared = Counter(
+        (parents[f.path], normalize_text(f.label), f.path.parent) for f in files if f.path in parents
+    )
+    in_several = Counter((parent, label) for parent, label, _ in shared)
 
-    def moved(file: _File) -> _File:
-        parent, stem, between = stem_folder_of[file.path]
-        own, title = file.reading, file.path.stem
-        if own.known and own.stem == IGNORE and is_filler(own.title):
-            stem = IGNORE
-        if own.known and own.stem == stem and shared[parent, normalize_text(title)] < 2:
-            title = own.title  # `vocals/Song_vocals.wav` goes with `drums/Song_drums.wav`
-        return _File(file.path, parent, ParsedName(stem, " - ".join(filter(None, [*between, title]))), True)
+    def moved(file: NamedFile) -> NamedFile:
+        parent = parents[file.path]
+        is_shared = in_several[parent, normalize_text(file.label)] > 1
+        return _in_stem_folder(file, parent, readings[file.place.path[len(parent.path)]], is_shared)
 
-    return [moved(file) if file.path in stem_folder_of else file for file in files]
+    return [moved(file) if file.path in parents else file for file in files]
 
 
-def _with_mixtures(group: list[_File]) -> list[_File]:
-    """Beside `Song - Vocals.wav`, `Song.wav` is the mixture."""
-    titles = {normalize_text(file.reading.title) for file in group if not is_filler(file.reading.title)}
+def _in_stem_folder(file: NamedFile, parent: SongLocation, folder: ParsedName, is_shared: bool) -> NamedFile:
+    """`is_shared` if a file below another stem's folder has the same name, which is then a song's title."""
+    name, *between = file.place.path[len(parent.path) :]
+    own, reading = file.reading, ParsedName(folder.stem, file.label, reason=f"its folder is called {name}")
+    if folder.reason == OWN_NAME:
+        reading = replace(reading, reason=OWN_NAME)
+    if own.is_bare and own.stem == IGNORE:
+        reading = replace(reading, stem=IGNORE)
+    if own.known and own.stem == reading.stem and not is_shared:
+        reading = replace(
+            reading, title=own.title
+        )  # `vocals/Song_vocals.wav` goes with `drums/Song_drums.wav`
+    elif own.is_bare and own.stem == VOCALS and not is_shared:
+        reading = replace(reading, alternative=VOCALS)
+    if own.known and describes_part(own.title):  # but `instrumental/inst_2.wav` is a whole song's
+        names_part = own.stem in (VOCALS, *INSTRUMENTS)
+    else:
+        names_part = describes_part(file.label) and any(
+            word in PART_WORDS for word, _, _ in words(file.label)
+        )
+    names_part = all(map(describes_part, between)) and (names_part or any(map(str.isalpha, between)))
+    title = " - ".join(filter(None, [*between, reading.title]))
+    return NamedFile(file.path, file.label, parent, replace(reading, title=title), folder, names_part)
+
+
+def _join_subfolders(
+    groups: dict[SongLocation, Files], by_title: set[SongLocation], names: StemNames, found: FoundTracks
+) -> None:
+    """Move the files of `Song/Rhythm Section/` and `Song/Drums/Toms/` up to their song."""
+    for depth in range(max((len(place.path) for place in groups), default=0), 0, -1):
+        children: dict[SongLocation, list[SongLocation]] = defaultdict(list)
+        for place in groups:
+            if len(place.path) == depth:
+                children[SongLocation(place.split, place.path[:-1])].append(place)
+        for parent, places in children.items():
+            if by_title & {parent, *places}:
+                continue
+            parts = [place for place in places if _is_song(groups[place], Counter())]
+            if not _are_parts_of_song(groups.get(parent, []), {p.path[-1]: groups[p] for p in parts}, names):
+                continue
+            for place in parts:
+                files, song = groups.pop(place), groups.setdefault(parent, [])
+                if VOCALS in stems_of(files) & stems_of(song) and not names.alone(place.path[-1]):
+                    found.warnings.append(
+                        f"The vocals in {files[0].path.parent} are added to those of the folder above. "
+                        "If they are another song or other takes, move them."
+                    )
+                song += files
+
+
+def _are_parts_of_song(own: Files, subfolders: dict[str, Files], names: StemNames) -> bool:
+    """Unlike these, the folders of songs hold voices and a band, or repeat each other's file names."""
+    if any(VOCALS in (stems := stems_of(files)) and len(stems) > 1 for files in subfolders.values()):
+        return False
+    if {VOCALS, ACCOMPANIMENT} <= stems_of(own) or any(MIXTURE in stems_of(f) for f in subfolders.values()):
+        return False
+    every_file = [file for files in (own, *subfolders.values()) for file in files]
+    for same_name in grouped(every_file, lambda file: normalize_text(file.label)).values():
+        if len({file.path.parent for file in same_name}) > 1 and not all(f.stem_folder for f in same_name):
+            return False
+    if any(file.title == title_key(name) for name, files in subfolders.items() for file in files):
+        return False  # `Rain/Rain - Vocals.wav`
+    has_stem = any(file.reading.is_bare or file.stem_folder for file in own if file.reading.stem != IGNORE)
+    return has_stem or (len(subfolders) > 1 and any(map(names.alone, subfolders)))
+
+
+def _differing_titles(song: Files) -> list[str]:
+    """A warning for `Rain - Vocals` and `Snow - Instrumental`, which have no word in common."""
+    readings = [file.reading for file in song]
+    if any(f.stem_folder for f in song) or stems_of(song) - {VOCALS, MIXTURE} != {ACCOMPANIMENT}:
+        return []
+    if len(song) < 2 or any(r.title_follows or describes_part(r.title) for r in readings):
+        return []
+    if set.intersection(*({word for word, _, _ in words(r.title) if not is_filler(word)} for r in readings)):
+        return []
     return [
-        replace(file, reading=ParsedName(MIXTURE, file.path.stem))
-        if normalize_text(file.path.stem) in titles and not file.in_stem_folder
-        else file
-        for file in group
+        f"{', '.join(str(file.path) for file in song)} have different titles, but are taken as one song. "
+        "If they are not, set data.layout=stem-folders."
     ]
 
 
-def _has_several_songs(group: list[_File], is_top: bool) -> bool:
-    """Whether the files of one folder belong to several songs, distinguished by their titles."""
-    stems: dict[str, set[str]] = defaultdict(set)
-    for file in group:
-        stems[normalize_text(file.reading.title)].add(file.reading.stem)
-    paired = {title for title in stems if title and len(stems[title]) > 1}
-    if any(file.in_stem_folder for file in group):
-        mostly_paired = 2 * sum(normalize_text(file.reading.title) in paired for file in group) >= len(group)
-        return mostly_paired or (
-            is_top and any(f.in_stem_folder and not is_filler(f.reading.title) for f in group)
-        )
-    whole = [title for title in paired if _is_whole_song(title, stems[title])]
-    return len(whole) > 1 or (is_top and bool(whole) and "" not in stems)
-
-
-def _is_whole_song(title: str, stems: set[str]) -> bool:
-    """`vocals_2` and `accompaniment_2` are a second song, but `Vocals 2` and `Guitar 2` are second parts."""
-    if is_filler(title):
-        return any(map(str.isdigit, title)) and bool(stems & {ACCOMPANIMENT, MIXTURE, OTHER})
-    return bool(stems & {VOCALS, MIXTURE, ACCOMPANIMENT})
-
-
-def _is_song(files: list[_File], recurring: Counter[str]) -> bool:
+def _is_song(files: Files, recurring: Counter[str]) -> bool:
     """A folder of finished mixes is not a song, even if one of them is called "Piano Man"."""
     known = [file for file in files if file.reading.known]
     return (
         len(known) == len(files)
-        or len({file.reading.stem for file in known}) > 1
-        or any(is_filler(file.reading.title) or file.reading.stem == VOCALS for file in known)
-        or (
-            all(recurring[file.reading.stem] > 1 for file in files)
-            and len({f.reading.stem for f in files}) > 1
-        )
+        or len(stems_of(known)) > 1
+        or any(describes_part(file.reading.title) or file.reading.stem == VOCALS for file in known)
+        or (all(recurring[file.reading.stem] > 1 for file in files) and len(stems_of(files)) > 1)
     )

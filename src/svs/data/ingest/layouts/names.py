@@ -3,15 +3,34 @@
 import re
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from itertools import pairwise
 
-from svs.data.ingest.layouts.vocabulary import IGNORE, NEGATIONS, QUALIFIERS, STEM_WORDS, WEAK_WORDS
-from svs.data.stems import ACCOMPANIMENT, VOCALS
+from svs.data.ingest.layouts.vocabulary import (
+    DOUBTFUL_VOICES,
+    EXPORT_WORDS,
+    IGNORE,
+    NEGATIONS,
+    PART_WORDS,
+    QUALIFIERS,
+    STEM_WORDS,
+    VOCAL_REMOVALS,
+    VOCAL_TERMS,
+    VOICE_PARTS,
+    WEAK_WORDS,
+    WHOLE_SONG_WORDS,
+)
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+
+OWN_NAME = "data.stem_names"
+INSTRUMENTS = ("drums", "bass", "guitar", "piano", OTHER)
 
 _SEGMENTS = re.compile(r"\s+[-–—]\s+|_-_|[()\[\]]")
+_VOICE_WORDS = {word: stem for word, stem in STEM_WORDS.items() if stem == VOCALS}
 _EDGES = " _-–—.,(["
+_JOINED_VOICE = re.compile(r"(.*?)(vocals|vocal|vox)(.*)", re.IGNORECASE)
+_MICROPHONE_MODEL = re.compile(r"(?<![^\W_])[A-Za-z]{1,3}[ -]?\d{2,4}[A-Za-z]?(?![^\W_])")  # SM57, U 87
 
 
 @dataclass(frozen=True)
@@ -19,6 +38,43 @@ class ParsedName:
     stem: str
     title: str = ""  # what is left of the name
     known: bool = True  # if not, `stem` is made from the name itself
+    reason: str = ""  # for the user
+    word: str = ""  # the entry of the vocabulary that decided
+    alternative: str | None = None  # another stem that the name could mean
+    title_follows: bool = False  # as in `Vocals - Anna`, where it is less likely to be a song's
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether the name is a stem's and has no title."""
+        return self.known and is_filler(self.title)
+
+
+@dataclass(frozen=True)
+class _Match:
+    """A stem's name within a text."""
+
+    stem: str
+    word: str
+    phrase: str  # `word` with what negates it
+    before: str
+    after: str
+
+    def parsed(self, before: str, after: str = "") -> ParsedName:
+        title = _trimmed(before) or _trimmed(after)
+        return ParsedName(
+            self.stem,
+            title,
+            reason=f'its name has "{self.phrase}"',
+            word=self.word,
+            alternative=self._alternative(),
+            title_follows=bool(title) and not _trimmed(before),
+        )
+
+    def _alternative(self) -> str | None:
+        is_part = self.stem in (VOCALS, *INSTRUMENTS) and self.word not in WHOLE_SONG_WORDS
+        if is_part and normalize_text(self.after) == "version":  # a "Piano Version" is a whole recording
+            return MIXTURE
+        return OTHER if self.stem == VOCALS and self.word in DOUBTFUL_VOICES else None
 
 
 def normalize_text(text: str) -> str:
@@ -27,20 +83,41 @@ def normalize_text(text: str) -> str:
 
 
 def words(text: str) -> list[tuple[str, int, int]]:
-    """Each word, folded, with its start and end. `LeadVox2` is three."""
+    """Each word, folded, with its start and end. `LeadVox2` and `leadvox2` are three."""
     spans: list[tuple[int, int]] = []
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
-        case_changes = (
-            [] if normalize_text(run[0]) in STEM_WORDS else re.finditer(r"(?<=[a-z])(?=[A-Z])", run[0])
-        )
-        cuts = [run.start(), *(run.start() + case_change.start() for case_change in case_changes), run.end()]
-        spans += pairwise(cuts)
+        spans += pairwise(run.start() + cut for cut in sorted({0, *_cuts(run[0]), len(run[0])}))
     return [(normalize_text(text[start:end]), start, end) for start, end in spans]
+
+
+def _cuts(letters: str) -> list[int]:
+    if normalize_text(letters) in STEM_WORDS:
+        return []
+    cuts = [case_change.start() for case_change in re.finditer(r"(?<=[a-z])(?=[A-Z])", letters)]
+    for start, end in pairwise([0, *cuts, len(letters)]):
+        joined = _JOINED_VOICE.fullmatch(letters, start, end)
+        if joined and all(
+            len(rest) < 3 or rest.lower() in QUALIFIERS | PART_WORDS for rest in joined.group(1, 3)
+        ):
+            cuts += joined.span(2)
+    return cuts
 
 
 def is_filler(text: str) -> bool:
     """Whether `text` holds only numbers and words like "lead" and "dry"."""
-    return all(word.isdigit() or word in QUALIFIERS for word, _, _ in words(text))
+    return all(map(_is_filler_word, (word for word, _, _ in words(text))))
+
+
+def _is_filler_word(word: str) -> bool:
+    return word.isdigit() or word in QUALIFIERS or word in EXPORT_WORDS
+
+
+def describes_part(text: str) -> bool:
+    """Whether `text` only tells one track of an instrument from another, as `2-MicA` and `Room U87` do."""
+    rest = (word for word, _, _ in words(_MICROPHONE_MODEL.sub(" ", text)))
+    return all(
+        _is_filler_word(word) or word in PART_WORDS or re.fullmatch("(mic)?[a-z]", word) for word in rest
+    )
 
 
 class StemNames:
@@ -56,25 +133,7 @@ class StemNames:
 
     def read(self, label: str, suffix: str = "") -> ParsedName:
         label = unicodedata.normalize("NFC", label)
-        if own := self.read_own(label, suffix):
-            return own
-        cuts = list(_SEGMENTS.finditer(label))
-        bounds = zip(
-            [0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(label)], strict=True
-        )
-        segments = [(start, end) for start, end in bounds if words(label[start:end])] or [(0, len(label))]
-        # A segment that is a stem's name and nothing else is the best match: "Piano Man - Vocals (Anna)".
-        for start, end in reversed(segments):
-            found = _find(label[start:end], STEM_WORDS)
-            if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
-                found = _find(label[start:end], WEAK_WORDS)
-            if found and is_filler(found.title):
-                return ParsedName(found.stem, _trimmed(label[:start]) or found.title or _trimmed(label[end:]))
-        start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
-        if found := _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS):
-            return ParsedName(found.stem, _trimmed(label[:start] + found.title))
-        name = "_".join(word for word, _, _ in words(label[start:end]) if not word.isdigit())
-        return ParsedName(name[:60] or "unnamed", _trimmed(label[:start]), known=False)
+        return self.read_own(label, suffix) or _read_removal(label) or _reconsidered(_read_last_stem(label))
 
     def read_own(self, label: str, suffix: str = "") -> ParsedName | None:
         """A pattern may match the whole name, or its end from any word on."""
@@ -83,13 +142,13 @@ class StemNames:
             for start in (0, *(start for _, start, _ in words(label))):
                 if any(fnmatchcase(normalize_text(label[start:] + end), pattern) for end in ("", suffix)):
                     self.unused.pop(name, None)
-                    return ParsedName(stem, _trimmed(label[:start]))
+                    return ParsedName(stem, _trimmed(label[:start]), reason=OWN_NAME)
         return None
 
     def alone(self, label: str) -> str | None:
         """The stem that `label` names, if it names nothing else."""
         reading = self.read(label)
-        return reading.stem if reading.known and is_filler(reading.title) else None
+        return reading.stem if reading.is_bare else None
 
 
 def _canonical_stem(stem: str) -> str:
@@ -101,24 +160,95 @@ def _canonical_stem(stem: str) -> str:
     )
 
 
-def _find(text: str, vocabulary: Mapping[str, str]) -> ParsedName | None:
-    """The last stem that `text` names. The title is what comes before it, or else what comes after."""
+def read_voice(text: str) -> ParsedName | None:
+    """`text` read as vocals, if it has a word for them anywhere and does not negate it."""
+    found = _find(text, _VOICE_WORDS)
+    return found.parsed(found.before, found.after) if found and found.stem == VOCALS else None
+
+
+def _read_removal(label: str) -> ParsedName | None:
+    """`Vocals Removed` and `Song - Vocals (Muted)` name what is not in the file."""
+    last = next(((w, start) for w, start, _ in reversed(words(label)) if not _is_filler_word(w)), None)
+    if not last or last[0] not in VOCAL_REMOVALS:
+        return None
+    found = _find(label[: last[1]], STEM_WORDS)
+    if not found or found.after or not (found.stem == VOCALS or last[0] == "removed"):  # not "Guitar Muted"
+        return None
+    return replace(found, stem=_without(found.stem), phrase=f"{found.word} {last[0]}").parsed(found.before)
+
+
+def _read_last_stem(label: str) -> ParsedName:
+    cuts = list(_SEGMENTS.finditer(label))
+    bounds = zip([0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(label)], strict=True)
+    segments = [(start, end) for start, end in bounds if words(label[start:end])] or [(0, len(label))]
+    # A segment that is a stem's name and nothing else is the best match: "Piano Man - Vocals (Anna)".
+    for start, end in reversed(segments):
+        found = _find(label[start:end], STEM_WORDS)
+        if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
+            found = _find(label[start:end], WEAK_WORDS)
+        if found and is_filler(found.before or found.after):
+            return found.parsed(_trimmed(label[:start]) or found.before, found.after or label[end:])
+    start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
+    if found := _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS):
+        reading = found.parsed(label[:start] + (found.before or found.after))
+        return replace(reading, title_follows=not (found.before or _trimmed(label[:start])))
+    # From the microphone on, a name lists equipment: "Sax A - U47 - Neve 1073".
+    equipment = next((s for s, e in segments[1:] if _MICROPHONE_MODEL.search(label[s:e])), None)
+    if equipment and (reading := _read_last_stem(_trimmed(label[:equipment]))).known:
+        return reading
+    found = _find(label[start:end], VOICE_PARTS)
+    if found and describes_part(f"{found.before} {found.after}"):
+        return found.parsed(label[:start] + found.before)
+    name = "_".join(word for word, _, _ in words(label[start:end]) if not word.isdigit())
+    return ParsedName(name[:60] or "unnamed", _trimmed(label[:start]), False, "its name is no known stem's")
+
+
+def _reconsidered(reading: ParsedName) -> ParsedName:
+    """The last stem in a name does not always decide: see `Vocals Tom` and `Instrumental - Master`."""
+    if not reading.known or not (first := _find(reading.title, STEM_WORDS)):
+        return reading
+    is_only_stem = is_filler(f"{first.before} {first.after}")
+    if reading.stem == VOCALS:
+        if first.stem == ACCOMPANIMENT and normalize_text(first.after) == "with":
+            return replace(first.parsed(first.before), alternative=VOCALS)
+        return (
+            replace(reading, alternative=first.stem)
+            if is_only_stem and first.stem in INSTRUMENTS
+            else reading
+        )
+    if reading.title_follows or not is_filler(first.after):
+        return reading
+    is_vocals = first.stem == VOCALS and first.word in VOCAL_TERMS
+    if reading.word in WEAK_WORDS or reading.word == "mixdown":  # these say which version of the stem it is
+        names_stem = first.stem == ACCOMPANIMENT or (is_only_stem and reading.word == "mixdown")
+        if is_vocals or (names_stem and reading.stem == MIXTURE):
+            return first.parsed(first.before)
+    elif is_vocals and reading.stem in INSTRUMENTS:
+        return replace(first.parsed(first.before), alternative=reading.stem)
+    return reading
+
+
+def _find(text: str, vocabulary: Mapping[str, str]) -> _Match | None:
+    """The last stem that `text` names. Words like "lead" in front of it belong to it."""
     found = words(text)
     plain = [word for word, _, _ in found]
     for last in range(len(found), 0, -1):
         for first in range(max(last - 2, 0), last):
-            if not (stem := vocabulary.get(" ".join(plain[first:last]))):
+            word = phrase = " ".join(plain[first:last])
+            if not (stem := vocabulary.get(word)):
                 continue
             while first and (plain[first - 1] in QUALIFIERS or STEM_WORDS.get(plain[first - 1]) == stem):
                 first -= 1
-            if (
-                first
-                and plain[first - 1] in NEGATIONS
-                and stem in (VOCALS, "drums", "bass", "guitar", "piano", "other")
-            ):
-                stem, first = ACCOMPANIMENT if stem == VOCALS else IGNORE, first - 1
-            return ParsedName(stem, _trimmed(text[: found[first][1]]) or _trimmed(text[found[last - 1][2] :]))
+            if first and plain[first - 1] in NEGATIONS and stem in (VOCALS, *INSTRUMENTS):
+                stem, first, phrase = _without(stem), first - 1, f"{plain[first - 1]} {word}"
+            before, after = text[: found[first][1]], text[found[last - 1][2] :]
+            return _Match(stem, word, phrase, _trimmed(before), _trimmed(after))
     return None
+
+
+def _without(stem: str) -> str:
+    """What a song is without `stem`. Without its drums it is no stem at all."""
+    return ACCOMPANIMENT if stem == VOCALS else IGNORE
 
 
 def _trimmed(title: str) -> str:

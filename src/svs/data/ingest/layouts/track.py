@@ -10,7 +10,7 @@ from typing import Literal
 
 from svs.audio.read import printable
 from svs.data.corpus import Split
-from svs.data.ingest.layouts.names import normalize_text
+from svs.data.ingest.layouts.names import ParsedName, normalize_text
 from svs.data.ingest.layouts.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
 
 NAME_BYTES = 200  # a name becomes a file's, with a suffix
@@ -70,6 +70,12 @@ class FoundTracks:
     left_out: dict[PurePosixPath, str] = field(default_factory=dict)  # each file with the reason
     warnings: list[str] = field(default_factory=list)
     guessed: dict[PurePosixPath, str] = field(default_factory=dict)  # files with an unknown stem name
+
+    def part(self, file: PurePosixPath, reading: ParsedName) -> StemSource:
+        """`file` as its name was read. A name that is not known is noted for a warning."""
+        if not reading.known:
+            self.guessed[file] = reading.stem
+        return StemSource(reading.stem, file, reason=reading.reason, alternative=reading.alternative)
 
     def leave_out(self, files: list[PurePosixPath], reason: str) -> None:
         self.left_out.update(dict.fromkeys(files, reason))

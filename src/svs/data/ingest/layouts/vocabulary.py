@@ -1,21 +1,31 @@
 """Common names for stems, splits and folders."""
 
+from typing import Literal
+
 from svs.data.corpus import Split
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+
+Side = Literal["left", "right"]
 
 IGNORE = "ignore"
 
 
-def _table(names: dict[str, str]) -> dict[str, str]:
+def stem_table(names: dict[str, str]) -> dict[str, str]:
+    """Each name with its stem. Names are separated by spaces, and an underscore joins the words of one."""
     return {phrase.replace("_", " "): stem for stem, phrases in names.items() for phrase in phrases.split()}
 
 
-STEM_WORDS = _table(
+_ACAPELLA = "acapella acapellas acappella acappellas accapella a_cappella a_capella"
+# A studio's terms for a voice. Unlike "voice" or "singing", they hardly ever end a song's title.
+VOCAL_TERMS = stem_table(
+    {VOCALS: f"vocals vocal vox voc vocs bv bvs bgv bgvs adlib adlibs ad_libs {_ACAPELLA}"}
+)
+STEM_WORDS = VOCAL_TERMS | stem_table(
     {
-        VOCALS: """vocals vocal vox voc vocs voice voices singing singer choir harmonies bv bvs bgv bgvs
-            adlibs acapella acappella a_cappella a_capella gesang voix voz voce вокал 人声 ボーカル 보컬""",
+        VOCALS: """voice voices singing singer singers vocalist vocalists choir choirs harmonies vocoder
+            gesang voix voz voce вокал 人声 ボーカル 보컬""",
         ACCOMPANIMENT: """accompaniment accompaniments accomp accom instrumental instrumentals instruments
-            instrum karaoke backing_track novocals novocal novox минус 伴奏 반주""",
+            instrum karaoke backing_track novocals novocal novox vocalless минус 伴奏 반주""",
         MIXTURE: "mixture mixtures mixdown full_mix",
         "drums": """drums drum drumkit kick bass_drum snare hihat hi_hat tom toms cymbals overheads
             percussion perc""",
@@ -23,24 +33,47 @@ STEM_WORDS = _table(
         "guitar": "guitar guitars gtr gtrs",
         "piano": "piano",
         OTHER: """other others keys keyboard keyboards organ synth synths strings violin cello brass horns
-            wind woodwinds sax saxophone trumpet flute""",
+            wind woodwinds sax saxophone trumpet flute music_box""",
         IGNORE: "linear_mixture click metronome",
     }
 )
 # These count only where nothing above is in the name: "backing" is a stem, "backing vocals" another.
-WEAK_WORDS = _table(
+WEAK_WORDS = stem_table(
     {
         ACCOMPANIMENT: "backing background music inst instr acc",
-        MIXTURE: "mix mixes mixed master original",
+        MIXTURE: "mix mixes mixed master original original_mix original_version album_version",
         OTHER: "fx sfx pad pads",
     }
 )
-NEGATIONS = {"no", "non", "without", "minus", "off", "sans", "ohne", "sin"}
+# These count only as a whole name: "Alto 2" is a singer or a saxophone, "Alto Flute" is neither.
+VOICE_PARTS = stem_table(
+    {
+        VOCALS: """soprano sopranos mezzo alto altos tenor tenors baritone lv harmony rap rapper chant chants
+            shout shouts scream screams whisper whispers oohs aahs ahhs"""
+    }
+)
+# Voices by their name that may as well be instruments.
+DOUBTFUL_VOICES = {"vocoder", *VOICE_PARTS} - {"lv"}
+# A file with such a name is all of a song's vocals or all of its band, so two of them are two songs.
+WHOLE_SONG_WORDS = {*stem_table({VOCALS: _ACAPELLA}), "instrumental", "instrumentals", "karaoke"}
+COLLECTIONS = WHOLE_SONG_WORDS - {"instrumental"}  # as folders, these never hold the tracks of one song
+
+NEGATIONS = {"no", "non", "without", "wo", "minus", "off", "remove", "removed", "sans", "ohne", "sin"}
+VOCAL_REMOVALS = {"removed", "remove", "removal", "muted", "mute", "off", "less"}  # after the stem's name
 QUALIFIERS = set(
     """lead ld main backing back background bg harmony double dbl male female dry wet electric elec acoustic
     rhythm solo only stem stems track tracks take comp final mix bus in out top bottom l r left right di amp
     isolated copy file files path filename""".split()  # noqa: SIM905
 )
+# How a file was made, as in "Instrumental Version".
+EXPORT_WORDS = {"version", "ver", "official", "studio", "custom", "bounce", "export", "render", "print"}
+# What tells the tracks of one instrument apart: a microphone, its place, a section of the song.
+PART_WORDS = set(
+    """mic mics microphone room close far near amb ambience top bottom di amp dyn con mono stereo hi lo high
+    low dt lead backing harmony double rhythm clean verse chorus bridge intro outro hook neumann shure akg
+    sennheiser royer ribbon condenser dynamic""".split()  # noqa: SIM905
+)
+SIDES: dict[str, Side] = {"l": "left", "left": "left", "r": "right", "right": "right"}
 
 SPLIT_WORDS: dict[str, Split] = {
     **dict.fromkeys(("train", "training"), "train"),

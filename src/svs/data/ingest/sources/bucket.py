@@ -44,6 +44,9 @@ class Prefix(Tree):
     def open(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
         return self._copy(file).open("rb")
 
+    def peek(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
+        return gcs.open_ranges(f"{self.uri}/{file}")
+
     def local(self, file: PurePosixPath) -> AbstractContextManager[Path]:
         return nullcontext(self._copy(file))
 

@@ -47,6 +47,10 @@ class Tree(ABC):
     @abstractmethod
     def open(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]: ...
 
+    def peek(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
+        """`open` for reading a few headers, which need not fetch the whole file."""
+        return self.open(file)
+
     @abstractmethod
     def local(self, file: PurePosixPath) -> AbstractContextManager[Path]:
         """The file on this machine's disk, for as long as the block lasts."""
