@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
+from svs.audio.stem_box import stem_labels
 from svs.data.ingest import decoded_cache
 from svs.data.ingest.sources.bucket import open_bucket
 from svs.data.versions import splits, transfer
@@ -20,6 +21,7 @@ from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage
 from tests.commands import svs
 from tests.data.helpers import checked, ingested, noise, pairs, prepared, splits_of, write, zipped
+from tests.data.ingest.test_datasets import header_with
 from tests.leases import losing_lease_after
 
 SONGS = pairs([f"train/song {number}" for number in range(6)])
@@ -259,3 +261,14 @@ def test_files_that_svs_stores_under_the_source_uri_are_ignored(bucket, workspac
 )
 def test_an_invalid_bucket_uri_gets_a_clear_error(source, words):
     assert words in svs("data", "prepare", source, status=2).err
+
+
+def test_a_stem_files_labels_are_read_without_downloading_it(workspace, bucket):
+    gcs.write_bytes(f"{bucket}-stems/a.stem.mp4", header_with(["Vox", "Bass", "Keys", "Drums"]))
+    with (
+        open_bucket(workspace, f"{bucket}-stems", ()) as (tree, _),
+        mock.patch.object(gcs, "download") as download,
+        tree.peek(tree.files[0]) as file,
+    ):
+        assert stem_labels(file) == ["Vox", "Bass", "Keys", "Drums"]
+    download.assert_not_called()
