@@ -108,6 +108,10 @@ def test_numbered_songs_in_one_folder_are_a_song_each(folder, number):
                        "Band_Rain(Lead_Vocal_Custom_Backing_Track).wav": V},
          "Band_Snow": {"Band_Snow(Drum_Kit_Custom_Backing_Track).wav": "drums",
                        "Band_Snow(Backing_Vocals_Custom_Backing_Track).wav": V}},
+        {"Piano Man": {"Piano Man (Instrumental).wav": A, "Piano Man (Vocals).wav": V},
+         "My Voice": {"My Voice (Instrumental).wav": A, "My Voice (Vocals).wav": V}},
+        {"Rain": {"Rain - Drums.wav": "drums", "Rain - Bass.wav": "bass", "Rain (Mix).wav": M},
+         "Snow": {"Snow - Drums.wav": "drums", "Snow - Bass.wav": "bass"}},
         {"s": {"s/Bass (Karaoke).wav": "bass", "s/Piano (Karaoke).wav": "piano"}},
         {"s": {"s/Drums - Singer.wav": "drums", "s/Vocals - Singer.wav": V}},
     ],
@@ -144,6 +148,13 @@ def test_one_songs_folder_is_not_torn(folder, files):
 def test_folders_of_songs_are_not_joined():
     files = ["Piano/drums.wav", "Piano/bass.wav", "Rain/drums.wav", "Rain/bass.wav", "Snow/vocals.wav"]
     assert {"Rain", "Snow"} <= songs_in(files).keys()
+
+
+@pytest.mark.parametrize("pattern", ["{0}/{1}", "{0}/{0}_{1}", "{0}/{1}/{0}", "{0} - {1}", "{1}/{0}"])
+def test_titles_that_look_like_sides_voices_or_versions_stay_songs(pattern):
+    titles = ("Turn Left", "Turn Right", "Whisper", "Master of Puppets", "Rain (Live)", "Rain")
+    songs = {t: {f"{pattern.format(t, stem)}.wav": stem for stem in (V, "drums")} for t in titles}
+    assert songs_in([file for files in songs.values() for file in files]) == songs
 
 
 def test_two_titles_that_are_taken_as_one_song_get_a_warning():

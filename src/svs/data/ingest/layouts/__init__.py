@@ -12,7 +12,7 @@ from svs.data.ingest.layouts.folders import find_in_folders
 from svs.data.ingest.layouts.medleydb import take_medleydb
 from svs.data.ingest.layouts.names import StemNames, normalize_text
 from svs.data.ingest.layouts.siblings import stereo_pairs
-from svs.data.ingest.layouts.track import FoundTracks, Track, name_tracks
+from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track, name_tracks
 from svs.data.ingest.layouts.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
 from svs.data.ingest.sources import Source
 from svs.data.ingest.sources.tree import Tree, is_hidden
@@ -109,7 +109,8 @@ def _two_readings(tracks: list[Track]) -> list[str]:
 
 def _keep_usable(track: Track, found: FoundTracks) -> bool:
     """Drop files that duplicate others. A song needs a stem besides its mixture."""
-    seen, kept = set(), []
+    seen = set()
+    kept: list[StemSource] = []
     for part in sorted(
         track.parts,
         key=lambda p: (p.file.suffix.lower() not in LOSSLESS, normalize_text(p.file.stem) != p.stem),

@@ -28,7 +28,7 @@ from svs.data.ingest.layouts.songs import (
 )
 from svs.data.ingest.layouts.track import FoundTracks, SongLocation, Track, common_prefix, location_of
 from svs.data.ingest.layouts.vocabulary import IGNORE, PART_WORDS, WEAK_WORDS
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 
 
 def find_in_folders(paths: list[PurePosixPath], names: StemNames, layout: str, found: FoundTracks) -> None:
@@ -119,7 +119,10 @@ def _with_stem_folders(files: Files, names: StemNames) -> Files:
     def moved(file: NamedFile) -> NamedFile:
         parent = parents[file.path]
         is_shared = in_several[parent, normalize_text(file.label)] > 1
-        return _in_stem_folder(file, parent, readings[file.place.path[len(parent.path)]], is_shared)
+        folder = readings[file.place.path[len(parent.path)]]
+        if file.reading.alternative == folder.stem:  # the folder settles `drums/My Voice_drums.wav`
+            file = replace(file, reading=names.read(file.label))
+        return _in_stem_folder(file, parent, folder, is_shared)
 
     return [moved(file) if file.path in parents else file for file in files]
 
@@ -186,8 +189,15 @@ def _are_parts_of_song(own: Files, subfolders: dict[str, Files], names: StemName
             return False
     if any(file.title == title_key(name) for name, files in subfolders.items() for file in files):
         return False  # `Rain/Rain - Vocals.wav`
+    unnamed = [
+        stems_of(files) - {OTHER}
+        for name, files in subfolders.items()
+        if stems_of(files) != {names.alone(name)}
+    ]
+    if sum(map(len, unnamed)) > len(set().union(*unnamed)):
+        return False  # two of them have the same stem
     has_stem = any(file.reading.is_bare or file.stem_folder for file in own if file.reading.stem != IGNORE)
-    return has_stem or (len(subfolders) > 1 and any(map(names.alone, subfolders)))
+    return has_stem or (len(subfolders) > 1 and 2 * len(unnamed) <= len(subfolders))
 
 
 def _differing_titles(song: Files) -> list[str]:

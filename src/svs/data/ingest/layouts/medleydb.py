@@ -33,7 +33,8 @@ def take_medleydb(files: Files, tree: Tree, names: StemNames, found: FoundTracks
     by_folder_name: dict[str, set[PurePosixPath]] = defaultdict(set)
     for file in files:
         by_folder_name[file.parent.name].add(file.parent)
-    taken, used = set(), set()
+    taken: set[PurePosixPath] = set()  # folders
+    used: set[PurePosixPath] = set()
     for index in tree.files:
         if not index.name.endswith(INDEX_SUFFIX) or any(map(is_hidden, index.parts)):
             continue

@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from itertools import pairwise
 
 from svs.data.ingest.layouts.vocabulary import (
@@ -45,8 +46,8 @@ class ParsedName:
 
     @property
     def is_bare(self) -> bool:
-        """Whether the name is a stem's and has no title."""
-        return self.known and is_filler(self.title)
+        """Whether the name is surely a stem's, and has no title."""
+        return self.known and is_filler(self.title) and self.word not in VOICE_PARTS
 
 
 @dataclass(frozen=True)
@@ -82,12 +83,13 @@ def normalize_text(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def words(text: str) -> list[tuple[str, int, int]]:
+@lru_cache(maxsize=4096)
+def words(text: str) -> tuple[tuple[str, int, int], ...]:
     """Each word, folded, with its start and end. `LeadVox2` and `leadvox2` are three."""
     spans: list[tuple[int, int]] = []
     for run in re.finditer(r"[^\W\d_]+|\d+", text):
         spans += pairwise(run.start() + cut for cut in sorted({0, *_cuts(run[0]), len(run[0])}))
-    return [(normalize_text(text[start:end]), start, end) for start, end in spans]
+    return tuple((normalize_text(text[start:end]), start, end) for start, end in spans)
 
 
 def _cuts(letters: str) -> list[int]:
@@ -196,6 +198,8 @@ def _read_last_stem(label: str) -> ParsedName:
     equipment = next((s for s, e in segments[1:] if _MICROPHONE_MODEL.search(label[s:e])), None)
     if equipment and (reading := _read_last_stem(_trimmed(label[:equipment]))).known:
         return reading
+    if found := _find(label[end:], {"mix": MIXTURE}):  # "Rain (Mix)"
+        return found.parsed(label[:end])
     found = _find(label[start:end], VOICE_PARTS)
     if found and describes_part(f"{found.before} {found.after}"):
         return found.parsed(label[:start] + found.before)

@@ -12,12 +12,13 @@ from svs.data.ingest.layouts.names import (
     OWN_NAME,
     ParsedName,
     StemNames,
+    describes_part,
     normalize_text,
     read_voice,
     words,
 )
 from svs.data.ingest.layouts.track import common_prefix
-from svs.data.ingest.layouts.vocabulary import SIDES, WEAK_WORDS, Side
+from svs.data.ingest.layouts.vocabulary import SIDES, STEM_WORDS, WEAK_WORDS, Side
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
 
 Labels = dict[PurePosixPath, str]  # the part of each file's name that is still to be read
@@ -27,7 +28,7 @@ TITLE_ONLY = "it is named like the song"
 
 _SEPARATORS = " _-."
 # As in "01 Rain", "1-02. Rain", "A1 Rain" and "Band - Album - 03 Rain".
-_TRACK_NUMBER = re.compile(r"(?:^|(?<= - ))(?:[A-D]|\d{1,2}[-.])?\d{1,3}[ ._)-]+(?=[^ ._)-])")
+_TRACK_NUMBER = re.compile(r"(?:^|(?<= - ))(?:[A-D]|\d{1,2}[-.])?\d{1,3}[ ._)-]+(?=[^ ._()-])")
 
 
 def title_key(title: str) -> str:
@@ -45,17 +46,26 @@ def stereo_pairs(files: Iterable[PurePosixPath]) -> dict[PurePosixPath, tuple[st
         dict
     )
     for file in files:
-        if marks := [found for found in words(file.stem) if found[0] in SIDES]:
+        if marks := [found for found in words(file.stem) if _is_side(file.stem, *found)]:
             word, start, end = marks[-1]
             label = re.sub(r"\(\)|\[\]", "", file.stem[:start] + file.stem[end:]).strip(_SEPARATORS)
             key = (file.parent, title_key(without_track_number(label)), file.suffix.lower())
             candidates[key][file] = (label, SIDES[word])
-    pairs = {}
+    pairs: dict[PurePosixPath, tuple[str, Side]] = {}
     for members in candidates.values():
         sides = [side for _, side in members.values()]
         if sides.count("left") == sides.count("right"):
             pairs |= members
     return pairs
+
+
+def _is_side(label: str, word: str, start: int, end: int) -> bool:
+    """`Piano Left` and `Rhodes.left` are sides, but `Turn Left` is a title."""
+    if word not in SIDES:
+        return False
+    previous = "".join(found[0] for found in words(label[:start])[-1:])
+    is_suffix = not words(label[end:]) and label[start - 1 : start] != " "
+    return len(word) == 1 or is_suffix or previous in STEM_WORDS or describes_part(previous)
 
 
 def read_folder(labels: Labels, song: str, names: StemNames) -> Readings:
@@ -117,13 +127,17 @@ def _without_shared_ending(labels: Labels, names: StemNames) -> Labels:
         if len(group) < 2 or not shared or not (ending := names.read(" ".join(reversed(shared)))).known:
             continue
         # Tracks that end in "Guitar" are guitars, unless all of the song's do.
-        if ending.stem not in (ACCOMPANIMENT, MIXTURE) and len(group) < len(labels):
+        is_version = ending.is_bare and ending.stem in (ACCOMPANIMENT, MIXTURE) and ending.word in STEM_WORDS
+        if not is_version and len(group) < len(labels):
             continue
         rests = {
             file: label[: words(label)[-len(shared)][1]].rstrip(" _-.([") for file, label in group.items()
         }
         read = [reading for reading in map(names.read, rests.values()) if reading.known]
         stems = {reading.stem for reading in read if reading.is_bare or not reading.title_follows}
+        others = {names.read(label).title for file, label in labels.items() if file not in group}
+        if not others.isdisjoint(rests.values()):
+            continue  # `Piano Man (Instrumental)` beside `Piano Man (Vocals)`
         names_parts = VOCALS in stems or ending.stem in (ACCOMPANIMENT, MIXTURE)
         if names_parts and len(stems) > 1 and 2 * len(read) > len(group):
             shortened |= {file: rest for file, rest in rests.items() if rest}

@@ -106,6 +106,8 @@ def has_several_songs(files: Files, is_top: bool) -> bool:
         return _stem_folders_hold_songs(files, paired, is_top)
     if _repeats_whole_stem([file for file in files if not describes_part(file.reading.title)]):
         return True
+    if len(paired) > 1 and all(_has_songs_title(file) and file.title in paired for file in files):
+        return True
     whole = [song for song in paired.values() if _is_whole_song(song)]
     if len(whole) < 2 and not (is_top and whole and all(file.title for file in files)):
         return False
@@ -145,6 +147,10 @@ def _repeats_whole_stem(files: Files) -> bool:
     whole = [file for file in files if (file.stem_folder or file.reading).word in WHOLE_SONG_WORDS]
     by_stem = grouped(whole, lambda file: file.reading.stem)
     return any(len(grouped(same_stem)) > 1 for same_stem in by_stem.values())
+
+
+def _has_songs_title(file: NamedFile) -> bool:
+    return not (file.reading.title_follows or describes_part(file.reading.title))
 
 
 def _is_part_name(title: str) -> bool:
