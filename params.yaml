@@ -15,6 +15,10 @@ data:
   stem_names: {} # your own names for each stem, such as {vocals: [Anna, "take*"], ignore: [talkback]}
   group_by: null # songs that belong together: folder, or a regular expression for their names, such as "^(.*?) - "
   gate_groups: null # validation groups kept for the gate alone; null keeps two thirds, once there are 20
+  correct_by_audio: true # let the audio overrule names, starts and levels; false only warns
+  audit: # listening to each stem with a model (docs/data-checks.md)
+    model: null # a model folder, a version or an alias; null is the champion, if there is one
+    leave_out: false # keep the songs that it flags out of the data version
   synthetic:
     seed: 0
     train_songs: 48 # the validation songs are carved from these

@@ -60,6 +60,13 @@ class SyntheticSettings(LenientModel):
     sample_rate: SampleRate = 16_000
 
 
+class AuditSettings(LenientModel):
+    model: Annotated[
+        str | None, BeforeValidator(lambda given: str(given) if type(given) is int else given)
+    ] = None
+    leave_out: bool = False
+
+
 class DataSettings(LenientModel):
     source: Annotated[str, Field(min_length=1)] = "synthetic"
     sample_rate: SampleRate | None = None
@@ -69,6 +76,8 @@ class DataSettings(LenientModel):
     stem_names: dict[Name, list[str] | str] = {}
     group_by: Annotated[str, Field(min_length=1), AfterValidator(_regular_expression)] | None = None
     gate_groups: NonNegativeInt | None = None
+    correct_by_audio: bool = True
+    audit: AuditSettings = AuditSettings()
     synthetic: SyntheticSettings = SyntheticSettings()
 
 
