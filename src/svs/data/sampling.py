@@ -13,7 +13,7 @@ import numpy as np
 from svs.audio import Samples
 from svs.data.augment import Effects
 from svs.data.format_cache import SongSource
-from svs.data.stems import parts_of
+from svs.data.stems import parts_of, unpaired_stems
 from svs.settings.schema import AugmentSettings
 
 
@@ -54,6 +54,9 @@ class Sampler:
         self._songs, self._channels = _Pool.of(sources), sources[0][1].channels
         stored = {stem for _, song in sources for stem in song.stems}
         self._pools_by_stem = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
+        self._unpaired = unpaired_stems(song.stems for _, song in sources)
+        whole_songs = [source for source in sources if len(source[1].stems) > 1]
+        self._whole_songs = _Pool.of(whole_songs) if whole_songs else None
 
     def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
         """Mixtures `(batch, channels, samples)` and their targets `(batch, stems, channels, samples)`."""
@@ -74,8 +77,11 @@ class Sampler:
         rng = np.random.default_rng([self.seed, step, index])
         anchor = self._excerpt(self._songs, rng)
         remix = rng.random() < self.augment.remix
+        stems = anchor.source[1].stems
+        if len(stems) == 1 and self._unpaired:
+            stems, remix = self._stems_with_partners(rng), True
         parts = {}
-        for stem in anchor.source[1].stems:
+        for stem in stems:
             excerpt = self._excerpt(self._pools_by_stem[stem], rng)
             if not remix:  # the stems stay aligned and in tune, but each has its own gain and channels
                 shared = anchor.effects
@@ -85,6 +91,12 @@ class Sampler:
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
                 parts[stem] += self._read(self._excerpt(self._pools_by_stem[stem], rng), stem)
         return parts
+
+    def _stems_with_partners(self, rng: np.random.Generator) -> list[str]:
+        """The stems of a sample that began with a lone stem: the other lone ones, or else a whole song's."""
+        if len(self._unpaired) > 1 or self._whole_songs is None:
+            return self._unpaired
+        return sorted({*self._unpaired, *self._whole_songs.draw(rng)[1].stems})
 
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))

@@ -1,6 +1,6 @@
 """What stems are called, and those that are derived from the others."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 VOCALS = "vocals"
 ACCOMPANIMENT = "accompaniment"
@@ -22,6 +22,15 @@ def separated_stems(stems: Sequence[str]) -> tuple[str, ...]:
 def primary_stem(stems: Sequence[str]) -> str:
     """The stem whose score is reported first."""
     return VOCALS if VOCALS in stems else stems[0]
+
+
+def unpaired_stems(songs: Iterable[Sequence[str]]) -> list[str]:
+    """The stems that are the only one of some song, if training must remix those. Each song is its stems.
+
+    Instrumentals alone among whole songs need no partner: they teach a model that a song may have no voice.
+    """
+    lone = sorted({stems[0] for stems in songs if len(stems) == 1})
+    return lone if VOCALS in lone or len(lone) > 1 else []
 
 
 def parts_of(stem: str, stored: Sequence[str]) -> list[str]:
