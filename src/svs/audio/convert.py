@@ -1,9 +1,11 @@
-"""Changing the rate, the length and the channels of audio."""
+"""Changing the rate, the length, the timing and the channels of audio."""
 
 import numpy as np
 import soxr
 
 from svs.audio import Samples
+
+SINC_REACH = 32  # samples to each side, of the filter that interpolates between samples
 
 
 def resample(samples: Samples, rate: float, new_rate: float) -> Samples:
@@ -20,6 +22,19 @@ def fit_length(samples: Samples, length: int) -> Samples:
     if missing <= 0:
         return samples[..., :length]
     return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(0, missing)])
+
+
+def delay(samples: Samples, by: float) -> Samples:
+    """`(..., samples)` of the same length, later `by` samples, which may be negative or fractional."""
+    length, whole = samples.shape[-1], round(by)
+    if fraction := by - whole:
+        offsets = np.arange(-SINC_REACH, SINC_REACH + 1) - fraction
+        taps = (np.sinc(offsets) * np.cos(np.pi * offsets / (2 * SINC_REACH + 1)) ** 2).astype(np.float32)
+        filtered = np.apply_along_axis(np.convolve, -1, samples, taps)
+        samples = filtered[..., SINC_REACH : SINC_REACH + length]
+    if whole <= 0:
+        return fit_length(samples[..., -whole:], length)
+    return np.pad(samples, [(0, 0)] * (samples.ndim - 1) + [(whole, 0)])[..., :length]
 
 
 def fit_channels(samples: Samples, channels: int) -> Samples:

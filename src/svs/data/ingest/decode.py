@@ -7,35 +7,60 @@ import numpy as np
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
-from svs.audio.read import printable, read_audio
-from svs.data import musdb18
-from svs.data.ingest import signal_checks
+from svs.data.ingest import mixture_fit, signal_checks
+from svs.data.ingest.file_relations import check_relations
 from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.layouts.vocabulary import LOSSY
+from svs.data.ingest.song_files import SongFile, join_sides, place_by_stamps, read_files
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 from svs.errors import UserError
+from svs.settings import StrictModel
 
 LENGTH_SLACK_SECONDS = 0.1  # encoders pad by less than this
 
 
+class FileDecision(StrictModel):
+    """What a file's audio decided about it, beyond its name."""
+
+    file: str
+    stem: str | None  # None if it is left out
+    reason: str
+
+
 @dataclass
 class DecodedStems:
-    """Every array is `(channels, samples)`. There is a mixture only if it differs from the stems' sum."""
+    """Every array is `(channels, samples)`. There is a mixture only if it differs from the stems' sum.
+
+    Warnings and decisions name a file by its `song_files.PLACEHOLDER`.
+    """
 
     rate: int
     stems: dict[str, Samples]
     mixture: Samples | None
     warnings: list[str] = field(default_factory=list)
+    decisions: list[FileDecision] = field(default_factory=list)
 
 
-def decode(tree: Tree, parts: list[StemSource]) -> DecodedStems:
-    song = _load_stems(tree, parts)
-    song.mixture = song.stems.pop(MIXTURE, None)
+def decode(tree: Tree, parts: list[StemSource], correct: bool = True) -> DecodedStems:
+    """Unless `correct`, whatever the audio says against the files' names and starts is only a warning."""
+    files = read_files(tree, parts)
     lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
+    recordings = join_sides(files)
+    warnings = place_by_stamps(files, correct)
+    _check_size(files)
+    warnings += check_relations(recordings, lossy, correct)
+    song = _sum_by_stem(files)
+    song.warnings += warnings
+    song.decisions = [
+        FileDecision(file=file.label, stem=file.stem, reason="; ".join(file.notes))
+        for file in files
+        if file.notes
+    ]
+    song.mixture = song.stems.pop(MIXTURE, None)
     _count_accompaniment_once(song, lossy)
     if song.mixture is not None:
-        _reconcile_mixture(song, song.mixture, lossy)
+        _reconcile_mixture(song, song.mixture, lossy, correct)
     song.stems = dict(sorted(song.stems.items()))
     song.warnings += [
         f"{stem} is silent" for stem, samples in song.stems.items() if signal_checks.is_silent(samples)
@@ -43,56 +68,43 @@ def decode(tree: Tree, parts: list[StemSource]) -> DecodedStems:
     return song
 
 
-def _read(tree: Tree, part: StemSource) -> tuple[Samples, int]:
-    with tree.local(part.file) as path:
-        try:
-            samples, rate = (
-                read_audio(path) if part.stream is None else musdb18.read_stream(path, part.stream)
-            )
-        except UserError as error:  # name the user's file, not a copy of it
-            raise UserError(printable(str(error)).replace(printable(path), str(part.file))) from error
-    if part.channel is None:
-        return samples, rate
-    if len(samples) != 2:
+def _check_size(files: list[SongFile]) -> None:
+    stems = len({file.stem for file in files})
+    per_second = stems * max(file.channels for file in files) * max(file.rate for file in files)
+    if per_second * max(file.end for file in files) > MAX_SAMPLES_IN_MEMORY:
+        limit = MAX_SAMPLES_IN_MEMORY / (per_second * 60)
         raise UserError(
-            f"{part.file} is not stereo, so it cannot hold the accompaniment on the left and the vocals on "
-            "the right. Remove it, or set data.layout."
+            f"at this rate and with these stems the limit is {limit:.3g} minutes. Cut it in parts."
         )
-    return samples[part.channel, None], rate
 
 
-def _load_stems(tree: Tree, parts: list[StemSource]) -> DecodedStems:
+def _sum_by_stem(files: list[SongFile]) -> DecodedStems:
     """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
-    song, stems = DecodedStems(0, {}, None), {part.stem for part in parts}
+    song = DecodedStems(max(file.rate for file in files), {}, None)
+    channels, seconds = max(file.channels for file in files), max(file.end for file in files)
+    is_placed = any(file.start for file in files)  # then its files are clips, which end where they will
     sums: dict[tuple[str, int, int], Samples] = {}  # by format, so that no file is converted twice
-    durations, channels = [], 0
-    for part in parts:
-        samples, rate = _read(tree, part)
-        durations.append(samples.shape[1] / rate)
-        song.rate, channels = max(song.rate, rate), max(channels, len(samples))
-        if len(stems) * channels * max(durations) * song.rate > MAX_SAMPLES_IN_MEMORY:
-            limit = MAX_SAMPLES_IN_MEMORY / (len(stems) * channels * song.rate * 60)
-            raise UserError(
-                f"at this rate and with these stems the limit is {limit:.3g} minutes. Cut it in parts."
-            )
+    for file in files:
+        if file.stem is None:
+            continue
+        samples, file.kept = file.samples(), None
         if clipped := signal_checks.clipped_samples(samples):
-            song.warnings.append(f"{part.stem} is clipped ({clipped:,} samples)")
-        if (key := (part.stem, rate, len(samples))) in sums:
-            samples = _add_unless_duplicate(sums[key], samples, part.stem, song.warnings)
+            song.warnings.append(f"{file.stem} is clipped ({clipped:,} samples)")
+        if not is_placed and (missing := seconds - file.seconds) > LENGTH_SLACK_SECONDS:
+            song.warnings.append(
+                f"{file.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
+            )
+        if (key := (file.stem, file.rate, len(samples))) in sums:
+            samples = _add_unless_duplicate(sums[key], samples, file.stem, song.warnings)
         sums[key] = samples
 
-    for part, seconds in zip(parts, durations, strict=True):
-        if (missing := max(durations) - seconds) > LENGTH_SLACK_SECONDS:
-            song.warnings.append(
-                f"{part.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
-            )
     for stem, rate, stem_channels in list(sums):
         if 1 < stem_channels < channels:
             song.warnings.append(
                 f"{stem} has {stem_channels} of the song's {channels} channels, and is made mono"
             )
         samples = resample(sums.pop((stem, rate, stem_channels)), rate, song.rate)
-        samples = fit_channels(fit_length(samples, round(max(durations) * song.rate)), channels)
+        samples = fit_channels(fit_length(samples, round(seconds * song.rate)), channels)
         song.stems[stem] = (
             _add_unless_duplicate(song.stems[stem], samples, stem, song.warnings)
             if stem in song.stems
@@ -126,16 +138,17 @@ def _count_accompaniment_once(song: DecodedStems, lossy: bool) -> None:
     song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
 
 
-def _reconcile_mixture(song: DecodedStems, mixture: Samples, lossy: bool) -> None:
+def _reconcile_mixture(song: DecodedStems, mixture: Samples, lossy: bool, correct: bool) -> None:
     """With one of vocals and accompaniment, the other is the rest. Otherwise the stems should add up."""
     summed = sum_stems(list(song.stems.values()))
     if np.array_equal(mixture, summed):
         song.mixture = None
     elif set(song.stems) in ({VOCALS}, {ACCOMPANIMENT}):
-        song.warnings += signal_checks.misalignment_warnings(
-            song.stems, mixture, song.rate
-        ) or signal_checks.level_warnings(song.stems, mixture)
-        song.stems[ACCOMPANIMENT if VOCALS in song.stems else VOCALS] = mixture - summed
+        given, derived = (VOCALS, ACCOMPANIMENT) if VOCALS in song.stems else (ACCOMPANIMENT, VOCALS)
+        song.stems[given], song.stems[derived], warnings = mixture_fit.subtract(
+            given, summed, mixture, song.rate, lossy, correct
+        )
+        song.warnings += warnings
         song.mixture = None
     elif not signal_checks.signals_match(mixture, summed, lossy):
         gap = signal_checks.difference_db(mixture, summed)

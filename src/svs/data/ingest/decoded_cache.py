@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 from pydantic import ConfigDict, Field
@@ -12,10 +13,13 @@ from svs import progress
 from svs.audio import Samples
 from svs.data.corpus import INT16_SCALE, Song, Split
 from svs.data.ingest import signal_checks
-from svs.data.ingest.decode import decode, sum_stems
+from svs.data.ingest.decode import DecodedStems, FileDecision, decode, sum_stems
+from svs.data.ingest.fingerprints import fingerprint_audio
 from svs.data.ingest.layouts.track import StemSource, Track
+from svs.data.ingest.song_files import PLACEHOLDER, describe_part
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree
+from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
 from svs.data.versions import decoded_songs, remote
 from svs.data.versions.store import decoded_folder, file_md5
 from svs.errors import UserError
@@ -31,7 +35,7 @@ WORKERS = 2  # each holds a whole song
 class DecodedSong(StrictModel):
     """A song's audio, whatever its name and split. The aliases are the keys of format 1's cache."""
 
-    model_config = ConfigDict(validate_by_name=True)
+    model_config = ConfigDict(validate_by_name=True, extra="ignore")
 
     digest: str
     mix_digest: str = Field(validation_alias="sound")  # of the stems' sum, however it is divided into stems
@@ -43,6 +47,8 @@ class DecodedSong(StrictModel):
     silent: bool
     envelope: list[float] = Field(validation_alias="outline")
     warnings: list[str]
+    decisions: list[FileDecision] = []
+    fingerprints: dict[str, str] = {}  # of the vocals and the accompaniment, unless silent
 
     @property
     def seconds(self) -> float:
@@ -55,9 +61,21 @@ class DecodedSong(StrictModel):
     def song(self, name: str, split: Split) -> Song:
         return Song(name=name, split=split, **self.model_dump(include=set(Song.model_fields)))
 
+    def with_file_names(self, parts: list[StemSource]) -> Self:
+        """The same, with the present names of the `parts` that it was decoded from in its messages."""
+
+        def named(text: str) -> str:
+            return PLACEHOLDER.sub(lambda found: describe_part(parts[int(found[1])]), text)
+
+        decisions = [
+            FileDecision(file=named(one.file), stem=one.stem, reason=named(one.reason))
+            for one in self.decisions
+        ]
+        return self.model_copy(update={"warnings": [*map(named, self.warnings)], "decisions": decisions})
+
 
 def decode_tracks(
-    workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False
+    workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False, correct: bool = True
 ) -> list[DecodedSong | UserError]:
     """Each track's decoded song, or its error. The caller holds the store's lock.
 
@@ -70,11 +88,13 @@ def decode_tracks(
 
     def attempt(track: Track) -> DecodedSong | UserError:
         try:
-            key, decoded = _decode_or_reuse(folder, file_hashes, tree, track.parts, in_bucket, code)
+            key, parts, decoded = _decode_or_reuse(
+                folder, file_hashes, tree, track.parts, in_bucket, correct, code
+            )
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
                 new.append(decoded_songs.DecodedSongRow(key, decoded.model_dump_json(), decoded.file, md5))
-            return decoded
+            return decoded.with_file_names(parts)
         except UserError as error:
             return UserError(str(error))  # without the traceback, which holds the song's audio
         except PermissionError as error:
@@ -103,32 +123,33 @@ def _decode_or_reuse(
     tree: Tree,
     parts: list[StemSource],
     in_bucket: Mapping[str, DecodedSong],
+    correct: bool,
     code: str,
-) -> tuple[str, DecodedSong]:
-    """The key of these parts, and what they decode to."""
+) -> tuple[str, list[StemSource], DecodedSong]:
+    """The key of these parts, the order in which they are decoded, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
     hashes = {file: file_hashes.of(tree, file, stamp) for file, stamp in stamps.items()}
     # Floats add up differently in another order, so the order must not depend on the files' names.
-    parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file]))
-    key = fingerprint(code, [(part.stem, hashes[part.file], part.channel, part.stream) for part in parts])
+    parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file], part.side or ""))
+    readings = [(p.stem, hashes[p.file], p.channel, p.stream, p.side, p.alternative) for p in parts]
+    key = fingerprint(code, readings, correct)
     if key in in_bucket:
-        return key, in_bucket[key]
+        return key, parts, in_bucket[key]
     entry_path = folder / "recordings" / f"{key}.json"
     if entry_path.exists():
         known = DecodedSong.model_validate_json(entry_path.read_bytes())
         if (folder / known.file).exists():
-            return key, known
-    decoded = _store(folder, tree, parts)
+            return key, parts, known
+    decoded = _store(folder, decode(tree, parts, correct))
     for file, stamp in stamps.items():
         if tree.stamp(file) != stamp:
             raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
     with atomic_file(entry_path) as draft:
         draft.write_text(decoded.model_dump_json(), encoding="utf-8")
-    return key, decoded
+    return key, parts, decoded
 
 
-def _store(folder: Path, tree: Tree, parts: list[StemSource]) -> DecodedSong:
-    song = decode(tree, parts)
+def _store(folder: Path, song: DecodedStems) -> DecodedSong:
     stems = list(song.stems.values())
     summed = sum_stems(stems)
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
@@ -145,9 +166,21 @@ def _store(folder: Path, tree: Tree, parts: list[StemSource]) -> DecodedSong:
         stems=list(song.stems),
         has_mixture=song.mixture is not None,
         silent=all(map(signal_checks.is_silent, stems)),
-        envelope=signal_checks.loudness_envelope(summed),
         warnings=list(dict.fromkeys(song.warnings)),
+        envelope=signal_checks.loudness_envelope(summed),
+        decisions=song.decisions,
+        fingerprints=_fingerprints(song),
     )
+
+
+def _fingerprints(song: DecodedStems) -> dict[str, str]:
+    """Any song has these two stems at most, however its instruments are divided."""
+    found = {
+        stem: fingerprint_audio(sum_stems([song.stems[name] for name in names]), song.rate)
+        for stem in (VOCALS, ACCOMPANIMENT)
+        if (names := parts_of(stem, list(song.stems)))
+    }
+    return {stem: text for stem, text in found.items() if text}
 
 
 def _to_pcm(parts: list[Samples]) -> np.ndarray:

@@ -1,17 +1,32 @@
-"""Detecting defects in a song's audio. Every array is `(channels, samples)`."""
+"""Measuring a song's audio. Arrays are `(channels, samples)` unless a docstring says otherwise."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
 
 from svs.audio import Samples
+from svs.audio.convert import delay, fit_length, resample
 
 SILENCE = 1e-4  # a peak of −80 dB: dither at most
 FULL_SCALE = 0.999
 CLIPPED_SHARE = 1e-4
 AGREEMENT_DB = {False: -30.0, True: -12.0}  # by whether a codec's noise is part of the difference
 LAG_EXCERPT_SECONDS = 10
-ENVELOPE_POINTS = 64
+ANALYSIS_RATE = 4000  # most of music's energy lies below 2 kHz, where codecs also change it least
+MIN_SECONDS = 0.2  # shorter audio resembles anything
+BLEED_GAIN = 0.1  # -20 dB
+MIN_CORRELATION = 0.05
+COPY_CORRELATION = 0.98
+OVERLAP_STANDARD_ERRORS = 12
+
+FRAME_SECONDS = 0.064
+CELL_FRAMES = 8
+CELL_BINS = 8
+MAX_SEGMENTS = 96
 
 
 def is_silent(samples: Samples) -> bool:
@@ -47,39 +62,137 @@ def projection_gain(part: Samples, whole: Samples) -> float:
     return _dot(part, whole) / _dot(part, part)
 
 
-def level_warnings(stems: Mapping[str, Samples], mixture: Samples) -> list[str]:
-    return [
-        f"the mixture holds {stem} at {gain:.2f} times its level, so subtracting it leaves some behind"
-        for stem, samples in stems.items()
-        if not is_silent(samples) and abs((gain := projection_gain(samples, mixture)) - 1) > 0.2
-    ]
+def analysis_signal(samples: Samples, rate: int) -> Samples:
+    """`(samples,)`: in mono at `ANALYSIS_RATE`, so that audio of any format compares, and cheaply."""
+    return resample(samples.mean(axis=0), rate, ANALYSIS_RATE)
 
 
 def misalignment_warnings(stems: Mapping[str, Samples], mixture: Samples, rate: int) -> list[str]:
-    lags = {stem: _lag(samples, mixture, rate) for stem, samples in stems.items() if not is_silent(samples)}
-    return [
-        f"{stem} is out of step: {abs(lag):,} samples ({1000 * abs(lag) / rate:.1f} ms) "
+    lags = {stem: find_lag(samples, mixture, rate) for stem, samples in stems.items()}
+    return [describe_lag(stem, lag, rate) for stem, lag in lags.items() if lag]
+
+
+def describe_lag(stem: str, lag: float, rate: int) -> str:
+    return (
+        f"{stem} is out of step: {round(abs(lag), 1):,} samples ({1000 * abs(lag) / rate:.1f} ms) "
         f"{'behind' if lag > 0 else 'ahead of'} the mixture"
-        for stem, lag in lags.items()
-        if lag
-    ]
-
-
-def _lag(stem: Samples, mixture: Samples, rate: int) -> int:
-    """The samples by which `stem` comes later than in `mixture`, around its loudest moment. 0 if unclear."""
-    channel, loudest = np.unravel_index(np.abs(stem).argmax(), stem.shape)
-    length = min(LAG_EXCERPT_SECONDS * rate, stem.shape[1])
-    start = np.clip(loudest - length // 2, 0, stem.shape[1] - length)
-    size = 2 << length.bit_length()
-    own, mixed = (
-        np.fft.rfft(x[channel, start : start + length] * np.hanning(length), size) for x in (stem, mixture)
     )
+
+
+def find_lag(part: Samples, whole: Samples, rate: int) -> int:
+    """The samples by which `part` comes later than in `whole`, around its loudest moment. 0 if unclear."""
+    if is_silent(part):
+        return 0
+    channel, loudest = np.unravel_index(np.abs(part).argmax(), part.shape)
+    length = min(LAG_EXCERPT_SECONDS * rate, part.shape[1])
+    start = np.clip(loudest - length // 2, 0, part.shape[1] - length)
+    size, window = fft.next_fast_len(2 * length, real=True), np.hanning(length).astype(np.float32)
+    own, mixed = (fft.rfft(x[..., start : start + length] * window, size) for x in (part[channel], whole))
     cross = own * mixed.conj()
     # With every frequency weighted alike, a sustained note gives one peak, not one per period.
-    match = np.abs(np.fft.irfft(cross / (np.abs(cross) + 1e-12)))
+    matches = np.abs(fft.irfft(cross / (np.abs(cross) + 1e-12), size))
+    match = matches[matches.max(axis=1).argmax()]  # of any channel, since they may be swapped
     best = int(match.argmax())
     clear = match[best] > max(1.5 * match[0], 20 * match.std())
     return (best + size // 2) % size - size // 2 if clear else 0
+
+
+@dataclass(frozen=True)
+class CrossSpectrum:
+    """Two signals' energies and their product, in cells of about 0.3 s by 125 Hz: `(segments, bands)`.
+
+    Where the rest of `whole` is quiet, a cell shows exactly how `part` went into it. Only segments in which
+    `part` plays are taken, and at most `MAX_SEGMENTS`, so a long song costs little more than a short one.
+    """
+
+    part: np.ndarray
+    whole: np.ndarray
+    cross: np.ndarray  # complex
+
+    @classmethod
+    def of(cls, part: Samples, whole: Samples, rate: int) -> Self:
+        """Both are `(samples,)`, of one length."""
+        hop = CELL_BINS * fft.next_fast_len(round(FRAME_SECONDS * rate / 2 / CELL_BINS), real=True)
+        length = (CELL_FRAMES + 1) * hop
+        count = max(len(part) // length, 1)
+        own, mixed = (fit_length(x, count * length).reshape(count, length) for x in (part, whole))
+        energy = np.einsum("sn,sn->s", own, own)
+        playing = np.flatnonzero(energy >= 1e-3 * energy.max())
+        chosen = playing[:: -(-len(playing) // MAX_SEGMENTS)]
+        window = np.hanning(2 * hop).astype(np.float32)
+        first, second = (
+            fft.rfft(sliding_window_view(x[chosen], 2 * hop, axis=1)[:, ::hop] * window)[..., :hop]
+            for x in (own, mixed)
+        )
+
+        def cells(values: np.ndarray) -> np.ndarray:
+            grouped = values.reshape(len(chosen), CELL_FRAMES, -1, CELL_BINS)
+            return grouped.sum(axis=1).sum(axis=-1, dtype=np.result_type(values, np.float64))
+
+        part_energy, whole_energy = (cells(x.real**2 + x.imag**2) + 1e-12 for x in (first, second))
+        return cls(part_energy, whole_energy, cells(second * first.conj()))
+
+    def residual(self, gain: float) -> np.ndarray:
+        """Each cell's energy of `whole - gain * part`, but no less than rounding would leave."""
+        return np.maximum(self.whole - 2 * gain * self.cross.real + gain**2 * self.part, 1e-5 * self.whole)
+
+    def gain(self) -> tuple[float, float]:
+        """The gain of `part` within `whole`, and its standard error.
+
+        Unlike a least-squares fit, it is not misled by a voice that happens to follow the instruments.
+        """
+        gains = self.cross.real / self.part
+        coherence = np.minimum(gains * self.cross.real / self.whole, 1 - 1e-5)
+        first_guess = weighted_median(gains, coherence / (1 - coherence))
+        precision = self.part / self.residual(first_guess)
+        error = (CELL_FRAMES * CELL_BINS / 2 * precision.sum()) ** -0.5  # overlapping windows count half
+        return weighted_median(gains, precision), float(error)
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """One of two signals holds the other."""
+
+    second_holds_first: bool
+    gain: float  # of the one that is held
+    lag: int  # samples by which the one that is held is behind
+    correlation: float
+
+
+def find_overlap(first: Samples, second: Samples) -> Overlap | None:
+    """Whether one of two analysis signals of one length holds the other, at any level, delay and polarity."""
+    if len(first) < MIN_SECONDS * ANALYSIS_RATE:
+        return None
+    lag = find_lag(first[None], second[None], ANALYSIS_RATE)
+    moved = delay(first, -lag)
+    correlation = float(moved @ second / (np.linalg.norm(moved) * np.linalg.norm(second) + 1e-12))
+    if abs(correlation) < MIN_CORRELATION:
+        return None
+    forward = CrossSpectrum.of(moved, second, ANALYSIS_RATE)
+    backward = CrossSpectrum.of(second, moved, ANALYSIS_RATE)
+    is_forward = abs(correlation) > 0.999 or _follows_part(forward) >= _follows_part(backward)
+    cells = forward if is_forward else backward
+    gain, error = cells.gain()
+    # Two steady notes of one pitch correlate too, but only in their own few cells.
+    is_broad = np.mean(cells.cross.real * gain > 0) >= 0.6 or abs(correlation) >= COPY_CORRELATION
+    if abs(gain) < OVERLAP_STANDARD_ERRORS * error or not is_broad:
+        return None
+    return Overlap(is_forward, gain, lag if is_forward else -lag, correlation)
+
+
+def _follows_part(cells: CrossSpectrum) -> float:
+    """The product of two signals rises and falls with the energy of the one that the other holds."""
+    product, energy = np.sqrt(np.abs(cells.cross.real)), np.sqrt(cells.part)
+    return float((product * energy).sum() / (np.linalg.norm(product) * np.linalg.norm(energy) + 1e-12))
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    order = values.argsort(axis=None)
+    totals = weights.ravel()[order].cumsum()
+    return float(values.ravel()[order[np.searchsorted(totals, totals[-1] / 2)]])
+
+
+ENVELOPE_POINTS = 64
 
 
 def loudness_envelope(samples: Samples) -> list[float]:
