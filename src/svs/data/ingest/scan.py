@@ -7,8 +7,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
-import numpy as np
-
 from svs import progress
 from svs.audio.read import printable
 from svs.data import musdb18
@@ -18,17 +16,15 @@ from svs.data.ingest import synthetic
 from svs.data.ingest.decoded_cache import DecodedSong, decode_tracks
 from svs.data.ingest.layouts import find_tracks
 from svs.data.ingest.layouts.track import StemSource, Track
+from svs.data.ingest.shared_audio import shared_audio_warnings
 from svs.data.ingest.sources import open_source
-from svs.data.stems import VOCALS, parts_of
+from svs.data.stems import VOCALS, parts_of, unpaired_stems
 from svs.data.versions import splits
 from svs.data.versions.grouping import divided_groups_warnings, record_groups
 from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
-
-DUPLICATE_CORRELATION = 0.995  # the correlation of two loudness envelopes
-DUPLICATE_SLACK_SECONDS = 0.2
 
 
 @dataclass
@@ -66,17 +62,17 @@ class SourceScan:
         return self.notes + [f"{entry.label}: {text}." for entry in self.entries for text in entry.warnings]
 
 
-def scan_source(workspace: Workspace, data: DataSettings) -> SourceScan:
+def scan_source(workspace: Workspace, data: DataSettings, needs_audio: bool = False) -> SourceScan:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
     _remove_stale_drafts(workspace)
-    use_bucket = bool(workspace.bucket) and data.source.startswith("gs://")
+    use_bucket = bool(workspace.bucket) and data.source.startswith("gs://") and not needs_audio
     with ExitStack() as opened:
         with progress.part(0, 0.3):
             source = opened.enter_context(open_source(workspace, data))
         found = find_tracks(source, data)
         is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
         with progress.part(0.3, 0.9):
-            results = decode_tracks(workspace, source.tree, found.tracks, use_bucket)
+            results = decode_tracks(workspace, source.tree, found.tracks, use_bucket, data.correct_by_audio)
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
         entry = ScannedSong(track.name, track.place.split or "train", track.parts)
@@ -96,7 +92,7 @@ def scan_source(workspace: Workspace, data: DataSettings) -> SourceScan:
     carved, notes = _hold_out(entries, splits.load_assignments(workspace))
     entries.sort(key=lambda entry: SPLITS.index(entry.split))
     _find_near_duplicates(entries)
-    _find_missing_stems(entries)
+    notes += _find_missing_stems(entries)
     songs = [decoded.song(entry.name, entry.split) for entry, decoded in _decoded_entries(entries)]
     is_musdb = any(song.name in musdb18.validation_tracks() for song in songs)
     licence = source.licence or (musdb18.LICENCE if is_musdb else None)
@@ -170,24 +166,23 @@ def _find_duplicates(entries: list[ScannedSong]) -> None:
 
 
 def _find_near_duplicates(entries: list[ScannedSong]) -> None:
-    """A song that was encoded again has other samples, but the same length and loudness over time."""
     songs = _decoded_entries(entry for entry in entries if not entry.errors)
-    outlines = np.array([decoded.envelope for _, decoded in songs])
-    seconds = np.array([decoded.seconds for _, decoded in songs])
-    order = np.array([SPLITS.index(entry.split) for entry, _ in songs])
-    for index, (entry, _) in enumerate(songs):
-        near = np.flatnonzero(
-            (order < order[index]) & (np.abs(seconds - seconds[index]) < DUPLICATE_SLACK_SECONDS)
-        )
-        for other in near[outlines[near] @ outlines[index] > DUPLICATE_CORRELATION][:1]:
-            entry.warnings.append(
-                f"it seems to be the same audio as {songs[other][0].label}: remove one if so"
-            )
+    for index, warning in shared_audio_warnings([(e.label, e.split, song) for e, song in songs]).items():
+        songs[index][0].warnings.append(warning)
 
 
-def _find_missing_stems(entries: list[ScannedSong]) -> None:
+def _find_missing_stems(entries: list[ScannedSong]) -> list[str]:
+    """Warns of each song that lacks a stem. Returns the warnings about the source as a whole."""
     songs = _decoded_entries(entries)
     stems = sorted({stem for _, decoded in songs for stem in decoded.stems})
+    unpaired = unpaired_stems(decoded.stems for entry, decoded in songs if entry.split == "train")
+    lone = [entry for entry, decoded in songs if len(decoded.stems) == 1 and unpaired and len(stems) > 1]
     for entry, decoded in songs:
-        if missing := [stem for stem in stems if not parts_of(stem, decoded.stems)]:
+        is_remixed = lone and len(decoded.stems) == 1 and entry.split == "train"
+        if not is_remixed and (missing := [stem for stem in stems if not parts_of(stem, decoded.stems)]):
             entry.warnings.append(f"it has no {', '.join(missing)} (taken as silence)")
+    note = (
+        "Songs with a single stem are mixed with other songs' stems in training. They are validated and "
+        "scored alone, which says little, so put some whole songs in a valid and a test folder."
+    )
+    return [note] if lone else []
