@@ -5,6 +5,7 @@ from svs.data.augment import Effects
 from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
 from svs.settings.schema import AugmentSettings
+from tests.data.helpers import ingested, noise, pairs, write
 
 STEMS = ["vocals", "accompaniment"]
 EVERYTHING = dict.fromkeys(["remix", "mix_audio", "channel_swap", "polarity", "pitch", "tempo", "speed"], 0.5)
@@ -50,6 +51,25 @@ def test_chunks_come_from_training_songs_and_only_remix_combines_different_chunk
     origins = [[origin(corpus, *pair) for pair in zip(STEMS, sample, strict=True)] for sample in targets]
     assert {split for pair in origins for split, _, _ in pair} == {"train"}
     assert {vocals == backing for vocals, backing in origins} == {not remix}
+
+
+ACAPELLAS = {f"train/a{seed}/vocals.wav": noise(seed) for seed in (10, 11)}
+INSTRUMENTALS = {f"train/i{seed}/instrumental.wav": noise(seed) for seed in (12, 13)}
+
+
+@pytest.mark.parametrize("remix", [0.0, 1.0])
+@pytest.mark.parametrize(
+    "others", [INSTRUMENTALS, pairs(["train/whole"])], ids=["instrumentals", "a whole song"]
+)
+def test_unrelated_acapellas_are_mixed_with_accompaniments(others, remix):
+    found, corpus = ingested(write("source", ACAPELLAS | others | pairs(["valid/v"], 5)))
+    assert sampler(corpus, remix=remix).batch(0, range(16))[1].any(axis=(2, 3)).all()
+    assert ["mixed with other songs' stems" in warning for warning in found.warnings] == [True]
+
+
+def test_instrumentals_among_whole_songs_stay_without_vocals():
+    _, corpus = ingested(write("source", INSTRUMENTALS | pairs(["train/whole", "valid/v"])))
+    assert set(sampler(corpus, remix=1.0).batch(0, range(16))[1][:, 0].any(axis=(1, 2))) == {True, False}
 
 
 def test_mix_audio_adds_a_second_recording_of_the_same_stem(corpus):

@@ -108,7 +108,8 @@ def test_a_mixture_is_stored_only_if_it_differs_from_the_sum():
 @pytest.mark.parametrize("others", [{}, {"accompaniment": A}], ids=["vocals only", "all stems"])
 def test_a_misaligned_stem_gets_a_warning(shift, words, others):
     entry, _ = one_song(vocals=np.roll(V, shift), mixture=V + A, **others)
-    assert [w for w in entry.warnings if "step" in w] == [f"vocals is out of step: {words} the mixture"]
+    found = [warning.partition(", which")[0] for warning in entry.warnings if "step" in warning]
+    assert found == [f"vocals is out of step: {words} the mixture"]
 
 
 def test_real_vocals_are_reported_as_misaligned_only_when_shifted(real_data):
@@ -123,6 +124,7 @@ def test_real_vocals_are_reported_as_misaligned_only_when_shifted(real_data):
     write("source", files, 16_000)
     assert [entry.warnings for entry in ingested("source/train")[0].entries] == [[]] * 20
     late = ["vocals is out of step: 160 samples (10.0 ms) behind the mixture"]
+    late[0] += ", which is corrected before subtracting it"
     assert [entry.warnings for entry in ingested("source/test")[0].entries] == [late] * 20
 
 
@@ -176,6 +178,27 @@ def test_a_lossy_duplicate_in_another_split_gets_a_warning():
     assert ingested("source")[0].warnings == [
         "valid/b: it seems to be the same audio as train/a: remove one if so."
     ]
+
+
+VOCALS, BAND = (noise(seed, seconds=6) for seed in (20, 21))
+
+
+@pytest.mark.parametrize(
+    ("split", "vocals", "band", "warning"),
+    [
+        ("valid", -VOCALS, -BAND, "be the same audio as train/a: remove one if so"),
+        ("valid", VOCALS[:, 12_345:], BAND[:, 12_345:] / 2, "be the same audio as train/a, 1.5 s earlier"),
+        ("valid", noise(22, seconds=6), BAND, "share its accompaniment with train/a: keep both in one split"),
+        ("train", VOCALS[:, 3001:] / 2, BAND[:, 3001:] / 2, "be the same audio as train/a, 0.4 s earlier"),
+        ("train", noise(22, seconds=6), BAND, None),
+    ],
+    ids=["inverted", "an excerpt", "one stem", "within a split", "one stem within a split"],
+)
+def test_audio_that_songs_share_is_found(split, vocals, band, warning):
+    files = {"train/a/vocals.wav": VOCALS, "train/a/inst.wav": BAND} | pairs(["valid/c"], seconds=6)
+    write("source", files | {f"{split}/b/vocals.wav": vocals, f"{split}/b/inst.wav": band})
+    found = ingested("source")[0].warnings
+    assert [text.startswith(f"{split}/b: it seems to {warning}") for text in found] == [True] * bool(warning)
 
 
 def test_a_copy_in_the_same_split_is_left_out():

@@ -45,7 +45,6 @@ class DecodedSong(StrictModel):
     stems: list[str]
     has_mixture: bool
     silent: bool
-    envelope: list[float] = Field(validation_alias="outline")
     warnings: list[str]
     decisions: list[FileDecision] = []
     fingerprints: dict[str, str] = {}  # of the vocals and the accompaniment, unless silent
@@ -167,7 +166,6 @@ def _store(folder: Path, song: DecodedStems) -> DecodedSong:
         has_mixture=song.mixture is not None,
         silent=all(map(signal_checks.is_silent, stems)),
         warnings=list(dict.fromkeys(song.warnings)),
-        envelope=signal_checks.loudness_envelope(summed),
         decisions=song.decisions,
         fingerprints=_fingerprints(song),
     )

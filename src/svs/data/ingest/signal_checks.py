@@ -190,16 +190,3 @@ def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
     order = values.argsort(axis=None)
     totals = weights.ravel()[order].cumsum()
     return float(values.ravel()[order[np.searchsorted(totals, totals[-1] / 2)]])
-
-
-ENVELOPE_POINTS = 64
-
-
-def loudness_envelope(samples: Samples) -> list[float]:
-    """The loudness over time, with mean 0 and norm 1. It survives a change of codec, rate or gain."""
-    if samples.shape[1] < ENVELOPE_POINTS:
-        return [0.0] * ENVELOPE_POINTS
-    pieces = np.array_split(samples, ENVELOPE_POINTS, axis=1)
-    loudness = np.sqrt([_dot(piece, piece) / piece.size for piece in pieces])
-    loudness -= loudness.mean()
-    return (loudness / (np.linalg.norm(loudness) + 1e-12)).round(4).tolist()
