@@ -1,3 +1,4 @@
+import shlex
 import shutil
 from pathlib import Path
 
@@ -35,6 +36,18 @@ def test_check_reports_every_song_before_it_fails():
     assert "\n  Warning: vocals is silent." in shown
     assert "Errors: 1. Warnings: 1." in shown
     assert svs("data", "check", source, "--json", status=2).json["version"] is None
+
+
+def test_check_shows_each_files_stem_and_a_setting_that_overrules_it():
+    voice, band = noise(0, 1), noise(1, 1)
+    write("source/s", {"vocals.wav": voice, "background.wav": voice + band, "Anna's [1].wav": 0 * band})
+    shown = svs("data", "check", "source").out
+    assert "    s/vocals.wav → vocals: " in shown
+    assert "s/background.wav → mixture: it holds s/vocals.wav (to overrule: --set data.correct_by" in shown
+    by_name = shlex.split(shown.partition("or `ignore`: ")[2].splitlines()[0].replace("STEM", "bass"))
+    overruled = svs("data", "check", "source", *by_name, "--set", "data.correct_by_audio=false", "--json")
+    stems = [one["stem"] for one in overruled.json["songs"][0]["assignments"]]
+    assert stems == ["bass", "accompaniment", "vocals"]
 
 
 def test_the_source_and_the_names_of_stems_come_from_the_settings():

@@ -1,17 +1,19 @@
 """`svs data`."""
 
+import shlex
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Typer
+from typer import Argument, Option, Typer
 
-from svs.cli.options import Assignments, Json, Params, Profile, settings_from
+from svs.cli.options import Assignments, Json, Name, Params, Profile, settings_from
 from svs.cli.output import emit, show_progress, table
 from svs.errors import UserError
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
-    from svs.data.ingest.check import CheckReport
+    from svs.data.ingest.check import CheckReport, FileReport
+    from svs.evaluation.audit import AuditReport
 
 app = Typer(help="Prepare, check, list and share the stems to train on.", no_args_is_help=True)
 
@@ -53,18 +55,31 @@ def prepare(
 @app.command()
 def check(
     source: Source = None,
+    model: Annotated[
+        str | None,
+        Option(
+            "--model",
+            metavar="MODEL",
+            help="Audit the stems with this model folder, version or alias. By default: the champion.",
+        ),
+    ] = None,
+    no_audit: Annotated[bool, Option("--no-audit", help="Do not audit with the champion.")] = False,
+    name: Name = None,
     params: Params = None,
     profile: Profile = None,
     assignments: Assignments = None,
     as_json: Json = False,
 ) -> None:
     """Report what a source holds and what is wrong with it, a song at a time. No version is stored."""
-    from svs.data.ingest.check import check as check_source
+    from svs.steps.audit import check_and_audit
 
-    settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
+    if model and no_audit:
+        raise UserError("--model asks for an audit, and --no-audit for none. Give one of them.")
+    flags = {"data.source": source, "data.audit.model": model, "name": name}
+    settings = settings_from(params, profile, assignments, flags, training=False)
     with show_progress("check"):
-        checked = check_source(Workspace.current(), settings.data)
-    emit(as_json, checked, *_findings(checked))
+        checked = check_and_audit(Workspace.current(), settings, not no_audit)
+    emit(as_json, checked, *_findings(checked), *(_audit_lines(checked.audit) if checked.audit else []))
     if checked.errors:
         raise UserError("The source cannot be prepared as it is. Mend the errors in the report.")
 
@@ -121,12 +136,42 @@ def _findings(checked: "CheckReport") -> list[str]:
         ]
         facts = "not used" if song.seconds is None else f"{song.seconds:.1f} s, {', '.join(song.stems)}"
         lines += [f"{'!' if found else '✓'} {song.split}/{song.name} ({facts})", *found]
+        lines += map(_assignment_line, song.assignments)
+    if checked.left_out:
+        lines += ["", "Left out:", *(f"    {file}: {reason}" for file, reason in checked.left_out.items())]
+    examples = (
+        one.overrule for song in checked.songs for one in song.assignments if ".STEM=" in one.overrule
+    )
+    if example := next(examples, None):
+        lines += ["", f"To give a file another stem, or `ignore`: --set {shlex.quote(example)}"]
     totals = f"Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}."
     lines += ["", *(f"Warning: {note}" for note in checked.notes)]
     return [
         *lines,
         f"Songs: {_counts(checked.tracks)}. {totals}",
     ]
+
+
+def _assignment_line(one: "FileReport") -> str:
+    line = f"    {one.file} → {one.stem or 'left out'}: {one.reason}"
+    is_doubtful = one.alternative or one.overrule.startswith("data.correct_by_audio")
+    return (
+        f"{line} (to overrule: --set {shlex.quote(one.overrule)})" if is_doubtful and one.overrule else line
+    )
+
+
+def _audit_lines(audit: "AuditReport") -> list[str]:
+    outcome = "flagged and left out" if audit.left_out else "flagged"
+    lines = ["", f"Audit with {audit.model}: {len(audit.flagged)} of {audit.songs} songs {outcome}."]
+    for song in audit.flagged:
+        lines.append(f"! {song.split}/{song.name}: {'; '.join(one.description for one in song.findings)}")
+    lines += [f"Note: {note}" for note in audit.notes]
+    if audit.flagged and not audit.left_out:
+        lines.append(
+            "Once the source is prepared, the dashboard's Data page plays these places. "
+            "To leave the songs out, set data.audit.leave_out."
+        )
+    return lines
 
 
 def _counts(tracks: Mapping[str, int]) -> str:

@@ -1,8 +1,14 @@
 """A report on a source, a song at a time. It stores no version and fixes no song's split."""
 
+import json
+from collections.abc import Callable
+
 from svs.audio.read import printable
 from svs.data.corpus import SPLITS, Corpus, Split
-from svs.data.ingest.scan import ScannedSong, scan_source
+from svs.data.ingest.decode import FileDecision
+from svs.data.ingest.layouts.track import StemSource
+from svs.data.ingest.scan import ScannedSong, SourceScan, scan_source
+from svs.data.ingest.song_files import describe_part
 from svs.data.ingest.sources import version_named
 from svs.data.versions.index import describe_version, known_version, open_version
 from svs.data.versions.store import DvcStore, decoded_folder
@@ -10,6 +16,14 @@ from svs.data.versions.transfer import identify_in_bucket, is_partly_in_bucket
 from svs.settings import StrictModel
 from svs.settings.schema import DataSettings
 from svs.workspace import Workspace
+
+
+class FileReport(StrictModel):
+    file: str
+    stem: str | None  # None if its audio showed that it must be left out
+    reason: str
+    alternative: str | None  # another stem that its name could mean
+    overrule: str  # the `--set` that changes the decision; empty for a stream of a stem file
 
 
 class SongReport(StrictModel):
@@ -20,6 +34,7 @@ class SongReport(StrictModel):
     files: dict[str, list[str]]  # the source's files by the stem they were assigned to
     errors: list[str]
     warnings: list[str]
+    assignments: list[FileReport] = []  # each file's stem, and why
 
 
 class CheckReport(StrictModel):
@@ -35,12 +50,16 @@ class CheckReport(StrictModel):
     left_out: dict[str, str]  # each file with the reason
 
 
-def check(workspace: Workspace, data: DataSettings) -> CheckReport:
+def check(
+    workspace: Workspace, data: DataSettings, review: Callable[[SourceScan], SourceScan] | None = None
+) -> CheckReport:
+    """`review` may read the songs' audio and leave some out. It is not called for a data version."""
     if version := version_named(workspace, data.source):
         return _check_version(workspace, version)
     store = DvcStore(workspace)
     with store.locked():
-        found = scan_source(workspace, data)
+        found = scan_source(workspace, data, needs_audio=bool(review))
+        found = review(found) if review else found
         if not found.errors and is_partly_in_bucket(workspace, found.manifest):
             version = identify_in_bucket(workspace, found.manifest)
         elif not found.errors:
@@ -50,6 +69,7 @@ def check(workspace: Workspace, data: DataSettings) -> CheckReport:
     corpus = Corpus(version or "", decoded_folder(workspace), found.manifest)
     left_out = {printable(str(file)): reason for file, reason in sorted(found.left_out.items())}
     songs = [_report(entry) for entry in found.entries]
+    left_out |= {one.file: one.reason for song in songs for one in song.assignments if one.stem is None}
     return _checked(corpus, songs, found.errors, found.warnings, found.notes, left_out)
 
 
@@ -90,8 +110,11 @@ def _checked(
 
 def _report(entry: ScannedSong) -> SongReport:
     files: dict[str, list[str]] = {}
-    for part in entry.parts:
-        files.setdefault(part.stem, []).append(printable(str(part.file)))
+    decisions = {decision.file: decision for decision in (entry.decoded.decisions if entry.decoded else [])}
+    assignments = [_assignment(part, decisions.get(describe_part(part))) for part in entry.parts]
+    for part, assignment in zip(entry.parts, assignments, strict=True):
+        if assignment.stem:
+            files.setdefault(assignment.stem, []).append(printable(str(part.file)))
     return SongReport(
         name=entry.name,
         split=entry.split,
@@ -100,4 +123,22 @@ def _report(entry: ScannedSong) -> SongReport:
         files=files,
         errors=entry.errors,
         warnings=entry.warnings,
+        assignments=sorted(assignments, key=lambda assignment: assignment.file),
+    )
+
+
+def _assignment(part: StemSource, decision: FileDecision | None) -> FileReport:
+    stem = decision.stem if decision else part.stem
+    reason = part.reason or "its name or its place in the source says so"
+    if decision:
+        reason = decision.reason if stem != part.stem else f"{reason}; {decision.reason}"
+    if stem != part.stem:
+        overrule = "data.correct_by_audio=false"
+    elif part.channel is not None or part.stream is not None:  # a name cannot pick one part of a file
+        overrule = "data.layout=song-folders" if part.stream is None else ""
+    else:
+        name = json.dumps([printable(part.file.stem)], ensure_ascii=False)
+        overrule = f"data.stem_names.{part.alternative or 'STEM'}={name}"
+    return FileReport(
+        file=describe_part(part), stem=stem, reason=reason, alternative=part.alternative, overrule=overrule
     )

@@ -1,0 +1,173 @@
+"""Auditing data with a model: for `svs data check`, for the dashboard, and to leave flagged songs out."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from pydantic import TypeAdapter
+
+from svs import progress
+from svs.data.corpus import Corpus, Song
+from svs.data.ingest.check import CheckReport, check
+from svs.data.ingest.scan import SourceScan
+from svs.data.stems import ACCOMPANIMENT, VOCALS
+from svs.data.versions.index import open_version
+from svs.data.versions.store import decoded_folder
+from svs.errors import UserError
+from svs.evaluation import audit
+from svs.evaluation.audit import AuditReport, Finding, FlaggedSong
+from svs.registry import CHAMPION
+from svs.registry.reference import default_name, open_model
+from svs.settings import Settings
+from svs.settings.schema import fingerprint
+from svs.storage.files import atomic_file
+from svs.workspace import Workspace
+
+if TYPE_CHECKING:
+    from svs.models.base import SeparationModel
+    from svs.separation.separator import Separator
+
+_FINDINGS = TypeAdapter(list[Finding])
+
+
+class AuditedCheck(CheckReport):
+    audit: AuditReport | None  # None if there is no model to audit with
+
+
+@dataclass
+class Auditor:
+    """A model that audits songs. Each song's findings are cached, so only new songs are separated."""
+
+    workspace: Workspace
+    settings: Settings
+    model: "SeparationModel[Any]"
+    label: str
+    report: AuditReport | None = None  # of the latest audit
+
+    @cached_property
+    def key(self) -> str:
+        """The same for two auditors exactly when they would flag the same."""
+        from svs.models.folder import model_digest
+
+        return fingerprint(audit.EDITION, model_digest(self.model), self.settings.separate.model_dump())
+
+    @cached_property
+    def _separator(self) -> "Separator":
+        from svs.separation.separator import Separator
+
+        return Separator(self.model, self.settings.separate, self.settings.device, self.workspace)
+
+    def audit(self, corpus: Corpus) -> AuditReport:
+        songs = corpus.songs()
+        flagged = [
+            FlaggedSong(name=song.name, split=song.split, digest=song.digest, findings=findings)
+            for song in progress.counted(songs, len(songs), "auditing song")
+            if (findings := self._findings(corpus, song))
+        ]
+        flagged.sort(key=lambda song: -song.findings[0].level_db)
+        notes = self._doubts(corpus, len(flagged))
+        self.report = AuditReport(model=self.label, songs=len(songs), flagged=flagged, notes=notes)
+        return self.report
+
+    def review(self, found: SourceScan) -> SourceScan:
+        """Audit a source's songs. With `data.audit.leave_out`, the result lacks those that are flagged."""
+        with progress.part(0.9, 0.9):
+            report = self.audit(Corpus("", decoded_folder(self.workspace), found.manifest))
+        if not (self.settings.data.audit.leave_out and report.flagged):
+            return found
+        if self._is_synthetic_on_real(found.manifest.synthetic) and not self.settings.data.audit.model:
+            note = f"No song is left out by the audit, because {self.label} was trained on synthetic data."
+            return replace(found, notes=[*found.notes, note])
+        flagged = {(song.split, song.name): song for song in report.flagged}
+        kept = [song for song in found.manifest.songs if (song.split, song.name) not in flagged]
+        if not kept:
+            raise UserError(
+                f"{self.label} flags every song in {found.source}, so none would be left. Audit with "
+                "another model, or set data.audit.leave_out to false."
+            )
+        entries = []
+        for entry in found.entries:
+            if song := flagged.get((entry.split, entry.name)):
+                faults = " and ".join(finding.description for finding in song.findings)
+                warning = f"it is left out, because {self.label} hears {faults}"
+                entry = replace(entry, decoded=None, warnings=[*entry.warnings, warning])
+            entries.append(entry)
+        self.report = report.model_copy(update={"left_out": True})
+        return replace(found, entries=entries, manifest=found.manifest.model_copy(update={"songs": kept}))
+
+    def save(self, version: str | None) -> None:
+        if version and self.report:
+            audit.save_report(self.workspace, version, self.report)
+
+    def _findings(self, corpus: Corpus, song: Song) -> list[Finding]:
+        path = audit.audit_folder(self.workspace) / self.key / f"{song.digest}.json"
+        with suppress(OSError, ValueError):
+            return _FINDINGS.validate_json(path.read_bytes())
+        stems = {stem: corpus.stem(song, stem) for stem in (VOCALS, ACCOMPANIMENT)}
+        findings = audit.audit_song(self._separator.separate, stems, song.sample_rate)
+        with atomic_file(path) as draft:
+            draft.write_bytes(_FINDINGS.dump_json(findings))
+        return findings
+
+    def _is_synthetic_on_real(self, data_is_synthetic: bool) -> bool:
+        return self.model.provenance.synthetic and not data_is_synthetic
+
+    def _doubts(self, corpus: Corpus, flagged: int) -> list[str]:
+        songs, trained_on, notes = corpus.songs(), set(self.model.provenance.trained_on), []
+        if self._is_synthetic_on_real(corpus.manifest.synthetic):
+            notes.append("The model was trained on synthetic data, so it is no judge of real music.")
+        if seen := sum(song.digest in trained_on for song in songs):
+            notes.append(f"The model trained on {seen} of these songs, and may have learnt their faults.")
+        if 2 * flagged > len(songs) > 3:
+            notes.append("Most songs are flagged. Listen to a few: the model may not suit this music.")
+        return notes
+
+
+def find_auditor(workspace: Workspace, settings: Settings) -> Auditor | None:
+    """With the model of `data.audit.model`, or else with the champion. None if there is neither."""
+    if reference := settings.data.audit.model:
+        model, label = open_model(workspace, reference, settings.name), f"the model {reference}"
+    elif champion := _champion(workspace, settings.name):
+        name, version = champion
+        model, label = open_model(workspace, str(version), name), f"the champion ({name} version {version})"
+    else:
+        return None
+    if VOCALS not in model.signature.stems:
+        raise UserError(f"An audit needs a model that separates vocals, and {label} does not. Name another.")
+    return Auditor(workspace, settings, model, label)
+
+
+def _champion(workspace: Workspace, name: str | None) -> tuple[str, int] | None:
+    if not (os.environ.get("MLFLOW_TRACKING_URI") or (workspace.root / "mlflow.db").exists()):
+        return None  # importing MLflow and creating its database would take longer than most checks
+    from svs.registry.versions import aliased_version
+
+    name = name or default_name(workspace)
+    version = aliased_version(workspace, name, CHAMPION)
+    return (name, version) if version else None
+
+
+def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool = True) -> AuditedCheck:
+    """Report on `data.source`, with an audit if there is a model. No version is stored.
+
+    Args:
+        workspace: Where the champion is looked up, and where the audit is kept for the dashboard.
+        settings: It reads `data`, and `name`, `device` and `separate` for the audit.
+        with_audit: False skips the audit, unless `data.audit.leave_out` makes the version depend on it.
+    """
+    wanted, auditor, notes = settings.data.audit, None, []
+    try:
+        auditor = find_auditor(workspace, settings) if with_audit or wanted.leave_out else None
+    except UserError as error:
+        if wanted.model or wanted.leave_out:
+            raise
+        notes = [f"The songs were not audited. {error}"]  # nobody asked, so the check goes on without it
+    checked = check(workspace, settings.data, auditor.review if auditor else None)
+    if auditor and checked.version and not auditor.report:  # the source is a version, which is not scanned
+        auditor.audit(open_version(workspace, checked.version))
+    if auditor:
+        auditor.save(checked.version)
+    more = {"notes": notes + checked.notes, "warnings": notes + checked.warnings}
+    return AuditedCheck(**dict(checked) | more, audit=auditor.report if auditor else None)
