@@ -11,7 +11,8 @@ from svs.data.versions.index import VersionSummary, describe_version, open_versi
 from svs.data.versions.store import DvcStore
 from svs.errors import UserError
 from svs.settings import Settings
-from svs.settings.schema import DataSettings
+from svs.settings.schema import AuditSettings, DataSettings
+from svs.steps.audit import Auditor, find_auditor
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -38,8 +39,16 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     """
     data = settings.data
     version = version_named(workspace, data.source)
+    auditor = find_auditor(workspace, settings) if data.audit.leave_out and not version else None
+    if data.audit.leave_out and not auditor:
+        cause = "a data version cannot change" if version else "there is no champion, and no data.audit.model"
+        log.warning("No song is left out by an audit, because %s.", cause)
+    # The champion changes under its alias, so a listing is remembered by the model itself.
+    listed = data.model_copy(update={"audit": AuditSettings(model=auditor.key if auditor else None)})
     with remote.locked(workspace):
-        version = version or unless_unchanged(workspace, data, lambda: _ingest(workspace, data))
+        version = version or unless_unchanged(workspace, listed, lambda: _ingest(workspace, data, auditor))
+        if auditor:
+            auditor.save(version)
         if workspace.bucket and not remote.has(workspace, version):
             progress.report(0.95, "sending the version to the bucket")
             transfer.upload(workspace, version)
@@ -51,11 +60,12 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     return Prepared.of(corpus, record.warnings if record else [], licence=licence)
 
 
-def _ingest(workspace: Workspace, data: DataSettings) -> str:
+def _ingest(workspace: Workspace, data: DataSettings, auditor: Auditor | None) -> str:
     with DvcStore(workspace).locked():
-        found = scan_source(workspace, data)
+        found = scan_source(workspace, data, needs_audio=bool(auditor))
         if found.errors:
             raise UserError("\n".join([f"{found.source} cannot be prepared.", *_truncated(found.errors)]))
+        found = auditor.review(found) if auditor else found
         for warning in _truncated(found.warnings):
             log.warning("%s", warning)
         progress.report(0.9, "storing the version")
