@@ -14,8 +14,10 @@ from playwright.sync_api import expect, sync_playwright
 from svs.data.versions.index import list_versions
 from svs.launch.runs import cancel_run, list_runs
 from svs.registry.versions import aliased_version
+from tests.commands import svs
 from tests.dashboard.sample_workspace import MARKUP, add_version, page_paths, write_songs
 from tests.programs import program
+from tests.evaluation.faulty_songs import HighPass, write_faulty_source
 from tests.tiny import tiny, write_params
 
 pytestmark = pytest.mark.slow
@@ -100,6 +102,20 @@ def test_end_to_end_workflow_from_an_empty_workspace(page, workspace, tmp_path):
         press(page, "Cancel run", "Stop it")
         expect(page.locator("#state")).to_have_text("cancelled")
         assert processes_of(run_id) == []
+
+
+def test_a_place_that_the_audit_flagged_plays(page, monkeypatch):
+    monkeypatch.setattr("svs.steps.audit.open_model", lambda *_: HighPass())
+    version = svs("data", "prepare", write_faulty_source(swapped=MARKUP), "--json").json["version"]
+    svs("data", "check", version, "--model", "perfect", "--set", "separate.backend=eager")
+    with dashboard() as address:
+        page.goto(f"{address}/data/{version}")
+        expect(page.locator("#audit tbody th")).to_have_text([f"test/{MARKUP}", "train/late voice"])
+        assert serious_findings(page) == []
+        player = page.get_by_label("The accompaniment of late voice")
+        player.press("Space")
+        expect(player).not_to_have_js_property("currentTime", 0)
+        assert 5 <= player.evaluate("audio => audio.duration") <= 7
 
 
 def search_and_watch(page, source):
