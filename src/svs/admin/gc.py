@@ -26,7 +26,7 @@ from svs.workspace import Workspace
 
 ALL_RUNS = 1_000_000
 IN_USE_SECONDS = 3600  # work that holds no lock, such as an evaluation, is detected by recent files
-CACHES = ("*hz-*ch", "compiled", "evaluation", "listen")
+CACHES = ("*hz-*ch", "audit", "compiled", "evaluation", "listen")
 TRAINING_LOCKS = ("the training", "the checkpoint", "trial")
 DATA_VERSIONS = "data versions that nothing refers to"
 
