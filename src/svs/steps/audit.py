@@ -169,5 +169,5 @@ def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool =
         auditor.audit(open_version(workspace, checked.version))
     if auditor:
         auditor.save(checked.version)
-    more = {"notes": notes + checked.notes, "warnings": notes + checked.warnings}
+    more: dict[str, Any] = {"notes": notes + checked.notes, "warnings": notes + checked.warnings}
     return AuditedCheck(**dict(checked) | more, audit=auditor.report if auditor else None)

@@ -133,7 +133,7 @@ def test_duplicate_and_derived_files_are_not_counted_twice():
     found, corpus = ingested(write("source", files))
     assert_songs(corpus, {"s": TWO_SONGS["One"]})
     assert sorted(file.name for file in found.left_out) == ["master.wav", "no_drums.wav", "vocals.ogg"]
-    assert found.entries[0].warnings == ["two files of vocals hold the same audio, which is counted once"]
+    assert found.entries[0].warnings == ["s/vocals copy.wav is a copy of s/vocals.wav, so it is left out"]
 
 
 def test_an_unknown_stem_is_kept_with_a_warning_until_it_is_mapped():

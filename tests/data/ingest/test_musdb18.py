@@ -107,7 +107,10 @@ def test_the_real_stem_file(real_data):
     np.testing.assert_array_equal(corpus.stem(song, "vocals"), track.targets["vocals"].audio.T)
 
 
-def test_real_mir1k_is_prepared_without_warnings(real_data):
+def test_real_mir1k_is_prepared_with_warnings_only_of_its_shared_backing_tracks(real_data):
+    """Some singers chose the same karaoke song."""
     done = prepared(real_data / "mir1k")
-    assert (done.tracks, done.warnings) == ({"train": 175, "valid": 20, "test": 102}, [])
+    assert done.tracks == {"train": 175, "valid": 20, "test": 102}
+    assert 0 < len(done.warnings) < 8
+    assert all("seems to share its accompaniment" in warning for warning in done.warnings)
     assert (done.sample_rate, done.channels, done.stems) == (16_000, 1, ["accompaniment", "vocals"])

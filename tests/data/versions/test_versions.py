@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from svs.data.ingest import decode
+from svs.data.ingest import song_files
 from svs.data.ingest.sources import file_hashes
 from svs.data.versions import index
 from svs.data.versions.diff import changes_between
@@ -30,8 +30,8 @@ def source():
 @pytest.fixture
 def decoded(monkeypatch):
     """The folder of each file that is decoded."""
-    read, folders = decode.read_audio, []
-    monkeypatch.setattr(decode, "read_audio", lambda path: folders.append(path.parent.name) or read(path))
+    read, folders = song_files.read_audio, []
+    monkeypatch.setattr(song_files, "read_audio", lambda path: folders.append(path.parent.name) or read(path))
     return folders
 
 
@@ -102,7 +102,7 @@ def test_unchanged_files_are_not_even_opened(source, monkeypatch):
 
 
 def test_a_file_that_changes_while_it_is_read_is_rejected_and_not_cached(source, monkeypatch):
-    read = decode.read_audio
+    read = song_files.read_audio
 
     def overwrite_then_read(path):
         if path.match("a/vocals.wav"):
@@ -111,7 +111,7 @@ def test_a_file_that_changes_while_it_is_read_is_rejected_and_not_cached(source,
         return read(path)
 
     with monkeypatch.context() as patched:
-        patched.setattr(decode, "read_audio", overwrite_then_read)
+        patched.setattr(song_files, "read_audio", overwrite_then_read)
         with pytest.raises(UserError, match="changed while it was read"):
             prepared(source)
     assert_songs(ingested(write(source, pairs(FOLDERS)))[1], SONGS)

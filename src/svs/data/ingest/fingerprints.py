@@ -23,7 +23,7 @@ WINDOW, HOP = 512, 64  # 128 ms and 16 ms
 BINS = slice(6, 230)  # from 47 Hz to where the resampler's filter begins
 PEAK_AREA = (13, 13)  # frames and bins in which a peak is the highest
 PEAK_RANGE_DB = 40  # below the loudest peak
-NEIGHBOURS = 4  # later peaks, of which any two form a pattern with a peak
+NEIGHBOURS = 5  # later peaks, of which any three form a pattern with a peak
 TIME_STEP = 8  # frames; a pattern's shape is this coarse, so that it survives a shift of the frames
 PATTERNS = 512  # kept of a recording
 MAX_HOLDERS = 8  # each holder of a pattern is matched with so many earlier ones, which bounds the work
@@ -60,13 +60,17 @@ def fingerprint_audio(samples: Samples, rate: int) -> str:
 
 
 def _patterns(times: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """`(patterns, 2)`: the hash and the frame of each triple of nearby peaks."""
+    """`(patterns, 2)`: the hash and the frame of each group of four nearby peaks.
+
+    With three, the songs of a large corpus would share so many patterns by chance as to hide the copies.
+    """
     found = []
-    for second, third in combinations(range(1, NEIGHBOURS + 1), 2):
-        first = np.arange(len(times) - third)
-        span = ((times[first + third] - times[first]) // TIME_STEP).clip(max=255)
-        shape = bins[first] << 24 | bins[first + second] << 16 | bins[first + third] << 8 | span
-        found.append(np.stack([_scrambled(shape.astype(np.uint32)), times[first]], axis=1))
+    for steps in combinations(range(1, NEIGHBOURS + 1), 3):
+        first = np.arange(len(times) - steps[-1])
+        hashes = ((times[first + steps[-1]] - times[first]) // TIME_STEP).astype(np.uint32)
+        for step in (0, *steps):
+            hashes = _scrambled(hashes) ^ bins[first + step].astype(np.uint32)
+        found.append(np.stack([_scrambled(hashes), times[first]], axis=1))
     return np.concatenate(found)
 
 

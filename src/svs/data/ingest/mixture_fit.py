@@ -18,7 +18,7 @@ GAIN_TOLERANCE = {False: 0.01, True: 0.03}  # by whether a codec's noise blurs t
 STANDARD_ERRORS = 5  # by which a gain must differ from 1 to be applied, and from 0 to count as present
 MIN_GAIN = 0.05
 MIN_FRACTION = 0.03  # of a sample
-MAX_LEFTOVER = 0.05  # the share of the difference's energy that may still follow the subtracted stem
+MAX_LEFTOVER = 0.02  # the share of the difference's energy that may still follow the subtracted stem
 
 
 @dataclass(frozen=True)
@@ -124,9 +124,10 @@ def _leftover(spectra: list[CrossSpectrum], gains: list[float]) -> float:
     removable, total = np.zeros(2), 0.0
     for cells, gain in zip(spectra, gains, strict=True):
         cross, residual = cells.cross - gain * cells.part, cells.residual(gain)
-        by_chance = cells.part * residual / (CELL_FRAMES * CELL_BINS / 8)  # few bins of a note count
-        for axis in (0, 1):
-            explained = np.abs(cross.sum(axis)) ** 2 - by_chance.sum(axis)
-            removable[axis] += (explained / cells.part.sum(axis)).sum()
+        for axis in (0, 1):  # cells count by their precision, as for the gain
+            precision = (cells.part / residual).sum(axis)
+            gain_errors = np.abs((cross / residual).sum(axis)) / precision
+            by_chance = 1 / (CELL_FRAMES * CELL_BINS / 4 * precision)  # a note fills few of a cell's bins
+            removable[axis] += ((gain_errors**2 - by_chance) * cells.part.sum(axis)).sum()
         total += residual.sum()
     return float(removable.max() / total)

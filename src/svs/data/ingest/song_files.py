@@ -114,7 +114,7 @@ def join_sides(files: list[SongFile]) -> list[list[SongFile]]:
 
 
 def _name_similarity(pair: tuple[SongFile, SongFile]) -> float:
-    return SequenceMatcher(None, *(str(file.part.file) for file in pair)).ratio()
+    return SequenceMatcher(None, str(pair[0].part.file), str(pair[1].part.file)).ratio()
 
 
 def place_by_stamps(files: list[SongFile], correct: bool) -> list[str]:
