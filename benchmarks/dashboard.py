@@ -26,7 +26,7 @@ from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.environment import configure_process
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import save_model
 from svs.registry.gate.decisions import locked_decision_log
 from svs.registry.gate.result import TrackPair
@@ -39,7 +39,7 @@ from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from svs.steps.register import register
-from svs.tracking.runs import MlflowRun, client
+from svs.tracking.mlflow_runs import MlflowRun, client
 from svs.workspace import Workspace
 
 SETTINGS = with_overrides(Settings(), {"search.objectives": "sdr-and-time", "data.synthetic.train_songs": 12})

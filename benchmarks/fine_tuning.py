@@ -12,7 +12,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from svs.models.catalog import STEREO_VOCALS, build_model, presets
+from svs.models.factory import STEREO_VOCALS, build_model, presets
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.training.fine_tuning import with_fine_tuning_recipe

@@ -17,7 +17,7 @@ from svs.data.versions.index import open_version
 from svs.environment import configure_process
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
-from svs.training.speed import tune_device
+from svs.training.speedups import tune_device
 from svs.workspace import Workspace
 
 OUR_DRAWS = 100  # in a round; one is too short to time

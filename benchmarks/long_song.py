@@ -19,7 +19,7 @@ RATE = 44_100
 MAKE_MODEL = """
 from pathlib import Path
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import save_model
 section = {"family": "unet", "block": "tdf", "depth": 3, "width": 4, "n_fft": 512, "hop": 256}
 save_model(build_model(section, Signature(sample_rate=8000, channels=2, stems=["vocals"])), Path("model"))

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.flop_counter import FlopCounterMode
 
 from svs.models.blocks import Dense
-from svs.models.catalog import STEREO_VOCALS, build_model, presets
+from svs.models.factory import STEREO_VOCALS, build_model, presets
 from svs.models.families.unet import UNet
 
 PRESET = "tfc-tdf-7"

@@ -24,7 +24,7 @@ MODELS = {"kim-mel-roformer": "Kim's Mel-RoFormer", "msst-scnet": "the small SCN
 MAKE_NARROW_MODEL = """
 from pathlib import Path
 from svs.models.base import Signature
-from svs.models.catalog import build_model, presets
+from svs.models.factory import build_model, presets
 from svs.models.folder import save_model
 narrow = {"widths": [4], "depth": 0, "conv_layers": [0, 0, 0], "n_fft": 512, "hop": 512, "overlaps": 2}
 section = presets()["scnet"].model | narrow | {"standardize": True}

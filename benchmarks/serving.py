@@ -30,7 +30,7 @@ import torch
 from svs.data.ingest.synthetic import compose
 from svs.environment import configure_process
 from svs.models.base import Signature
-from svs.models.catalog import build_model, presets
+from svs.models.factory import build_model, presets
 from svs.models.folder import save_model
 from svs.registry.gate.promotion import rollback
 from svs.separation.separator import Separator

@@ -22,7 +22,7 @@ from svs.environment import configure_process
 from svs.settings import Settings
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
-from svs.storage.shared import SharedFile
+from svs.storage.shared_file import SharedFile
 from svs.training.batches import MAX_THREADS
 from svs.training.checkpoint import TrainingState, save_checkpoint
 from svs.training.job import TrainingJob

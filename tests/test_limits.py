@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import save_model
 from tests.songs import write_source
 from tests.tiny import tiny

@@ -9,7 +9,7 @@ from svs.data.versions.index import list_versions, open_version
 from svs.launch.schedules import add_schedule
 from svs.runs.records import create_run, end_run
 from svs.storage import gcs
-from svs.tracking.runs import MlflowRun
+from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, save_checkpoint
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage

@@ -16,8 +16,8 @@ from svs.launch.runs import cancel_run, list_runs
 from svs.registry.versions import aliased_version
 from tests.commands import svs
 from tests.dashboard.sample_workspace import MARKUP, add_version, page_paths, write_songs
-from tests.programs import program
 from tests.evaluation.faulty_songs import HighPass, write_faulty_source
+from tests.programs import program
 from tests.tiny import tiny, write_params
 
 pytestmark = pytest.mark.slow

@@ -14,7 +14,7 @@ from svs.launch.runs import get_run
 from svs.launch.schedules import list_schedules
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search.study import Study
-from svs.tracking.runs import MlflowRun
+from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
 from tests.dashboard.sample_workspace import MARKUP, page_paths
 from tests.tiny import tiny

@@ -18,7 +18,7 @@ from svs.evaluation import model_estimates, scoring
 from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.results import read_evaluation
 from svs.models.folder import load_model, model_digest, save_model
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from tests.commands import svs
 from tests.songs import FOUR_STEMS, RATE, TWO_STEMS, song, write_song, write_source
 from tests.tiny import write_params

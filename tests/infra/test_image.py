@@ -11,7 +11,7 @@ from string import Template
 import pytest
 import torch
 
-from svs.training.speed import should_compile
+from svs.training.speedups import should_compile
 from tests.infra.manifests import ROOT, output
 from tests.tiny import tiny
 

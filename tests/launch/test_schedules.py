@@ -19,7 +19,7 @@ from svs.runs.plan import plan_run
 from svs.runs.step_context import StepContext
 from svs.schedules import records, webhook
 from svs.schedules.records import update_schedule
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from tests.cluster.kfp_api import firings, serving
 from tests.cluster.kfp_fixtures import in_pod as in_pod
 from tests.cluster.kfp_fixtures import kfp as kfp

@@ -3,7 +3,7 @@
 import torch
 
 from svs.models.base import Signature
-from svs.models.catalog import build_model, build_without_weights, presets
+from svs.models.factory import build_model, build_without_weights, presets
 
 # Every layer and connection of a preset, at a width that runs in milliseconds.
 NARROW = {

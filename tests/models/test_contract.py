@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from svs.errors import UserError
-from svs.models.catalog import build_without_weights, families, presets
+from svs.models.factory import build_without_weights, families, presets
 from svs.models.folder import load_model, save_model
 from tests.models.networks import built, layers, narrow, noise, signature
 

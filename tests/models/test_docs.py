@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from svs.models import catalog, families
+from svs.models import factory, families
 from svs.models.folder import load_model
 from tests.commands import svs
 from tests.songs import write_source
@@ -20,8 +20,8 @@ def families_folder(tmp_path, monkeypatch):
     """An extension of `svs/models/families/`, so that the test writes nothing into the package."""
 
     def clear_caches():
-        catalog.families.cache_clear()
-        catalog.presets.cache_clear()
+        factory.families.cache_clear()
+        factory.presets.cache_clear()
         sys.modules.pop(f"{families.__name__}.framewise", None)
 
     folder = tmp_path / "families"
@@ -45,10 +45,10 @@ def test_a_model_is_added_in_one_file_as_shown(families_folder, tmp_path):
 
 def test_the_table_has_the_size_and_score_of_every_published_preset():
     rows = re.findall(r"^\| `([\w-]+)` \|.*\| ([\d,]+) \| ([\d.]+) \|$", PAGE, re.MULTILINE)
-    published = [row for row in catalog.list_presets() if row.published_sdr]
+    published = [row for row in factory.list_presets() if row.published_sdr]
     assert set(rows) == {(row.name, f"{row.parameters:,}", f"{row.published_sdr:.2f}") for row in published}
 
 
 def test_every_setting_is_described():
-    settings = {name for family in catalog.families().values() for name in family.config_type.model_fields}
+    settings = {name for family in factory.families().values() for name in family.config_type.model_fields}
     assert {name for name in settings if f"`{name}`" not in PAGE} == set()

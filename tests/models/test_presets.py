@@ -1,6 +1,6 @@
 import pytest
 
-from svs.models.catalog import presets
+from svs.models.factory import presets
 from svs.models.folder import load_model
 from svs.steps.configure import configure
 from svs.training.recipe import Recipe

@@ -13,7 +13,7 @@ from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.evaluation.metrics.sdr import track_sdr
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import save_model
 from svs.models.provenance import Provenance
 from svs.registry.versions import aliased_version, registry_entry
@@ -23,7 +23,7 @@ from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from svs.steps.promote import promote
 from svs.steps.register import register
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 from tests.songs import RATE, song, write_source
 

@@ -15,7 +15,7 @@ from svs.errors import UserError
 from svs.models.folder import model_digest
 from svs.registry.reference import open_model, resolve_name
 from svs.registry.versions import aliased_version, list_versions
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
 

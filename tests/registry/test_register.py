@@ -17,7 +17,7 @@ from svs.registry.artifacts import BrokenArtifactError
 from svs.registry.versions import list_versions, model_names, open_version_model, read_version_document
 from svs.settings import Settings
 from svs.steps.register import register
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from tests.songs import RATE
 
 # As a user without svs: the stored copy of the package must be the one that runs.

@@ -13,7 +13,7 @@ from svs.processes import python_module
 from svs.search.study import Study
 from svs.steps.prepare import prepare
 from svs.storage import gcs
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.training.checkpoint import checkpoint_file, load_checkpoint
 from tests.cluster.services import services, wait_for
 from tests.songs import write_source

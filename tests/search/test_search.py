@@ -13,7 +13,7 @@ from svs.search.trial_queue import claim_trial
 from svs.search.worker import run_trials, study_run
 from svs.steps.configure import configure
 from svs.steps.search import search
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.training.job import signature_for
 from svs.training.loop import Trainer
 from tests.commands import svs

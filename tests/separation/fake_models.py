@@ -3,7 +3,7 @@
 import torch
 
 from svs.models.base import ModelConfig, SeparationModel, Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
 

@@ -10,7 +10,7 @@ import pytest
 from svs.models.provenance import Provenance
 from svs.registry.publish import publish
 from svs.serving import champion
-from svs.tracking.runs import client as mlflow
+from svs.tracking.mlflow_runs import client as mlflow
 from svs.workspace import Workspace
 from tests.separation.fake_models import separator_of, small_model
 from tests.serving.live_server import SONG, decoded, until

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from svs.errors import UserError
-from svs.models.catalog import presets, with_model_defaults
+from svs.models.factory import presets, with_model_defaults
 from svs.settings import Settings
 from svs.settings.layers import file_layer, flatten
 from svs.steps.configure import configure

@@ -15,7 +15,7 @@ import svs as package
 from svs import progress
 from svs.data.format_cache import convert_songs
 from svs.data.ingest import decoded_cache
-from svs.models.catalog import families
+from svs.models.factory import families
 from svs.runs.plan import pipeline_code, plan_run
 from svs.runs.records import create_run, end_run
 from svs.runs.step_context import StepContext, parse_settings

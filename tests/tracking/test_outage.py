@@ -9,7 +9,7 @@ from mlflow.exceptions import MlflowException
 
 from svs.errors import user_message
 from svs.tracking.code_version import code_version
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from tests.cluster.services import HOST, free_port
 from tests.commands import svs
 

@@ -12,7 +12,7 @@ import torch
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import FineTuning, Provenance
 from svs.registry.gate.result import TrackPair
@@ -29,7 +29,7 @@ from svs.settings.schema import fingerprint
 from svs.steps import search as search_step
 from svs.steps.configure import configure
 from svs.steps.train import train
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.training.checkpoint import checkpoint_file
 from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.job import TrainingJob, initial_model

@@ -8,8 +8,8 @@ from svs import progress
 from svs.errors import UserError
 from svs.models.folder import load_model, model_digest
 from svs.steps.train import train
-from svs.storage.shared import SharedFile
-from svs.tracking.runs import client
+from svs.storage.shared_file import SharedFile
+from svs.tracking.mlflow_runs import client
 from svs.training import loop
 from svs.training.batches import batches
 from svs.training.checkpoint import load_checkpoint

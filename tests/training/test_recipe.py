@@ -2,7 +2,7 @@ import pytest
 import torch
 
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.training.losses import LOSSES, negative_si_sdr
 from svs.training.recipe import Recipe
 from tests.tiny import tiny

@@ -8,7 +8,7 @@ from svs.training.job import TrainingJob
 from svs.training.loop import Trainer
 from svs.training.muon import Muon, orthogonalize
 from svs.training.recipe import OPTIMIZERS
-from svs.training.speed import should_compile
+from svs.training.speedups import should_compile
 from tests.models.networks import noise
 from tests.programs import program
 from tests.tiny import tiny

@@ -96,7 +96,7 @@ def _database(url: str) -> str:
 
 
 def _mlflow(workspace: Workspace) -> str:
-    from svs.tracking.runs import check_health, client
+    from svs.tracking.mlflow_runs import check_health, client
 
     if (uri := workspace.tracking_uri).startswith("http"):
         check_health(uri)

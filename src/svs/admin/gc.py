@@ -19,8 +19,8 @@ from svs.runs.records import RunRecord
 from svs.schedules.records import read_schedules
 from svs.storage import gcs
 from svs.storage.locks import confirm_leases, held_locks
-from svs.storage.shared import SharedFile
-from svs.tracking.runs import unfinished_work
+from svs.storage.shared_file import SharedFile
+from svs.tracking.mlflow_runs import unfinished_work
 from svs.training.checkpoint import load_checkpoint
 from svs.workspace import Workspace
 

@@ -15,7 +15,7 @@ Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
 
 def presets(as_json: Json = False) -> None:
     """List the presets, with their sizes and their published scores."""
-    from svs.models.catalog import list_presets
+    from svs.models.factory import list_presets
 
     listed = list_presets()
     rows = [(row.name, f"{row.parameters:,}", row.published_sdr, row.conditions) for row in listed]
@@ -122,8 +122,8 @@ def truncate(
     as_json: Json = False,
 ) -> None:
     """Remove the last blocks of a trained dilated GRU, to hear and score what the others do."""
-    from svs.models.ablation import first_blocks
     from svs.models.folder import check_model_folder, save_model
+    from svs.models.truncate import first_blocks
     from svs.registry.reference import open_model
 
     check_model_folder(out)

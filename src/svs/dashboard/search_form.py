@@ -19,7 +19,7 @@ from svs.dashboard.choices import (
 )
 from svs.dashboard.site import Site
 from svs.errors import UserError
-from svs.models.catalog import families, presets, with_model_defaults
+from svs.models.factory import families, presets, with_model_defaults
 from svs.models.families.unet import Block
 from svs.settings import Settings
 from svs.settings.layers import flatten

@@ -10,7 +10,7 @@ from svs.dashboard.app import build_app
 from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.serving.access import listen
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 
 log = logging.getLogger(__name__)
 

@@ -19,7 +19,7 @@ from svs.runs.records import RunRecord
 from svs.search.study import finished_trials, storage, study_name
 from svs.settings import Settings, validate
 from svs.storage.locks import lock
-from svs.tracking.runs import EXPERIMENT, client
+from svs.tracking.mlflow_runs import EXPERIMENT, client
 from svs.workspace import Workspace
 
 CURVES = 5  # trials drawn together

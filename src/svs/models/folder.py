@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.provenance import Provenance
 from svs.settings import StrictModel, validate
 from svs.storage.files import atomic_file, check_replaceable, read_document, write_document

@@ -19,7 +19,7 @@ from svs.registry.versions import model_names, open_version_model, search_versio
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
 from svs.storage.locks import confirm_leases, lock
-from svs.tracking.runs import MlflowRun, client
+from svs.tracking.mlflow_runs import MlflowRun, client
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)

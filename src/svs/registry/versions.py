@@ -13,7 +13,7 @@ from svs.registry import CHAMPION
 from svs.registry.artifacts import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
 from svs.settings import StrictModel
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:

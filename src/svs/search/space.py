@@ -14,7 +14,7 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from pydantic import model_validator
 
 from svs.errors import UserError, suggest
-from svs.models.catalog import preset_layer, with_model_defaults
+from svs.models.factory import preset_layer, with_model_defaults
 from svs.settings import StrictModel, validate
 from svs.settings.layers import S, flatten, with_overrides
 from svs.settings.schema import Budget, StudySettings

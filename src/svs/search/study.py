@@ -10,7 +10,7 @@ import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
-from svs.models.catalog import check_model
+from svs.models.factory import check_model
 from svs.models.provenance import SearchResult, Trial
 from svs.search.space import PRESET, SearchSpace, apply_params
 from svs.settings.layers import with_overrides

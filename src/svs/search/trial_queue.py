@@ -14,7 +14,7 @@ from optuna.trial import TrialState
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.catalog import build_without_weights
+from svs.models.factory import build_without_weights
 from svs.search.space import Params, apply_params
 from svs.search.study import Study, is_orphaned
 from svs.settings.schema import StudySettings

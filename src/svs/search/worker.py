@@ -17,8 +17,8 @@ from svs.search.trial_queue import claim_trial
 from svs.settings.schema import fingerprint
 from svs.storage.locks import LeaseLostError, confirm_leases
 from svs.storage.reconnect import retry_on_disconnect
-from svs.storage.shared import SharedFile
-from svs.tracking.runs import MlflowRun
+from svs.storage.shared_file import SharedFile
+from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file
 from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.job import TrainingJob, signature_for

@@ -15,7 +15,7 @@ from starlette.types import ASGIApp
 
 from svs.audio.limits import NotAudioError, TooLongError
 from svs.errors import UserError
-from svs.serving import inference, songs
+from svs.serving import inference, separate_route
 from svs.serving.access import Access, AccessMiddleware
 from svs.serving.middleware import HUNG_UP, RequestMiddleware
 from svs.serving.monitoring import Metrics
@@ -37,7 +37,7 @@ def build_app(service: Service, access: Access) -> ASGIApp:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.service = service
-    app.include_router(songs.router)
+    app.include_router(separate_route.router)
     app.include_router(inference.router)
     for kind in (HTTPException, RequestValidationError, UserError, ClientDisconnect, Exception):
         app.add_exception_handler(kind, _error_response)

@@ -14,7 +14,7 @@ from svs.errors import UserError
 from svs.evaluation.report.comparison import COMPARISON, Comparison, Row, write_comparison
 from svs.evaluation.results import Evaluation
 from svs.models.base import Published
-from svs.models.catalog import presets
+from svs.models.factory import presets
 from svs.settings import Settings
 from svs.settings.layers import assignment_layer, with_overrides
 from svs.settings.strict import normalize_name

@@ -39,7 +39,7 @@ def configure(
     if profile:
         layers.append(profile_layer(profile))
     if preset:
-        from svs.models.catalog import preset_layer
+        from svs.models.factory import preset_layer
 
         layers += [preset_layer(preset, "--preset"), Layer(f"preset {preset}", {"search.trials": 0})]
     assigned = [assignment_layer(assignment) for assignment in assignments]
@@ -50,7 +50,7 @@ def configure(
     if not training:
         return resolved
 
-    from svs.models.catalog import with_model_defaults
+    from svs.models.factory import with_model_defaults
     from svs.training.fine_tuning import with_fine_tuning_recipe
     from svs.training.recipe import Recipe
 

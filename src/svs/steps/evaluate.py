@@ -155,7 +155,7 @@ def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, train
     """Add the scores to the model's training run, unless that ran in another workspace."""
     from mlflow.exceptions import MlflowException
 
-    from svs.tracking.runs import MlflowRun, client
+    from svs.tracking.mlflow_runs import MlflowRun, client
 
     try:
         active = client(workspace).get_run(run_id).info.lifecycle_stage == "active"

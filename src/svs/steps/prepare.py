@@ -3,7 +3,7 @@
 import logging
 
 from svs import progress
-from svs.data.ingest.listings import unless_unchanged
+from svs.data.ingest.listing_cache import unless_unchanged
 from svs.data.ingest.scan import scan_source
 from svs.data.ingest.sources import version_named
 from svs.data.versions import remote, splits, transfer

@@ -10,7 +10,7 @@ from svs.data.corpus import Corpus
 from svs.data.versions.index import open_manifest, open_version
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
-from svs.models.catalog import with_model_defaults
+from svs.models.factory import with_model_defaults
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.registry.reference import open_model
@@ -19,7 +19,7 @@ from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten, with_overrides
 from svs.settings.schema import DistributedSettings, JobSettings
 from svs.storage.locks import lock
-from svs.tracking.runs import MlflowRun
+from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun

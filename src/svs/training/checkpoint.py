@@ -16,7 +16,7 @@ from torch import Tensor
 from svs.errors import UserError
 from svs.storage.files import atomic_file, check_format
 from svs.storage.locks import confirm_leases, lock
-from svs.storage.shared import SharedFile
+from svs.storage.shared_file import SharedFile
 from svs.tracking.code_version import code_version
 from svs.training.ranks import Ranks
 from svs.workspace import Workspace

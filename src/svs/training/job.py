@@ -12,7 +12,7 @@ from svs.data.stems import parts_of, with_accompaniment
 from svs.errors import UserError, lookup
 from svs.evaluation.training_songs import unseen_selection_songs
 from svs.models.base import SeparationModel, Signature
-from svs.models.catalog import Family, build_model
+from svs.models.factory import Family, build_model
 from svs.settings.schema import JobSettings
 from svs.tracking.code_identity import code_identity, salted_caches
 from svs.training.fine_tuning import ALL_STEMS, check_start

@@ -20,7 +20,7 @@ from svs.training.lora import merge_adapters, with_adapters
 from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
-from svs.training.speed import compile_modules, should_compile, tune_device
+from svs.training.speedups import compile_modules, should_compile, tune_device
 
 
 class Objective(nn.Module):

@@ -27,7 +27,7 @@ from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.storage.locks import renewals_are_failing
 from svs.storage.reconnect import DATABASE_AWAY
-from svs.storage.shared import SharedFile
+from svs.storage.shared_file import SharedFile
 from svs.training.batches import Batch, batches
 from svs.training.checkpoint import TrainingState, load_checkpoint, save_checkpoint, sole_writer
 from svs.training.job import TrainingJob, training_code
@@ -36,7 +36,7 @@ from svs.training.ranks import Ranks, check_batch_size
 from svs.training.recipe import PLATEAU_VALIDATIONS, VALID_METRICS, Recipe
 
 if TYPE_CHECKING:
-    from svs.tracking.runs import MlflowRun
+    from svs.tracking.mlflow_runs import MlflowRun
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from typing import Any
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.settings.schema import JobSettings, fingerprint
-from svs.tracking.runs import keys_of_pipeline_run
+from svs.tracking.mlflow_runs import keys_of_pipeline_run
 from svs.training.checkpoint import stored_states
 from svs.training.job import training_code
 from svs.workspace import Workspace

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from svs.audio.stem_box import stem_labels
-from svs.data.ingest.layouts import find_tracks
+from svs.data.ingest.layouts.detect import find_tracks
 from svs.data.ingest.sources import open_source
 from svs.errors import UserError
 from svs.workspace import Workspace

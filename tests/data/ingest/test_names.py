@@ -1,6 +1,6 @@
 import pytest
 
-from svs.data.ingest.layouts.names import StemNames
+from svs.data.ingest.names.parse import StemNames
 
 STEM_LABELS = {
     "vocals": ["vocals", "VOCALS", "vOcAlS", "Vocal", "vox", "Lead Vox", "LeadVox2", "backing vocals", "BV 2",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from svs.data.ingest.layouts import find_tracks
+from svs.data.ingest.layouts.detect import find_tracks
 from svs.data.ingest.sources import Source
 from svs.data.ingest.sources.tree import Folder
 from svs.settings.schema import DataSettings

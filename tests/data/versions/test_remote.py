@@ -16,7 +16,7 @@ from svs.data.versions.store import DvcStore
 from svs.errors import UserError
 from svs.storage import gcs
 from svs.storage.locks import lock
-from svs.storage.shared import SharedFile
+from svs.storage.shared_file import SharedFile
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, cloud_storage
 from tests.commands import svs
@@ -180,7 +180,7 @@ def test_a_fresh_pod_downloads_and_decodes_only_new_songs(bucket, switch_to, mon
     switch_to("pod")
     assert work_of_preparing(uri) == (first, 0, set())
     switch_to("pod")
-    with mock.patch("svs.data.ingest.listings.code_version", return_value="a newer image"):
+    with mock.patch("svs.data.ingest.listing_cache.code_version", return_value="a newer image"):
         assert work_of_preparing(uri) == (first, 0, set())
 
     upload(pairs(["train/né"], 50), uri)

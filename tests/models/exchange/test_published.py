@@ -13,13 +13,13 @@ from huggingface_hub import constants, hf_api
 
 import svs as package
 from svs.errors import UserError
-from svs.models.catalog import presets
 from svs.models.exchange import published
 from svs.models.exchange.catalogue import CATALOGUE, PresetNetwork
 from svs.models.exchange.hub import HubFile
 from svs.models.exchange.msst import export_msst, import_msst
 from svs.models.exchange.msst_config import config_of, outline_from_config
 from svs.models.exchange.published import open_published, pin_reference, preset_outline
+from svs.models.factory import presets
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.msst_model import AS_PUBLISHED
 from svs.registry.card import write_card

@@ -5,7 +5,7 @@ from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.bands import Fold, Unfold
 from svs.models.blocks import Dense
-from svs.models.catalog import build_model, build_without_weights
+from svs.models.factory import build_model, build_without_weights
 from svs.models.spectral import phase_steps
 from tests.models.networks import noise, record_io, signature
 from tests.songs import RATE, song

@@ -6,7 +6,7 @@ import torch
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.catalog import build_model
+from svs.models.factory import build_model
 from svs.models.folder import describe
 from svs.registry.gate.decisions import history
 from svs.settings import Settings

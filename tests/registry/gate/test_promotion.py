@@ -13,7 +13,7 @@ from svs.registry.gate import promotion
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import DecisionLog, history
 from svs.registry.gate.promotion import approve, rollback
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from tests.leases import losing_lease_after
 
 APPROVAL = {"approval": True}

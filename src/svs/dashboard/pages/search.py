@@ -10,7 +10,7 @@ from svs.dashboard.site import Site, SiteDep
 from svs.data.ingest.sources import SYNTHETIC
 from svs.errors import UserError
 from svs.launch.runs import start_run
-from svs.models.catalog import families
+from svs.models.factory import families
 from svs.settings.layers import PROFILES
 
 router = APIRouter()

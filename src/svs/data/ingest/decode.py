@@ -10,7 +10,7 @@ from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.data.ingest import mixture_fit, signal_checks
 from svs.data.ingest.file_relations import check_relations
 from svs.data.ingest.layouts.track import StemSource
-from svs.data.ingest.layouts.vocabulary import LOSSY
+from svs.data.ingest.names.vocabulary import LOSSY
 from svs.data.ingest.song_files import SongFile, join_sides, place_by_stamps, read_files
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS

@@ -14,7 +14,7 @@ from svs.data.corpus import SPLITS, Manifest, Split
 from svs.data.groups import group_from_name, group_from_setting
 from svs.data.ingest import synthetic
 from svs.data.ingest.decoded_cache import DecodedSong, decode_tracks
-from svs.data.ingest.layouts import find_tracks
+from svs.data.ingest.layouts.detect import find_tracks
 from svs.data.ingest.layouts.track import StemSource, Track
 from svs.data.ingest.shared_audio import shared_audio_warnings
 from svs.data.ingest.sources import open_source

@@ -12,8 +12,8 @@ from ruamel.yaml.representer import SafeRepresenter
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
 from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
-from svs.models.catalog import build_without_weights, presets
 from svs.models.exchange.msst_keys import unsupported_variant
+from svs.models.factory import build_without_weights, presets
 from svs.models.families.bs_roformer import PUBLISHED_BANDS
 from svs.models.msst_model import AS_PUBLISHED, MSSTModel
 from svs.settings.schema import SampleRate

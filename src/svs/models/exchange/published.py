@@ -122,7 +122,7 @@ def _import(checkpoint: Path, settings: Path | PresetNetwork | None) -> "Separat
 def preset_outline(network: PresetNetwork) -> "SeparationModel[Any]":
     """The network with shapes but no weights."""
     from svs.models.base import Signature
-    from svs.models.catalog import build_without_weights, presets
+    from svs.models.factory import build_without_weights, presets
 
     stems = list(network.stems)
     signature = Signature(sample_rate=44_100, channels=2, stems=stems, complete=len(stems) > 1)

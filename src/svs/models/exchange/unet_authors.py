@@ -14,7 +14,7 @@ from torch import Tensor
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.models.catalog import STEREO_VOCALS, build_model, build_without_weights, presets
+from svs.models.factory import STEREO_VOCALS, build_model, build_without_weights, presets
 from svs.models.provenance import Provenance
 
 Weights = dict[str, Tensor]

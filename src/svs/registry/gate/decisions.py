@@ -18,7 +18,7 @@ from svs.registry.versions import aliased_version
 from svs.settings import StrictModel
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
-from svs.tracking.runs import client
+from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
 Action = Literal["promote", "force", "approve", "rollback", "external"]

@@ -28,7 +28,7 @@ def _train(request: TrainingRequest) -> None:
         if not ranks.is_main:
             Trainer(job, request.checkpoint, ranks=ranks).fit()
             return
-        from svs.tracking.runs import MlflowRun  # only the main rank imports MLflow
+        from svs.tracking.mlflow_runs import MlflowRun  # only the main rank imports MLflow
 
         with progress.listening(_throttled(request.print_progress)):
             Trainer(job, request.checkpoint, MlflowRun(request.workspace, body.run_id), ranks=ranks).fit()

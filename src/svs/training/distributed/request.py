@@ -20,7 +20,7 @@ from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
 from svs.settings import StrictModel, validate
 from svs.settings.schema import JobSettings
 from svs.storage.files import read_document, write_document
-from svs.storage.shared import SharedFile
+from svs.storage.shared_file import SharedFile
 from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
 from svs.training.job import TrainingJob
 from svs.training.loop import TrainingError

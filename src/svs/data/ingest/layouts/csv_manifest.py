@@ -16,9 +16,10 @@ from pathlib import PurePosixPath
 from unicodedata import normalize
 
 from svs.data.corpus import SPLITS
-from svs.data.ingest.layouts.names import OWN_NAME, StemNames, normalize_text, words
-from svs.data.ingest.layouts.track import FoundTracks, SongLocation, StemSource, Track, location_of
-from svs.data.ingest.layouts.vocabulary import AUDIO, SPLIT_WORDS
+from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track
+from svs.data.ingest.names.location import SongLocation, location_of
+from svs.data.ingest.names.parse import OWN_NAME, StemNames, normalize_text, words
+from svs.data.ingest.names.vocabulary import AUDIO, SPLIT_WORDS
 from svs.data.ingest.sources.tree import Tree
 from svs.errors import UserError, suggest
 

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from svs.data.ingest.layouts.names import (
+from svs.data.ingest.layouts.track import FoundTracks, Track
+from svs.data.ingest.names.location import SongLocation, common_prefix, location_of
+from svs.data.ingest.names.parse import (
     INSTRUMENTS,
     OWN_NAME,
     ParsedName,
@@ -15,8 +17,8 @@ from svs.data.ingest.layouts.names import (
     normalize_text,
     words,
 )
-from svs.data.ingest.layouts.siblings import Labels, read_folder, stereo_pairs, title_key
-from svs.data.ingest.layouts.songs import (
+from svs.data.ingest.names.siblings import Labels, read_folder, stereo_pairs, title_key
+from svs.data.ingest.names.titles import (
     Files,
     NamedFile,
     grouped,
@@ -26,8 +28,7 @@ from svs.data.ingest.layouts.songs import (
     without_open_brackets,
     without_track_numbers,
 )
-from svs.data.ingest.layouts.track import FoundTracks, SongLocation, Track, common_prefix, location_of
-from svs.data.ingest.layouts.vocabulary import IGNORE, PART_WORDS, WEAK_WORDS
+from svs.data.ingest.names.vocabulary import IGNORE, PART_WORDS, WEAK_WORDS
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 
 

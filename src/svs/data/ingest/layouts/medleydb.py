@@ -4,15 +4,14 @@ from collections import defaultdict
 from pathlib import PurePosixPath
 from typing import Any
 
-from svs.data.ingest.layouts.names import OWN_NAME, StemNames, normalize_text
-from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track, location_of
-from svs.data.ingest.layouts.vocabulary import stem_table
+from svs.data.ingest.layouts.track import Files, FoundTracks, StemSource, Track
+from svs.data.ingest.names.location import location_of
+from svs.data.ingest.names.parse import OWN_NAME, StemNames, normalize_text
+from svs.data.ingest.names.vocabulary import stem_table
 from svs.data.ingest.sources.tree import Tree, is_hidden
 from svs.data.stems import MIXTURE, OTHER, VOCALS
 from svs.errors import UserError
 from svs.settings.yaml_reader import MAX_BYTES, parse_yaml
-
-Files = list[PurePosixPath]
 
 INDEX_SUFFIX = "_METADATA.yaml"
 # The instruments of MedleyDB's taxonomy, or their last words, as MoisesDB's stems. The rest is other.

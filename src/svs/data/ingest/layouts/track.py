@@ -4,14 +4,15 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from itertools import takewhile
 from pathlib import PurePosixPath
 from typing import Literal
 
 from svs.audio.read import printable
-from svs.data.corpus import Split
-from svs.data.ingest.layouts.names import ParsedName, normalize_text
-from svs.data.ingest.layouts.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
+from svs.data.ingest.names.location import SongLocation, common_prefix
+from svs.data.ingest.names.parse import ParsedName, normalize_text
+from svs.data.ingest.names.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
+
+Files = list[PurePosixPath]
 
 NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
@@ -27,32 +28,6 @@ class StemSource:
     side: Literal["left", "right"] | None = None  # of a stereo stem that is stored as two mono files
     reason: str = field(default="", compare=False)  # why it got its stem, in a few words for the user
     alternative: str | None = field(default=None, compare=False)  # another stem that its name could mean
-
-
-@dataclass(frozen=True)
-class SongLocation:
-    """Where a song is: its split, and the folders that lead to it, ending in its title."""
-
-    split: Split | None
-    path: tuple[str, ...]
-
-    def below(self, title: str) -> "SongLocation":
-        return SongLocation(self.split, (*self.path, title)) if title else self
-
-
-def location_of(folder: PurePosixPath) -> SongLocation:
-    """The first folder that is named like a split is one. A later one is a song called "Test"."""
-    path = [part for part in folder.parts if normalize_text(part) not in PLAIN_FOLDERS]
-    for index, part in enumerate(path):
-        if split := SPLIT_WORDS.get(normalize_text(part)):
-            return SongLocation(split, (*path[:index], *path[index + 1 :]))
-    return SongLocation(None, tuple(path))
-
-
-def common_prefix(paths: list[tuple[str, ...]]) -> tuple[str, ...]:
-    """The folders that all `paths` begin with."""
-    levels = takewhile(lambda level: len(set(level)) == 1, zip(*paths, strict=False))
-    return tuple(level[0] for level in levels)
 
 
 @dataclass

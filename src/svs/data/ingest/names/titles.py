@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
 
-from svs.data.ingest.layouts.names import ParsedName, describes_part, is_filler, words
-from svs.data.ingest.layouts.siblings import TITLE_ONLY, title_key, without_track_number
-from svs.data.ingest.layouts.track import SongLocation, common_prefix
-from svs.data.ingest.layouts.vocabulary import COLLECTIONS, PART_WORDS, WHOLE_SONG_WORDS
+from svs.data.ingest.names.location import SongLocation, common_prefix
+from svs.data.ingest.names.parse import ParsedName, describes_part, is_filler, words
+from svs.data.ingest.names.siblings import TITLE_ONLY, title_key, without_track_number
+from svs.data.ingest.names.vocabulary import COLLECTIONS, PART_WORDS, WHOLE_SONG_WORDS
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
 
 

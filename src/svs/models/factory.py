@@ -1,4 +1,4 @@
-"""Families and presets by name."""
+"""Finding families and presets by name, and building their models."""
 
 import importlib
 import pkgutil

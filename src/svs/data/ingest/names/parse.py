@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import pairwise
 
-from svs.data.ingest.layouts.vocabulary import (
+from svs.data.ingest.names.vocabulary import (
     DOUBTFUL_VOICES,
     EXPORT_WORDS,
     IGNORE,

@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import PurePosixPath
 
-from svs.data.ingest.layouts.names import (
+from svs.data.ingest.names.location import common_prefix
+from svs.data.ingest.names.parse import (
     INSTRUMENTS,
     OWN_NAME,
     ParsedName,
@@ -17,8 +18,7 @@ from svs.data.ingest.layouts.names import (
     read_voice,
     words,
 )
-from svs.data.ingest.layouts.track import common_prefix
-from svs.data.ingest.layouts.vocabulary import SIDES, STEM_WORDS, WEAK_WORDS, Side
+from svs.data.ingest.names.vocabulary import SIDES, STEM_WORDS, WEAK_WORDS, Side
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
 
 Labels = dict[PurePosixPath, str]  # the part of each file's name that is still to be read
