@@ -166,7 +166,7 @@ def test_windows_skipped_because_of_a_silent_estimate_get_a_warning():
 
 def test_a_rerun_scores_only_what_changed(workspace, monkeypatch):
     calls = []
-    for function in ("score_track", "bound_track"):
+    for function in ("score_track", "score_bounds"):
         real = getattr(scoring, function)
         monkeypatch.setattr(
             scoring, function, lambda *a, f=real: calls.append((f.__name__, a[1].name)) or f(*a)

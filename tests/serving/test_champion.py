@@ -103,7 +103,7 @@ def test_a_registry_that_hangs_is_reported_and_blocks_no_request(server, monkeyp
     answers = threading.Event()
     monkeypatch.setattr(champion, "SILENCE_SECONDS", 0.1)
     monkeypatch.setattr(champion, "aliased_version", lambda *_: answers.wait(20) and 1)
-    with server.service.watcher.watching():
+    with server.service.watcher.watching(poll_seconds=0.05):
         until(lambda: server.client.get("/v1/status").json()["problem"] == "The registry does not answer.")
         assert server.client.separate().status_code == 200
         answers.set()

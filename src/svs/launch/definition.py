@@ -4,6 +4,7 @@ import re
 import tempfile
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from importlib.util import module_from_spec, spec_from_file_location
@@ -28,8 +29,10 @@ def definition_folder() -> Path:
 
 def load_pipeline(**options: Any) -> Any:
     """The pipeline of `pipeline.py`, whose `define` takes the `options`."""
-    with _loading:
-        return _pipeline_module().define(**options)
+    # KFP inspects the stack for each setting of a task. That takes seconds if the stack is deep, or if one
+    # of its frames belongs to no known module.
+    with _loading, temporary_modules({"pipeline": _pipeline_module()}), ThreadPoolExecutor(1) as short_stack:
+        return short_stack.submit(_pipeline_module().define, **options).result()
 
 
 @cache

@@ -148,7 +148,7 @@ async def upload(request: Request, site: SiteDep) -> dict[str, str]:
     return {"song": key}
 
 
-@router.get("/{song}/{take}/{index}.{kind}")
+@router.get("/{song}/{preview}/{index}.{kind}")
 def clip(
     site: SiteDep, song: SongKey, preview: PreviewName, index: int, kind: Literal["wav", "jpg"], by: str = ""
 ) -> Response:
