@@ -119,19 +119,21 @@ fine_tune:
 
 search:
   study: null # null is a name made from the data and the settings
-  trials: 4 # 0 trains `model` as it stands
-  workers: 1 # trials at once on one machine
+  total_minutes: 0.75 # the whole search's time; null is a search of `trials` trials of a fixed length
+  max_trials: null # within that time; null is as many as pay
+  trials: 4 # these five are for a fixed search, and changing one of the first three chooses it; 0 trials is no search
   steps: 240 # a trial's budget, as in `train`
   minutes: null
   validations: 3 # a trial can be pruned at each but the last,
   prune_from: 0.5 # once it has had this share of its budget
-  valid_tracks: 8 # null is all of them
-  startup_trials: 1 # before TPE and pruning begin
+  workers: 1 # trials at once on one machine
+  valid_tracks: 8 # the songs that score a trial; null is all of them
+  startup_trials: 1 # before Optuna's sampler and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
   time_budget: null # the winner's most seconds of work for a second of audio
   space: # any `model`, `train` or `fine_tune` setting: a list of choices, or {low: 0.001, high: 0.01, log: true}
     model:
-      block: [tfc, tfc-tdf] # tdf, tdc and tdc-rnn need longer trials to be judged fairly
+      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
       depth: [3, 5, 7]
   presets: {} # in place of `space`, to search across families: a space for each preset
 

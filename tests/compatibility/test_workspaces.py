@@ -102,6 +102,13 @@ def test_the_study_and_the_checkpoint_resume(expected):
     assert "resumes from step 3" in svs(*UNFINISHED).err
 
 
+@pytest.mark.slow
+def test_the_study_can_be_extended(expected):
+    stored = svs("search", "--json").json["trials"]
+    extended = svs("search", "--trials", len(stored) + 1, "--json").json["trials"]
+    assert extended[:-1] == stored
+
+
 def test_the_run_and_the_schedule_are_listed(expected):
     [run] = svs("runs", "list", "--json").json
     assert (run["id"], run["state"]) == (expected["run"]["run_id"], "succeeded")

@@ -104,6 +104,26 @@ def test_end_to_end_workflow_from_an_empty_workspace(page, workspace, tmp_path):
         assert processes_of(run_id) == []
 
 
+def test_a_timed_search_shows_its_curves_and_chances(page, tmp_path):
+    with dashboard() as address:
+        page.goto(address)
+        page.get_by_role("link", name="Use my own stems").click()
+        page.get_by_label("Path", exact=True).fill(str(write_songs(tmp_path)))
+        expect(page.get_by_label("Steps a trial")).to_be_visible()
+        page.get_by_label("Minutes for the search").fill("30")
+        expect(page.get_by_label("Steps a trial")).to_be_hidden()
+        page.get_by_label("Steps for the winner").fill("400")
+        expect(page.locator("#command")).to_contain_text(re.compile(r"total_minutes=30.*steps=400", re.S))
+        press(page, "Start the search")
+        try:
+            expect(page.locator("#chances progress").nth(1)).to_be_visible(timeout=TIMEOUT_MS)
+            expect(page.get_by_label("Chart: Who was continued")).to_be_visible()
+            assert serious_findings(page) == []
+        finally:
+            press(page, "Cancel run", "Stop it")
+            expect(page.locator("#state")).to_have_text("cancelled")
+
+
 def test_a_place_that_the_audit_flagged_plays(page, monkeypatch):
     monkeypatch.setattr("svs.steps.audit.open_model", lambda *_: HighPass())
     version = svs("data", "prepare", write_faulty_source(swapped=MARKUP), "--json").json["version"]

@@ -17,6 +17,7 @@ from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
 from tests.dashboard.sample_workspace import MARKUP, page_paths
+from tests.search.rungs import TIMED, run_rungs
 from tests.tiny import tiny
 
 
@@ -53,6 +54,22 @@ def test_the_run_page_charts_match_the_search_result(client, workspace, run_id):
     assert drawn["Training loss"][0]["x"][-1] == 12
     assert re.search(r'winner">(.*?)<', page.text)[1] == f"{found['best_value']:z.2f}".replace("-", "−")
     assert "Importance of model.block" in page.text
+
+
+def test_a_timed_search_shows_every_curve_and_the_chances(workspace, corpus):
+    study, run_id = run_rungs(workspace, corpus, 4), create_run(workspace, tiny(*TIMED), "me", ".")
+    found = study.result(synthetic=False)
+    for step, result in {"prepare": {"version": corpus.version}, "search": found.model_dump()}.items():
+        start_step(workspace, run_id, step)
+        update_step(workspace, run_id, step, result=result)
+    page = PageClient(workspace).get(f"/runs/{run_id}")
+    drawn = {
+        line["name"]: [y for y in line["y"] if y is not None] for line in charts(page)["Who was continued"]
+    }
+    winner = next(trial for trial in found.trials if trial.number == found.best_trial)
+    assert drawn["expected to win"] == [sdr for _, sdr in winner.curve]
+    assert len(drawn["stopped"]) == sum(len(trial.curve) for trial in found.trials) - len(winner.curve)
+    assert f'<progress value="{winner.chance}" aria-label="Chance of trial {winner.number}">' in page.text
 
 
 def test_parameter_importance_identifies_the_influential_setting(workspace):

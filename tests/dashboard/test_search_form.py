@@ -72,6 +72,16 @@ def test_the_command_line_starts_the_same_run_as_the_form(workspace, tmp_path, c
     assert (search["trials"], search["workers"], search["steps"], search["minutes"]) == (6, 2, None, 0.5)
 
 
+def test_minutes_for_the_search_choose_a_timed_search(workspace):
+    client = PageClient(workspace)
+    token = client.security.form_token
+    with mock.patch("svs.launch.local.launch"):
+        for minutes in ("", "2.5"):
+            client.post("/search", data=FORM | {"search.total_minutes": minutes, "token": token})
+    searches = [run.settings["search"] for run in list_runs(workspace)]
+    assert [(each["total_minutes"], each["max_trials"]) for each in searches] == [(2.5, None), (None, None)]
+
+
 def test_kubeflow_is_offered_where_it_is_configured(workspace, monkeypatch):
     client = PageClient(workspace)
     assert "Kubeflow" not in client.get("/search").text

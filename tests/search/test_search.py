@@ -7,9 +7,9 @@ from optuna.trial import TrialState
 
 from svs import progress
 from svs.errors import UserError
+from svs.search.fixed_queue import claim_trial
 from svs.search.space import SearchSpace, apply_params
 from svs.search.study import MAX_ATTEMPTS, Study
-from svs.search.trial_queue import claim_trial
 from svs.search.worker import run_trials, study_run
 from svs.steps.configure import configure
 from svs.steps.search import search

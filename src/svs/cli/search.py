@@ -14,6 +14,7 @@ def search(
     data: Data = None,
     init: Init = None,
     study: Annotated[str | None, Option(metavar="NAME", help="The study to make or go on with.")] = None,
+    minutes: Annotated[float | None, Option(help="How long the whole search should take.")] = None,
     trials: Annotated[int | None, Option(help="How many trials the study should have in all.")] = None,
     workers: Annotated[int | None, Option(help="How many trials run at once.")] = None,
     params: Params = None,
@@ -22,6 +23,7 @@ def search(
     as_json: Json = False,
 ) -> None:
     """Search block type, depth and the rest of `search.space`. The same command resumes the study."""
+    from svs.evaluation.report.search import trained
     from svs.runs.outcome import describe_params
     from svs.steps.prepare import prepare
     from svs.steps.search import search as search_step
@@ -30,6 +32,7 @@ def search(
         "data.source": data,
         "train.init": init,
         "search.study": study,
+        "search.total_minutes": minutes,
         "search.trials": trials,
         "search.workers": workers,
     }
@@ -41,22 +44,24 @@ def search(
         result = search_step(workspace, settings, version)
     if result is None:
         raise UserError(
-            "There is nothing to search. Give --trials and a search.space (with --init, of fine_tune)."
+            "There is nothing to search. Give --minutes or --trials, "
+            "and a search.space (with --init, of fine_tune)."
         )
-    rows = [
-        (
-            t.number,
-            describe_params(t.params),
-            t.valid_sdr,
-            "on the Pareto front" if on_front else t.reason or "",
-        )
-        for t in result.trials
-        for on_front in [t.number in result.pareto_front]
-    ]
+    best = next(trial for trial in result.trials if trial.number == result.best_trial)
+    rows = []
+    for trial in result.trials:
+        note = "on the Pareto front" if trial.number in result.pareto_front else trial.reason or ""
+        timed = (trained(trial.curve), f"{trial.chance or 0:.0%}") if best.curve else ()
+        rows.append((trial.number, describe_params(trial.params), trial.valid_sdr, *timed, note))
     score = f"validation SDR {result.best_value:.2f} dB{synthetic_note(result.synthetic)}"
+    if best.curve:
+        score += f" after {trained(best.curve)} of the training"
+        score += f". Its chance of ending best is {best.chance or 0:.0%}"
     emit(
         as_json,
         result,
-        table(["Trial", "Settings", "Valid SDR", "Note"], rows),
+        table(
+            ["Trial", "Settings", "Valid SDR", *(["Trained", "Chance"] if best.curve else []), "Note"], rows
+        ),
         f"\nBest in the study {result.study}: {describe_params(result.best_params)}, with {score}.",
     )

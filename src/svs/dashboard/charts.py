@@ -81,6 +81,21 @@ def curves(title: str, named: Mapping[str, Curve]) -> Chart | None:
     return _chart("step", title, *series)
 
 
+def rungs(trials: Sequence[tuple[int, str, Mapping[str, Any], Curve]]) -> Chart | None:
+    """The number, state, settings and curve of each of a timed search's trials, the leader first."""
+    lines: dict[str, list[Any]] = {"stopped": [], "still in the search": [], "expected to win": []}
+    for place, (number, state, params, curve) in enumerate(trials):
+        name = list(lines)[2 if place == 0 else state not in ("pruned", "failed")]
+        label = f"Trial {number}: {describe_params(params)}"
+        lines[name] += [(100 * share, sdr, f"{label}, {score(sdr)} dB") for share, sdr in curve]
+        lines[name].append((None, None, ""))  # a gap ends the line
+    colours = ("floor", "sky", "model")
+    series = (
+        _series(name, colour, "paths", lines[name]) for name, colour in zip(lines, colours, strict=True)
+    )
+    return _chart("share of the full training, %", VALID_SDR, *series, scale="log")
+
+
 def champions(decisions: Sequence[Decision], versions: Mapping[int, Version]) -> Chart | None:
     """Each champion's score, from the time of its promotion."""
     points: list[Point] = []

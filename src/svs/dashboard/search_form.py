@@ -26,14 +26,9 @@ from svs.settings.layers import flatten
 
 UNET = "unet"  # the family that has block types
 BLOCKS: tuple[str, ...] = get_args(Block)
-NUMBERS = (
-    "search.trials",
-    "search.workers",
-    "search.steps",
-    "search.minutes",
-    "train.steps",
-    "train.minutes",
-)
+TOTAL = "search.total_minutes"
+FIXED = ("search.trials", "search.steps", "search.minutes")  # count only while TOTAL is empty
+NUMBERS = (TOTAL, *FIXED, "search.workers", "train.steps", "train.minutes")
 SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
     "search.objectives": ("sdr", "sdr-and-time"),
     "gate.approval": (False, True),
@@ -86,6 +81,8 @@ class SearchForm:
         wanted = self._space(base) | self._numbers() | {"name": self.values["name"] or None}
         wanted |= {path: states[bool(self.values[path])] for path, states in SWITCHES.items()}
         present = dict(flatten(base.model_dump())) | dict(flatten(base.search.space, "search.space."))
+        if not base.searches:  # the form asks for a search, so its time is given even if it is the same
+            present.pop(TOTAL)
         assignments = [f"{k}={_yaml(value)}" for k, value in wanted.items() if present.get(k) != value]
         try:
             settings = site.settings(profile, assignments, source or base.data.source)
@@ -128,6 +125,8 @@ class SearchForm:
     def _numbers(self) -> dict[str, float | None]:
         numbers: dict[str, float | None] = {}
         for path in NUMBERS:
+            if path in FIXED and self.values[TOTAL]:
+                continue
             text, budget = self.values[path], path.endswith(("steps", "minutes"))
             if re.fullmatch(r"\d{1,12}|\d{0,12}\.\d{1,12}", text, re.ASCII):
                 numbers[path] = float(text) if "." in text else int(text)

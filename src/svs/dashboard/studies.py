@@ -16,7 +16,7 @@ from svs.evaluation.report.search import Grid, block_grid
 from svs.models.provenance import SearchResult, Trial
 from svs.registry.versions import get_version
 from svs.runs.records import RunRecord
-from svs.search.study import finished_trials, storage, study_name
+from svs.search.study import chances_of, curve_of, finished_trials, storage, study_name
 from svs.settings import Settings, validate
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import EXPERIMENT, client
@@ -29,16 +29,29 @@ _study_lock = threading.Lock()  # the pages' threads share a study's cache of tr
 
 
 @dataclass(frozen=True)
+class OpenTrial:
+    number: int
+    state: str  # running, or paused at a rung
+    params: dict[str, object]
+    curve: list[list[float]]
+    chance: float | None
+
+
+@dataclass(frozen=True)
 class StudyView:
     name: str
     id: int
     ranked: list[Trial]  # those that have ended, the best first
-    running: list[tuple[int, dict[str, object]]]  # number and params
+    running: list[OpenTrial]
     tracked: dict[int, str]  # each trial's MLflow run
     grid: Grid | None
     importance: dict[str, float]
     progress: charts.Chart | None
     pareto: charts.Chart | None
+    is_timed: bool
+    favourites: list[Trial | OpenTrial]  # of a timed search: those most likely to end best
+    rungs: charts.Chart | None
+    seeded_by: list[str]
 
     @property
     def best(self) -> Trial | None:
@@ -61,19 +74,38 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         trials = study.get_trials(deepcopy=False)
         finished = finished_trials(study)
         importance = _importance(study, len(finished))
+        attrs, chances = study.user_attrs, chances_of(study)
+    places = {number: place for place, number in enumerate(chances)}
     ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
-    searching = run.state == "running" and not run.result("search")
-    running = [t for t in trials if t.state == TrialState.RUNNING and searching]
+    ranked.sort(key=lambda trial: places.get(trial.number, len(places)))
+    is_timed, searching = "seconds" in attrs, run.state == "running" and not run.result("search")
+    running = [
+        OpenTrial(
+            trial.number,
+            "running" if searching and not (is_timed and trial.user_attrs.get("rung") is None) else "paused",
+            trial.user_attrs.get("params", {}),
+            curve_of(trial),
+            chances.get(trial.number),
+        )
+        for trial in trials
+        if trial.state == TrialState.RUNNING and (searching or is_timed)
+    ]
+    every: list[Trial | OpenTrial] = [*running, *ranked]
+    scored = sorted((t for t in every if t.curve), key=lambda t: places.get(t.number, len(places)))
     return StudyView(
         name=name,
         id=storage(workspace.study_url).get_study_id_from_name(name),
         ranked=ranked,
-        running=[(trial.number, trial.user_attrs.get("params", {})) for trial in running],
+        running=running,
         tracked={t.number: t.user_attrs["run_id"] for t in trials if "run_id" in t.user_attrs},
         grid=block_grid(SearchResult.model_construct(trials=finished)),
         importance=importance,
         progress=charts.progress(finished),
         pareto=charts.pareto(finished) if len(study.directions) > 1 else None,
+        is_timed=is_timed,
+        favourites=[trial for trial in scored if trial.chance][:CURVES],
+        rungs=charts.rungs([(t.number, t.state, t.params, t.curve) for t in scored]),
+        seeded_by=attrs.get("seeded_by", []),
     )
 
 
@@ -96,7 +128,9 @@ def _importance(study: optuna.Study, finished: int) -> dict[str, float]:
 
 def trial_curves(workspace: Workspace, study: StudyView) -> charts.Chart | None:
     """The trials that are running, then the best."""
-    numbers = [*(number for number, _ in study.running), *(trial.number for trial in study.ranked)][:CURVES]
+    if study.is_timed:  # its curves are in the study
+        return None
+    numbers = [*(trial.number for trial in study.running), *(trial.number for trial in study.ranked)][:CURVES]
     shown = {f"trial {n}": study.tracked[n] for n in numbers if n in study.tracked}
     return charts.curves(
         charts.VALID_SDR, {n: curve(workspace, run, "valid_sdr") for n, run in shown.items()}

@@ -68,7 +68,10 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     if out.suffix not in (".yaml", ".yml") or out.is_dir():
         raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
     _check_reachable(settings)
-    pods = min(settings.cluster.search_pods, settings.search.trials) if settings.searches else 1
+    trials = settings.search.max_trials if settings.search.total_minutes else settings.search.trials
+    pods = (
+        min(settings.cluster.search_pods, trials or settings.cluster.search_pods) if settings.searches else 1
+    )
     pipeline = load_pipeline(search_pods=pods, configure_pod=partial(configure_pod, cluster=settings.cluster))
     with atomic_file(out) as draft:
         Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))

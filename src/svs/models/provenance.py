@@ -15,6 +15,9 @@ class Trial(StrictModel):
     real_time_factor: float | None = None  # seconds of compute per second of audio
     seconds: float | None = None
     reason: str | None = None  # why it was pruned or failed
+    # A timed search adds these. The curve has `[share of the full training, validation SDR]` pairs.
+    curve: list[list[float]] = Field(default=[], exclude_if=lambda curve: not curve)
+    chance: float | None = Field(default=None, exclude_if=lambda chance: chance is None)  # of ending best
 
 
 class SearchResult(StrictModel):
@@ -25,6 +28,7 @@ class SearchResult(StrictModel):
     trials: list[Trial]
     pareto_front: list[int] = []  # trial numbers, when time is an objective too
     synthetic: bool = False
+    seeded_by: list[str] = Field(default=[], exclude_if=lambda studies: not studies)  # earlier studies
 
 
 class Curves(StrictModel):
@@ -58,6 +62,8 @@ class Provenance(StrictModel):
     code_version: str | None = None
     run_id: str | None = None  # the MLflow run of its training
     steps: int | None = None
+    # The first so many were taken by the search's winning trial.
+    trial_steps: int = Field(default=0, exclude_if=lambda steps: not steps)
     valid_sdr: float | None = None
     curves: Curves = Curves()
     fine_tuning: FineTuning | None = None

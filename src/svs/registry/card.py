@@ -45,6 +45,7 @@ def write_card(
 
 def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
     songs = f"{len(source.trained_on)}{' (synthetic)' if source.synthetic else ''}"
+    continued = f", continued from its step {lineage.trial_steps}" if lineage.trial_steps else ""
     return [
         ("Origin", source.origin or "trained with svs"),
         ("Data version", source.data_version or UNKNOWN),
@@ -53,7 +54,7 @@ def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
             "Licence of the weights and data" if source.origin else "Licence of the data",
             source.licence or UNKNOWN,
         ),
-        ("Search", f"study {lineage.study}, trial {lineage.trial}" if lineage.study else "none"),
+        ("Search", f"study {lineage.study}, trial {lineage.trial}{continued}" if lineage.study else "none"),
         ("Training steps", source.steps or UNKNOWN),
         ("Code version", source.code_version or UNKNOWN),
         ("Digest", lineage.digest),

@@ -32,6 +32,7 @@ class Lineage(StrictModel):
     synthetic: bool = False
     study: str | None = None
     trial: int | None = None
+    trial_steps: int = 0  # the first so many of its steps were that trial's
     code_version: str | None = None
     training_run: str | None = None
     steps: int | None = None

@@ -103,7 +103,7 @@ def _log_scores(run: MlflowRun, evaluation: Evaluation) -> dict[str, str]:
 
 def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
     source = model.provenance
-    shared = {"origin", "data_version", "synthetic", "code_version", "steps", "valid_sdr"}
+    shared = {"origin", "data_version", "synthetic", "code_version", "steps", "trial_steps", "valid_sdr"}
     return Lineage(
         digest=model_digest(model),
         checksum=weights_checksum,

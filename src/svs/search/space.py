@@ -5,10 +5,12 @@ knows that preset's own dimensions as `<preset>/<setting>`, so that families do 
 """
 
 import json
-from collections.abc import Collection, Iterator, Mapping
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 from optuna import Trial
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from pydantic import model_validator
@@ -27,9 +29,11 @@ NOT_SEARCHABLE = {
     "train.validations",
     *(f"train.{b}" for b in Budget.model_fields),
 }
+PRESET_DISTANCE = 3  # another family counts as so many other settings
 FIXABLE = {"stems", "data.sample_rate", "data.channels"}
 
 Params = dict[str, Any]
+Point = dict[str, Any]  # the same in Optuna's form
 
 
 class Range(StrictModel):
@@ -90,7 +94,7 @@ class SearchSpace:
         presets = list(self.branches)
         preset = str(trial.suggest_categorical(PRESET, presets)) if any(presets) else None
         for path, dimension in self.branches[preset].items():
-            _suggest(trial, f"{preset}/{path}" if preset else path, _distribution(dimension))
+            _suggest(trial, _name(preset, path), _distribution(dimension))
         return self.decode(trial.params)
 
     def decode(self, stored: Mapping[str, Any]) -> Params:
@@ -101,7 +105,7 @@ class SearchSpace:
                 params[path] = next(choice for choice in dimension if _storable(choice) == params[path])
         return params
 
-    def starting_points(self, settings: StudySettings) -> Iterator[dict[str, Any]]:
+    def starting_points(self, settings: StudySettings) -> Iterator[Point]:
         """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
         for preset, dimensions in self.branches.items():
             point: dict[str, Any] = {PRESET: preset} if preset else {}
@@ -109,8 +113,32 @@ class SearchSpace:
             for path, dimension in dimensions.items():
                 value = own[path]
                 if value in dimension if isinstance(dimension, list) else _is_in_range(value, dimension):
-                    point[f"{preset}/{path}" if preset else path] = _storable(value)
+                    point[_name(preset, path)] = _storable(value)
             yield point
+
+    def distributions(self, point: Point) -> dict[str, BaseDistribution]:
+        preset = point.get(PRESET)
+        own = {_name(preset, path): _distribution(each) for path, each in self.branches[preset].items()}
+        return own | ({PRESET: CategoricalDistribution(list(self.branches))} if preset else {})
+
+    def random_point(self, rng: np.random.Generator, given: Point | None = None) -> Point:
+        """A point with the `given` values, and the others drawn evenly."""
+        preset = (given or {}).get(PRESET) or list(self.branches)[rng.integers(len(self.branches))]
+        drawn = {_name(preset, path): _draw(each, rng) for path, each in self.branches[preset].items()}
+        return ({PRESET: preset} if preset else {}) | drawn | (given or {})
+
+    def distances(self, points: Sequence[Point]) -> np.ndarray:
+        """`(settings, points, points)`: 0 for the same value, up to 1 for another choice or the far end."""
+        presets = np.array([point.get(PRESET) or "" for point in points])
+        found = [presets[:, None] != presets] * PRESET_DISTANCE * (len(self.branches) > 1)
+        for preset, dimensions in self.branches.items():
+            for path, dimension in dimensions.items():
+                values = [point.get(_name(preset, path)) for point in points]
+                places = np.array([_place(dimension, value) for value in values])
+                has = presets == (preset or "")
+                apart = 1 - np.exp(-2 * np.square(places[:, None] - places))
+                found.append(np.where(has[:, None] & has, apart, has[:, None] != has))
+        return np.array(found, dtype=float).reshape(-1, len(points), len(points))
 
 
 def without_dimensions(
@@ -146,6 +174,10 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
             section = without_dimensions(section or {}, paths) | {path: [v] for path, v in kept.items()}
         presets[preset] = section
     return presets
+
+
+def _name(preset: str | None, path: str) -> str:
+    return f"{preset}/{path}" if preset else path
 
 
 def _where(preset: str | None) -> str:
@@ -197,6 +229,33 @@ def _is_in_range(value: Any, span: Range) -> bool:
     if type(value) not in (int, float) or not span.low <= value <= span.high:
         return False
     return not span.step or (value - span.low) % span.step == 0
+
+
+def _draw(dimension: Dimension, rng: np.random.Generator) -> Any:
+    if isinstance(dimension, list):
+        return _storable(dimension[rng.integers(len(dimension))])
+    span = dimension.distribution()
+    if span.log:
+        value = min(max(math.exp(rng.uniform(math.log(span.low), math.log(span.high))), span.low), span.high)
+        return round(value) if isinstance(span, IntDistribution) else value
+    if span.step:
+        steps = int(rng.integers(round((span.high - span.low) / span.step) + 1))
+        return min(span.low + span.step * steps, span.high)
+    return float(rng.uniform(span.low, span.high))
+
+
+def _place(dimension: Dimension, value: Any) -> float:
+    """Numbers lie in order between 0 and 1, and other choices far apart. A missing value may lie anywhere."""
+    if isinstance(dimension, Range):
+        scale = math.log if dimension.log else float
+        low, high = scale(dimension.low), scale(dimension.high)
+        return 0.0 if value is None or low == high else (scale(value) - low) / (high - low)
+    choices = [_storable(choice) for choice in dimension]
+    if value not in choices:
+        return 0.0
+    if all(type(choice) in (int, float) for choice in choices):
+        return sorted(choices).index(value) / max(1, len(choices) - 1)
+    return 10.0 * choices.index(value)
 
 
 def _distribution(dimension: Dimension) -> BaseDistribution:

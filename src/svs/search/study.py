@@ -1,6 +1,7 @@
 """A stored Optuna study, and its results."""
 
 import math
+import time
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -12,8 +13,8 @@ from optuna.trial import FrozenTrial, TrialState
 from svs.errors import UserError
 from svs.models.factory import check_model
 from svs.models.provenance import SearchResult, Trial
-from svs.search.space import PRESET, SearchSpace, apply_params
-from svs.settings.layers import with_overrides
+from svs.search.space import PRESET, SearchSpace, apply_params, without_dimensions
+from svs.settings.layers import flatten, profile_layer, resolve, with_overrides
 from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
@@ -22,6 +23,10 @@ from svs.training.job import training_code
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
+FORMAT_1_SPACES = {  # by profile
+    "quick": {"model": {"block": ["tfc", "tfc-tdf"], "depth": [3, 5, 7]}},
+    "cpu": {"model": {"block": ["tfc", "tfc-tdf", "tdc-rnn"], "depth": [7, 9]}},
+}
 STATES: dict[TrialState, Any] = {
     TrialState.COMPLETE: "complete",
     TrialState.PRUNED: "pruned",
@@ -30,7 +35,9 @@ STATES: dict[TrialState, Any] = {
 
 
 def trial_settings(settings: StudySettings) -> StudySettings:
-    """`settings` with a trial's budget in place of the full training's."""
+    """`settings` with a fixed search's trial budget in place of the full training's."""
+    if settings.search.total_minutes:
+        return settings
     budget = settings.search.model_dump(include={"steps", "minutes", "validations"}) | {"patience": None}
     return with_overrides(settings, {f"train.{name}": value for name, value in budget.items()})
 
@@ -53,7 +60,15 @@ def study_key(settings: StudySettings, data_version: str) -> str:
         recipe["init"], included["fine_tune"] = Path(settings.train.init).name, True
     if settings.cache_salt:
         included["cache_salt"] = True
+    if settings.search.total_minutes:
+        recipe["timed"] = True
     return fingerprint(data_version, settings.model_dump(include=included), recipe)
+
+
+def space_key(settings: StudySettings) -> str:
+    """The same for searches that differ only in their data, seed, training budget or starting weights."""
+    common = {"seed": 0, "train.steps": 1, "train.minutes": None, "train.init": settings.train.init and "any"}
+    return study_key(with_overrides(settings, common), "")
 
 
 def study_code(settings: StudySettings) -> str:
@@ -69,12 +84,30 @@ def study_name(settings: StudySettings, data_version: str) -> str:
     return f"search-{study_key(settings, data_version)}-{study_code(settings)[:8]}"
 
 
+def as_fixed_searches(settings: StudySettings) -> list[StudySettings]:
+    """Other settings that the same command had in format 1: no `total_minutes`, and smaller spaces."""
+    fixed = with_overrides(settings, {"search.total_minutes": None})
+    found, own = [fixed] if settings.search.total_minutes else [], dict(flatten(settings.search.space))
+    for profile, space in FORMAT_1_SPACES.items():
+        if all(
+            item in flatten(resolve([profile_layer(profile)]).settings.search.space) for item in own.items()
+        ):
+            pinned = dict(flatten(space)).keys() - own.keys()
+            found.append(with_overrides(fixed, {"search.space": without_dimensions(space, pinned)}))
+    return found
+
+
 @retry_on_disconnect
+def stored_studies(workspace: Workspace) -> dict[str, dict[str, Any]]:
+    """Each study's attributes, by its name, the oldest first."""
+    with lock(workspace, "the study database"):
+        return {each.study_name: each.user_attrs for each in storage(workspace.study_url).get_all_studies()}
+
+
 def stored_study_names(workspace: Workspace, settings: StudySettings, data_version: str) -> list[str]:
     """The unnamed studies of these data and settings, under any code. Format 1's name has no last part."""
-    with lock(workspace, "the study database"):
-        names = optuna.get_all_study_names(storage(workspace.study_url))
-    return [name for name in names if name.startswith(f"search-{study_key(settings, data_version)}")]
+    prefix = f"search-{study_key(settings, data_version)}"
+    return [name for name in stored_studies(workspace) if name.startswith(prefix)]
 
 
 @cache
@@ -119,6 +152,8 @@ class Study:
                 study.set_user_attr("code", study_code(settings))
                 study.set_user_attr("key", key)
         if study.user_attrs["key"] != key:
+            if "seconds" in study.user_attrs and not search.total_minutes:
+                raise UserError(f"The study {study.study_name!r} is timed, so extend it with --minutes.")
             raise UserError(
                 f"The study {study.study_name!r} was made with other data or settings, so its trials cannot "
                 "be compared with these. Choose another name, or none."
@@ -128,6 +163,19 @@ class Study:
     @property
     def name(self) -> str:
         return self.optuna.study_name
+
+    def trial_lock(self, number: int) -> str:
+        return f"trial {number} of {self.name}"
+
+    def is_concluded(self) -> bool:
+        """Whether a timed search has chosen its winner within the present limits."""
+        return self.optuna.user_attrs.get("concluded") == self._limits()
+
+    def mark_concluded(self) -> None:
+        self.optuna.set_user_attr("concluded", self._limits())
+
+    def _limits(self) -> dict[str, Any]:
+        return self.settings.search.model_dump(include={"total_minutes", "max_trials", "time_budget"})
 
     def finished(self) -> list[Trial]:
         """The trials that count against the budget and have ended."""
@@ -147,25 +195,77 @@ class Study:
                 f"search.time_budget: the fastest trial needs {min(map(_cost, complete)):.3g} s for a second "
                 f"of audio, which is over {limit:g}. Raise it, or search smaller models."
             )
-        best = max(eligible, key=_score)
-        front = self.optuna.best_trials if len(self.optuna.directions) > 1 else []
+        attrs = self.optuna.user_attrs
+        if standings := attrs.get("standings"):  # scores at different rungs cannot be compared
+            best = next(trial for number, *_ in standings for trial in eligible if trial.number == number)
+            front = sorted(number for number, _, on_front in standings if on_front)
+        else:
+            best = max(eligible, key=_score)
+            front = [t.number for t in self.optuna.best_trials] if len(self.optuna.directions) > 1 else []
         return SearchResult(
             study=self.name,
             best_trial=best.number,
             best_params=best.params,
             best_value=_score(best),
             trials=trials,
-            pareto_front=[trial.number for trial in front],
+            pareto_front=front,
             synthetic=synthetic,
+            seeded_by=attrs.get("seeded_by", []),
         )
+
+
+class Clock:
+    """A timed search's clock. It runs while any process works on the study, however many do."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._started = study, time.monotonic() - self._stored(study)
+
+    @staticmethod
+    @retry_on_disconnect
+    def _stored(study: Study) -> float:
+        return study.optuna.user_attrs.get("seconds", 0.0)
+
+    @retry_on_disconnect
+    def tick(self) -> float:
+        """Record the time that is spent, and return the seconds that are left."""
+        self._started = min(self._started, time.monotonic() - self._stored(self._study))
+        spent = time.monotonic() - self._started
+        self._study.optuna.set_user_attr("seconds", spent)
+        return 60 * (self._study.settings.search.total_minutes or 0) - spent
+
+
+def latest_trials(study: optuna.Study) -> list[FrozenTrial]:
+    """The trials, without those that a later one continues."""
+    trials = study.get_trials(deepcopy=False)
+    continued = {trial.user_attrs.get("continues") for trial in trials}
+    return [trial for trial in trials if trial.number not in continued]
 
 
 @retry_on_disconnect
 def finished_trials(study: optuna.Study) -> list[Trial]:
-    return [_record(t) for t in study.get_trials(deepcopy=False) if t.state in STATES and not is_orphaned(t)]
+    chances = chances_of(study)
+    ended = [trial for trial in latest_trials(study) if trial.state in STATES and not is_orphaned(trial)]
+    return [_record(trial, chances.get(trial.number)) for trial in ended]
 
 
-def _record(trial: FrozenTrial) -> Trial:
+@retry_on_disconnect
+def leading_trial(study: optuna.Study) -> tuple[int, float | None]:
+    """How many trials a timed search has begun, and the latest score of the one that it expects to win."""
+    trials = {trial.number: trial for trial in latest_trials(study)}
+    scores = (trials[number].user_attrs["valid_sdr"] for number in chances_of(study) if number in trials)
+    return len(trials), next(scores, None)
+
+
+def chances_of(study: optuna.Study) -> dict[int, float]:
+    """In a timed search, each scored trial's chance of ending best, in the order of the ranking."""
+    return {number: chance for number, chance, _ in study.user_attrs.get("standings", [])}
+
+
+def curve_of(trial: FrozenTrial) -> list[list[float]]:
+    return [[0.5 ** score["rung"], score["sdr"]] for score in trial.user_attrs.get("curve", [])]
+
+
+def _record(trial: FrozenTrial, chance: float | None) -> Trial:
     attrs = trial.user_attrs
     died = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
     return Trial(
@@ -176,6 +276,8 @@ def _record(trial: FrozenTrial) -> Trial:
         real_time_factor=attrs.get("real_time_factor"),
         seconds=attrs.get("seconds"),
         reason=attrs.get("reason", died if trial.state == TrialState.FAIL else None),
+        curve=curve_of(trial),
+        chance=chance,
     )
 
 

@@ -14,10 +14,12 @@ from svs.errors import UserError
 from svs.evaluation import synthetic_note
 from svs.processes import TERMINATED, exit_on_sigterm, python_module, terminate_processes
 from svs.resources import usable_cores
-from svs.search.study import MAX_ATTEMPTS, Study
+from svs.search.study import MAX_ATTEMPTS, Clock, Study, leading_trial
 from svs.settings.layers import with_overrides
 
 POLL_SECONDS = 0.25
+TICK_SECONDS = 1.0
+TIMED_TRIALS_LOST = 20  # to dying workers, before a timed search gives up
 
 
 @contextmanager
@@ -27,21 +29,34 @@ def start_workers(study: Study, data_version: str, synthetic: bool) -> Iterator[
     They take seconds to start, in which the caller can do its own setting up.
     """
     search = study.settings.search
-    count = min(search.workers, search.trials - len(study.finished()))
+    if search.total_minutes:
+        count = 0 if study.is_concluded() else min(search.workers, search.max_trials or search.workers)
+    else:
+        count = min(search.workers, search.trials - len(study.finished()))
+    clock = Clock(study) if search.total_minutes else None
     workers = {slot: _start(study, data_version, slot) for slot in range(count)}
     with exit_on_sigterm(), ExitStack() as cleanup:
         cleanup.callback(terminate_processes, workers.values())
-        yield partial(_watch, workers, study, data_version, synthetic)
+        yield partial(_watch, workers, study, clock, data_version, synthetic)
 
 
 def _watch(
-    workers: dict[int, subprocess.Popen[str]], study: Study, data_version: str, synthetic: bool
+    workers: dict[int, subprocess.Popen[str]],
+    study: Study,
+    clock: Clock | None,
+    data_version: str,
+    synthetic: bool,
 ) -> None:
     """Until all have ended, replace any worker that is killed."""
-    replacements = MAX_ATTEMPTS * study.settings.search.trials
+    replacements = MAX_ATTEMPTS * (TIMED_TRIALS_LOST if clock else study.settings.search.trials)
+    report_at = 0.0
     while workers:
         time.sleep(POLL_SECONDS)
-        _report(study, synthetic)
+        if not clock:
+            _report(study, synthetic)
+        elif time.monotonic() >= report_at:
+            _report_timed(study, clock.tick(), synthetic)
+            report_at = time.monotonic() + TICK_SECONDS
         for slot, worker in list(workers.items()):
             if worker.poll() is None:
                 continue
@@ -77,3 +92,10 @@ def _report(study: Study, synthetic: bool) -> None:
     ]
     best = f", best validation SDR {max(scores):.2f} dB{synthetic_note(synthetic)}" if scores else ""
     progress.report(len(trials) / budget, f"{len(trials)}/{budget} trials{best}")
+
+
+def _report_timed(study: Study, seconds_left: float, synthetic: bool) -> None:
+    count, sdr = leading_trial(study.optuna)
+    leader = "" if sdr is None else f", the leader's validation SDR {sdr:.2f} dB{synthetic_note(synthetic)}"
+    spent = 1 - max(0, seconds_left) / (60 * (study.settings.search.total_minutes or 1))
+    progress.report(spent, f"{count} trial{'' if count == 1 else 's'}{leader}")

@@ -14,6 +14,7 @@ from svs.settings.yaml_reader import parse_yaml, read_yaml
 S = TypeVar("S", bound=Settings | JobSettings)
 
 DEFAULT = "default"
+COMMAND_LINE = ("--set", "flag")
 PARAMS_FILE = Path("params.yaml")
 PROFILES = Path(__file__).with_name("profiles")
 
@@ -80,7 +81,39 @@ def assignment_layer(assignment: str) -> Layer:
 
 def resolve(layers: Iterable[Layer]) -> ResolvedSettings:
     """The defaults, overridden by each layer in turn."""
-    return ResolvedSettings(*_merge(Settings(), layers))
+    return _with_one_search_budget(ResolvedSettings(*_merge(Settings(), layers)))
+
+
+def _with_one_search_budget(resolved: ResolvedSettings) -> ResolvedSettings:
+    """A search is fixed if its trials were given with more weight than `total_minutes` was.
+
+    The command line weighs most, then a profile, a changed value in a file, and a default that it repeats.
+    """
+    values, defaults = resolved.settings.search.model_dump(), Settings().search.model_dump()
+
+    def weight(name: str) -> int:
+        origin = resolved.origin(f"search.{name}")
+        if origin in COMMAND_LINE or origin.startswith("profile "):
+            return 3 + (origin in COMMAND_LINE)
+        return 0 if origin == DEFAULT else 1 + (values[name] != defaults[name])
+
+    given, timed = max(("trials", "steps", "minutes"), key=weight), weight("total_minutes")
+    change: dict[str, Any]
+    if values["total_minutes"] is None:
+        return resolved
+    if not values["trials"]:  # no search, unless the command line asks for one
+        if timed < 4 or weight("trials") == 4:
+            return resolved
+        given, change = "total_minutes", {"search.trials": defaults["trials"]}
+    elif weight(given) > timed:
+        change = {"search.total_minutes": None}
+    elif weight("trials") == timed and timed in (2, 4) and not values["max_trials"]:  # the user gave both
+        given, change = "trials", {"search.max_trials": values["trials"]}
+    else:
+        return resolved
+    origins = dict.fromkeys(change, f"search.{given}, from {resolved.origin(f'search.{given}')}")
+    others = {path: origin for path, origin in resolved.origins.items() if path not in change}
+    return ResolvedSettings(with_overrides(resolved.settings, change), others | origins)
 
 
 def with_overrides(settings: S, *overrides: Mapping[str, Any]) -> S:

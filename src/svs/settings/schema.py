@@ -154,7 +154,11 @@ RECIPE_FIELDS = FineTuneSettings.model_fields.keys() & TrainSettings.model_field
 
 
 class SearchSettings(Budget):
+    """With `total_minutes` a search is timed. Without, it is fixed: `trials` trials of a given length."""
+
     study: Name | None = None
+    total_minutes: PositiveFloat | None = 0.75
+    max_trials: PositiveInt | None = None
     trials: NonNegativeInt = 4
     workers: PositiveInt = 1
     steps: PositiveInt | None = 240
@@ -165,8 +169,17 @@ class SearchSettings(Budget):
     startup_trials: NonNegativeInt = 1
     objectives: Literal["sdr", "sdr-and-time"] = "sdr"
     time_budget: PositiveFloat | None = None
-    space: dict[str, Any] = {"model": {"block": ["tfc", "tfc-tdf"], "depth": [3, 5, 7]}}
+    space: dict[str, Any] = {
+        "model": {"block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"], "depth": [3, 5, 7]}
+    }
     presets: dict[str, Any] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_stored_budget(cls, values: Any) -> Any:
+        """Format 1 stored no `total_minutes`, and its searches were all fixed."""
+        is_format_1 = isinstance(values, dict) and "trials" in values
+        return {"total_minutes": None} | values if is_format_1 else values
 
 
 class DistributedSettings(LenientModel):

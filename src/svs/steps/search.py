@@ -10,9 +10,17 @@ from svs.errors import UserError
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
 from svs.registry.reference import open_model
-from svs.search.study import Study, stored_study_names, study_code, study_name
+from svs.search.fixed_queue import has_trials_left
+from svs.search.study import (
+    Study,
+    as_fixed_searches,
+    stored_studies,
+    stored_study_names,
+    study_code,
+    study_key,
+    study_name,
+)
 from svs.search.supervisor import start_workers
-from svs.search.trial_queue import has_trials_left
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.training.job import check_trainable, initial_model, signature_for
@@ -22,7 +30,7 @@ log = logging.getLogger(__name__)
 
 
 def search(workspace: Workspace, settings: Settings, data_version: str) -> SearchResult | None:
-    """Bring the settings' Optuna study up to `search.trials` trials. Called again, it resumes the study.
+    """Spend the search's budget, in minutes or in trials, on its Optuna study. Called again, it resumes.
 
     Args:
         workspace: Where the study and its MLflow runs are stored.
@@ -56,7 +64,7 @@ def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, 
 
 def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchResult:
     check_trainable(corpus, signature_for(settings.job, corpus).stems)
-    study, budget = _open_study(workspace, settings, corpus), settings.search.trials
+    study = _open_study(workspace, settings, corpus)
     if study.optuna.user_attrs.get("code") != study_code(settings.study) and study.finished():
         log.warning(
             "The study %s was begun by other code, and its trials keep their scores. "
@@ -65,20 +73,23 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
         )
     synthetic = corpus.manifest.synthetic
     with start_workers(study, corpus.version, synthetic) as wait:
-        from svs.search.worker import study_run  # MLflow is imported while the workers start
+        from svs.search.worker import study_run, tag_outcomes  # MLflow is imported while the workers start
 
         with study_run(study).active() as run:
             run.set_tags({"study": study.name, "data_version": corpus.version, "synthetic": synthetic})
             wait()
             result = study.result(synthetic)
             run.log_metrics({"best_valid_sdr": result.best_value}, len(result.trials))
-    if len(result.trials) < budget:
+            tag_outcomes(study, result)
+    if not study.settings.search.total_minutes and len(result.trials) < study.settings.search.trials:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
     return result
 
 
 def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study:
     """This code's study, unless one that other code began has work left."""
+    if earlier := _study_with_earlier_defaults(workspace, settings, corpus):
+        return earlier
     own, mark = study_name(settings.study, corpus.version), f"continued by {study_code(settings.study)}"
     stored = [] if settings.search.study else stored_study_names(workspace, settings.study, corpus.version)
     for name in [] if own in stored else reversed(stored):
@@ -87,6 +98,24 @@ def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Stu
             study.optuna.set_user_attr(mark, True)  # so that a rerun, or another pod, chooses the same
             return study
     return Study.open(workspace, settings.study, corpus.version)
+
+
+def _study_with_earlier_defaults(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study | None:
+    """The fixed study that the same command began under format 1's defaults, if it is named or unfinished."""
+    stored = stored_studies(workspace)
+    for earlier in as_fixed_searches(settings.study):
+        key, name = study_key(earlier, corpus.version), study_name(earlier, corpus.version)
+        name = name if earlier.search.study else f"search-{key}"
+        if stored.get(name, {}).get("key") != key:
+            continue
+        study = Study.open(workspace, earlier, corpus.version, name)
+        mark = f"continued by {study_code(settings.study)}"
+        if earlier.search.study or mark in stored[name] or _has_work_left(study, settings, corpus):
+            study.optuna.set_user_attr(mark, True)
+            if settings.search.total_minutes:
+                log.warning("The study %s has trials of a fixed length, so --trials is its budget.", name)
+            return study
+    return None
 
 
 def _has_work_left(study: Study, settings: Settings, corpus: Corpus) -> bool:

@@ -21,6 +21,7 @@ from svs.settings.schema import DistributedSettings, JobSettings
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
+from svs.training.continuation import take_over_trial
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
 from svs.training.fine_tuning import as_in_format_1, with_fine_tuning_recipe
@@ -60,7 +61,8 @@ def train(
             by the recipe of `fine_tune`, and the result never validates worse than that model.
         data_version: What `prepare` returned.
         out: The model folder to write.
-        search: What `search` returned. Its best parameters override the settings.
+        search: What `search` returned. Its best parameters override the settings, and the training continues
+            from a timed search's winning trial.
 
     Returns:
         The folder, the number of steps and the validation SDR.
@@ -86,6 +88,9 @@ def train(
         if ranks.is_main:
             with lock(workspace, f"the training {inputs}"):
                 key = training_key(workspace, inputs, model)
+                if search and not stored_states(workspace, key):
+                    code, first = training_code(type(model)), checkpoint_file(workspace, key)
+                    take_over_trial(workspace, search.study, inputs, code, settings.train, first)
                 ranks.broadcast(key.encode())
                 state, run_id, reused = _train_on_main_rank(
                     TrainingRequest(workspace, key), settings.job, corpus, model, ranks
@@ -113,6 +118,7 @@ def train(
         code_version=state.code_version,
         run_id=run_id,
         steps=state.step,
+        trial_steps=state.trial_steps,
         valid_sdr=state.best_sdr,
         curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
         fine_tuning=fine_tuning,

@@ -39,6 +39,7 @@ class TrainingState:
     best_score: float | None = None
     best_sdr: float | None = None
     best_step: int = 0
+    trial_steps: int = 0  # the first so many were taken by the search's winning trial
     start_sdr: float | None = None  # of the model that a fine-tuning started from
     diverged: str | None = None  # what ended a fine-tuning early
     real_time_factor: float | None = None

@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.optim.swa_utils import update_bn
 
+from svs.data.sampling import Sampler
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
 from svs.settings.schema import FineTuneSettings
@@ -21,6 +24,8 @@ from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
 from svs.training.speedups import compile_modules, should_compile, tune_device
+
+STATISTICS_BATCHES = 6
 
 
 class Objective(nn.Module):
@@ -110,6 +115,16 @@ class Learner:
         yield merge_adapters(self.result, self._without_adapters)
         self._without_adapters.cpu()  # the steps need the device's memory
 
+    def with_fresh_statistics(self, model: SeparationModel[Any], sampler: Sampler) -> SeparationModel[Any]:
+        """A copy with its batch norms measured again. Averaged statistics do not fit averaged weights."""
+        if self._frozen_norms:
+            return model
+        settings, model = self.recipe.settings, copy.deepcopy(model)
+        part = np.arange(settings.batch_size // settings.accumulate)
+        mixtures = (torch.from_numpy(sampler.batch(step, part)[0]) for step in range(STATISTICS_BATCHES))
+        update_bn(mixtures, model, self.device)
+        return model
+
     def _gradient_sync(self, now: bool) -> AbstractContextManager[None]:
         if isinstance(self.objective, DistributedDataParallel) and not now:
             return self.objective.no_sync()
@@ -132,7 +147,7 @@ class Learner:
 
     def restore(self, groups: dict[str, Tensors]) -> None:
         self.model.load_state_dict(groups["model"])
-        if "average" in groups:
+        if "average" in groups and self.result is not self.model:  # a trial keeps one for its scores
             self.result.load_state_dict(groups["average"])
         moments: dict[int, dict[str, Tensor]] = {}
         for key, value in groups.get("optimizer", {}).items():

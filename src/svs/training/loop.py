@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from itertools import takewhile
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -94,6 +94,48 @@ class Trainer:
 
         SIGTERM to any rank ends them all, after a checkpoint of the step under way.
         """
+        with self._running() as batch_iterator:
+            self._validate_start()
+            try:
+                self._loop(batch_iterator)
+            except DivergedError as error:
+                if self.state.start_sdr is None:
+                    raise
+                self.state.diverged, self.state.finished = str(error), True
+                self._save()
+        self.job.model.load_state_dict(self.best)
+        self.job.model.eval()
+        return self.state
+
+    def fit_until(self, share: float, deadline: float = math.inf) -> bool:
+        """Train to `share` of the budget without validating, and save. False if `deadline` came first."""
+        state = self.state
+        with self._running() as batch_iterator:
+            started, saved_at = time.monotonic() - state.seconds, state.seconds
+            while self._completion() < share and time.monotonic() < deadline and not self._stopping:
+                self._step(next(batch_iterator), started)
+                if state.seconds - saved_at >= self.settings.checkpoint_seconds:
+                    self._save()
+                    saved_at = time.monotonic() - started
+            self._save()
+        if self._got_sigterm.is_set():
+            sys.exit(TERMINATED)
+        return self._completion() >= share
+
+    def valid_sdr(self, is_final: bool) -> float:
+        """The validation SDR of the result, or before the end an estimate of it. It decides nothing."""
+        with self.learner.merged_result() as model:
+            scores = self._score(
+                model if is_final else self.learner.with_fresh_statistics(model, self.job.sampler)
+            )
+        if scores is None:
+            sys.exit(TERMINATED)
+        self.state.real_time_factor = real_time_factor(scores)
+        return self._summarise(scores, "sdr")
+
+    @contextmanager
+    def _running(self) -> Iterator[Iterator[Batch]]:
+        """Yields the batches, with the right to save, and explains a lack of memory."""
         batch_iterator = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
         try:
             with ExitStack() as stack, closing(batch_iterator):
@@ -101,14 +143,7 @@ class Trainer:
                     stack.enter_context(on_sigterm(self._got_sigterm.set))
                     if self.ranks.is_main:
                         stack.enter_context(sole_writer(self.checkpoint))
-                self._validate_start()
-                try:
-                    self._loop(batch_iterator)
-                except DivergedError as error:
-                    if self.state.start_sdr is None:
-                        raise
-                    self.state.diverged, self.state.finished = str(error), True
-                    self._save()
+                yield batch_iterator
         except (MemoryError, RuntimeError) as error:
             if not _is_out_of_memory(error):
                 raise
@@ -120,15 +155,13 @@ class Trainer:
             raise TrainingError(
                 f"Training ran out of memory at step {self.state.step + 1}. " + remedy
             ) from error
-        self.job.model.load_state_dict(self.best)
-        self.job.model.eval()
-        return self.state
 
     def _loop(self, batch_iterator: Iterator[Batch]) -> None:
         state, settings = self.state, self.settings
         started, saved_at, just_saved = time.monotonic() - state.seconds, state.seconds, False
         if self.ranks.is_main and state.step and not state.finished:
-            log.info("This training resumes from step %d.", state.step)
+            how = "continues the winning trial" if state.step == state.trial_steps else "resumes"
+            log.info("This training %s from step %d.", how, state.step)
         while not state.finished:
             if not self._validation_is_due():
                 self._step(next(batch_iterator), started)

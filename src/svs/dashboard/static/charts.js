@@ -12,7 +12,7 @@
   const local = (time) => new Date(new Date(time) - new Date(time).getTimezoneOffset() * 60_000).toISOString();
 
   function trace({ name, style, x, y, text, colour: tone }, scale) {
-    const dots = style === "steps" || (style === "line" && x.length < 30);
+    const dots = style === "steps" || style === "paths" || (style === "line" && x.length < 30);
     return {
       name, y, text,
       x: scale === "date" ? x.map(local) : x,

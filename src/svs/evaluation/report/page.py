@@ -124,5 +124,6 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "score": _score,
     "clock": _clock,
     "text": search.text,
+    "trained": search.trained,
     "marks": _frequency_marks,
 }

@@ -12,7 +12,7 @@ ROWS, COLUMNS = "model.block", "model.depth"
 @dataclass(frozen=True)
 class Cell:
     trial: Trial  # the best of those with this block and depth
-    heat: float  # 0 for the worst complete trial, 1 for the best
+    heat: float  # 0 for the worst complete trial, 1 for the best; in a timed search, by its chance
 
 
 @dataclass(frozen=True)
@@ -29,15 +29,27 @@ def block_grid(search: SearchResult) -> Grid | None:
     scores = [trial.valid_sdr or 0 for trial in _complete(search)] or [0]
     low, spread = min(scores), max(scores) - min(scores)
     blocks: dict[str, dict[str, Cell]] = {}
-    for trial in sorted(trials, key=lambda t: (t.state == "complete", t.valid_sdr is not None, t.valid_sdr)):
+    for trial in sorted(trials, key=_rank):
         heat = ((trial.valid_sdr or 0) - low) / spread if spread else 1
-        row = blocks.setdefault(text(trial.params[ROWS]), {})
-        row[text(trial.params[COLUMNS])] = Cell(trial, heat if trial.state == "complete" else 0)
+        heat = (trial.chance or 0) ** 0.5 if trial.curve else heat * (trial.state == "complete")
+        blocks.setdefault(text(trial.params[ROWS]), {})[text(trial.params[COLUMNS])] = Cell(trial, heat)
     depths = sorted({depth for row in blocks.values() for depth in row}, key=lambda name: (len(name), name))
     return Grid(depths, dict(sorted(blocks.items())))
 
 
+def _rank(trial: Trial) -> tuple[bool, float, bool, float]:
+    return trial.state == "complete", trial.chance or 0, trial.valid_sdr is not None, trial.valid_sdr or 0
+
+
+def trained(curve: list[list[float]]) -> str:
+    """How much of the full training a timed search's trial has had."""
+    return f"{100 * curve[-1][0]:.3g}%" if curve else "–"
+
+
 def history(search: SearchResult) -> Chart | None:
+    if any(trial.curve for trial in search.trials):
+        return _rungs(search)
+
     def series(state: str) -> list[Point]:
         return [_point(t.number, t) for t in search.trials if t.state == state and t.valid_sdr is not None]
 
@@ -46,6 +58,20 @@ def history(search: SearchResult) -> Chart | None:
         Series("pruned", "floor", series("pruned")),
     )
     return chart("Validation SDR of each trial, dB", "trial", pruned, complete)
+
+
+def _rungs(search: SearchResult) -> Chart | None:
+    def points(is_winner: bool) -> list[Point]:
+        trials = [trial for trial in search.trials if (trial.number == search.best_trial) == is_winner]
+        return [Point(100 * share, sdr, _label(trial)) for trial in trials for share, sdr in trial.curve]
+
+    others, winner = (
+        Series("other trials", "floor", points(False)),
+        Series("winner", "model", points(True), line=True),
+    )
+    return chart(
+        "Validation SDR along the way, dB", "share of the full training, %", others, winner, whole_x=False
+    )
 
 
 def pareto(search: SearchResult) -> Chart | None:
@@ -75,5 +101,8 @@ def _complete(search: SearchResult) -> list[Trial]:
 
 
 def _point(x: float, trial: Trial) -> Point:
-    settings = ", ".join(map(text, trial.params.values()))
-    return Point(x, trial.valid_sdr or 0, f"Trial {trial.number}: {settings}")
+    return Point(x, trial.valid_sdr or 0, _label(trial))
+
+
+def _label(trial: Trial) -> str:
+    return f"Trial {trial.number}: {', '.join(map(text, trial.params.values()))}"

@@ -14,13 +14,14 @@ train:
   augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0 }
   validations: 4
 search:
+  total_minutes: 6.0
   trials: 5
   steps: null
   minutes: 1.2
   valid_tracks: null
   space:
     model:
-      block: [tfc, tfc-tdf, tdc-rnn]
+      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
       depth: [7, 9]
 separate:
   overlap: 0.5

@@ -1,0 +1,95 @@
+"""The scheduler on made-up learning curves, where the right answer is known."""
+
+from dataclasses import replace
+
+import pytest
+
+from svs.search.scheduler import Candidate, Scheduler
+from svs.search.space import SearchSpace
+from tests.tiny import tiny
+
+FULL_SECONDS = 60
+BLOCKS = {"tdf": 0.0, "tdc": 1.0, "tfc": 2.0, "tfc-tdf": 2.5, "tdc-rnn": 4.0}
+
+
+def sdr(point, rung):
+    """TDC leads at first, and TDC-RNN of depth 7 ends best."""
+    head_start = 3.5 * (point["model.block"] == "tdc") * (rung >= 5)
+    return BLOCKS[point["model.block"]] + 0.2 * point["model.depth"] + head_start - rung
+
+
+def scheduler(seconds, *assignments, earlier=(), is_possible=lambda point: True):
+    budget = ["train.steps=null", f"train.minutes={FULL_SECONDS / 60}", "search.max_trials=99"]
+    settings = tiny(*budget, f"search.total_minutes={seconds / 60}", *assignments).study
+    return Scheduler(settings, SearchSpace.of(settings), is_possible, earlier)
+
+
+def run(search):
+    """The trials, once the scheduler has no more work."""
+    tried, left = [], 60 * search.settings.search.total_minutes
+    while work := search.next_work(tried, left):
+        trial, share = work.candidate, 0.5**work.rung
+        assert share > trial.saved
+        left -= (share - trial.saved) * FULL_SECONDS + 0.1
+        trial.saved, trial.overhead, trial.scores[work.rung] = share, 0.1, sdr(trial.point, work.rung)
+        trial.real_time_factor = BLOCKS[trial.point["model.block"]] + 0.1 * trial.point["model.depth"]
+        tried += [] if trial in tried else [trial]
+    assert left > -1e-6
+    return tried
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_it_finds_the_best_although_another_leads_early_and_trains_few_trials_far(seed):
+    search = scheduler(4 * FULL_SECONDS, f"seed={seed}")
+    tried = run(search)
+    standings = search.standings(tried)
+    assert standings[0].candidate.point == {"model.block": "tdc-rnn", "model.depth": 7}
+    assert sum(each.chance for each in standings) == pytest.approx(1)
+    assert len({str(each.point) for each in tried}) == len(tried) > 4
+    assert all(each.saved <= 0.25 for each in tried if each.point["model.block"] == "tdf")
+
+
+def test_the_first_trial_is_the_settings_own_even_if_no_time_is_left():
+    assert scheduler(1).next_work([], -5).candidate.point == {"model.block": "tfc-tdf", "model.depth": 3}
+
+
+def test_an_earlier_study_lets_a_very_short_search_find_the_best():
+    earlier = run(scheduler(4 * FULL_SECONDS))
+    cold, warm = (scheduler(FULL_SECONDS / 16, earlier=studies) for studies in ([], [earlier]))
+    regrets = [5.4 - sdr(each.standings(run(each))[0].candidate.point, 0) for each in (cold, warm)]
+    assert regrets[0] > 0 == pytest.approx(regrets[1])
+
+
+def test_two_workers_never_get_the_same_trial():
+    search = scheduler(4 * FULL_SECONDS)
+    tried = run(scheduler(FULL_SECONDS))
+    given = []
+    for _ in range(4):
+        work = search.next_work(tried, 3 * FULL_SECONDS)
+        tried += [] if work.candidate in tried else [work.candidate]
+        work.candidate.running_to = work.rung
+        given.append(str(work.candidate.point))
+    assert len(set(given)) == 4
+
+
+def test_impossible_points_and_the_cap_on_trials_are_respected():
+    tried = run(scheduler(600, "search.max_trials=3", is_possible=lambda point: point["model.depth"] == 5))
+    assert [each.point["model.depth"] for each in tried] == [5, 5, 5]
+
+
+def test_the_winner_keeps_to_the_time_budget():
+    search = scheduler(4 * FULL_SECONDS, "search.time_budget=3.5")
+    assert search.standings(run(search))[0].candidate.point["model.block"] == "tfc-tdf"
+
+
+def test_with_two_objectives_only_a_trial_that_is_both_slow_and_poor_is_hopeless():
+    def trial(block, score, real_time_factor):
+        scores = {1: score - 1, 0: score}
+        return Candidate({"model.block": block, "model.depth": 3}, scores, real_time_factor=real_time_factor)
+
+    tried = [trial("tfc", 9, 0.2), trial("tdf", 4, 0.1), trial("tdc", 5, 0.3)]
+    both = scheduler(60, "search.objectives=sdr-and-time")
+    verdicts = {s.candidate.point["model.block"]: (s.on_front, s.is_hopeless) for s in both.standings(tried)}
+    assert verdicts == {"tfc": (True, False), "tdf": (True, False), "tdc": (False, True)}
+    assert [each.is_hopeless for each in scheduler(60).standings(tried)] == [False, True, True]
+    assert len(both.standings([*tried[:2], replace(tried[2], failed=True)])) == 2

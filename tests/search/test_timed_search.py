@@ -1,0 +1,206 @@
+"""Timed searches with real trainings."""
+
+from pathlib import Path
+from unittest import mock
+
+import psutil
+import pytest
+import torch
+from optuna.trial import TrialState
+
+from svs import progress
+from svs.data.versions.index import open_version
+from svs.errors import UserError
+from svs.models.folder import load_model
+from svs.search import worker
+from svs.search.space import apply_params
+from svs.search.study import MAX_ATTEMPTS, Study, latest_trials
+from svs.search.timed_queue import TimedQueue
+from svs.settings.layers import with_overrides
+from svs.steps.configure import configure
+from svs.steps.prepare import prepare
+from svs.steps.search import search
+from svs.steps.train import train
+from svs.tracking.mlflow_runs import client
+from svs.training.checkpoint import stored_states
+from svs.training.continuation import trial_key
+from svs.training.job import signature_for
+from svs.training.learner import Learner
+from tests.commands import svs
+from tests.search.rungs import TIMED, run_rungs
+from tests.tiny import tiny, write_params
+
+
+def checkpoints(study):
+    return stored_states(study.workspace, trial_key(study.name))
+
+
+@pytest.fixture
+def steps_taken(monkeypatch):
+    taken, step = [], Learner.step
+    monkeypatch.setattr(Learner, "step", lambda *args: taken.append(args[-1]) or step(*args))
+    return taken
+
+
+def test_trials_resume_and_the_winner_continues_as_if_never_paused(workspace, corpus, steps_taken, tmp_path):
+    study, settings = run_rungs(workspace, corpus, 7), tiny(*TIMED)
+    trials = latest_trials(study.optuna)
+    assert max(len(trial.user_attrs["curve"]) for trial in trials) > 1
+    assert len(steps_taken) <= sum(trial.user_attrs["curve"][-1]["step"] for trial in trials) + 64 * (
+        len(study.optuna.trials) - len(trials)
+    )
+    result = search(workspace, settings, corpus.version)
+    assert [trial.number for trial in result.trials if trial.state == "complete"] == [result.best_trial]
+    assert all("behind the best" in trial.reason for trial in result.trials if trial.state == "pruned")
+    (saved,) = checkpoints(study).values()  # the losers' are gone
+
+    mlflow, parent = client(workspace), worker.study_run(study).id
+    children = mlflow.search_runs(
+        [mlflow.get_run(parent).info.experiment_id], f"tags.`mlflow.parentRunId` = '{parent}'"
+    )
+    assert len(children) == len(trials)
+    assert [run.data.tags["svs.outcome"] for run in children].count("winner") == 1
+
+    steps_taken.clear()
+    train(workspace, settings, corpus.version, tmp_path / "continued", result)
+    assert steps_taken == list(range(saved.step, 64))
+    assert not checkpoints(study)
+    afresh = with_overrides(apply_params(settings, result.best_params), {"cache_salt": "afresh"})
+    train(workspace, afresh, corpus.version, tmp_path / "afresh")
+    continued, whole = (load_model(tmp_path / name) for name in ("continued", "afresh"))
+    assert (continued.provenance.trial_steps, whole.provenance.trial_steps) == (saved.step, 0)
+    last = [model.provenance.curves.valid_sdr[-1] for model in (continued, whole)]
+    assert last[0] == last[1]
+    if saved.step <= 32:  # or only the whole training could choose its first validation's weights
+        torch.testing.assert_close(continued.state_dict(), whole.state_dict(), rtol=0, atol=0)
+
+
+def test_a_schedule_that_follows_validations_trains_its_winner_from_the_start(workspace, corpus, tmp_path):
+    study = run_rungs(workspace, corpus, 1, "train.schedule=plateau", "train.steps=8")
+    settings = tiny(*TIMED, "train.schedule=plateau", "train.steps=8")
+    train(workspace, settings, corpus.version, tmp_path / "model", study.result(synthetic=False))
+    assert load_model(tmp_path / "model").provenance.trial_steps == 0
+    assert not checkpoints(study)
+
+
+def test_a_worker_that_dies_in_a_rung_loses_no_score_and_no_saved_step(workspace, corpus, steps_taken):
+    study = Study.open(workspace, tiny(*TIMED, "train.checkpoint_seconds=1e-9").study, corpus.version)
+    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
+    for _ in range(2):
+        worker._run_next_rung(queue, corpus, worker.study_run(study))
+    curves, step, count = [t.user_attrs["curve"] for t in study.optuna.trials], Learner.step, len(steps_taken)
+
+    def die_at_the_second_step(*args):
+        if len(steps_taken) > count:
+            raise KeyboardInterrupt
+        return step(*args)
+
+    with mock.patch.object(Learner, "step", die_at_the_second_step), pytest.raises(KeyboardInterrupt):
+        worker.run_trials(study, corpus)
+    (cut_off,) = (trial for trial in study.optuna.trials if trial.user_attrs["rung"] is not None)
+    after = run_rungs(workspace, corpus, 1, "train.checkpoint_seconds=1e-9").optuna.trials
+    rung = cut_off.user_attrs["rung"]
+    assert steps_taken[count:] == list(range(steps_taken[count], 64 >> rung))
+    assert after[cut_off.number].user_attrs["curve"][-1]["rung"] == rung
+    assert all(t.user_attrs["curve"][: len(curve)] == curve for t, curve in zip(after, curves, strict=False))
+
+
+def test_a_trial_that_kills_every_worker_fails_and_the_search_goes_on(workspace, corpus):
+    study, claimed = Study.open(workspace, tiny(*TIMED).study, corpus.version), []
+    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
+    for _ in range(MAX_ATTEMPTS + 1):
+        with queue.claim() as rung:
+            claimed.append(rung.trial.number)
+    assert claimed == [0] * MAX_ATTEMPTS + [1]
+    assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
+
+
+def test_a_diverging_trial_fails_alone(workspace, corpus):
+    space = ["search.space={train: {learning_rate: [1e30, 0.02]}}", "train.learning_rate=1e30"]
+    result = run_rungs(workspace, corpus, 2, *space).result(synthetic=False)
+    assert [trial.state for trial in result.trials] == ["failed", "complete"]
+    assert "diverged" in result.trials[0].reason
+
+
+def test_more_minutes_extend_a_study_and_a_fixed_search_cannot_take_its_name(workspace, corpus):
+    def scores(study):
+        return {(str(t.params), *score) for t in study.finished() for score in map(tuple, t.curve)}
+
+    first = scores(run_rungs(workspace, corpus, 2, "search.study=mine"))
+    assert scores(run_rungs(workspace, corpus, 2, "search.study=mine")) == first
+    longer = scores(run_rungs(workspace, corpus, 2, "search.study=mine", "search.total_minutes=20"))
+    assert longer > first
+    with pytest.raises(UserError, match="extend it with --minutes"):
+        Study.open(workspace, tiny("search.study=mine").study, corpus.version)
+
+
+def test_a_search_on_new_data_starts_with_the_last_winner_of_the_same_space(workspace, corpus, tmp_path):
+    space = ["search.space={train: {learning_rate: [1e-9, 0.02]}}", "train.learning_rate=1e-9"]
+    earlier = run_rungs(workspace, corpus, 12, *space).result(synthetic=False)
+    assert earlier.best_params == {"train.learning_rate": 0.02}
+    next((tmp_path / "stems").rglob("vocals.*")).parent.rename(tmp_path / "withdrawn")
+    newer = open_version(workspace, prepare(workspace, tiny(f"data.source={tmp_path / 'stems'}")).version)
+    result = run_rungs(workspace, newer, 1, *space).result(synthetic=False)
+    assert (result.seeded_by, result.best_params) == ([earlier.study], earlier.best_params)
+    assert run_rungs(workspace, newer, 1).result(synthetic=False).seeded_by == []
+
+
+def test_with_two_objectives_the_front_completes_and_the_rest_are_stopped(workspace, corpus):
+    study = run_rungs(workspace, corpus, 5, "search.objectives=sdr-and-time")
+    result = study.result(synthetic=False)
+    assert result.pareto_front == [trial.number for trial in result.trials if trial.state == "complete"]
+    assert min(result.trials, key=lambda trial: trial.real_time_factor).number in result.pareto_front
+    assert len(checkpoints(study)) <= 1
+
+
+@pytest.mark.parametrize(
+    ("params", "flags", "expected"),
+    [
+        ("{}", {}, (0.75, None, 4)),
+        ("{}", {"search.trials": 9}, (None, None, 9)),
+        ("search: {trials: 4, steps: 240}", {}, (None, None, 4)),  # a file from before the timed search
+        ("search: {trials: 4, total_minutes: 0.75}", {}, (0.75, None, 4)),
+        ("search: {steps: 100, total_minutes: 0.75}", {}, (None, None, 4)),
+        ("search: {trials: 9}", {"search.total_minutes": 5}, (5, None, 9)),
+        ("search: {trials: 0}", {"search.total_minutes": 5}, (5, None, 4)),
+        ("{}", {"search.total_minutes": 5, "search.trials": 9}, (5, 9, 9)),
+    ],
+)
+def test_the_budget_that_the_user_gave_chooses_the_kind_of_search(params, flags, expected):
+    Path("params.yaml").write_text(params)
+    found = configure(flags=flags, searching=True).settings.search
+    assert (found.total_minutes, found.max_trials, found.trials) == expected
+
+
+@pytest.mark.slow
+def test_a_search_by_the_clock_with_two_workers(corpus):
+    write_params(f"data.source={corpus.version}", "train.steps=400")
+    found = svs("search", "--minutes", 0.6, "--workers", 2, "--json").json
+    assert len({str(trial["params"]) for trial in found["trials"]}) == len(found["trials"]) > 1
+    assert sum(trial["chance"] or 0 for trial in found["trials"]) == pytest.approx(1)
+    assert "Its chance of ending best is" in svs("search", "--minutes", 0.6).out
+
+
+@pytest.mark.slow
+def test_a_worker_killed_in_a_rung_is_replaced_and_every_score_is_kept(workspace, corpus):
+    settings = tiny("search.total_minutes=1", "search.max_trials=4", "train.steps=1600")
+    study, before = Study.open(workspace, settings.study, corpus.version), set(psutil.Process().children())
+    at_the_kill = []
+
+    def kill_in_the_third_rung(fraction, detail):
+        attrs = [trial.user_attrs for trial in study.optuna.trials]
+        scores = sum(len(each.get("curve", [])) for each in attrs)
+        if not at_the_kill and scores >= 2 and any(each.get("rung") is not None for each in attrs):
+            (process,) = set(psutil.Process().children()) - before
+            process.kill()
+            at_the_kill.extend(study.optuna.trials)
+
+    with progress.listening(kill_in_the_third_rung):
+        search(workspace, settings, corpus.version)
+    assert at_the_kill
+    for then, now in zip(at_the_kill, study.optuna.trials, strict=False):
+        curve = then.user_attrs.get("curve", [])
+        assert now.state != TrialState.FAIL
+        assert now.user_attrs.get("curve", [])[: len(curve)] == curve
+        if then.user_attrs.get("rung") is not None:
+            assert then.user_attrs["rung"] in [score["rung"] for score in now.user_attrs["curve"]]
