@@ -32,6 +32,7 @@ class Scenario:
     songs: int  # in the validation split
     held_out: int = 0  # of them, kept for the gate alone
     champion_selected: bool = True  # False for an imported champion, or one that was trained on other songs
+    trials: int = 4  # of the search
 
 
 # The challenger's and the champion's scores are `(songs, clips)`.
@@ -41,6 +42,7 @@ SCENARIOS = [
     Scenario("20 songs, 14 of them kept for the gate; imported champion", 20, 14, champion_selected=False),
     Scenario("14 songs, which chose both models", 14),
     Scenario("14 songs, which chose only the challenger", 14, champion_selected=False),
+    Scenario("The same, after a search of 15 trials", 14, champion_selected=False, trials=15),
     Scenario("14 songs, 7 of them kept for the gate; imported champion", 14, 7, champion_selected=False),
 ]
 
@@ -53,13 +55,13 @@ def deviations(rng: np.random.Generator, models: int, songs: int) -> np.ndarray:
     return (shared + own) * SONG_SPREAD_DB / np.sqrt(2 * 3 * song_variance)
 
 
-def trained_model(rng: np.random.Generator, songs: int, selecting: int) -> np.ndarray:
+def trained_model(rng: np.random.Generator, scenario: Scenario, selecting: int) -> np.ndarray:
     """`(songs, clips)` of the best checkpoint of the best settings, chosen on the first `selecting` songs."""
 
     def best(candidates: np.ndarray) -> int:
         return int(np.median(candidates[:, :selecting], axis=(1, 2)).argmax()) if selecting else 0
 
-    trials = SETTINGS.search.trials
+    trials, songs = scenario.trials, scenario.songs
     settings = deviations(rng, trials, songs)
     winner = settings[best(settings + np.sqrt(2) * deviations(rng, trials, songs))]
     checkpoints = winner + deviations(rng, 1, songs) + deviations(rng, SETTINGS.train.validations, songs)
@@ -100,9 +102,9 @@ def pass_rate(rule: Rule, scenario: Scenario, gain: float, nights: range, runs: 
     passed = 0
     for run in range(runs):
         rng = np.random.default_rng([nights.start, run])
-        champion = trained_model(rng, scenario.songs, selecting if scenario.champion_selected else 0)
+        champion = trained_model(rng, scenario, selecting if scenario.champion_selected else 0)
         passed += any(
-            rule(scenario, trained_model(rng, scenario.songs, selecting) + gain, champion, night)
+            rule(scenario, trained_model(rng, scenario, selecting) + gain, champion, night)
             for night in nights
         )
     return passed / runs

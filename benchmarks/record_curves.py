@@ -2,13 +2,15 @@
 
 Each configuration trains by the default recipe for the full budget, in CPU seconds of one thread. On the
 way it is scored as a search scores a trial, and at the end as a training is. Rows that the table already
-has are kept, so the command can be stopped, and several can run at once.
+has are kept, so the command can be stopped, and several can run at once. On a slower processor, `--slower`
+keeps the budget's steps about the same: the `report` half was recorded with `--slower 3`.
 """
 
 import argparse
 import csv
 import tempfile
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -41,6 +43,7 @@ SPACE = {
 }
 FULL_SECONDS = 40
 SCORED_AT = [FULL_SECONDS / 2**rung for rung in range(5, 0, -1)]
+EARLIER_STUDY_SCORED_AT = SCORED_AT[-2:]
 TRIAL_SONGS = 8
 COLUMNS = ["songs", "seed", *SPACE, "seconds", "steps", "scoring_seconds", "sdr", "mean_sdr"]
 
@@ -54,11 +57,14 @@ def half(point: tuple) -> str:
 def curves_to_record() -> list[tuple]:
     """Every configuration, a second seed for some, and one half again on a third of the training songs."""
     points = sorted(product(*SPACE.values()), key=half, reverse=True)
-    earlier = [("third", 2, *point) for point in points if half(point) == "report"]
-    return [("all", 0, *point) for point in points] + earlier + [("all", 1, *p) for p in points[3::7]]
+    reported = [point for point in points if half(point) == "report"]
+    earlier = [("third", 2, *point) for point in reported]
+    return [("all", 0, *point) for point in points] + earlier + [("all", 1, *p) for p in reported[2::6]]
 
 
-def record(workspace: Workspace, corpus: Corpus, songs: str, seed: int, point: tuple) -> list[list]:
+def record(
+    workspace: Workspace, corpus: Corpus, songs: str, seed: int, point: tuple, clock: Callable[[], float]
+) -> list[list]:
     values = dict(zip(SPACE, point, strict=True)) | {"seed": seed, "train.average": AVERAGE}
     settings = with_overrides(Settings(), values)
     if songs == "third":
@@ -69,17 +75,17 @@ def record(workspace: Workspace, corpus: Corpus, songs: str, seed: int, point: t
     learner = Learner(job.model, recipe, cpu)
     samples = batches(job.sampler, [np.arange(settings.train.batch_size)], 0, cpu.device)
     rows, step, seconds = [], 0, 0.0
-    for stop in SCORED_AT + ([FULL_SECONDS] if songs == "all" else []):
+    for stop in [*SCORED_AT, FULL_SECONDS] if songs == "all" else EARLIER_STUDY_SCORED_AT:
         while seconds < stop:
-            started = time.process_time()
+            started = clock()
             learner.step(next(samples), recipe.learning_rate(seconds / FULL_SECONDS, 0), step)
-            step, seconds = step + 1, seconds + time.process_time() - started
-        started, is_last = time.process_time(), stop == FULL_SECONDS
+            step, seconds = step + 1, seconds + clock() - started
+        started, is_last = clock(), stop == FULL_SECONDS
         model = learner.model if is_last else learner.with_fresh_statistics(learner.result, job.sampler)
         separator = Separator(model, settings.separate.model_copy(update={"backend": "torch"}))
         scored = job.valid_songs if is_last else evenly_spaced(job.valid_songs, TRIAL_SONGS)
         sdr = [score_song(separator, corpus, song).sdr["vocals"] for song in scored]
-        figures = [f"{time.process_time() - started:.2f}", f"{np.median(sdr):.3f}", f"{np.mean(sdr):.3f}"]
+        figures = [f"{clock() - started:.2f}", f"{np.median(sdr):.3f}", f"{np.mean(sdr):.3f}"]
         rows.append([songs, seed, *point, stop, step, *figures])
     return rows
 
@@ -98,7 +104,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("source")
     parser.add_argument("--backwards", action="store_true", help="for a second process")
+    parser.add_argument("--slower", type=float, default=1, help="CPU seconds that count as one")
     options = parser.parse_args()
+
+    def clock() -> float:
+        return time.process_time() / options.slower
+
     torch.set_num_threads(1)
     if not TABLE.exists():
         append([COLUMNS])
@@ -109,7 +120,7 @@ def main() -> None:
         for songs, seed, *point in curves_to_record()[:: -1 if options.backwards else 1]:
             recorded = [list(row.values())[: 2 + len(SPACE)] for row in read_table()]
             if [str(value) for value in (songs, seed, *point)] not in recorded:
-                append(record(workspace, corpus, songs, seed, tuple(point)))
+                append(record(workspace, corpus, songs, seed, tuple(point), clock))
 
 
 if __name__ == "__main__":
