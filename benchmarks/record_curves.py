@@ -41,6 +41,7 @@ SPACE = {
     "model.width": [8, 16],
     "train.learning_rate": [0.002, 0.008],
 }
+DEFAULT_SPACE_DEPTH = 7  # the deepest that the default search tries
 FULL_SECONDS = 40
 SCORED_AT = [FULL_SECONDS / 2**rung for rung in range(5, 0, -1)]
 EARLIER_STUDY_SCORED_AT = SCORED_AT[-2:]
@@ -49,17 +50,18 @@ COLUMNS = ["songs", "seed", *SPACE, "seconds", "steps", "scoring_seconds", "sdr"
 
 
 def half(point: tuple) -> str:
-    """The two halves lie like the colours of a chessboard, so each has every value of every setting."""
+    """The two halves lie like the colours of a chessboard, so each has every block, width and rate."""
     parity = sum(choices.index(value) for choices, value in zip(SPACE.values(), point, strict=True)) % 2
     return "report" if parity else "tune"
 
 
 def curves_to_record() -> list[tuple]:
-    """Every configuration, a second seed for some, and one half again on a third of the training songs."""
-    points = sorted(product(*SPACE.values()), key=half, reverse=True)
-    reported = [point for point in points if half(point) == "report"]
+    """Both halves. Then the reported one on a third of the training songs, and a second seed for some."""
+    points = list(product(*SPACE.values()))
+    tuned = [point for point in points if half(point) == "tune"]
+    reported = [point for point in points if half(point) == "report" and point[1] <= DEFAULT_SPACE_DEPTH]
     earlier = [("third", 2, *point) for point in reported]
-    return [("all", 0, *point) for point in points] + earlier + [("all", 1, *p) for p in reported[2::6]]
+    return [("all", 0, *p) for p in tuned + reported] + earlier + [("all", 1, *p) for p in reported[3::6]]
 
 
 def record(
