@@ -161,20 +161,23 @@ def test_the_installed_wheel_knows_its_commit_and_compiles_the_pipeline(installe
     assert not [name for name in ("pipeline.py", "components", "pytest") if (packages / name).exists()]
 
 
-@pytest.fixture
-def installed_from_git(tmp_path):
-    """The environment of `pip install git+file://…`, which takes the last commit."""
-    output(sys.executable, "-m", "venv", "venv")
-    tools = tmp_path / "venv" / "bin"
-    output(tools / "pip", "install", "--no-compile", "-c", ROOT / "requirements.lock", f"git+{ROOT.as_uri()}")
-    yield clean_environment() | {"PATH": f"{tools}:{os.defpath}"}
-    shutil.rmtree("venv")
+@pytest.mark.slow
+def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(installed):
+    output("svs", "init", env=installed)
+    assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
+    assert "promoted a model" in output("python", CHECK, "pipeline", env=installed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("way", ["installed", "installed_from_git"])
-def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(request, way):
-    environment = request.getfixturevalue(way)
+def test_an_install_from_git_has_every_file_of_the_package(installed):
+    """It takes the last commit. Its dependencies are those of `installed`, which saves minutes."""
+    target = Path("from git").resolve()
+    output(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, f"git+{ROOT.as_uri()}")
+    committed = output("git", "ls-tree", "-r", "--name-only", "HEAD:src", cwd=ROOT).splitlines()
+    assert [name for name in committed if not (target / name).is_file()] == []
+    environment = installed | {"PYTHONPATH": str(target)}
+    assert str(target) in output("python", "-c", "import svs; print(svs.__file__)", env=environment)
     output("svs", "init", env=environment)
+    output("svs", "pipeline", "compile", "--out", "pipeline.yaml", env=environment)
     assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    assert "promoted a model" in output("python", CHECK, "pipeline", env=environment)
+    assert "comp-train" in Path("pipeline.yaml").read_text()

@@ -34,7 +34,7 @@ def test_a_killed_worker_and_ten_seconds_without_postgres_lose_no_trial(workspac
 
         def start(name):
             shutil.copytree(workspace.root, name, symlinks=True)
-            command = [*python_module("svs.search"), version, settings.model_dump_json()]
+            command = [*python_module("svs.search"), version, study.settings.model_dump_json(), study.name]
             return subprocess.Popen(command, env=os.environ | {"SVS_WORKSPACE": name}, stdin=subprocess.PIPE)
 
         def checkpoints():
