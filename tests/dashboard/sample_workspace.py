@@ -38,7 +38,9 @@ def populate(workspace):
     """Add a run whose weak model was force-promoted, and a better version 2. Returns the run's id."""
     home = workspace.root.parent
     source = write_songs(home)
-    settings = tiny(f"data.source={source}", "search.objectives=sdr-and-time", "evaluate.engine=fast")
+    # With two objectives, who is pruned depends on measured times. All trials are start-up ones, so none is.
+    two_objectives = ["search.objectives=sdr-and-time", "search.startup_trials=3"]
+    settings = tiny(f"data.source={source}", *two_objectives, "evaluate.engine=fast")
     run_id = create_run(workspace, settings, MARKUP, str(home))
 
     def step(name, result):
