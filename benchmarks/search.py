@@ -6,7 +6,6 @@ table, the peers for each budget anew, and reported on the other. `--fit` prints
 
 import argparse
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -17,13 +16,13 @@ from scipy import optimize, stats
 from search_replay import FIRST_RUNG, Curves, curves
 
 from svs.environment import configure_process
-from svs.search.forecast import PRIOR, Forecast, Prior, Score
+from svs.search.forecast import Forecast, Prior, Score
 from svs.search.space import Point, SearchSpace
 
-TRAININGS = [1, 2, 4, 8]  # the budgets, in full trainings
+TRAININGS = [0.5, 1, 2, 4]  # the budgets, in full trainings
 BUDGETS = [FULL_SECONDS * count for count in TRAININGS]
 EARLIER_STUDY_SECONDS = 4 * FULL_SECONDS
-TUNING_SEEDS = 40
+TUNING_SEEDS = 30
 
 Contender = Callable[[Curves, int, Sequence[float]], list[Point]]
 PEERS: dict[str, list[partial]] = {
@@ -87,9 +86,9 @@ def plot(results: dict[str, np.ndarray], path: Path) -> None:
     from matplotlib import rc_context
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7, 4), layout="constrained")
+    figure = Figure(figsize=(9, 4), layout="constrained")
     axes = figure.subplots()
-    for (name, values), marker in zip(results.items(), "os^xDv", strict=True):
+    for (name, values), marker in zip(results.items(), "ops^xDv", strict=True):
         mean, error = values.mean(axis=0), margin(values)
         axes.plot(TRAININGS, mean, marker=marker, label=name)
         axes.fill_between(TRAININGS, mean - error, mean + error, alpha=0.15)
@@ -97,7 +96,7 @@ def plot(results: dict[str, np.ndarray], path: Path) -> None:
     axes.set_xticks(TRAININGS, map(str, TRAININGS))
     axes.minorticks_off()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False)
+    figure.legend(frameon=False, loc="outside right upper")
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "svs"}):
         figure.savefig(path, metadata={"Date": None, "Creator": None})
 
@@ -113,11 +112,13 @@ def main() -> None:
         return
     describe_table()
     table, warm = curves("report"), partial(replay.warm_started, earlier_seconds=EARLIER_STUDY_SECONDS)
-    results = {name: tuned_regrets(name, table, options.seeds) for name in PEERS}
-    unaided = partial(replay.timed, prior=replace(PRIOR, published_share=0))
-    results["The timed search, without the published scores"] = regrets(
-        unaided, table, options.seeds, BUDGETS
-    )
+    at_random = np.array([regrets(each, table, options.seeds, BUDGETS) for each in PEERS["Random search"]])
+    luckiest = at_random.mean(axis=1).argmin(axis=0)
+    results = {
+        "Random search of whole trainings": at_random[0],
+        "Random search, tuned in hindsight": np.choose(luckiest, at_random),
+        **{name: tuned_regrets(name, table, options.seeds) for name in PEERS},
+    }
     results["The timed search"] = regrets(replay.timed, table, options.seeds, BUDGETS)
     results["The timed search, warm-started"] = regrets(warm, table, options.seeds, BUDGETS)
     print("| Regret in dB, after the time of |", *(f"{count} |" for count in TRAININGS))

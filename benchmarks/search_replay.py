@@ -15,7 +15,6 @@ import optuna
 from optuna.trial import TrialState
 from record_curves import FULL_SECONDS, SPACE, half, read_table
 
-from svs.search.forecast import PRIOR, Prior
 from svs.search.proposals import next_point
 from svs.search.scheduler import Candidate, Scheduler
 from svs.search.space import Point, SearchSpace
@@ -76,11 +75,11 @@ def settings_for(table: Curves, seed: int, seconds: float | None = None) -> Stud
 
 
 def run_timed(
-    table: Curves, seed: int, seconds: float, earlier: Sequence[list[Candidate]] = (), prior: Prior = PRIOR
+    table: Curves, seed: int, seconds: float, earlier: Sequence[list[Candidate]] = ()
 ) -> tuple[Point, list[Candidate]]:
     """The product's scheduler. Returns its pick, and the trials."""
     settings, tried = settings_for(table, seed, seconds), []
-    scheduler = Scheduler(settings, SearchSpace.of(settings), table.__contains__, earlier, prior)
+    scheduler = Scheduler(settings, SearchSpace.of(settings), table.__contains__, earlier)
     last_rung = min(next(iter(table.rows.values())))
     while (work := scheduler.next_work(tried, seconds)) and work.rung >= last_rung:
         trial, rung = work.candidate, min(work.rung, FIRST_RUNG)  # nothing earlier is recorded
@@ -94,8 +93,8 @@ def run_timed(
     return scheduler.standings(tried)[0].candidate.point, tried
 
 
-def timed(table: Curves, seed: int, budgets: Sequence[float], prior: Prior = PRIOR) -> list[Point]:
-    return [run_timed(table, seed, seconds, prior=prior)[0] for seconds in budgets]
+def timed(table: Curves, seed: int, budgets: Sequence[float]) -> list[Point]:
+    return [run_timed(table, seed, seconds)[0] for seconds in budgets]
 
 
 def warm_started(table: Curves, seed: int, budgets: Sequence[float], earlier_seconds: float) -> list[Point]:
