@@ -72,6 +72,11 @@ def quiet_libraries() -> AbstractContextManager[None]:
     return _with_entries(os.environ, unset)
 
 
+def with_variables(variables: Mapping[str, str]) -> AbstractContextManager[None]:
+    """For the processes that a library starts, which inherit this one's environment."""
+    return _with_entries(os.environ, variables)
+
+
 def first_on_path(folder: Path) -> AbstractContextManager[None]:
     """For a library that looks for a program by name, and cannot be given its path."""
     return _with_entries(os.environ, {"PATH": f"{folder}{os.pathsep}{os.environ.get('PATH', os.defpath)}"})
@@ -95,10 +100,14 @@ def python_for_kfp(folder: Path) -> Iterator[None]:
     """`kfp.local` pastes `sys.executable`, unquoted, over every "python3" in a command and in its arguments.
 
     That breaks a path with a space, and rewrites the user's settings. With a script called python3 in
-    `folder`, first on the PATH, the replacement changes nothing.
+    `folder`, first on the PATH, the replacement changes nothing. The script also sends each step to the
+    fork server.
     """
-    script = folder / "python3"
-    script.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} "$@"\n')
+    from svs.processes import forked_module
+
+    script, executor = folder / "python3", "kfp.dsl.executor_main"
+    step = f'[ "$2" = {executor} ] && shift 2 && exec {shlex.join(forked_module(executor))} "$@"'
+    script.write_text(f'#!/bin/sh\n{step}\nexec {shlex.quote(sys.executable)} "$@"\n')
     script.chmod(0o755)
     with first_on_path(folder), _with_entries(vars(sys), {"executable": script.name}):
         yield

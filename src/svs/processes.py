@@ -11,6 +11,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from svs import fork_client
+
 TERMINATED = 128 + signal.SIGTERM  # the exit status after SIGTERM, as a shell gives it
 GRACE_SECONDS = 25.0  # Kubernetes allows a pod 30
 
@@ -18,6 +20,13 @@ GRACE_SECONDS = 25.0  # Kubernetes allows a pod 30
 def python_module(name: str) -> list[str]:
     """The command that runs a module. `-P` keeps a user's own files from shadowing a library."""
     return [sys.executable, "-P", "-m", name]
+
+
+def forked_module(name: str) -> list[str]:
+    """As `python_module`, but through the run's fork server if it has one, which saves the imports."""
+    if fork_client.ADDRESS not in os.environ:
+        return python_module(name)
+    return [sys.executable, "-P", "-S", fork_client.__file__, name]
 
 
 def tune_gc() -> None:

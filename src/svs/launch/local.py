@@ -11,6 +11,7 @@ import psutil
 
 from svs.environment import configure_process, python_for_kfp
 from svs.launch.definition import load_pipeline, pipeline_arguments
+from svs.launch.fork_server import fork_server
 from svs.processes import on_parent_exit, python_module
 from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.records import RunRecord, read_run, update_run
@@ -94,7 +95,8 @@ def main(attached: bool) -> None:
     if attached:
         on_parent_exit(cancel)
     try:
-        _execute(workspace, read_run(workspace, run_id))
+        with fork_server():
+            _execute(workspace, read_run(workspace, run_id))
     except Exception as error:
         stop_processes(run_id)
         cause = describe_failure(read_run(workspace, run_id), f"{type(error).__name__}: {error}")

@@ -12,7 +12,7 @@ import torch
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation import synthetic_note
-from svs.processes import TERMINATED, exit_on_sigterm, python_module, terminate_processes
+from svs.processes import TERMINATED, exit_on_sigterm, forked_module, terminate_processes
 from svs.resources import usable_cores
 from svs.search.study import MAX_ATTEMPTS, Clock, Study, leading_trial
 from svs.settings.layers import with_overrides
@@ -76,7 +76,7 @@ def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
         settings = with_overrides(settings, {"device": f"cuda:{slot % gpus}"})
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
     return subprocess.Popen(
-        [*python_module("svs.search"), data_version, settings.model_dump_json(), study.name],
+        [*forked_module("svs.search"), data_version, settings.model_dump_json(), study.name],
         env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,

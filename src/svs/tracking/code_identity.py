@@ -102,7 +102,9 @@ def _read(name: str) -> _Module | None:
             imports.update([node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
         elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node, False):
             del node.body[0]
-    return _Module(hashlib.sha256(ast.dump(tree).encode()).hexdigest(), frozenset(imports))
+    kernel = path.with_suffix(".c")
+    code = ast.dump(tree).encode() + (kernel.read_bytes() if kernel.is_file() else b"")
+    return _Module(hashlib.sha256(code).hexdigest(), frozenset(imports))
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:

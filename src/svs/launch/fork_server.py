@@ -1,0 +1,130 @@
+"""Imports the libraries once for a whole local run, and forks a process for each step and search worker.
+
+Every step still has a process of its own. The server touches no tensor and starts no thread, so it is safe
+to fork. Only Linux has it: macOS's system libraries do not survive a fork.
+"""
+
+import gc
+import importlib
+import json
+import os
+import runpy
+import secrets
+import select
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from svs.environment import configure_process, with_variables
+from svs.fork_client import ADDRESS, is_own_user
+from svs.processes import python_module
+
+FIRST_STEP = ["kfp.dsl.executor_main", "svs.runs.plan", "svs.steps.prepare"]
+LATER_STEPS = [
+    *(f"svs.steps.{step}" for step in ("search", "train", "evaluate", "register", "promote")),
+    *("svs.search.worker", "torch._dynamo", "mlflow.store.tracking.sqlalchemy_store", "mlflow.pyfunc"),
+]
+
+
+@contextmanager
+def fork_server() -> Iterator[None]:
+    """Within the block, the commands of `processes.forked_module` use a server, where there can be one."""
+    if sys.platform != "linux":
+        yield
+        return
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(f"\0{(address := f'svs-{secrets.token_hex(16)}')}")
+        listener.listen()
+        server = subprocess.Popen(
+            [*python_module(__name__), str(listener.fileno())],
+            stdin=subprocess.PIPE,  # it ends when this closes
+            pass_fds=[listener.fileno()],
+            env=os.environ | {"_KFP_RUNTIME": "true"},  # as KFP's command for a component sets it
+        )
+    with server, with_variables({ADDRESS: address}):
+        try:
+            yield
+        finally:
+            server.kill()  # it may still be importing
+
+
+def _load_first_step() -> None:
+    for module in FIRST_STEP:
+        importlib.import_module(module)
+
+
+def _load_later_steps() -> None:
+    """While the first one runs. What a process computes once and keeps is done here too."""
+    for module in LATER_STEPS:
+        importlib.import_module(module)
+    import torch
+
+    from svs.kernels import library as kernels
+    from svs.runs.plan import pipeline_code
+
+    pipeline_code()
+    if kernels.are_faster(torch.device("cpu"), torch.float32):
+        kernels.compiled()
+
+
+def _serve(listener: socket.socket) -> socket.socket:
+    """Returns only in a forked process, with the connection of its client."""
+    loads = iter([_load_first_step, _load_later_steps])
+    while True:
+        gc.disable()
+        if load := next(loads, None):
+            load()
+        gc.freeze()  # or each child would copy the pages that the collector visits
+        gc.enable()
+        if listener not in select.select([listener, sys.stdin], [], [])[0]:
+            os._exit(0)
+        connection, _ = listener.accept()
+        if is_own_user(connection) and not os.fork():
+            listener.close()
+            return connection
+        connection.close()
+
+
+def _run(connection: socket.socket) -> None:
+    """Fork again: the child becomes the module, and this process tells the client how it ended."""
+    _, streams, _, _ = socket.recv_fds(connection, 1, 3)
+    messages = connection.makefile("rb")
+    arguments, environment, folder = json.loads(messages.readline())
+    if child := os.fork():
+
+        def pass_on_signals() -> None:
+            with suppress(OSError):
+                while number := messages.read(1):
+                    os.kill(child, number[0])
+                os.kill(child, signal.SIGKILL)  # as the client was
+
+        for stream in streams:
+            os.close(stream)
+        threading.Thread(target=pass_on_signals, daemon=True).start()
+        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        with suppress(OSError):
+            connection.sendall(str(status).encode())
+        os._exit(0)
+
+    messages.close()
+    connection.close()
+    for number, stream in enumerate(streams):
+        os.dup2(stream, number)
+        os.close(stream)
+    os.chdir(folder)
+    os.environ.clear()
+    os.environ.update(environment)
+    if (threads := environment.get("OMP_NUM_THREADS", "")).isdecimal() and "torch" in sys.modules:
+        sys.modules["torch"].set_num_threads(int(threads))  # it read the server's when it was imported
+    sys.argv = arguments
+    sys.modules.pop(arguments[0], None)
+    runpy.run_module(arguments[0], run_name="__main__", alter_sys=True)
+
+
+if __name__ == "__main__":
+    configure_process()
+    _run(_serve(socket.socket(fileno=int(sys.argv[1]))))

@@ -1,0 +1,62 @@
+import os
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+
+from svs.fork_client import ADDRESS
+from svs.launch.fork_server import fork_server
+from svs.processes import forked_module
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the server")
+
+PROGRAM = """
+import os, signal, sys
+signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
+print(os.getpid(), "kfp" in sys.modules, os.environ["WORD"], os.path.basename(os.getcwd()), *sys.argv[1:])
+sys.exit(int(input()))
+"""
+
+
+def start(*arguments):
+    """The client, the process that runs the module, and what that printed."""
+    client = subprocess.Popen(
+        [*forked_module("program"), *arguments],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        cwd="folder",
+        env=os.environ | {"WORD": "ours"},
+    )
+    pid, *printed = client.stdout.readline().split()
+    return client, psutil.Process(int(pid)), printed
+
+
+def test_a_forked_module_behaves_as_a_process_of_its_own(monkeypatch, tmp_path):
+    Path("folder").mkdir()
+    Path("program.py").write_text(PROGRAM)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setenv("PYTHONUNBUFFERED", "1")
+    with fork_server():
+        address, (client, _, printed) = os.environ[ADDRESS], start("a", "$(b)")
+        assert printed == ["True", "ours", "folder", "a", "$(b)"]
+        client.communicate("3\n")
+        assert client.returncode == 3
+
+        client, module, _ = start()
+        module.kill()
+        assert client.wait() == -signal.SIGKILL
+        client, module, _ = start()
+        client.terminate()
+        assert client.wait() == 7
+        client, module, _ = start()
+        client.kill()
+        assert not psutil.wait_procs([module], timeout=20)[1]
+
+    monkeypatch.setenv(ADDRESS, address)  # of a server that is gone
+    client, module, printed = start()
+    client.communicate("0\n")
+    assert (module.pid, printed[0]) == (client.pid, "False")
