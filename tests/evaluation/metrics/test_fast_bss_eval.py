@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import toeplitz
 from scipy.signal import butter, sosfilt
 
 from svs.evaluation.metrics import fast_bss_eval
@@ -66,6 +67,20 @@ def test_singular_and_nearly_singular_references(kind, seed, samples):
     rng = np.random.default_rng(seed)
     wanted = ILL_CONDITIONED[kind](references(rng, 2, 2, samples)).astype(np.float32)
     assert np.isfinite(assert_same_scores(wanted, estimates(rng, wanted))).all()
+
+
+def test_panned_float_stems_get_the_projection_on_their_mono_sources():
+    """Their channels differ by rounding alone, which makes museval's normal equations singular."""
+    rng, taps = np.random.default_rng(0), fast_bss_eval.TAPS
+    sources = references(rng, 2, 1, RATE)
+    wanted = (sources * np.array([[[1], [0.7]], [[0.3], [1]]])).astype(np.float32)
+    got = estimates(rng, wanted)
+    delayed = [toeplitz(np.pad(source[0], (0, taps - 1)), np.zeros(taps)) for source in sources]
+    basis, estimate = np.linalg.qr(np.hstack(delayed))[0], np.pad(got[0].T, [(0, taps - 1), (0, 0)])
+    own, every = (part @ (part.T @ estimate) for part in (basis[:, :taps], basis))
+    ratios = [(own, every - own), (every, estimate - every)]
+    expected = [10 * np.log10(np.square(signal).sum() / np.square(error).sum()) for signal, error in ratios]
+    np.testing.assert_allclose(bss_eval(wanted, got, RATE, "fast")[1:3, 0, 0], expected, atol=0.01)
 
 
 def test_fast_engine_matches_museval_on_real_clips(real_data):
