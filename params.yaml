@@ -5,9 +5,11 @@ seed: 0
 device: auto # auto, cpu, mps, cuda or cuda:N
 stems: [vocals] # what to separate; [all] is every stem of the data
 cache_salt: null # a run reuses only work that was done under the same text; --fresh makes up a new one
+quantize: null # int8 makes the trained model an int8 one, which is then scored, gated and served
 
 data:
   source: synthetic # a folder, a zip, a gs:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
+  without_stems: null # a folder, a zip or a gs:// prefix of whole songs, for train.teacher to separate
   sample_rate: null # the model's; null follows most of the data
   channels: null # 1 or 2; null follows most of the data
   licence: null # of your own data, for the model card
@@ -33,14 +35,19 @@ model:
   block: tfc-tdf # tdf, tdc, tfc, tfc-tdf or tdc-rnn; or a list, one a level from the outside in
   depth: 7 # blocks in all; odd
   width: 16 # channels
-  layers: 1 # convolutions in a dense block
+  growth: null # channels added at each level
+  layers: 1 # convolutions in a dense block; auto is 1 with growth, and 2 without
   output: mask # mask (complex), complex or magnitude
   compression: 0.3 # the power that input magnitudes are raised to
   normalize: true # take each chunk at one level
-  n_fft: null # null is about 64 ms
+  n_fft: null # null is about 64 ms, or what `bands: auto` chooses
   hop: null # null is a quarter of n_fft
   frames: 32 # in a training chunk
-  bands: [1, 2, 4] # bins taken as one, in each octave up to the highest; null takes every bin alone
+  # Bins taken as one, in each octave up to the highest, such as [1, 2, 4]; null takes every bin alone. With auto, they
+  # follow the data's rate and channels, and so do n_fft, growth, positions and mid_side where those are null.
+  bands: auto
+  positions: null # learn a bias for each column of bins
+  mid_side: null # of stereo, take the sum and the difference
   sampling: auto # what a level halves: auto, frequency or none
   kernel_time: 3
   kernel_frequency: 3
@@ -57,6 +64,7 @@ train:
   steps: 800 # null leaves the budget to `minutes`
   minutes: null # beside `steps`, only a cap
   init: null # a model to start from, with the recipe of `fine_tune`
+  teacher: null # a model whose stems of the songs are trained on too (docs/distillation.md)
   batch_size: 4 # over all devices
   accumulate: 1 # take a batch in this many parts, to save memory
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
@@ -65,7 +73,7 @@ train:
   optimizer: muon # muon, adam, adamw, rmsprop or sgd
   learning_rate: 0.008
   weight_decay: 0.1
-  schedule: linear # constant, cosine, linear, step or plateau
+  schedule: linear # constant, cosine, linear, step, staircase or plateau
   warmup: 0.05 # as a share of the budget
   clip_norm: 5.0 # of the gradient; null is no limit
   average: 0.0 # the decay of a running average of the weights, such as 0.995; 0 is none

@@ -1,4 +1,6 @@
-import pytest
+import subprocess
+import sys
+
 import torch
 from torch._dynamo import config as dynamo
 from torch._inductor import config as inductor
@@ -21,13 +23,21 @@ def test_the_compiler_falls_back_and_keeps_to_the_usable_cores():
         assert (dynamo.suppress_errors, inductor.compile_threads) == (True, 3)
 
 
-def test_an_export_that_fails_prints_nothing_on_standard_output(capfd):
-    from svs.separation.backends.onnx_graph import CompileError, trace
+def test_an_operator_mode_sees_each_operator_without_the_compiler():
+    program = """
+import sys, torch
+from svs.torch_internals import OperatorMode
 
-    class Unsupported(torch.nn.Module):
-        def forward(self, x):
-            return torch.special.bessel_j0(x)
+class Printing(OperatorMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        print(func)
+        return func(*args, **kwargs)
 
-    with pytest.raises(CompileError):
-        trace(Unsupported(), torch.ones(1, 2))
-    assert capfd.readouterr().out == ""
+with Printing():
+    torch.ones(1).exp()
+print("torch._dynamo" in sys.modules)
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.split() == ["aten.ones.default", "aten.exp.default", "False"]

@@ -1,6 +1,7 @@
 """The private names of PyTorch that have no public equivalent. `pyproject.toml` caps its version for them."""
 
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 # One kernel for a whole list of tensors, as PyTorch's own optimizers use.
 foreach_add_ = torch._foreach_add_
@@ -18,6 +19,9 @@ def configure_compiler(max_threads: int) -> None:
     inductor.compile_threads = min(inductor.compile_threads or 1, max_threads)  # it counts the node's cores
 
 
-def log_onnx_export_to_stderr() -> None:
-    """The exporter prints a graph that it cannot convert, and standard output is for results."""
-    torch._C._jit_set_onnx_log_output_stream("stderr")
+class OperatorMode(TorchDispatchMode):
+    """Within it, each operator goes through `__torch_dispatch__`. "Extending PyTorch" documents the class."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first operator would import the compiler, which takes seconds

@@ -101,7 +101,7 @@ def test_a_long_training_is_compiled_with_the_programs_that_the_image_installs(t
     packages = " ".join(re.findall(r"apt-get install ([^&\n]*)", commands)).split()
     monkeypatch.setenv("PATH", only_programs(name for name in packages if not name.startswith("-")))
     monkeypatch.delenv("CXX", raising=False)
-    assert should_compile(tiny("train.steps=1000000").train, torch.device(target))
+    assert should_compile(tiny("train.steps=1000000").train, torch.device(target), torch.nn.Linear(1, 1))
 
 
 def build_context(folder):

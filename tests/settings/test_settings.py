@@ -25,21 +25,30 @@ def test_each_layer_overrides_earlier_ones_and_origins_are_reported():
     expected = {
         "device": ("auto", "default"),
         "seed": (1, "params.yaml"),
-        "train.batch_size": (8, "profile musdb18"),
+        "train.batch_size": (64, "profile musdb18"),
         "train.warmup": (0.3, "--set"),
     }
     assert {path: (found[path], shown["origins"][path]) for path in expected} == expected
 
 
-@pytest.mark.parametrize("profile", ["quick", "cpu", "musdb18"])
+@pytest.mark.parametrize("profile", ["quick", "cpu", "musdb18", "musdb18-unet"])
 def test_every_profile_searches_block_type_and_depth(profile):
     settings = configure(profile=profile, searching=True).settings
     assert settings.searches
     assert {"block", "depth"} <= settings.search.space["model"].keys()
 
 
-def test_the_musdb18_profile_is_the_papers_recipe():
-    profile, preset = configure(profile="musdb18").settings, configure(preset="tfc-tdf-7").settings
+def test_the_musdb18_profile_has_the_published_bs_roformer_unless_a_setting_is_the_unets():
+    assert configure(profile="musdb18").settings.model == configure(preset="bs-roformer").settings.model
+    for assignment in ("model.block=tfc", "model.layers=3", "search.space={model: {block: [tdc, tfc]}}"):
+        assert (
+            configure(None, "musdb18", None, [assignment], searching=True).settings.train.optimizer
+            == "rmsprop"
+        )
+
+
+def test_the_musdb18_unet_profile_is_the_papers_recipe():
+    profile, preset = configure(profile="musdb18-unet").settings, configure(preset="tfc-tdf-7").settings
     budget = {"steps", "validations", "patience", "checkpoint_seconds"}
     assert profile.model == preset.model
     assert profile.train.model_dump(exclude=budget) == preset.train.model_dump(exclude=budget)

@@ -9,11 +9,12 @@ from svs.training.loop import Trainer
 from svs.training.muon import Muon, orthogonalize
 from svs.training.recipe import OPTIMIZERS
 from svs.training.speedups import should_compile
-from tests.models.networks import noise
+from tests.models.networks import built, noise
 from tests.programs import program
 from tests.tiny import tiny
 
 CPU = torch.device("cpu")
+LINEAR = torch.nn.Linear(1, 1)
 
 
 class SyncRecorder(TorchDispatchMode):
@@ -89,11 +90,18 @@ def test_muon_matches_pytorch_muon_on_kernels_and_adamw_on_the_rest():
 def test_auto_compile_is_enabled_only_for_long_trainings(steps, minutes, compiles, monkeypatch):
     settings = tiny(f"train.steps={steps}", f"train.minutes={minutes}").train
     monkeypatch.setenv("CXX", "sh")  # any program that is there
-    assert should_compile(settings, CPU) == compiles
+    assert should_compile(settings, CPU, LINEAR) == compiles
     monkeypatch.setenv("CXX", "no-such-compiler")
-    assert not should_compile(settings, CPU)
+    assert not should_compile(settings, CPU, LINEAR)
     with pytest.raises(UserError, match="needs no-such-compiler"):
-        should_compile(tiny("train.compile=always").train, CPU)
+        should_compile(tiny("train.compile=always").train, CPU, LINEAR)
+
+
+@pytest.mark.parametrize(("capability", "compiles"), [("AVX2", False), ("AVX512", True)])
+def test_a_network_that_has_kernels_for_this_processor_is_not_compiled(capability, compiles, monkeypatch):
+    monkeypatch.setenv("CXX", "sh")
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    assert should_compile(tiny("train.steps=50000").train, CPU, built("unet-small")) == compiles
 
 
 @pytest.mark.slow

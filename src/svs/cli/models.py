@@ -1,12 +1,12 @@
-"""`svs models presets`, `catalogue`, `import`, `export` and `truncate`."""
+"""`svs models presets`, `catalogue`, `import`, `export`, `truncate` and `quantize`."""
 
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from svs.cli.options import Json, Name
-from svs.cli.output import emit, table
+from svs.cli.options import Assignments, Data, Json, Name, Params, settings_from
+from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.errors import UserError
 from svs.workspace import Workspace
 
@@ -135,3 +135,41 @@ def truncate(
     save_model(shorter, out)
     result = {"model": out.resolve(), "blocks": blocks, "parameters": shorter.count_parameters()}
     emit(as_json, result, f"Kept {result['parameters']:,} parameters.", f"Model: {result['model']}")
+
+
+def quantize(
+    model: Annotated[str, Argument(help="A model folder, a version, an alias or a published model.")],
+    out: Out,
+    data: Data = None,
+    name: Name = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Write an int8 copy of a model, calibrated on its own validation songs or on those of --data."""
+    from svs.data.versions.index import open_version
+    from svs.models.folder import check_model_folder, save_model
+    from svs.registry.reference import open_model
+    from svs.steps.prepare import prepare
+    from svs.steps.quantize import quantize as quantize_model
+
+    check_model_folder(out)
+    if out.resolve() == Path(model).expanduser().resolve():
+        raise UserError(f"--out {out} would replace the model with its int8 copy. Choose another folder.")
+    workspace, flags = Workspace.current(), {"data.source": data, "name": name}
+    settings = settings_from(params, None, assignments, flags, training=False)
+    opened = open_model(workspace, model, settings.name)
+    with show_progress("quantize"):
+        version = prepare(workspace, settings).version if data else opened.provenance.data_version
+        if version is None:
+            raise UserError("This model does not record its validation songs. Name some with --data.")
+        corpus = open_version(workspace, version)
+        made = quantize_model(opened, corpus, settings.separate, settings.device)
+    save_model(made.model, out)
+    change = f"{-made.loss_db:+.2f} dB{synthetic_note(corpus.manifest.synthetic)}"
+    emit(
+        as_json,
+        {"model": out.resolve(), "layers": made.layers, "loss_db": made.loss_db},
+        f"{made.layers} layers compute in int8. The validation SDR changes by {change}.",
+        f"Model: {out.resolve()}",
+    )

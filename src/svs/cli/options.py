@@ -22,7 +22,7 @@ PresetName = Annotated[
     str | None, Option("--preset", help="A model and its recipe: see `svs models presets`.")
 ]
 Params = Annotated[Path | None, Option("--params", metavar="FILE", help="Read this instead of params.yaml.")]
-Profile = Annotated[str | None, Option("--profile", help="quick, cpu or musdb18.")]
+Profile = Annotated[str | None, Option("--profile", help="quick, cpu, musdb18 or musdb18-unet.")]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")
 ]

@@ -31,7 +31,8 @@ def prepare() -> None:
     settings = with_pinned_start(workspace, settings)
     fine_tuning = settings.train.init and [settings.train.init, settings.fine_tune.model_dump()]
     with atomic_file(DEPENDENCIES) as draft:
-        draft.write_text(fingerprint(dependencies(workspace, settings), fine_tuning, settings.cache_salt))
+        others = fine_tuning, settings.cache_salt, settings.quantize
+        draft.write_text(fingerprint(dependencies(workspace, settings), *others))
 
 
 @app.command()

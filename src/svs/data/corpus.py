@@ -16,7 +16,7 @@ from svs.data.stems import MIXTURE, parts_of
 from svs.settings import StrictModel, validate
 from svs.storage.files import read_document
 
-FORMAT = 2  # the newest that can be read; see `Manifest.format`
+FORMAT = 3  # the newest that can be read; see `Manifest.format`
 MANIFEST = "manifest.json"
 INT16_SCALE = 32768
 
@@ -39,6 +39,8 @@ class Song(StrictModel):
     # not written, so that they change no data version.
     group: str | None = Field(default=None, exclude_if=lambda group: group is None)
     gate_only: bool = Field(default=False, exclude_if=lambda gate_only: not gate_only)
+    # Its stems are a teacher's estimates, so it is trained on and never scored.
+    by_teacher: bool = Field(default=False, exclude_if=lambda by_teacher: not by_teacher)
 
     @property
     def group_name(self) -> str:
@@ -53,14 +55,25 @@ class Song(StrictModel):
         return f"songs/{self.digest}.npy"
 
 
+class Teacher(StrictModel):
+    """The model that made a data version's `by_teacher` songs."""
+
+    digest: str
+    origin: str | None
+    licence: str | None
+
+
 class Manifest(StrictModel):
     songs: list[Song]
     synthetic: bool = False
     licence: str | None = None
+    teacher: Teacher | None = Field(default=None, exclude_if=lambda teacher: teacher is None)
 
     @property
     def format(self) -> int:
-        """The oldest format that holds it: 2 added the songs' `group` and `gate_only`."""
+        """The oldest format that holds it: 2 added the songs' `group` and `gate_only`, and 3 the teacher."""
+        if self.teacher:
+            return 3
         return 2 if any(song.group or song.gate_only for song in self.songs) else 1
 
 
@@ -94,6 +107,10 @@ class Corpus:
         """The songs of one split, or else all of them."""
         return [song for song in self.manifest.songs if split in (None, song.split)]
 
+    def own_songs(self, split: Split | None = None) -> list[Song]:
+        """Those whose stems are real, and not a teacher's."""
+        return [song for song in self.songs(split) if not song.by_teacher]
+
     def selection_songs(self) -> list[Song]:
         """The validation songs on which the search and the training choose settings and checkpoints."""
         return [song for song in self.songs("valid") if not song.gate_only]
@@ -109,7 +126,7 @@ class Corpus:
     @property
     def stems(self) -> list[str]:
         """The stems that are stored for at least one song."""
-        return sorted({stem for song in self.manifest.songs for stem in song.stems})
+        return sorted({stem for song in self.own_songs() for stem in song.stems})
 
     @property
     def sample_rate(self) -> int:
@@ -123,7 +140,7 @@ class Corpus:
 
     def _most_common(self, attribute: str) -> int:
         milliseconds: Counter[int] = Counter()
-        for song in self.manifest.songs:
+        for song in self.own_songs():
             milliseconds[getattr(song, attribute)] += round(song.seconds * 1000)
         return max(milliseconds, key=lambda value: (milliseconds[value], value))
 

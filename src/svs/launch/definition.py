@@ -106,14 +106,17 @@ def compiled(settings: Settings) -> Iterator[Path]:
 
 def _check_reachable(settings: Settings) -> None:
     """Reject paths that exist only on this machine: a pod would fail on them, minutes later."""
-    source, start = settings.data.source, settings.train.init
+    source, mixtures = settings.data.source, settings.data.without_stems
     if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
         raise UserError(
             f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
             "`svs data prepare` made and `svs data push` sent to the bucket."
         )
-    if start and not re.fullmatch(r"[\w-]+|hf://.+", start):
-        raise UserError(
-            f"train.init: a cluster's pods cannot read {start}. Register it with `svs models register`, "
-            "and give its version."
-        )
+    if mixtures and "://" not in mixtures:
+        raise UserError(f"data.without_stems: a cluster's pods cannot read {mixtures}. Give a gs:// prefix.")
+    for name, model in {"init": settings.train.init, "teacher": settings.train.teacher}.items():
+        if model and not re.fullmatch(r"[\w-]+|hf://.+", model):
+            raise UserError(
+                f"train.{name}: a cluster's pods cannot read {model}. Register it with "
+                "`svs models register`, and give its version."
+            )

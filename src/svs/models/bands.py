@@ -4,8 +4,11 @@ With folds `[1, 2, 4]` the top octave is taken four bins at a time, the one belo
 one by one. That halves the work of every layer in between.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import linear
 
 
 def band_sizes(bins: int, count: int) -> list[int]:
@@ -28,11 +31,10 @@ class Fold(nn.Module):
         self.bands = nn.ModuleList(nn.Linear(fold * planes, width) for fold in folds)
 
     def forward(self, x: Tensor) -> Tensor:
-        parts = x[..., :-1].permute(0, 2, 3, 1).split(self.sizes, dim=2)
-        folded = [
-            band(part.reshape(*part.shape[:2], columns, -1))
-            for band, part, columns in zip(self.bands, parts, self.columns, strict=True)
-        ]
+        folded, planes = [], x.shape[1]
+        for band, part, columns in zip(self.bands, x.split([*self.sizes, 1], -1), self.columns, strict=False):
+            rows = part.unflatten(-1, (columns, -1)).permute(0, 2, 3, 1, 4).flatten(3)
+            folded.append(linear(rows, _by_plane(band.weight.T, planes).T, band.get_parameter("bias")))
         return torch.cat(folded, dim=2).permute(0, 3, 1, 2)
 
 
@@ -45,9 +47,13 @@ class Unfold(nn.Module):
         self.bands = nn.ModuleList(nn.Linear(width, fold * planes) for fold in folds)
 
     def forward(self, x: Tensor) -> Tensor:
-        parts = x.permute(0, 2, 3, 1).split(self.columns, dim=2)
-        unfolded = [
-            band(part).reshape(*part.shape[:2], -1, self.planes)
-            for band, part in zip(self.bands, parts, strict=True)
-        ]
-        return nn.functional.pad(torch.cat(unfolded, dim=2), (0, 0, 0, 1)).permute(0, 3, 1, 2)
+        unfolded, planes = [], self.planes
+        for band, part in zip(self.bands, x.permute(0, 2, 3, 1).split(self.columns, dim=2), strict=True):
+            rows = linear(part, _by_plane(band.weight, planes), _by_plane(band.bias, planes))
+            unfolded.append(rows.unflatten(-1, (planes, -1)).permute(0, 3, 1, 2, 4).flatten(3))
+        return torch.cat([*unfolded, torch.zeros_like(unfolded[0][..., :1])], dim=-1)
+
+
+def _by_plane(weight: Any, planes: int) -> Tensor:
+    """Rows that are stored bin by bin, ordered plane by plane. Reordering the spectrogram would be slower."""
+    return weight.unflatten(0, (-1, planes)).transpose(0, 1).flatten(0, 1)

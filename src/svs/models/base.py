@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
@@ -18,6 +19,8 @@ MAX_COUNT = 64
 MAX_SIZE = 65_536
 
 Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]  # of blocks or layers
+
+is_traced = ContextVar("is_traced", default=False)  # whether this forward pass is being written as ONNX
 
 
 class Signature(StrictModel):
@@ -40,6 +43,10 @@ class ModelConfig(LenientModel):
         if isinstance(value, int) and value > MAX_SIZE:
             raise ValueError(f"{value:,} is over the limit: use {MAX_SIZE:,} or less")
         return value
+
+    def stored(self) -> dict[str, Any]:
+        """As a model folder has them."""
+        return self.model_dump()
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     Attributes:
         family: Its name in the setting `model.family`.
         presets: Named configurations, each with its training recipe.
+        int8_ranges: In an int8 model, the range of the input of each layer that the back ends round.
         provenance: What it was trained on. Training fills it in, and the model folder keeps it.
 
     Example:
@@ -132,12 +140,15 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     compilable: ClassVar[tuple[str, ...]] = ()
     # A chunk can take a minute on a CPU, so opening a model must not trace it or run a whole chunk.
     slow_chunks: ClassVar[bool] = False
+    # Whether the back end `auto` tries OpenVINO for those submodules.
+    gains_from_openvino: ClassVar[bool] = True
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
         super().__init__()
         self.config = config
         self.signature = signature
         self.provenance = Provenance()
+        self.int8_ranges: dict[str, list[float]] = {}
 
     @property
     @abstractmethod

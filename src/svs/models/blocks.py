@@ -8,16 +8,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d
+
+from svs.kernels.batch_norm import Normalized
+from svs.kernels.winograd import Conv2d, convolve
 
 MIN_HIDDEN_UNITS = 16
 
 
 def conv_layer(channels: int, width: int, kernel: tuple[int, int]) -> nn.Sequential:
     padding = (kernel[0] // 2, kernel[1] // 2)
-    return nn.Sequential(
-        nn.Conv2d(channels, width, kernel, padding=padding), nn.BatchNorm2d(width), nn.ReLU()
-    )
+    return Normalized(Conv2d(channels, width, kernel, padding=padding), nn.BatchNorm2d(width), nn.ReLU())
 
 
 def linear_layer(channels: int, bins: int, new_bins: int, bias: bool = True) -> nn.Sequential:
@@ -36,28 +36,30 @@ class Dense(nn.Module):
     fills vector units.
     """
 
+    in_pairs = True
+
     def __init__(self, channels: int, width: int, layers: int, kernel: tuple[int, int]) -> None:
         super().__init__()
         self.layers = nn.ModuleList(conv_layer(channels + i * width, width, kernel) for i in range(layers))
 
     def forward(self, x: Tensor) -> Tensor:
-        unpaired = len(self.layers) % 2
-        latest = [self.layers[0](x)] if unpaired else []
+        unpaired = len(self.layers) % 2 if self.in_pairs else len(self.layers)
+        outputs = [x]
+        for layer in self.layers[:unpaired]:
+            outputs.insert(0, layer(torch.cat(outputs, dim=1) if len(outputs) > 1 else x))
         for index in range(unpaired, len(self.layers), 2):
-            x = torch.cat([*latest, x], dim=1) if latest else x
-            latest = _two_layers(self.layers[index], self.layers[index + 1], x)
-        return latest[0]
+            outputs = [*_two_layers(self.layers[index], self.layers[index + 1], outputs), *outputs]
+        return outputs[0]
 
 
-def _two_layers(first: Any, second: Any, x: Tensor) -> list[Tensor]:
-    """`second(cat([first(x), x]))` and `first(x)`, for two of `conv_layer`."""
-    (conv, norm, relu), (next_conv, next_norm, _) = first, second
-    width, padding = conv.out_channels, conv.padding
+def _two_layers(first: Any, second: Any, inputs: list[Tensor]) -> list[Tensor]:
+    """With `x = cat(inputs)`: `second(cat([first(x), x]))` and `first(x)`, for two of `conv_layer`."""
+    conv, next_conv, width = first[0], second[0], first[0].out_channels
     weight = torch.cat([conv.weight, next_conv.weight[:, width:]])
-    bias = torch.cat([conv.bias, next_conv.bias])
-    own, shared = conv2d(x, weight, bias, padding=padding).split(width, dim=1)
-    y = relu(norm(own.contiguous(memory_format=torch.channels_last)))
-    return [relu(next_norm(conv2d(y, next_conv.weight[:, :width], padding=padding) + shared)), y]
+    own, shared = convolve(inputs, weight, torch.cat([conv.bias, next_conv.bias]), parts=2)
+    y = first.finish(own.contiguous(memory_format=torch.channels_last))
+    (from_y,) = convolve([y], next_conv.weight[:, :width], None)
+    return [second.finish(from_y + shared), y]
 
 
 class TDF(nn.Sequential):

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from pydantic import Field
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
@@ -16,7 +17,7 @@ from svs.models.provenance import Provenance
 from svs.settings import StrictModel, validate
 from svs.storage.files import atomic_file, check_replaceable, read_document, write_document
 
-FORMAT = 1
+FORMAT = 2  # the newest that can be read; it added `int8_ranges`, and is written only for those
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 
@@ -25,6 +26,7 @@ class Description(StrictModel):
     architecture: dict[str, Any]
     signature: Signature
     provenance: Provenance
+    int8_ranges: dict[str, list[float]] = Field(default={}, exclude_if=lambda ranges: not ranges)
 
 
 def check_model_folder(folder: Path) -> None:
@@ -38,7 +40,7 @@ def save_model(model: SeparationModel[Any], folder: Path) -> None:
     with atomic_file(folder / WEIGHTS) as draft:
         save_file(_weights(model), draft)
         (folder / DESCRIPTION).unlink(missing_ok=True)
-    write_document(folder / DESCRIPTION, FORMAT, describe(model).model_dump())
+    write_document(folder / DESCRIPTION, FORMAT if model.int8_ranges else 1, describe(model).model_dump())
 
 
 def load_model(folder: Path) -> SeparationModel[Any]:
@@ -53,7 +55,7 @@ def load_model(folder: Path) -> SeparationModel[Any]:
         raise UserError(
             f"{folder / WEIGHTS} is damaged or belongs to another model ({cause}). Restore it or train again."
         ) from error
-    model.provenance = description.provenance
+    model.provenance, model.int8_ranges = description.provenance, description.int8_ranges
     return model.eval()
 
 
@@ -64,8 +66,13 @@ def read_description(folder: Path) -> Description:
 
 
 def describe(model: SeparationModel[Any]) -> Description:
-    architecture = {"family": model.family, **model.config.model_dump()}
-    return Description(architecture=architecture, signature=model.signature, provenance=model.provenance)
+    architecture = {"family": model.family, **model.config.stored()}
+    return Description(
+        architecture=architecture,
+        signature=model.signature,
+        provenance=model.provenance,
+        int8_ranges=model.int8_ranges,
+    )
 
 
 def model_digest(model: SeparationModel[Any]) -> str:

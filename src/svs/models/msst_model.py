@@ -127,6 +127,7 @@ class MSSTModel(SeparationModel[ConfigT]):
 
     compilable = ("network",)
     slow_chunks = True
+    gains_from_openvino = False
     estimates_mask: ClassVar[bool] = False  # as published; otherwise it estimates the spectrogram itself
     network: nn.Module
 
@@ -170,8 +171,11 @@ class MSSTModel(SeparationModel[ConfigT]):
         length, level = int(mixture.shape[-1]), self.config.level(mixture)[..., None]
         spectrum = self.stft(pad(mixture, (0, self.padded_length(length) - length)))
         published = self.config.features == "complex"
-        levelled = spectrum / level
-        features = as_planes(levelled) if published else phase_steps(levelled, COMPRESSION, self.stft.plain)
+        features = (
+            as_planes(spectrum / level)
+            if published
+            else phase_steps(spectrum, level, COMPRESSION, self.stft.plain)
+        )
 
         first, stop = self.bins.start, self.bins.stop
         planes = self.network(features[:, :, :stop]).float()

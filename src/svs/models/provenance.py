@@ -67,6 +67,8 @@ class Provenance(StrictModel):
     valid_sdr: float | None = None
     curves: Curves = Curves()
     fine_tuning: FineTuning | None = None
+    # Of the model whose stems it was trained on.
+    teacher_digest: str | None = Field(default=None, exclude_if=lambda digest: digest is None)
 
     @property
     def knows_training_songs(self) -> bool:

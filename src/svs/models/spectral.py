@@ -60,25 +60,28 @@ def as_planes(spectrum: Tensor) -> Tensor:
     return torch.stack([spectrum.real, spectrum.imag], dim=2).flatten(1, 2)
 
 
-def phase_steps(spectrum: Tensor, power: float, stft: STFT) -> Tensor:
+def phase_steps(spectrum: Tensor, level: Tensor, power: float, stft: STFT) -> Tensor:
     """Complex `(batch, channels, bins, frames)` to `(batch, planes, bins, frames)`, for estimating a mask.
 
     A mask depends not on a bin's phase but on how that differs from its neighbours', which a network is slow
-    to learn. So the planes are the compressed magnitudes, and those rotated by the phase difference from
-    the previous frame, from the bin below, and from the previous channel.
+    to learn. So the planes are the compressed magnitudes of `spectrum / level`, and those rotated by the
+    phase difference from the previous frame, from the bin below, and from the previous channel.
     """
-    size = spectrum.abs() + EPSILON
-    unit, magnitude = spectrum / size, size**power
+    spectrum = spectrum.mT  # as it lies in memory; and PyTorch is slow to divide complex numbers
+    size = (spectrum.real.square() + spectrum.imag.square()).sqrt() / level + EPSILON
+    unit, magnitude = spectrum * (size * level).reciprocal(), (size.log() * power).exp()
     # The phase advance per hop of a tone at the centre of each bin.
-    bins = torch.arange(stft.n_fft // 2 + 1, device=size.device)[:, None]
+    bins = torch.arange(stft.n_fft // 2 + 1, device=size.device)
     angle = (bins * stft.hop % stft.n_fft) * (2 * math.pi / stft.n_fft)
-    before = pad(unit[..., :-1], (1, 0)) * torch.complex(angle.cos(), angle.sin())
-    below = pad(unit[..., :-1, :], (0, 0, 1, 0))
-    compressed = unit * magnitude
-    steps = [compressed * before.conj(), compressed * below.conj()]
-    if spectrum.shape[1] > 1:
-        steps.append(compressed[:, 1:] * unit[:, :-1].conj())
-    return torch.cat([magnitude, *map(as_planes, steps)], dim=1)
+    compressed, reverse = unit * magnitude, torch.complex(unit.real, -unit.imag)
+    before = pad(reverse[..., :-1, :] * torch.complex(angle.cos(), -angle.sin()), (0, 0, 1, 0))
+    steps = [
+        compressed * before,
+        compressed * pad(reverse[..., :-1], (1, 0)),
+        compressed[:, 1:] * reverse[:, :-1],
+    ]
+    channels = [step[:, index : index + 1] for step in steps for index in range(step.shape[1])]
+    return torch.cat([magnitude, *(part for each in channels for part in (each.real, each.imag))], dim=1).mT
 
 
 def phase_step_planes(channels: int) -> int:

@@ -11,6 +11,7 @@ INHERITED = {
     "data_version",
     "synthetic",
     "licence",
+    "teacher_digest",
     "trained_on",
     "trained_on_mixes",
     "trained_on_incomplete",
@@ -20,6 +21,7 @@ INHERITED = {
 def first_blocks(model: SeparationModel[Any], count: int) -> SeparationModel[Any]:
     """`model` with its first `count` blocks alone, not trained again."""
     shorter = model.keep_blocks(count)
+    shorter.int8_ranges = {}  # they were measured with all its blocks
     origin = f"the first {count} of the blocks of the model {model_digest(model)}"
     shorter.provenance = Provenance(origin=origin, **model.provenance.model_dump(include=INHERITED))
     return shorter

@@ -13,7 +13,16 @@ FORMAT_TAG = "svs.format"
 LINEAGE_TAG = "svs.lineage"
 SCORES_TAG = "svs.scores"
 
-_SEARCHABLE = ("digest", "start_digest", "data_version", "study", "trial", "code_version", "synthetic")
+_SEARCHABLE = (
+    "digest",
+    "start_digest",
+    "teacher_digest",
+    "data_version",
+    "study",
+    "trial",
+    "code_version",
+    "synthetic",
+)
 
 
 class Lineage(StrictModel):
@@ -28,6 +37,8 @@ class Lineage(StrictModel):
     stems: list[str] = []
     origin: str | None = None
     start_digest: str | None = None  # of the model that it was fine-tuned from
+    teacher_digest: str | None = None  # of the model that it was distilled from
+    int8: bool = False
     data_version: str | None = None
     synthetic: bool = False
     study: str | None = None
@@ -53,7 +64,7 @@ class Lineage(StrictModel):
     @property
     def label(self) -> str:
         """The architecture in a few words, such as "unet tfc-tdf 7"."""
-        parts = [self.architecture.get(key) for key in ("family", "block", "depth")]
+        parts = [self.architecture.get(key) for key in ("family", "block", "depth")] + ["int8"] * self.int8
         return " ".join("/".join(p) if isinstance(p, list) else str(p) for p in parts if p is not None)
 
 

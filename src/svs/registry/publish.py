@@ -111,6 +111,8 @@ def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
         parameters=model.count_parameters(),
         stems=model.signature.stems,
         start_digest=source.fine_tuning.start_digest if source.fine_tuning else None,
+        teacher_digest=source.teacher_digest,
+        int8=bool(model.int8_ranges),
         study=source.search.study if source.search else None,
         trial=source.search.best_trial if source.search else None,
         training_run=source.run_id,

@@ -26,6 +26,7 @@ PRESET = "preset"
 NOT_SEARCHABLE = {
     "model.family",
     "train.init",
+    "train.teacher",
     "train.validations",
     *(f"train.{b}" for b in Budget.model_fields),
 }

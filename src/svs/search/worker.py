@@ -92,7 +92,7 @@ def _run_rung(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -> None:
         "steps": train.steps and train.steps * share,
         "minutes": train.minutes and train.minutes * share,
     }
-    compiles = should_compile(train.model_copy(update=length), pick_device(job.settings.device))
+    compiles = should_compile(train.model_copy(update=length), pick_device(job.settings.device), job.model)
     changes = {
         "train.average": train.average or (AVERAGE if rung.number else 0),
         "train.compile": "always" if compiles else "never",

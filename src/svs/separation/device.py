@@ -24,5 +24,6 @@ def pick_precision(name: str, device: torch.device) -> torch.dtype:
     if device.type == "cuda":
         return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
     # Emulated bf16 is many times slower than fp32, and MPS gains too little to be worth the risk.
-    native = device.type == "cpu" and torch.cpu.get_capabilities().get("avx512_bf16")
+    is_avx512 = device.type == "cpu" and torch.backends.cpu.get_cpu_capability() == "AVX512"
+    native = is_avx512 and torch.cpu.get_capabilities().get("avx512_bf16")
     return torch.bfloat16 if native else torch.float32

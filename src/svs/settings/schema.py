@@ -48,6 +48,9 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 SampleRate = Annotated[int, Field(ge=8000, le=192_000)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
+ModelReference = Annotated[
+    str | None, BeforeValidator(lambda given: str(given) if type(given) is int else given)
+]
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Backend = Literal["local", "kfp"]
 
@@ -61,14 +64,13 @@ class SyntheticSettings(LenientModel):
 
 
 class AuditSettings(LenientModel):
-    model: Annotated[
-        str | None, BeforeValidator(lambda given: str(given) if type(given) is int else given)
-    ] = None
+    model: ModelReference = None
     leave_out: bool = False
 
 
 class DataSettings(LenientModel):
     source: Annotated[str, Field(min_length=1)] = "synthetic"
+    without_stems: Annotated[str, Field(min_length=1)] | None = None
     sample_rate: SampleRate | None = None
     channels: Annotated[int, Field(ge=1, le=2)] | None = None
     licence: str | None = None
@@ -112,6 +114,7 @@ class TrainSettings(Budget):
     steps: PositiveInt | None = 800
     minutes: PositiveFloat | None = None
     init: str | None = None
+    teacher: ModelReference = None
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
     loss: Choice = "waveform-l1"
@@ -129,6 +132,10 @@ class TrainSettings(Budget):
     valid_metric: Choice = "sdr"
     patience: PositiveInt | None = None
     checkpoint_seconds: NonNegativeFloat = 30.0
+
+
+# What a training does not depend on, or does through its first weights and its data version.
+NOT_IN_RECIPE = {"init", "teacher", "checkpoint_seconds", "compile"}
 
 
 class FineTuneSettings(LenientModel):
@@ -313,6 +320,7 @@ class Settings(LenientModel):
     ] = "auto"
     stems: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = ["vocals"]
     cache_salt: Name | None = None
+    quantize: Literal["int8"] | None = None
     data: DataSettings = DataSettings()
     model: dict[str, Any] = {"family": "unet"}
     train: TrainSettings = TrainSettings()

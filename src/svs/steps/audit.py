@@ -60,7 +60,7 @@ class Auditor:
         return Separator(self.model, self.settings.separate, self.settings.device, self.workspace)
 
     def audit(self, corpus: Corpus) -> AuditReport:
-        songs = corpus.songs()
+        songs = corpus.own_songs()
         flagged = [
             FlaggedSong(name=song.name, split=song.split, digest=song.digest, findings=findings)
             for song in progress.counted(songs, len(songs), "auditing song")
@@ -115,7 +115,7 @@ class Auditor:
         return self.model.provenance.synthetic and not data_is_synthetic
 
     def _doubts(self, corpus: Corpus, flagged: int) -> list[str]:
-        songs, trained_on, notes = corpus.songs(), set(self.model.provenance.trained_on), []
+        songs, trained_on, notes = corpus.own_songs(), set(self.model.provenance.trained_on), []
         if self._is_synthetic_on_real(corpus.manifest.synthetic):
             notes.append("The model was trained on synthetic data, so it is no judge of real music.")
         if seen := sum(song.digest in trained_on for song in songs):

@@ -1,9 +1,12 @@
 """Putting the settings together, and checking every name in them before any work starts."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from svs.errors import UserError
 from svs.evaluation.metrics.names import check_evaluate
 from svs.settings import Settings
 from svs.settings.layers import (
@@ -17,6 +20,9 @@ from svs.settings.layers import (
     resolve,
     with_overrides,
 )
+from svs.settings.strict import normalize_name
+
+log = logging.getLogger(__name__)
 
 
 def configure(
@@ -33,6 +39,28 @@ def configure(
     `searching` is for commands that search: only they need a space that fits the model.
     Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
     """
+    others = preset, assignments, flags, searching, training
+    try:
+        return _configure(params, profile, *others)
+    except UserError as error:
+        # In format 1 this profile had the U-Net, and a command that sets one of its settings still gets it.
+        if normalize_name(profile) == "musdb18" and str(error).startswith(("model", "search.space")):
+            with suppress(UserError):
+                resolved = _configure(params, "musdb18-unet", *others)
+                log.warning("These settings are the U-Net's, so the profile is musdb18-unet.")
+                return resolved
+        raise
+
+
+def _configure(
+    params: Path | None,
+    profile: str | None,
+    preset: str | None,
+    assignments: Sequence[str],
+    flags: Mapping[str, Any] | None,
+    searching: bool,
+    training: bool,
+) -> ResolvedSettings:
     layers, params_origin = [], str(params or PARAMS_FILE)
     if params or PARAMS_FILE.exists():
         layers.append(file_layer(params or PARAMS_FILE))

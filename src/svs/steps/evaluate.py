@@ -56,7 +56,7 @@ def evaluate(
     check_request(settings, out, model, estimates)
     corpus = open_version(workspace, data_version)
     split = _split(corpus, settings.evaluate.split)
-    songs = corpus.songs(split)
+    songs = corpus.own_songs(split)
     cache = workspace.folder("cache", "evaluation")
 
     with _scratch(cache) as temporary:

@@ -29,7 +29,8 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
 
     Args:
         workspace: Where the version is stored. With a bucket, it is also pushed there.
-        settings: It reads `data`. A `data.source` that is already a version is only opened.
+        settings: It reads `data`. A `data.source` that is already a version is only opened. With
+            `train.teacher`, the version also has the stems that the teacher gives.
 
     Returns:
         The version, which the other steps take, with its songs per split and its warnings.
@@ -38,6 +39,8 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
         version = prepare(workspace, configure(flags={"data.source": "stems"}).settings).version
     """
     data = settings.data
+    if data.without_stems and not settings.train.teacher:
+        raise UserError("data.without_stems: only a teacher can give those songs stems. Set train.teacher.")
     version = version_named(workspace, data.source)
     auditor = find_auditor(workspace, settings) if data.audit.leave_out and not version else None
     if data.audit.leave_out and not auditor:
@@ -49,6 +52,11 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
         version = version or unless_unchanged(workspace, listed, lambda: _ingest(workspace, data, auditor))
         if auditor:
             auditor.save(version)
+        if settings.train.teacher:
+            from svs.steps.distill import distill  # it imports torch
+
+            with progress.part(0.9, 0.95):
+                version = distill(workspace, settings, version)
         if workspace.bucket and not remote.has(workspace, version):
             progress.report(0.95, "sending the version to the bucket")
             transfer.upload(workspace, version)

@@ -55,6 +55,7 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
 def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, scratch: Path) -> Settings:
     """Settings that describe the starting model, and name a copy of it: workers do not open the registry."""
     start = open_model(workspace, str(settings.train.init), settings.name)
+    start.int8_ranges = {}  # as the training takes it
     signature = initial_model(settings.job, corpus, start).signature
     save_model(start, folder := scratch / model_digest(start))
     audio = {"data.sample_rate": signature.sample_rate, "data.channels": signature.channels}

@@ -6,11 +6,15 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from svs.data.corpus import Corpus
+import torch
+
+from svs.data.corpus import Corpus, Teacher
 from svs.data.versions.index import open_manifest, open_version
+from svs.errors import UserError
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.factory import with_model_defaults
+from svs.models.families.unet import model_in_format_1
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.registry.reference import open_model
@@ -18,6 +22,7 @@ from svs.search.space import apply_params
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten, with_overrides
 from svs.settings.schema import DistributedSettings, JobSettings
+from svs.steps.quantize import NoInt8Error, quantize
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
@@ -73,6 +78,10 @@ def train(
     check_model_folder(out)
     # A TrainJob's nodes pull the songs for themselves.
     corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
+    if settings.train.teacher and not corpus.manifest.teacher:
+        raise UserError(
+            "train.teacher: this data version was prepared without it. Prepare it with these settings."
+        )
     start = open_start(workspace, settings)
     given = settings
     settings, model = _settings_and_model(given, corpus, start, search)
@@ -85,6 +94,8 @@ def train(
             old = training_inputs(with_overrides(given.job, {"train.init": None}), corpus.version, model)
             if ranks.sum(ranks.is_main and resumable_key(workspace, old) is not None)[0]:
                 inputs, settings = old, _settings_and_model(earlier, corpus, start, None)[0]
+        if not start and (released := _stopped_in_format_1(workspace, settings, corpus, ranks)):
+            settings, model, inputs = released
         if ranks.is_main:
             with lock(workspace, f"the training {inputs}"):
                 key = training_key(workspace, inputs, model)
@@ -103,15 +114,19 @@ def train(
         sys.exit(0)  # only the main rank writes the model and the result
 
     fine_tuning = _fine_tuning(start_digest, state)
-    origin = f"fine-tuned from {settings.train.init}" + (
-        "" if state.best_step else ", whose weights it keeps"
-    )
-    licences = [*(inherited.licence or "").split("; "), settings.data.licence or corpus.manifest.licence]
+    teacher = corpus.manifest.teacher
+    licences = [
+        inherited.licence,
+        teacher and teacher.licence,
+        settings.data.licence or corpus.manifest.licence,
+    ]
     model.provenance = Provenance(
-        origin=origin if start else None,
+        origin=_origin(settings.train.init, state, teacher),
+        teacher_digest=teacher.digest if teacher else None,
         data_version=corpus.version,
         synthetic=corpus.manifest.synthetic,
-        licence="; ".join(dict.fromkeys(filter(None, licences))) or None,
+        licence="; ".join(dict.fromkeys(part for each in licences if each for part in each.split("; ")))
+        or None,
         **record_training_songs(workspace, corpus, inherited if start else None),
         settings=settings.model_dump(),
         search=search,
@@ -123,6 +138,8 @@ def train(
         curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
         fine_tuning=fine_tuning,
     )
+    if settings.quantize:
+        model = _in_int8(model, open_version(workspace, data_version), settings)
     save_model(model, out)
     return Trained(
         model=out,
@@ -142,8 +159,45 @@ def train(
 
 
 def open_start(workspace: Workspace, settings: Settings) -> SeparationModel[Any] | None:
-    """The model that `train.init` names."""
-    return open_model(workspace, settings.train.init, settings.name) if settings.train.init else None
+    """The model that `train.init` names. An int8 one is trained in its fp32 weights."""
+    if not settings.train.init:
+        return None
+    start = open_model(workspace, settings.train.init, settings.name)
+    start.int8_ranges = {}
+    return start
+
+
+def _stopped_in_format_1(
+    workspace: Workspace, settings: Settings, corpus: Corpus, ranks: Ranks
+) -> tuple[Settings, SeparationModel[Any], str] | None:
+    """The settings, model and inputs of a training that format 1 began with its own default network."""
+    if settings.model.get("bands") != "auto":
+        return None
+    settings = with_overrides(settings, {"model": model_in_format_1(settings.model)})
+    model = initial_model(settings.job, corpus)
+    inputs = training_inputs(settings.job, corpus.version, model)
+    is_stopped = ranks.is_main and resumable_key(workspace, inputs) == inputs  # later keys have a suffix
+    return (settings, model, inputs) if ranks.sum(is_stopped)[0] else None
+
+
+def _origin(start: str | None, state: TrainingState, teacher: Teacher | None) -> str | None:
+    parts = []
+    if start:
+        parts.append(f"fine-tuned from {start}" + ("" if state.best_step else ", whose weights it keeps"))
+    if teacher:
+        parts.append(
+            f"distilled from the model {teacher.digest}" + (f" ({teacher.origin})" if teacher.origin else "")
+        )
+    return "; ".join(parts) or None
+
+
+def _in_int8(model: SeparationModel[Any], corpus: Corpus, settings: Settings) -> SeparationModel[Any]:
+    """A training is not thrown away for its rounding."""
+    try:
+        return quantize(model, corpus, settings.separate, settings.device).model
+    except NoInt8Error as error:
+        log.warning("The model is not an int8 one. %s", error)
+        return model
 
 
 def _fine_tuning(start_digest: str, state: TrainingState) -> FineTuning | None:
@@ -173,7 +227,9 @@ def _fine_tuning(start_digest: str, state: TrainingState) -> FineTuning | None:
 def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
     """Whether `train` would go on with a stopped training of this search's winner."""
     settings, model = _settings_and_model(settings, corpus, open_start(workspace, settings), search)
-    return resumable_key(workspace, training_inputs(settings.job, corpus.version, model)) is not None
+    if resumable_key(workspace, training_inputs(settings.job, corpus.version, model)):
+        return True
+    return _stopped_in_format_1(workspace, settings, corpus, Ranks(torch.device("cpu"))) is not None
 
 
 def _settings_and_model(

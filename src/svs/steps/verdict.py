@@ -9,9 +9,9 @@ from svs.models.folder import load_model, model_digest, read_description
 from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
 from svs.registry.gate.result import Verdict
 from svs.registry.gate.verdict import judge_fine_tuning
-from svs.registry.reference import open_model
 from svs.separation.separator import Separator
 from svs.settings import Settings
+from svs.steps.train import open_start
 from svs.workspace import Workspace
 
 
@@ -24,8 +24,8 @@ def fine_tuning_verdict(
         return None
     corpus, tracks = open_version(workspace, data_version), []
     if tuning.best_step:
-        start = open_model(workspace, settings.train.init, settings.name)
-        if model_digest(start) != tuning.start_digest:
+        start = open_start(workspace, settings)
+        if start is None or model_digest(start) != tuning.start_digest:
             raise UserError(f"train.init: {settings.train.init} has changed during the run. Run it again.")
         tuned, baseline = (
             Contender(label, Separator(model, settings.separate, settings.device, workspace))

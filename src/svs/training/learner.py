@@ -12,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim.swa_utils import update_bn
 
 from svs.data.sampling import Sampler
+from svs.kernels import library as kernels
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
 from svs.settings.schema import FineTuneSettings
@@ -68,12 +69,13 @@ class Learner:
             self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
         # What is validated and kept: the running average of the weights, if there is one.
         self.result = copy.deepcopy(self.model) if settings.average else self.model
-        if should_compile(settings, device):
+        if should_compile(settings, device, model):
             compile_modules(self.model)
         self.optimizer = recipe.optimizer(
             model.parameters(), lr=settings.learning_rate, weight_decay=settings.weight_decay
         )
         self.precision = pick_precision(settings.precision, device)
+        self._uses_kernels = kernels.are_faster(device, self.precision)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.precision == torch.float16)
 
     def step(self, parts: Batch, learning_rate: float, number: int) -> Tensor:
@@ -89,7 +91,7 @@ class Learner:
         total = torch.zeros((), device=self.device)
         for part in parts:
             mixtures, targets = (tensor.to(self.device, non_blocking=tensor.is_pinned()) for tensor in part)
-            with self._gradient_sync(part is parts[-1]):
+            with self._gradient_sync(part is parts[-1]), kernels.enabled(self._uses_kernels):
                 with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
                     loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
                 self.scaler.scale(loss).backward()
@@ -120,9 +122,10 @@ class Learner:
         if self._frozen_norms:
             return model
         settings, model = self.recipe.settings, copy.deepcopy(model)
-        part = np.arange(settings.batch_size // settings.accumulate)
+        part = np.arange(max(settings.batch_size // settings.accumulate, 1))
         mixtures = (torch.from_numpy(sampler.batch(step, part)[0]) for step in range(STATISTICS_BATCHES))
-        update_bn(mixtures, model, self.device)
+        with kernels.enabled(self._uses_kernels):
+            update_bn(mixtures, model, self.device)
         return model
 
     def _gradient_sync(self, now: bool) -> AbstractContextManager[None]:

@@ -8,7 +8,7 @@ from typing import Self
 
 from torch import optim
 
-from svs.errors import UserError, lookup
+from svs.errors import lookup
 from svs.settings.schema import TrainSettings
 from svs.training.losses import LOSSES, Loss
 from svs.training.muon import Muon
@@ -28,6 +28,7 @@ SCHEDULES: dict[str, Schedule] = {
     "cosine": lambda spent, plateaus: (1 + math.cos(math.pi * spent)) / 2,
     "linear": lambda spent, plateaus: 1 - spent,
     "step": lambda spent, plateaus: 0.5 ** math.floor(4 * spent),
+    "staircase": lambda spent, plateaus: 0.9 ** math.floor(10 * spent),
     "plateau": lambda spent, plateaus: 0.5**plateaus,
 }
 PLATEAU_VALIDATIONS = 3  # in a row without a new best
@@ -47,11 +48,6 @@ class Recipe:
     def of(cls, settings: TrainSettings) -> Self:
         """Look up every name, refusing one that is unknown."""
         lookup(VALID_METRICS, settings.valid_metric, "train.valid_metric")
-        if settings.accumulate > settings.batch_size:
-            raise UserError(
-                f"train.accumulate: a batch of {settings.batch_size} cannot be taken in "
-                f"{settings.accumulate} parts. Lower it, or raise train.batch_size."
-            )
         return cls(
             settings,
             lookup(LOSSES, settings.loss, "train.loss"),

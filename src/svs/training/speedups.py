@@ -7,10 +7,14 @@ import shutil
 from typing import Any
 
 import torch
+from torch import nn
 
 from svs.errors import UserError
+from svs.kernels import library as kernels
+from svs.kernels.winograd import has_kernels
 from svs.models.base import SeparationModel
 from svs.resources import usable_cores
+from svs.separation.device import pick_precision
 from svs.settings.schema import TrainSettings
 from svs.torch_internals import configure_compiler
 
@@ -33,13 +37,15 @@ def tune_device(device: torch.device) -> None:
         libc.mallopt(M_MMAP_MAX, 0)
 
 
-def should_compile(settings: TrainSettings, device: torch.device) -> bool:
+def should_compile(settings: TrainSettings, device: torch.device, model: nn.Module) -> bool:
     compiler = os.environ.get("CXX", "clang++" if platform.system() == "Darwin" else "g++")
     possible = shutil.which(compiler) is not None
     if settings.compile == "always" and not possible:
         raise UserError(f"train.compile: it needs {compiler}, which is missing. Install it, or use auto.")
     if settings.compile != "auto":
         return settings.compile == "always"
+    if kernels.are_faster(device, pick_precision(settings.precision, device)) and has_kernels(model):
+        return False  # compiled code would run PyTorch's convolutions in their place
     limits = [(settings.steps, COMPILE_FROM_STEPS), (settings.minutes, COMPILE_FROM_MINUTES)]
     return possible and device.type != "mps" and all(given >= least for given, least in limits if given)
 

@@ -70,10 +70,10 @@ def test_bands_that_do_not_fit_the_bins_are_refused(bands):
 def test_phase_steps_encode_frequency_offset_regardless_of_initial_phase():
     stft, time = STFT(256, 64), torch.arange(2048)
     tones = torch.stack([torch.cos(2 * torch.pi * 21.25 / 256 * time + start) for start in (0, 1)])
-    magnitude, real, imaginary = phase_steps(stft(tones[:, None]), 0.3, stft)[:, :3, 21, 8].T
+    magnitude, real, imaginary = phase_steps(stft(tones[:, None]), torch.ones(()), 0.3, stft)[:, :3, 21, 8].T
     assert torch.atan2(imaginary, real).tolist() == pytest.approx(
         [2 * torch.pi * 0.25 * 64 / 256] * 2, abs=1e-3
     )
     torch.testing.assert_close(torch.hypot(real, imaginary), magnitude)
-    between_channels = phase_steps(stft(tones[None]), 0.3, stft)[0, -2:, 21, 8]
+    between_channels = phase_steps(stft(tones[None]), torch.ones(()), 0.3, stft)[0, -2:, 21, 8]
     assert torch.atan2(*between_channels.flip(0)) == pytest.approx(1, abs=1e-3)

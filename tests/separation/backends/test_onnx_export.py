@@ -58,6 +58,6 @@ def test_the_manuals_program_separates_without_svs_or_pytorch():
 def test_export_writes_nothing_on_a_wrong_extension_or_an_output_mismatch(monkeypatch):
     save_model(small_model(), Path("model"))
     assert "ends in .onnx" in svs("models", "export", "model", "--out", "model/model.json", status=2).err
-    monkeypatch.setattr(onnx_export, "fold_batch_norms", lambda model: small_model(seed=1))
+    monkeypatch.setattr(onnx_export, "inference_copy", lambda model: small_model(seed=1).eval())
     assert "agrees with itself to" in svs("models", "export", "model", status=2).err
     assert not Path("model.onnx").exists()

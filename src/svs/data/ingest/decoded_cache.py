@@ -1,7 +1,7 @@
 """Decoded songs, cached so that the same bytes are never decoded twice. Versions link to these files."""
 
 import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Self
@@ -134,18 +134,30 @@ def _decode_or_reuse(
     key = fingerprint(code, readings, correct)
     if key in in_bucket:
         return key, parts, in_bucket[key]
+
+    def decode_unchanged() -> DecodedStems:
+        song = decode(tree, parts, correct)
+        for file, stamp in stamps.items():
+            if tree.stamp(file) != stamp:
+                raise UserError(
+                    f"{file} changed while it was read. Run the command again once it is written."
+                )
+        return song
+
+    return key, parts, store_once(folder, key, decode_unchanged)
+
+
+def store_once(folder: Path, key: str, make: Callable[[], DecodedStems]) -> DecodedSong:
+    """The pool's song of that key, which is made only if it is not there."""
     entry_path = folder / "recordings" / f"{key}.json"
     if entry_path.exists():
         known = DecodedSong.model_validate_json(entry_path.read_bytes())
         if (folder / known.file).exists():
-            return key, parts, known
-    decoded = _store(folder, decode(tree, parts, correct))
-    for file, stamp in stamps.items():
-        if tree.stamp(file) != stamp:
-            raise UserError(f"{file} changed while it was read. Run the command again once it is written.")
+            return known
+    decoded = _store(folder, make())
     with atomic_file(entry_path) as draft:
         draft.write_text(decoded.model_dump_json(), encoding="utf-8")
-    return key, parts, decoded
+    return decoded
 
 
 def _store(folder: Path, song: DecodedStems) -> DecodedSong:

@@ -24,15 +24,25 @@ def unless_unchanged(workspace: Workspace, data: DataSettings, ingest: Callable[
     if not (workspace.bucket and data.source.startswith("gs://")):
         return ingest()
     listing = _listing(workspace, data)
+    # A listing that has changed by the end shows that an upload was under way.
+    return remembered_version(workspace, listing, ingest, lambda: _listing(workspace, data) == listing)
+
+
+def remembered_version(
+    workspace: Workspace, key: str, make: Callable[[], str], still_holds: Callable[[], bool] = lambda: True
+) -> str:
+    """The version that `make` gave for `key` if the bucket has it, or else what it gives now."""
+    if not workspace.bucket:
+        return make()
     with transaction(workspace) as db:
-        known = db.scalar(sa.select(_listings.c.version).where(_listings.c.listing == listing))
+        known = db.scalar(sa.select(_listings.c.version).where(_listings.c.listing == key))
     if known and remote.has(workspace, known):
         return known
-    version = ingest()
-    if _listing(workspace, data) == listing:  # or else an upload was under way
+    version = make()
+    if still_holds():
         with transaction(workspace) as db:
-            db.execute(_listings.delete().where(_listings.c.listing == listing))
-            db.execute(_listings.insert().values(listing=listing, version=version))
+            db.execute(_listings.delete().where(_listings.c.listing == key))
+            db.execute(_listings.insert().values(listing=key, version=version))
     return version
 
 

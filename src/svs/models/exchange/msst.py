@@ -76,6 +76,8 @@ def msst_state_dict(model: SeparationModel[Any]) -> Weights:
 
 
 def _check_exportable(model: SeparationModel[Any]) -> MSSTModel[Any]:
+    if model.int8_ranges:
+        raise UserError("MSST has no int8. Export it as .onnx, or give the model that it was made from.")
     if not isinstance(model, MSSTModel):
         raise UserError(
             f"MSST has no {model.family} network. Export it as .onnx, or give a model of one of "

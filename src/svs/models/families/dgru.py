@@ -14,13 +14,14 @@ The mask output and the level normalisation are additions; the paper's presets l
 import copy
 from typing import Annotated, Any, Literal, Self
 
+import torch
 from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.utils.parametrizations import weight_norm
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from svs.errors import UserError
-from svs.models.base import Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.base import Preset, Published, SeparationModel, Signature, is_traced, quick_recipe
 from svs.models.spectral import Seconds, SpectralConfig, with_phase
 
 Block = Literal["dgru-dgconv", "dense", "residual", "dgconv-dgru", "conv-dgconv", "dgconv"]
@@ -69,9 +70,13 @@ class DilatedGRU(nn.Module):
         steps = (
             nn.functional.pad(x, (0, -frames % phases)).permute(2, 0, 1).reshape(-1, phases * batch, width)
         )
-        if frames % phases:  # the backward direction must not start in the padding
+        longer = frames % phases * batch  # the others end in padding, where going backwards must not start
+        if longer and not is_traced.get():
             lengths = [len(range(phase, frames, phases)) for phase in range(phases) for _ in range(batch)]
             states, _ = pad_packed_sequence(self.gru(pack_padded_sequence(steps, lengths))[0])
+        elif longer:  # ONNX has no packed sequences
+            shorter = nn.functional.pad(self.gru(steps[:-1, longer:])[0], (0, 0, 0, 0, 0, 1))
+            states = torch.cat([self.gru(steps[:, :longer])[0], shorter], dim=1)
         else:
             states, _ = self.gru(steps)
         return states.reshape(-1, batch, width)[:frames].permute(1, 2, 0)
@@ -117,6 +122,8 @@ def _paper(sdr: float, **changes: Any) -> Preset:
 class DGRU(SeparationModel[DGRUConfig]):
     family = "dgru"
     config_type = DGRUConfig
+    compilable = ("first", "blocks", "last")
+    gains_from_openvino = False  # it is all matrix products, on which PyTorch ties
     presets = {
         "dgru": _paper(6.76),
         "dgru-baseline": _paper(5.34, block="dgconv", groups=1),

@@ -1,18 +1,21 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation and the band splitting are additions; the paper's presets
-leave them off.
+mask, the compression, the level normalisation, the band splitting, growth, positions and mid and side are
+additions; the paper's presets leave them off.
 """
 
 import math
+from collections.abc import Mapping
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import torch
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
+from svs.kernels.batch_norm import Normalized
 from svs.models.bands import Fold, Unfold, band_columns, band_sizes
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
@@ -31,6 +34,16 @@ Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
 TIME_DISTRIBUTED = {"tdf", "tdc"}
 MAX_TIME_HALVINGS = 4
 
+ADDED_AFTER_FORMAT_1 = ("growth", "positions", "mid_side")
+NARROW_BAND_FOLDS = [1, 2, 4]
+# At 44.1 kHz, the voice has a tenth of its power above 1.4 kHz and a hundredth above 5.5 kHz. So the lowest
+# 1.4 kHz get half of the columns.
+FULL_BAND_FOLDS = [1, 2, 8, 32, 64, 128, 256]
+FULL_BAND_FINE_BINS = 128
+FULL_BAND_FROM_HZ = 32_000
+FULL_BAND_WINDOW_SECONDS = 0.093
+FULL_BAND_GROWTH = 16
+
 
 class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
@@ -38,12 +51,15 @@ class UNetConfig(SpectralConfig):
     block: Block | list[Block] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
     depth: Count = 7
     width: PositiveInt = 16
-    layers: Count = 1
+    growth: NonNegativeInt | None = None  # channels added at each level
+    layers: Count | Literal["auto"] = 1
+    positions: bool | None = None  # learn a bias for each column of bins
+    mid_side: bool | None = None  # of stereo, take the sum and the difference
     output: Literal["complex", "magnitude", "mask"] = "mask"
     compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
     # How many bins are merged, in each octave up to the highest. None is the paper's first and last layer.
-    bands: Annotated[list[Count], Field(min_length=1, max_length=8)] | None = [1, 2, 4]
+    bands: Annotated[list[Count], Field(min_length=1, max_length=8)] | Literal["auto"] | None = "auto"
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
     kernel_frequency: PositiveInt = 3
@@ -65,6 +81,34 @@ class UNetConfig(SpectralConfig):
             raise ValueError("an even kernel has no centre: use odd kernel_time and kernel_frequency")
         return self
 
+    def for_audio(self, signature: Signature) -> Self:
+        """With `bands: auto`, the bands and the settings that are None follow the rate and the channels."""
+        if self.bands != "auto":
+            return self
+        rate, folds = signature.sample_rate, NARROW_BAND_FOLDS
+        chosen: dict[str, Any] = {"mid_side": signature.channels == 2}
+        if rate >= FULL_BAND_FROM_HZ:
+            n_fft = self.n_fft or 2 ** round(math.log2(FULL_BAND_WINDOW_SECONDS * rate))
+            chosen |= {"n_fft": n_fft, "growth": FULL_BAND_GROWTH, "positions": True}
+            if n_fft >= 4096 and n_fft.bit_count() == 1:
+                folds = FULL_BAND_FOLDS[: (n_fft // 2 // FULL_BAND_FINE_BINS).bit_length()]
+        unset = {name: value for name, value in chosen.items() if getattr(self, name) is None}
+        return self.model_copy(update=unset | {"bands": folds})
+
+    def stored(self) -> dict[str, Any]:
+        """A network that format 1 could describe keeps that description, and so its digest."""
+        values = super().stored() | {"layers": self.dense_layers}
+        return {key: value for key, value in values.items() if value or key not in ADDED_AFTER_FORMAT_1}
+
+    @property
+    def dense_layers(self) -> int:
+        """A network that grows spends its time better on those channels than on a second layer."""
+        return self.layers if self.layers != "auto" else 1 if self.growth else 2
+
+    @property
+    def folds(self) -> list[int] | None:
+        return NARROW_BAND_FOLDS if self.bands == "auto" else self.bands
+
     @property
     def levels(self) -> int:
         return self.depth // 2
@@ -84,13 +128,21 @@ class UNetConfig(SpectralConfig):
         return [(2 if level in halved else 1, 2) for level in range(self.levels)]
 
 
-def _block(kind: Block, channels: int, bins: int, config: UNetConfig) -> nn.Module:
-    width = config.width
+def model_in_format_1(section: Mapping[str, Any]) -> dict[str, Any]:
+    """The `model` settings that the same command had in format 1, whose defaults did not follow the audio."""
+    if section.get("family") != UNet.family:
+        return dict(section)
+    kept = {key: value for key, value in section.items() if value or key not in ADDED_AFTER_FORMAT_1}
+    released = {"bands": NARROW_BAND_FOLDS, "layers": 2}
+    return kept | {key: value for key, value in released.items() if kept.get(key) == "auto"}
+
+
+def _block(kind: Block, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:
     if kind == "tdf":
         tdf = TDF(channels, bins, config.tdf_bottleneck, config.tdf_bias)
         return tdf if channels == width else nn.Sequential(tdf, nn.Conv2d(channels, width, 1))
     kernel = (config.kernel_time if kind.startswith("tfc") else 1, config.kernel_frequency)
-    dense = Dense(channels, width, config.layers, kernel)
+    dense = Dense(channels, width, config.dense_layers, kernel)
     if kind == "tfc-tdf":
         return nn.Sequential(dense, Residual(TDF(width, bins, config.tdf_bottleneck, config.tdf_bias)))
     if kind == "tdc-rnn":
@@ -106,10 +158,12 @@ def _block(kind: Block, channels: int, bins: int, config: UNetConfig) -> nn.Modu
     return dense
 
 
-def _sampler(conv: type[nn.Conv2d | nn.ConvTranspose2d], width: int, stride: tuple[int, int]) -> nn.Module:
-    if stride == (1, 1):
+def _sampler(
+    conv: type[nn.Conv2d | nn.ConvTranspose2d], channels: int, width: int, stride: tuple[int, int]
+) -> nn.Module:
+    if stride == (1, 1) and channels == width:
         return nn.Identity()
-    return nn.Sequential(conv(width, width, stride, stride), nn.BatchNorm2d(width))
+    return Normalized(conv(channels, width, stride, stride), nn.BatchNorm2d(width))
 
 
 class SpectrogramUNet(nn.Module):
@@ -117,20 +171,22 @@ class SpectrogramUNet(nn.Module):
 
     def __init__(self, config: UNetConfig, planes: int, new_planes: int, bins: int) -> None:
         super().__init__()
-        width, strides, bands = config.width, config.strides, config.bands
-        self.frame_multiple = math.prod(time for time, _ in strides)
+        width, strides, bands = config.width, config.strides, config.folds
+        self.frame_multiple, self.has_bands = math.prod(time for time, _ in strides), bool(bands)
         first = Fold(planes, width, bins, bands) if bands else nn.Conv2d(planes, width, (1, 2))
-        self.first = nn.Sequential(first, nn.BatchNorm2d(width), nn.ReLU())
+        self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
         columns = sum(band_columns(bins, bands or [1]))
+        self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
         # All four lists run from the outermost level inwards.
         self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
-        for kind, stride in zip(config.blocks, strides, strict=False):
-            self.encoders.append(_block(kind, width, columns, config))
-            self.downs.append(_sampler(nn.Conv2d, width, stride))
-            self.ups.append(_sampler(nn.ConvTranspose2d, width, stride))
-            self.decoders.append(_block(kind, 2 * width, columns, config))
+        widths = [width + level * (config.growth or 0) for level in range(config.levels + 1)]
+        for kind, stride, (outer, inner) in zip(config.blocks, strides, pairwise(widths), strict=False):
+            self.encoders.append(_block(kind, outer, outer, columns, config))
+            self.downs.append(_sampler(nn.Conv2d, outer, inner, stride))
+            self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
+            self.decoders.append(_block(kind, 2 * outer, outer, columns, config))
             columns //= stride[1]
-        self.middle = _block(config.blocks[-1], width, columns, config)
+        self.middle = _block(config.blocks[-1], widths[-1], widths[-1], columns, config)
         self.last = (
             Unfold(width, new_planes, bins, bands)
             if bands
@@ -139,8 +195,12 @@ class SpectrogramUNet(nn.Module):
 
     def forward(self, planes: Tensor) -> Tensor:
         frames = planes.shape[-1]
-        x = nn.functional.pad(planes, (0, -frames % self.frame_multiple)).transpose(2, 3)
-        x = self.first(x.contiguous(memory_format=torch.channels_last))
+        x = planes.mT
+        if missing := -frames % self.frame_multiple:
+            x = nn.functional.pad(x, (0, 0, 0, missing))
+        x = self.first(x if self.has_bands else x.contiguous(memory_format=torch.channels_last))
+        if self.positions is not None:
+            x = x + self.positions.permute(0, 3, 1, 2).to(x.dtype)
         skips = []
         for encoder, down in zip(self.encoders, self.downs, strict=True):
             skips.append(encoder(x))
@@ -152,7 +212,7 @@ class SpectrogramUNet(nn.Module):
 
 
 def _check_bins(bins: int, config: UNetConfig) -> None:
-    folds = config.bands or [1]
+    folds = config.folds or [1]
     sizes = band_sizes(bins, len(folds))
     if any(size % fold or not size for size, fold in zip(sizes, folds, strict=True)):
         raise UserError(
@@ -204,7 +264,7 @@ class UNet(SeparationModel[UNetConfig]):
     }
 
     def __init__(self, config: UNetConfig, signature: Signature) -> None:
-        super().__init__(config, signature)
+        super().__init__(config := config.for_audio(signature), signature)
         self.stft = config.stft(signature.sample_rate)
         bins = self.stft.n_fft // 2
         _check_bins(bins, config)
@@ -231,19 +291,27 @@ class UNet(SeparationModel[UNetConfig]):
         return (self.config.frames - 1) * self.stft.hop
 
     def forward(self, mixture: Tensor) -> Tensor:
-        return self.stft.inverse(self._estimate(mixture), mixture.shape[-1])
+        return self._rotate(self.stft.inverse(self._estimate(self._rotate(mixture)), mixture.shape[-1]))
 
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """Mean squared error of the spectrogram: of its magnitude, if that is all the network estimates."""
         view = torch.abs if self.config.output == "magnitude" else torch.view_as_real
+        mixture, targets = self._rotate(mixture), self._rotate(targets)
         return nn.functional.mse_loss(view(self._estimate(mixture)), view(self.stft(targets)))
+
+    def _rotate(self, audio: Tensor) -> Tensor:
+        """With `mid_side`, `(..., 2, samples)` from left and right to mid and side, or back."""
+        if not self.config.mid_side or self.signature.channels != 2:
+            return audio
+        left, right = audio[..., :1, :], audio[..., 1:, :]
+        return torch.cat([left + right, left - right], dim=-2) * 0.5**0.5
 
     def _estimate(self, mixture: Tensor) -> Tensor:
         """`(batch, channels, samples)` to complex `(batch, stems, channels, bins, frames)`."""
         config, spectrum = self.config, self.stft(mixture)
         level = config.level(mixture)[..., None]
         if config.output == "mask":
-            mask = self._complex_stems(phase_steps(spectrum / level, config.compression, self.stft))
+            mask = self._complex_stems(phase_steps(spectrum, level, config.compression, self.stft))
             return mask * spectrum[:, None]
         features = compress(spectrum / level, config.compression)
         if config.output == "magnitude":

@@ -20,6 +20,7 @@ from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
 from svs.errors import UserError
+from svs.kernels.winograd import Conv2d
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.spectral import (
     Compression,
@@ -83,7 +84,7 @@ class LearnableSpectrogram(nn.Module):
 def _convolutions(
     channels: int, width: int, dilation: int = 1, activation: type[nn.Module] = nn.ReLU
 ) -> list[nn.Module]:
-    conv = partial(nn.Conv2d, out_channels=width, kernel_size=3, padding=dilation, dilation=dilation)
+    conv = partial(Conv2d, out_channels=width, kernel_size=3, padding=dilation, dilation=dilation)
     return [conv(channels), activation(), conv(width), activation()]
 
 
@@ -131,6 +132,20 @@ class Decoder(nn.Module):
         return self.last(x)
 
 
+class Branches(nn.Module):
+    """`(batch, branches, bins, frames)`, an image for each encoder, to `(batch, stems, bins, frames)`."""
+
+    def __init__(self, encoders: nn.ModuleDict, decoder: Decoder) -> None:
+        super().__init__()
+        self.encoders, self.decoder = encoders, decoder
+
+    def forward(self, images: Tensor) -> Tensor:
+        pairs = zip(self.encoders.values(), images.split(1, dim=1), strict=True)
+        return self.decoder(
+            [encoder(image.clone(memory_format=torch.channels_last)) for encoder, image in pairs]
+        )
+
+
 def _paper(sdr: float, **changes: Any) -> Preset:
     model = {"depth": 5, "width": 16, "dropout": 0.1}
     features = {"n_fft": 2048, "hop": 512, "frames": 128, "compression": 1.0, "normalize": False}
@@ -142,6 +157,7 @@ def _paper(sdr: float, **changes: Any) -> Preset:
 class YNet(SeparationModel[YNetConfig]):
     family = "ynet"
     config_type = YNetConfig
+    network: nn.Module
     presets = {
         "ynet": _paper(7.56),
         "ynet-unet": _paper(6.61, branches="spectrogram"),
@@ -164,6 +180,10 @@ class YNet(SeparationModel[YNetConfig]):
             self.encoders["waveform"] = Encoder(widths, nn.LeakyReLU, config.dropout)
         self.decoder = Decoder(widths, len(self.encoders), len(signature.stems))
         self.activation = ACTIVATIONS[config.activation]()
+        vars(self)["network"] = Branches(self.encoders, self.decoder)  # no child, so weights keep their names
+
+    def compilable_modules(self) -> dict[str, nn.Module]:
+        return {"network": self.network}
 
     @property
     def chunk_samples(self) -> int:
@@ -192,10 +212,7 @@ class YNet(SeparationModel[YNetConfig]):
             images.append(compress(magnitude / level[..., None], config.compression).flatten(0, 1)[:, None])
         if "waveform" in self.encoders:
             images.append(self.learnable((mixture / level).flatten(0, 1))[..., frames])
-        encoded = [
-            encoder(pad_planes(image, (2**config.depth, 2**config.depth)))
-            for encoder, image in zip(self.encoders.values(), images, strict=True)
-        ]
-        planes = self.decoder(encoded)[..., : magnitude.shape[-2], : magnitude.shape[-1]].float()
+        padded = pad_planes(torch.cat(images, dim=1), (2**config.depth, 2**config.depth))
+        planes = self.network(padded)[..., : magnitude.shape[-2], : magnitude.shape[-1]].float()
         output = self.activation(planes).unflatten(0, mixture.shape[:2]).transpose(1, 2)
         return output * (magnitude if config.output == "mask" else level[..., None])[:, None]

@@ -1,24 +1,25 @@
-"""From a module to its ONNX graph, with the operations that the exporter lacks written in those it has."""
+"""From a module to its ONNX graph, by recording the operators of one forward pass.
 
-import io
-import math
+PyTorch's tracing exporter is deprecated, and its successor takes ten seconds or more, which is longer than
+most songs take to separate. Recording costs little more than the pass itself.
+"""
+
 import textwrap
-import threading
-import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import torch
+from onnx import TensorProto, helper
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from svs.audio.stft import STFT
-from svs.torch_internals import log_onnx_export_to_stderr
+from svs.models.base import is_traced
+from svs.separation.backends.complex_pairs import ComplexAsPairs
+from svs.separation.backends.onnx_operators import CONVERTERS, OPSET, Graph, require
+from svs.torch_internals import OperatorMode
 
-OPSET = 17
-
-_export_lock = threading.Lock()  # the exporter has global state
+IR_VERSION = 8  # the oldest that has the opset, so that older runtimes read the file
+READ_ONLY_A_SHAPE = {"new_full", "new_ones", "new_zeros", "ones_like", "zeros_like"}
+ALWAYS_RECORDED = {"fake_quantize_per_channel_affine"}  # a runtime must see that the weights are integers
 
 
 class CompileError(Exception):
@@ -28,129 +29,57 @@ class CompileError(Exception):
         super().__init__(textwrap.shorten(str(cause), 300))
 
 
-def trace(module: nn.Module, example: Tensor, names: tuple[str, str] = ("input", "output")) -> bytes:
-    """The module as ONNX, for inputs of the example's shape."""
-    graph: Any = io.BytesIO()
+def trace(
+    module: nn.Module,
+    example: Tensor,
+    names: tuple[str, str] = ("input", "output"),
+    unfolded: Iterable[Tensor] = (),
+) -> bytes:
+    """The module, which is in evaluation mode, as ONNX for inputs of the example's shape.
+
+    Whatever depends on constants alone is stored as its result, unless one of them is `unfolded`.
+    """
+    graph, token = Graph(), is_traced.set(True)
     try:
-        with _export_lock, torch.no_grad(), warnings.catch_warnings(action="ignore"):
-            log_onnx_export_to_stderr()
-            # The tracing exporter takes a fraction of a second, where the newer one takes ten or more.
-            torch.onnx.export(
-                _Traceable(module).eval(),
-                (example,),
-                graph,
-                input_names=names[:1],
-                output_names=names[1:],
-                opset_version=OPSET,
-                dynamo=False,
-            )
+        with torch.inference_mode():
+            graph.names.update({tensor: graph.name(tensor) for tensor in unfolded} | {example: names[0]})
+            with ComplexAsPairs(), _Recorder(graph):
+                result = module(example)
+        graph.nodes.append(helper.make_node("Identity", [graph.name(result)], [names[1]]))
+        inputs, outputs = [
+            [helper.make_tensor_value_info(name, TensorProto.FLOAT, tensor.shape)]
+            for name, tensor in zip(names, (example, result), strict=True)
+        ]
+        whole = helper.make_graph(graph.nodes, "svs", inputs, outputs, graph.constants)
+        opsets = [helper.make_opsetid("", OPSET)]
+        return helper.make_model(whole, opset_imports=opsets, ir_version=IR_VERSION).SerializeToString()
     except Exception as error:  # a model of the user's own can fail in any way
         raise CompileError(error) from error
-    return graph.getvalue()
+    finally:
+        is_traced.reset(token)
 
 
-class _Traceable(nn.Sequential):
-    def forward(self, x: Tensor) -> Tensor:
-        with _OnnxRewrites():
-            return super().forward(x)
+class _Recorder(OperatorMode):
+    def __init__(self, graph: Graph) -> None:
+        super().__init__()
+        self.graph = graph
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs, names = func.overloadpacket.__name__, kwargs or {}, self.graph.names
+        given = [each for value in (*args, *kwargs.values()) for each in _as_list(value)]
+        is_constant = not any(isinstance(each, Tensor) and each in names for each in given)
+        if name in READ_ONLY_A_SHAPE or (is_constant and name not in ALWAYS_RECORDED):
+            return func(*args, **kwargs)
+        if name not in CONVERTERS:
+            with self:  # most operators are made of simpler ones
+                result = func.decompose(*args, **kwargs)
+            require(result is not NotImplemented, name)
+            return result
+        result = func(*args, **kwargs)
+        outputs = CONVERTERS[name](self.graph, result, *args, **kwargs)
+        names.update(zip(_as_list(result), _as_list(outputs), strict=True))
+        return result
 
 
-class _OnnxRewrites(TorchFunctionMode):
-    """Replaces the operations that the exporter lacks."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is torch.complex:
-            return ComplexPair(*args)
-        if func.__name__ == "expm1":
-            return args[0].exp() - 1
-        if func is Tensor.unfold:
-            return _unfold(*args)
-        if getattr(func, "__self__", None) is Tensor.mT:
-            return args[0].transpose(-2, -1)
-        return func(*args, **(kwargs or {}))
-
-
-def _unfold(audio: Tensor, dim: int, size: int, step: int) -> Tensor:
-    starts = torch.arange(0, int(audio.shape[dim]) - size + 1, step)
-    indices = starts[:, None] + torch.arange(size)
-    return audio.index_select(dim, indices.flatten()).unflatten(dim, (-1, size))
-
-
-# ONNX has no complex arithmetic, so a model is traced with a pair of real tensors standing in for each.
-
-
-@dataclass(frozen=True)
-class ComplexPair:
-    """As much of a complex tensor as the models use."""
-
-    real: Tensor
-    imag: Tensor
-
-    def each(self, function: Callable[[Tensor], Tensor]) -> "ComplexPair":
-        return ComplexPair(function(self.real), function(self.imag))
-
-    @property
-    def shape(self) -> torch.Size:
-        return self.real.shape
-
-    @property
-    def mT(self) -> "ComplexPair":
-        return self.each(lambda part: part.mT)
-
-    def __getitem__(self, index: Any) -> "ComplexPair":
-        return self.each(lambda part: part[index])
-
-    def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "ComplexPair":
-        return self.each(lambda part: part.unflatten(dim, sizes))
-
-    def __mul__(self, other: "ComplexPair | Tensor") -> "ComplexPair":
-        if not isinstance(other, ComplexPair):
-            return self.each(lambda part: part * other)
-        return ComplexPair(
-            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
-        )
-
-    __rmul__ = __mul__
-
-    def __truediv__(self, other: Tensor) -> "ComplexPair":
-        return self.each(lambda part: part / other)
-
-    def conj(self) -> "ComplexPair":
-        return ComplexPair(self.real, -self.imag)
-
-    def abs(self) -> Tensor:
-        return (self.real * self.real + self.imag * self.imag).sqrt()
-
-    def sgn(self) -> "ComplexPair":
-        return self / self.abs().clamp(min=1e-20)
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func.__name__ == "pad":
-            return args[0].each(lambda part: func(part, *args[1:], **(kwargs or {})))
-        return NotImplemented
-
-
-class MatrixSTFT(STFT):
-    """The same transform as matrix products, which every ONNX runtime has."""
-
-    places: Tensor
-
-    def __init__(self, n_fft: int, hop: int) -> None:
-        super().__init__(n_fft, hop)
-        # The graph makes its matrices from these, since stored ones would be larger than the model.
-        self.register_buffer("places", torch.arange(n_fft))
-
-    def to_spectra(self, frames: Tensor) -> Any:
-        return self._basis().each(lambda matrix: frames @ matrix)
-
-    def to_frames(self, spectra: Any) -> Tensor:
-        basis, shares = self._basis().mT, torch.full((self.n_fft // 2 + 1,), 2 / self.n_fft)
-        shares = torch.cat([shares[:1] / 2, shares[1:-1], shares[-1:] / 2])  # these two have no mirror image
-        return (spectra.real * shares) @ basis.real + (spectra.imag * shares) @ basis.imag
-
-    def _basis(self) -> ComplexPair:
-        """`(n_fft, bins)`."""
-        turns = (self.places[:, None] * self.places[: self.n_fft // 2 + 1]).fmod(self.n_fft)
-        angle = turns.float() * (-2 * math.pi / self.n_fft)
-        return ComplexPair(angle.cos(), angle.sin())
+def _as_list(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

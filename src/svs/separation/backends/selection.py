@@ -1,23 +1,23 @@
 """The ways to run a model, and choosing the fastest that gives the right answer."""
 
-import copy
 import logging
 import math
 import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache as memoized
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn.utils import fuse_conv_bn_eval
+from torch import Tensor
 
 from svs.errors import UserError
+from svs.kernels import library as kernels
+from svs.kernels.winograd import has_kernels
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
+from svs.separation.backends.inference_copy import inference_copy
 from svs.separation.backends.onnx_graph import CompileError
 from svs.separation.backends.openvino_runtime import OpenVinoModule
 from svs.separation.device import pick_precision
@@ -27,6 +27,7 @@ from svs.tracking.code_identity import cache_key
 log = logging.getLogger(__name__)
 
 MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on music
+MIN_INT8_AGREEMENT_DB = 25.0  # a value near a step is rounded either way, and the next layers see that
 
 SHORT_PROBE_SECONDS = 1.0
 
@@ -43,7 +44,11 @@ class Backend:
     def __call__(self, chunks: Tensor) -> Tensor:
         """`(batch, channels, chunk)` to `(batch, stems, channels, chunk)`, both on the CPU."""
         mixed = self.name == "torch" and self.precision != torch.float32
-        with torch.no_grad(), torch.autocast(self.device.type, self.precision if mixed else None, mixed):
+        with (
+            torch.no_grad(),
+            torch.autocast(self.device.type, self.precision if mixed else None, mixed),
+            kernels.enabled(self.name == "torch" and kernels.are_faster(self.device, self.precision)),
+        ):
             return self.network(chunks.to(self.device)).cpu()
 
 
@@ -52,13 +57,17 @@ def pick_backend(
 ) -> Backend:
     """The first of the settings' back ends and precisions that agrees with plain PyTorch in fp32.
 
-    A precision that is asked for by name is not checked. Traced graphs are kept in `cache`.
+    A precision that is asked for by name is not checked. An int8 model rounds in the same way on every back
+    end, and has fp32 between its int8 layers. Traced graphs are kept in `cache`.
     """
-    eager = Backend("eager", torch.float32, model, device)
+    is_int8 = bool(model.int8_ranges)
+    eager = Backend("eager", torch.float32, inference_copy(model) if is_int8 else model, device)
     if settings.backend == "eager":
         return eager
-    names = _candidate_backends(model, settings.backend, device)
-    fastest, checked = pick_precision(settings.precision, device), settings.precision in ("auto", "fp32")
+    fastest = torch.float32 if is_int8 else pick_precision(settings.precision, device)
+    names = _candidate_backends(model, settings.backend, device, fastest)
+    least_db = MIN_AGREEMENT_DB if settings.precision in ("auto", "fp32") else -math.inf
+    least_db = MIN_INT8_AGREEMENT_DB if is_int8 else least_db
     # Only OpenVINO needs the length that it will be given later.
     short = model.slow_chunks and "openvino" not in names
     length = round(SHORT_PROBE_SECONDS * model.signature.sample_rate) if short else None
@@ -66,18 +75,16 @@ def pick_backend(
     expected = memoized(lambda: eager(chunk))
     for name in names:
         for precision in dict.fromkeys([fastest, torch.float32]):
-            network = fold_batch_norms(model)
+            network = inference_copy(model)
             if name == "openvino":
                 _compile_modules(network, precision, settings.batch_size, cache)
-            elif device.type == "cpu":
+            elif device.type == "cpu" and not is_int8:
                 network.optimize_for_cpu()
             backend = Backend(name, precision, network, device)
-            if short and precision == torch.float32:
-                return backend  # it runs eager's own operations, so there is nothing to check
+            if name == "torch" and precision == torch.float32:
+                return backend  # it differs from eager only in the order of its sums
             try:
-                if agreement_db(backend(chunk), expected(), chunk) >= (
-                    MIN_AGREEMENT_DB if checked else -math.inf
-                ):
+                if agreement_db(backend(chunk), expected(), chunk) >= least_db:
                     return backend
             except CompileError as error:
                 if settings.backend == name:
@@ -89,15 +96,26 @@ def pick_backend(
     return eager
 
 
-def _candidate_backends(model: SeparationModel[Any], requested: str, device: torch.device) -> list[str]:
+def _candidate_backends(
+    model: SeparationModel[Any], requested: str, device: torch.device, precision: torch.dtype
+) -> list[str]:
     compilable = device.type == "cpu" and model.compilable_modules()
     if requested == "auto":
         is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-        return ["openvino", "torch"] if compilable and is_x86 and not model.slow_chunks else ["torch"]
+        prefers_torch = not model.gains_from_openvino or _kernels_win(model, device, precision)
+        return (
+            ["openvino", "torch"]
+            if compilable and is_x86 and (model.int8_ranges or not prefers_torch)
+            else ["torch"]
+        )
     if requested == "openvino" and not compilable:
         cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
         raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
     return [requested]
+
+
+def _kernels_win(model: SeparationModel[Any], device: torch.device, precision: torch.dtype) -> bool:
+    return kernels.are_faster(device, precision) and has_kernels(model) and kernels.compiled() is not None
 
 
 def _compile_modules(
@@ -107,21 +125,6 @@ def _compile_modules(
     for name, module in model.compilable_modules().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None
         setattr(model, name, OpenVinoModule(module, precision, batch_size, cached))
-
-
-def fold_batch_norms(model: SeparationModel[Any]) -> SeparationModel[Any]:
-    """A copy that computes the same in fewer passes over memory, and can no longer be trained.
-
-    It shares the weights that it does not change with `model`.
-    """
-    shared = {id(weight): nn.Parameter(weight.detach(), requires_grad=False) for weight in model.parameters()}
-    model = copy.deepcopy(model, shared).eval()
-    for layers in [module for module in model.modules() if isinstance(module, nn.Sequential)]:
-        for index, (conv, norm) in enumerate(pairwise(list(layers))):
-            if isinstance(conv, nn.Conv2d | nn.ConvTranspose2d) and isinstance(norm, nn.BatchNorm2d):
-                layers[index] = fuse_conv_bn_eval(conv, norm, transpose=conv.transposed)
-                layers[index + 1] = nn.Identity()
-    return model.requires_grad_(False)
 
 
 def probe_signal(model: SeparationModel[Any]) -> Tensor:

@@ -4,7 +4,7 @@ model:
   block: tfc
   depth: 9
   width: 16
-  layers: 2
+  layers: auto
   frames: 48
 train:
   steps: null

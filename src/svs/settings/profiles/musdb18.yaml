@@ -1,49 +1,52 @@
-# The U-Net paper's recipe, for GPUs: the preset tfc-tdf-7, and a search over the paper's blocks and depths.
-# The paper gives no batch size or budget; it stops when the validation error stops falling.
+# For GPUs: the preset bs-roformer, whose published score is the best of the families', by the recipe of its paper
+# (Lu et al., 2023). The paper lowers the rate by a tenth every 40,000 steps, and gives no number of steps.
 data:
   source: musdb18
   sample_rate: 44100
   channels: 2
 model:
-  family: unet
-  block: tfc-tdf
-  depth: 7
-  width: 24
-  layers: 5
-  output: complex
-  compression: 1.0
+  family: bs-roformer
+  features: complex
   normalize: false
+  chunking: msst
+  width: 512
+  depth: 12
+  heads: 8
+  head_width: 64
+  mask_expansion: 4
+  attention_dropout: 0.1
+  feed_forward_dropout: 0.1
   n_fft: 2048
-  hop: 1024
-  frames: 128
-  bands: null
+  hop: 441
+  seconds: 8.0
+  band_sizes: [2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 2, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4, 4,
+    12, 12, 12, 12, 12, 12, 12, 12, 24, 24, 24, 24, 24, 24, 24, 24, 48, 48, 48, 48, 48, 48, 48, 48, 128, 129]
 train:
-  steps: 500000
+  steps: 400000
   minutes: null
-  batch_size: 8
+  batch_size: 64
+  accumulate: 64 # one chunk at a time, on any number of GPUs
   loss: native
-  optimizer: rmsprop
-  learning_rate: 0.001
-  weight_decay: 0.0
-  schedule: constant
+  optimizer: adamw
+  learning_rate: 0.0005
+  weight_decay: 0.01 # PyTorch's default, as the paper names none
+  schedule: staircase
   warmup: 0.0
   clip_norm: null
-  augment: { remix: 1.0, gain_db: 0.0, speed: 0.0 }
-  validations: 250
-  valid_metric: mse
-  patience: 25
+  average: 0.999
+  augment: { remix: 1.0, gain_db: 3.0, speed: 0.0 }
+  validations: 200
+  patience: 20
   checkpoint_seconds: 300.0
 search:
-  trials: 24
-  steps: 20000
+  trials: 6
+  steps: 5000
   minutes: null
   validations: 5
-  prune_from: 0.2
+  prune_from: 0.4
   valid_tracks: null
-  startup_trials: 6
+  startup_trials: 2
   space:
     model:
-      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
-      depth: [3, 7, 9, 13, 17]
-    train:
-      learning_rate: [0.0005, 0.001]
+      block: [attention, lstm, lstm-attention]
+      depth: [6, 12]

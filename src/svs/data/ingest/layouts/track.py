@@ -67,9 +67,7 @@ def name_tracks(tracks: list[Track], source_name: str) -> None:
         top = len(common_prefix([path[:-1] for path in paths]))
         taken = set()
         for track, path in zip(members, paths, strict=True):
-            name = _as_file_name(
-                path[-1] if titles[normalize_text(path[-1])] == 1 else " - ".join(path[top:])
-            )
+            name = as_file_name(path[-1] if titles[normalize_text(path[-1])] == 1 else " - ".join(path[top:]))
             track.name, copy = name, 1
             while normalize_text(track.name) in taken:
                 copy += 1
@@ -83,7 +81,7 @@ def _own_folder(track: Track) -> str | None:
     return next((name for name in folders if normalize_text(name) in {*PLAIN_FOLDERS, *SPLIT_WORDS}), None)
 
 
-def _as_file_name(title: str) -> str:
+def as_file_name(title: str) -> str:
     """Estimates and scores are written under a song's name, so it is one safe part of a path."""
     text = unicodedata.normalize("NFC", printable(title))
     text = re.sub(r"[/\\\x00-\x1f\x7f]", "_", text).encode()[:NAME_BYTES].decode(errors="ignore")

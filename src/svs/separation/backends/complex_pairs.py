@@ -1,0 +1,96 @@
+"""ONNX has no complex arithmetic, so a model is traced with a pair of real tensors standing in for each."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from svs.audio.stft import STFT
+
+
+class ComplexAsPairs(TorchFunctionMode):
+    """Within it, `torch.complex` gives a pair."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return ComplexPair(*args) if func is torch.complex else func(*args, **(kwargs or {}))
+
+
+@dataclass(frozen=True)
+class ComplexPair:
+    """As much of a complex tensor as the models use."""
+
+    real: Tensor
+    imag: Tensor
+
+    def each(self, function: Callable[[Tensor], Tensor]) -> "ComplexPair":
+        return ComplexPair(function(self.real), function(self.imag))
+
+    @property
+    def shape(self) -> torch.Size:
+        return self.real.shape
+
+    @property
+    def mT(self) -> "ComplexPair":
+        return self.each(lambda part: part.mT)
+
+    def __getitem__(self, index: Any) -> "ComplexPair":
+        return self.each(lambda part: part[index])
+
+    def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "ComplexPair":
+        return self.each(lambda part: part.unflatten(dim, sizes))
+
+    def __mul__(self, other: "ComplexPair | Tensor") -> "ComplexPair":
+        if not isinstance(other, ComplexPair):
+            return self.each(lambda part: part * other)
+        return ComplexPair(
+            self.real * other.real - self.imag * other.imag, self.real * other.imag + self.imag * other.real
+        )
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Tensor) -> "ComplexPair":
+        return self.each(lambda part: part / other)
+
+    def conj(self) -> "ComplexPair":
+        return ComplexPair(self.real, -self.imag)
+
+    def abs(self) -> Tensor:
+        return (self.real * self.real + self.imag * self.imag).sqrt()
+
+    def sgn(self) -> "ComplexPair":
+        return self / self.abs().clamp(min=1e-20)
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func.__name__ == "pad":
+            return args[0].each(lambda part: func(part, *args[1:], **(kwargs or {})))
+        return NotImplemented
+
+
+class MatrixSTFT(STFT):
+    """The same transform as matrix products, which every ONNX runtime has."""
+
+    places: Tensor
+
+    def __init__(self, n_fft: int, hop: int) -> None:
+        super().__init__(n_fft, hop)
+        # The graph makes its matrices from these, since stored ones would be larger than the model.
+        self.register_buffer("places", torch.arange(n_fft))
+
+    def to_spectra(self, frames: Tensor) -> Any:
+        return self._basis().each(lambda matrix: frames @ matrix)
+
+    def to_frames(self, spectra: Any) -> Tensor:
+        basis, shares = self._basis().mT, torch.full((self.n_fft // 2 + 1,), 2 / self.n_fft)
+        shares = torch.cat([shares[:1] / 2, shares[1:-1], shares[-1:] / 2])  # these two have no mirror image
+        return (spectra.real * shares) @ basis.real + (spectra.imag * shares) @ basis.imag
+
+    def _basis(self) -> ComplexPair:
+        """`(n_fft, bins)`."""
+        turns = (self.places[:, None] * self.places[: self.n_fft // 2 + 1]).fmod(self.n_fft)
+        angle = turns.float() * (-2 * math.pi / self.n_fft)
+        return ComplexPair(angle.cos(), angle.sin())
