@@ -38,16 +38,16 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# AVX2=1 holds every contender to AVX2, as most laptops are.
 bench: install
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(if $(AVX2),--avx2)
 
-# make bench-quality MIR1K=FOLDER [MINUTES=5]. Open-Unmix's network needs none of its package's dependencies.
+# make bench-quality MIR1K=FOLDER [MINUTES=5] [AVX2=1]
 MIR1K ?= $(or $(SVS_TEST_DATA),../shared/data)/mir1k
 MINUTES ?= 5 60
 
 bench-quality: install
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-deps openunmix==1.3.0
-	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES)
+	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES) $(if $(AVX2),--avx2)
 
 # make image [IMAGE=REGISTRY/svs] [TARGET=cpu]: see docs/image.md.
 IMAGE ?= svs

@@ -60,9 +60,9 @@ def ours(folder: Path, chunk: int) -> Work:
     return draw
 
 
-def measure(rounds: int) -> list[Row]:
+def measure(rounds: int) -> tuple[list[Row], list[str]]:
     with ffmpeg_on_path():
-        return _measure(rounds)
+        return _measure(rounds), []
 
 
 def _measure(rounds: int) -> list[Row]:
@@ -82,4 +82,4 @@ def _measure(rounds: int) -> list[Row]:
 
 if __name__ == "__main__":
     configure_process()
-    print_table(measure(rounds=5))
+    print_table(*measure(rounds=5))

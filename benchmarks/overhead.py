@@ -27,14 +27,13 @@ def seconds(*arguments: str) -> float:
         )
 
 
-def measure(rounds: int) -> list[Row]:
+def measure(rounds: int) -> tuple[list[Row], list[str]]:
     imports = ["-c", "import torch, mlflow"]
     run = ["-m", "svs", "run", *(f"--set={key}={value}" for key, value in NO_WORK.items())]
     seconds(*imports)
     took = [seconds(*arguments) for arguments in (imports, run) * rounds]
-    ten_times = [10 * each for each in took[0::2]]
-    return [Row("`svs run` with no work to do", "Ten times `import torch, mlflow`", ten_times, took[1::2])]
+    return [Row("`svs run` with no work to do", "One `import torch, mlflow`", took[0::2], took[1::2])], []
 
 
 if __name__ == "__main__":
-    print_table(measure(rounds=3))
+    print_table(*measure(rounds=3))

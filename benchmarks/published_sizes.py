@@ -6,7 +6,7 @@ Each contender separates one chunk of the published length, transforms included.
 import argparse
 import statistics
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection
 from functools import partial
 from typing import TYPE_CHECKING, Any
 from unittest import mock
@@ -117,11 +117,12 @@ def measure_model(name: str, rounds: int, clock: Callable[[], float]) -> tuple[l
 
 
 def measure(
-    rounds: int, names: Iterable[str] = MODELS, clock: Callable[[], float] = time.perf_counter
+    rounds: int, names: Collection[str] = ("memory", *MODELS), clock: Callable[[], float] = time.perf_counter
 ) -> tuple[list[Row], list[str]]:
-    results = [measure_model(name, rounds, clock) for name in names]
+    memory = [measure_memory()] if "memory" in names else []
+    results = [measure_model(name, rounds, clock) for name in names if name in MODELS]
     notes = dict.fromkeys(note for _, notes in results for note in notes)
-    return [row for rows, _ in results for row in rows], list(notes)
+    return [row for rows, _ in results for row in rows] + memory, list(notes)
 
 
 def main() -> None:
@@ -130,10 +131,8 @@ def main() -> None:
     parser.add_argument("--cpu-seconds", action="store_true", help="for one thread of a busy machine")
     parser.add_argument("--only", nargs="+", choices=["memory", *MODELS], default=["memory", *MODELS])
     options = parser.parse_args()
-    memory = [measure_memory()] if "memory" in options.only else []
     clock = time.process_time if options.cpu_seconds else time.perf_counter
-    rows, notes = measure(options.rounds, [name for name in options.only if name in MODELS], clock)
-    print_table([*rows, *memory], notes)
+    print_table(*measure(options.rounds, options.only, clock))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
-"""Quality by minutes of training on MIR-1K: `python benchmarks/quality.py FOLDER [--minutes 5 60]`.
+"""Quality by minutes of training: `python benchmarks/quality.py FOLDER [--minutes 5 60] [--seeds 0 1 2]`.
 
-Each row is one run, scored on the test split. Up to five minutes, Open-Unmix gets the same data and time.
+Each row is one `svs train --profile cpu`, scored on the test split.
 """
 
 import argparse
@@ -9,11 +9,14 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import chdir, contextmanager
+from itertools import product
 from pathlib import Path
 
-from svs.environment import configure_process
+from turns import add_avx2_option
 
-PEER_MINUTES = 5
+from svs.environment import configure_process
 
 
 def svs(*arguments: object) -> dict:
@@ -21,40 +24,38 @@ def svs(*arguments: object) -> dict:
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def vocals(data: Path, *what: object) -> dict:
-    return svs("evaluate", "--data", data, "--out", "scores", *what)["scores"]["vocals"]
+def vocals(data: Path, model: str, *options: object) -> dict:
+    quickly = ["--engine", "fast", "--set", "evaluate.examples=0"]
+    return svs("evaluate", "--data", data, "--model", model, "--out", "scores", *quickly, *options)["scores"][
+        "vocals"
+    ]
 
 
-def report(system: str, minutes: float, steps: int, scores: dict) -> None:
-    print(f"| {system} | {minutes:g} | {steps:,} | {scores['SDR']:.3f} | {scores['GNSDR']:.3f} |", flush=True)
-
-
-def measure(data: Path, minutes: float) -> None:
-    steps = svs("train", "--data", data, "--profile", "cpu", "--minutes", minutes, "--out", "model")["steps"]
-    model = ["--model", "model", "--profile", "cpu"]
-    report("svs", minutes, steps, vocals(data, *model))
-    report(
-        "The same model with `--backend eager`", minutes, steps, vocals(data, *model, "--backend", "eager")
-    )
-    if minutes <= PEER_MINUTES:
-        from open_unmix import train_and_separate
-
-        steps = train_and_separate(svs("data", "prepare", data)["version"], minutes, Path("estimates"))
-        report("Open-Unmix", minutes, steps, vocals(data, "--estimates", "estimates"))
+@contextmanager
+def empty_workspace(folder: Path | None = None) -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as temporary, chdir(folder or temporary):
+        os.environ["SVS_WORKSPACE"] = str(Path("workspace").resolve())
+        yield
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=lambda path: Path(path).resolve())
     parser.add_argument("--minutes", type=float, nargs="+", default=[5, 60])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--keep", type=Path, help="work in this folder, and leave the last model there")
+    add_avx2_option(parser)
     options = parser.parse_args()
-    print("| System | Minutes | Steps | SDR | GNSDR |\n|---|--:|--:|--:|--:|")
-    with tempfile.TemporaryDirectory() as temporary:
-        os.chdir(options.keep or temporary)
-        os.environ["SVS_WORKSPACE"] = str(Path("workspace").resolve())
-        for minutes in options.minutes:
-            measure(options.data, minutes)
+    print("| Minutes | Seed | Steps | Validation SDR | SDR | GNSDR |\n|--:|--:|--:|--:|--:|--:|")
+    with empty_workspace(options.keep):
+        for minutes, seed in product(options.minutes, options.seeds):
+            budget = ["--profile", "cpu", "--minutes", minutes, "--set", f"seed={seed}"]
+            trained = svs("train", "--data", options.data, "--out", "model", *budget)
+            scores = vocals(options.data, "model", "--profile", "cpu")
+            figures = " | ".join(
+                f"{each:.2f}" for each in (trained["valid_sdr"], scores["SDR"], scores["GNSDR"])
+            )
+            print(f"| {minutes:g} | {seed} | {trained['steps']:,} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ def figures_by_round(seconds: float, stems: tuple[str, ...], rounds: int) -> tup
     return figures, float(np.abs(scores["fast"] - scores["museval"]).max())
 
 
-def measure(rounds: int, seconds: float = 240, stems: int = 2) -> tuple[list[Row], str]:
+def measure(rounds: int, seconds: float = 240, stems: int = 2) -> tuple[list[Row], list[str]]:
     """The rows, and a note on how far the engines differ."""
     figures, difference = figures_by_round(seconds, STEMS[stems], rounds)
     pairs = {row: [figures[row][engine] for engine in ENGINES] for row in ROWS}
@@ -103,7 +103,7 @@ def measure(rounds: int, seconds: float = 240, stems: int = 2) -> tuple[list[Row
         Row("Peak memory of that process", "`museval`", *pairs["memory"], unit="MB"),
         Row("The whole `svs evaluate --estimates` on them", "`--engine museval`", *pairs["command"]),
     ]
-    return rows, f"The engines differ by at most {difference:.1e} dB in any window and metric."
+    return rows, [f"The engines differ by at most {difference:.1e} dB in any window and metric."]
 
 
 def main() -> None:
@@ -111,8 +111,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=240)
     parser.add_argument("--stems", type=int, choices=STEMS, default=2)
     parser.add_argument("--rounds", type=int, default=3)
-    rows, note = measure(**vars(parser.parse_args()))
-    print_table(rows, [note])
+    print_table(*measure(**vars(parser.parse_args())))
 
 
 if __name__ == "__main__":

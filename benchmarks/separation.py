@@ -1,9 +1,11 @@
 """Separating with `tfc-tdf-7`, beside PyTorch and ONNX Runtime: `python benchmarks/separation.py`."""
 
+import math
 import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -14,46 +16,70 @@ from plain import RATE, our_model, plain_model
 from turns import Row, Work, print_table, take_turns, timed
 
 from svs.models.folder import save_model
+from svs.separation.backends.inference_copy import fold_batch_norms, quantizable_layers
 from svs.separation.backends.onnx_graph import trace
 from svs.separation.chunking import hop_of
 from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
 
 CHUNKS = 8
-ONE_AT_A_TIME = SeparateSettings(backend="eager", batch_size=1)
+BATCH_SIZES = (1, 2, 4)
+PLANES = (4, 1025, 128)  # of a chunk
 
 
 def song(chunk: int) -> np.ndarray:
     """`(2, samples)` of noise, exactly `CHUNKS` long."""
-    length = chunk + (CHUNKS - 1) * hop_of(chunk, ONE_AT_A_TIME.overlap)
+    length = chunk + (CHUNKS - 1) * hop_of(chunk, SeparateSettings().overlap)
     return np.random.default_rng(0).normal(0, 0.1, (2, length)).astype(np.float32)
 
 
 def separating(separator: Separator) -> Work:
     audio = song(separator.model.chunk_samples)
-    for _ in range(2):  # ONNX Runtime plans its memory in its second run
-        separator.separate(audio[:, :RATE], RATE)
+    separator.separate(audio[:, :RATE], RATE)
     return partial(separator.separate, audio, RATE)
 
 
+def at_its_best(network: Callable[[int], Callable[[torch.Tensor], torch.Tensor]]) -> Work:
+    """A peer with the batch size at which it is fastest. `network` makes its network for a batch size."""
+    best = (math.inf, 0, None)
+    for size in BATCH_SIZES:
+        run, planes = network(size), torch.randn(size, *PLANES)
+        with torch.inference_mode():
+            run(planes)  # ONNX Runtime plans its memory from the first run
+            best = min(best, (timed(partial(run, planes)) / size, size, run))
+    model, (_, size, run) = plain_model(), best
+    # The warm-up is one chunk, and a graph takes only whole batches.
+    model.network.forward = lambda x: run(x if len(x) == size else x.expand(size, -1, -1, -1))[: len(x)]
+    return separating(Separator(model, SeparateSettings(backend="eager", batch_size=size), "cpu"))
+
+
 def eager() -> Work:
-    return separating(Separator(plain_model(), ONE_AT_A_TIME, "cpu"))
+    return at_its_best(lambda size: plain_model().eval().network)
 
 
 def onnx_runtime() -> Work:
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     import onnxruntime
 
-    model, options = plain_model().eval(), onnxruntime.SessionOptions()  # all optimisations are on by default
-    options.intra_op_num_threads = torch.get_num_threads()
-    graph = trace(model.network, torch.zeros(1, 4, model.stft.n_fft // 2 + 1, model.config.frames))
-    session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
-    model.network.forward = lambda x: torch.from_numpy(session.run(None, {"input": x.numpy()})[0])
-    return separating(Separator(model, ONE_AT_A_TIME, "cpu"))
+    def network(size: int) -> Callable[[torch.Tensor], torch.Tensor]:
+        options = onnxruntime.SessionOptions()  # all optimisations are on by default
+        options.intra_op_num_threads = torch.get_num_threads()
+        graph = trace(plain_model().eval().network, torch.zeros(size, *PLANES))
+        session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+        return lambda x: torch.from_numpy(session.run(None, {"input": x.numpy()})[0])
+
+    return at_its_best(network)
 
 
 def ours(**settings: str) -> Work:
     return separating(Separator(our_model(), SeparateSettings(**settings), "cpu"))
+
+
+def in_int8() -> Work:
+    """The ranges do not affect the timing. `svs models quantize` measures them, and what they cost in SDR."""
+    model = our_model()
+    model.int8_ranges = {name: [-4.0, 4.0] for name in quantizable_layers(fold_batch_norms(model))}
+    return separating(Separator(model, SeparateSettings(backend="openvino"), "cpu"))
 
 
 def first_song(folder: Path, backend: str) -> float:
@@ -65,12 +91,8 @@ def first_song(folder: Path, backend: str) -> float:
     )
 
 
-def measure(rounds: int) -> list[Row]:
-    contenders = {
-        "svs": ours,
-        "fp32": partial(ours, precision="fp32"),
-        "torch": partial(ours, backend="torch"),
-    }
+def measure(rounds: int) -> tuple[list[Row], list[str]]:
+    contenders = {"svs": ours, "int8": in_int8, "torch": partial(ours, backend="torch")}
     took = take_turns({"eager": eager, "onnx": onnx_runtime, **contenders}, rounds)
     with tempfile.TemporaryDirectory() as name:
         folder, model = Path(name), our_model()
@@ -82,12 +104,11 @@ def measure(rounds: int) -> list[Row]:
     return [
         Row(work, "Eager fp32 PyTorch", took["eager"], took["svs"]),
         Row("", "ONNX Runtime fp32", took["onnx"], took["svs"]),
-        Row("The same in fp32", "Eager fp32 PyTorch", took["eager"], took["fp32"]),
-        Row("", "ONNX Runtime fp32", took["onnx"], took["fp32"]),
+        Row("The same in int8", "ONNX Runtime fp32", took["onnx"], took["int8"]),
         Row("The same with `--backend torch`", "Eager fp32 PyTorch", took["eager"], took["torch"]),
         Row("The whole `svs separate`, with nothing cached", "`--backend eager`", cold[0::2], cold[1::2]),
-    ]
+    ], []
 
 
 if __name__ == "__main__":
-    print_table(measure(rounds=3))
+    print_table(*measure(rounds=3))

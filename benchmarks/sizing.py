@@ -174,7 +174,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "stems")
         flags = {"data.source": str(source), "train.precision": "bf16", "device": "cpu"}
-        settings = configure(profile="musdb18", flags=flags).settings
+        settings = configure(profile="musdb18-unet", flags=flags).settings
         unit = measure(Workspace(Path(folder, "workspace")), settings, source)
     facts = {
         f"Arithmetic to train on one chunk of {unit.chunk_seconds:.1f} s": f"{unit.flops / 1e9:.0f} GFLOP",

@@ -1,73 +1,51 @@
 """Every speed beside its peer, as `make bench` prints them. Run it on a quiet machine."""
 
 import argparse
+import importlib
 import statistics
 import sys
+from itertools import chain
 
-from turns import Row, print_table
+from turns import Row, add_avx2_option, print_table
 
 from svs.environment import configure_process
 
+# The first two go while this process is small: a child's peak memory starts from its parent's.
+PARTS = ["scoring", "published_sizes", "separation", "training", "loading", "overhead"]
 
-def shares(separating: list[Row], training: list[Row], drawing: Row) -> list[str]:
+
+def shares(separating: Row, training: Row) -> list[str]:
+    """The arithmetic is counted as direct convolutions have it, so Winograd's method can pass the peak."""
     import torch
     from peak import peak_flops
-    from plain import chunk_flops, our_model
+    from plain import chunk_flops
     from separation import CHUNKS
     from training import BATCH, FRAMES
 
-    from svs.separation.separator import Separator
+    from svs.separation.device import pick_precision
 
-    backend = Separator(our_model(), device="cpu").backend
-    peaks = {precision: peak_flops(precision) for precision in {backend.precision, torch.float32}}
+    peak = peak_flops(precision := pick_precision("auto", torch.device("cpu")))
     song, step = CHUNKS * chunk_flops(), 3 * BATCH * chunk_flops(frames=FRAMES)  # backwards is twice forwards
-    rates = {
-        "Separating": (song, separating[0], backend.precision),
-        "Separating in fp32": (song, separating[2], torch.float32),
-        "Training": (step, training[0], backend.precision),
-        "Training, compiled": (step, training[1], backend.precision),
-        "Training in fp32": (step, training[2], torch.float32),
-    }
-    lines = [f"{torch.get_num_threads()} threads. The default is {backend.name} in {backend.precision}."]
-    for work, (flops, row, precision) in rates.items():
-        rate, peak = flops / statistics.median(row.ours), peaks[precision]
-        lines.append(f"{work}: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of the peak of {peak / 1e9:.0f}.")
-    # The step's chunks together are as long as the one drawn.
-    share = statistics.median(drawing.ours) / 1000 / statistics.median(training[1].ours)
-    return [*lines, f"Drawing takes {share:.2%} of a compiled step's time."]
+    lines = [f"{torch.get_num_threads()} threads, in {precision}. The peak is {peak / 1e9:.0f} GFLOP/s."]
+    for work, flops, row in [("Separating", song, separating), ("Training", step, training)]:
+        rate = flops / statistics.median(row.ours)
+        lines.append(f"{work}: {rate / 1e9:.0f} GFLOP/s, {rate / peak:.0%} of it.")
+    return lines
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=3)
-    rounds = parser.parse_args().rounds
-
-    # Scoring goes first, while this process is small: a child's peak memory starts from its parent's.
-    import scoring
-
-    print("Scoring", file=sys.stderr)
-    scored, difference = scoring.measure(rounds)
-
-    import published_sizes
-
-    print("Published sizes", file=sys.stderr)
-    memory = published_sizes.measure_memory()
-    published, published_notes = published_sizes.measure(rounds)
-
-    import loading
-    import overhead
-    import separation
-    import training
-
-    rows = {}
-    for benchmark in (separation, training, loading, overhead):
-        print(benchmark.__name__.capitalize(), file=sys.stderr)
-        rows[benchmark] = benchmark.measure(rounds)
-    notes = [f"Median (range) of {rounds} rounds.", *shares(rows[separation], rows[training], *rows[loading])]
-    print_table(
-        [*rows[separation], *published, memory, *rows[training], *rows[loading], *scored, *rows[overhead]],
-        [*notes, *published_notes, difference],
-    )
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    add_avx2_option(parser)
+    options, rows, notes = parser.parse_args(), {}, []
+    for part in (part for part in PARTS if part in options.only):
+        print(part.capitalize(), file=sys.stderr)
+        rows[part], more = importlib.import_module(part).measure(options.rounds)
+        notes += more
+    if {"separation", "training"} <= rows.keys():
+        notes += shares(rows["separation"][0], rows["training"][0])
+    print_table(chain(*rows.values()), [f"Median (range) of {options.rounds} rounds.", *notes])
 
 
 if __name__ == "__main__":

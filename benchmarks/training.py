@@ -6,6 +6,8 @@ import torch
 from plain import PRESET, our_model, plain_model
 from turns import Row, Work, print_table, take_turns
 
+from svs.kernels import library as kernels
+from svs.separation.device import pick_precision
 from svs.steps.configure import configure
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks
@@ -43,15 +45,15 @@ def ours(**train: str) -> Work:
     return warmed(partial(learner.step, [batch(model.chunk_samples)], 0.001, 0))
 
 
-def measure(rounds: int) -> list[Row]:
-    contenders = {
-        f"A training step, `{PRESET}`, {BATCH} × {FRAMES} frames": partial(ours, compile="never"),
-        "The same, compiled as long trainings are": partial(ours, compile="always"),
-        "The same in fp32, not compiled": partial(ours, compile="never", precision="fp32"),
-    }
+def measure(rounds: int) -> tuple[list[Row], list[str]]:
+    contenders = {f"A training step, `{PRESET}`, {BATCH} × {FRAMES} frames": partial(ours, compile="never")}
+    cpu = torch.device("cpu")
+    if not kernels.are_faster(cpu, pick_precision("auto", cpu)):  # or these are not what svs would run
+        contenders["The same, compiled as long trainings are"] = partial(ours, compile="always")
+        contenders["The same in fp32, not compiled"] = partial(ours, compile="never", precision="fp32")
     took = take_turns({"eager": eager, **contenders}, rounds)
-    return [Row(work, "Eager fp32 PyTorch", took["eager"], took[work]) for work in contenders]
+    return [Row(work, "Eager fp32 PyTorch", took["eager"], took[work]) for work in contenders], []
 
 
 if __name__ == "__main__":
-    print_table(measure(rounds=5))
+    print_table(*measure(rounds=5))

@@ -1,5 +1,7 @@
 """Timing contenders side by side: each in a process of its own, warm, with equal threads, taking turns."""
 
+import argparse
+import os
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +12,27 @@ from loky import ProcessPoolExecutor
 
 Work = Callable[[], object]
 
+# PyTorch, oneDNN (also in OpenVINO), MKL, NumPy and OpenBLAS. ONNX Runtime has no such variable, so
+# on a wider processor it keeps an advantage.
+AVX2_ONLY = {
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "OPENBLAS_CORETYPE": "Haswell",
+}
+
 _ready: list[Work] = []
+
+
+def add_avx2_option(parser: argparse.ArgumentParser) -> None:
+    """Parse the options before those libraries are imported."""
+
+    class HoldToAvx2(argparse.Action):
+        def __call__(self, *_: object) -> None:
+            os.environ.update(AVX2_ONLY)
+
+    parser.add_argument("--avx2", action=HoldToAvx2, nargs=0, help="hold every contender to AVX2")
 
 
 @dataclass(frozen=True)
@@ -63,5 +85,7 @@ def print_table(rows: Iterable[Row], notes: Iterable[str] = ()) -> None:
     print("| Work | Beside | Theirs | svs | Ratio |\n|---|---|--:|--:|--:|")
     for row in rows:
         figures = " | ".join(f"{spread(each)} {row.unit}" for each in (row.theirs, row.ours))
-        print(f"| {row.work} | {row.peer} | {figures} | {row.ratio:.{1 if row.ratio < 100 else 0}f}× |")
+        print(
+            f"| {row.work} | {row.peer} | {figures} | {row.ratio:.{(row.ratio < 1) + (row.ratio < 100)}f}× |"
+        )
     print("", *notes, sep="\n")

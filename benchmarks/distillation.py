@@ -1,0 +1,55 @@
+"""A student with and without a teacher: `python benchmarks/distillation.py FOLDER TEACHER.pt [--steps 400]`.
+
+Only every fifth training song of FOLDER keeps its stems. The teacher also gets the others, as mixtures.
+"""
+
+import argparse
+import shutil
+from pathlib import Path
+
+import soundfile
+from quality import empty_workspace, svs, vocals
+
+from svs.environment import configure_process
+
+KEEPS_STEMS = 5
+
+
+def divide(source: Path) -> None:
+    for split in ("valid", "test"):
+        shutil.copytree(source / split, Path("stems", split))
+    Path("mixtures").mkdir()
+    for index, song in enumerate(sorted((source / "train").iterdir())):
+        if index % KEEPS_STEMS:
+            stems, rates = zip(*map(soundfile.read, song.iterdir()), strict=True)
+            soundfile.write(f"mixtures/{song.name}.wav", sum(stems), rates[0], subtype="FLOAT")
+        else:
+            shutil.copytree(song, Path("stems/train", song.name))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=lambda path: Path(path).resolve())
+    parser.add_argument("teacher", type=lambda path: Path(path).resolve())
+    parser.add_argument("--steps", type=int, default=400)
+    options = parser.parse_args()
+    students = {
+        "Alone": [],
+        "Distilled": ["--set=train.teacher=teacher", "--set=data.without_stems=mixtures"],
+    }
+    print("| Student | Validation SDR | Test SDR |\n|---|--:|--:|")
+    with empty_workspace():
+        divide(options.data)
+        svs("models", "import", options.teacher, "--out", "teacher")
+        for name, settings in students.items():
+            budget = ["--steps", options.steps, "--set=train.validations=1"]
+            trained = svs("train", "--data", "stems", "--out", "student", *budget, *settings)
+            print(
+                f"| {name} | {trained['valid_sdr']:.2f} | {vocals(Path('stems'), 'student')['SDR']:.2f} |",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    configure_process()
+    main()
