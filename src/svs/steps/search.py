@@ -9,7 +9,6 @@ from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
-from svs.registry.reference import open_model
 from svs.search.fixed_queue import has_trials_left
 from svs.search.study import (
     Study,
@@ -54,8 +53,10 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
 
 def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, scratch: Path) -> Settings:
     """Settings that describe the starting model, and name a copy of it: workers do not open the registry."""
-    start = open_model(workspace, str(settings.train.init), settings.name)
-    start.int8_ranges = {}  # as the training takes it
+    from svs.steps.train import open_start  # it imports MLflow
+
+    start = open_start(workspace, settings)
+    assert start
     signature = initial_model(settings.job, corpus, start).signature
     save_model(start, folder := scratch / model_digest(start))
     audio = {"data.sample_rate": signature.sample_rate, "data.channels": signature.channels}

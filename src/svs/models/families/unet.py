@@ -97,8 +97,7 @@ class UNetConfig(SpectralConfig):
 
     def stored(self) -> dict[str, Any]:
         """A network that format 1 could describe keeps that description, and so its digest."""
-        values = super().stored() | {"layers": self.dense_layers}
-        return {key: value for key, value in values.items() if value or key not in ADDED_AFTER_FORMAT_1}
+        return _without_unused_additions(super().stored() | {"layers": self.dense_layers})
 
     @property
     def dense_layers(self) -> int:
@@ -128,11 +127,15 @@ class UNetConfig(SpectralConfig):
         return [(2 if level in halved else 1, 2) for level in range(self.levels)]
 
 
+def _without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if value or key not in ADDED_AFTER_FORMAT_1}
+
+
 def model_in_format_1(section: Mapping[str, Any]) -> dict[str, Any]:
     """The `model` settings that the same command had in format 1, whose defaults did not follow the audio."""
     if section.get("family") != UNet.family:
         return dict(section)
-    kept = {key: value for key, value in section.items() if value or key not in ADDED_AFTER_FORMAT_1}
+    kept = _without_unused_additions(section)
     released = {"bands": NARROW_BAND_FOLDS, "layers": 2}
     return kept | {key: value for key, value in released.items() if kept.get(key) == "auto"}
 
