@@ -18,7 +18,7 @@ data:
   group_by: null # songs that belong together: folder, or a regular expression for their names, such as "^(.*?) - "
   gate_groups: null # validation groups kept for the gate alone; null keeps two thirds, once there are 20
   correct_by_audio: true # let the audio overrule names, starts and levels; false only warns
-  audit: # listening to each stem with a model (docs/data-checks.md)
+  audit: # listening to each stem with a model (docs/reference/data.md)
     model: null # a model folder, a version or an alias; null is the champion, if there is one
     leave_out: false # keep the songs that it flags out of the data version
   synthetic:
@@ -28,13 +28,13 @@ data:
     seconds: 8.0
     sample_rate: 16000
 
-# Each family has settings of its own (docs/models.md): replace this section whole when you change `family`.
+# Each family has settings of its own (docs/reference/model-settings.md): replace this section whole when you change `family`.
 # A setting that search.space names is the search's to choose; its value here is the first trial's.
 model:
   family: unet
   block: tfc-tdf # tdf, tdc, tfc, tfc-tdf or tdc-rnn; or a list, one a level from the outside in
   depth: 7 # blocks in all; odd
-  width: 16 # channels
+  width: 16 # channels; auto is 24 for audio of 32 kHz or more, and otherwise 16
   growth: null # channels added at each level
   layers: 1 # convolutions in a dense block; auto is 1 with growth, and 2 without
   output: mask # mask (complex), complex or magnitude
@@ -44,16 +44,19 @@ model:
   hop: null # null is a quarter of n_fft
   frames: 32 # in a training chunk
   # Bins taken as one, in each octave up to the highest, such as [1, 2, 4]; null takes every bin alone. With auto, they
-  # follow the data's rate and channels, and so do n_fft, growth, positions and mid_side where those are null.
+  # follow the data's rate and channels, and so do n_fft, growth and the next five settings where those are null.
   bands: auto
+  pooled_bands: null # so many of the highest bands are averaged before the network, and share their mask
+  gated: null # a sigmoid scales the mask
+  time_halvings: null # the most levels that halve the frames; null is four
   positions: null # learn a bias for each column of bins
   mid_side: null # of stereo, take the sum and the difference
   sampling: auto # what a level halves: auto, frequency or none
-  kernel_time: 3
+  kernel_time: 3 # of the dense blocks, like the next
   kernel_frequency: 3
   tdf_bottleneck: 16 # null is one layer, with no bottleneck
   tdf_bias: true
-  rnn_layers: 1
+  rnn_layers: 1 # this and the next four are for the block tdc-rnn
   rnn_bidirectional: true
   rnn_bottleneck: 16
   rnn_residual: true
@@ -64,26 +67,27 @@ train:
   steps: 800 # null leaves the budget to `minutes`
   minutes: null # beside `steps`, only a cap
   init: null # a model to start from, with the recipe of `fine_tune`
-  teacher: null # a model whose stems of the songs are trained on too (docs/distillation.md)
+  teacher: null # a model whose stems of the songs are trained on too (docs/guides/fine-tune.md)
   batch_size: 4 # over all devices
   accumulate: 1 # take a batch in this many parts, to save memory
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
   # multi-resolution-stft or si-sdr
   loss: waveform-l1
-  optimizer: muon # muon, adam, adamw, rmsprop or sgd
+  optimizer: muon # muon (with AdamW for biases and thin layers), adam, adamw, rmsprop or sgd
   learning_rate: 0.008
   weight_decay: 0.1
   schedule: linear # constant, cosine, linear, step, staircase or plateau
   warmup: 0.05 # as a share of the budget
   clip_norm: 5.0 # of the gradient; null is no limit
-  average: 0.0 # the decay of a running average of the weights, such as 0.995; 0 is none
+  average: 0.0 # the decay of a running average of the weights, which is then validated and kept; 0 is none
   precision: auto # auto, fp32, bf16 or fp16
   compile: auto # with torch.compile: always, never, or auto where the budget wins the time back
   augment: # probabilities, each with its range
     remix: 1.0 # take each stem from another song
-    gain_db: 4.0
+    gain_db: 4.0 # not a probability: the largest change of level, up or down
     mix_audio: 0.0 # add a second recording of the same stem
     channel_swap: 0.0
+    mono: 0.0 # make the whole sample mono, so that a stereo model does not rely on the stereo image alone
     polarity: 0.0
     pitch: 0.0
     pitch_semitones: 2.0
@@ -93,10 +97,11 @@ train:
     speed_semitones: 5.0
   validations: 3 # spread over the budget
   valid_metric: sdr # what picks the best weights: sdr, mse or mae
+  keep: best # or last: with few validation songs and a rate that falls to zero, an earlier best is mostly luck
   patience: null # stop after this many validations with no new best
   checkpoint_seconds: 30.0
 
-# With train.init, these take the place of the same settings in `train` (docs/fine-tuning.md). One that you
+# With train.init, these take the place of the same settings in `train` (docs/guides/fine-tune.md). One that you
 # change there, and not here, keeps your value. The budget and the validations are always those of `train`.
 fine_tune:
   batch_size: 4
@@ -114,6 +119,7 @@ fine_tune:
     gain_db: 4.0
     mix_audio: 0.0
     channel_swap: 0.0
+    mono: 0.0
     polarity: 0.0
     pitch: 0.0
     pitch_semitones: 2.0
@@ -170,7 +176,7 @@ evaluate:
   split: null # null is test, where the data has it
   engine: museval # or fast: the same scores, sooner
   extra_metrics: [] # [stoi] adds intelligibility
-  workers: null # null is one a core
+  workers: null # null is one a core, unless there is little to score
   examples: 3 # tracks to see and hear in the report
 
 gate:

@@ -5,6 +5,7 @@ Only every fifth training song of FOLDER keeps its stems. The teacher also gets 
 
 import argparse
 import shutil
+from itertools import product
 from pathlib import Path
 
 import soundfile
@@ -32,22 +33,22 @@ def main() -> None:
     parser.add_argument("data", type=lambda path: Path(path).resolve())
     parser.add_argument("teacher", type=lambda path: Path(path).resolve())
     parser.add_argument("--steps", type=int, default=400)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
     options = parser.parse_args()
     students = {
         "Alone": [],
         "Distilled": ["--set=train.teacher=teacher", "--set=data.without_stems=mixtures"],
     }
-    print("| Student | Validation SDR | Test SDR |\n|---|--:|--:|")
+    print("| Student | Seed | Validation SDR | SDR | GNSDR |\n|---|--:|--:|--:|--:|")
     with empty_workspace():
         divide(options.data)
         svs("models", "import", options.teacher, "--out", "teacher")
-        for name, settings in students.items():
-            budget = ["--steps", options.steps, "--set=train.validations=1"]
-            trained = svs("train", "--data", "stems", "--out", "student", *budget, *settings)
-            print(
-                f"| {name} | {trained['valid_sdr']:.2f} | {vocals(Path('stems'), 'student')['SDR']:.2f} |",
-                flush=True,
-            )
+        for seed, (name, settings) in product(options.seeds, students.items()):
+            recipe = ["--steps", options.steps, f"--set=seed={seed}", "--set=train.validations=1"]
+            trained = svs("train", "--data", "stems", "--out", "student", *recipe, *settings)
+            scores = vocals(Path("stems"), "student")
+            figures = (f"{each:.2f}" for each in (trained["valid_sdr"], scores["SDR"], scores["GNSDR"]))
+            print(f"| {name} | {seed} | {' | '.join(figures)} |", flush=True)
 
 
 if __name__ == "__main__":

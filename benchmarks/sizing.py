@@ -1,4 +1,4 @@
-"""The tables of docs/sizing.md: work and bytes are measured here, and a cluster's times are derived.
+"""The sizing in docs/figures.md: work and bytes are measured here, and a cluster's times are derived.
 
 Run `python benchmarks/sizing.py`. It takes about a minute of one core, and needs no GPU.
 """

@@ -1,11 +1,17 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from svs.data.augment import Effects
 from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
+from svs.data.versions.index import open_version
 from svs.settings.schema import AugmentSettings
+from svs.steps.prepare import prepare
 from tests.data.helpers import ingested, noise, pairs, write
+from tests.songs import write_source
+from tests.tiny import tiny
 
 STEMS = ["vocals", "accompaniment"]
 EVERYTHING = dict.fromkeys(["remix", "mix_audio", "channel_swap", "polarity", "pitch", "tempo", "speed"], 0.5)
@@ -25,6 +31,14 @@ def origin(corpus, stem, chunk):
             if np.array_equal(audio[start : start + chunk.shape[-1]], chunk[0]):
                 return song.split, song.name, start
     return None
+
+
+def test_a_mono_sample_is_the_mean_of_the_stereo_ones_channels(workspace):
+    source = write_source(Path("stereo"), channels=2)
+    corpus = open_version(workspace, prepare(workspace, tiny(f"data.source={source}")).version)
+    for stereo, mono in zip(*(sampler(corpus, mono=p).batch(3, range(4)) for p in (0, 1)), strict=True):
+        assert np.abs(np.diff(stereo, axis=-2)).max() > 0.01
+        np.testing.assert_allclose(mono, stereo.mean(-2, keepdims=True).repeat(2, -2), atol=1e-6)
 
 
 def peak_hz(samples, rate):

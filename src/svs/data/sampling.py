@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from svs.audio import Samples
+from svs.audio.convert import fit_channels
 from svs.data.augment import Effects
 from svs.data.format_cache import SongSource
 from svs.data.stems import parts_of, unpaired_stems
@@ -90,6 +91,8 @@ class Sampler:
             parts[stem] = self._read(excerpt, stem)
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
                 parts[stem] += self._read(self._excerpt(self._pools_by_stem[stem], rng), stem)
+        if rng.random() < self.augment.mono:
+            return {stem: fit_channels(fit_channels(part, 1), len(part)) for stem, part in parts.items()}
         return parts
 
     def _stems_with_partners(self, rng: np.random.Generator) -> list[str]:

@@ -21,6 +21,7 @@ from svs.tracking.code_identity import cache_key
 T = TypeVar("T", bound=StrictModel)
 
 BATCH_SAMPLES = 500_000_000  # of estimates on disk at once: 2 GB
+WORKERS_FROM_SAMPLES = 2_000_000  # fewer are scored sooner than a process starts
 
 
 class Scorer:
@@ -58,7 +59,8 @@ class Scorer:
     def _compute(self, songs: Sequence[Song]) -> None:
         """Separate a batch, then score it: the model and the workers each use all CPU cores in turn."""
         needed = max(map(self._samples, songs)) * ENGINES[self.settings.engine]
-        count = min(self.settings.workers or affordable_workers(needed), 2 * len(songs))
+        is_brief = sum(map(self._samples, songs)) < WORKERS_FROM_SAMPLES
+        count = min(self.settings.workers or (1 if is_brief else affordable_workers(needed)), 2 * len(songs))
         done = 0
         with WorkerPool(count) as workers:
             for batch in self._batches(songs, count):

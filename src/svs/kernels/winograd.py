@@ -47,6 +47,11 @@ def has_kernels(model: nn.Module) -> bool:
     return any(isinstance(module, Conv2d) and module.has_kernel for module in model.modules())
 
 
+def kernels_win(model: nn.Module, device: torch.device, precision: torch.dtype) -> bool:
+    """Whether this model is fastest on the kernels, and so is not to be compiled in another way."""
+    return library.are_faster(device, precision) and has_kernels(model) and library.compiled() is not None
+
+
 def convolve(
     inputs: Sequence[Tensor], weight: Tensor, bias: Tensor | None, parts: int = 1
 ) -> Sequence[Tensor]:

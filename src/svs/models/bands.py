@@ -1,14 +1,22 @@
 """Band splitting: the high octaves hold most of the bins but little of the voice, so they are taken coarsely.
 
 With folds `[1, 2, 4]` the top octave is taken four bins at a time, the one below two at a time, and the rest
-one by one. That halves the work of every layer in between.
+one by one. That halves the work of every layer in between. The highest bands can also be pooled: their bins
+are averaged before the network, and share one value of the mask after it.
 """
 
+from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
+
+from svs.audio.stft import STFT
+from svs.models.spectral import EPSILON, phase_steps
+
+POOLED_ROWS = 2  # in each column of a pooled band
 
 
 def band_sizes(bins: int, count: int) -> list[int]:
@@ -17,18 +25,76 @@ def band_sizes(bins: int, count: int) -> list[int]:
     return [bins - sum(octaves), *octaves]
 
 
-def band_columns(bins: int, folds: list[int]) -> list[int]:
-    """How many columns each band folds to."""
-    return [size // fold for size, fold in zip(band_sizes(bins, len(folds)), folds, strict=True)]
+@dataclass(frozen=True)
+class Bands:
+    """How a spectrum's bins become rows of features, and those rows the network's columns."""
+
+    bins: int  # without the highest one
+    folds: list[int]  # the bins in a column, for each band
+    pooled: int = 0  # so many of the highest bands have rows that are averages of several bins
+
+    @property
+    def sizes(self) -> list[int]:
+        return band_sizes(self.bins, len(self.folds))
+
+    @property
+    def columns(self) -> list[int]:
+        return [size // fold for size, fold in zip(self.sizes, self.folds, strict=True)]
+
+    @property
+    def rows_a_column(self) -> list[int]:
+        return self.folds[: len(self.folds) - self.pooled] + [POOLED_ROWS] * self.pooled
+
+    @property
+    def rows(self) -> list[int]:
+        return [columns * rows for columns, rows in zip(self.columns, self.rows_a_column, strict=True)]
+
+    def pooled_spans(self) -> list[tuple[slice, slice]]:
+        """Each pooled band's bins, and its rows."""
+        bins, rows = (
+            map(slice, accumulate([0, *each]), accumulate(each)) for each in (self.sizes, self.rows)
+        )
+        return list(zip(bins, rows, strict=True))[len(self.folds) - self.pooled :]
+
+
+def mask_features(spectrum: Tensor, level: Tensor, power: float, stft: STFT, bands: Bands) -> Tensor:
+    """As `phase_steps`, but to `(batch, planes, rows + 1, frames)`.
+
+    A pooled row has each channel's mean power and their correlation, and no steps in time or frequency.
+    """
+    if not (spans := bands.pooled_spans()):
+        return phase_steps(spectrum, level, power, stft)
+    planes = [phase_steps(spectrum[..., : spans[0][0].start, :], level, power, stft).mT]
+    for bins, rows in spans:
+        band = spectrum.mT[..., bins].unflatten(-1, (rows.stop - rows.start, -1))
+        real, imag = band.real, band.imag
+        size = (real * real + imag * imag).mean(-1).sqrt() / level + EPSILON
+        magnitude, cross = (size.log() * power).exp(), band[:, 1:] * band[:, :-1].conj()
+        scale = magnitude[:, 1:] / (size[:, 1:] * size[:, :-1] * level * level).clamp(min=EPSILON**3)
+        correlations = [part.mean(-1) * scale for part in (cross.real, cross.imag)] * (size.shape[1] > 1)
+        planes.append(torch.cat([magnitude, *[torch.zeros_like(magnitude)] * 4, *correlations], dim=1))
+    return pad(torch.cat(planes, dim=-1), (0, 1)).mT
+
+
+def apply_mask(mask: Tensor, spectrum: Tensor, bands: Bands) -> Tensor:
+    """Complex `(..., rows + 1, frames)` times complex `(..., bins + 1, frames)`."""
+    if not (spans := bands.pooled_spans()):
+        return mask * spectrum
+    mask, spectrum, fine = mask.mT, spectrum.mT, slice(spans[0][0].start)
+    masked = [mask[..., fine] * spectrum[..., fine]]
+    for bins, rows in spans:
+        band = spectrum[..., bins].unflatten(-1, (rows.stop - rows.start, -1))
+        masked.append((mask[..., rows, None] * band).flatten(-2))
+    return torch.cat([*masked, mask[..., -1:] * spectrum[..., -1:]], dim=-1).mT
 
 
 class Fold(nn.Module):
-    """`(batch, planes, frames, bins + 1)` to `(batch, width, frames, columns)`, without the highest bin."""
+    """`(batch, planes, frames, rows + 1)` to `(batch, width, frames, columns)`, without the highest row."""
 
-    def __init__(self, planes: int, width: int, bins: int, folds: list[int]) -> None:
+    def __init__(self, planes: int, width: int, bands: Bands) -> None:
         super().__init__()
-        self.sizes, self.columns = band_sizes(bins, len(folds)), band_columns(bins, folds)
-        self.bands = nn.ModuleList(nn.Linear(fold * planes, width) for fold in folds)
+        self.sizes, self.columns = bands.rows, bands.columns
+        self.bands = nn.ModuleList(nn.Linear(rows * planes, width) for rows in bands.rows_a_column)
 
     def forward(self, x: Tensor) -> Tensor:
         folded, planes = [], x.shape[1]
@@ -39,12 +105,12 @@ class Fold(nn.Module):
 
 
 class Unfold(nn.Module):
-    """`(batch, width, frames, columns)` to `(batch, planes, frames, bins + 1)`. The highest bin is zero."""
+    """`(batch, width, frames, columns)` to `(batch, planes, frames, rows + 1)`. The highest row is zero."""
 
-    def __init__(self, width: int, planes: int, bins: int, folds: list[int]) -> None:
+    def __init__(self, width: int, planes: int, bands: Bands) -> None:
         super().__init__()
-        self.planes, self.columns = planes, band_columns(bins, folds)
-        self.bands = nn.ModuleList(nn.Linear(width, fold * planes) for fold in folds)
+        self.planes, self.columns = planes, bands.columns
+        self.bands = nn.ModuleList(nn.Linear(width, rows * planes) for rows in bands.rows_a_column)
 
     def forward(self, x: Tensor) -> Tensor:
         unfolded, planes = [], self.planes

@@ -12,14 +12,14 @@ from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
 from svs.models.factory import check_model
-from svs.models.families.unet import model_in_format_1
 from svs.models.provenance import SearchResult, Trial
 from svs.search.space import PRESET, SearchSpace, apply_params, without_dimensions
 from svs.settings.layers import flatten, profile_layer, resolve, with_overrides
-from svs.settings.schema import NOT_IN_RECIPE, StudySettings, fingerprint
+from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.tracking.code_identity import code_identity
+from svs.training.format_1 import with_earlier_defaults
 from svs.training.job import training_code
 from svs.workspace import Workspace
 
@@ -56,7 +56,7 @@ def study_key(settings: StudySettings, data_version: str) -> str:
         "separate": {"overlap"},
         "search": {"valid_tracks", "objectives", "space", "presets"},
     }
-    recipe = trial_settings(settings).train.model_dump(exclude=NOT_IN_RECIPE) | {"init": None}
+    recipe = trial_settings(settings).train.recipe() | {"init": None}
     if settings.train.init:
         recipe["init"], included["fine_tune"] = Path(settings.train.init).name, True
     if settings.cache_salt:
@@ -87,9 +87,7 @@ def study_name(settings: StudySettings, data_version: str) -> str:
 
 def as_fixed_searches(settings: StudySettings) -> list[StudySettings]:
     """Other settings that the same command had in format 1: no `total_minutes`, and other defaults."""
-    fixed = with_overrides(
-        settings, {"search.total_minutes": None, "model": model_in_format_1(settings.model)}
-    )
+    fixed = with_overrides(with_earlier_defaults(settings), {"search.total_minutes": None})
     found, own = [fixed] if fixed != settings else [], dict(flatten(settings.search.space))
     for profile, space in FORMAT_1_SPACES.items():
         if all(

@@ -88,6 +88,7 @@ class AugmentSettings(LenientModel):
     gain_db: Annotated[float, Field(ge=0, le=40)] = 4.0
     mix_audio: Probability = 0.0
     channel_swap: Probability = 0.0
+    mono: Probability = 0.0
     polarity: Probability = 0.0
     pitch: Probability = 0.0
     pitch_semitones: Annotated[float, Field(ge=0, le=12)] = 2.0
@@ -130,12 +131,19 @@ class TrainSettings(Budget):
     augment: AugmentSettings = AugmentSettings()
     validations: PositiveInt = 3
     valid_metric: Choice = "sdr"
+    keep: Literal["best", "last"] = "best"
     patience: PositiveInt | None = None
     checkpoint_seconds: NonNegativeFloat = 30.0
 
-
-# What a training does not depend on, or does through its first weights and its data version.
-NOT_IN_RECIPE = {"init", "teacher", "checkpoint_seconds", "compile"}
+    def recipe(self) -> dict[str, Any]:
+        """What the keys of checkpoints and studies hold. An unused later addition leaves a key as it was."""
+        # A training does not depend on these, or does through its first weights and its data version.
+        recipe = self.model_dump(exclude={"init", "teacher", "checkpoint_seconds", "compile"})
+        if not self.augment.mono:
+            del recipe["augment"]["mono"]
+        if self.keep == "best":
+            del recipe["keep"]
+        return recipe
 
 
 class FineTuneSettings(LenientModel):

@@ -4,8 +4,6 @@ The result is a data version like any other, so searches, ranks and caches need 
 """
 
 import logging
-import os
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -34,7 +32,7 @@ from svs.registry.reference import open_model
 from svs.separation.separator import Separator
 from svs.settings import Settings
 from svs.settings.schema import fingerprint
-from svs.storage.files import atomic_file
+from svs.storage.files import link_or_copy
 from svs.tracking.code_identity import cache_key
 from svs.training.job import signature_for
 from svs.workspace import Workspace
@@ -135,7 +133,8 @@ def _add_songs(workspace: Workspace, corpus: Corpus, teacher: _Labeller, mixture
     if not added:
         raise UserError("train.teacher: it has no song to separate. Name a folder in data.without_stems.")
     for song in corpus.songs():  # a version that was pulled from the bucket is not in the pool
-        _link(corpus.folder / song.file, pool / song.file)
+        if not (pool / song.file).exists():
+            link_or_copy(corpus.folder / song.file, pool / song.file)
     manifest = corpus.manifest.model_copy(
         update={"songs": [*corpus.songs(), *added.values()], "teacher": teacher.record}
     )
@@ -182,12 +181,3 @@ def _audio_files(workspace: Workspace, tree: Tree, source: str) -> Iterator[_Mix
         name = as_file_name(str(file.with_suffix("")))
         yield _Mixture(name, hashes.of(tree, file, tree.stamp(file)), partial(read, file), has_stems=False)
     hashes.save()
-
-
-def _link(source: Path, target: Path) -> None:
-    if not target.exists():
-        try:
-            os.link(source, target)
-        except OSError:
-            with atomic_file(target) as draft:
-                shutil.copyfile(source, draft)

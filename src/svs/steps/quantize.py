@@ -25,7 +25,7 @@ SHARES = (1.0, 0.75, 0.5)  # of the layers, tried in turn: those that round wors
 
 
 class NoInt8Error(UserError):
-    """The model has nothing to round, or would lose more than `MAX_LOSS_DB`."""
+    """The model has nothing to round or no songs to measure on, or would lose more than `MAX_LOSS_DB`."""
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ def _mean_sdr(
         ]
     found = [sdr for each in scores for stem in model.signature.stems if (sdr := each.sdr[stem]) is not None]
     if not found:
-        raise UserError(
+        raise NoInt8Error(
             "int8 is calibrated on validation songs, and the data has none that the model can use."
         )
     return fmean(found)

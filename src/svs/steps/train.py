@@ -14,7 +14,6 @@ from svs.errors import UserError
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.factory import with_model_defaults
-from svs.models.families.unet import model_in_format_1
 from svs.models.folder import check_model_folder, describe, model_digest, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.registry.reference import open_model
@@ -30,6 +29,7 @@ from svs.training.continuation import take_over_trial
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
 from svs.training.fine_tuning import as_in_format_1, with_fine_tuning_recipe
+from svs.training.format_1 import with_earlier_defaults
 from svs.training.job import TrainingJob, initial_model, training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
@@ -171,9 +171,9 @@ def _stopped_in_format_1(
     workspace: Workspace, settings: Settings, corpus: Corpus, ranks: Ranks
 ) -> tuple[Settings, SeparationModel[Any], str] | None:
     """The settings, model and inputs of a training that format 1 began with its own default network."""
-    if settings.model.get("bands") != "auto":
+    if "auto" not in (settings.model.get("bands"), settings.model.get("layers")):
         return None
-    settings = with_overrides(settings, {"model": model_in_format_1(settings.model)})
+    settings = with_earlier_defaults(settings)
     model = initial_model(settings.job, corpus)
     inputs = training_inputs(settings.job, corpus.version, model)
     is_stopped = ranks.is_main and resumable_key(workspace, inputs) == inputs  # later keys have a suffix

@@ -284,7 +284,9 @@ class Trainer:
         state.real_time_factor = real_time_factor(scores)
         self._log(step, **{"valid_sdr": sdr, f"valid_{metric}": value})
         score = VALID_METRICS[metric] * value
-        if is_best := state.best_score is None or score > state.best_score:
+        # A fine-tuning promises a result that is no worse than its start.
+        is_last = self.settings.keep == "last" and self._completion() >= 1 and not self.settings.init
+        if is_best := is_last or state.best_score is None or score > state.best_score:
             state.best_score, state.best_sdr, state.best_step = score, sdr, step
             self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
         return is_best

@@ -10,8 +10,7 @@ import torch
 from torch import nn
 
 from svs.errors import UserError
-from svs.kernels import library as kernels
-from svs.kernels.winograd import has_kernels
+from svs.kernels.winograd import kernels_win
 from svs.models.base import SeparationModel
 from svs.resources import usable_cores
 from svs.separation.device import pick_precision
@@ -44,7 +43,7 @@ def should_compile(settings: TrainSettings, device: torch.device, model: nn.Modu
         raise UserError(f"train.compile: it needs {compiler}, which is missing. Install it, or use auto.")
     if settings.compile != "auto":
         return settings.compile == "always"
-    if kernels.are_faster(device, pick_precision(settings.precision, device)) and has_kernels(model):
+    if kernels_win(model, device, pick_precision(settings.precision, device)):
         return False  # compiled code would run PyTorch's convolutions in their place
     limits = [(settings.steps, COMPILE_FROM_STEPS), (settings.minutes, COMPILE_FROM_MINUTES)]
     return possible and device.type != "mps" and all(given >= least for given, least in limits if given)

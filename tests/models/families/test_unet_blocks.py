@@ -3,7 +3,7 @@ import torch
 
 from svs.audio.stft import STFT
 from svs.errors import UserError
-from svs.models.bands import Fold, Unfold
+from svs.models.bands import Bands, Fold, Unfold
 from svs.models.blocks import Dense
 from svs.models.factory import build_model, build_without_weights
 from svs.models.spectral import phase_steps
@@ -54,7 +54,7 @@ def test_a_dense_block_equals_its_layers_joined_one_by_one(count):
 
 
 def test_each_folded_band_column_depends_only_on_its_own_bins():
-    fold, unfold = Fold(2, 3, 16, [1, 2, 4]), Unfold(3, 2, 16, [1, 2, 4])
+    fold, unfold = Fold(2, 3, Bands(16, [1, 2, 4])), Unfold(3, 2, Bands(16, [1, 2, 4]))
     reach = torch.autograd.functional.jacobian(lambda x: unfold(fold(x)), noise(1, 2, 1, 17))
     sizes = [1, 1, 1, 1, 2, 2, 4, 4]
     expected = torch.block_diag(*(torch.ones(size, size) for size in sizes), torch.zeros(1, 1))

@@ -19,7 +19,7 @@ from filelock import FileLock
 from svs.data.corpus import MANIFEST, Manifest
 from svs.errors import UserError
 from svs.resources import usable_cores
-from svs.storage.files import atomic_file, write_document
+from svs.storage.files import atomic_file, link_or_copy, write_document
 from svs.storage.locks import lock
 from svs.workspace import Workspace
 
@@ -172,10 +172,7 @@ class DvcStore:
         corpus = incoming / CORPUS
         (corpus / "songs").mkdir(parents=True)
         for file in {song.file for song in manifest.songs}:
-            try:
-                os.link(songs_from / file, corpus / file)
-            except OSError:  # a file system without hard links
-                shutil.copyfile(songs_from / file, corpus / file)
+            link_or_copy(songs_from / file, corpus / file)
         write_document(corpus / MANIFEST, manifest.format, manifest.model_dump())
         with self.repository() as repo:
             (stage,) = repo.add(str(corpus), no_commit=not commit)

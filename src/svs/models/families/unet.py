@@ -1,8 +1,8 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation, the band splitting, growth, positions and mid and side are
-additions; the paper's presets leave them off.
+mask, the compression, the level normalisation, the band splitting, and the settings in
+`ADDED_AFTER_FORMAT_1` are additions; the paper's presets leave them off.
 """
 
 import math
@@ -16,8 +16,8 @@ from torch import Tensor, nn
 
 from svs.errors import UserError
 from svs.kernels.batch_norm import Normalized
-from svs.models.bands import Fold, Unfold, band_columns, band_sizes
-from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.bands import POOLED_ROWS, Bands, Fold, Unfold, apply_mask, band_sizes, mask_features
+from svs.models.base import MAX_SIZE, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
 from svs.models.spectral import (
     Compression,
@@ -25,7 +25,6 @@ from svs.models.spectral import (
     as_planes,
     compress,
     phase_step_planes,
-    phase_steps,
     with_phase,
 )
 
@@ -34,15 +33,18 @@ Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
 TIME_DISTRIBUTED = {"tdf", "tdc"}
 MAX_TIME_HALVINGS = 4
 
-ADDED_AFTER_FORMAT_1 = ("growth", "positions", "mid_side")
-NARROW_BAND_FOLDS = [1, 2, 4]
-# At 44.1 kHz, the voice has a tenth of its power above 1.4 kHz and a hundredth above 5.5 kHz. So the lowest
-# 1.4 kHz get half of the columns.
-FULL_BAND_FOLDS = [1, 2, 8, 32, 64, 128, 256]
-FULL_BAND_FINE_BINS = 128
+ADDED_AFTER_FORMAT_1 = ("growth", "positions", "mid_side", "pooled_bands", "gated", "time_halvings")
+NARROW_BAND_FOLDS = [1, 2, 4]  # on MIR-1K, coarser bands took more steps but validated no better
+# A voice has nine tenths of its power below 1.4 kHz. So in full-band audio, a band that ends about there gets
+# half of the columns, and each octave above it half as many as the band below.
 FULL_BAND_FROM_HZ = 32_000
 FULL_BAND_WINDOW_SECONDS = 0.093
-FULL_BAND_GROWTH = 16
+FULL_BAND_COLUMNS = 128
+FULL_BAND_LOWEST_HZ = 1400
+FULL_BAND_FINE_BANDS = 2  # the others are pooled
+FULL_BAND = {"growth": 8, "positions": True, "time_halvings": 3}
+
+Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_length=1, max_length=8)]
 
 
 class UNetConfig(SpectralConfig):
@@ -50,7 +52,7 @@ class UNetConfig(SpectralConfig):
 
     block: Block | list[Block] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
     depth: Count = 7
-    width: PositiveInt = 16
+    width: PositiveInt | Literal["auto"] = 16
     growth: NonNegativeInt | None = None  # channels added at each level
     layers: Count | Literal["auto"] = 1
     positions: bool | None = None  # learn a bias for each column of bins
@@ -59,7 +61,10 @@ class UNetConfig(SpectralConfig):
     compression: Compression = 0.3
     frames: Annotated[int, Field(ge=2)] = 32
     # How many bins are merged, in each octave up to the highest. None is the paper's first and last layer.
-    bands: Annotated[list[Count], Field(min_length=1, max_length=8)] | Literal["auto"] | None = "auto"
+    bands: Folds | Literal["auto"] | None = "auto"
+    pooled_bands: NonNegativeInt | None = None  # so many of the highest are averaged to two rows a column
+    gated: bool | None = None  # a sigmoid scales the mask, so that it can come close to zero
+    time_halvings: Count | None = None  # the most levels that halve the frames; None is four
     sampling: Literal["auto", "frequency", "none"] = "auto"
     kernel_time: PositiveInt = 3
     kernel_frequency: PositiveInt = 3
@@ -79,25 +84,34 @@ class UNetConfig(SpectralConfig):
             raise ValueError(f"depth {self.depth} takes one block type, or a list of {self.levels + 1}")
         if self.kernel_time % 2 == 0 or self.kernel_frequency % 2 == 0:
             raise ValueError("an even kernel has no centre: use odd kernel_time and kernel_frequency")
+        if (self.gated or self.pooled_bands) and self.output != "mask":
+            raise ValueError("gated and pooled_bands are for a mask: set output to mask, or them to null")
         return self
 
     def for_audio(self, signature: Signature) -> Self:
         """With `bands: auto`, the bands and the settings that are None follow the rate and the channels."""
         if self.bands != "auto":
             return self
-        rate, folds = signature.sample_rate, NARROW_BAND_FOLDS
+        rate, folds = signature.sample_rate, None
         chosen: dict[str, Any] = {"mid_side": signature.channels == 2}
         if rate >= FULL_BAND_FROM_HZ:
             n_fft = self.n_fft or 2 ** round(math.log2(FULL_BAND_WINDOW_SECONDS * rate))
-            chosen |= {"n_fft": n_fft, "growth": FULL_BAND_GROWTH, "positions": True}
-            if n_fft >= 4096 and n_fft.bit_count() == 1:
-                folds = FULL_BAND_FOLDS[: (n_fft // 2 // FULL_BAND_FINE_BINS).bit_length()]
+            if folds := _full_band_folds(n_fft // 2, rate, self.levels):
+                chosen |= FULL_BAND | {"n_fft": n_fft}
+        if folds and self.output == "mask":
+            chosen |= {"gated": True, "pooled_bands": len(folds) - FULL_BAND_FINE_BANDS}
         unset = {name: value for name, value in chosen.items() if getattr(self, name) is None}
-        return self.model_copy(update=unset | {"bands": folds})
+        return self.model_copy(update=unset | {"bands": folds or NARROW_BAND_FOLDS})
 
     def stored(self) -> dict[str, Any]:
         """A network that format 1 could describe keeps that description, and so its digest."""
-        return _without_unused_additions(super().stored() | {"layers": self.dense_layers})
+        resolved = {"layers": self.dense_layers, "width": self.outer_width}
+        return _without_unused_additions(super().stored() | resolved)
+
+    @property
+    def outer_width(self) -> int:
+        """A column that holds several of the lowest bins needs more channels."""
+        return self.width if self.width != "auto" else 24 if self.folds and self.folds[0] > 1 else 16
 
     @property
     def dense_layers(self) -> int:
@@ -122,9 +136,19 @@ class UNetConfig(SpectralConfig):
         if self.sampling == "none":
             return [(1, 1)] * self.levels
         scales_time = self.sampling == "auto" and not set(self.blocks) <= TIME_DISTRIBUTED
-        count = min(self.levels, MAX_TIME_HALVINGS) if scales_time else 0
+        count = min(self.levels, self.time_halvings or MAX_TIME_HALVINGS) if scales_time else 0
         halved = {i * self.levels // count for i in range(count)}
         return [(2 if level in halved else 1, 2) for level in range(self.levels)]
+
+
+def _full_band_folds(bins: int, rate: int, levels: int) -> list[int] | None:
+    """`[2, 4, 16, 64, 128]` for 2048 bins at 44.1 kHz. None if the bins cannot be taken so."""
+    if bins.bit_count() > 1 or 2**levels > FULL_BAND_COLUMNS:
+        return None
+    count = 1 + round(math.log2(rate / 2 / FULL_BAND_LOWEST_HZ))
+    columns = [FULL_BAND_COLUMNS >> min(band + 1, count - 1) for band in range(count)]
+    folds = [size // each for size, each in zip(band_sizes(bins, count), columns, strict=True)]
+    return folds if all(folds) else None
 
 
 def _without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
@@ -136,7 +160,7 @@ def model_in_format_1(section: Mapping[str, Any]) -> dict[str, Any]:
     if section.get("family") != UNet.family:
         return dict(section)
     kept = _without_unused_additions(section)
-    released = {"bands": NARROW_BAND_FOLDS, "layers": 2}
+    released = {"bands": NARROW_BAND_FOLDS, "layers": 2, "width": 16}
     return kept | {key: value for key, value in released.items() if kept.get(key) == "auto"}
 
 
@@ -170,15 +194,14 @@ def _sampler(
 
 
 class SpectrogramUNet(nn.Module):
-    """`(batch, planes, bins + 1, frames)` to `(batch, new_planes, bins + 1, frames)`."""
+    """`(batch, planes, rows + 1, frames)` to `(batch, new_planes, rows + 1, frames)`."""
 
-    def __init__(self, config: UNetConfig, planes: int, new_planes: int, bins: int) -> None:
+    def __init__(self, config: UNetConfig, planes: int, new_planes: int, bands: Bands) -> None:
         super().__init__()
-        width, strides, bands = config.width, config.strides, config.folds
-        self.frame_multiple, self.has_bands = math.prod(time for time, _ in strides), bool(bands)
-        first = Fold(planes, width, bins, bands) if bands else nn.Conv2d(planes, width, (1, 2))
+        width, strides, columns = config.outer_width, config.strides, sum(bands.columns)
+        self.frame_multiple, self.has_bands = math.prod(time for time, _ in strides), bool(config.folds)
+        first = Fold(planes, width, bands) if self.has_bands else nn.Conv2d(planes, width, (1, 2))
         self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
-        columns = sum(band_columns(bins, bands or [1]))
         self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
         # All four lists run from the outermost level inwards.
         self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
@@ -191,8 +214,8 @@ class SpectrogramUNet(nn.Module):
             columns //= stride[1]
         self.middle = _block(config.blocks[-1], widths[-1], widths[-1], columns, config)
         self.last = (
-            Unfold(width, new_planes, bins, bands)
-            if bands
+            Unfold(width, new_planes, bands)
+            if self.has_bands
             else nn.Conv2d(width, new_planes, (1, 2), padding=(0, 1))
         )
 
@@ -214,15 +237,19 @@ class SpectrogramUNet(nn.Module):
         return self.last(x).transpose(2, 3)[..., :frames]
 
 
-def _check_bins(bins: int, config: UNetConfig) -> None:
-    folds = config.folds or [1]
-    sizes = band_sizes(bins, len(folds))
+def _check_bands(bands: Bands, config: UNetConfig) -> None:
+    folds, sizes = bands.folds, bands.sizes
+    if bands.pooled >= len(folds) or any(fold % POOLED_ROWS for fold in folds[len(folds) - bands.pooled :]):
+        raise UserError(
+            f"model.pooled_bands: the highest {bands.pooled} of the bands {folds} cannot be pooled. "
+            "Leave the lowest band out, and give the pooled ones even numbers."
+        )
     if any(size % fold or not size for size, fold in zip(sizes, folds, strict=True)):
         raise UserError(
             f"model.bands: bands of {sizes} bins cannot be taken {folds} at a time. "
             "Use fewer bands, other numbers or a larger n_fft."
         )
-    if (columns := sum(band_columns(bins, folds))) % math.prod(step for _, step in config.strides):
+    if (columns := sum(bands.columns)) % math.prod(step for _, step in config.strides):
         raise UserError(
             f"model: {columns} columns of frequency bins cannot be halved {config.levels} times. "
             "Use a smaller depth, finer bands or a larger n_fft."
@@ -269,21 +296,22 @@ class UNet(SeparationModel[UNetConfig]):
     def __init__(self, config: UNetConfig, signature: Signature) -> None:
         super().__init__(config := config.for_audio(signature), signature)
         self.stft = config.stft(signature.sample_rate)
-        bins = self.stft.n_fft // 2
-        _check_bins(bins, config)
-        planes = signature.channels * (1 if config.output == "magnitude" else 2)
+        self.bands = Bands(self.stft.n_fft // 2, config.folds or [1], config.pooled_bands or 0)
+        _check_bands(self.bands, config)
+        planes = signature.channels * (1 if config.output == "magnitude" else 3 if config.gated else 2)
         input_planes = phase_step_planes(signature.channels) if config.output == "mask" else planes
-        self.network = SpectrogramUNet(config, input_planes, planes * len(signature.stems), bins)
+        self.network = SpectrogramUNet(config, input_planes, planes * len(signature.stems), self.bands)
         if config.output == "mask":
             self._start_near_half()
 
     @torch.no_grad()
     def _start_near_half(self) -> None:
         """Begin close to half the mixture, with small residual branches: it saves the first hundred steps."""
+        half = torch.tensor([1.0, 0.0, 0.0] if self.config.gated else [0.5, 0.0])
         for last in self.network.last.modules():
             if isinstance(last, nn.Linear | nn.Conv2d):
                 last.weight.mul_(0.1)
-                last.get_parameter("bias").view(-1, 2).copy_(torch.tensor([0.5, 0.0]))
+                last.get_parameter("bias").view(-1, len(half)).copy_(half)
         for module in self.modules():
             if isinstance(module, Residual):
                 norms = [inner for inner in module.modules() if isinstance(inner, nn.BatchNorm2d)]
@@ -314,8 +342,8 @@ class UNet(SeparationModel[UNetConfig]):
         config, spectrum = self.config, self.stft(mixture)
         level = config.level(mixture)[..., None]
         if config.output == "mask":
-            mask = self._complex_stems(phase_steps(spectrum, level, config.compression, self.stft))
-            return mask * spectrum[:, None]
+            planes = mask_features(spectrum, level, config.compression, self.stft, self.bands)
+            return apply_mask(self._complex_stems(planes), spectrum[:, None], self.bands)
         features = compress(spectrum / level, config.compression)
         if config.output == "magnitude":
             magnitude = self._stems(features.abs()).relu() ** (1 / config.compression) * level[:, None]
@@ -325,7 +353,11 @@ class UNet(SeparationModel[UNetConfig]):
     def _complex_stems(self, planes: Tensor) -> Tensor:
         """`(batch, planes, bins, frames)` to complex `(batch, stems, channels, bins, frames)`."""
         stems = self._stems(planes)
-        return torch.complex(stems[:, :, 0::2], stems[:, :, 1::2])
+        if not self.config.gated:
+            return torch.complex(stems[:, :, 0::2], stems[:, :, 1::2])
+        real, imag, gate = stems.mT.unflatten(2, (-1, 3)).unbind(3)
+        gate = gate.sigmoid()
+        return torch.complex(real * gate, imag * gate).mT
 
     def _stems(self, planes: Tensor) -> Tensor:
         """`(batch, planes, bins, frames)` to float32 `(batch, stems, planes, bins, frames)`."""

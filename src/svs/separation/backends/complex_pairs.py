@@ -43,6 +43,9 @@ class ComplexPair:
     def unflatten(self, dim: int, sizes: tuple[int, ...]) -> "ComplexPair":
         return self.each(lambda part: part.unflatten(dim, sizes))
 
+    def flatten(self, start: int) -> "ComplexPair":
+        return self.each(lambda part: part.flatten(start))
+
     def __mul__(self, other: "ComplexPair | Tensor") -> "ComplexPair":
         if not isinstance(other, ComplexPair):
             return self.each(lambda part: part * other)
@@ -68,6 +71,9 @@ class ComplexPair:
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func.__name__ == "pad":
             return args[0].each(lambda part: func(part, *args[1:], **(kwargs or {})))
+        if func.__name__ == "cat":
+            real, imag = ([getattr(pair, name) for pair in args[0]] for name in ("real", "imag"))
+            return cls(*(func(parts, *args[1:], **(kwargs or {})) for parts in (real, imag)))
         return NotImplemented
 
 

@@ -10,9 +10,10 @@ import torch
 from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.base import SeparationModel
+from svs.separation.backends import CompileError
 from svs.separation.backends.complex_pairs import MatrixSTFT
 from svs.separation.backends.inference_copy import inference_copy
-from svs.separation.backends.onnx_graph import CompileError, trace
+from svs.separation.backends.onnx_graph import trace
 from svs.separation.backends.openvino_runtime import OpenVinoGraph
 from svs.separation.backends.selection import MIN_INT8_AGREEMENT_DB, agreement_db, probe_signal
 from svs.storage.files import atomic_file

@@ -4,7 +4,6 @@ PyTorch's tracing exporter is deprecated, and its successor takes ten seconds or
 most songs take to separate. Recording costs little more than the pass itself.
 """
 
-import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -13,6 +12,7 @@ from onnx import TensorProto, helper
 from torch import Tensor, nn
 
 from svs.models.base import is_traced
+from svs.separation.backends import CompileError
 from svs.separation.backends.complex_pairs import ComplexAsPairs
 from svs.separation.backends.onnx_operators import CONVERTERS, OPSET, Graph, require
 from svs.torch_internals import OperatorMode
@@ -20,13 +20,6 @@ from svs.torch_internals import OperatorMode
 IR_VERSION = 8  # the oldest that has the opset, so that older runtimes read the file
 READ_ONLY_A_SHAPE = {"new_full", "new_ones", "new_zeros", "ones_like", "zeros_like"}
 ALWAYS_RECORDED = {"fake_quantize_per_channel_affine"}  # a runtime must see that the weights are integers
-
-
-class CompileError(Exception):
-    """A module cannot be traced, or its graph cannot be run."""
-
-    def __init__(self, cause: Exception) -> None:
-        super().__init__(textwrap.shorten(str(cause), 300))
 
 
 def trace(

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from svs.environment import temporary_modules
-from svs.separation.backends.onnx_graph import CompileError, trace
+from svs.separation.backends import CompileError
+from svs.separation.backends.onnx_graph import trace
 from svs.storage.files import atomic_file
 
 PRECISIONS = {torch.float32: "f32", torch.bfloat16: "bf16", torch.float16: "f16"}

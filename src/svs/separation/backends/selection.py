@@ -6,6 +6,7 @@ import platform
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache as memoized
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,11 @@ from torch import Tensor
 
 from svs.errors import UserError
 from svs.kernels import library as kernels
-from svs.kernels.winograd import has_kernels
+from svs.kernels.winograd import kernels_win
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
+from svs.separation.backends import CompileError
 from svs.separation.backends.inference_copy import inference_copy
-from svs.separation.backends.onnx_graph import CompileError
-from svs.separation.backends.openvino_runtime import OpenVinoModule
 from svs.separation.device import pick_precision
 from svs.settings.schema import SeparateSettings, fingerprint
 from svs.tracking.code_identity import cache_key
@@ -30,6 +30,7 @@ MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on musi
 MIN_INT8_AGREEMENT_DB = 25.0  # a value near a step is rounded either way, and the next layers see that
 
 SHORT_PROBE_SECONDS = 1.0
+INSTALL_OPENVINO = "`pip install openvino onnx` adds it."
 
 MIN_POWER_SHARE = 0.01  # a stem is judged as if it had at least this share of the mixture's power
 
@@ -102,25 +103,30 @@ def _candidate_backends(
     compilable = device.type == "cpu" and model.compilable_modules()
     if requested == "auto":
         is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-        prefers_torch = not model.gains_from_openvino or _kernels_win(model, device, precision)
-        return (
-            ["openvino", "torch"]
-            if compilable and is_x86 and (model.int8_ranges or not prefers_torch)
-            else ["torch"]
-        )
+        prefers_torch = not model.gains_from_openvino or kernels_win(model, device, precision)
+        if not (compilable and is_x86 and (model.int8_ranges or not prefers_torch)):
+            return ["torch"]
+        if _has_openvino():
+            return ["openvino", "torch"]
+        log.info("On this processor, OpenVINO would separate faster. %s", INSTALL_OPENVINO)
+        return ["torch"]
     if requested == "openvino" and not compilable:
         cause = f"a {model.family} model" if device.type == "cpu" else f"on {device.type}"
         raise UserError(f"separate.backend: openvino does not run {cause}. Use auto or torch.")
+    if requested == "openvino" and not _has_openvino():
+        raise UserError(f"separate.backend: OpenVINO is not installed. {INSTALL_OPENVINO}")
     return [requested]
 
 
-def _kernels_win(model: SeparationModel[Any], device: torch.device, precision: torch.dtype) -> bool:
-    return kernels.are_faster(device, precision) and has_kernels(model) and kernels.compiled() is not None
+def _has_openvino() -> bool:
+    return all(map(find_spec, ("openvino", "onnx")))
 
 
 def _compile_modules(
     model: SeparationModel[Any], precision: torch.dtype, batch_size: int, cache: Path | None
 ) -> None:
+    from svs.separation.backends.openvino_runtime import OpenVinoModule  # an optional part
+
     key = cache and fingerprint(model_digest(model), cache_key(__name__, type(model).__module__))
     for name, module in model.compilable_modules().items():
         cached = cache / f"{key}-{name}.onnx" if cache else None

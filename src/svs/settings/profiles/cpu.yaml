@@ -3,7 +3,7 @@ model:
   family: unet
   block: tfc
   depth: 9
-  width: 16
+  width: auto
   layers: auto
   frames: 48
 train:
@@ -11,8 +11,9 @@ train:
   minutes: 31.0
   learning_rate: 0.005
   warmup: 0.02
-  augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0 }
+  augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0, channel_swap: 0.5, mono: 0.25 }
   validations: 4
+  keep: last
 search:
   total_minutes: 6.0
   trials: 5
