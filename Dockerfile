@@ -1,6 +1,6 @@
-# One image for every step, the TrainJob's nodes, MLflow, the dashboard and the server. See docs/image.md.
+# One image for every step, the TrainJob's nodes, MLflow, the dashboard and the server. See docs/reference/cluster.md.
 
-FROM python:3.11-slim-bookworm AS build
+FROM python:3.11-slim-bookworm AS torch
 ARG VENV=/opt/venv
 # Where torch's own wheel comes from. Empty is pip's usual index, whose build for Linux is the CUDA one.
 ARG TORCH_INDEX=""
@@ -13,6 +13,9 @@ RUN if [ -n "$TORCH_INDEX" ]; then sed -i -E '/^(cuda|nvidia)-/d' requirements.l
  && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --no-deps \
       ${TORCH_INDEX:+--index-url "$TORCH_INDEX"} torch
 
+
+FROM torch AS build
+ARG VENV=/opt/venv
 # The dependencies are a layer of their own, so that a change to the code downloads nothing again.
 COPY pyproject.toml ./
 RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
@@ -23,9 +26,18 @@ COPY . ./
 RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
 
 
-FROM python:3.11-slim-bookworm AS runtime
+FROM torch AS build-light
 ARG VENV=/opt/venv
-# torch.compile builds its CPU kernels with g++, and Triton builds its GPU launchers with gcc, which g++ brings.
+COPY src/svs/requirements-light.txt ./
+RUN "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock \
+      --requirement requirements-light.txt onnx openvino
+COPY . ./
+RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
+
+
+FROM python:3.11-slim-bookworm AS base
+ARG VENV=/opt/venv
+# torch.compile builds its CPU kernels with g++. Triton and svs's own kernels need gcc, which g++ brings.
 # The version is not pinned, because Debian removes a package's old version at each update.
 # hadolint ignore=DL3008
 RUN apt-get update \
@@ -33,20 +45,37 @@ RUN apt-get update \
  && rm -rf /var/lib/apt/lists/*
 # PyTorch and the dashboard look their user up by name, so it needs an entry in /etc/passwd.
 RUN useradd --uid 10001 --user-group --no-log-init --create-home --home-dir /scratch svs
-COPY --from=build $VENV $VENV
-COPY --from=build /build/dist /opt/dist
-RUN "$VENV/bin/pip" install --no-cache-dir --no-deps /opt/dist/*.whl && "$VENV/bin/pip" check
-
-ARG COMMIT=""
-LABEL org.opencontainers.image.title=svs org.opencontainers.image.revision=$COMMIT
 ENV PATH=$VENV/bin:$PATH \
     PYTHONUNBUFFERED=1 \
     MLFLOW_DISABLE_TELEMETRY=true \
-    SVS_COMMIT=$COMMIT \
     SVS_WORKSPACE=/scratch/workspace
-USER 10001:10001
 WORKDIR /scratch
 ENTRYPOINT ["svs"]
+
+
+# It serves the model folder that is mounted at /model, and has no registry.
+FROM base AS serve
+ARG VENV=/opt/venv
+COPY --from=build-light $VENV $VENV
+COPY --from=build-light /build/dist /opt/dist
+RUN "$VENV/bin/pip" install --no-cache-dir --no-deps /opt/dist/*.whl
+ARG COMMIT=""
+LABEL org.opencontainers.image.title=svs org.opencontainers.image.revision=$COMMIT
+ENV SVS_COMMIT=$COMMIT
+USER 10001:10001
+EXPOSE 8080
+CMD ["serve", "--model", "/model", "--host", "0.0.0.0"]
+
+
+FROM base AS runtime
+ARG VENV=/opt/venv
+COPY --from=build $VENV $VENV
+COPY --from=build /build/dist /opt/dist
+RUN "$VENV/bin/pip" install --no-cache-dir --no-deps /opt/dist/*.whl && "$VENV/bin/pip" check
+ARG COMMIT=""
+LABEL org.opencontainers.image.title=svs org.opencontainers.image.revision=$COMMIT
+ENV SVS_COMMIT=$COMMIT
+USER 10001:10001
 CMD ["--help"]
 
 

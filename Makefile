@@ -1,18 +1,33 @@
-PYTHON ?= python3.11
+SUPPORTED := import sys, ensurepip; assert (3, 11) <= sys.version_info < (3, 14)
+# A name on the PATH may be a version manager's stub, so each is tried.
+PYTHON ?= $(or $(shell for name in python3 python3.13 python3.12 python3.11 python; do \
+  $$name -c '$(SUPPORTED)' 2>/dev/null && echo $$name && break; done),\
+  $(error svs needs Python 3.11, 3.12 or 3.13 with its venv module. Install one, or name it with PYTHON=PATH))
 BIN := .venv/bin
-INSTALLED := .venv/.installed
+LIGHT ?= .venv-light
+REQUIREMENTS := pyproject.toml requirements.lock src/svs/requirements-light.txt
+
+# `make run` compiles only the modules that it imports, when it does. Every later start needs those files.
+unexport PYTHONDONTWRITEBYTECODE
 
 first_installed = $(or $(firstword $(foreach name,$1,$(if $(shell command -v $(name)),$(name)))),\
   $(error `make $@` needs one of these programs, and none is installed: $1))
 
-.PHONY: install tools run test test-all test-slow lint bench bench-quality lock image image-check
+.PHONY: install light tools run test test-all test-slow lint docs bench bench-quality lock image image-check
 
-install: $(INSTALLED)
+# Each install takes a CPU build of torch where there is no NVIDIA driver. TORCH=cpu or TORCH=cuda decides.
+install: .venv/.installed
 
-$(INSTALLED): pyproject.toml requirements.lock
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable '.[dev]'
-	touch $@
+.venv/.installed: $(REQUIREMENTS)
+	@$(PYTHON) scripts/install.py all .venv
+	@touch $@ .venv/.installed-to-run
+
+.venv/.installed-to-run: $(REQUIREMENTS)
+	@$(PYTHON) scripts/install.py run .venv
+	@touch $@
+
+light:
+	@$(PYTHON) scripts/install.py light '$(LIGHT)'
 
 # Programs for the tests, which look for them in .tools/bin.
 CONDA ?= $(call first_installed,micromamba mamba conda)
@@ -21,7 +36,7 @@ TOOLS := kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16
 tools:
 	$(CONDA) create --quiet --yes --prefix '$(CURDIR)/.tools' --override-channels --channel conda-forge $(TOOLS)
 
-run: install
+run: .venv/.installed-to-run
 	$(BIN)/svs run
 
 test: install
@@ -38,6 +53,10 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# After a change to a command, a route, a preset or a model's settings.
+docs: install
+	$(BIN)/python scripts/reference.py
+
 # AVX2=1 holds every contender to AVX2, as most laptops are.
 bench: install
 	$(BIN)/python benchmarks/speed.py $(if $(AVX2),--avx2)
@@ -49,12 +68,12 @@ MINUTES ?= 5 60
 bench-quality: install
 	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES) $(if $(AVX2),--avx2)
 
-# make image [IMAGE=REGISTRY/svs] [TARGET=cpu]: see docs/image.md.
+# make image [IMAGE=REGISTRY/svs] [TARGET=cpu|serve]: see docs/reference/cluster.md.
 IMAGE ?= svs
 TARGET ?= cuda
 PUSH ?= $(if $(findstring /,$(IMAGE)),yes,no)
 # The default for cuda is pip's usual index, whose torch the lock's NVIDIA packages belong to.
-TORCH_INDEX ?= $(if $(filter cpu,$(TARGET)),https://download.pytorch.org/whl/cpu)
+TORCH_INDEX ?= $(if $(filter cpu serve,$(TARGET)),https://download.pytorch.org/whl/cpu)
 DOCKER ?= $(call first_installed,docker podman buildah)
 # Unlike the other two, Buildah reuses no layer unless it is asked to.
 export BUILDAH_LAYERS ?= true

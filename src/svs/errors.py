@@ -28,6 +28,7 @@ _REMEDIES = {
     errno.EEXIST: "Choose another path.",
     errno.ENAMETOOLONG: "Choose a shorter name.",
 }
+INSTALL_ALL = "For all of svs, run `make install` in its checkout, or `pip install .` in your environment."
 # As safetensors, SQLite and NumPy put it.
 _FULL_DISK = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
 
@@ -38,6 +39,8 @@ def user_message(error: BaseException) -> str | None:
         return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
     if isinstance(error, UserError):
         return str(error)
+    if (package := _missing_package(error)) and package != "svs":
+        return f"This needs {package}, which this installation of svs leaves out. {INSTALL_ALL}"
     if isinstance(error, UnicodeEncodeError) and error.encoding != "utf-8":
         text = ascii(error.object[max(error.start - 40, 0) : error.end + 40])
         return f"This locale's encoding, {error.encoding}, cannot hold {text}. Set LC_ALL=C.UTF-8."
@@ -53,6 +56,12 @@ def is_transient(error: BaseException) -> bool:
     if not isinstance(error, UserError) or isinstance(error, TransientError):
         return True
     return error.__cause__ is not None and is_transient(error.__cause__)
+
+
+def _missing_package(error: BaseException | None) -> str | None:
+    if isinstance(error, ModuleNotFoundError):
+        return (error.name or "").partition(".")[0]
+    return None if error is None else _missing_package(error.__cause__)
 
 
 def _mentions(error: BaseException | None, pattern: str) -> bool:

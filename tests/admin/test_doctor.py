@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from svs.admin import doctor
+from svs.audio.ffmpeg import FFmpeg, find_ffmpeg
 from svs.cluster.preflight import check_crds
 from svs.errors import UserError
 from svs.storage import gcs
@@ -75,7 +76,8 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
 def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypatch):
     closed = f"{HOST}:{free_port()}"
     monkeypatch.setattr("svs.storage.reconnect.FIRST_SECONDS", 0)
-    monkeypatch.setattr("svs.audio.ffmpeg.FFPROBE", "./absent")
+    monkeypatch.setattr(doctor, "find_ffmpeg", find_ffmpeg.__wrapped__)
+    monkeypatch.setattr("svs.audio.ffmpeg._builds", lambda: [FFmpeg("", "./absent", "./absent")])
     monkeypatch.setattr(doctor, "BUCKET_SECONDS", 0.2)
     monkeypatch.setattr(gcs, "list_files", lambda uri: threading.Event().wait())
     broken = {
@@ -91,7 +93,7 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
         monkeypatch.setenv(name, value)
     found = report("--set", "device=cuda:99", status=2)
     remedies = {
-        "FFmpeg": "pip install",
+        "FFmpeg": "apt install",
         "Device": "Use auto",
         "Database": "SVS_DATABASE_URL",
         "Studies": "SVS_STUDY_URL",

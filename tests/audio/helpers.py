@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from svs.audio.ffmpeg import FFMPEG
+from svs.audio.ffmpeg import find_ffmpeg
 
 
 def tones(frames=44_100, rate=44_100, channels=2):
@@ -24,7 +24,7 @@ def save(path, samples, rate=44_100, **options):
 
 
 def ffmpeg(*arguments):
-    command = [FFMPEG, "-v", "error", "-nostdin", "-y", *map(str, arguments)]
+    command = [find_ffmpeg().ffmpeg, "-v", "error", "-nostdin", "-y", *map(str, arguments)]
     return subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
 
 

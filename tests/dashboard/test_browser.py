@@ -112,7 +112,7 @@ def test_a_timed_search_shows_its_curves_and_chances(page, tmp_path):
         expect(page.get_by_label("Steps a trial")).to_be_visible()
         page.get_by_label("Minutes for the search").fill("30")
         expect(page.get_by_label("Steps a trial")).to_be_hidden()
-        page.get_by_label("Steps for the winner").fill("400")
+        page.get_by_label("Steps of training").fill("400")
         expect(page.locator("#command")).to_contain_text(re.compile(r"total_minutes=30.*steps=400", re.S))
         press(page, "Start the search")
         try:
@@ -122,6 +122,41 @@ def test_a_timed_search_shows_its_curves_and_chances(page, tmp_path):
         finally:
             press(page, "Cancel run", "Stop it")
             expect(page.locator("#state")).to_have_text("cancelled")
+
+
+def test_a_fine_tuning_with_a_time_budget_is_estimated_and_started(page, workspace, run_id):
+    with dashboard() as address:
+        page.goto(f"{address}/search")
+        expect(page.get_by_label("Nodes")).to_have_count(0)
+        page.get_by_label("Start from a model").fill("99")
+        expect(page.locator("[id='train.init-error']")).to_contain_text("no version")
+        page.get_by_label("Start from a model").fill("champion")
+        expect(page.get_by_label("Depths")).to_be_hidden()
+        expect(page.locator("#estimate")).to_contain_text("No earlier run")
+        page.get_by_label("Steps of training").fill("")
+        page.get_by_label("Minutes of training").fill("90")
+        expect(page.locator("#estimate")).to_contain_text(
+            re.compile(r"About 1 h 3\d min, judging by 1 earlier")
+        )
+        assert serious_findings(page) == []
+        press(page, "Start the fine-tuning")
+        expect(page.locator("#state")).to_have_text("running")
+    train = list_runs(workspace)[0].settings["train"]
+    assert (train["init"], train["steps"], train["minutes"]) == ("champion", None, 90)
+
+
+def test_nodes_and_gpus_are_set_for_the_cluster(page, monkeypatch):
+    monkeypatch.setenv("SVS_KFP_HOST", "http://127.0.0.1:9")  # the form does not call it
+    with dashboard() as address:
+        page.goto(f"{address}/search")
+        page.get_by_label("Nodes").fill("2")
+        page.get_by_label("GPUs a node").fill("2")
+        expect(page.locator("#command")).to_contain_text(re.compile(r"submit.*nodes=2.*gpus=2", re.S))
+        assert serious_findings(page) == []
+        page.get_by_label("Where to run").select_option("local")
+        expect(page.get_by_label("Nodes")).to_be_hidden()
+        expect(page.locator("#command")).not_to_contain_text("gpus")
+    monkeypatch.delenv("SVS_KFP_HOST")
 
 
 def test_a_place_that_the_audit_flagged_plays(page, monkeypatch):
@@ -146,7 +181,7 @@ def search_and_watch(page, source):
     expect(page.get_by_label("Depths")).to_be_focused()
     page.get_by_label("Depths").fill("3")
     page.get_by_label("TDC-RNN").uncheck()
-    page.get_by_label("Steps for the winner").fill("40")
+    page.get_by_label("Steps of training").fill("40")
     expect(page.locator("#command")).to_contain_text(re.compile(r"tfc-tdf\].*train.steps=40", re.S))
     press(page, "Start the search")
 

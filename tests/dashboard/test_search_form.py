@@ -91,3 +91,20 @@ def test_kubeflow_is_offered_where_it_is_configured(workspace, monkeypatch):
     with mock.patch("svs.launch.kubeflow.submit", side_effect=UserError("It has no image.")) as submit:
         assert "It has no image." in text(client.send_form("/search", on_kfp))
     assert submit.call_args.args[1].search.trials == 6
+
+
+def test_a_fine_tuning_needs_a_model_that_exists_and_no_search(workspace, client):
+    fine_tuning = FORM | {"train.init": "champion", "blocks": [], "search.trials": "many"}
+    shown = text(client.get("/search", params=fine_tuning))
+    assert 'train.init="champion"' in shown
+    assert "--set search." not in shown
+    for start, message in [("99", "no version"), ("./absent", "not a model folder")]:
+        refused = client.send_form("/search", fine_tuning | {"train.init": start})
+        assert message in error_beside(refused, "train.init")
+
+
+def test_nodes_and_gpus_count_only_on_the_cluster(workspace, monkeypatch):
+    monkeypatch.setenv("SVS_KFP_HOST", "http://127.0.0.1:9")
+    client, form = PageClient(workspace), FORM | {"distributed.nodes": "2", "distributed.gpus": "2"}
+    assert "distributed.gpus=2" in text(client.get("/search", params=form | {"backend": "kfp"}))
+    assert "distributed.gpus=" not in text(client.get("/search", params=form | {"backend": "local"}))

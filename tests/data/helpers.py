@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from svs.audio.ffmpeg import FFMPEG
+from svs.audio.ffmpeg import find_ffmpeg
 from svs.data.corpus import Corpus
 from svs.data.ingest.check import check
 from svs.data.ingest.scan import scan_source
@@ -55,7 +55,9 @@ def write_stem_file(path, streams, rate):
     maps = [word for index in range(len(streams)) for word in ("-map", str(index))]
     path.parent.mkdir(parents=True, exist_ok=True)
     coding = ["-c:a", "alac", "-movflags", "+faststart"]
-    subprocess.run([FFMPEG, "-nostdin", "-v", "error", *inputs, *maps, *coding, path], check=True)
+    subprocess.run(
+        [find_ffmpeg().ffmpeg, "-nostdin", "-v", "error", *inputs, *maps, *coding, path], check=True
+    )
 
 
 def zipped(folder, path="stems.zip", inside=""):

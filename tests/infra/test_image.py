@@ -1,5 +1,6 @@
 """The image, as far as it can be tried without a container engine, and the package once installed."""
 
+import json
 import os
 import re
 import shutil
@@ -104,6 +105,14 @@ def test_a_long_training_is_compiled_with_the_programs_that_the_image_installs(t
     assert should_compile(tiny("train.steps=1000000").train, torch.device(target), torch.nn.Linear(1, 1))
 
 
+def test_the_serve_target_has_the_light_set_and_serves_as_a_user():
+    commands = "\n".join(text for _, text in instructions("build-light") + instructions("serve"))
+    assert re.findall(r"--requirement (\S+)", commands) == ["requirements-light.txt"]
+    assert re.findall(r"--from=(\S+)", commands) == ["build-light"] * 2
+    last = dict(instructions("serve"))
+    assert (last["USER"], json.loads(last["CMD"])[:3]) == ("10001:10001", ["serve", "--model", "/model"])
+
+
 def build_context(folder):
     """What .dockerignore lets through."""
     folder.mkdir()
@@ -169,7 +178,7 @@ def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(install
 
 
 @pytest.mark.slow
-def test_an_install_from_git_has_every_file_of_the_package(installed):
+def test_an_install_from_git_has_every_file_and_runs_the_pipeline(installed):
     """It takes the last commit. Its dependencies are those of `installed`, which saves minutes."""
     target = Path("from git").resolve()
     output(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, f"git+{ROOT.as_uri()}")
@@ -178,6 +187,5 @@ def test_an_install_from_git_has_every_file_of_the_package(installed):
     environment = installed | {"PYTHONPATH": str(target)}
     assert str(target) in output("python", "-c", "import svs; print(svs.__file__)", env=environment)
     output("svs", "init", env=environment)
-    output("svs", "pipeline", "compile", "--out", "pipeline.yaml", env=environment)
     assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    assert "comp-train" in Path("pipeline.yaml").read_text()
+    assert "promoted a model" in output("python", CHECK, "pipeline", env=environment)

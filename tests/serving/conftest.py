@@ -1,6 +1,6 @@
 import pytest
 
-from svs.serving.champion import Champion
+from svs.serving.served_model import ServedModel
 from tests.registry.conftest import models, registry, template  # noqa: F401 (for the real gate)
 from tests.separation.fake_models import separator_of
 from tests.serving.live_server import BlockingModel, running
@@ -17,7 +17,7 @@ def start(workspace, model, tmp_path, monkeypatch):
     (tmp_path / "scratch").mkdir()
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "scratch"))
     with running(workspace) as start_with:
-        champion = Champion("svs", 7, separator_of(model, backend="eager"))
+        champion = ServedModel("svs", 7, separator_of(model, backend="eager"))
         yield lambda champion=champion, **settings: start_with(champion, **settings)
         model.go.set()
 

@@ -9,7 +9,7 @@ from tritonclient.utils import InferenceServerException
 from svs.audio.read import read_audio
 from svs.models.folder import save_model
 from svs.serving import inference
-from svs.serving.champion import Champion
+from svs.serving.served_model import ServedModel
 from tests.audio.helpers import save, tones
 from tests.commands import svs
 from tests.separation.fake_models import separator_of, small_model
@@ -24,7 +24,7 @@ def test_tritons_client_gets_the_stems_that_the_command_writes(start, binary):
     song, model = tones(15 * 11_025, 11_025), small_model()
     save_model(model, Path("model"))
     svs("separate", save("song.wav", song, 11_025), "--model", "model")
-    url = start(Champion("svs", 3, separator_of(model))).client.base_url.netloc.decode()
+    url = start(ServedModel("svs", 3, separator_of(model))).client.base_url.netloc.decode()
 
     inputs = [
         triton.InferInput("audio", song.shape, "FP32").set_data_from_numpy(song, binary),

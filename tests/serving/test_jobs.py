@@ -6,7 +6,7 @@ import numpy as np
 from prometheus_client.parser import text_string_to_metric_families
 
 from svs.serving import jobs
-from svs.serving.champion import Champion
+from svs.serving.served_model import ServedModel
 from tests.audio.helpers import tones
 from tests.separation.fake_models import Gains, separator_of
 from tests.serving.live_server import SONG, decoded, encoded, until
@@ -38,7 +38,7 @@ def test_a_request_is_answered_wholly_by_the_version_it_began_with(server, model
     with ThreadPoolExecutor() as pool:
         begun = pool.submit(server.client.separate, encoded(LONG), stem="vocals")
         assert model.begun.wait(20)
-        server.service.watcher.current = Champion("svs", 8, separator_of(Gains({"vocals": 0.5})))
+        server.service.watcher.current = ServedModel("svs", 8, separator_of(Gains({"vocals": 0.5})))
         model.go.set()
     later = server.client.separate(stem="vocals")
     assert [reply.headers["X-Model-Version"] for reply in (begun.result(), later)] == ["7", "8"]

@@ -17,13 +17,12 @@ import numpy as np
 import soundfile
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import FFMPEG, FFPROBE
+from svs.audio.ffmpeg import find_ffmpeg
 from svs.audio.limits import NotAudioError, TruncatedError
 from svs.audio.truncation import after_id3_tags, mp3_seconds, ogg_streams, read_at
 
 # Formats that hold audio themselves. Playlists and the like only point at other files.
 CONTAINERS = "aac,ac3,aiff,ape,asf,au,avi,caf,eac3,flac,flv,matroska,mov,mp3,mpeg,mpegts,ogg,w64,wav,wv"
-FROM_STDIN = ["-v", "error", "-protocol_whitelist", "fd", "-format_whitelist", CONTAINERS, "-i", "fd:"]
 LIBSNDFILE_MAGIC = {b"RIFF", b"RIFX", b"RF64", b"riff", b"FORM", b"fLaC", b".snd", b"OggS"}
 COUNTED_CODECS = {"flac", "wavpack", "ape"}  # in their own containers, these state their exact length
 ENDED_EARLY = re.compile(rb"ended prematurely|partial file|packet corrupt|CRC mismatch", re.IGNORECASE)
@@ -57,6 +56,13 @@ def read_header(file: BinaryIO, name: str) -> Header:
     return _probe(file, name)
 
 
+def from_stdin() -> list[str]:
+    """FFmpeg's options to read the file that is its standard input, and to seek in it."""
+    # Before version 6, only CONTAINERS keeps it from opening another file.
+    protocol, address = ("fd", "fd:") if find_ffmpeg().has_fd_protocol else ("file", "/dev/stdin")
+    return ["-v", "error", "-protocol_whitelist", protocol, "-format_whitelist", CONTAINERS, "-i", address]
+
+
 def read_layout(file: BinaryIO, name: str) -> str:
     """FFmpeg's name for the speakers of the file's channels, or "" if it names none."""
     try:
@@ -73,7 +79,7 @@ def _suits_libsndfile(sound: soundfile.SoundFile, file: BinaryIO) -> bool:
     return sound.subtype.startswith(("PCM", "FLOAT", "DOUBLE"))
 
 
-def _rewound(file: BinaryIO) -> int:
+def rewound(file: BinaryIO) -> int:
     os.lseek(file.fileno(), 0, os.SEEK_SET)
     return file.fileno()
 
@@ -98,7 +104,7 @@ class _Tail:
 def _sound_file(file: BinaryIO) -> soundfile.SoundFile:
     if start := after_id3_tags(file):
         return soundfile.SoundFile(_Tail(file, start))
-    return soundfile.SoundFile(os.dup(_rewound(file)))  # a copy, as libsndfile closes it when it fails
+    return soundfile.SoundFile(os.dup(rewound(file)))  # a copy, as libsndfile closes it when it fails
 
 
 def _libsndfile(file: BinaryIO, header: Header, name: str) -> Blocks:
@@ -112,9 +118,10 @@ def _libsndfile(file: BinaryIO, header: Header, name: str) -> Blocks:
 
 def _probe(file: BinaryIO, name: str) -> Header:
     entries = "stream=codec_name,sample_rate,channels,channel_layout,duration:format=format_name"
-    command = [FFPROBE, *FROM_STDIN, "-select_streams", "a:0", "-show_entries", entries, "-of", "json"]
+    options = ["-select_streams", "a:0", "-show_entries", entries, "-of", "json"]
+    command = [find_ffmpeg().ffprobe, *from_stdin(), *options]
     try:
-        done = subprocess.run(command, stdin=_rewound(file), capture_output=True, timeout=PROBE_SECONDS)
+        done = subprocess.run(command, stdin=rewound(file), capture_output=True, timeout=PROBE_SECONDS)
     except subprocess.TimeoutExpired:
         raise NotAudioError(f"{name} takes too long to open. Export it again as WAV or FLAC.") from None
     if b"moov atom not found" in done.stderr:
@@ -141,12 +148,13 @@ def _ffmpeg(file: BinaryIO, header: Header, name: str) -> Blocks:
     speakers = ["-ch_layout", header.layout] if header.layout else ["-ac", str(header.channels)]
     layout = ["-ar", str(header.rate), *speakers]
     strict_flags = [] if header.has_junk else ["-xerror"]
-    command = [FFMPEG, "-nostdin", *strict_flags, *FROM_STDIN, "-map", "0:a:0", *layout, "-f", "f32le", "-"]
+    output = ["-map", "0:a:0", *layout, "-f", "f32le", "-"]
+    command = [find_ffmpeg().ffmpeg, "-nostdin", *strict_flags, *from_stdin(), *output]
     # In a group of its own, so that a Ctrl-C which drains the server does not cut a song short.
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(
-            command, stdin=_rewound(file), stdout=subprocess.PIPE, stderr=log, process_group=0
+            command, stdin=rewound(file), stdout=subprocess.PIPE, stderr=log, process_group=0
         ) as process,
     ):
         assert process.stdout

@@ -19,6 +19,7 @@ from svs.audio.limits import (
     check_layout,
 )
 from svs.audio.speakers import channel_mask
+from svs.audio.tags import Tags, read_tags
 from svs.audio.truncation import truncation
 from svs.errors import UserError
 
@@ -54,6 +55,10 @@ class AudioFile:
             return None
         with _open(self.path, self.name) as file:
             return channel_mask(self.header.layout or read_layout(file, self.name))
+
+    def tags(self) -> Tags:
+        with _open(self.path, self.name) as file:
+            return read_tags(file)
 
     def blocks(self) -> Blocks:
         """`(channels, samples)` pieces in order. Damage may show only at the end, so read to it."""

@@ -6,7 +6,7 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-from svs.audio.ffmpeg import FFMPEG
+from svs.audio.ffmpeg import find_ffmpeg
 
 # FFmpeg's names for the bits of the mask, the lowest first.
 SPEAKERS = "FL FR FC LFE BL BR FLC FRC BC SL SR TC TFL TFC TFR TBL TBC TBR".split()  # noqa: SIM905
@@ -28,7 +28,7 @@ def channel_mask(layout: str) -> int:
 
 @cache
 def _named_layouts() -> dict[str, str]:
-    command = [FFMPEG, "-nostdin", "-v", "error", "-layouts"]
+    command = [find_ffmpeg().ffmpeg, "-nostdin", "-v", "error", "-layouts"]
     listing = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     return dict(re.findall(r"^(\S+) +(\w+(?:\+\w+)+)$", listing, re.MULTILINE))
 

@@ -1,6 +1,7 @@
 """The `svs` command. Commands import what they need when they run, so that `svs --help` is quick."""
 
 import logging
+import sys
 from typing import Annotated
 
 import typer
@@ -98,9 +99,8 @@ def main() -> None:
         with interactive():
             app()
     except Exception as error:
-        from svs.storage.locks import LeaseLostError
-
-        if isinstance(error, LeaseLostError):
+        # It may not be imported here: a light installation has no database.
+        if (locks := sys.modules.get("svs.storage.locks")) and isinstance(error, locks.LeaseLostError):
             fail(str(error), 1)
         if (message := user_message(error)) is None:
             raise

@@ -87,29 +87,37 @@ def export(
     model: Annotated[str, Argument(help="A model folder, a version, an alias or a published model.")],
     out: Annotated[
         Path,
-        Option(metavar="FILE", help="The file to write: .onnx, or .ckpt for MSST, with a YAML beside it."),
+        Option(metavar="PATH", help="What to write: a model folder, a .onnx file, or a .ckpt for MSST."),
     ] = Path("model.onnx"),
     name: Name = None,
     as_json: Json = False,
 ) -> None:
-    """Write a model to run without svs: as ONNX, from audio to stems, or as a checkpoint of MSST."""
+    """Write a model to run elsewhere: as a model folder, as ONNX, or as a checkpoint of MSST."""
     from svs.models.exchange.msst import SUFFIX, export_msst
+    from svs.models.folder import save_model
     from svs.registry.reference import open_model
-    from svs.separation.backends.onnx_export import export_onnx
 
-    if out.suffix.lower() not in (".onnx", SUFFIX):
-        raise UserError(f"{out} names no format. Give a file that ends in .onnx, or in {SUFFIX} for MSST.")
+    if out.suffix.lower() not in ("", ".onnx", SUFFIX):
+        raise UserError(
+            f"{out} names no format. Give a file that ends in .onnx, or in {SUFFIX} for MSST, "
+            "or a folder with no dot in its name."
+        )
     opened = open_model(Workspace.current(), model, name)
     result = {"model": out.resolve(), "chunk_samples": opened.chunk_samples, **opened.signature.model_dump()}
     lines = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
-    if out.suffix.lower() == SUFFIX:
+    if not out.suffix:
+        save_model(opened, out)
+        lines = []
+    elif out.suffix.lower() == SUFFIX:
         result["config"] = export_msst(opened, out).resolve()
         lines.append(f"Config: {result['config']}")
     else:
+        from svs.separation.backends.onnx_export import export_onnx
+
         export_onnx(opened, out)
         if opened.chunking and opened.chunking.standardize:
             lines.append(
-                "It expects a standardised song, which the file leaves to you: see docs/separating.md."
+                "It expects a standardised song, which is left to you: see docs/reference/separating.md."
             )
     emit(as_json, result, *lines, f"Model: {result['model']}")
 

@@ -1,7 +1,12 @@
 """`svs run` and `svs runs`."""
 
 import getpass
-from typing import Annotated
+import os
+import shlex
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
@@ -19,10 +24,16 @@ from svs.cli.options import (
     cache_salt,
     settings_from,
 )
-from svs.cli.output import bars, emit, fail, score_table, stderr, synthetic_note, table
+from svs.cli.output import bars, emit, fail, stderr, table
+from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.workspace import Workspace
 
-app = typer.Typer(help="Watch, cancel and resume runs of the pipeline.", no_args_is_help=True)
+if TYPE_CHECKING:
+    from svs.runs.outcome import Outcome
+
+RUNS_SEARCHED = 250
+
+app = typer.Typer(help="Watch, open, cancel and resume runs of the pipeline.", no_args_is_help=True)
 
 RunId = Annotated[str, Argument(metavar="RUN", help="A run's id: see `svs runs list`.")]
 Detach = Annotated[bool, Option("--detach", help="Leave it running, and print its id.")]
@@ -71,6 +82,24 @@ def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: 
     emit(as_json, runs, shown if runs else "There are no runs yet. `svs run` starts one.")
 
 
+@app.command("open")
+def open_(
+    run_id: Annotated[
+        str | None, Argument(metavar="[RUN]", help="A run's id. By default the newest that has a report.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Open a run's report in the browser."""
+    import webbrowser
+
+    from svs.launch.runs import run_report
+
+    run_id, report = run_report(Workspace.current(), run_id)
+    opened = not as_json and webbrowser.open(report.as_uri())
+    line = f"Opened {report}" if opened else f"No browser could be started here. The report is {report}"
+    emit(as_json, {"run_id": run_id, "report": report}, line)
+
+
 @app.command()
 def logs(run_id: RunId, as_json: Json = False) -> None:
     """What a run's steps printed."""
@@ -101,7 +130,7 @@ def resume(run_id: RunId, detach: Detach = False, as_json: Json = False) -> None
 
 def follow(run_id: str, detach: bool, as_json: bool) -> None:
     from svs.launch.runs import cancel_run, get_run, watch_run
-    from svs.runs.outcome import Outcome, describe_params, describe_run
+    from svs.runs.outcome import Outcome, describe_run
 
     workspace = Workspace.current()
     record = get_run(workspace, run_id)
@@ -132,17 +161,50 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
     outcome = Outcome.of(record)
     for warning in outcome.warnings:
         stderr.print(f"Warning: {warning}", soft_wrap=True)
+    name = "" if _is_default(workspace, outcome.name) else outcome.name
+    emit(as_json, outcome, "", *_summary(outcome), "", _next_commands(outcome, name))
+
+
+def _is_default(workspace: Workspace, name: str) -> bool:
+    """Judged by the runs, since asking the registry would take seconds."""
+    from svs.runs.records import read_runs
+
+    names = {run.result("register").get("name", name) for run in read_runs(workspace, RUNS_SEARCHED)}
+    return name == DEFAULT_NAME or names == {SYNTHETIC_NAME}
+
+
+def _summary(outcome: "Outcome") -> list[str]:
+    from svs.runs.outcome import describe_params, describe_score
+
     winner = f" ({describe_params(outcome.best_params)})" if outcome.best_params else ""
-    emit(
-        as_json,
-        outcome,
-        f"\n{outcome.name} version {outcome.model_version}{winner}, in {_format_duration(outcome.seconds)}.",
-        f"Scores in dB on the {outcome.split} split{synthetic_note(outcome.synthetic)}:\n",
-        score_table(outcome.scores),
-        f"\n{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
+    took = _format_duration(outcome.seconds)
+    return [
+        f"Trained {outcome.name} version {outcome.model_version}{winner} in {took}.",
+        describe_score(outcome),
         *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
-        f"Report: {outcome.report}",
-    )
+        f"{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
+    ]
+
+
+def _next_commands(outcome: "Outcome", name: str) -> str:
+    """`name` is the model's, where a command must be told it."""
+    named = f" --name {name}" if name else ""
+    model = "" if outcome.promoted else f" --model {outcome.model_version}"
+    commands = {
+        "svs runs open": "the report, with every score and examples to hear",
+        f"svs separate song.mp3{model}{named}": "split a song of your own",
+    }
+    if outcome.promoted:
+        commands[f"svs serve{named}"] = "serve this model over HTTP"
+    else:
+        commands[f"svs models list{named}"] = "all versions, and the champion"
+    if outcome.synthetic:
+        commands["svs run --data FOLDER"] = "train on real stems, which real songs need"
+    activate = Path(sys.prefix, "bin", "activate")
+    is_on_path = shutil.which("svs") or not activate.exists()
+    heading = "Next:" if is_on_path else f"Next, after `source {shlex.quote(os.path.relpath(activate))}`:"
+    width = max(map(len, commands))
+    return "\n".join([heading, *(f"  {command:<{width}}  # {what}" for command, what in commands.items())])
 
 
 def _format_duration(seconds: float) -> str:

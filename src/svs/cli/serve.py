@@ -9,6 +9,10 @@ from svs.workspace import Workspace
 
 
 def serve(
+    model: Annotated[
+        str | None,
+        Option("--model", metavar="MODEL", help="Serve this model folder or published model, and no other."),
+    ] = None,
     port: Annotated[int | None, Option(help="By default 8080; 0 takes any free one.")] = None,
     host: Annotated[str | None, Option(help="By default 127.0.0.1, this machine alone.")] = None,
     unprotected: Annotated[
@@ -28,4 +32,4 @@ def serve(
 
     from svs.serving.server import serve as run_server
 
-    run_server(Workspace.current(), settings, access)
+    run_server(Workspace.current(), settings, access, model)

@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Self, get_args
 
 from starlette.datastructures import ImmutableMultiDict
@@ -21,20 +22,29 @@ from svs.dashboard.site import Site
 from svs.errors import UserError
 from svs.models.factory import families, presets, with_model_defaults
 from svs.models.families.unet import Block
+from svs.models.folder import DESCRIPTION
+from svs.registry.reference import check_reference
+from svs.runs.estimate import Estimate, estimate_run
+from svs.runs.records import read_runs
 from svs.settings import Settings
 from svs.settings.layers import flatten
+from svs.settings.schema import Backend
 
+RUNS_FOR_ESTIMATE = 50
 UNET = "unet"  # the family that has block types
 BLOCKS: tuple[str, ...] = get_args(Block)
 TOTAL = "search.total_minutes"
 FIXED = ("search.trials", "search.steps", "search.minutes")  # count only while TOTAL is empty
-NUMBERS = (TOTAL, *FIXED, "search.workers", "train.steps", "train.minutes")
+INIT = "train.init"
+SEARCH = (TOTAL, *FIXED, "search.workers")  # count only while INIT is empty
+CLUSTER = ("distributed.nodes", "distributed.gpus")  # count only on Kubeflow
+NUMBERS = (*SEARCH, "train.steps", "train.minutes", *CLUSTER)
 SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
     "search.objectives": ("sdr", "sdr-and-time"),
     "gate.approval": (False, True),
 }
 BUDGETS = {"search": "search.steps", "train": "train.steps"}  # shows a whole section's error
-TEXTS = ("source", "path", "profile", "backend", "depths", "name", *NUMBERS, *SWITCHES)
+TEXTS = ("source", "path", "profile", "backend", "depths", "name", INIT, *NUMBERS, *SWITCHES)
 
 
 @dataclass
@@ -45,6 +55,7 @@ class SearchForm:
     errors: dict[str, str] = field(default_factory=dict)  # by field; "" is the form as a whole
     settings: Settings | None = None  # set once the form is valid
     command: str | None = None
+    estimate: Estimate | None = None
 
     @classmethod
     def suggested(cls, site: Site, profile: str, source: str | None = None) -> Self:
@@ -60,6 +71,7 @@ class SearchForm:
         values |= {path: "on" * (flat[path] == on) for path, (_, on) in SWITCHES.items()}
         values |= source_fields(source or usual_source(site.workspace, base), source_choices(site.workspace))
         values |= {"profile": profile, "backend": usual_backend(), "name": base.name or ""}
+        values[INIT] = base.train.init or ""
         values["depths"] = ", ".join(map(str, depths))
         return cls(values, sorted(searched or {base.model["family"]}), [b for b in BLOCKS if b in blocks])
 
@@ -78,10 +90,13 @@ class SearchForm:
             source = chosen_source(site.workspace, self.values, self.values["backend"])
         except UserError as error:
             self.errors["source"] = str(error)
-        wanted = self._space(base) | self._numbers() | {"name": self.values["name"] or None}
+        start = self._start(site)
+        wanted = ({} if start else self._space(base)) | self._numbers()
+        wanted |= {"name": self.values["name"] or None, INIT: start}
         wanted |= {path: states[bool(self.values[path])] for path, states in SWITCHES.items()}
         present = dict(flatten(base.model_dump())) | dict(flatten(base.search.space, "search.space."))
-        if not base.searches:  # the form asks for a search, so its time is given even if it is the same
+        # The form asks for a search, so its time is given even if it is the same.
+        if not (base.searches or start):
             present.pop(TOTAL)
         assignments = [f"{k}={_yaml(value)}" for k, value in wanted.items() if present.get(k) != value]
         try:
@@ -93,7 +108,20 @@ class SearchForm:
             } | self.errors
         if not self.errors:
             self.settings, self.command = settings, self._command(site, source, assignments)
+            backend: Backend = "kfp" if self.values["backend"] == "kfp" else "local"
+            self.estimate = estimate_run(settings, backend, read_runs(site.workspace, RUNS_FOR_ESTIMATE))
         return self
+
+    def _start(self, site: Site) -> str | None:
+        """The model to fine-tune. A mistyped one is caught here, without loading or downloading anything."""
+        if start := self.values[INIT]:
+            try:
+                check_reference(site.workspace, start, self.values["name"] or None)
+                if self.values["backend"] != "local" and Path(start, DESCRIPTION).is_file():
+                    raise UserError("A pod cannot read this folder. Register it, and give its version.")
+            except UserError as error:
+                self.errors[INIT] = str(error)
+        return start or None
 
     def _space(self, base: Settings) -> dict[str, Any]:
         """With only the U-Net, the settings' model is kept. Families are compared by their small presets."""
@@ -125,11 +153,14 @@ class SearchForm:
     def _numbers(self) -> dict[str, float | None]:
         numbers: dict[str, float | None] = {}
         for path in NUMBERS:
-            if path in FIXED and self.values[TOTAL]:
+            is_hidden = (path in FIXED and self.values[TOTAL]) or (path in SEARCH and self.values[INIT])
+            if is_hidden or (path in CLUSTER and self.values["backend"] == "local"):
                 continue
             text, budget = self.values[path], path.endswith(("steps", "minutes"))
             if re.fullmatch(r"\d{1,12}|\d{0,12}\.\d{1,12}", text, re.ASCII):
                 numbers[path] = float(text) if "." in text else int(text)
+            elif path in CLUSTER and not text:
+                continue  # as in the settings
             elif budget and not text:
                 numbers[path] = None
             else:

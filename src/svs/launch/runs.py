@@ -6,11 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from svs.errors import UserError
+from svs.evaluation.results import REPORT
 from svs.launch import kubeflow, local
 from svs.runs.outcome import end_run_and_notify
 from svs.runs.records import RunRecord, create_run, read_run, read_runs, reopen_run
 from svs.settings import Settings
 from svs.settings.schema import Backend
+from svs.storage.files import atomic_file
 from svs.storage.locks import has_died
 from svs.workspace import Workspace
 
@@ -87,6 +89,25 @@ def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
         yield run
         time.sleep(POLL_SECONDS)
     yield run
+
+
+def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
+    """The run's id and its report as a local file. Without an id, the newest run that has a report."""
+    runs = [get_run(workspace, run_id)] if run_id else list_runs(workspace, 250)
+    if not (run := next((run for run in runs if run.result("evaluate")), None)):
+        which = f"The run {run_id} has not" if run_id else "No run has"
+        raise UserError(f"{which} scored a model, so there is no report. `svs runs list` shows the runs.")
+    if (report := Path(run.result("evaluate")["report"])).is_file():
+        return run.id, report.absolute()
+    # It was written in a pod, or the workspace has moved. The registry has a copy.
+    if not (version := run.result("register")):
+        raise UserError(f"The report of the run {run.id} is at {report}, which is not on this machine.")
+    from svs.registry.versions import read_version_document
+
+    text = read_version_document(workspace, version["name"], version["version"], REPORT)
+    with atomic_file(copy := workspace.folder("runs", run.id) / REPORT) as draft:
+        draft.write_text(text, encoding="utf-8")
+    return run.id, copy
 
 
 def run_log(workspace: Workspace, run_id: str, last_bytes: int | None = None) -> str:

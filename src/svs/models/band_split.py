@@ -35,26 +35,26 @@ WindowLength = Annotated[int, Field(ge=2, le=MAX_SIZE, multiple_of=2)]
 class BandSplitConfig(MSSTConfig):
     """The defaults are a small network that learns quickly; the published ones are in the presets."""
 
-    # One name serves both axes. Of two, the first runs along time and the second along bands.
+    # attention or lstm; in lstm-attention and its reverse, the first runs along time, the second along bands
     block: Literal["attention", "lstm", "attention-lstm", "lstm-attention"] = "attention"
-    depth: Count = 2
-    width: PositiveInt = 48
+    depth: Count = 2  # blocks
+    width: PositiveInt = 48  # the length of a band's vector
     time_layers: Count = 1  # in each block
-    band_layers: Count = 1
-    heads: PositiveInt = 2
-    head_width: Annotated[int, Field(ge=2, multiple_of=2)] = 24
-    attention_dropout: Dropout = 0.0
-    feed_forward_dropout: Dropout = 0.0
+    band_layers: Count = 1  # in each block
+    heads: PositiveInt = 2  # of the attention
+    head_width: Annotated[int, Field(ge=2, multiple_of=2)] = 24  # of each head
+    attention_dropout: Dropout = 0.0  # in training
+    feed_forward_dropout: Dropout = 0.0  # in training
     skip_connections: bool = False  # each block also takes the outputs of all earlier ones
-    mask_layers: Count = 2
-    mask_expansion: PositiveInt = 2
-    zero_dc: bool = True
-    window_length: PositiveInt | None = None  # None: n_fft
-    stft_normalized: bool = False
-    loss_windows: list[WindowLength] = [4096, 2048, 1024, 512, 256]
-    loss_hop: PositiveInt = 147
-    loss_weight: NonNegativeFloat = 1.0
-    loss_normalized: bool = False
+    mask_layers: Count = 2  # the linear layers that give a band's mask
+    mask_expansion: PositiveInt = 2  # their hidden width, as a multiple of width
+    zero_dc: bool = True  # the lowest bin of every stem is zero, as in MSST since September 2025
+    window_length: PositiveInt | None = None  # of the Fourier transform; None: n_fft
+    stft_normalized: bool = False  # divide the transform by the root of n_fft
+    loss_windows: list[WindowLength] = [4096, 2048, 1024, 512, 256]  # of the spectrograms in the native loss
+    loss_hop: PositiveInt = 147  # of the same
+    loss_weight: NonNegativeFloat = 1.0  # their weight beside the waveform's error
+    loss_normalized: bool = False  # as stft_normalized, for them
 
 
 class Norm(nn.Module):

@@ -35,6 +35,7 @@ class Signature(StrictModel):
 class ModelConfig(LenientModel):
     """A family's settings: the keys under `model` in `params.yaml`. Every one has a default."""
 
+    # of a multichannel Wiener filter after the network, which helps some models
     wiener_iterations: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 0
 
     @field_validator("*")
@@ -130,7 +131,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         mixture = torch.zeros(4, 1, model.chunk_samples)  # (batch, channels, samples)
         model(mixture).shape  # (4, 1, 1, chunk_samples): (batch, stems, channels, samples)
 
-    docs/models.md has a whole family as an example.
+    CONTRIBUTING.md has a whole family as an example.
     """
 
     family: ClassVar[str]

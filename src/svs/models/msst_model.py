@@ -36,12 +36,13 @@ Quantile = Annotated[float, Field(gt=0, le=1)]
 
 
 class MSSTConfig(SpectralConfig):
-    features: Literal["complex", "phase-steps"] = "phase-steps"  # which always gives a mask
+    # a mask from magnitudes and steps in phase, which learns in minutes; complex is as published
+    features: Literal["complex", "phase-steps"] = "phase-steps"
     seconds: Seconds = 0.496  # of a chunk
-    training_seconds: Seconds | None = None  # None: the same
-    chunking: Literal["svs", "msst"] = "svs"
+    training_seconds: Seconds | None = None  # of a training chunk; None: the same
+    chunking: Literal["svs", "msst"] = "svs"  # msst has MSST's reflected ends and linear fades
     overlaps: Count = 2  # with MSST's chunking: the chunks that cover each sample
-    standardize: bool = False  # with MSST's chunking: see `Chunking`
+    standardize: bool = False  # with MSST's chunking: bring the song to zero mean and unit variance
 
     def reflected_stft(
         self, sample_rate: int, window_length: int | None = None, hann: bool = True, normalized: bool = False

@@ -17,8 +17,8 @@ from svs.models.base import SeparationModel
 from svs.models.folder import load_model, save_model
 from svs.separation.separator import Separator
 
-# All that separating needs; OpenVINO is used if it is there. The svs package is bundled with the model.
-REQUIREMENTS = ("mlflow", "numpy", "pydantic", "ruamel.yaml", "safetensors", "soxr", "torch")
+LIGHT = Path(svs.__file__).with_name("requirements-light.txt")
+FOR_PYFUNC = ("mlflow-skinny", "pandas")  # what `mlflow.pyfunc` itself imports
 
 
 class SeparatorFunction:
@@ -48,5 +48,11 @@ def save_pyfunc(model: SeparationModel[Any], folder: Path) -> None:
             code_paths=[str(Path(svs.__file__).parent)],
             # No input schema: MLflow's tensors have one free dimension, and audio has two.
             mlflow_model=Model(signature=ModelSignature(params=ParamSchema([rate]))),
-            pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in REQUIREMENTS],
+            pip_requirements=requirements(),
         )
+
+
+def requirements() -> list[str]:
+    """The light set, at the versions that are installed. The svs package is bundled with the model."""
+    names = [*(line for line in LIGHT.read_text().splitlines() if not line.startswith("#")), *FOR_PYFUNC]
+    return [f"{name}=={version(name).partition('+')[0]}" for name in names]

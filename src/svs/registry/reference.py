@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from svs.errors import UserError
+from svs.errors import INSTALL_ALL, UserError
 from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import check_name
@@ -30,10 +30,29 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
     if is_folder or _is_path(reference):
         return load_model(Path(reference).expanduser())
 
-    from svs.registry.versions import find_version, open_version_model
+    try:
+        from svs.registry.versions import find_version, open_version_model
+    except ModuleNotFoundError as error:
+        raise UserError(
+            f"{reference!r} is not a model folder, and this installation has no registry to look it up in. "
+            f"Give the folder that `svs models export {reference} --out DIR` writes. {INSTALL_ALL}"
+        ) from error
 
     name = resolve_name(workspace, name)
     return open_version_model(workspace, name, find_version(workspace, name, reference))
+
+
+def check_reference(workspace: Workspace, reference: str, name: str | None) -> None:
+    """Refuse a folder, a version or an alias that is not there. No weights are read or fetched."""
+    from svs.models.folder import DESCRIPTION, read_description
+    from svs.registry.versions import find_version
+
+    if is_published(reference):
+        return
+    if Path(reference, DESCRIPTION).is_file() or _is_path(reference):
+        read_description(Path(reference).expanduser())
+    else:
+        find_version(workspace, resolve_name(workspace, name), reference)
 
 
 def _is_path(reference: str) -> bool:

@@ -13,6 +13,8 @@ from svs.schedules.records import read_schedules
 from svs.settings import StrictModel
 from svs.workspace import Workspace
 
+SPLIT_WORDS = {"train": "training", "valid": "validation"}
+
 
 class Outcome(StrictModel):
     run_id: str
@@ -67,6 +69,18 @@ def describe_run(run: RunRecord) -> str:
     score = describe_step("evaluate", run.result("evaluate"))
     tuning = f" {outcome.fine_tuning.summary}" if outcome.fine_tuning else ""
     return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}{tuning}"
+
+
+def describe_score(outcome: Outcome) -> str:
+    """The main stem's score, in plain words."""
+    stem = primary_stem(list(outcome.scores))
+    songs = f"the {'synthetic ' * outcome.synthetic}{SPLIT_WORDS.get(outcome.split, outcome.split)} songs"
+    if (sdr := outcome.scores[stem]["SDR"]) is None:
+        return f"On {songs}, the {stem} stem has no score, because it is silent."
+    return (
+        f"On {songs}, the {stem} stem scores {sdr:.2f} dB SDR (signal-to-distortion ratio): "
+        f"it has {10 ** (sdr / 10):.1f} times the power of its errors."
+    )
 
 
 def describe_params(params: Mapping[str, Any]) -> str:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from svs import progress
 from svs.audio.read import AudioFile
+from svs.audio.tags import write_tags
 from svs.audio.write import Encoding, Spool, spool
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection
@@ -45,9 +46,12 @@ def separate_file(
 
         encodings, gain, warnings = _without_clipping(spools, encoding)
         paths = {name: path_of(name, encodings[name].format) for name in spools}
-        mask = song.channel_mask()
+        mask, tags = song.channel_mask(), song.tags()
         for name, path in paths.items():
-            spools[name].encode(stack.enter_context(atomic_file(path)), encodings[name], gain, mask)
+            draft = stack.enter_context(atomic_file(path))
+            spools[name].encode(draft, encodings[name], gain, mask)
+            if tags:
+                write_tags(draft, tags.of_stem(name))
     return StemFiles(paths, frames / rate, warnings)
 
 

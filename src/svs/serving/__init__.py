@@ -1,1 +1,1 @@
-"""The HTTP server, which follows the registry's champion."""
+"""The HTTP server, which follows the registry's champion or serves one model."""

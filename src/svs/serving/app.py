@@ -26,7 +26,14 @@ STATUSES = {TooLongError: 413, NotAudioError: 415, UserError: 422}  # the first 
 
 
 def build_app(service: Service, access: Access) -> ASGIApp:
-    metrics = Metrics(service)
+    app, metrics = build_routes(access), Metrics(service)
+    app.state.service, app.state.metrics = service, metrics
+    guarded = AccessMiddleware(app, access, (inference.LIVE, inference.READY))
+    return RequestMiddleware(guarded, service.watcher, metrics)
+
+
+def build_routes(access: Access) -> FastAPI:
+    """They find the service and the metrics in the app's state."""
     app = FastAPIOffline(
         title="svs",
         summary="Singing-voice separation. Every reply names the version that gave it in X-Model-Version.",
@@ -36,7 +43,6 @@ def build_app(service: Service, access: Access) -> ASGIApp:
         swagger_ui_parameters={"validatorUrl": None},
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.service = service
     app.include_router(separate_route.router)
     app.include_router(inference.router)
     for kind in (HTTPException, RequestValidationError, UserError, ClientDisconnect, Exception):
@@ -45,7 +51,7 @@ def build_app(service: Service, access: Access) -> ASGIApp:
     @app.get("/v1/status", tags=["Operation"])
     async def status(request: Request) -> dict[str, Any]:
         """What is being served, and why it is not the registry's champion, if it is not."""
-        champion = request.state.champion
+        champion, service = request.state.champion, app.state.service
         return {
             "model": champion and champion.name,
             "version": champion and champion.version,
@@ -56,12 +62,11 @@ def build_app(service: Service, access: Access) -> ASGIApp:
 
     @app.get("/metrics", tags=["Operation"], response_class=PlainTextResponse)
     async def prometheus_metrics() -> Response:
-        return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
+        """Metrics for Prometheus."""
+        return Response(generate_latest(app.state.metrics.registry), media_type=CONTENT_TYPE_PLAIN_0_0_4)
 
     _complete_openapi(app, access)
-    return RequestMiddleware(
-        AccessMiddleware(app, access, (inference.LIVE, inference.READY)), service.watcher, metrics
-    )
+    return app
 
 
 async def _error_response(request: Request, error: Exception) -> Response:

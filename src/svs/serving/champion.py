@@ -5,14 +5,12 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-
-import numpy as np
 
 from svs.registry import CHAMPION
 from svs.registry.reference import default_name
 from svs.registry.versions import aliased_version, open_version_model
 from svs.separation.separator import Separator
+from svs.serving.served_model import ServedModel
 from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace
 
@@ -22,22 +20,13 @@ RETRY_SECONDS = 15.0  # between tries of a version that failed to load
 SILENCE_SECONDS = 15.0  # a registry that has not answered for this long is considered down
 
 
-@dataclass(frozen=True)
-class Champion:
-    """One loaded version. A request keeps the one it started with."""
-
-    name: str
-    version: int
-    separator: Separator
-
-
 class ChampionWatcher:
     def __init__(
         self, workspace: Workspace, name: str | None, separate: SeparateSettings, device: str
     ) -> None:
         """Watch the registered model `name`, or else the default one."""
         self._workspace, self._name, self._separate, self._device = workspace, name, separate, device
-        self.current: Champion | None = None
+        self.current: ServedModel | None = None
         self._problem: str | None = "The champion is being loaded."
         self._poll_started: float | None = None
         self._retry: dict[tuple[str, int], float] = {}
@@ -89,23 +78,15 @@ class ChampionWatcher:
 
     def _swap(self, name: str, version: int) -> None:
         try:
-            separator = self._load_and_warm_up(name, version)
+            model = open_version_model(self._workspace, name, version)
+            separator = Separator(model, self._separate, self._device, self._workspace)
+            (champion := ServedModel(name, version, separator)).warm_up()
         except Exception as error:
             self._report(f"The champion, {name} version {version}, cannot be loaded.", error)
             self._retry = {(name, version): time.monotonic() + RETRY_SECONDS}
             return
-        self.current, self._problem, self._retry = Champion(name, version, separator), None, {}
-        synthetic = separator.model.provenance.synthetic
-        log.info("serving", extra={"fields": {"model": name, "version": version, "synthetic": synthetic}})
-
-    def _load_and_warm_up(self, name: str, version: int) -> Separator:
-        """The version, once it has separated some noise: one that gives NaN fails here, not on a request."""
-        model = open_version_model(self._workspace, name, version)
-        separator = Separator(model, self._separate, self._device, self._workspace)
-        one_chunk = separator.chunking.step if separator.chunking else model.chunk_samples
-        noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, one_chunk))
-        separator.separate(noise, model.signature.sample_rate)
-        return separator
+        self.current, self._problem, self._retry = champion, None, {}
+        champion.announce()
 
     def _report(self, problem: str | None, cause: Exception | None = None) -> None:
         """Log a change of state, once."""

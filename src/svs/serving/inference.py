@@ -35,21 +35,25 @@ model_router = APIRouter(responses=error_responses(404, 422, 503))
 
 @router.get("/v2")
 async def server_metadata() -> dict[str, Any]:
+    """The server's name, version and extensions."""
     return {"name": "svs", "version": package_version("svs"), "extensions": ["binary_tensor_data"]}
 
 
 @router.get(LIVE)
 async def live() -> dict[str, bool]:
+    """200 while the process runs."""
     return {"live": True}
 
 
 @router.get(READY, responses=error_responses(503))
 async def ready(champion: ChampionDep) -> dict[str, bool]:
+    """200 once a model is loaded, and 503 before."""
     return {"ready": True}
 
 
 @model_router.get("")
 async def model_metadata(champion: ChampionDep) -> dict[str, Any]:
+    """The model's version, inputs and outputs."""
     stems = available_stems(champion.separator.model.signature)
     return {
         "name": champion.name,
@@ -65,6 +69,7 @@ async def model_metadata(champion: ChampionDep) -> dict[str, Any]:
 
 @model_router.get("/ready")
 async def model_ready(champion: ChampionDep) -> dict[str, Any]:
+    """200 if the model of this name is being served."""
     return {"name": champion.name, "ready": True}
 
 

@@ -16,7 +16,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 
 from svs import progress
-from svs.serving.champion import Champion
+from svs.serving.served_model import ServedModel
 from svs.settings.schema import ServeSettings
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ class RequestSlots:
         self._job_seconds = 1.0  # a running mean
 
     @contextmanager
-    def admit(self, request: Request, champion: Champion) -> Iterator["Job"]:
+    def admit(self, request: Request, champion: ServedModel) -> Iterator["Job"]:
         settings = self.settings
         if self.taken >= settings.workers + settings.queue:
             wait = max(1, math.ceil(self._job_seconds / settings.workers))
@@ -82,7 +82,7 @@ class RequestSlots:
 @dataclass(frozen=True)
 class Job:
     request: Request
-    champion: Champion
+    champion: ServedModel
     folder: Path
     slots: RequestSlots
 

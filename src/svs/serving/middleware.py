@@ -11,8 +11,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from svs.serving import jobs
-from svs.serving.champion import ChampionWatcher
 from svs.serving.monitoring import Metrics, log_request
+from svs.serving.served_model import ModelSource
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +25,7 @@ class RequestMiddleware:
     """ASGI middleware."""
 
     app: ASGIApp
-    watcher: ChampionWatcher
+    watcher: ModelSource
     metrics: Metrics
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -36,7 +36,7 @@ class Metrics(Collector):
         watcher, slots = self._service.watcher, self._service.slots
         served = GaugeMetricFamily("svs_model_version", "The version being served", labels=["model"])
         if champion := watcher.current:
-            served.add_metric([champion.name], champion.version)
+            served.add_metric([champion.name], champion.version if isinstance(champion.version, int) else 0)
         yield served
         yield GaugeMetricFamily("svs_following", "1 if that is the champion", watcher.problem is None)
         yield GaugeMetricFamily("svs_slots_taken", "Requests at work or waiting", slots.taken)

@@ -7,12 +7,17 @@ import signal
 import uvicorn
 
 from svs.environment import configure_process
+from svs.errors import INSTALL_ALL, UserError
+from svs.models.folder import model_digest
+from svs.registry import DEFAULT_NAME
+from svs.registry.reference import open_model
 from svs.separation.device import pick_device
+from svs.separation.separator import Separator
 from svs.serving.access import Access, listen
 from svs.serving.app import build_app
-from svs.serving.champion import ChampionWatcher
 from svs.serving.jobs import RequestSlots
 from svs.serving.monitoring import log_as_json
+from svs.serving.served_model import FixedModel, ModelSource, ServedModel
 from svs.serving.service import Service
 from svs.settings import Settings
 from svs.workspace import Workspace
@@ -20,15 +25,17 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 
-def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
-    """On SIGTERM, take no new connection, answer the requests that were admitted, and return."""
+def serve(workspace: Workspace, settings: Settings, access: Access, model: str | None = None) -> None:
+    """Serve `model`, or else follow the champion.
+
+    On SIGTERM, take no new connection, answer the requests that were admitted, and return.
+    """
     pick_device(settings.device)
+    # The next poll is the retry. MLflow's own would hide an outage for minutes.
+    configure_process(mlflow_retries=1)
+    watcher = _fixed(workspace, settings, model) if model else _following(workspace, settings)
     listener, url = listen(settings.serve.host, settings.serve.port)
-    configure_process(
-        mlflow_retries=1
-    )  # the next poll is the retry; MLflow's would hide an outage for minutes
     log_as_json()
-    watcher = ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
     service = Service(watcher, RequestSlots(settings.serve))
     server = http_server(service, access)
     # uvicorn raises the signal again after it has drained, which by default would end us with a failure.
@@ -37,6 +44,25 @@ def serve(workspace: Workspace, settings: Settings, access: Access) -> None:
     with listener, watcher.watching(settings.serve.poll_seconds):
         server.run([listener])
     log.info("stopped")
+
+
+def _fixed(workspace: Workspace, settings: Settings, reference: str) -> ModelSource:
+    model = open_model(workspace, reference, settings.name)
+    cache = workspace if workspace.root.is_dir() else None
+    separator = Separator(model, settings.separate, settings.device, cache)
+    served = ServedModel(settings.name or DEFAULT_NAME, model_digest(model), separator)
+    served.warm_up()
+    return FixedModel(served)
+
+
+def _following(workspace: Workspace, settings: Settings) -> ModelSource:
+    try:
+        from svs.serving.champion import ChampionWatcher
+    except ModuleNotFoundError as error:
+        raise UserError(
+            f"This installation has no registry to follow. Give a model folder with --model. {INSTALL_ALL}"
+        ) from error
+    return ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
 
 
 def http_server(service: Service, access: Access) -> uvicorn.Server:

@@ -8,8 +8,8 @@ from fastapi import Depends, HTTPException, Request
 from fastapi.responses import FileResponse
 from pydantic import BaseModel
 
-from svs.serving.champion import Champion, ChampionWatcher
 from svs.serving.jobs import Job, RequestSlots
+from svs.serving.served_model import ModelSource, ServedModel
 
 STATUS_DESCRIPTIONS = {
     400: "The request is malformed.",
@@ -35,7 +35,7 @@ class Download(FileResponse):
 
 @dataclass(frozen=True)
 class Service:
-    watcher: ChampionWatcher
+    watcher: ModelSource
     slots: RequestSlots
 
 
@@ -52,7 +52,7 @@ async def _service(request: Request) -> Service:
 ServiceDep = Annotated[Service, Depends(_service)]
 
 
-async def _champion(request: Request, service: ServiceDep) -> Champion:
+async def _champion(request: Request, service: ServiceDep) -> ServedModel:
     """The version that answers this request, whatever is promoted meanwhile."""
     champion = request.state.champion
     if champion is None:
@@ -60,7 +60,7 @@ async def _champion(request: Request, service: ServiceDep) -> Champion:
     return champion
 
 
-ChampionDep = Annotated[Champion, Depends(_champion)]
+ChampionDep = Annotated[ServedModel, Depends(_champion)]
 
 
 async def _job(request: Request, service: ServiceDep, champion: ChampionDep) -> AsyncIterator[Job]:

@@ -10,7 +10,7 @@ import soundfile
 from scipy.signal import lfilter
 
 from svs.audio.convert import delay, resample
-from svs.audio.ffmpeg import FFMPEG
+from svs.audio.ffmpeg import find_ffmpeg
 from svs.data.ingest.broadcast_wav import time_reference
 from svs.data.ingest.decode import decode
 from svs.data.ingest.layouts.track import StemSource
@@ -218,7 +218,9 @@ def test_stamps_that_are_no_places_in_the_song_move_nothing(stamps, warned):
 def test_the_stamp_that_ffmpeg_writes_is_read(container):
     write(".", {"plain.wav": V})
     stamp = ["-write_bext", "1", "-metadata", "time_reference=5000000000", "-rf64", container]
-    subprocess.run([FFMPEG, "-nostdin", "-v", "error", "-i", "plain.wav", *stamp, "out.wav"], check=True)
+    subprocess.run(
+        [find_ffmpeg().ffmpeg, "-nostdin", "-v", "error", "-i", "plain.wav", *stamp, "out.wav"], check=True
+    )
     assert (time_reference(Path("out.wav")), time_reference(Path("plain.wav"))) == (5_000_000_000, None)
 
 

@@ -10,7 +10,9 @@ from svs.dashboard.site import Site, SiteDep
 from svs.data.ingest.sources import SYNTHETIC
 from svs.errors import UserError
 from svs.launch.runs import start_run
+from svs.models.exchange.catalogue import CATALOGUE
 from svs.models.factory import families
+from svs.registry import CHAMPION
 from svs.settings.layers import PROFILES
 
 router = APIRouter()
@@ -53,4 +55,5 @@ def _render(request: Request, site: Site, form: SearchForm, status: int = 200) -
         families=sorted(families(), key=lambda name: name != UNET),
         blocks=BLOCKS,
         backends=backend_choices(),
+        starts=[CHAMPION, *CATALOGUE],
     )

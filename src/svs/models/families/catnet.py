@@ -26,15 +26,15 @@ WAVEFORM_INIT_SCALE = 0.01
 class CatNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    branches: Literal["both", "spectrogram", "waveform"] = "both"
+    branches: Literal["both", "spectrogram", "waveform"] = "both"  # both, spectrogram or waveform
     depth: Count = 4  # encoder blocks; each has twice the channels of the one before
-    width: PositiveInt = 8
-    wave_depth: Annotated[int, Field(ge=1, le=8)] = 3
-    wave_width: PositiveInt = 4
+    width: PositiveInt = 8  # the first block's channels
+    wave_depth: Annotated[int, Field(ge=1, le=8)] = 3  # as depth, for the waveform branch
+    wave_width: PositiveInt = 4  # as width, for the waveform branch
     layers: Count = 2  # convolutions in a block
     objective: Literal["waveform", "spectrogram"] = "waveform"  # what the native loss compares
-    compression: Compression = 0.3
-    seconds: Seconds = 0.496
+    compression: Compression = 0.3  # the power that input magnitudes are raised to
+    seconds: Seconds = 0.496  # of a chunk
 
     @model_validator(mode="after")
     def _has_a_loss(self) -> Self:

@@ -32,13 +32,15 @@ MAX_LOG_MAGNITUDE = 20.0  # far above any audio's; it keeps the exponential fini
 class DGRUConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
+    # or an ablation of the paper's: dense, residual, dgconv-dgru, conv-dgconv, dgconv
     block: Block = "dgru-dgconv"
+    # blocks; `svs models truncate` removes a trained model's last ones
     depth: Annotated[int, Field(ge=0, le=12)] = 2
-    width: Annotated[int, Field(ge=2, multiple_of=2)] = 256
-    groups: PositiveInt = 4
+    width: Annotated[int, Field(ge=2, multiple_of=2)] = 256  # channels
+    groups: PositiveInt = 4  # of the blocks' convolutions
     gru_dilation: PositiveInt | list[PositiveInt] = 2  # a list has one per block
-    output: Literal["direct", "mask"] = "mask"
-    seconds: Seconds = 0.496
+    output: Literal["direct", "mask"] = "mask"  # or direct, log(1 + magnitude) itself
+    seconds: Seconds = 0.496  # of a chunk
 
     @model_validator(mode="after")
     def _is_buildable(self) -> Self:

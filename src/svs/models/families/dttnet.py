@@ -28,13 +28,13 @@ class DTTNetConfig(SpectralConfig):
     depth: Count = 5  # blocks, the middle one included
     width: PositiveInt = 8  # each level adds this many channels
     layers: Count = 1  # convolutions on either side of a block's TDF
-    tdf_bottleneck: PositiveInt = 8
-    heads: PositiveInt = 1
+    tdf_bottleneck: PositiveInt = 8  # by how much the TDF narrows
+    heads: PositiveInt = 1  # the parts that the middle's channels split into
     rounds: Annotated[int, Field(ge=0, le=MAX_COUNT)] = 1  # of one LSTM along time and one along frequency
     bins: PositiveInt | None = None  # the number of low bins to separate, the rest being silent; None: all
-    output: Literal["complex", "mask"] = "mask"
-    compression: Compression = 0.3
-    frames: Annotated[int, Field(ge=2)] = 32
+    output: Literal["complex", "mask"] = "mask"  # a complex mask, or the complex spectrogram
+    compression: Compression = 0.3  # the power that input magnitudes are raised to
+    frames: Annotated[int, Field(ge=2)] = 32  # in a chunk
 
     @model_validator(mode="after")
     def _is_buildable(self) -> Self:

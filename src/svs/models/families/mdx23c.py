@@ -19,17 +19,18 @@ class MDX23CConfig(MSSTConfig):
     """The defaults are a small network that learns quickly; the published one is in the preset."""
 
     depth: Count = 2  # the times that the encoder scales down
-    width: PositiveInt = 24
+    width: PositiveInt = 24  # the outer level's channels
     growth: NonNegativeInt = 8  # so many more channels at each level
     layers: Count = 1  # blocks at each level
     scale: Annotated[list[Count], Field(min_length=2, max_length=2)] = [2, 2]  # time, frequency
-    subbands: PositiveInt = 4
+    subbands: PositiveInt = 4  # the pieces of the spectrum that are stacked as channels
     bins: PositiveInt | None = None  # the lowest so many are separated, and the rest left silent; None: all
-    tdf_bottleneck: PositiveInt = 4
-    norm: Literal["instance", "batch", "group"] = "instance"
+    tdf_bottleneck: PositiveInt = 4  # by how much the TDF narrows
+    norm: Literal["instance", "batch", "group"] = "instance"  # or batch, or group
     groups: PositiveInt = 1  # of the group norm
-    activation: Literal["gelu", "relu", "elu"] = "gelu"
-    elu_alpha: PositiveFloat = 1.0
+    activation: Literal["gelu", "relu", "elu"] = "gelu"  # or relu, or elu
+    elu_alpha: PositiveFloat = 1.0  # of elu
+    # drop the examples whose error is above this quantile of their batch
     loss_quantile: Quantile | None = None
 
     @model_validator(mode="after")

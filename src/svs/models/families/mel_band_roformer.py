@@ -39,7 +39,7 @@ def mel_bands(count: int, n_fft: int, sample_rate: float) -> list[range]:
 
 
 class MelBandRoFormerConfig(BandSplitConfig):
-    mel_bands: Annotated[int, Field(ge=2)] = 24
+    mel_bands: Annotated[int, Field(ge=2)] = 24  # they overlap, and a bin gets the mean of its masks
     mel_sample_rate: PositiveFloat | None = None  # that the bands are laid out for; None: the model's own
 
 

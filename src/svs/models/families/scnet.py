@@ -34,21 +34,26 @@ ONE_FOR_EACH_BAND = Field(min_length=3, max_length=3)  # low, middle and high
 class SCNetConfig(MSSTConfig):
     """The defaults are a small network that learns quickly; the published ones are in the presets."""
 
+    # each level's channels
     widths: Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_length=1)] = [16, 32]
-    depth: Annotated[int, Field(ge=0, le=MAX_COUNT, multiple_of=2)] = 2  # dual-path layers
-    lstm_expansion: PositiveInt = 1
+    depth: Annotated[int, Field(ge=0, le=MAX_COUNT, multiple_of=2)] = 2  # dual-path layers, an even number
+    lstm_expansion: PositiveInt = 1  # their LSTMs' width, as a multiple of the channels
+    # of the rows, for the low, middle and high band
     band_shares: Annotated[list[Annotated[float, Field(gt=0, lt=1)]], ONE_FOR_EACH_BAND] = [
         0.175,
         0.392,
         0.433,
     ]
+    # of the convolution that compresses each band
     band_strides: Annotated[list[Count], ONE_FOR_EACH_BAND] = [1, 4, 16]
-    band_kernels: Annotated[list[Count], ONE_FOR_EACH_BAND] = [3, 4, 16]
+    band_kernels: Annotated[list[Count], ONE_FOR_EACH_BAND] = [3, 4, 16]  # of the same
+    # each band's residual layers along time
     conv_layers: Annotated[list[Annotated[int, Field(ge=0, le=MAX_COUNT)]], ONE_FOR_EACH_BAND] = [1, 1, 1]
-    conv_bottleneck: PositiveInt = 4
-    conv_kernel: PositiveInt = 3
-    window_length: PositiveInt | None = None  # None: n_fft
-    stft_normalized: bool = False
+    conv_bottleneck: PositiveInt = 4  # of those layers
+    conv_kernel: PositiveInt = 3  # of those layers
+    window_length: PositiveInt | None = None  # of the Fourier transform; None: n_fft
+    stft_normalized: bool = False  # divide the transform by the root of n_fft
+    # drop the examples whose error is above this quantile of their batch
     loss_quantile: Quantile | None = None
 
     @model_validator(mode="after")

@@ -43,14 +43,15 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
 class YNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    branches: Literal["both", "spectrogram", "waveform"] = "both"
+    branches: Literal["both", "spectrogram", "waveform"] = "both"  # both, spectrogram or waveform
     depth: Count = 4  # encoder layers; each has twice the channels of the one before
-    width: PositiveInt = 8
-    output: Literal["mask", "direct"] = "mask"
+    width: PositiveInt = 8  # the first layer's channels
+    output: Literal["mask", "direct"] = "mask"  # or direct, the magnitudes themselves
+    # the last layer's; or sigmoid, relu or threshold
     activation: Literal["hardtanh", "sigmoid", "relu", "threshold"] = "hardtanh"
-    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0
-    compression: Compression = 0.3
-    frames: Annotated[int, Field(ge=2)] = 28
+    dropout: Annotated[float, Field(ge=0, lt=1)] = 0.0  # after each pooling
+    compression: Compression = 0.3  # the power that input magnitudes are raised to
+    frames: Annotated[int, Field(ge=2)] = 28  # whole windows in a chunk
 
     @model_validator(mode="after")
     def _can_reach_its_target(self) -> Self:
