@@ -24,8 +24,7 @@ LIGHT = ["--requirements", "src/svs/requirements-light.txt"]
 PARTS = {
     "light": ("what separating and serving need", LIGHT),
     "run": ("what a run on this machine needs", [*LIGHT, "--group", "run"]),
-    # Compiling every module takes a minute, which the tests' many processes win back.
-    "all": ("all of svs, and the test tools", ["--editable", ".[dev]", "--compile-bytecode"]),
+    "all": ("all of svs, and the test tools", ["--editable", ".[dev]"]),
 }
 PIP_TO_UV = {
     "index-url": "UV_DEFAULT_INDEX",
@@ -71,7 +70,7 @@ def uv_variables(pip_config: str) -> dict[str, str]:
 def fetch_uv(python: Path, scratch: Path) -> Uv:
     """uv and its downloads are kept in `scratch`, so that only the environment stays on the disk."""
     pip = [str(python), "-m", "pip", "--disable-pip-version-check"]
-    subprocess.run([*pip, "install", "-q", "--no-cache-dir", "--target", scratch, pinned("uv")], check=True)
+    subprocess.run([*pip, "install", "-qq", "--no-cache-dir", "--target", scratch, pinned("uv")], check=True)
     config = subprocess.run([*pip, "config", "list"], capture_output=True, text=True, check=True).stdout
     environment = {"UV_CACHE_DIR": str(scratch / "cache")} | uv_variables(config) | dict(os.environ)
     return Uv(scratch / "bin" / "uv", python, environment)
@@ -104,6 +103,8 @@ def main() -> None:
         venv.create(folder, with_pip=True, symlinks=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".install-") as scratch:
         uv = fetch_uv(python, Path(scratch))
+        if options.part == "all":  # it takes a minute, which the tests' many processes win back
+            uv.environment["UV_COMPILE_BYTECODE"] = "1"
         print(f"[2/3] Installing torch{' for CPUs' if needs_cpu_build() else ''}.", flush=True)
         if needs_cpu_build():
             install_cpu_torch(uv)

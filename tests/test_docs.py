@@ -1,6 +1,8 @@
-"""The README's commands run, and the manual's links resolve."""
+"""The README's commands run, and the manual says what the code does."""
 
+import ast
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -14,7 +16,7 @@ from tests.songs import RATE, song, write_song
 from tests.tiny import write_params
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(language):
@@ -54,7 +56,73 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
+    assert [
+        page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in PAGES[0].read_text()
+    ] == []
+
+
+def test_the_generated_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/reference.py"))
+    for page in script["PAGES"]:
+        assert (script["FOLDER"] / page).read_text() == script["current"](page), "Run `make docs`."
+
+
+def variables_in(source):
+    """The names that are looked up in os.environ, and any other text that is named like one of svs's."""
+    tree = ast.parse(source)
+    constants = {
+        node.targets[0].id: node.value
+        for node in tree.body
+        if isinstance(node, ast.Assign) and isinstance(node.targets[0], ast.Name)
+    }
+    for node in ast.walk(tree):
+        match node:
+            case ast.Constant(str(name)) if re.fullmatch(r"(SVS|KFP?)_[A-Z_]+", name):
+                yield name
+            case (
+                ast.Call(
+                    ast.Attribute(ast.Attribute(attr="environ"), "get") | ast.Attribute(attr="getenv"),
+                    [key, *_],
+                )
+                | ast.Subscript(ast.Attribute(attr="environ"), key, ast.Load())
+                | ast.Compare(key, _, [ast.Attribute(attr="environ")])
+            ):
+                key = constants.get(key.id) if isinstance(key, ast.Name) else key
+                if isinstance(key, ast.Constant):
+                    yield key.value
+
+
+def test_every_environment_variable_that_the_code_reads_is_in_the_manual():
+    files = [*ROOT.glob("src/**/*.py"), *ROOT.glob("components/*.py"), ROOT / "pipeline.py"]
+    read = {name for file in files for name in variables_in(file.read_text())}
+    assert {
+        "SVS_BACKEND",
+        "SVS_WEBHOOK",
+        "CC",
+        "OMP_NUM_THREADS",
+        "WORLD_SIZE",
+        "TORCHELASTIC_RUN_ID",
+    } <= read
+    listed = set(re.findall(r"`([A-Z_\d]+)`", (ROOT / "docs/reference/environment.md").read_text()))
+    assert read - listed == set()
+    assert {name for name in listed - read if name.startswith("SVS_")} == set()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_spells_out_its_abbreviations(page):
+    words = {
+        "SDR": "signal-to-distortion ratio",
+        "GNSDR": "global normalised",
+        "KFP": "kubeflow pipelines",
+        "DVC": "data version control",
+        "MSST": "music-source-separation-training",
+        "TFC": "time-frequency convolution",
+        "TDF": "fully connected",
+        "TPE": "parzen estimator",
+    }
+    prose = " ".join(re.sub(r"```.*?```|`.*?`", "", page.read_text(), flags=re.DOTALL).split())
+    used = [short for short in words if re.search(rf"\b{short}\b", prose)]
+    assert [short for short in used if words[short] not in prose.lower()] == []
 
 
 def test_the_architecture_names_files_that_exist_and_every_folder():

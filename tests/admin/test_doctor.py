@@ -60,7 +60,7 @@ def test_doctor_passes_locally_without_contacting_a_cluster(monkeypatch):
     with cluster(monkeypatch, {}):  # has no CRDs, so contacting it would fail
         lines = svs("doctor").out.splitlines()
     assert [line[0] for line in lines] == [*"✓✓✓✓✓✓––––"]
-    assert "ffmpeg version" in lines[1]
+    assert find_ffmpeg().origin in lines[1]
 
 
 def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):

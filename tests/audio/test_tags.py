@@ -9,8 +9,9 @@ from PIL import Image
 
 from svs.audio.ffmpeg import find_ffmpeg
 from svs.audio.read import open_audio, read_audio
+from svs.audio.tags import Cover, Tags, write_tags
 from svs.models.folder import save_model
-from tests.audio.helpers import ffmpeg, save, tones
+from tests.audio.helpers import encode, ffmpeg, save, tones
 from tests.commands import svs
 from tests.separation.fake_models import small_model
 
@@ -23,8 +24,8 @@ def _model(workspace):
 
 
 def tagged(name, channels=2, cover=True):
-    Image.new("RGB", (24, 16), "red").save("cover.png")
-    picture = ["-i", "cover.png", "-map", "0", "-map", "1", "-c:v", "copy", "-disposition:v", "attached_pic"]
+    Image.new("RGB", (24, 16), "red").save("cover.jpg")
+    picture = ["-i", "cover.jpg", "-map", "0", "-map", "1", "-c:v", "copy", "-disposition:v", "attached_pic"]
     tags = TAGS | {"replaygain_track_gain": "-7 dB"}
     text = [word for item in tags.items() for word in ("-metadata", "=".join(item))]
     ffmpeg("-i", save("plain.wav", tones(9001, 16_000, channels) / 8, 16_000), *picture * cover, *text, name)
@@ -46,7 +47,7 @@ def probed(path):
 def test_a_stem_has_the_songs_tags_and_cover_and_the_same_samples_as_without(song, options):
     stem = separated(tagged(song), *options)
     assert probed(stem) == TAGS | {"title": f"{TAGS['title']} (vocals)"}
-    assert ffmpeg("-i", stem, "-an", "-c", "copy", "-f", "image2pipe", "-") == Path("cover.png").read_bytes()
+    assert ffmpeg("-i", stem, "-an", "-c", "copy", "-f", "image2pipe", "-") == Path("cover.jpg").read_bytes()
 
     plain = separated(save("untagged.wav", *read_audio(Path(song))), *options)
     assert probed(plain) == {}
@@ -67,3 +68,11 @@ def test_a_surround_flac_keeps_its_speakers_beside_the_tags():
     stem = open_audio(separated(song, "--flac"))
     assert stem.channel_mask() == open_audio(song).channel_mask() != 0
     assert stem.tags().text["artist"] == TAGS["artist"]
+
+
+def test_a_png_cover_is_carried_by_an_ffmpeg_that_cannot_decode_it():
+    Image.new("RGB", (24, 16), "red").save("cover.png")
+    song = encode("song.mp3", tones(9001, 16_000) / 8, "-id3v2_version 0", 16_000)
+    write_tags(song, Tags({}, cover := Cover("image/png", 24, 16, Path("cover.png").read_bytes())))
+    carried = open_audio(separated(song, "--flac")).tags().cover
+    assert (carried.media_type, carried.data) == (cover.media_type, cover.data)

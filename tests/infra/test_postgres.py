@@ -1,4 +1,4 @@
-"""The databases as the manifests make them, and the backup and restore that docs/kubernetes.md gives."""
+"""The databases as the manifests make them, and the backup and restore that the manual gives."""
 
 import os
 import re
@@ -39,7 +39,7 @@ def test_each_role_opens_its_own_databases_and_a_backup_brings_them_back(workspa
         with transaction(workspace):
             pass
 
-        page = (ROOT / "docs/kubernetes.md").read_text()
+        page = (ROOT / "docs/guides/kubernetes.md").read_text()
         dump, restore = (
             shlex.split(
                 re.search(rf"-- ({program} .*?) [<>]", page)[1]

@@ -1,4 +1,4 @@
-"""`docs/models.md` says what the code does."""
+"""CONTRIBUTING.md shows how a model is added."""
 
 import re
 import shlex
@@ -12,7 +12,7 @@ from svs.models.folder import load_model
 from tests.commands import svs
 from tests.songs import write_source
 
-PAGE = (Path(__file__).parents[2] / "docs" / "models.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "CONTRIBUTING.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture
@@ -41,14 +41,3 @@ def test_a_model_is_added_in_one_file_as_shown(families_folder, tmp_path):
     assert svs(*shlex.split(command)[1:], "--json").json["valid_sdr"] > 8
     model = load_model(tmp_path / "model")
     assert (model.family, model.config.width) == ("framewise", 32)
-
-
-def test_the_table_has_the_size_and_score_of_every_published_preset():
-    rows = re.findall(r"^\| `([\w-]+)` \|.*\| ([\d,]+) \| ([\d.]+) \|$", PAGE, re.MULTILINE)
-    published = [row for row in factory.list_presets() if row.published_sdr]
-    assert set(rows) == {(row.name, f"{row.parameters:,}", f"{row.published_sdr:.2f}") for row in published}
-
-
-def test_every_setting_is_described():
-    settings = {name for family in factory.families().values() for name in family.config_type.model_fields}
-    assert {name for name in settings if f"`{name}`" not in PAGE} == set()

@@ -280,7 +280,7 @@ def test_every_command_of_the_guide_runs(workspace, real_data):
     soundfile.write("song.wav", sum(song(99, **audio).values()).T, 44_100)
     cheap = ["evaluate.engine=fast", "evaluate.examples=0", "separate.backend=eager", "gate.time_budget=null"]
     write_params(*cheap, "fine_tune.learning_rate=0.01", "fine_tune.batch_size=1", "search.trials=1")
-    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/fine-tuning.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guides/fine-tune.md").read_text(), re.DOTALL)
     printed = ""
     for line in "".join(blocks).replace("\\\n", "").splitlines():
         small = line.replace("steps=2000", "steps=40").replace("rank=16", "rank=2")

@@ -23,7 +23,7 @@ def serve(
     params: Params = None,
     assignments: Assignments = None,
 ) -> None:
-    """Serve the champion over HTTP, and follow it as it changes."""
+    """Serve the champion over HTTP, and follow it as it changes. With --model, serve that model."""
     from svs.serving.access import Access
 
     flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}

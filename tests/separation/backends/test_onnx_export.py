@@ -42,7 +42,7 @@ def test_onnx_runtime_gives_the_models_stems(preset, changes):
 
 
 def test_the_manuals_program_separates_without_svs_or_pytorch():
-    page = (Path(__file__).parents[3] / "docs/separating.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/reference/separating.md").read_text()
     program = re.search(r"```python\n(.*?)```", page.partition("## ONNX")[2], re.DOTALL)[1]
     model, song = small_model(channels=2), noise(2, 9999).numpy()
     save_model(model, Path("model"))
