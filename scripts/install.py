@@ -45,7 +45,13 @@ class Uv:
     environment: dict[str, str]
 
     def install(self, *arguments: str, silent: bool = False) -> bool:
-        command = [self.program, "pip", "install", "--python", self.python, "--constraints", LOCK.name]
+        command = [
+            str(self.program),
+            "pip",
+            "install",
+            f"--python={self.python}",
+            f"--constraints={LOCK.name}",
+        ]
         done = subprocess.run([*command, *arguments], cwd=ROOT, env=self.environment, capture_output=silent)
         return done.returncode == 0
 

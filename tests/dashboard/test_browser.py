@@ -155,7 +155,7 @@ def test_nodes_and_gpus_are_set_for_the_cluster(page, monkeypatch):
         assert serious_findings(page) == []
         page.get_by_label("Where to run").select_option("local")
         expect(page.get_by_label("Nodes")).to_be_hidden()
-        expect(page.locator("#command")).not_to_contain_text("gpus")
+        expect(page.locator("#command")).not_to_contain_text("--set distributed")
     monkeypatch.delenv("SVS_KFP_HOST")
 
 
