@@ -95,9 +95,10 @@ def test_the_users_own_settings_win(file, assignments, rate):
 
 
 def test_settings_that_format_1_stored_keep_their_changed_recipe():
-    stored = tiny("train.learning_rate=0.0005").model_dump(exclude={"fine_tune", "cache_salt"})
+    later = {"fine_tune": True, "cache_salt": True, "train": {"keep": True, "augment": {"mono"}}}
+    stored = tiny("train.learning_rate=0.0005", "train.augment.speed=0.8").model_dump(exclude=later)
     found = validate(Settings, stored).fine_tune
-    assert (found.learning_rate, found.optimizer) == (0.0005, "adamw")
+    assert (found.learning_rate, found.optimizer, found.augment.speed) == (0.0005, "adamw", 0)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +143,10 @@ def test_a_bad_rate_gives_the_starting_model_and_says_so(workspace, corpus, star
 
 def test_a_fine_tuning_that_format_1_left_stopped_resumes_by_its_own_recipe(workspace, corpus, start, caplog):
     settings = tiny("train.init=start", "train.steps=4", "train.checkpoint_seconds=0")
-    old_recipe = settings.train.model_dump(exclude={"init", "teacher", "checkpoint_seconds", "compile"})
+    old_recipe = settings.train.model_dump(
+        exclude={"init", "teacher", "checkpoint_seconds", "compile", "keep"}
+    )
+    del old_recipe["augment"]["mono"]
     key = fingerprint(corpus.version, model_digest(start), 0, old_recipe, 0.25)
     job = TrainingJob.of(workspace, with_overrides(settings, {"train.init": None}).job, corpus, start)
     with stopping_at_step(1):

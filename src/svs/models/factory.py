@@ -34,6 +34,7 @@ PLAIN_RECIPE = {
     "average": 0.0,
     "accumulate": 1,
     "valid_metric": "sdr",
+    "keep": "best",
     "augment": AugmentSettings(remix=0, gain_db=0, speed=0).model_dump(),
 }
 

@@ -348,6 +348,8 @@ class Settings(LenientModel):
         if not isinstance(values, dict) or "fine_tune" in values or not isinstance(values.get("train"), dict):
             return values
         defaults = TrainSettings().model_dump(include=RECIPE_FIELDS)
+        if isinstance(augment := values["train"].get("augment"), dict) and "mono" not in augment:
+            del defaults["augment"]["mono"]  # it was added later
         changed = {key: value for key, value in values["train"].items() if value != defaults.get(key, value)}
         return values | {"fine_tune": changed}
 

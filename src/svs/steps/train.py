@@ -171,7 +171,7 @@ def _stopped_in_format_1(
     workspace: Workspace, settings: Settings, corpus: Corpus, ranks: Ranks
 ) -> tuple[Settings, SeparationModel[Any], str] | None:
     """The settings, model and inputs of a training that format 1 began with its own default network."""
-    if "auto" not in (settings.model.get("bands"), settings.model.get("layers")):
+    if settings.model.get("bands") != "auto" and settings.train.keep != "last":
         return None
     settings = with_earlier_defaults(settings)
     model = initial_model(settings.job, corpus)
