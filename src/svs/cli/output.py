@@ -4,7 +4,7 @@ import io
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, NoReturn
 
@@ -59,11 +59,6 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
     for row in rows:
         shown.add_row(*("–" if v is None else f"{v:.2f}" if isinstance(v, float) else str(v) for v in row))
     return shown
-
-
-def score_table(scores: Mapping[str, Mapping[str, float | None]]) -> Table:
-    metrics = list(next(iter(scores.values())))
-    return table(["Stem", *metrics], [[stem, *map(row.get, metrics)] for stem, row in scores.items()])
 
 
 class Bars:
