@@ -83,7 +83,10 @@ def model():
 @pytest.mark.slow
 def test_the_light_environment_separates_and_serves_and_says_what_it_lacks(environment, model):
     light, variables = environment / "svs", clean_environment()
-    assert HEAVY.isdisjoint(path.name for path in environment.parent.glob("lib/*/site-packages/*"))
+    (packages,) = environment.parent.glob("lib/*/site-packages")
+    assert HEAVY.isdisjoint(path.name for path in packages.iterdir())
+    assert not (packages / "torch/bin/test_api").exists()
+    assert (packages / "torch/bin/torch_shm_manager").exists()
     song = encode("song.mp3", tones(9001, 16_000) / 8, rate=16_000)
     expected = package.load("model").separate(*read_audio(song))["vocals"]
 
