@@ -18,6 +18,10 @@ class TransientError(UserError):
     """Another attempt may succeed with the same input."""
 
 
+class LeaseLostError(RuntimeError):
+    """Another process has taken over the work. It is no mistake of the user's, so a step may be retried."""
+
+
 _REMEDIES = {
     errno.ENOSPC: "Free some space and run the command again.",
     errno.EDQUOT: "Free some space, or choose another drive.",

@@ -1,7 +1,6 @@
 """The `svs` command. Commands import what they need when they run, so that `svs --help` is quick."""
 
 import logging
-import sys
 from typing import Annotated
 
 import typer
@@ -26,7 +25,7 @@ from svs.cli import (
 )
 from svs.cli.output import allow_any_name, fail, stderr
 from svs.environment import configure_process
-from svs.errors import user_message
+from svs.errors import LeaseLostError, user_message
 from svs.tracking.interactive import interactive
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
@@ -98,10 +97,9 @@ def main() -> None:
     try:
         with interactive():
             app()
+    except LeaseLostError as error:
+        fail(str(error), 1)
     except Exception as error:
-        # It may not be imported here: a light installation has no database.
-        if (locks := sys.modules.get("svs.storage.locks")) and isinstance(error, locks.LeaseLostError):
-            fail(str(error), 1)
         if (message := user_message(error)) is None:
             raise
         fail(message, 2)

@@ -6,7 +6,7 @@ Only the last two import MLflow.
 import logging
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from svs.errors import INSTALL_ALL, UserError
 from svs.models.exchange.published import is_published, open_published
@@ -22,13 +22,12 @@ log = logging.getLogger(__name__)
 
 def open_model(workspace: Workspace, reference: str, name: str | None) -> "SeparationModel[Any]":
     """The model in a folder, a published one, or a version or alias of the registered model `name`."""
-    from svs.models.folder import DESCRIPTION, load_model  # resolving a name needs no torch
+    from svs.models.folder import load_model  # resolving a name needs no torch
 
-    is_folder = Path(reference, DESCRIPTION).is_file()
-    if is_published(reference) and not is_folder:
-        return open_published(reference)
-    if is_folder or _is_path(reference):
+    if (kind := _kind(reference)) == "folder":
         return load_model(Path(reference).expanduser())
+    if kind == "published":
+        return open_published(reference)
 
     try:
         from svs.registry.versions import find_version, open_version_model
@@ -44,15 +43,23 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
 
 def check_reference(workspace: Workspace, reference: str, name: str | None) -> None:
     """Refuse a folder, a version or an alias that is not there. No weights are read or fetched."""
-    from svs.models.folder import DESCRIPTION, read_description
+    from svs.models.folder import read_description
     from svs.registry.versions import find_version
 
-    if is_published(reference):
-        return
-    if Path(reference, DESCRIPTION).is_file() or _is_path(reference):
+    if (kind := _kind(reference)) == "folder":
         read_description(Path(reference).expanduser())
-    else:
+    elif kind == "registered":
         find_version(workspace, resolve_name(workspace, name), reference)
+
+
+def _kind(reference: str) -> Literal["folder", "published", "registered"]:
+    from svs.models.folder import DESCRIPTION
+
+    if Path(reference, DESCRIPTION).is_file():
+        return "folder"
+    if is_published(reference):
+        return "published"
+    return "folder" if _is_path(reference) else "registered"
 
 
 def _is_path(reference: str) -> bool:

@@ -11,7 +11,7 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
-from svs.errors import UserError
+from svs.errors import LeaseLostError, UserError
 from svs.models.folder import load_model
 from svs.models.provenance import SearchResult
 from svs.search.fixed_queue import claim_trial, is_behind_faster_trials
@@ -21,7 +21,7 @@ from svs.search.timed_queue import Rung, TimedQueue
 from svs.separation.device import pick_device
 from svs.settings.layers import with_overrides
 from svs.settings.schema import fingerprint
-from svs.storage.locks import LeaseLostError, confirm_leases
+from svs.storage.locks import confirm_leases
 from svs.storage.reconnect import retry_on_disconnect
 from svs.storage.shared_file import SharedFile
 from svs.tracking.mlflow_runs import MlflowRun

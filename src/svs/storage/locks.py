@@ -17,6 +17,7 @@ from dataclasses import dataclass
 import psutil
 import sqlalchemy as sa
 
+from svs.errors import LeaseLostError
 from svs.storage.database import metadata, transaction
 from svs.storage.reconnect import DATABASE_AWAY, retry_on_disconnect
 from svs.workspace import Workspace
@@ -35,10 +36,6 @@ _locks = sa.Table(
     sa.Column("process", sa.Text, nullable=False),
     sa.Column("expires", sa.Double, nullable=False),
 )
-
-
-class LeaseLostError(RuntimeError):
-    """Another process has taken over the work. It is no mistake of the user's, so a step may be retried."""
 
 
 @dataclass

@@ -16,8 +16,8 @@ from mlflow.entities import Metric, Param
 from requests.adapters import HTTPAdapter
 from urllib3.util import Retry
 
-from svs.errors import UserError, mlflow_is_down
-from svs.storage.locks import LeaseLostError, lock
+from svs.errors import LeaseLostError, UserError, mlflow_is_down
+from svs.storage.locks import lock
 from svs.tracking.code_version import code_version
 from svs.tracking.interactive import is_interactive
 from svs.workspace import Workspace
