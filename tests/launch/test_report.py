@@ -2,7 +2,8 @@ from pathlib import Path
 
 import pytest
 
-from svs.runs.records import create_run, start_step, update_step
+from svs.cli.run import follow
+from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.steps.evaluate import evaluate
 from svs.steps.register import register
 from svs.steps.train import train
@@ -23,6 +24,34 @@ def run_with(workspace, **results):
         start_step(workspace, run_id, step)
         update_step(workspace, run_id, step, state="succeeded", result=result)
     return run_id
+
+
+@pytest.mark.parametrize(
+    ("name", "promoted", "verdict", "command"),
+    [
+        ("svs", True, "Promoted. It gains 1.25 dB.", "svs serve  "),
+        ("svs-synthetic", True, "Promoted. It gains 1.25 dB.", "svs serve --name svs-synthetic  "),
+        ("svs", False, "Not promoted. It gains 1.25 dB. Add songs.", "svs separate song.mp3 --model 2  "),
+    ],
+)
+def test_a_run_ends_with_its_score_its_verdict_and_commands_for_its_own_model(
+    workspace, capsys, name, promoted, verdict, command
+):
+    run_id = run_with(
+        workspace,
+        prepare={"version": "a", "synthetic": False},
+        search={},
+        train={},
+        evaluate={"split": "test", "scores": {"vocals": {"SDR": 10.0}}, "report": "r", "notes": []},
+        register={"name": name, "version": 2},
+        promote={"promoted": promoted, "reason": "It gains 1.25 dB. Add songs.", "champion": 1},
+    )
+    end_run(workspace, run_id, "succeeded")
+    follow(run_id, detach=False, as_json=False)
+    printed = capsys.readouterr().out
+    assert "10.0 times the power of its errors" in printed
+    assert verdict in printed.splitlines()
+    assert command in printed
 
 
 def test_the_newest_report_is_opened_unless_a_run_is_named(workspace, opened):

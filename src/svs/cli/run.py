@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import shlex
 import shutil
 import sys
@@ -25,13 +26,11 @@ from svs.cli.options import (
     settings_from,
 )
 from svs.cli.output import bars, emit, fail, stderr, table
-from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
+from svs.registry import DEFAULT_NAME
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
     from svs.runs.outcome import Outcome
-
-RUNS_SEARCHED = 250
 
 app = typer.Typer(help="Watch, open, cancel and resume runs of the pipeline.", no_args_is_help=True)
 
@@ -161,16 +160,7 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
     outcome = Outcome.of(record)
     for warning in outcome.warnings:
         stderr.print(f"Warning: {warning}", soft_wrap=True)
-    name = "" if _is_default(workspace, outcome.name) else outcome.name
-    emit(as_json, outcome, "", *_summary(outcome), "", _next_commands(outcome, name))
-
-
-def _is_default(workspace: Workspace, name: str) -> bool:
-    """Judged by the runs, since asking the registry would take seconds."""
-    from svs.runs.records import read_runs
-
-    names = {run.result("register").get("name", name) for run in read_runs(workspace, RUNS_SEARCHED)}
-    return name == DEFAULT_NAME or names == {SYNTHETIC_NAME}
+    emit(as_json, outcome, "", *_summary(outcome), "", _next_commands(outcome))
 
 
 def _summary(outcome: "Outcome") -> list[str]:
@@ -182,19 +172,27 @@ def _summary(outcome: "Outcome") -> list[str]:
         f"Trained {outcome.name} version {outcome.model_version}{winner} in {took}.",
         describe_score(outcome),
         *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
-        f"{'Promoted' if outcome.promoted else 'Not promoted'}. {outcome.reason}",
+        _verdict(outcome),
     ]
 
 
-def _next_commands(outcome: "Outcome", name: str) -> str:
-    """`name` is the model's, where a command must be told it."""
-    named = f" --name {name}" if name else ""
+def _verdict(outcome: "Outcome") -> str:
+    """A refusal is given whole, since it ends with the remedy."""
+    if not outcome.promoted:
+        return f"Not promoted. {outcome.reason}"
+    first_sentence, *_ = re.split(r"(?<=\.) ", outcome.reason, maxsplit=1)
+    return f"Promoted. {first_sentence}"
+
+
+def _next_commands(outcome: "Outcome") -> str:
+    named = "" if outcome.name == DEFAULT_NAME else f" --name {outcome.name}"
     model = "" if outcome.promoted else f" --model {outcome.model_version}"
     commands = {
         "svs runs open": "the report, with every score and examples to hear",
         f"svs separate song.mp3{model}{named}": "split a song of your own",
     }
     if outcome.promoted:
+        commands[f"svs models history{named}"] = "all that the gate found"
         commands[f"svs serve{named}"] = "serve this model over HTTP"
     else:
         commands[f"svs models list{named}"] = "all versions, and the champion"

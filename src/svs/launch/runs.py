@@ -17,6 +17,7 @@ from svs.storage.locks import has_died
 from svs.workspace import Workspace
 
 POLL_SECONDS = 0.25
+RUNS_SEARCHED_FOR_REPORT = 250
 
 
 def start_run(
@@ -93,7 +94,7 @@ def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
 
 def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
     """The run's id and its report as a local file. Without an id, the newest run that has a report."""
-    runs = [get_run(workspace, run_id)] if run_id else list_runs(workspace, 250)
+    runs = [get_run(workspace, run_id)] if run_id else list_runs(workspace, RUNS_SEARCHED_FOR_REPORT)
     if not (run := next((run for run in runs if run.result("evaluate")), None)):
         which = f"The run {run_id} has not" if run_id else "No run has"
         raise UserError(f"{which} scored a model, so there is no report. `svs runs list` shows the runs.")
