@@ -63,6 +63,15 @@ def test_tags_are_read_from_other_formats(song, cover):
     assert (open_audio(stem).tags().cover is not None) == cover
 
 
+def test_a_wav_is_probed_only_if_it_may_have_tags(monkeypatch):
+    song = save("song.wav", tones(9001, 16_000) / 8, 16_000)
+    with monkeypatch.context() as patch:
+        patch.delattr("svs.audio.tags.find_ffmpeg")
+        assert open_audio(song).tags() == Tags()
+    write_tags(song, Tags({"artist": "Åse"}))  # after the samples
+    assert open_audio(song).tags().text == {"artist": "Åse"}
+
+
 def test_a_surround_flac_keeps_its_speakers_beside_the_tags():
     song = Path(tagged("song.flac", channels=6))
     stem = open_audio(separated(song, "--flac"))

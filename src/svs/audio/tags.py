@@ -17,12 +17,14 @@ from typing import Any, BinaryIO, Self
 
 from svs.audio.decoders import PROBE_SECONDS, from_stdin, rewound
 from svs.audio.ffmpeg import NoFFmpegError, find_ffmpeg
+from svs.audio.truncation import read_at
 
 # These describe the song's own file or loudness, and would be wrong for a stem.
 NOT_CARRIED = re.compile(
     r"encoder.*|major_brand|minor_version|compatible_brands|duration|tlen|itun(smpb|norm)|gapless_playback"
     r"|replaygain_.*|r128_.*|acoustid.*|waveformatextensible_.*|id3v2_priv\..*|coding_history|umid|time_reference"
 )
+PLAIN_WAV_CHUNKS = (b"fmt ", b"fact", b"PEAK", b"JUNK", b"data")
 COVER_TYPES = {"mjpeg": "image/jpeg", "png": "image/png"}
 FRONT_COVER = 3  # the picture type, in ID3 and FLAC alike
 MAX_BYTES = 2**24 - 2**10  # of the cover, and of the text: a FLAC block's length has 24 bits
@@ -64,6 +66,8 @@ class Tags:
 
 def read_tags(file: BinaryIO) -> Tags:
     """What cannot be read is left out: a song is not refused for its tags."""
+    if _is_plain_wav(file):
+        return Tags()
     try:
         build = find_ffmpeg()
         command = [build.ffprobe, *from_stdin(), "-show_format", "-show_streams", "-of", "json"]
@@ -76,6 +80,20 @@ def read_tags(file: BinaryIO) -> Tags:
     text = {key.lower(): value for key, value in tags.items() if not NOT_CARRIED.fullmatch(key.lower())}
     fits = len(json.dumps(text)) * 2 < MAX_BYTES
     return Tags(text if fits else {}, _read_cover(file, streams))
+
+
+def _is_plain_wav(file: BinaryIO) -> bool:
+    """Whether it has only chunks that hold no text. Starting ffprobe would delay every short request."""
+    if read_at(file, 0, 4) != b"RIFF":
+        return False
+    offset, unseen = 12, set(PLAIN_WAV_CHUNKS)
+    while len(head := read_at(file, offset, 8)) == 8:
+        name, size = struct.unpack("<4sI", head)
+        if name not in unseen:
+            return False
+        unseen.remove(name)
+        offset += 8 + size + size % 2
+    return True
 
 
 def _read_cover(file: BinaryIO, streams: list[dict[str, Any]]) -> Cover | None:
