@@ -13,6 +13,14 @@ from svs.workspace import Workspace
 Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
 
 
+def _check_out(out: Path, model: str, result: str) -> None:
+    from svs.models.folder import check_model_folder
+
+    check_model_folder(out)
+    if out.resolve() == Path(model).expanduser().resolve():
+        raise UserError(f"--out {out} would replace the model with {result}. Choose another folder.")
+
+
 def presets(as_json: Json = False) -> None:
     """List the presets, with their sizes and their published scores."""
     from svs.models.factory import list_presets
@@ -102,6 +110,8 @@ def export(
             f"{out} names no format. Give a file that ends in .onnx, or in {SUFFIX} for MSST, "
             "or a folder with no dot in its name."
         )
+    if not out.suffix:
+        _check_out(out, model, "a copy of itself")
     opened = open_model(Workspace.current(), model, name)
     result = {"model": out.resolve(), "chunk_samples": opened.chunk_samples, **opened.signature.model_dump()}
     lines = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
@@ -130,15 +140,11 @@ def truncate(
     as_json: Json = False,
 ) -> None:
     """Remove the last blocks of a trained dilated GRU, to hear and score what the others do."""
-    from svs.models.folder import check_model_folder, save_model
+    from svs.models.folder import save_model
     from svs.models.truncate import first_blocks
     from svs.registry.reference import open_model
 
-    check_model_folder(out)
-    if out.resolve() == Path(model).expanduser().resolve():
-        raise UserError(
-            f"--out {out} would replace the whole model with a part of it. Choose another folder."
-        )
+    _check_out(out, model, "a part of it")
     shorter = first_blocks(open_model(Workspace.current(), model, name), blocks)
     save_model(shorter, out)
     result = {"model": out.resolve(), "blocks": blocks, "parameters": shorter.count_parameters()}
@@ -156,14 +162,12 @@ def quantize(
 ) -> None:
     """Write an int8 copy of a model, calibrated on its own validation songs or on those of --data."""
     from svs.data.versions.index import open_version
-    from svs.models.folder import check_model_folder, save_model
+    from svs.models.folder import save_model
     from svs.registry.reference import open_model
     from svs.steps.prepare import prepare
     from svs.steps.quantize import quantize as quantize_model
 
-    check_model_folder(out)
-    if out.resolve() == Path(model).expanduser().resolve():
-        raise UserError(f"--out {out} would replace the model with its int8 copy. Choose another folder.")
+    _check_out(out, model, "its int8 copy")
     workspace, flags = Workspace.current(), {"data.source": data, "name": name}
     settings = settings_from(params, None, assignments, flags, training=False)
     opened = open_model(workspace, model, settings.name)

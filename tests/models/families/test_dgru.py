@@ -113,7 +113,7 @@ def test_truncating_keeps_the_first_blocks_and_their_weights(count, tmp_path):
     ("preset", "blocks", "out", "cause"),
     [
         ("dgru", 4, "cut", "has 3 blocks"),
-        ("dgru", 1, "whole", "would replace the whole model"),
+        ("dgru", 1, "whole", "would replace the model with a part"),
         ("dgru-baseline", 1, "cut", "without skip connections"),
         ("tdc-3", 1, "cut", "needs all its blocks"),
     ],

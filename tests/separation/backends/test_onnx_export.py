@@ -22,6 +22,7 @@ os.environ["ORT_DISABLE_TELEMETRY"] = "1"
     [
         ("unet-small", {}),
         ("unet-small", {"block": "tdc-rnn", "output": "complex", "bands": None, "layers": 2}),
+        ("unet-small", {"pooled_bands": 2, "gated": True}),
         ("catnet-small", {"hop": 100}),
         ("ynet-small", {}),
         ("dgru-small", {"gru_dilation": 3}),
@@ -57,6 +58,7 @@ def test_the_manuals_program_separates_without_svs_or_pytorch():
 
 def test_export_writes_nothing_on_a_wrong_extension_or_an_output_mismatch(monkeypatch):
     save_model(small_model(), Path("model"))
+    assert "would replace the model" in svs("models", "export", "model", "--out", "model", status=2).err
     assert "ends in .onnx" in svs("models", "export", "model", "--out", "model/model.json", status=2).err
     monkeypatch.setattr(onnx_export, "inference_copy", lambda model: small_model(seed=1).eval())
     assert "agrees with itself to" in svs("models", "export", "model", status=2).err
