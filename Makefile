@@ -69,6 +69,7 @@ bench-quality: install
 	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES) $(if $(AVX2),--avx2)
 
 # make image [IMAGE=REGISTRY/svs] [TARGET=cpu|serve]: see docs/reference/cluster.md.
+# Podman and Buildah name it localhost/svs:TAG. For kind, save that and use `kind load image-archive`.
 IMAGE ?= svs
 TARGET ?= cuda
 PUSH ?= $(if $(findstring /,$(IMAGE)),yes,no)
@@ -88,6 +89,7 @@ image:
 	@echo $(TAGGED)
 
 # Tries the image that `make image` built with the same arguments. Buildah runs only in a named container.
+# CHECKS=compile runs one check, and RUN_OPTIONS='--gpus all' runs them on a GPU.
 image-check:
 	$(if $(findstring buildah,$(DOCKER)),$(RUN_WITH_BUILDAH),$(RUN_LIKE_A_POD)) $(CHECKS) < tests/infra/check_image.py
 

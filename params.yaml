@@ -19,7 +19,7 @@ data:
   gate_groups: null # validation groups kept for the gate alone; null keeps two thirds, once there are 20
   correct_by_audio: true # let the audio overrule names, starts and levels; false only warns
   audit: # listening to each stem with a model (docs/reference/data.md)
-    model: null # a model folder, a version or an alias; null is the champion, if there is one
+    model: null # a model folder, a version or an alias; null is the champion, so the data version can change with it
     leave_out: false # keep the songs that it flags out of the data version
   synthetic:
     seed: 0
@@ -162,13 +162,13 @@ distributed: # how the full training is spread; a checkpoint resumes under any o
   spot: false # tolerate the spot nodes of GKE and AKS
   tolerations: [] # the keys of other taints to tolerate
   runtime: svs-torch # the ClusterTrainingRuntime
-  start_minutes: 30.0 # how long the nodes may take to start
+  start_minutes: 30.0 # how long the nodes may take to start, apart from time suspended in a queue
 
 separate:
-  overlap: 0.25 # of neighbouring chunks
+  overlap: 0.25 # of neighbouring chunks; a model from MSST keeps its own unless you change this
   batch_size: 4
   shifts: 1 # passes to average, each shifted in time
-  add_up: true # the last stem takes what the others leave, so that they add up to the song
+  add_up: true # the last stem takes what the others leave, above the model's band too, so that they add up to the song
   backend: auto # auto, openvino, torch, or eager: plain PyTorch in fp32
   precision: auto # auto, fp32, bf16 or fp16; auto is the fastest that agrees with fp32
 
@@ -194,9 +194,9 @@ serve:
   poll_seconds: 1.0 # how often to look for a new champion
   workers: 1 # songs separated at once
   queue: 4 # songs that may wait
-  max_megabytes: 256.0
-  max_seconds: 900.0
-  drain_seconds: 120.0
+  max_megabytes: 256.0 # of a request, or of an upload to the dashboard
+  max_seconds: 900.0 # of a song; less in proportion above stereo at 192 kHz
+  drain_seconds: 120.0 # how long SIGTERM waits for accepted requests; the rest then get 503
 
 cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them reruns nothing
   image: null # null is SVS_IMAGE, or else svs:latest
@@ -204,7 +204,7 @@ cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them
   service_account: svs-pipeline
   pipeline_root: null # where KFP keeps the steps' artifacts, such as gs://bucket/pipelines; null is its own store
   search_pods: 2 # each runs search.workers trials at once
-  retries: 2 # of a step whose pod failed
+  retries: 2 # of a step whose pod failed; each delays the end of a run with a mistake by 30 s and a pod's start
   cache: true # KFP skips a step whose image, data version and settings it has seen
   scratch: 50Gi # a pod's disk, which holds its copy of the corpus
   prepare: {cpus: 2.0, memory: 8Gi, gpus: 0}

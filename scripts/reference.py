@@ -27,13 +27,16 @@ def commands(command: Any = None, name: str = "svs") -> Iterator[str]:
             if not each.hidden:
                 yield from commands(each, f"{name} {word}")
         return
-    arguments = [
-        each.metavar or each.name.upper() for each in command.params if each.param_type_name == "argument"
-    ]
+    arguments = [_usage(each) for each in command.params if each.param_type_name == "argument"]
     options = [max(each.opts, key=len) for each in command.params if each.param_type_name == "option"]
     own = " ".join(option for option in options if option not in COMMON_OPTIONS)
     summary = command.help.partition("\n")[0]
     yield f"- **`{' '.join([name, *arguments])}`**: {summary}" + (f" `{own}`" if own else "")
+
+
+def _usage(argument: Any) -> str:
+    name = (argument.metavar or argument.name.upper()).strip("[]")
+    return name if argument.required else f"[{name}]"
 
 
 def http() -> Iterator[str]:
@@ -50,19 +53,23 @@ def http() -> Iterator[str]:
 
 
 def model_settings() -> Iterator[str]:
-    yield from ("| Preset | Parameters | Published SDR |", "|---|--:|--:|")
+    yield from ("| Preset | Parameters | Published SDR | On |", "|---|--:|--:|---|")
     for preset in list_presets():
         if preset.published_sdr:
-            yield f"| `{preset.name}` | {preset.parameters:,} | {preset.published_sdr:.2f} |"
+            test_set = (preset.conditions or "").partition(",")[0]
+            yield f"| `{preset.name}` | {preset.parameters:,} | {preset.published_sdr:.2f} | {test_set} |"
     users: dict[type[ModelConfig], list[str]] = {}
     for name, family in families().items():
         for config in reversed(family.config_type.__mro__):
             if issubclass(config, ModelConfig):
                 users.setdefault(config, []).append(name)
+    sections: dict[str, list[str]] = {}
     for config, names in sorted(users.items(), key=lambda item: -len(item[1])):
         if names != ["unet"]:
             heading = "Every family" if len(names) == len(families()) else ", ".join(f"`{n}`" for n in names)
-            yield from ("", f"## {heading}", "", "```yaml", *_fields(config), "```")
+            sections.setdefault(heading, []).extend(_fields(config))
+    for heading, fields in sections.items():
+        yield from ("", f"## {heading}", "", "```yaml", *fields, "```")
 
 
 def _fields(config: type[ModelConfig]) -> Iterator[str]:

@@ -25,5 +25,5 @@ number=$(gcloud projects describe "$PROJECT" --format='value(projectNumber)')
 pool="principal://iam.googleapis.com/projects/$number/locations/global/workloadIdentityPools/$PROJECT.svc.id.goog"
 for account in svs-pipeline svs-node svs-mlflow svs-dashboard; do
   gcloud storage buckets add-iam-policy-binding "gs://$BUCKET" \
-    --member="$pool/subject/ns/kubeflow/sa/$account" --role=roles/storage.objectUser
+    --member="$pool/subject/ns/${NAMESPACE:-kubeflow}/sa/$account" --role=roles/storage.objectUser
 done

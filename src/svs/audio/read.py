@@ -1,4 +1,7 @@
-"""Reading audio files, whole or a block at a time. The format is detected from content, not the name."""
+"""Reading audio files, whole or a block at a time. The format is detected from content, not the name.
+
+A song's length is that of its decoded samples, so AAC, and MP3 with no Xing header, keep their padding.
+"""
 
 import os
 from contextlib import closing

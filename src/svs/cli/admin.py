@@ -66,7 +66,11 @@ def gc(
 def doctor(
     params: Params = None, profile: Profile = None, assignments: Assignments = None, as_json: Json = False
 ) -> None:
-    """Try each part that is configured, and say how to mend those that fail."""
+    """Try each part that is configured, and say how to mend those that fail.
+
+    It tries a TrainJob as the pipeline's account, which yours must be allowed to impersonate. It cannot tell
+    whether the cluster has such machines.
+    """
     from svs.admin.doctor import run_checks
 
     settings, findings = settings_from(params, profile, assignments, training=False), []

@@ -28,7 +28,11 @@ def add(
     cron: Annotated[str, Option(help='Five fields: "0 3 * * 1" is every Monday at 03:00.')],
     timezone: Annotated[str, Option(help="Such as Europe/Berlin.")] = "UTC",
     fine_tune: Annotated[
-        bool, Option("--fine-tune", help="Start from the champion, once there is one.")
+        bool,
+        Option(
+            "--fine-tune",
+            help="Start from the champion, once there is one. A new champion alone starts no run.",
+        ),
     ] = False,
     webhook: Annotated[
         str | None, Option(envvar="SVS_WEBHOOK", metavar="URL", help="Is told how each run ended.")
@@ -129,7 +133,9 @@ def remove(schedule: ScheduleName, as_json: Json = False) -> None:
 
 @app.command()
 def run(
-    once: Annotated[bool, Option("--once", help="Run what is due, and then end.")] = False,
+    once: Annotated[
+        bool, Option("--once", help="Run what is due, and end: with status 1 if a run failed.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Start this machine's schedules when they are due, until Ctrl-C. A run under way goes on."""

@@ -151,7 +151,7 @@ def _paper(sdr: float, **changes: Any) -> Preset:
     model = {"depth": 5, "width": 16, "dropout": 0.1}
     features = {"n_fft": 2048, "hop": 512, "frames": 128, "compression": 1.0, "normalize": False}
     recipe = {"optimizer": "adam", "learning_rate": 0.0001, "batch_size": 16, "valid_metric": "mse"}
-    published = Published(sdr, "mono, 25 MUSDB18 songs: not comparable with the rest")
+    published = Published(sdr, "25 MUSDB18 songs in mono, not comparable with the rest")
     return Preset(model | features | changes, recipe, published, {"data": {"channels": 1}})
 
 
