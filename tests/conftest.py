@@ -1,13 +1,17 @@
+import gc
 import os
+import shutil
 from pathlib import Path
 from unittest import mock
 
 import pytest
+import sqlalchemy as sa
 import torch
 from hypothesis import settings
 
 from svs.audio.ffmpeg import ffmpeg_on_path
 from svs.environment import configure_process
+from svs.processes import tune_gc
 from svs.workspace import Workspace
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -23,6 +27,31 @@ for name in list(os.environ):
         del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
 configure_process()
+
+
+def pytest_collection_finish():
+    """Or the garbage collector would visit every imported library again and again."""
+    gc.freeze()
+    tune_gc()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _copy_new_mlflow_databases(tmp_path_factory):
+    """MLflow takes seconds to create its tables, so a test copies those that its process created once."""
+    from mlflow import MlflowClient
+
+    empty = tmp_path_factory.mktemp("mlflow") / "mlflow.db"
+
+    def client(tracking_uri, registry_uri):
+        path = sa.make_url(tracking_uri).database if tracking_uri.startswith("sqlite:") else None
+        if path and not Path(path).exists():
+            if not empty.exists():
+                MlflowClient(*[f"sqlite:///{empty}"] * 2)
+            shutil.copyfile(empty, path)
+        return MlflowClient(tracking_uri, registry_uri)
+
+    with mock.patch("svs.tracking.mlflow_runs.MlflowClient", client):
+        yield
 
 
 @pytest.fixture
