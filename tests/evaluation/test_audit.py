@@ -68,6 +68,16 @@ def test_without_a_model_nothing_is_audited_or_left_out(workspace):
     assert "there is no champion" in svs("data", "prepare", source, "--set", "data.audit.leave_out=true").err
 
 
+def test_a_champion_of_synthetic_data_audits_real_songs_only_when_it_is_named(model, monkeypatch):
+    monkeypatch.setattr("svs.steps.audit._champion", lambda *_: ("svs-synthetic", 1))
+    command = ("data", "check", write_faulty_source(), *EAGER, "--json")
+    assert "--no-audit skips that" in svs(*command).err
+    model.provenance = model.provenance.model_copy(update={"synthetic": True})
+    skipped = svs(*command)
+    assert (skipped.json["audit"], "are not audited" in skipped.err) == (None, True)
+    assert "no judge of real music" in svs(*command, "--model", "champion").json["audit"]["notes"][0]
+
+
 def test_a_model_without_vocals_is_refused(tmp_path):
     save_model(small_model(stems=("drums",)), tmp_path / "drums")
     refusal = svs("data", "check", write("source", pairs("a")), "--model", "./drums", status=2)

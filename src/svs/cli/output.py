@@ -4,6 +4,7 @@ import io
 import json
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 from typing import Any, NoReturn
@@ -22,6 +23,7 @@ stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
 PLAIN_LINES = 10
+PLAIN_SECONDS = 30
 
 
 def allow_any_name() -> None:
@@ -62,12 +64,16 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
 
 
 class Bars:
-    """One progress bar a label. Where there is no terminal, a line for each tenth of the way instead."""
+    """One progress bar a label.
+
+    Where there is no terminal, it prints a line for each tenth of the way, and for news after a long silence.
+    """
 
     def __init__(self, display: Progress) -> None:
         self._display = display
         self._tasks: dict[str, Any] = {}
-        self._printed: dict[str, int] = {}
+        self._printed: dict[str, tuple[int, str]] = {}
+        self._last_line_time = time.monotonic()
 
     def update(self, label: str, fraction: float, detail: str, done: bool = False) -> None:
         if label not in self._tasks:
@@ -76,8 +82,10 @@ class Bars:
             self._tasks[label], completed=1.0 if done else min(fraction, 0.99), detail=detail
         )
         mark = PLAIN_LINES + 1 if done else int(fraction * PLAIN_LINES)
-        if not stderr.is_terminal and detail and self._printed.get(label) != mark:
-            self._printed[label] = mark
+        last_mark, last_detail = self._printed.get(label, (None, None))
+        is_overdue = detail != last_detail and time.monotonic() - self._last_line_time > PLAIN_SECONDS
+        if not stderr.is_terminal and detail and (mark != last_mark or is_overdue):
+            self._printed[label], self._last_line_time = (mark, detail), time.monotonic()
             stderr.print(f"{label:<9}{'done' if done else f'{fraction:.0%}':>4}  {detail}", soft_wrap=True)
 
 

@@ -1,5 +1,6 @@
 """Auditing data with a model: for `svs data check`, for the dashboard, and to leave flagged songs out."""
 
+import logging
 import os
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -28,6 +29,8 @@ from svs.workspace import Workspace
 if TYPE_CHECKING:
     from svs.models.base import SeparationModel
     from svs.separation.separator import Separator
+
+log = logging.getLogger(__name__)
 
 _FINDINGS = TypeAdapter(list[Finding])
 
@@ -149,6 +152,15 @@ def _champion(workspace: Workspace, name: str | None) -> tuple[str, int] | None:
     return (name, version) if version else None
 
 
+def _unless_synthetic(champion: Auditor) -> Auditor | None:
+    """Nobody asked for this audit, so it says why it takes time, and takes none where it can tell nothing."""
+    if champion.model.provenance.synthetic and champion.settings.data.source != "synthetic":
+        log.info("The songs are not audited, because %s was trained on synthetic data.", champion.label)
+        return None
+    log.info("Each stem is audited with %s. --no-audit skips that.", champion.label)
+    return champion
+
+
 def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool = True) -> AuditedCheck:
     """Report on `data.source`, with an audit if there is a model. No version is stored.
 
@@ -164,6 +176,8 @@ def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool =
         if wanted.model or wanted.leave_out:
             raise
         notes = [f"The songs were not audited. {error}"]  # nobody asked, so the check goes on without it
+    if auditor and not (wanted.model or wanted.leave_out):
+        auditor = _unless_synthetic(auditor)
     checked = check(workspace, settings.data, auditor.review if auditor else None)
     if auditor and checked.version and not auditor.report:  # the source is a version, which is not scanned
         auditor.audit(open_version(workspace, checked.version))
