@@ -125,6 +125,7 @@ def test_a_version_loads_with_its_own_requirements_alone(environment, model):
 def test_what_make_run_installs_runs_the_pipeline_the_dashboard_and_the_server(environment):
     output(sys.executable, ROOT / "scripts/install.py", "run", environment.parent, env=clean_environment())
     assert not list(environment.parent.glob("lib/*/site-packages/pytest"))
+    assert "needs matplotlib" in refusal(environment / "svs", "compare", "unet-small", "dttnet-small")
     variables = clean_environment() | {"PATH": f"{environment}:/usr/bin:/bin"}
     assert "promoted a model" in output(
         "python", ROOT / "tests/infra/check_image.py", "pipeline", env=variables

@@ -4,6 +4,10 @@ import re
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+# Not where they are used: an installation without them must fail before the trainings, and not after.
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatter
+
 from svs.evaluation import synthetic_note
 from svs.settings import StrictModel
 from svs.storage.files import copy_into, write_document
@@ -84,9 +88,6 @@ def _markdown(comparison: Comparison) -> str:
 
 def _plot(comparison: Comparison, path: Path) -> None:
     """Quality against speed: the best systems are at the top right."""
-    from matplotlib.figure import Figure
-    from matplotlib.ticker import LogFormatter
-
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
     for row in comparison.rows:
