@@ -172,13 +172,21 @@ def test_the_budget_that_the_user_gave_chooses_the_kind_of_search(params, flags,
     assert (found.total_minutes, found.max_trials, found.trials) == expected
 
 
+def test_a_search_of_one_trial_claims_no_certainty(workspace, corpus):
+    run_rungs(workspace, corpus, 1, "search.max_trials=1")
+    write_params(*TIMED, "search.max_trials=1", f"data.source={corpus.version}")
+    done = svs("search")
+    assert "compared nothing" in done.err
+    assert "chance of ending best" not in done.out
+
+
 @pytest.mark.slow
 def test_a_search_by_the_clock_with_two_workers(corpus):
     write_params(f"data.source={corpus.version}", "train.steps=400")
     found = svs("search", "--minutes", 0.6, "--workers", 2, "--json").json
     assert len({str(trial["params"]) for trial in found["trials"]}) == len(found["trials"]) > 1
     assert sum(trial["chance"] or 0 for trial in found["trials"]) == pytest.approx(1)
-    assert "Its chance of ending best is" in svs("search", "--minutes", 0.6).out
+    assert "Its chance of ending best of these" in svs("search", "--minutes", 0.6).out
 
 
 @pytest.mark.slow

@@ -56,7 +56,8 @@ def search(
     score = f"validation SDR {result.best_value:.2f} dB{synthetic_note(result.synthetic)}"
     if best.curve:
         score += f" after {trained(best.curve)} of the training"
-        score += f". Its chance of ending best is {best.chance or 0:.0%}"
+        if len(rows) > 1:
+            score += f". Its chance of ending best of these {len(rows)} is {best.chance or 0:.0%}"
     emit(
         as_json,
         result,

@@ -100,7 +100,8 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             counts = ", ".join(f"{count} {split}" for split, count in result["tracks"].items())
             return f"{counts} {'synthetic ' if note else ''}songs, version {result['version'][:12]}"
         case "search":
-            return f"best of {len(result['trials'])} trials: {describe_params(result['best_params'])}"
+            which = f"best of {count} trials" if (count := len(result["trials"])) > 1 else "only one trial"
+            return f"{which}: {describe_params(result['best_params'])}"
         case "train":
             earlier = ", from an earlier run" if result["reused"] else ""
             start = "" if result.get("start_sdr") is None else f" from {result['start_sdr']:.2f} to"

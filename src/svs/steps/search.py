@@ -85,6 +85,8 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
             tag_outcomes(study, result)
     if not study.settings.search.total_minutes and len(result.trials) < study.settings.search.trials:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
+    elif study.settings.search.total_minutes and len(result.trials) == 1:
+        log.warning("The search compared nothing, as it had only one trial. Raise search.total_minutes.")
     return result
 
 
