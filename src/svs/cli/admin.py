@@ -24,7 +24,7 @@ def init(
 
     written, kept = write_project_files(folder)
     lines = [f"Wrote {path}." for path in written] + [f"Kept {path}, which was there." for path in kept]
-    emit(as_json, {"written": written, "kept": kept}, *lines, "Set data.source, then run `svs run`.")
+    emit(as_json, {"written": written, "kept": kept}, *lines, "Next: `svs run --data FOLDER`.")
 
 
 def gc(

@@ -40,8 +40,9 @@ def catalogue(as_json: Json = False) -> None:
         {"name": name, "published_sdr": entry.sdr, "licence": entry.licence, "source": entry.source}
         for name, entry in CATALOGUE.items()
     ]
-    shown = table(["Name", "Published SDR", "Licence", "Source"], [tuple(row.values()) for row in listed])
-    emit(as_json, listed, shown, "Scores are as published, in dB, for the vocals of MVSep's Multisong set.")
+    shown = table(["Name", "Published SDR", "Licence"], [tuple(row.values())[:3] for row in listed])
+    scores = "Scores are as published, in dB, for the vocals of MVSep's Multisong set."
+    emit(as_json, listed, shown, scores, "--json also gives each model's address.")
 
 
 def import_model(

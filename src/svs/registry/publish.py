@@ -30,6 +30,7 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
     digest = model_digest(model)
     with lock(workspace, f"the versions of {name}"):
         if known := search_versions(workspace, name, digest):
+            log.info("This very model is already in the registry, so it keeps its version.")
             return _refresh(workspace, known[0], model, evaluated)
         with MlflowRun.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
             source, weights = _store_model(run, model)
