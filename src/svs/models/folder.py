@@ -15,7 +15,7 @@ from svs.models.base import SeparationModel, Signature
 from svs.models.factory import build_model
 from svs.models.provenance import Provenance
 from svs.settings import StrictModel, validate
-from svs.storage.files import atomic_file, check_replaceable, read_document, write_document
+from svs.storage.files import atomic_file, check_replaceable, read_document, usual_permissions, write_document
 
 FORMAT = 2  # the newest that can be read; it added `int8_ranges`, and is written only for those
 DESCRIPTION = "model.json"
@@ -37,7 +37,7 @@ def check_model_folder(folder: Path) -> None:
 def save_model(model: SeparationModel[Any], folder: Path) -> None:
     """Write the folder. The description goes last, so an interrupted write is never mistaken for a model."""
     check_model_folder(folder)
-    with atomic_file(folder / WEIGHTS) as draft:
+    with atomic_file(folder / WEIGHTS) as draft, usual_permissions(draft):
         save_file(_weights(model), draft)
         (folder / DESCRIPTION).unlink(missing_ok=True)
     write_document(folder / DESCRIPTION, FORMAT if model.int8_ranges else 1, describe(model).model_dump())
@@ -49,7 +49,10 @@ def load_model(folder: Path) -> SeparationModel[Any]:
     with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
         model = build_model(description.architecture, description.signature)
     try:
-        model.load_state_dict(load_file(folder / WEIGHTS))
+        with (folder / WEIGHTS).open("rb"):  # safetensors would say that an unreadable file is missing
+            model.load_state_dict(load_file(folder / WEIGHTS))
+    except PermissionError:
+        raise
     except (OSError, SafetensorError, RuntimeError) as error:
         cause = str(error).partition("\n")[0]
         raise UserError(

@@ -5,7 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,16 @@ def atomic_file(path: Path) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def usual_permissions(path: Path) -> Iterator[None]:
+    """Give what is written to `path` a new file's mode. safetensors lets only the owner read its files."""
+    path.touch()
+    mode = path.stat().st_mode
+    yield
+    with suppress(OSError):  # a file system without modes
+        path.chmod(mode)
 
 
 def link_or_copy(source: Path, target: Path) -> None:

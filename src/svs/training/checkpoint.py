@@ -14,7 +14,7 @@ from safetensors.torch import load, save_file
 from torch import Tensor
 
 from svs.errors import UserError
-from svs.storage.files import atomic_file, check_format
+from svs.storage.files import atomic_file, check_format, usual_permissions
 from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared_file import SharedFile
 from svs.tracking.code_version import code_version
@@ -100,7 +100,7 @@ def save_checkpoint(file: SharedFile, state: TrainingState, groups: dict[str, Te
         for group, members in groups.items()
         for name, tensor in members.items()
     }
-    with atomic_file(file.path) as draft:
+    with atomic_file(file.path) as draft, usual_permissions(draft):
         save_file(tensors, draft, {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()})
         confirm_leases()
     file.publish()
