@@ -90,13 +90,19 @@ image:
 
 # Tries the image that `make image` built with the same arguments. Buildah runs only in a named container.
 # CHECKS=compile runs one check, and RUN_OPTIONS='--gpus all' runs them on a GPU.
+# The target `serve` trains nothing, so it is tried with the model folder in MODEL=.
+ifeq ($(TARGET),serve)
+CHECKS ?= user model
+MOUNT = --volume '$(or $(realpath $(MODEL)),$(error Give a model folder to serve, as MODEL=DIR)):/model:ro'
+endif
+
 image-check:
 	$(if $(findstring buildah,$(DOCKER)),$(RUN_WITH_BUILDAH),$(RUN_LIKE_A_POD)) $(CHECKS) < tests/infra/check_image.py
 
 RUN_LIKE_A_POD = $(DOCKER) run --rm --interactive --pull never --network none --read-only --cap-drop ALL \
-  --tmpfs /scratch:exec,mode=1777 --env TMPDIR=/scratch --entrypoint python $(RUN_OPTIONS) $(TAGGED) -
+  --tmpfs /scratch:exec,mode=1777 --env TMPDIR=/scratch --entrypoint python $(MOUNT) $(RUN_OPTIONS) $(TAGGED) -
 RUN_WITH_BUILDAH = container=$$($(DOCKER) from --pull=never $(TAGGED)) && trap "$(DOCKER) rm $$container" EXIT \
-  && $(DOCKER) run $(RUN_OPTIONS) $$container -- python -
+  && $(DOCKER) run $(MOUNT) $(RUN_OPTIONS) $$container -- python -
 
 # After a change to the dependencies. Pins that still fit are kept; UPGRADE='torch mlflow' renews those.
 # It resolves for the cuda image on whatever machine it runs, so the NVIDIA packages are always pinned.

@@ -39,12 +39,12 @@ def svs(*arguments: str, **variables: str) -> subprocess.CompletedProcess[str]:
 
 
 @contextmanager
-def listening(command: str, health: str) -> Iterator[str]:
+def listening(command: str, health: str, *options: str) -> Iterator[str]:
     """The address of `svs COMMAND` on loopback, once its path `health` answers."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
     url, deadline = f"http://127.0.0.1:{port}", time.monotonic() + TIMEOUT_SECONDS
-    with subprocess.Popen(["svs", command, "--port", str(port)]) as server:
+    with subprocess.Popen(["svs", command, "--port", str(port), *options]) as server:
         try:
             while True:
                 assert server.poll() is None, f"svs {command} ended."
@@ -74,13 +74,24 @@ def check_pipeline() -> str:
         assets = re.findall(r'(?:src|href)="(/[^"]+\.(?:js|css)[^"]*)"', page)
         assert {requests.get(url + asset, timeout=TIMEOUT_SECONDS).status_code for asset in assets} == {200}
 
+    assert served_version() == "1"
+    return "a run promoted a model, the dashboard has its files, and the server separated a song"
+
+
+def check_model() -> str:
+    return f"the server separated a song with the model {served_version('--model', '/model')}"
+
+
+def served_version(*options: str) -> str:
+    """The version with which `svs serve` separates a song."""
     song = io.BytesIO()
     soundfile.write(song, np.sin(np.arange(16_000)) / 2, 8000, format="WAV")
-    with listening("serve", "/v2/health/ready") as url:
+    with listening("serve", "/v2/health/ready", *options) as url:
         files = {"file": song.getvalue()}
         reply = requests.post(f"{url}/v1/separate?stem=vocals", files=files, timeout=TIMEOUT_SECONDS)
-        assert (reply.status_code, reply.headers.get("X-Model-Version")) == (200, "1"), reply.text
-    return "a run promoted a model, the dashboard has its files, and the server separated a song"
+    assert reply.status_code == 200, reply.text
+    assert soundfile.info(io.BytesIO(reply.content)).frames == 16_000
+    return reply.headers["X-Model-Version"]
 
 
 def check_compile() -> str:
@@ -95,7 +106,7 @@ def check_compile() -> str:
     return f"a training ran on {len(graphs)} compiled graphs"
 
 
-CHECKS = {"user": check_user, "pipeline": check_pipeline, "compile": check_compile}
+CHECKS = {"user": check_user, "pipeline": check_pipeline, "compile": check_compile, "model": check_model}
 
 
 def main(names: list[str]) -> None:
@@ -107,4 +118,4 @@ def main(names: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(CHECKS))
+    main(sys.argv[1:] or ["user", "pipeline", "compile"])

@@ -70,6 +70,12 @@ def test_make_image_pushes_only_to_a_registry(image, pushes):
     assert (f"docker push {image}:{COMMIT}-cuda" in make("image", f"IMAGE={image}").stdout) == pushes
 
 
+def test_the_serve_target_is_checked_with_a_mounted_model():
+    Path("model").mkdir()
+    command = make("image-check", "TARGET=serve", f"MODEL={Path('model').resolve()}").stdout.strip()
+    assert command.endswith(f"--volume {Path('model').resolve()}:/model:ro svs:{COMMIT}-serve - user model")
+
+
 def test_a_failed_check_fails_make_and_leaves_no_buildah_container():
     script = 'case $1 in from) echo working;; run) exit 1;; rm) echo "removed $2";; esac'
     done = make("image-check", engines=["buildah"], script=script)
