@@ -163,13 +163,13 @@ def _assignment_line(one: "FileReport") -> str:
 def _audit_lines(audit: "AuditReport") -> list[str]:
     outcome = "flagged and left out" if audit.left_out else "flagged"
     lines = ["", f"Audit with {audit.model}: {len(audit.flagged)} of {audit.songs} songs {outcome}."]
+    lines += [f"Note: {note}" for note in audit.notes]
     for song in audit.flagged:
         lines.append(f"! {song.split}/{song.name}: {'; '.join(one.description for one in song.findings)}")
-    lines += [f"Note: {note}" for note in audit.notes]
     if audit.flagged and not audit.left_out:
         lines.append(
-            "Once the source is prepared, the dashboard's Data page plays these places. "
-            "To leave the songs out, set data.audit.leave_out."
+            "Levels are relative to the stem. Once the source is prepared, the dashboard's Data page plays "
+            "these places. If you hear the faults too, data.audit.leave_out leaves those songs out."
         )
     return lines
 

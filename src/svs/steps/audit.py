@@ -124,7 +124,7 @@ class Auditor:
         if seen := sum(song.digest in trained_on for song in songs):
             notes.append(f"The model trained on {seen} of these songs, and may have learnt their faults.")
         if 2 * flagged > len(songs) > 3:
-            notes.append("Most songs are flagged. Listen to a few: the model may not suit this music.")
+            notes.append("Most songs are flagged, so the model may be too weak, or not suit this music.")
         return notes
 
 

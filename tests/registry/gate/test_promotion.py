@@ -55,7 +55,7 @@ def test_rollback_skips_a_broken_champion(registry, workspace):
     decision = rollback(workspace, "svs", actor="ana", reason="it hisses")
     assert decision.champion == 1
     assert decision.reason.startswith(
-        "Rolled back from version 3 to version 1. it hisses. Version 2 was passed"
+        "Rolled back from version 3 to version 1: it hisses. Version 2 was passed"
     )
 
 

@@ -51,7 +51,7 @@ def test_songs_that_chose_only_the_challenger_lower_the_level(registry):
     registry.promote(registry.add("fair", data_version=None), force=True, reason="imported")
     against_imported, against_trained = (registry.promote(registry.add(grade)) for grade in ("good", "best"))
     assert "chosen on 6 of these tracks" in against_imported.reason
-    assert "They chose the champion too" in against_trained.reason
+    assert "So were the champion's" in against_trained.reason
     assert (against_imported.figures.level, against_trained.figures.level) == pytest.approx((0.01, 0.025))
 
 

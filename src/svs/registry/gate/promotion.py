@@ -100,7 +100,8 @@ def rollback(workspace: Workspace, name: str, *, actor: str, reason: str | None 
                 skipped.append(f"Version {version} was passed over: {error}")
                 continue
             start = f"from version {decision_log.champion} " if decision_log.champion else ""
-            why = _join(f"Rolled back {start}to version {version}", reason, *skipped)
+            note = f": {reason.strip()}" if reason and reason.strip() else ""
+            why = _join(f"Rolled back {start}to version {version}{note}", *skipped)
             return decision_log.decide("rollback", "promoted", version, actor, why)
     remedy = "`svs models promote VERSION --force --reason TEXT` makes any version the champion"
     raise UserError(_join(f"{name} has no earlier champion to return to", *skipped, remedy))

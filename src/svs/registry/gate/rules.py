@@ -137,7 +137,7 @@ def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[
     if champion and selected_share(tracks):
         note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
     elif champion:
-        note += " They chose the champion too, which evens that out."
+        note += " So were the champion's, which evens that out."
     return [note]
 
 
