@@ -91,6 +91,7 @@ def test_a_copy_of_a_held_out_song_is_not_taught(workspace, teacher):
         (["train.teacher=null"], "Set train.teacher"),
         (["stems=[all]"], "cannot teach bass, drums, other"),
         (["data.without_stems=teacher"], "holds no audio file"),
+        (["data.without_stems=nowhere"], "data.without_stems: there is no nowhere"),
     ],
 )
 def test_what_cannot_be_taught_is_refused(workspace, teacher, changes, message):

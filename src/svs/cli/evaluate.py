@@ -54,5 +54,6 @@ def evaluate(
         {**found.model_dump(), "report": out / REPORT},
         f"Scores of {tracks}{synthetic_note(found.synthetic)} (engine: {found.engine}):",
         table(["", *found.scores], rows),
+        "The floor is the SDR of the mixture at its best volume, and the ceiling that of an ideal mask.",
         f"Report: {out / REPORT}",
     )

@@ -156,7 +156,7 @@ def run(
     emit(
         as_json,
         ended,
-        *([] if ended or not once else ["No run was started."]),
+        *([] if ended or not once else ["No run was started. `svs schedule list` shows when one is due."]),
     )
     if once and any(run["state"] == "failed" for run in ended):
         raise typer.Exit(1)

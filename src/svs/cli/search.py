@@ -48,11 +48,16 @@ def search(
             "and a search.space (with --init, of fine_tune)."
         )
     best = next(trial for trial in result.trials if trial.number == result.best_trial)
+    headings = ["Trial", "Settings", "Valid SDR", *(["Trained", "Chance"] if best.curve else [])]
+    headings += [*(["Time a second"] if result.pareto_front else []), "Note"]
     rows = []
     for trial in result.trials:
-        note = "on the Pareto front" if trial.number in result.pareto_front else trial.reason or ""
+        note = "no other is both better and faster" if trial.number in result.pareto_front else trial.reason
         timed = (trained(trial.curve), f"{trial.chance or 0:.0%}") if best.curve else ()
-        rows.append((trial.number, describe_params(trial.params), trial.valid_sdr, *timed, note))
+        speed = [trial.real_time_factor and f"{trial.real_time_factor:.3g} s"] if result.pareto_front else []
+        rows.append(
+            (trial.number, describe_params(trial.params), trial.valid_sdr, *timed, *speed, note or "")
+        )
     score = f"validation SDR {result.best_value:.2f} dB{synthetic_note(result.synthetic)}"
     if best.curve:
         score += f" after {trained(best.curve)} of the training"
@@ -61,8 +66,6 @@ def search(
     emit(
         as_json,
         result,
-        table(
-            ["Trial", "Settings", "Valid SDR", *(["Trained", "Chance"] if best.curve else []), "Note"], rows
-        ),
+        table(headings, rows),
         f"\nBest in the study {result.study}: {describe_params(result.best_params)}, with {score}.",
     )

@@ -63,6 +63,8 @@ def distill(workspace: Workspace, settings: Settings, data_version: str) -> str:
             if len(song.stems) > 1
         ]
         if source := settings.data.without_stems:
+            if "://" not in source and not Path(source).expanduser().exists():
+                raise UserError(f"data.without_stems: there is no {source}. Name the folder of the songs.")
             tree = opened.enter_context(
                 open_source(workspace, settings.data.model_copy(update={"source": source}))
             )

@@ -86,7 +86,10 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
     if not study.settings.search.total_minutes and len(result.trials) < study.settings.search.trials:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
     elif study.settings.search.total_minutes and len(result.trials) == 1:
-        log.warning("The search compared nothing, as it had only one trial. Raise search.total_minutes.")
+        log.warning(
+            "The search compared nothing, as it had only one trial. Raise search.total_minutes, "
+            "which is --minutes in `svs search`."
+        )
     return result
 
 

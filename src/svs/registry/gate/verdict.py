@@ -22,7 +22,10 @@ def judge_fine_tuning(
             f"starting model, with a validation SDR of {tuning.start_sdr:.2f} dB{note}."
         )
     elif len(gains) < 2:
-        summary = "The tuned model is not shown to beat the starting model. Too few songs can test that."
+        summary = (
+            "The tuned model is not shown to beat the starting model. Too few songs can test that: "
+            "it takes two unrelated validation songs."
+        )
     else:
         level = corrected_for_selection(level, selected_share(scored))
         estimate = paired_test(gains, level)
