@@ -19,8 +19,8 @@ data:
   gate_groups: null # validation groups kept for the gate alone; null keeps two thirds, once there are 20
   correct_by_audio: true # let the audio overrule names, starts and levels; false only warns
   audit: # listening to each stem with a model (docs/reference/data.md)
-    model: null # a model folder, a version or an alias; null is the champion, so the data version can change with it
-    leave_out: false # keep the songs that it flags out of the data version
+    model: null # a model folder, a version or an alias; null is the champion, if there is one
+    leave_out: false # keep the songs that it flags out of the data version, which can then change with the champion
   synthetic:
     seed: 0
     train_songs: 48 # the validation songs are carved from these

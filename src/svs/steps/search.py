@@ -87,8 +87,8 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
     elif study.settings.search.total_minutes and len(result.trials) == 1:
         log.warning(
-            "The search compared nothing, as it had only one trial. Raise search.total_minutes, "
-            "which is --minutes in `svs search`."
+            "The search compared nothing, as it had only one trial. If it ran out of time, raise "
+            "search.total_minutes, which is --minutes in `svs search`."
         )
     return result
 
