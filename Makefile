@@ -39,11 +39,14 @@ tools:
 run: .venv/.installed-to-run
 	$(BIN)/svs run
 
+# A new worker would run a test that hung again.
+PYTEST := $(BIN)/pytest -q --max-worker-restart 0 --durations 10
+
 test: install
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+	$(PYTEST) -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
 
 test-slow: install
-	$(BIN)/pytest -q -n 2 --dist loadfile -m slow
+	$(PYTEST) -n 2 --dist loadfile -m slow
 
 test-all: test test-slow
 

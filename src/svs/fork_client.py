@@ -10,6 +10,7 @@ import signal
 import socket
 import struct
 import sys
+import threading
 
 ADDRESS = "SVS_FORK_SERVER"
 
@@ -20,17 +21,24 @@ def is_own_user(connection: socket.socket) -> bool:
     return user == os.geteuid()
 
 
+def _pass_on_sigterm(server: socket.socket) -> None:
+    while True:
+        server.sendall(bytes([signal.sigwait([signal.SIGTERM])]))
+
+
 def main(arguments: list[str]) -> None:
     server = socket.socket(socket.AF_UNIX)
     if server.connect_ex(f"\0{os.environ[ADDRESS]}") or not is_own_user(server):
         os.execv(sys.executable, [sys.executable, "-P", "-m", *arguments])
+    # A handler would not run for a signal that comes just before `recv` blocks.
+    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     socket.send_fds(server, [b"\n"], [0, 1, 2])
     server.sendall(json.dumps([arguments, dict(os.environ), os.path.realpath(".")]).encode() + b"\n")
-    signal.signal(signal.SIGTERM, lambda number, _: server.sendall(bytes([number])))
+    threading.Thread(target=_pass_on_sigterm, args=[server], daemon=True).start()
     status = int(server.recv(8) or -signal.SIGKILL)
     if status < 0:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        os.kill(os.getpid(), -status)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
+        signal.raise_signal(-status)
     sys.exit(status)
 
 

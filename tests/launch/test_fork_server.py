@@ -13,10 +13,14 @@ from svs.processes import forked_module
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has the server")
 
+# It sleeps in short turns, since Python runs no handler for a signal that comes just before a call blocks.
 PROGRAM = """
-import os, signal, sys
-signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
+import os, select, signal, sys
+if "unhandled" not in sys.argv:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(7))
 print(os.getpid(), "kfp" in sys.modules, os.environ["WORD"], os.path.basename(os.getcwd()), *sys.argv[1:])
+while not select.select([0], [], [], 0.05)[0]:
+    pass
 sys.exit(int(input()))
 """
 
@@ -43,20 +47,23 @@ def test_a_forked_module_behaves_as_a_process_of_its_own(monkeypatch, tmp_path):
     with fork_server():
         address, (client, _, printed) = os.environ[ADDRESS], start("a", "$(b)")
         assert printed == ["True", "ours", "folder", "a", "$(b)"]
-        client.communicate("3\n")
+        client.communicate("3\n", timeout=60)
         assert client.returncode == 3
 
         client, module, _ = start()
         module.kill()
-        assert client.wait() == -signal.SIGKILL
+        assert client.wait(60) == -signal.SIGKILL
         client, module, _ = start()
         client.terminate()
-        assert client.wait() == 7
+        assert client.wait(60) == 7
+        client, module, _ = start("unhandled")
+        client.terminate()
+        assert client.wait(60) == -signal.SIGTERM
         client, module, _ = start()
         client.kill()
         assert not psutil.wait_procs([module], timeout=20)[1]
 
     monkeypatch.setenv(ADDRESS, address)  # of a server that is gone
     client, module, printed = start()
-    client.communicate("0\n")
+    client.communicate("0\n", timeout=60)
     assert (module.pid, printed[0]) == (client.pid, "False")

@@ -1,7 +1,8 @@
 """Imports the libraries once for a whole local run, and forks a process for each step and search worker.
 
-Every step still has a process of its own. The server touches no tensor and starts no thread, so it is safe
-to fork. Only Linux has it: macOS's system libraries do not survive a fork.
+Every step still has a process of its own. The server is safe to fork: it touches no tensor, and its only
+other thread is that of PyArrow's allocator, which expects forks. Only Linux has it: macOS's system libraries
+do not survive a fork.
 """
 
 import gc
