@@ -92,6 +92,7 @@ def test_a_copy_of_a_held_out_song_is_not_taught(workspace, teacher):
         (["stems=[all]"], "cannot teach bass, drums, other"),
         (["data.without_stems=teacher"], "holds no audio file"),
         (["data.without_stems=nowhere"], "data.without_stems: there is no nowhere"),
+        (["data.without_stems=~song"], "data.without_stems: there is no ~song"),
     ],
 )
 def test_what_cannot_be_taught_is_refused(workspace, teacher, changes, message):

@@ -20,7 +20,7 @@ from svs.data.ingest.fingerprints import find_matches, fingerprint_audio
 from svs.data.ingest.layouts.track import as_file_name
 from svs.data.ingest.listing_cache import remembered_version
 from svs.data.ingest.names.vocabulary import AUDIO
-from svs.data.ingest.sources import open_source
+from svs.data.ingest.sources import local_path, open_source
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree, is_hidden
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
@@ -63,7 +63,7 @@ def distill(workspace: Workspace, settings: Settings, data_version: str) -> str:
             if len(song.stems) > 1
         ]
         if source := settings.data.without_stems:
-            if "://" not in source and not Path(source).expanduser().exists():
+            if "://" not in source and not local_path(source):
                 raise UserError(f"data.without_stems: there is no {source}. Name the folder of the songs.")
             tree = opened.enter_context(
                 open_source(workspace, settings.data.model_copy(update={"source": source}))
