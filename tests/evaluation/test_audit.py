@@ -78,6 +78,14 @@ def test_a_champion_of_synthetic_data_audits_real_songs_only_when_it_is_named(mo
     assert "no judge of real music" in svs(*command, "--model", "champion").json["audit"]["notes"][0]
 
 
+def test_a_champion_of_synthetic_data_audits_a_stored_synthetic_version(model, monkeypatch):
+    monkeypatch.setattr("svs.steps.audit._champion", lambda *_: ("svs-synthetic", 1))
+    model.provenance = model.provenance.model_copy(update={"synthetic": True})
+    few = "data.synthetic={train_songs: 3, test_songs: 1, seconds: 2, sample_rate: 8000}"
+    version = svs("data", "prepare", "synthetic", "--set", few, "--json").json["version"]
+    assert svs("data", "check", version, *EAGER, "--json").json["audit"]["songs"] == 4
+
+
 def test_a_model_without_vocals_is_refused(tmp_path):
     save_model(small_model(stems=("drums",)), tmp_path / "drums")
     refusal = svs("data", "check", write("source", pairs("a")), "--model", "./drums", status=2)

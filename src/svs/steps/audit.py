@@ -13,8 +13,9 @@ from svs import progress
 from svs.data.corpus import Corpus, Song
 from svs.data.ingest.check import CheckReport, check
 from svs.data.ingest.scan import SourceScan
+from svs.data.ingest.sources import SYNTHETIC, version_named
 from svs.data.stems import ACCOMPANIMENT, VOCALS
-from svs.data.versions.index import open_version
+from svs.data.versions.index import open_manifest, open_version
 from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
 from svs.evaluation import audit
@@ -80,7 +81,7 @@ class Auditor:
             report = self.audit(Corpus("", decoded_folder(self.workspace), found.manifest))
         if not (self.settings.data.audit.leave_out and report.flagged):
             return found
-        if self._is_synthetic_on_real(found.manifest.synthetic) and not self.settings.data.audit.model:
+        if self.is_synthetic_on_real(found.manifest.synthetic) and not self.settings.data.audit.model:
             note = f"No song is left out by the audit, because {self.label} was trained on synthetic data."
             return replace(found, notes=[*found.notes, note])
         flagged = {(song.split, song.name): song for song in report.flagged}
@@ -114,12 +115,12 @@ class Auditor:
             draft.write_bytes(_FINDINGS.dump_json(findings))
         return findings
 
-    def _is_synthetic_on_real(self, data_is_synthetic: bool) -> bool:
+    def is_synthetic_on_real(self, data_is_synthetic: bool) -> bool:
         return self.model.provenance.synthetic and not data_is_synthetic
 
     def _doubts(self, corpus: Corpus, flagged: int) -> list[str]:
         songs, trained_on, notes = corpus.own_songs(), set(self.model.provenance.trained_on), []
-        if self._is_synthetic_on_real(corpus.manifest.synthetic):
+        if self.is_synthetic_on_real(corpus.manifest.synthetic):
             notes.append("The model was trained on synthetic data, so it is no judge of real music.")
         if seen := sum(song.digest in trained_on for song in songs):
             notes.append(f"The model trained on {seen} of these songs, and may have learnt their faults.")
@@ -154,7 +155,10 @@ def _champion(workspace: Workspace, name: str | None) -> tuple[str, int] | None:
 
 def _unless_synthetic(champion: Auditor) -> Auditor | None:
     """Nobody asked for this audit, so it says why it takes time, and takes none where it can tell nothing."""
-    if champion.model.provenance.synthetic and champion.settings.data.source != "synthetic":
+    workspace, source = champion.workspace, champion.settings.data.source
+    version = version_named(workspace, source)
+    synthetic = open_manifest(workspace, version).manifest.synthetic if version else source == SYNTHETIC
+    if champion.is_synthetic_on_real(synthetic):
         log.info("The songs are not audited, because %s was trained on synthetic data.", champion.label)
         return None
     log.info("Each stem is audited with %s. --no-audit skips that.", champion.label)
