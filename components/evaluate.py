@@ -19,14 +19,18 @@ def evaluate(
     from svs.runs.step_context import step_context
 
     with step_context("evaluate", settings, data_version) as step:
+        from svs import progress
         from svs.evaluation.results import REPORT
         from svs.steps.evaluate import evaluate
         from svs.steps.verdict import fine_tuning_verdict
 
-        scored = evaluate(
-            step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
-        )
-        verdict = fine_tuning_verdict(step.workspace, step.settings, data_version, Path(model.path))
+        share = 0.5 if step.settings.train.init else 1
+        with progress.part(0, share):
+            scored = evaluate(
+                step.workspace, step.settings, data_version, Path(evaluation.path), model=model.path
+            )
+        with progress.part(share, 1):
+            verdict = fine_tuning_verdict(step.workspace, step.settings, data_version, Path(model.path))
         step.set_result(
             scored.model_copy(update={"per_track": []}),
             report=f"{evaluation.uri}/{REPORT}",
