@@ -10,6 +10,8 @@ from svs.steps.train import train
 from tests.commands import svs
 from tests.tiny import tiny
 
+REASON = "It gains 1.25 dB. Two tracks are worse. It is slow."
+
 
 @pytest.fixture
 def opened(monkeypatch):
@@ -29,9 +31,14 @@ def run_with(workspace, **results):
 @pytest.mark.parametrize(
     ("name", "promoted", "verdict", "command"),
     [
-        ("svs", True, "Promoted. It gains 1.25 dB.", "svs serve  "),
-        ("svs-synthetic", True, "Promoted. It gains 1.25 dB.", "svs serve --name svs-synthetic  "),
-        ("svs", False, "Not promoted. It gains 1.25 dB. Add songs.", "svs separate song.mp3 --model 2  "),
+        ("svs", True, "Promoted. It gains 1.25 dB. It is slow.", "svs serve  "),
+        (
+            "svs-synthetic",
+            True,
+            "Promoted. It gains 1.25 dB. It is slow.",
+            "svs serve --name svs-synthetic  ",
+        ),
+        ("svs", False, f"Not promoted. {REASON}", "svs separate song.mp3 --model 2  "),
     ],
 )
 def test_a_run_ends_with_its_score_its_verdict_and_commands_for_its_own_model(
@@ -44,7 +51,12 @@ def test_a_run_ends_with_its_score_its_verdict_and_commands_for_its_own_model(
         train={},
         evaluate={"split": "test", "scores": {"vocals": {"SDR": 10.0}}, "report": "r", "notes": []},
         register={"name": name, "version": 2},
-        promote={"promoted": promoted, "reason": "It gains 1.25 dB. Add songs.", "champion": 1},
+        promote={
+            "promoted": promoted,
+            "reason": REASON,
+            "champion": 1,
+            "figures": {"notes": ["It is slow."]},
+        },
     )
     end_run(workspace, run_id, "succeeded")
     follow(run_id, detach=False, as_json=False)

@@ -177,11 +177,11 @@ def _summary(outcome: "Outcome") -> list[str]:
 
 
 def _verdict(outcome: "Outcome") -> str:
-    """A refusal is given whole, since it ends with the remedy."""
+    """A refusal is given whole, since it ends with the remedy. A promotion leaves out the statistics."""
     if not outcome.promoted:
         return f"Not promoted. {outcome.reason}"
     first_sentence, *_ = re.split(r"(?<=\.) ", outcome.reason, maxsplit=1)
-    return f"Promoted. {first_sentence}"
+    return " ".join(["Promoted.", first_sentence, *outcome.gate_notes])
 
 
 def _next_commands(outcome: "Outcome") -> str:

@@ -27,6 +27,7 @@ class Outcome(StrictModel):
     scores: dict[str, dict[str, float | None]]
     promoted: bool
     reason: str
+    gate_notes: list[str] = []  # they are part of `reason` too
     champion: int | None
     fine_tuning: Verdict | None
     report: str
@@ -48,6 +49,7 @@ class Outcome(StrictModel):
             scores=scored["scores"],
             promoted=decision["promoted"],
             reason=decision["reason"],
+            gate_notes=(decision.get("figures") or {}).get("notes", []),
             champion=decision["champion"],
             fine_tuning=scored.get("fine_tuning"),
             report=scored["report"],

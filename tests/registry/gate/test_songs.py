@@ -44,14 +44,14 @@ def test_the_gate_and_the_training_use_different_songs_where_there_are_enough(re
     decision = registry.promote(registry.add("good", data_version=corpus.version))
     deciding = {track.name for track in decision.figures.tracks}
     assert (len(selecting), len(deciding), selecting & deciding) == (6, 14, set())
-    assert "flatters" not in decision.reason
+    assert "flatter" not in decision.reason
 
 
 def test_songs_that_chose_only_the_challenger_lower_the_level(registry):
     registry.promote(registry.add("fair", data_version=None), force=True, reason="imported")
     against_imported, against_trained = (registry.promote(registry.add(grade)) for grade in ("good", "best"))
-    assert "chosen on 6 of these tracks" in against_imported.reason
-    assert "So were the champion's" in against_trained.reason
+    assert "validated on 6 of these tracks" in against_imported.reason
+    assert "So was the champion's" in against_trained.reason
     assert (against_imported.figures.level, against_trained.figures.level) == pytest.approx((0.01, 0.025))
 
 

@@ -133,11 +133,11 @@ def selected_share(tracks: Sequence[TrackPair]) -> float:
 def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[str]:
     if not (count := sum(track.chose_challenger for track in tracks)):
         return []
-    note = f"Its settings and checkpoint were chosen on {count} of these tracks, which flatters it."
+    note = f"Its training was validated on {count} of these tracks, which can flatter it."
     if champion and selected_share(tracks):
         note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
     elif champion:
-        note += " So were the champion's, which evens that out."
+        note += " So was the champion's, which evens that out."
     return [note]
 
 
