@@ -16,6 +16,8 @@ TINY = [
     "search.trials=3",
     "search.steps=4",
     "search.space={model: {block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn], depth: [3, 5, 7]}}",
+    "separate.batch_size=16",
+    "separate.backend=torch",  # OpenVINO would take longer to compile the model than to run it
     "evaluate.workers=1",
     "evaluate.examples=1",
 ]

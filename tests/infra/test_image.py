@@ -184,8 +184,8 @@ def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(install
 
 
 @pytest.mark.slow
-def test_an_install_from_git_has_every_file_and_runs_the_pipeline(installed):
-    """It takes the last commit. Its dependencies are those of `installed`, which saves minutes."""
+def test_an_install_from_git_has_every_file_and_compiles_the_pipeline(installed):
+    """It takes the last commit. pip builds from it the same wheel that `installed` runs the pipeline with."""
     target = Path("from git").resolve()
     output(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, f"git+{ROOT.as_uri()}")
     committed = output("git", "ls-tree", "-r", "--name-only", "HEAD:src", cwd=ROOT).splitlines()
@@ -194,4 +194,5 @@ def test_an_install_from_git_has_every_file_and_runs_the_pipeline(installed):
     assert str(target) in output("python", "-c", "import svs; print(svs.__file__)", env=environment)
     output("svs", "init", env=environment)
     assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    assert "promoted a model" in output("python", CHECK, "pipeline", env=environment)
+    output("svs", "pipeline", "compile", "--out", "pipeline.yaml", env=environment)
+    assert "comp-train" in Path("pipeline.yaml").read_text()

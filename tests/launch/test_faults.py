@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -82,6 +83,7 @@ def test_the_disk_can_fill_in_each_step_and_the_run_still_completes(workspace, s
             with suppress(OSError), filler.open("ab", buffering=0) as file:
                 while file.write(bytes(2**20)):
                     pass
+            time.sleep(0.02)
         assert "Free some space" in svs("run", status=2).err
         filler.unlink()
         svs("runs", "resume", run_id, "--detach")

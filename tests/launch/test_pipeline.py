@@ -25,7 +25,7 @@ def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, 
     # kfp.local rewrites "python3" and "{{$}}" in arguments, and quotes nothing.
     source = write_source(Path("python3 {{$}} 'stems'"))
     monkeypatch.setenv("SVS_WORKSPACE", str(tmp_path / "python3 work space"))
-    write_params(*CONVERGES)
+    write_params(*CONVERGES, "separate.backend=auto")
     first = svs("run", "--data", source, "--json").json
     assert (first["promoted"], first["name"], first["model_version"]) == (True, "svs", 1)
     assert set(first["best_params"]) == {"model.block", "model.depth"}
@@ -62,7 +62,8 @@ def test_braces_in_settings_reach_the_steps_unchanged():
 
 @pytest.mark.slow
 def test_four_stems_go_from_prepare_to_promote_and_a_rerun_skips_it_all(workspace):
-    write_params(*CONVERGES, "stems=[all]", "train.steps=300", "model.n_fft=256", "model.width=8")
+    larger = ["train.steps=300", "model.n_fft=256", "model.width=8"]
+    write_params(*CONVERGES, *larger, "stems=[all]", "evaluate.engine=fast")
     source = write_source(Path("stems"), stems=FOUR_STEMS, channels=2)
     first, again = (svs("run", "--data", source, "--json").json for _ in range(2))
     assert set(first["scores"]) == {*FOUR_STEMS, "accompaniment"}

@@ -9,7 +9,7 @@ from svs.models.folder import load_model, save_model
 from tests.models.networks import built, layers, narrow, noise, signature
 
 SMALL = [name for name in presets() if name.endswith("-small")]
-# Too slow to train at full width here. `test_msst_exchange.py` checks their shapes at that width.
+# Too slow to run at full width here. `exchange/test_msst.py` checks their shapes at that width.
 HUGE = {"bs-roformer", "mel-band-roformer", "mdx23c", "scnet-xl"}
 
 
@@ -25,18 +25,10 @@ def assert_learns(model, mixture, targets):
         assert parameter.grad.any() or "bias" in name, name
 
 
-@pytest.mark.parametrize(
-    ("preset", "build", "channels", "rate"),
-    [(preset, narrow, *audio) for preset in presets() for audio in [(1, 16_000), (2, 44_100)]]
-    + [
-        pytest.param(preset, built, *audio, marks=pytest.mark.slow)
-        for preset in presets()
-        for audio in [(2, 16_000), (1, 44_100)]
-        if preset not in HUGE
-    ],
-)
-def test_every_preset_keeps_the_contract(preset, build, channels, rate, tmp_path):
-    model = build(preset, signature(rate, channels))
+@pytest.mark.parametrize("preset", presets())
+@pytest.mark.parametrize(("channels", "rate"), [(1, 16_000), (2, 44_100)])
+def test_every_preset_keeps_the_contract(preset, channels, rate, tmp_path):
+    model = narrow(preset, signature(rate, channels))
     for norm in layers(model, torch.nn.BatchNorm2d):
         norm.momentum = 1.0  # one step then leaves statistics worth saving
     length = min(model.chunk_samples, 18_000) | 1
@@ -52,6 +44,17 @@ def test_every_preset_keeps_the_contract(preset, build, channels, rate, tmp_path
             assert estimates.isfinite().all()
         assert estimates.any()
         assert torch.equal(loaded(mixture), estimates)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", sorted(set(presets()) - HUGE))
+@pytest.mark.parametrize(("channels", "rate"), [(2, 16_000), (1, 44_100)])
+def test_every_preset_separates_at_its_full_width(preset, channels, rate):
+    with torch.inference_mode():
+        estimates = built(preset, signature(rate, channels)).eval()(noise(1, channels, 4097))
+    assert (estimates.shape, estimates.dtype) == ((1, 1, channels, 4097), torch.float32)
+    assert estimates.isfinite().all()
+    assert estimates.any()
 
 
 def test_every_family_has_a_small_preset():

@@ -90,7 +90,9 @@ class Registry:
         return register(self.workspace, Settings(), self.folder(model, **provenance)).version
 
     def promote(self, version, data_version=None, gate=None, **options):
-        settings = Settings.model_validate({"gate": gate or {}})
+        settings = Settings.model_validate(
+            {"gate": gate or {}, "separate": {"backend": "torch", "batch_size": 16}}
+        )
         return promote(self.workspace, settings, "svs", version, data_version, **{"actor": "test"} | options)
 
     def add_champions(self, *grades):

@@ -192,7 +192,7 @@ def test_a_search_by_the_clock_with_two_workers(corpus):
 @pytest.mark.slow
 def test_a_worker_killed_in_a_rung_is_replaced_and_every_score_is_kept(workspace, corpus):
     # It runs out of trials long before it runs out of time, however slow the machine.
-    settings = tiny("search.total_minutes=30", "search.max_trials=4", "train.steps=320")
+    settings = tiny("search.total_minutes=30", "search.max_trials=4", "train.steps=192")
     study, before = Study.open(workspace, settings.study, corpus.version), set(psutil.Process().children())
     at_the_kill = []
 

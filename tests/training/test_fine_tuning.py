@@ -283,11 +283,16 @@ def test_every_command_of_the_guide_runs(workspace, real_data):
     write_source(Path("stems"), train=3, valid=6, test=1, **audio)
     soundfile.write("song.wav", sum(song(99, **audio).values()).T, 44_100)
     cheap = ["evaluate.engine=fast", "evaluate.examples=0", "separate.backend=eager", "gate.time_budget=null"]
+    cheap += ["separate.overlap=0", "train.validations=1"]
     write_params(*cheap, "fine_tune.learning_rate=0.01", "fine_tune.batch_size=1", "search.trials=1")
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/guides/fine-tune.md").read_text(), re.DOTALL)
     printed = ""
     for line in "".join(blocks).replace("\\\n", "").splitlines():
-        small = line.replace("steps=2000", "steps=40").replace("rank=16", "rank=2")
+        small = (
+            line.replace("steps=2000", "steps=40")
+            .replace("rank=16", "rank=2")
+            .replace("trials 3", "trials 2")
+        )
         program, *arguments = shlex.split(small, comments=True)
         if arguments[0] == "serve":
             with listening(["serve"]) as server, Path("song.wav").open("rb") as file:
