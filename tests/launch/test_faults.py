@@ -18,6 +18,8 @@ from tests.songs import write_source
 from tests.tiny import write_params
 
 CONVERGES = ["train.steps=80", "train.learning_rate=0.02", "search.trials=1", "evaluate.engine=fast"]
+# With the usual back end, every step lasts long enough for a fault to reach it.
+CONVERGES += ["separate.backend=auto", "separate.batch_size=4"]
 
 
 def processes_of(run_id):
