@@ -9,6 +9,11 @@ from urllib.parse import quote
 from svs.errors import UserError
 
 
+def expand_home(path: str) -> Path:
+    """As a shell does: "~song" stays as it is if no user has that name. `Path.expanduser` would raise."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 @dataclass(frozen=True)
 class Workspace:
     """All local state lives under `root`. A service named in the environment replaces its local file."""
@@ -17,7 +22,7 @@ class Workspace:
 
     @classmethod
     def current(cls) -> Self:
-        return cls(Path(os.environ.get("SVS_WORKSPACE") or "workspace").expanduser().resolve())
+        return cls(expand_home(os.environ.get("SVS_WORKSPACE") or "workspace").resolve())
 
     def folder(self, *parts: str) -> Path:
         """A folder of the workspace, made if need be."""

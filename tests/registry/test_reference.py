@@ -17,6 +17,7 @@ from svs.registry.reference import open_model, resolve_name
 from svs.registry.versions import aliased_version, list_versions
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
+from tests.commands import svs
 
 
 def test_a_model_is_a_folder_a_number_or_an_alias(registry, workspace, models):
@@ -102,3 +103,14 @@ def test_listing_versions_uses_a_constant_number_of_queries(registry, workspace)
         *((n, []) for n in range(31, 1, -1)),
         (1, ["champion"]),
     ]
+
+
+def test_a_tilde_is_a_home_only_if_there_is_such_a_user(registry, workspace, models, monkeypatch, tmp_path):
+    assert "~song is not a model folder" in svs("models", "export", "~song", "--out", "x", status=2).err
+    registry.folder("fair").rename("~song")
+    registry.folder("good").rename("song")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for reference, grade in {"~song": "fair", "~/song": "good"}.items():
+        assert model_digest(open_model(workspace, reference, None)) == model_digest(models[grade])
+    monkeypatch.setenv("SVS_WORKSPACE", "~songs")
+    assert Workspace.current().root == Path("~songs").resolve()

@@ -8,7 +8,7 @@ from typer import Argument, Option
 from svs.cli.options import Assignments, Data, Json, Name, Params, settings_from
 from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.errors import UserError
-from svs.workspace import Workspace
+from svs.workspace import Workspace, expand_home
 
 Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
 
@@ -17,7 +17,7 @@ def _check_out(out: Path, model: str, result: str) -> None:
     from svs.models.folder import check_model_folder
 
     check_model_folder(out)
-    if out.resolve() == Path(model).expanduser().resolve():
+    if out.resolve() == expand_home(model).resolve():
         raise UserError(f"--out {out} would replace the model with {result}. Choose another folder.")
 
 

@@ -12,7 +12,7 @@ from svs.errors import INSTALL_ALL, UserError
 from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import check_name
-from svs.workspace import Workspace
+from svs.workspace import Workspace, expand_home
 
 if TYPE_CHECKING:
     from svs.models.base import SeparationModel
@@ -25,7 +25,7 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
     from svs.models.folder import load_model  # resolving a name needs no torch
 
     if (kind := _kind(reference)) == "folder":
-        return load_model(Path(reference).expanduser())
+        return load_model(expand_home(reference))
     if kind == "published":
         return open_published(reference)
 
@@ -47,7 +47,7 @@ def check_reference(workspace: Workspace, reference: str, name: str | None) -> N
     from svs.registry.versions import find_version
 
     if (kind := _kind(reference)) == "folder":
-        read_description(Path(reference).expanduser())
+        read_description(expand_home(reference))
     elif kind == "registered":
         find_version(workspace, resolve_name(workspace, name), reference)
 

@@ -13,7 +13,7 @@ from svs.data.ingest.sources.tree import Folder, Tree
 from svs.data.versions.index import find_version
 from svs.errors import UserError, suggest
 from svs.settings.schema import DataSettings
-from svs.workspace import Workspace
+from svs.workspace import Workspace, expand_home
 
 SYNTHETIC = "synthetic"
 SHEET_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -29,7 +29,7 @@ class Source:
 
 def local_path(source: str) -> Path | None:
     """The file or folder that `source` names. One called musdb18 is used rather than downloaded again."""
-    path = Path(os.path.expanduser(source))  # noqa: PTH111 - Path.expanduser raises on "~song"
+    path = expand_home(source)
     return path.resolve() if source != SYNTHETIC and os.path.exists(path) else None  # noqa: PTH110
 
 
