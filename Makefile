@@ -39,7 +39,7 @@ tools:
 run: .venv/.installed-to-run
 	$(BIN)/svs run
 
-# A new worker would run a test that hung again.
+# A worker that has ended is not replaced, because the new one would repeat the test that hung.
 PYTEST := $(BIN)/pytest -q --max-worker-restart 0 --durations 10
 
 test: install

@@ -9,7 +9,9 @@ from pathlib import Path
 import pytest
 import soundfile
 import torch
+from kfp import dsl
 
+from components.evaluate import evaluate
 from svs.errors import UserError
 from svs.models.base import Signature
 from svs.models.factory import build_model
@@ -273,6 +275,18 @@ def test_two_processes_train_adapters_and_survive_divergence(corpus, start):
     trained = svs(*command, "--set", "train.learning_rate=1e30").json
     assert (trained["world_size"], trained["best_step"], bool(trained["diverged"])) == (2, 0, True)
     assert model_digest(load_model(Path("tuned"))) == model_digest(start)
+
+
+def test_the_progress_of_its_evaluate_step_never_falls(workspace, corpus, start, monkeypatch):
+    settings = tuning("train.steps=20", "fine_tune.learning_rate=0.01", "evaluate.engine=fast")
+    train(workspace, settings, corpus.version, Path("tuned"))
+    reported = []
+    monkeypatch.setattr(StepContext, "report", lambda _, *progress: reported.append(progress))
+    outputs = dsl.Artifact(uri="scores"), dsl.HTML(uri="report.html"), dsl.Metrics(uri="metrics")
+    evaluate.python_func(settings.model_dump_json(), corpus.version, dsl.Model(uri="tuned"), *outputs)
+    fractions, details = zip(*reported, strict=True)
+    assert "the starting model" in details[-1]
+    assert list(fractions) == sorted(fractions)
 
 
 @pytest.mark.slow
