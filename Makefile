@@ -5,29 +5,29 @@ PYTHON ?= $(or $(shell for name in python3 python3.13 python3.12 python3.11 pyth
   $(error svs needs Python 3.11, 3.12 or 3.13 with its venv module. Install one, or name it with PYTHON=PATH))
 BIN := .venv/bin
 LIGHT ?= .venv-light
-REQUIREMENTS := pyproject.toml requirements.lock src/svs/requirements-light.txt
+REQUIREMENTS := pyproject.toml requirements.lock requirements-run.lock
 
-# `make run` compiles only the modules that it imports, when it does. Every later start needs those files.
+# A module is compiled when it is first imported, and not by the install. Every later start needs those files.
 unexport PYTHONDONTWRITEBYTECODE
 
 first_installed = $(or $(firstword $(foreach name,$1,$(if $(shell command -v $(name)),$(name)))),\
   $(error `make $@` needs one of these programs, and none is installed: $1))
 
-.PHONY: install light tools run test test-all test-slow lint docs bench bench-quality lock image image-check
+.PHONY: install light tools run test test-all test-slow coverage lint docs bench bench-quality lock image image-check
 
 # Each install takes a CPU build of torch where there is no NVIDIA driver. TORCH=cpu or TORCH=cuda decides.
 install: .venv/.installed
 
 .venv/.installed: $(REQUIREMENTS)
-	@$(PYTHON) scripts/install.py all .venv
+	@$(PYTHON) -u scripts/install.py all .venv
 	@touch $@ .venv/.installed-to-run
 
 .venv/.installed-to-run: $(REQUIREMENTS)
-	@$(PYTHON) scripts/install.py run .venv
+	@$(PYTHON) -u scripts/install.py run .venv
 	@touch $@
 
 light:
-	@$(PYTHON) scripts/install.py light '$(LIGHT)'
+	@$(PYTHON) -u scripts/install.py light '$(LIGHT)'
 
 # Programs for the tests, which look for them in .tools/bin.
 CONDA ?= $(call first_installed,micromamba mamba conda)
@@ -40,7 +40,7 @@ run: .venv/.installed-to-run
 	$(BIN)/svs run
 
 # A worker that has ended is not replaced, because the new one would repeat the test that hung.
-PYTEST := $(BIN)/pytest -q --max-worker-restart 0 --durations 10
+PYTEST := $(BIN)/pytest -q --max-worker-restart 0 --durations 10 $(PYTEST_OPTIONS)
 
 test: install
 	$(PYTEST) -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
@@ -49,6 +49,12 @@ test-slow: install
 	$(PYTEST) -n 2 --dist loadfile -m slow
 
 test-all: test test-slow
+
+coverage: install
+	$(BIN)/coverage erase
+	COVERAGE_PROCESS_START='$(CURDIR)/pyproject.toml' COVERAGE_ROOT='$(CURDIR)' $(MAKE) test-all
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 lint: install
 	$(BIN)/ruff check .
@@ -108,7 +114,16 @@ RUN_WITH_BUILDAH = container=$$($(DOCKER) from --pull=never $(TAGGED)) && trap "
   && $(DOCKER) run $(MOUNT) $(RUN_OPTIONS) $$container -- python -
 
 # After a change to the dependencies. Pins that still fit are kept; UPGRADE='torch mlflow' renews those.
-# It resolves for the cuda image on whatever machine it runs, so the NVIDIA packages are always pinned.
+# It resolves for every system, so NVIDIA's packages are always pinned. The parts take the whole one's pins.
+COMPILE := $(BIN)/uv pip compile --quiet --no-header --no-annotate --universal --python-version 3.11
+LIGHT_SET := src/svs/requirements-light.txt --constraints requirements.lock
+# Fails unless the light set installs there without a compiler. torch's wheels ask for macOS 14.
+has_wheels = MACOSX_DEPLOYMENT_TARGET=14.0 $(BIN)/uv pip compile --quiet requirements-light.lock \
+  --only-binary :all: --python-version 3.11 --python-platform $1 >/dev/null
+
 lock:
-	$(BIN)/uv pip compile --quiet pyproject.toml --extra dev --output-file requirements.lock --no-header --no-annotate \
-	  --python-version 3.11 --python-platform x86_64-manylinux_2_36 $(addprefix --upgrade-package ,$(UPGRADE))
+	$(COMPILE) pyproject.toml --extra dev $(addprefix --upgrade-package ,$(UPGRADE)) --output-file requirements.lock
+	$(COMPILE) $(LIGHT_SET) --output-file requirements-light.lock
+	$(COMPILE) $(LIGHT_SET) --group run --output-file requirements-run.lock
+	$(call has_wheels,aarch64-apple-darwin)
+	$(call has_wheels,x86_64-pc-windows-msvc)

@@ -35,6 +35,17 @@ _REMEDIES = {
 INSTALL_ALL = "For all of svs, run `make install` in its checkout, or `pip install .` in your environment."
 # As safetensors, SQLite and NumPy put it.
 _FULL_DISK = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
+# As cffi puts it for soundfile on any system, and as Linux's loader does for any library.
+_NO_LIBRARY = r"cannot load library '[^']*(libsndfile)|(lib[\w+-]+)\.so[.\d]*: cannot open shared object file"
+_DEBIAN_PACKAGES = {
+    "libffi": "libffi8",
+    "libgcc_s": "libgcc-s1",
+    "libgomp": "libgomp1",
+    "libsndfile": "libsndfile1",
+    "libsqlite3": "libsqlite3-0",
+    "libstdc++": "libstdc++6",
+    "libz": "zlib1g",
+}
 
 
 def user_message(error: BaseException) -> str | None:
@@ -45,6 +56,8 @@ def user_message(error: BaseException) -> str | None:
         return str(error)
     if (package := _missing_package(error)) and package != "svs":
         return f"This needs {package}, which this installation of svs leaves out. {INSTALL_ALL}"
+    if library := _missing_system_library(error):
+        return _install_system_library(library)
     if isinstance(error, UnicodeEncodeError) and error.encoding != "utf-8":
         text = ascii(error.object[max(error.start - 40, 0) : error.end + 40])
         return f"This locale's encoding, {error.encoding}, cannot hold {text}. Set LC_ALL=C.UTF-8."
@@ -66,6 +79,22 @@ def _missing_package(error: BaseException | None) -> str | None:
     if isinstance(error, ModuleNotFoundError):
         return (error.name or "").partition(".")[0]
     return None if error is None else _missing_package(error.__cause__)
+
+
+def _missing_system_library(error: BaseException | None) -> str | None:
+    if error is None:
+        return None
+    if isinstance(error, ImportError | OSError) and (found := re.search(_NO_LIBRARY, str(error))):
+        return found[1] or found[2]
+    return _missing_system_library(error.__cause__)
+
+
+def _install_system_library(library: str) -> str:
+    if library in _DEBIAN_PACKAGES:
+        remedy = f"Install it, for example with `apt install {_DEBIAN_PACKAGES[library]}`."
+    else:
+        remedy = f"Install the package that has it, which on Debian `apt-file search {library}.so` names."
+    return f"This system lacks the library {library}. {remedy}"
 
 
 def _mentions(error: BaseException | None, pattern: str) -> bool:

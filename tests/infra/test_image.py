@@ -83,7 +83,7 @@ def test_a_failed_check_fails_make_and_leaves_no_buildah_container():
 
 
 def test_the_lock_pins_the_cuda_build_of_torch():
-    pinned = re.findall(r"^(.+)==", (ROOT / "requirements.lock").read_text(), re.MULTILINE)
+    pinned = re.findall(r"^(\S+)==", (ROOT / "requirements.lock").read_text(), re.MULTILINE)
     for name in ("cuda-toolkit", "nvidia-cublas", "nvidia-cudnn", "nvidia-nccl", "triton"):
         assert any(re.fullmatch(rf"{name}(-cu\d+)?", each) for each in pinned), name
 
@@ -174,25 +174,3 @@ def test_the_installed_wheel_knows_its_commit_and_compiles_the_pipeline(installe
     assert "comp-train" in Path("pipeline.yaml").read_text()
     (packages,) = Path(installed["VENV"]).glob("lib/*/site-packages")
     assert not [name for name in ("pipeline.py", "components", "pytest") if (packages / name).exists()]
-
-
-@pytest.mark.slow
-def test_an_installed_svs_runs_the_pipeline_the_dashboard_and_the_server(installed):
-    output("svs", "init", env=installed)
-    assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    assert "promoted a model" in output("python", CHECK, "pipeline", env=installed)
-
-
-@pytest.mark.slow
-def test_an_install_from_git_has_every_file_and_compiles_the_pipeline(installed):
-    """It takes the last commit. pip builds from it the same wheel that `installed` runs the pipeline with."""
-    target = Path("from git").resolve()
-    output(sys.executable, "-m", "pip", "install", "--no-deps", "--target", target, f"git+{ROOT.as_uri()}")
-    committed = output("git", "ls-tree", "-r", "--name-only", "HEAD:src", cwd=ROOT).splitlines()
-    assert [name for name in committed if not (target / name).is_file()] == []
-    environment = installed | {"PYTHONPATH": str(target)}
-    assert str(target) in output("python", "-c", "import svs; print(svs.__file__)", env=environment)
-    output("svs", "init", env=environment)
-    assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
-    output("svs", "pipeline", "compile", "--out", "pipeline.yaml", env=environment)
-    assert "comp-train" in Path("pipeline.yaml").read_text()

@@ -1,12 +1,16 @@
-"""`make light` and `make run`, each in an environment of its own, and the lists that they install."""
+"""Each way of installing svs, into an environment of its own, and the lists that are installed."""
 
+import importlib.metadata
 import importlib.util
 import json
+import os
 import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tomllib
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +23,8 @@ from svs.registry.pyfunc import FOR_PYFUNC, save_pyfunc
 from tests.audio.helpers import encode, tones
 from tests.commands import svs
 from tests.infra.manifests import ROOT, output
-from tests.infra.test_image import clean_environment
+from tests.infra.test_image import CHECK, clean_environment
+from tests.programs import program
 from tests.server_process import listening
 from tests.songs import write_source
 from tests.tiny import write_params
@@ -40,9 +45,46 @@ def test_the_parts_are_parts_of_the_whole():
     assert {*LIGHT, *PROJECT["dependency-groups"]["run"]} - whole == {"mlflow-skinny"}
 
 
-def test_uv_is_given_pips_sources():
-    config = "global.index-url='http://a'\n:env:.index-url='http://b'\nglobal.find-links='/x\\n/y'\nglobal.quiet='1'"
-    assert script().uv_variables(config) == {"UV_DEFAULT_INDEX": "http://b", "UV_FIND_LINKS": "/x,/y"}
+@pytest.mark.parametrize(
+    ("lock", "names"),
+    [
+        ("requirements-light.lock", LIGHT),
+        ("requirements-run.lock", [*LIGHT, *PROJECT["dependency-groups"]["run"]]),
+    ],
+)
+def test_the_lock_of_a_part_has_its_packages_at_the_versions_of_the_whole(lock, names):
+    part, whole = ({pin.split()[0] for pin in script().pins_in(each)} for each in (lock, "requirements.lock"))
+    assert part < whole, "Run `make lock`."
+    assert {name.replace(".", "-") for name in names} <= {pin.partition("==")[0] for pin in part}
+
+
+def index_with(name, tag):
+    """A package index on disk, with one wheel of the package `codec`."""
+    folder = Path(name, "codec").resolve()
+    folder.mkdir(parents=True)
+    wheel = f"codec-1-{tag}.whl"
+    with zipfile.ZipFile(folder / wheel, "w") as packed:
+        packed.writestr("codec-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: codec\nVersion: 1\n")
+        packed.writestr("codec-1.dist-info/WHEEL", f"Wheel-Version: 1.0\nTag: {tag}\n")
+    (folder / "index.html").write_text(f'<!DOCTYPE html><a href="{wheel}">{wheel}</a>')
+    return folder.parent.as_uri()
+
+
+@pytest.mark.parametrize(("section", "order"), [("global", 1), ("install", -1)])
+def test_the_platforms_own_wheel_is_taken_from_whichever_index_has_it(section, order, monkeypatch):
+    native = f"py3-none-{re.sub('[-.]', '_', sysconfig.get_platform())}"
+    first, second = [index_with("pure", "py3-none-any"), index_with("native", native)][::order]
+    Path("pip.conf").write_text(f"[{section}]\nindex-url = {first}\nextra-index-url = {second}\n")
+    for name in [name for name in os.environ if name.startswith("PIP_")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("PIP_CONFIG_FILE", "pip.conf")
+    script().Pip(Path(sys.executable), Path("wheels")).fetch("codec==1")
+    assert [wheel.name for wheel in Path("wheels").iterdir()] == [f"codec-1-{native}.whl"]
+
+
+def test_only_what_an_environment_lacks_is_fetched():
+    pins = [script().pin_of(name) for name in ("torch", "ruamel-yaml", "orjson")]
+    assert script().not_installed([*pins, "numpy==1.0"], Path(sys.prefix)) == ["numpy==1.0"]
 
 
 def test_make_passes_over_a_python_that_does_not_work():
@@ -52,7 +94,7 @@ def test_make_passes_over_a_python_that_does_not_work():
     refused = subprocess.run(command, env={"PATH": str(Path.cwd())}, capture_output=True, text=True)
     assert "svs needs Python 3.11" in refused.stderr
     Path("python3.12").symlink_to(Path(sys.executable).resolve())
-    assert "python3.12 scripts/install.py" in output(*command, env={"PATH": str(Path.cwd())})
+    assert "python3.12 -u scripts/install.py" in output(*command, env={"PATH": str(Path.cwd())})
 
 
 @pytest.fixture(scope="module")
@@ -66,8 +108,8 @@ def environment(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def refusal(program, *arguments):
-    done = subprocess.run([program, *arguments], env=clean_environment(), capture_output=True, text=True)
+def refusal(command, *arguments):
+    done = subprocess.run([command, *arguments], env=clean_environment(), capture_output=True, text=True)
     assert (done.returncode, done.stderr.count("\n")) == (2, 1), done.stderr
     return done.stderr
 
@@ -85,8 +127,8 @@ def test_the_light_environment_separates_and_serves_and_says_what_it_lacks(envir
     light, variables = environment / "svs", clean_environment()
     (packages,) = environment.parent.glob("lib/*/site-packages")
     assert HEAVY.isdisjoint(path.name for path in packages.iterdir())
-    assert not (packages / "torch/bin/test_api").exists()
-    assert (packages / "torch/bin/torch_shm_manager").exists()
+    installed = importlib.metadata.distributions(path=[str(packages)])
+    assert [file for each in installed for file in each.files if not file.locate().exists()] == []
     song = encode("song.mp3", tones(9001, 16_000) / 8, rate=16_000)
     expected = package.load("model").separate(*read_audio(song))["vocals"]
 
@@ -103,7 +145,17 @@ def test_the_light_environment_separates_and_serves_and_says_what_it_lacks(envir
     states = {
         each["part"]: each["state"] for each in json.loads(output(light, "doctor", "--json", env=variables))
     }
-    assert (states["FFmpeg"], states["MLflow"]) == ("ok", "unused")
+    assert (states["Audio"], states["Running"], states["MLflow"]) == ("ok", "unused", "unused")
+
+
+@pytest.mark.slow
+def test_an_install_that_cannot_decode_does_not_say_that_it_is_installed(environment):
+    Path("soundfile.py").write_text("raise OSError(\"cannot load library 'libsndfile.so'\")")
+    command = [sys.executable, ROOT / "scripts/install.py", "light", environment.parent]
+    variables = clean_environment() | {"PYTHONPATH": str(Path.cwd())}
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert (done.returncode, "Installed" in done.stdout) == (1, False)
+    assert "apt install libsndfile1" in done.stderr
 
 
 @pytest.mark.slow
@@ -114,11 +166,11 @@ def test_a_version_loads_with_its_own_requirements_alone(environment, model):
     python, variables = environment / "python", clean_environment() | {"MLFLOW_DISABLE_TELEMETRY": "true"}
     output(python, "-m", "pip", "uninstall", "--yes", "svs", env=variables)
     output(python, "-m", "pip", "install", "--no-compile", "-r", "version/requirements.txt", env=variables)
-    program = (
+    predicts = (
         "import mlflow.pyfunc, numpy; "
         "print(mlflow.pyfunc.load_model('version').predict(numpy.ones((1, 900), 'f4'))['vocals'].shape)"
     )
-    assert output(python, "-c", program, env=variables).strip() == "(1, 900)"
+    assert output(python, "-c", predicts, env=variables).strip() == "(1, 900)"
 
 
 @pytest.mark.slow
@@ -127,6 +179,24 @@ def test_what_make_run_installs_runs_the_pipeline_the_dashboard_and_the_server(e
     assert not list(environment.parent.glob("lib/*/site-packages/pytest"))
     assert "needs matplotlib" in refusal(environment / "svs", "compare", "unet-small", "dttnet-small")
     variables = clean_environment() | {"PATH": f"{environment}:/usr/bin:/bin"}
-    assert "promoted a model" in output(
-        "python", ROOT / "tests/infra/check_image.py", "pipeline", env=variables
-    )
+    assert "promoted a model" in output("python", CHECK, "pipeline", env=variables)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", [".", f"git+{ROOT.as_uri()}"], ids=["folder", "git"])
+def test_pip_installs_into_an_empty_environment_what_runs_the_whole_pipeline(source):
+    """Without the lock, as a user would. From git, pip takes the last commit."""
+    program("git")
+    folder = Path("environment").resolve()
+    variables = clean_environment() | {"PATH": f"{folder / 'bin'}:/usr/bin:/bin"}
+    output(sys.executable, "-m", "venv", "--without-pip", folder)
+    pip = [sys.executable, "-m", "pip", "--python", folder]
+    output(*pip, "install", "--no-compile", source, cwd=ROOT, env=variables)
+
+    (packages,) = folder.glob("lib/*/site-packages")
+    committed = output("git", "ls-tree", "-r", "--name-only", "HEAD:src", cwd=ROOT).splitlines()
+    assert [name for name in committed if not (packages / name).is_file()] == []
+    output("svs", "init", env=variables)
+    assert Path("dvc.yaml").read_text() == (ROOT / "dvc.yaml").read_text()
+    assert "promoted a model" in output("python", CHECK, "pipeline", env=variables)
+    shutil.rmtree(folder)

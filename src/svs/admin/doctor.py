@@ -1,4 +1,4 @@
-"""Health checks of each configured service. The others are skipped, so nothing else is contacted.
+"""Health checks of the installation, and of each configured service. No other service is contacted.
 
 Each check imports its own libraries, which a light installation may lack.
 """
@@ -13,12 +13,15 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Literal
 
+from svs.admin.installation import check_audio, check_running, check_separating
 from svs.audio.ffmpeg import find_ffmpeg
 from svs.errors import UserError, user_message
 from svs.settings import Settings
 from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
+INSTALLATION = ("FFmpeg", "Audio", "Separating", "Running")
+REINSTALL = "Install svs again, into a new environment."
 SERVICE_VARIABLES = {
     "Database": "SVS_DATABASE_URL",
     "Studies": "SVS_STUDY_URL",
@@ -43,6 +46,9 @@ def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
     checks: dict[str, tuple[Callable[[], str], str]] = {
         "Workspace": (lambda: _folder(workspace), "Set SVS_WORKSPACE to a folder you can write to."),
         "FFmpeg": (_ffmpeg, "Install FFmpeg 5.1 or later."),
+        "Audio": (check_audio, REINSTALL),
+        "Separating": (check_separating, REINSTALL),
+        "Running": (check_running, REINSTALL),
         "Device": (lambda: _device(settings), "Check the GPU's driver, or set device to cpu."),
         "Database": (lambda: _records(workspace), "Check SVS_DATABASE_URL, or restore svs.db."),
         "Studies": (lambda: _database(workspace.study_url), "Check SVS_STUDY_URL, or restore studies.db."),
@@ -52,20 +58,32 @@ def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
         "CRDs": (_crds, "Check KUBECONFIG."),
         "TrainJob": (lambda: _trainjob(settings), "Check KUBECONFIG."),
     }
+    first_to_fail: dict[str, str] = {}  # by the message, since one missing piece can fail several parts
     for part, (check, remedy) in checks.items():
-        try:
-            yield Finding(part, "ok", check())
-        except _NotConfiguredError as unused:
-            yield Finding(part, "unused", str(unused))
-        except ModuleNotFoundError as error:
-            yield Finding(part, "failed" if _is_asked_for(part) else "unused", user_message(error) or "")
-        except Exception as error:  # a library's message may contain a password
-            yield Finding(part, "failed", user_message(error) or f"{type(error).__name__}. {remedy}")
+        found = _try(part, check, remedy)
+        if found.state == "failed" and part in INSTALLATION:
+            first = first_to_fail.setdefault(found.detail, part)
+            if first != part:
+                found = Finding(part, "failed", f"It fails for the same reason as {first}.")
+        yield found
+
+
+def _try(part: str, check: Callable[[], str], remedy: str) -> Finding:
+    try:
+        return Finding(part, "ok", check())
+    except _NotConfiguredError as unused:
+        return Finding(part, "unused", str(unused))
+    except ModuleNotFoundError as error:
+        return Finding(part, "failed" if _is_asked_for(part) else "unused", user_message(error) or "")
+    except Exception as error:  # a library's message may contain a password
+        return Finding(part, "failed", user_message(error) or f"{type(error).__name__}. {remedy}")
 
 
 def _is_asked_for(part: str) -> bool:
     """Whether a missing library matters: a service's does once the environment names that service."""
-    return part not in SERVICE_VARIABLES or bool(os.environ.get(SERVICE_VARIABLES[part]))
+    if part in SERVICE_VARIABLES:
+        return bool(os.environ.get(SERVICE_VARIABLES[part]))
+    return part != "Running"  # the light installation leaves that out
 
 
 def _folder(workspace: Workspace) -> str:
