@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,27 @@ def run_with(workspace, **results):
     return run_id
 
 
+def ending(workspace, capsys, name, promoted, synthetic=False):
+    """What a run prints last."""
+    run_id = run_with(
+        workspace,
+        prepare={"version": "a", "synthetic": synthetic},
+        search={},
+        train={},
+        evaluate={"split": "test", "scores": {"vocals": {"SDR": 10.0}}, "report": "r", "notes": []},
+        register={"name": name, "version": 2},
+        promote={
+            "promoted": promoted,
+            "reason": REASON,
+            "champion": 1,
+            "figures": {"notes": ["It is slow."]},
+        },
+    )
+    end_run(workspace, run_id, "succeeded")
+    follow(run_id, detach=False, as_json=False)
+    return capsys.readouterr().out
+
+
 @pytest.mark.parametrize(
     ("name", "promoted", "verdict", "command"),
     [
@@ -44,26 +66,20 @@ def run_with(workspace, **results):
 def test_a_run_ends_with_its_score_its_verdict_and_commands_for_its_own_model(
     workspace, capsys, name, promoted, verdict, command
 ):
-    run_id = run_with(
-        workspace,
-        prepare={"version": "a", "synthetic": False},
-        search={},
-        train={},
-        evaluate={"split": "test", "scores": {"vocals": {"SDR": 10.0}}, "report": "r", "notes": []},
-        register={"name": name, "version": 2},
-        promote={
-            "promoted": promoted,
-            "reason": REASON,
-            "champion": 1,
-            "figures": {"notes": ["It is slow."]},
-        },
-    )
-    end_run(workspace, run_id, "succeeded")
-    follow(run_id, detach=False, as_json=False)
-    printed = capsys.readouterr().out
+    printed = ending(workspace, capsys, name, promoted)
     assert "10.0 times the power of its errors" in printed
     assert verdict in printed.splitlines()
     assert command in printed
+
+
+def test_a_synthetic_run_ends_with_the_commands_for_real_music(workspace, capsys):
+    printed = ending(workspace, capsys, "svs-synthetic", promoted=True, synthetic=True)
+    assert "cannot separate real ones" in printed
+    assert re.search(r"svs run --data musdb18-7 .*147 MB.*non-commercial", printed)
+    assert re.findall(r"svs separate .*", printed) == [
+        "svs separate song.mp3 --model kim-mel-roformer  "
+        "# split a song with a published model. Downloads 913 MB. Licence: MIT (reported)"
+    ]
 
 
 def test_the_newest_report_is_opened_unless_a_run_is_named(workspace, opened):

@@ -173,6 +173,11 @@ def _summary(outcome: "Outcome") -> list[str]:
         describe_score(outcome),
         *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
         _verdict(outcome),
+        *(
+            ["This model knows only synthetic songs, so it cannot separate real ones."]
+            if outcome.synthetic
+            else []
+        ),
     ]
 
 
@@ -187,22 +192,37 @@ def _verdict(outcome: "Outcome") -> str:
 def _next_commands(outcome: "Outcome") -> str:
     named = "" if outcome.name == DEFAULT_NAME else f" --name {outcome.name}"
     model = "" if outcome.promoted else f" --model {outcome.model_version}"
-    commands = {
-        "svs runs open": "the report, with every score and examples to hear",
-        f"svs separate song.mp3{model}{named}": "split a song of your own",
-    }
+    commands = {"svs runs open": "the report, with every score and examples to hear"}
+    if outcome.synthetic:
+        commands |= _commands_for_real_music()
+    else:
+        commands[f"svs separate song.mp3{model}{named}"] = "split a song of your own"
     if outcome.promoted:
         commands[f"svs models history{named}"] = "all that the gate found"
         commands[f"svs serve{named}"] = "serve this model over HTTP"
     else:
         commands[f"svs models list{named}"] = "all versions, and the champion"
-    if outcome.synthetic:
-        commands["svs run --data FOLDER"] = "train on real stems, which real songs need"
     activate = Path(sys.prefix, "bin", "activate")
     is_on_path = shutil.which("svs") or not activate.exists()
     heading = "Next:" if is_on_path else f"Next, after `source {shlex.quote(os.path.relpath(activate))}`:"
     width = max(map(len, commands))
     return "\n".join([heading, *(f"  {command:<{width}}  # {what}" for command, what in commands.items())])
+
+
+def _commands_for_real_music() -> dict[str, str]:
+    """A model of synthetic songs cannot separate real ones."""
+    from svs.data.ingest.sources.download import DOWNLOADS
+    from svs.models.exchange.catalogue import CATALOGUE, RECOMMENDED
+
+    songs, model = DOWNLOADS["musdb18-7"], CATALOGUE[RECOMMENDED]
+    assert model.size
+    songs_terms = f"Downloads {songs.size / 1e6:.0f} MB. {songs.licence}"
+    model_terms = f"Downloads {model.size / 1e6:.0f} MB. Licence: {model.licence}"
+    return {
+        "svs run --data musdb18-7": f"train on real music. {songs_terms}",
+        "svs run --data FOLDER": "train on your own stems",
+        f"svs separate song.mp3 --model {RECOMMENDED}": f"split a song with a published model. {model_terms}",
+    }
 
 
 def _format_duration(seconds: float) -> str:

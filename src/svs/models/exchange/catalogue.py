@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 NO_LICENCE = "none found"
+RECOMMENDED = "kim-mel-roformer"  # the best score under a licence that allows any use
 
 _MSST = "https://github.com/ZFTurbo/Music-Source-Separation-Training/releases/download"
 _UVR = "https://github.com/TRvlvr/model_repo/releases/download/all_public_uvr_models"
@@ -26,7 +27,7 @@ class Entry:
     network: PresetNetwork | str  # or its YAML's path in the same repository
     licence: str  # "reported" marks one that was not read at the source
     sdr: float  # of the vocals on MVSep's Multisong set, as published
-    size: int | None = None  # in bytes, of a file that is not on the Hub
+    size: int | None = None  # in bytes. A release's file is checked against it.
 
 
 CATALOGUE = {
@@ -42,6 +43,7 @@ CATALOGUE = {
         PresetNetwork("mel-band-roformer"),
         "MIT (reported)",
         10.98,
+        size=913_106_900,
     ),
     "unwa-big-beta-6x": Entry(
         "hf://pcunwa/Mel-Band-Roformer-big/big_beta6x.ckpt", "big_beta6x.yaml", NO_LICENCE, 11.11
