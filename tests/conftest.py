@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import sqlite3
 from pathlib import Path
 from unittest import mock
 
@@ -33,6 +34,21 @@ def pytest_collection_finish():
     """Or the garbage collector would visit every imported library again and again."""
     gc.freeze()
     tune_gc()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _never_wait_for_the_disk():
+    """No test cuts the power, so none needs its writes to reach the disk."""
+
+    @sa.event.listens_for(sa.pool.Pool, "connect")
+    def without_sync(connection, record):
+        if isinstance(connection, sqlite3.Connection):
+            connection.execute("PRAGMA synchronous = OFF")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("os.fsync", lambda descriptor: None)
+        patch.setattr("soundfile.SoundFile.flush", lambda file: None)
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -83,13 +99,40 @@ def ffmpeg_by_name():
         yield
 
 
-@pytest.fixture
-def corpus(workspace, tmp_path):
-    """Ten tiny songs, prepared."""
-    from svs.data.versions.index import open_version
+@pytest.fixture(scope="session")
+def prepared_songs(tmp_path_factory):
+    """A folder to copy, with `stems` and the `workspace` that they were prepared in, and their version."""
     from svs.steps.prepare import prepare
     from tests.songs import write_source
     from tests.tiny import tiny
 
-    source = write_source(tmp_path / "stems")
-    return open_version(workspace, prepare(workspace, tiny(f"data.source={source}")).version)
+    folder = tmp_path_factory.mktemp("prepared")
+    settings = tiny(f"data.source={write_source(folder / 'stems')}")
+    with mock.patch.dict(os.environ):
+        for service in ("SVS_BUCKET", "SVS_DATABASE_URL"):  # a module's fixture may have named them
+            os.environ.pop(service, None)
+        return folder, prepare(Workspace(folder / "workspace"), settings).version
+
+
+@pytest.fixture
+def corpus(workspace, tmp_path, prepared_songs):
+    """Ten tiny songs, prepared."""
+    from svs.data.versions.index import open_version
+    from svs.steps.prepare import prepare
+    from tests.tiny import tiny
+
+    folder, version = prepared_songs
+    shutil.copytree(folder / "stems", tmp_path / "stems")
+    if workspace.root.exists() or workspace.bucket or "SVS_DATABASE_URL" in os.environ:
+        prepare(workspace, tiny(f"data.source={tmp_path / 'stems'}"))  # a copy would not reach its records
+    else:
+        shutil.copytree(folder / "workspace", workspace.root)
+    return open_version(workspace, version)
+
+
+@pytest.fixture
+def scripted_trainer(monkeypatch):
+    """For a test of what is done with trainings' scores, and not of the trainings."""
+    from tests.scripted_trainer import script_training
+
+    script_training(monkeypatch)

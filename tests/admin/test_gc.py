@@ -19,6 +19,7 @@ def files(workspace, pattern="**/*.npy"):
     return set(workspace.root.glob(pattern))
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_gc_is_a_dry_run_by_default_and_deletes_only_unused_files(workspace, monkeypatch):
     write_params("train.checkpoint_seconds=0", "data.sample_rate=16000")
     trained_on, unused, newest = map(prepared, range(3))

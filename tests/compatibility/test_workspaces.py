@@ -13,7 +13,8 @@ import yaml
 from kfp import dsl
 
 from svs.data.versions.index import open_version
-from svs.models.folder import load_model
+from svs.models.folder import load_model, model_digest
+from svs.registry.reference import open_model
 from tests.commands import svs
 from tests.compatibility.write_workspace import UNFINISHED, separated
 from tests.songs import song, write_source
@@ -69,7 +70,7 @@ def test_a_released_version_loads_through_pyfunc(workspace, expected):
 
 
 @pytest.mark.slow
-def test_the_components_of_a_released_pipeline_run_on_this_code(expected):
+def test_the_components_of_a_released_pipeline_run_on_this_code(workspace, expected):
     document = lzma.decompress(Path(__file__).with_name("format-1.pipeline.yaml.xz").read_bytes())
     executors = next(yaml.safe_load_all(document))["deploymentSpec"]["executors"]
     old = {}
@@ -89,9 +90,14 @@ def test_the_components_of_a_released_pipeline_run_on_this_code(expected):
     old["evaluate"](*given, model, scores, artifact("report"), metrics)
     old["register"](*given, model, scores, version)
     old["promote"](*given, version, decision := artifact("decision"))
-    # The released training had finished, so this code trains again: to the same weights, or to a new version.
-    assert version.metadata in [{"name": "svs", "version": number} for number in (1, 3)]
-    assert decision.metadata["reason"]
+    # The released training had finished, so this code trains again. Only other weights make a new version.
+    trained = model_digest(load_model(Path("trained")))
+    is_new = trained != model_digest(open_model(workspace, "1", "svs"))
+    number = 3 if is_new else 1
+    assert version.metadata == {"name": "svs", "version": number}
+    assert model_digest(open_model(workspace, str(number), "svs")) == trained
+    assert len(svs("models", "list", "--json").json) == 2 + is_new
+    assert decision.metadata["promoted"] is False  # it is the champion, or its equal
     assert metrics.metadata["vocals SDR"] == pytest.approx(expected["run"]["scores"]["vocals"]["SDR"], abs=1)
     with pytest.raises(SystemExit, match="this pod has no SVS_DATABASE_URL"):
         old["finish"]()

@@ -4,6 +4,7 @@ import re
 from itertools import product
 from unittest import mock
 
+import pytest
 from optuna import create_trial
 from optuna.distributions import CategoricalDistribution
 
@@ -56,6 +57,7 @@ def test_the_run_page_charts_match_the_search_result(client, workspace, run_id):
     assert "Importance of model.block" in page.text
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_timed_search_shows_every_curve_and_the_chances(workspace, corpus):
     study, run_id = run_rungs(workspace, corpus, 4), create_run(workspace, tiny(*TIMED), "me", ".")
     found = study.result(synthetic=False)

@@ -80,6 +80,7 @@ def test_musevals_expected_scores_are_reproduced(real_data, engine, ffmpeg_by_na
         assert bss(done.json["scores"][stem]) == pytest.approx(np.median(frames, axis=0), abs=0.1)
 
 
+@pytest.mark.slow
 def test_museval_in_parallel_writes_what_museval_reads(ffmpeg_by_name):
     for index in range(3):
         parts = song(index, seconds=3 + index)

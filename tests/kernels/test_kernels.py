@@ -10,12 +10,14 @@ from svs.kernels import library
 from svs.kernels.batch_norm import Normalized
 from svs.kernels.winograd import Conv2d, convolve
 from svs.models.blocks import Dense, conv_layer
+from tests.programs import program
 
 pytestmark = pytest.mark.skipif(not torch.cpu.get_capabilities().get("avx2"), reason="they need AVX2")
 
 
 @pytest.fixture(autouse=True)
-def seeded():
+def seeded_and_compiled():
+    program("gcc")
     torch.manual_seed(0)
 
 

@@ -39,6 +39,7 @@ def start(*arguments):
     return client, psutil.Process(int(pid)), printed
 
 
+@pytest.mark.slow
 def test_a_forked_module_behaves_as_a_process_of_its_own(monkeypatch, tmp_path):
     Path("folder").mkdir()
     Path("program.py").write_text(PROGRAM)

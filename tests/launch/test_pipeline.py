@@ -21,6 +21,7 @@ ROOT = Path(__file__).parents[2]
 CONVERGES = ["train.steps=80", "train.learning_rate=0.02", "search.trials=2"]
 
 
+@pytest.mark.slow
 def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, tmp_path):
     # kfp.local rewrites "python3" and "{{$}}" in arguments, and quotes nothing.
     source = write_source(Path("python3 {{$}} 'stems'"))

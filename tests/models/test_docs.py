@@ -32,6 +32,7 @@ def families_folder(tmp_path, monkeypatch):
     clear_caches()
 
 
+@pytest.mark.slow
 def test_a_model_is_added_in_one_file_as_shown(families_folder, tmp_path):
     source, command = re.findall(r"```\w+\n(.*?)```", PAGE.partition("## Adding a model")[2], re.DOTALL)
     (families_folder / "framewise.py").write_text(source)

@@ -17,7 +17,6 @@ from svs.models.factory import build_model
 from svs.models.folder import save_model
 from svs.models.provenance import Provenance
 from svs.registry.versions import aliased_version, registry_entry
-from svs.separation.separator import Separator
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
@@ -25,6 +24,7 @@ from svs.steps.promote import promote
 from svs.steps.register import register
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
+from tests.separation.fake_models import separator_of
 from tests.songs import RATE, song, write_source
 
 TINY = {"family": "unet", "block": "tdf", "depth": 3, "width": 4, "n_fft": 64, "hop": 32, "tdf_bottleneck": 2}
@@ -48,7 +48,7 @@ def models():
         optimizer.zero_grad()
         model.train().native_loss(*_batch(step)).backward()
         optimizer.step()
-        estimate = Separator(model, device="cpu").separate(sum(probe.values()), RATE)["vocals"]
+        estimate = separator_of(model, backend="eager").separate(sum(probe.values()), RATE)["vocals"]
         if track_sdr(probe["vocals"], estimate, RATE) > SDR_LEVELS[waiting[0]]:
             found[waiting.pop(0)] = copy.deepcopy(model)
         if not waiting:

@@ -65,6 +65,7 @@ def test_a_version_carries_its_lineage_scores_report_and_card(registry, workspac
         assert fact in card
 
 
+@pytest.mark.slow
 def test_mlflow_runs_a_version_on_audio_of_any_length(registry, workspace):
     registry.add("good")
     audio = np.random.default_rng(0).normal(0, 0.1, (2, 3 * RATE + 1)).astype(np.float32)

@@ -5,6 +5,7 @@ import itertools
 import pytest
 
 from svs.search import worker
+from svs.search.scheduler import Scheduler, Work
 from svs.search.study import Clock, Study
 from tests.tiny import tiny
 
@@ -17,5 +18,20 @@ def run_rungs(workspace, corpus, count, *assignments):
     with pytest.MonkeyPatch.context() as patch:
         tick = Clock.tick
         patch.setattr(Clock, "tick", lambda clock: tick(clock) if next(calls) < count else 0)
+        worker.run_trials(study, corpus)
+    return study
+
+
+def run_script(workspace, corpus, script, *assignments):
+    """Run a study that takes each `(trial, rung)` of `script` in turn, and drops no trial before its end."""
+    study, turns = Study.open(workspace, tiny(*TIMED, *assignments).study, corpus.version), iter(script)
+
+    def next_work(scheduler, tried, seconds_left):
+        candidates = [*tried, *scheduler._new_candidates(tried)]
+        return next((Work(candidates[trial], rung) for trial, rung in turns), None)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Scheduler, "next_work", next_work)
+        patch.setattr("svs.search.scheduler.STOP_BELOW_CHANCE", 0)
         worker.run_trials(study, corpus)
     return study

@@ -45,6 +45,7 @@ def test_the_best_of_distinct_trials_wins_and_each_is_an_mlflow_child_run(worksp
     assert run_study(workspace, corpus, "search.trials=4").finished()[:3] == result.trials
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_invalid_combinations_do_not_count_as_trials(workspace, corpus):
     space = "search.space={model: {depth: [3, 4, 5, 21]}}"  # 4 is even, and 21 runs out of bins
     trials = run_study(workspace, corpus, space, "search.trials=9").finished()
@@ -76,6 +77,7 @@ def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
     assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_worker_that_lost_its_trial_reports_no_result(workspace, corpus, monkeypatch):
     monkeypatch.setattr(Trainer, "fit", losing_lease_after(Trainer.fit, workspace, "trial"))
     trials = run_study(workspace, corpus, "search.trials=1").optuna.trials
@@ -92,6 +94,7 @@ def test_a_named_study_rejects_incompatible_settings(workspace, corpus):
         Study.open(workspace, tiny("search.study=mine", "search.steps=5").study, corpus.version)
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, corpus):
     presets = (
         "search.presets={unet-small: {model: {block: [tdc, tfc]}}, dgru-small: {model: {depth: [1, 2]}}}"
@@ -111,6 +114,7 @@ def test_each_family_has_its_own_space_and_time_can_be_an_objective(workspace, c
         run_study(workspace, corpus, *settings, "search.time_budget=1e-9").result(synthetic=False)
 
 
+@pytest.mark.slow
 def test_two_workers_share_one_trial_budget(corpus):
     write_params(f"data.source={corpus.version}")
     found = svs("search", "--study", "pair", "--trials", 5, "--workers", 2, "--json").json

@@ -1,5 +1,6 @@
-"""Timed searches with real trainings."""
+"""Timed searches, with real trainings wherever their weights matter."""
 
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -27,7 +28,7 @@ from svs.training.continuation import trial_key
 from svs.training.job import signature_for
 from svs.training.learner import Learner
 from tests.commands import svs
-from tests.search.rungs import TIMED, run_rungs
+from tests.search.rungs import TIMED, run_rungs, run_script
 from tests.tiny import tiny, write_params
 
 
@@ -43,15 +44,16 @@ def steps_taken(monkeypatch):
 
 
 def test_trials_resume_and_the_winner_continues_as_if_never_paused(workspace, corpus, steps_taken, tmp_path):
-    study, settings = run_rungs(workspace, corpus, 7), tiny(*TIMED)
-    trials = latest_trials(study.optuna)
-    assert max(len(trial.user_attrs["curve"]) for trial in trials) > 1
-    assert len(steps_taken) <= sum(trial.user_attrs["curve"][-1]["step"] for trial in trials) + 64 * (
-        len(study.optuna.trials) - len(trials)
-    )
+    # The first trial learns nothing, so the second wins, and it is paused well before the training's end.
+    space = ["search.space={train: {learning_rate: [1e-9, 0.02]}}", "train.learning_rate=1e-9"]
+    study = run_script(workspace, corpus, [(0, 3), (1, 3), (0, 2), (1, 2)], *space)
+    assert steps_taken == [*range(8), *range(8), *range(8, 16), *range(8, 16)]
+    settings, trials = tiny(*TIMED, *space), latest_trials(study.optuna)
     result = search(workspace, settings, corpus.version)
-    assert [trial.number for trial in result.trials if trial.state == "complete"] == [result.best_trial]
-    assert all("behind the best" in trial.reason for trial in result.trials if trial.state == "pruned")
+    loser, winner = result.trials
+    assert (loser.state, winner.state, result.best_trial) == ("pruned", "complete", winner.number)
+    behind = re.fullmatch(r"After 16 steps it was expected to end (.*) dB behind the best.", loser.reason)
+    assert float(behind[1]) > 0
     (saved,) = checkpoints(study).values()  # the losers' are gone
 
     mlflow, parent = client(workspace), worker.study_run(study).id
@@ -63,7 +65,7 @@ def test_trials_resume_and_the_winner_continues_as_if_never_paused(workspace, co
 
     steps_taken.clear()
     train(workspace, settings, corpus.version, tmp_path / "continued", result)
-    assert steps_taken == list(range(saved.step, 64))
+    assert (saved.step, steps_taken) == (16, list(range(16, 64)))
     assert not checkpoints(study)
     afresh = with_overrides(apply_params(settings, result.best_params), {"cache_salt": "afresh"})
     train(workspace, afresh, corpus.version, tmp_path / "afresh")
@@ -71,10 +73,10 @@ def test_trials_resume_and_the_winner_continues_as_if_never_paused(workspace, co
     assert (continued.provenance.trial_steps, whole.provenance.trial_steps) == (saved.step, 0)
     last = [model.provenance.curves.valid_sdr[-1] for model in (continued, whole)]
     assert last[0] == last[1]
-    if saved.step <= 32:  # or only the whole training could choose its first validation's weights
-        torch.testing.assert_close(continued.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(continued.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_schedule_that_follows_validations_trains_its_winner_from_the_start(workspace, corpus, tmp_path):
     study = run_rungs(workspace, corpus, 1, "train.schedule=plateau", "train.steps=8")
     settings = tiny(*TIMED, "train.schedule=plateau", "train.steps=8")
@@ -83,6 +85,7 @@ def test_a_schedule_that_follows_validations_trains_its_winner_from_the_start(wo
     assert not checkpoints(study)
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_worker_that_dies_in_a_rung_loses_no_score_and_no_saved_step(workspace, corpus, steps_taken):
     study = Study.open(workspace, tiny(*TIMED, "train.checkpoint_seconds=1e-9").study, corpus.version)
     queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
@@ -122,6 +125,7 @@ def test_a_diverging_trial_fails_alone(workspace, corpus):
     assert "diverged" in result.trials[0].reason
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_more_minutes_extend_a_study_and_a_fixed_search_cannot_take_its_name(workspace, corpus):
     def scores(study):
         return {(str(t.params), *score) for t in study.finished() for score in map(tuple, t.curve)}
@@ -134,6 +138,7 @@ def test_more_minutes_extend_a_study_and_a_fixed_search_cannot_take_its_name(wor
         Study.open(workspace, tiny("search.study=mine").study, corpus.version)
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_search_on_new_data_starts_with_the_last_winner_of_the_same_space(workspace, corpus, tmp_path):
     space = ["search.space={train: {learning_rate: [1e-9, 0.02]}}", "train.learning_rate=1e-9"]
     earlier = run_rungs(workspace, corpus, 12, *space).result(synthetic=False)
@@ -145,6 +150,7 @@ def test_a_search_on_new_data_starts_with_the_last_winner_of_the_same_space(work
     assert run_rungs(workspace, newer, 1).result(synthetic=False).seeded_by == []
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_with_two_objectives_the_front_completes_and_the_rest_are_stopped(workspace, corpus):
     study = run_rungs(workspace, corpus, 5, "search.objectives=sdr-and-time")
     result = study.result(synthetic=False)
@@ -172,6 +178,7 @@ def test_the_budget_that_the_user_gave_chooses_the_kind_of_search(params, flags,
     assert (found.total_minutes, found.max_trials, found.trials) == expected
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_search_of_one_trial_claims_no_certainty(workspace, corpus):
     run_rungs(workspace, corpus, 1, "search.max_trials=1")
     write_params(*TIMED, "search.max_trials=1", f"data.source={corpus.version}")

@@ -29,7 +29,7 @@ def test_stems_have_the_songs_shape_and_add_up_to_it(
 ):
     model = small_model(stems=stems, channels=model_channels, complete=complete)
     song = np.random.default_rng(frames).uniform(-1, 1, (channels, frames)).astype(np.float32)
-    separator = separator_of(model, shifts=shifts)
+    separator = separator_of(model, shifts=shifts, backend="torch")
     found = separator.separate(song, rate)
     assert tuple(found) == separator.stems
     assert all((stem.shape, stem.dtype) == (song.shape, np.float32) for stem in found.values())

@@ -107,6 +107,7 @@ def test_the_real_stem_file(real_data):
     np.testing.assert_array_equal(corpus.stem(song, "vocals"), track.targets["vocals"].audio.T)
 
 
+@pytest.mark.slow
 def test_real_mir1k_is_prepared_with_warnings_only_of_its_shared_backing_tracks(real_data):
     """Some singers chose the same karaoke song."""
     done = prepared(real_data / "mir1k")

@@ -13,6 +13,7 @@ def digests(**changes):
     return [song.digest for song in ingested("synthetic", synthetic=SMALL | changes)[1].songs()]
 
 
+@pytest.mark.slow
 def test_the_default_songs(workspace):
     found, corpus = ingested("synthetic")
     assert [len(corpus.songs(split)) for split in ("train", "valid", "test")] == [41, 7, 6]

@@ -207,6 +207,7 @@ def test_prepare_works_without_hard_links(source, workspace, monkeypatch):
     assert_songs(open_version(workspace, prepared(source).version), SONGS)
 
 
+@pytest.mark.slow
 def test_concurrent_prepares_agree_and_only_the_first_imports_dvc(source, workspace):
     results = sorted(json.loads(process.communicate()[0]) for process in [start(source), start(source)])
     (version,) = [found.version for found in list_versions(workspace)]

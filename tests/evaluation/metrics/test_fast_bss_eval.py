@@ -40,6 +40,7 @@ def test_fast_engine_matches_museval_for_any_length_and_silences(seed, shape, sa
     assert_same_scores(wanted, got)
 
 
+@pytest.mark.slow
 def test_four_stereo_stems_with_a_silent_window():
     rng = np.random.default_rng(0)
     wanted = references(rng, 4, 2, 4 * RATE + 1)

@@ -45,6 +45,7 @@ def test_an_imported_network_matches_the_original_implementation(file, preset, r
     assert np.abs(output - expected["output"]).max() < 1e-4 * np.abs(expected["output"]).max()
 
 
+@pytest.mark.slow
 def test_the_released_tdc_17_scores_as_its_authors_network_does(real_data):
     svs("models", "import", real_data / "checkpoints" / f"{TDC}.pt", "--out", "model")
     done = svs(

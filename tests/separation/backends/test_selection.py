@@ -149,6 +149,7 @@ def test_openvinos_telemetry_is_never_loaded():
     assert "openvino.tools.ovc" not in loaded
 
 
+@pytest.mark.slow
 def test_on_real_music_the_default_agrees_with_eager(real_data, workspace):
     _, model = import_weights(real_data / "checkpoints/cac_tdc_17_vocals_top1.pt")
     corpus = open_version(
