@@ -3,10 +3,12 @@
 import html
 import io
 import re
+from dataclasses import replace
 
 import numpy as np
 import soundfile
 
+from svs.dashboard.tasks import Task, Tasks
 from svs.data.versions.index import list_versions
 from tests.commands import svs
 from tests.dashboard.page_client import PageClient, text
@@ -31,6 +33,17 @@ def test_the_page_audits_a_version_and_serves_only_the_flagged_places(workspace,
     stem = soundfile.read("source/train/late voice/accompaniment.wav")[0]
     np.testing.assert_array_equal(soundfile.read(io.BytesIO(client.get(place).content))[0], stem[start:])
     assert client.get(place.replace("accompaniment", "vocals")).status_code == 404
+
+
+def test_an_audit_that_ends_while_the_page_is_made_is_still_polled(workspace, corpus, monkeypatch):
+    task = Task("an audit")
+
+    def end_after_the_read(*_):
+        task.running = False
+
+    monkeypatch.setattr(Tasks, "get", lambda tasks, task_id: replace(task))
+    monkeypatch.setattr("svs.dashboard.pages.data.read_report", end_after_the_read)
+    assert "data-live" in PageClient(workspace).get(f"/data/{corpus.version}?task={task.id}").text
 
 
 def test_check_audits_with_the_champion_and_the_page_shows_it(client, workspace):

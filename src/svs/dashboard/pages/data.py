@@ -32,6 +32,7 @@ def one_version(
     request: Request, site: SiteDep, version: str, since: str | None = None, task: str | None = None
 ) -> Response:
     workspace = site.workspace
+    watched = site.tasks.get(task)  # before the audit is read, or it could be shown done with no result
     versions = list_versions(workspace)
     data = next((one for one in versions if one.version == version), None)
     if data is None:
@@ -52,7 +53,7 @@ def one_version(
         unchanged=unchanged,
         audit=audit,
         flagged=paged(request, audit.flagged if audit else [], "flagged", 10),
-        task=site.tasks.get(task),
+        task=watched,
     )
 
 
