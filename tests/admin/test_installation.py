@@ -33,6 +33,7 @@ def test_an_install_without_libsndfile_fails_with_one_message(without_libsndfile
     assert REMEDY in done.stderr
 
 
+@pytest.mark.slow
 def test_doctor_starts_without_libsndfile_and_gives_the_remedy_once(without_libsndfile):
     done = without_libsndfile("svs", "doctor")
     assert (done.returncode, done.stdout.count(REMEDY)) == (2, 1)

@@ -33,7 +33,8 @@ def tagged(name, channels=2, cover=True):
 
 
 def separated(song, *options):
-    return Path(svs("separate", song, "--model", "model", "--json", *options).json["outputs"][0])
+    done = svs("separate", song, "--model", "model", "--backend", "torch", "--json", *options)
+    return Path(done.json["outputs"][0])
 
 
 def probed(path):

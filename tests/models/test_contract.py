@@ -25,15 +25,13 @@ def assert_learns(model, mixture, targets):
         assert parameter.grad.any() or "bias" in name, name
 
 
-def at_both_formats(preset):
-    """`make test` tries mono, and stereo for one preset of each family."""
-    yield pytest.param(preset, 1, 16_000)
-    yield pytest.param(preset, 2, 44_100, marks=[] if preset in SMALL else [pytest.mark.slow])
+def slow_unless_small(names):
+    """`make test` tries one preset of each family."""
+    return [pytest.param(name, marks=[] if name in SMALL else [pytest.mark.slow]) for name in names]
 
 
-@pytest.mark.parametrize(
-    ("preset", "channels", "rate"), [case for preset in presets() for case in at_both_formats(preset)]
-)
+@pytest.mark.parametrize("preset", slow_unless_small(presets()))
+@pytest.mark.parametrize(("channels", "rate"), [(1, 16_000), (2, 44_100)])
 def test_every_preset_keeps_the_contract(preset, channels, rate, tmp_path):
     model = narrow(preset, signature(rate, channels))
     for norm in layers(model, torch.nn.BatchNorm2d):
@@ -68,10 +66,10 @@ def test_every_family_has_a_small_preset():
     assert {f"{family}-small" for family in families()} == set(SMALL)
 
 
-@pytest.mark.parametrize("preset", [*SMALL, "ynet-learned", "dgru", "dttnet"])
+@pytest.mark.parametrize("preset", slow_unless_small([*SMALL, "ynet-learned", "dgru", "dttnet"]))
 def test_training_in_bf16_survives_a_silent_sample(preset):
     model = narrow(preset, signature(8000, stems=["vocals", "drums"]))
-    mixture = noise(2, 2, 2001) * torch.tensor([1.0, 0.0])[:, None, None]
+    mixture = noise(2, 2, 8001) * torch.tensor([1.0, 0.0])[:, None, None]
     with torch.autocast("cpu", torch.bfloat16):
         assert model(mixture).dtype == torch.float32
         assert_learns(model, mixture, torch.stack([0.7 * mixture, 0.3 * mixture], dim=1))

@@ -1,6 +1,7 @@
 """Timed searches, with real trainings wherever their weights matter."""
 
 import re
+from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -179,8 +180,11 @@ def test_the_budget_that_the_user_gave_chooses_the_kind_of_search(params, flags,
 
 
 @pytest.mark.usefixtures("scripted_trainer")
-def test_a_search_of_one_trial_claims_no_certainty(workspace, corpus):
-    run_rungs(workspace, corpus, 1, "search.max_trials=1")
+def test_a_search_of_one_trial_claims_no_certainty(corpus, monkeypatch):
+    def in_this_process(study, *_):
+        return nullcontext(lambda: worker.run_trials(study, corpus))
+
+    monkeypatch.setattr("svs.steps.search.start_workers", in_this_process)
     write_params(*TIMED, "search.max_trials=1", f"data.source={corpus.version}")
     done = svs("search")
     assert "compared nothing" in done.err

@@ -24,6 +24,7 @@ SONG = tones(9001, 16_000) / 8
 @pytest.fixture(autouse=True)
 def _model(workspace):
     save_model(small_model(), Path("model"))
+    Path("params.yaml").write_text("separate: {backend: torch}")  # OpenVINO would compile it for each test
     save("song.wav", SONG, 16_000)
 
 
@@ -40,6 +41,7 @@ def total(folder):
 
 
 def test_the_command_writes_what_python_returns():
+    Path("params.yaml").unlink()
     song = tones(30 * 16_000, 16_000, 1)
     outputs = separate(save("long.wav", song, 16_000), "-o", "out").json["outputs"]
     assert outputs == [str(Path(f"out/long/{stem}.wav").resolve()) for stem in ("vocals", "accompaniment")]

@@ -9,6 +9,7 @@ from tests.commands import svs
 from tests.tiny import write_params
 
 
+@pytest.mark.slow
 def test_each_value_is_trained_on_each_seed_and_a_failure_is_a_row(corpus):
     write_params(f"data.source={corpus.version}", "evaluate.engine=fast")
     result = svs(

@@ -99,6 +99,7 @@ def test_auto_compile_is_enabled_only_for_long_trainings(steps, minutes, compile
 
 @pytest.mark.parametrize(("capability", "compiles"), [("AVX2", False), ("AVX512", True)])
 def test_a_network_that_has_kernels_for_this_processor_is_not_compiled(capability, compiles, monkeypatch):
+    program("gcc")  # for the kernels
     monkeypatch.setenv("CXX", "sh")
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     assert should_compile(tiny("train.steps=50000").train, CPU, built("unet-small")) == compiles

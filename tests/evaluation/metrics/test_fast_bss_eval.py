@@ -61,6 +61,7 @@ ILL_CONDITIONED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ILL_CONDITIONED)
 @settings(max_examples=2)
 @given(seed=st.integers(1, 2**16), samples=st.integers(2 * RATE, 4 * RATE))

@@ -90,6 +90,7 @@ def test_with_mid_and_side_a_mono_song_gives_mono_stems():
     torch.testing.assert_close(stems[:, :, 0], stems[:, :, 1])
 
 
+@pytest.mark.usefixtures("scripted_trainer")
 def test_a_stereo_training_that_format_1_began_resumes_with_its_network(workspace):
     settings = tiny(f"data.source={write_source(Path('stems'), channels=2)}", "train.checkpoint_seconds=1e-9")
     settings = with_overrides(settings, {"model": with_model_defaults(settings.model)})
