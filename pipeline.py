@@ -16,7 +16,7 @@ from components.train import train
 
 
 def define(search_pods: int = 1, configure_pod: Callable[[dsl.PipelineTask], None] | None = None) -> Any:
-    """On a cluster, `place` gives each task its pod, and a last pod does what `svs run`'s process does."""
+    """On a cluster, `configure_pod` gives each task its pod, and a last pod closes the run."""
 
     @dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
     def separation(settings: str, schedule: str = "") -> None:

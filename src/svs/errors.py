@@ -14,6 +14,25 @@ class UserError(Exception):
     """Invalid input. The message is shown without a traceback, so it gives the cause and the remedy."""
 
 
+class SettingsError(UserError):
+    """Values that were refused. `problems` has what is wrong with each, by its dotted path."""
+
+    def __init__(self, problems: Mapping[str, str]) -> None:
+        super().__init__(problems)
+        self.problems = dict(problems)
+
+    @classmethod
+    def at(cls, path: str, problem: str) -> "SettingsError":
+        return cls({path: problem})
+
+    def __str__(self) -> str:
+        return "\n".join(f"{path}: {text}" if path else text for path, text in self.problems.items())
+
+    def renamed(self, paths: Mapping[str, str]) -> "SettingsError":
+        """The same problems, for values that the user wrote at other `paths`."""
+        return SettingsError({paths.get(path, path): text for path, text in self.problems.items()})
+
+
 class TransientError(UserError):
     """Another attempt may succeed with the same input."""
 

@@ -3,11 +3,12 @@ from pathlib import Path
 import pytest
 
 from svs.errors import UserError
-from svs.models.factory import presets, with_model_defaults
+from svs.models.factory import families, presets, with_model_defaults
 from svs.settings import Settings
 from svs.settings.layers import file_layer, flatten
 from svs.steps.configure import configure
 from tests.commands import svs
+from tests.songs import write_source
 
 ROOT = Path(__file__).parents[2]
 
@@ -38,13 +39,65 @@ def test_every_profile_searches_block_type_and_depth(profile):
     assert {"block", "depth"} <= settings.search.space["model"].keys()
 
 
-def test_the_musdb18_profile_has_the_published_bs_roformer_unless_a_setting_is_the_unets():
+def test_the_musdb18_profile_has_the_published_bs_roformer():
     assert configure(profile="musdb18").settings.model == configure(preset="bs-roformer").settings.model
-    for assignment in ("model.block=tfc", "model.layers=3", "search.space={model: {block: [tdc, tfc]}}"):
-        assert (
-            configure(None, "musdb18", None, [assignment], searching=True).settings.train.optimizer
-            == "rmsprop"
-        )
+
+
+@pytest.mark.parametrize(
+    ("assignment", "words"),
+    [
+        ("model.layers=6", "model.layers: the family bs-roformer has no such setting. It is one of .*unet"),
+        ("model.block=tfc", "model.block: there is no 'tfc'"),
+        ("search.space={model: {block: [tdc, tfc]}}", "search.space.model.block: there is no 'tdc'"),
+    ],
+)
+def test_a_profile_keeps_its_family_and_refuses_the_settings_of_another(assignment, words):
+    with pytest.raises(UserError, match=words):
+        configure(profile="musdb18", assignments=[assignment], searching=True)
+    assert configure(profile="musdb18-unet", assignments=[assignment]).settings.model["family"] == "unet"
+
+
+@pytest.mark.parametrize("family", sorted(families().keys() - {"unet"}))
+def test_a_file_of_defaults_whose_family_alone_is_changed_gives_that_familys_defaults(family, caplog):
+    text = (ROOT / "params.yaml").read_text()
+    Path("params.yaml").write_text(text.replace("family: unet", f"family: {family}"))
+    settings = configure(searching=True).settings
+    assert (settings.model, settings.searches) == (with_model_defaults({"family": family}), False)
+    assert "they are left out" in caplog.text
+
+
+def test_a_value_that_the_user_chose_is_no_leftover():
+    text = (ROOT / "params.yaml").read_text().replace("family: unet", "family: dttnet")
+    Path("params.yaml").write_text(text.replace("width: 16", "width: 12"))
+    assert configure().settings.model["width"] == 12
+    Path("params.yaml").write_text(text.replace("rnn_bottleneck: 16", "rnn_bottleneck: 4"))
+    with pytest.raises(UserError, match="rnn_bottleneck: the family dttnet has no such setting"):
+        configure()
+    Path("params.yaml").write_text("model: {family: dttnet, depth: 7}")  # the U-Net's default too
+    assert configure().settings.model["depth"] == 7
+
+
+@pytest.mark.parametrize("command", [["run"], ["train", "--out", "model"], ["search"]])
+def test_a_model_that_cannot_be_built_is_refused_before_the_data_is_prepared(command, workspace):
+    for source in ("synthetic", write_source(Path("stems"), train=1, valid=1, test=0)):
+        refusal = svs(*command, "--data", source, "--set", "model.hop=4096", status=2).err
+        assert "model.hop: windows of" in refusal
+    assert not (workspace.root / "data").exists()
+
+
+def test_a_model_that_the_datas_rate_or_the_search_makes_buildable_is_not_refused():
+    source = write_source(Path("masters"), train=1, valid=1, test=0, seconds=0.1, rate=192_000)
+    wide = ["model.hop=4096", "model.bands=null"]
+    assert configure(assignments=wide, flags={"data.source": str(source)}, searching=True).settings.searches
+    Path("params.yaml").write_text("model: {depth: 21}")  # the space has smaller ones
+    assert configure(searching=True).settings.searches
+    with pytest.raises(UserError, match="cannot be halved"):
+        configure(assignments=["search.trials=0"], searching=True)
+
+
+def test_brackets_in_a_string_or_a_comment_are_no_nesting():
+    Path("params.yaml").write_text(f"data:\n  licence: '{'[' * 30}' # {'{' * 30}\n")
+    assert configure().settings.data.licence == "[" * 30
 
 
 def test_the_musdb18_unet_profile_is_the_papers_recipe():

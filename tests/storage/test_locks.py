@@ -38,3 +38,18 @@ def test_a_killed_holder_frees_its_lock_at_once(workspace):
     assert not is_held(workspace, "x")
     with lock(workspace, "x"):
         assert is_held(workspace, "x")
+
+
+def test_a_process_whose_id_was_given_to_another_has_died():
+    pid, host, start = this_process().split("@")
+    assert not has_died(this_process())
+    assert has_died(f"{pid}@{host}@{float(start) - 5:.2f}")
+    assert not has_died(f"{pid}@{host}")  # as earlier releases named it
+    assert not has_died(f"{pid}@elsewhere@{float(start) - 5:.2f}")
+
+
+@pytest.mark.skipif(not psutil.LINUX, reason="only Linux counts a process's start from the boot")
+def test_setting_the_clock_kills_no_process(monkeypatch):
+    name, later = this_process(), psutil.boot_time() + 3600
+    monkeypatch.setattr("psutil._pslinux.boot_time", lambda: later)
+    assert not has_died(name)

@@ -38,11 +38,13 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train one model. The same command resumes an interrupted training."""
+    from svs.steps.buildable import check_buildable
     from svs.steps.prepare import prepare
     from svs.steps.train import train as train_step
 
     flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}
     settings = settings_from(params, profile, budget(assignments, steps, minutes), flags, preset)
+    check_buildable(settings, searching=False)
     workspace = Workspace.current()
     with show_progress("prepare"):
         version = prepare(workspace, settings).version

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from svs.errors import UserError, lookup
+from svs.errors import SettingsError, UserError, lookup
 from svs.models import families as package
 from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
 from svs.settings import validate
@@ -60,11 +60,28 @@ def presets() -> dict[str, Preset]:
     }
 
 
+def family_of(section: Mapping[str, Any]) -> Family:
+    return lookup(families(), normalize_name(str(section.get("family"))), "model.family")
+
+
 def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
     """The family that the `model` settings name, and the rest of them as its checked configuration."""
-    options = dict(section)
-    family = lookup(families(), normalize_name(str(options.pop("family", None))), "model.family")
+    family = family_of(section)
+    options = {key: value for key, value in section.items() if key != "family"}
+    for key in options:
+        _check_owner(key, family)
     return family, validate(family.config_type, options, "model")
+
+
+def _check_owner(key: str, family: Family) -> None:
+    """Say whose setting it is, if it is other families'. Validation would take it for a misspelling."""
+    owners = [name for name, each in families().items() if key in each.config_type.model_fields]
+    if owners and family.family not in owners:
+        raise SettingsError.at(
+            f"model.{key}",
+            f"the family {family.family} has no such setting. It is one of {', '.join(owners)}. "
+            "Leave it out, or choose a profile, a preset or a model.family that has it.",
+        )
 
 
 def with_model_defaults(section: Mapping[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from svs.audio.stft import STFT, ReflectedSTFT
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.base import Chunking, Count, Preset, Published, SeparationModel, Signature
 from svs.models.spectral import SpectralConfig, as_planes, phase_step_planes, phase_steps
 
@@ -50,9 +50,13 @@ class MSSTConfig(SpectralConfig):
         n_fft, hop = self.n_fft_and_hop(sample_rate)
         length = window_length or n_fft
         if length > n_fft:
-            raise UserError(f"model.window_length: {length} is too long. Use at most n_fft, {n_fft}.")
+            raise SettingsError.at(
+                "model.window_length", f"{length} is too long. Use at most n_fft, {n_fft}."
+            )
         if hop > (most := length - 1 if hann else length):  # a Hann window starts with a zero
-            raise UserError(f"model.hop: windows of {length} would leave samples out. Use {most} or less.")
+            raise SettingsError.at(
+                "model.hop", f"windows of {length} would leave samples out. Use {most} or less."
+            )
         return ReflectedSTFT(STFT(n_fft, hop), length, hann, normalized)
 
 
@@ -135,7 +139,9 @@ class MSSTModel(SeparationModel[ConfigT]):
     def __init__(self, config: ConfigT, signature: Signature, stft: ReflectedSTFT) -> None:
         super().__init__(config, signature)
         if config.standardize and config.chunking != "msst":
-            raise UserError("model.standardize: it is a part of MSST's chunking. Set model.chunking to msst.")
+            raise SettingsError.at(
+                "model.standardize", "it is a part of MSST's chunking. Set model.chunking to msst."
+            )
         self.stft = stft
         channels = signature.channels
         self.planes = 2 * channels if config.features == "complex" else phase_step_planes(channels)

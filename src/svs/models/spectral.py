@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from svs.audio.stft import STFT
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.base import ModelConfig
 
 AUTO_WINDOW_SECONDS = 0.064
@@ -31,7 +31,9 @@ class SpectralConfig(ModelConfig):
     def stft(self, sample_rate: int) -> STFT:
         n_fft, hop = self.n_fft_and_hop(sample_rate)
         if hop > n_fft // 2:
-            raise UserError(f"model.hop: windows of {n_fft} must overlap by half. Use {n_fft // 2} or less.")
+            raise SettingsError.at(
+                "model.hop", f"windows of {n_fft} must overlap by half. Use {n_fft // 2} or less."
+            )
         return STFT(n_fft, hop)
 
     def level(self, mixture: Tensor) -> Tensor:
@@ -44,9 +46,9 @@ class SpectralConfig(ModelConfig):
 def check_halvings(bins: int, levels: int) -> None:
     """Refuse levels that would leave fewer than two bins: they would work on padding."""
     if bins >> levels < 2:
-        raise UserError(
-            f"model.depth: {bins} frequency bins cannot be halved {levels} times. "
-            "Use a smaller depth or a larger n_fft."
+        raise SettingsError.at(
+            "model.depth",
+            f"{bins} frequency bins cannot be halved {levels} times. Use a smaller depth or a larger n_fft.",
         )
 
 

@@ -15,7 +15,7 @@ from optuna import Trial
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution, IntDistribution
 from pydantic import model_validator
 
-from svs.errors import UserError, suggest
+from svs.errors import SettingsError, UserError, suggest
 from svs.models.factory import preset_layer, with_model_defaults
 from svs.settings import StrictModel, validate
 from svs.settings.layers import S, flatten, with_overrides
@@ -215,10 +215,10 @@ def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str
         for value in dimension if isinstance(dimension, list) else (dimension.low, dimension.high):
             try:
                 apply_params(settings, {path: value})
-            except UserError as error:
+            except SettingsError as error:
                 # An error on the whole section is about a combination: another dimension may resolve it.
-                if str(error).startswith(f"{path}:"):
-                    raise UserError(f"{where}.{error}") from error
+                if path in error.problems:
+                    raise error.renamed({path: f"{where}.{path}"}) from error
 
 
 def _storable(choice: Any) -> Any:

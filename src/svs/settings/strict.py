@@ -5,7 +5,7 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from svs.errors import UserError, suggest
+from svs.errors import SettingsError, suggest
 
 T = TypeVar("T", bound=BaseModel)
 
@@ -61,9 +61,7 @@ def validate(kind: type[T], values: Any, prefix: str = "") -> T:
             keys, owner = _locate(kind, detail["loc"])
             # A union reports once for each alternative; the first is enough.
             messages.setdefault(".".join(filter(None, [prefix, *keys])), _describe(detail, keys, owner))
-        raise UserError(
-            "\n".join(f"{path}: {text}" if path else text for path, text in messages.items())
-        ) from None
+        raise SettingsError(messages) from None
 
 
 def _locate(kind: type[BaseModel], location: tuple[int | str, ...]) -> tuple[list[str], type[BaseModel]]:

@@ -1,13 +1,14 @@
 """Reading user-written YAML, in any Unicode encoding and within size limits."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
 
 from ruamel.yaml import YAML, YAMLError
+from ruamel.yaml.composer import MaxDepthExceededError
 
 from svs.errors import UserError
+from svs.text import decode_text
 
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
@@ -36,7 +37,7 @@ def read_yaml(path: Path) -> Any:
     if len(content) > MAX_BYTES:
         raise UserError(f"{path} is over 1 MB, too large to be settings. Check the path.")
     try:
-        text = content.decode(json.detect_encoding(content))  # by its byte-order mark, or its zero bytes
+        text = decode_text(content)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise UserError(f"{path}, line {line}: this is not UTF-8. Save the file as UTF-8.") from error
@@ -45,29 +46,35 @@ def read_yaml(path: Path) -> Any:
 
 def parse_yaml(text: str, source: str) -> Any:
     text = _QUOTED_OR_SYNTAX.sub(lambda found: found["quoted"] or found[0].translate(_ODD_SPACES), text)
-    too_deep = UserError(f"{source} is nested more than {MAX_DEPTH} deep. Check its brackets and aliases.")
-    if any(
-        line.count("[") + line.count("{") - line.count("]") - line.count("}") > MAX_DEPTH
-        for line in text.splitlines()
-    ):
-        raise too_deep  # the parser would take seconds to find that out
+    reader = YAML(typ="safe", pure=True)
+    reader.max_depth = MAX_DEPTH + 1  # it counts a plain value as a level
     try:
-        value = YAML(typ="safe", pure=True).load(text)
-    except RecursionError:
-        raise too_deep from None
+        value = reader.load(text)
+    except MaxDepthExceededError:
+        raise _too_deep(source) from None
     except (YAMLError, ValueError, TypeError) as error:
         raise UserError(_describe(error, text, source)) from error
+    _check_aliases(value, source)
+    return value
 
+
+def _check_aliases(value: Any, source: str) -> None:
+    """The parser does not expand an alias, so it cannot tell how deep or how large one makes the whole."""
     pending = [(value, 0)]
     for _ in range(MAX_VALUES):
         if not pending:
-            return value
+            return
         item, depth = pending.pop()
         if depth > MAX_DEPTH:
-            raise too_deep
-        inner = item.values() if isinstance(item, dict) else item if isinstance(item, list) else []
-        pending += [(member, depth + 1) for member in inner]
+            raise _too_deep(source)
+        if isinstance(item, dict | list):
+            members = item.values() if isinstance(item, dict) else item
+            pending += [(member, depth + 1) for member in members]
     raise UserError(f"{source} holds more than {MAX_VALUES:,} values. Check its aliases.")
+
+
+def _too_deep(source: str) -> UserError:
+    return UserError(f"{source} is nested more than {MAX_DEPTH} deep. Check its brackets and aliases.")
 
 
 def _describe(error: Exception, text: str, source: str) -> str:

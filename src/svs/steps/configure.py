@@ -2,11 +2,9 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from svs.errors import UserError
 from svs.evaluation.metrics.names import check_evaluate
 from svs.settings import Settings
 from svs.settings.layers import (
@@ -20,7 +18,6 @@ from svs.settings.layers import (
     resolve,
     with_overrides,
 )
-from svs.settings.strict import normalize_name
 
 log = logging.getLogger(__name__)
 
@@ -39,29 +36,8 @@ def configure(
     `searching` is for commands that search: only they need a space that fits the model.
     Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
     """
-    others = preset, assignments, flags, searching, training
-    try:
-        return _configure(params, profile, *others)
-    except UserError as error:
-        # In format 1 this profile had the U-Net, and a command that sets one of its settings still gets it.
-        if normalize_name(profile) == "musdb18" and str(error).startswith(("model", "search.space")):
-            with suppress(UserError):
-                resolved = _configure(params, "musdb18-unet", *others)
-                log.warning("These settings are the U-Net's, so the profile is musdb18-unet.")
-                return resolved
-        raise
-
-
-def _configure(
-    params: Path | None,
-    profile: str | None,
-    preset: str | None,
-    assignments: Sequence[str],
-    flags: Mapping[str, Any] | None,
-    searching: bool,
-    training: bool,
-) -> ResolvedSettings:
-    layers, params_origin = [], str(params or PARAMS_FILE)
+    layers = []
+    params_origin = str(params or PARAMS_FILE)
     if params or PARAMS_FILE.exists():
         layers.append(file_layer(params or PARAMS_FILE))
     if profile:
@@ -82,11 +58,50 @@ def _configure(
     from svs.training.fine_tuning import with_fine_tuning_recipe
     from svs.training.recipe import Recipe
 
+    resolved = _without_leftovers(resolved, params_origin)
     settings = with_overrides(resolved.settings, {"model": with_model_defaults(resolved.settings.model)})
     Recipe.of(with_fine_tuning_recipe(settings).train)
     if searching and settings.searches:
         settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})
+    if searching:
+        from svs.steps.buildable import check_buildable  # it needs Optuna, which the light set lacks
+
+        check_buildable(settings, searching=settings.searches)
     return ResolvedSettings(settings, resolved.origins)
+
+
+def _without_leftovers(resolved: ResolvedSettings, params_origin: str) -> ResolvedSettings:
+    """Drop the U-Net's defaults from a file in which the family was changed and they were left standing.
+
+    `svs init` writes every default, and `dvc exp run -S model.family=...` changes that one line.
+    """
+    from svs.models.factory import family_of, with_model_defaults
+
+    settings = resolved.settings
+    defaults = Settings()
+    default_model = with_model_defaults(defaults.model)
+    leftovers = {
+        key
+        for key, value in settings.model.items()
+        if (key, value) in default_model.items() and resolved.origin(f"model.{key}") == params_origin
+    }
+    own_keys = {"family", *family_of(settings.model).config_type.model_fields}
+    if leftovers <= own_keys:  # then they were written for this family
+        return resolved
+    model = {key: value for key, value in settings.model.items() if key not in leftovers}
+    changes: dict[str, Any] = {"model": model}
+    if settings.search.space == defaults.search.space:
+        changes["search.space"] = {}
+    log.warning(
+        "%s has the U-Net's defaults beside model.family %s, so they are left out, even %s. "
+        "To set those, give `model` only this family's settings.",
+        params_origin,
+        model["family"],
+        ", ".join(sorted(leftovers & own_keys) + [path for path in changes if path != "model"]),
+    )
+    dropped = {f"model.{key}" for key in leftovers} | changes.keys() - {"model"}
+    origins = {path: origin for path, origin in resolved.origins.items() if path not in dropped}
+    return ResolvedSettings(with_overrides(settings, changes), origins)
 
 
 def _with_users_recipe(resolved: ResolvedSettings, params_origin: str) -> ResolvedSettings:

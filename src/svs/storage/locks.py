@@ -64,22 +64,32 @@ _held = _Held()
 
 
 def process_name(pid: int) -> str:
-    return f"{pid}@{socket.gethostname()}"
+    """`pid@host@start`. The start tells a process from a later one that was given the same id."""
+    return f"{pid}@{socket.gethostname()}@{_start_of(psutil.Process(pid))}"
 
 
 def this_process() -> str:
     return process_name(os.getpid())
 
 
-def has_died(process: str) -> bool:
-    """Whether a process named by `this_process` is known to be gone. One on another host never is."""
-    pid, _, host = process.partition("@")
+def has_died(name: str) -> bool:
+    """Whether the process of this `process_name` is known to be gone. One on another host never is."""
+    pid, _, place = name.partition("@")
+    host, _, start = place.partition("@")
     if host != socket.gethostname():
         return False
     try:
-        return psutil.Process(int(pid)).status() == psutil.STATUS_ZOMBIE
+        process = psutil.Process(int(pid))
+        is_another = bool(start) and start != _start_of(process)
+        return is_another or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def _start_of(process: psutil.Process) -> str:
+    # Linux counts it from the boot, whose time moves whenever the clock is set.
+    origin = psutil.boot_time() if psutil.LINUX else 0.0
+    return f"{process.create_time() - origin:.2f}"
 
 
 @contextmanager

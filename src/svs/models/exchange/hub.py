@@ -13,6 +13,7 @@ from svs.environment import quiet_libraries
 from svs.errors import UserError
 from svs.settings.yaml_reader import parse_yaml
 from svs.storage.files import atomic_file
+from svs.text import decode_text
 
 SCHEME = "hf://"
 # The revision may also follow the repository, which is where the Hub's own tools write it.
@@ -76,8 +77,8 @@ class HubFile:
     def stated_licence(self) -> str | None:
         """The licence in the metadata at the top of the repository's README."""
         readme = replace(self, path="README.md").fetch_if_present()
-        text = readme.read_text(encoding="utf-8-sig", errors="replace") if readme else ""
-        header, metadata = re.match(r"(?s)\s*---\s*\n(.*?)\n---", text), None
+        text = decode_text(readme.read_bytes(), errors="replace") if readme else ""
+        header, metadata = re.match(r"(?s)\s*---\s*\n(.*?)[\r\n]---", text), None
         with suppress(UserError):  # the Hub reads no licence from such a header either
             metadata = header and parse_yaml(header[1], "README.md")
         stated = isinstance(metadata, dict) and (metadata.get("license_name") or metadata.get("license"))

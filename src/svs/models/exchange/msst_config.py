@@ -10,7 +10,7 @@ from ruamel.yaml import YAML
 from ruamel.yaml.representer import SafeRepresenter
 
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
-from svs.errors import UserError
+from svs.errors import SettingsError, UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.exchange.msst_keys import unsupported_variant
 from svs.models.factory import build_without_weights, presets
@@ -19,6 +19,7 @@ from svs.models.msst_model import AS_PUBLISHED, MSSTModel
 from svs.settings.schema import SampleRate
 from svs.settings.strict import LenientModel, validate
 from svs.settings.yaml_reader import MAX_BYTES, parse_yaml
+from svs.text import decode_text
 
 Document = dict[str, dict[str, Any]]  # a YAML's sections
 
@@ -181,7 +182,7 @@ def read_config(path: Path) -> Any:
     """A YAML's contents. Its tuples are read as lists, and any other Python tag is refused."""
     if not path.is_file() or path.stat().st_size > MAX_BYTES:
         raise UserError(f"{path} is not a YAML file. Give --config the one that came with the checkpoint.")
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
+    text = decode_text(path.read_bytes(), errors="replace")
     return parse_yaml(text.replace("!!python/tuple", ""), str(path))
 
 
@@ -197,8 +198,8 @@ def outline_from_config(family: str, document: Any, path: Path) -> SeparationMod
         section |= _chunk_settings(config, signature.sample_rate)
         return build_without_weights(_converted(family, section, config, signature), signature)
     except UserError as error:
-        paths = {ours: setting.path for ours, setting in SETTINGS[family].items()}
-        cause = re.sub(r"(?m)^model\.(\w+)(?=:)", lambda found: paths.get(found[1], found[0]), str(error))
+        paths = {f"model.{ours}": setting.path for ours, setting in SETTINGS[family].items()}
+        cause = error.renamed(paths) if isinstance(error, SettingsError) else error
         raise UserError(
             f"{path} does not describe the checkpoint's {family} network. {cause}\n"
             "Give the YAML that came with the checkpoint."

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 from pydantic import PositiveInt
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.band_split import BandSplitConfig, BandSplitModel
 from svs.models.base import Preset, quick_recipe
 from svs.models.msst_model import published_preset
@@ -40,13 +40,16 @@ class BSRoFormer(BandSplitModel[BSRoFormerConfig]):
         bins, sizes = self.bins.stop, self.config.band_sizes
         if sizes is None:
             if bins < (whole := sum(DEFAULT_SHARES)):
-                raise UserError(f"model.n_fft: {bins} bins are too few to split. Use {2 * whole} or more.")
+                raise SettingsError.at(
+                    "model.n_fft", f"{bins} bins are too few to split. Use {2 * whole} or more."
+                )
             edges = [bins * share // whole for share in accumulate(DEFAULT_SHARES, initial=0)]
         elif sum(sizes) == bins:
             edges = list(accumulate(sizes, initial=0))
         else:
-            raise UserError(
-                f"model.band_sizes: they add up to {sum(sizes)} bins, but windows of {self.stft.n_fft} "
-                f"have {bins}. Change either."
+            raise SettingsError.at(
+                "model.band_sizes",
+                f"they add up to {sum(sizes)} bins, but windows of {self.stft.n_fft} "
+                f"have {bins}. Change either.",
             )
         return [range(start, stop) for start, stop in pairwise(edges)]

@@ -14,7 +14,7 @@ import torch
 from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.base import MAX_COUNT, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Residual, conv_layer
 from svs.models.spectral import Compression, SpectralConfig, as_planes, compress, pad_planes
@@ -161,13 +161,14 @@ class DTTNet(SeparationModel[DTTNetConfig]):
         most, levels = self.stft.n_fft // 2, config.depth // 2
         self.bins = config.bins or most
         if self.bins > most:
-            raise UserError(
-                f"model.bins: windows of {self.stft.n_fft} have {most} bins. Use that many or fewer."
+            raise SettingsError.at(
+                "model.bins", f"windows of {self.stft.n_fft} have {most} bins. Use that many or fewer."
             )
         if self.bins % 2**levels:
-            raise UserError(
-                f"model.depth: {self.bins} frequency bins cannot be halved {levels} times. "
-                f"Use a smaller depth, or a multiple of {2**levels} for bins."
+            raise SettingsError.at(
+                "model.depth",
+                f"{self.bins} frequency bins cannot be halved {levels} times. "
+                f"Use a smaller depth, or a multiple of {2**levels} for bins.",
             )
         planes = 2 * signature.channels
         self.network = Network(config, planes, planes * len(signature.stems), self.bins)

@@ -10,7 +10,7 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.base import CheckpointedBlock, Count, Preset, Signature, quick_recipe
 from svs.models.msst_model import MSSTConfig, MSSTModel, Quantile, published_preset, trimmed_mse
 
@@ -137,15 +137,16 @@ class MDX23C(MSSTModel[MDX23CConfig]):
         super().__init__(config, signature, config.reflected_stft(signature.sample_rate))
         bins = config.bins or self.stft.n_fft // 2
         if bins > len(self.bins):
-            raise UserError(
-                f"model.bins: windows of {self.stft.n_fft} have {len(self.bins)} bins. Use at most that."
+            raise SettingsError.at(
+                "model.bins", f"windows of {self.stft.n_fft} have {len(self.bins)} bins. Use at most that."
             )
         divisor = config.subbands * config.scale[1] ** config.depth
         if bins % divisor or bins // divisor < config.tdf_bottleneck:
-            raise UserError(
-                f"model.depth: {bins} bins in {config.subbands} sub-bands cannot be scaled down "
+            raise SettingsError.at(
+                "model.depth",
+                f"{bins} bins in {config.subbands} sub-bands cannot be scaled down "
                 f"{config.depth} times and still fill the TDF's bottleneck. Use a smaller depth, or for bins "
-                f"a multiple of {divisor} from {divisor * config.tdf_bottleneck} up."
+                f"a multiple of {divisor} from {divisor * config.tdf_bottleneck} up.",
             )
         self.bins = range(bins)
         self.network = Network(config, self.planes, self.new_planes, bins)

@@ -10,7 +10,7 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.band_split import BandSplitConfig, BandSplitModel
 from svs.models.base import Preset, quick_recipe
 from svs.models.msst_model import published_preset
@@ -62,8 +62,9 @@ class MelBandRoFormer(BandSplitModel[MelBandRoFormerConfig]):
         count, n_fft = self.config.mel_bands, self.stft.n_fft
         bands = mel_bands(count, n_fft, self.config.mel_sample_rate or self.signature.sample_rate)
         if not all(bands):
-            raise UserError(
-                f"model.mel_bands: with windows of {n_fft}, some of {count} bands hold no bin. "
-                "Use fewer bands or a larger n_fft."
+            raise SettingsError.at(
+                "model.mel_bands",
+                f"with windows of {n_fft}, some of {count} bands hold no bin. "
+                "Use fewer bands or a larger n_fft.",
             )
         return bands

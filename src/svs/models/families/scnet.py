@@ -15,7 +15,7 @@ from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, gelu, glu, pad
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.models.base import MAX_COUNT, MAX_SIZE, CheckpointedBlock, Count, Preset, Signature, quick_recipe
 from svs.models.msst_model import (
     LSTM_SLICE_VALUES,
@@ -97,9 +97,10 @@ def split_rows(config: SCNetConfig, rows: int) -> list[Band]:
         for (start, stop), kernel, stride in zip(edges, config.band_kernels, config.band_strides, strict=True)
     ]
     if any(band.rows < 1 or band.compressed_rows < 1 or band.excess < 0 for band in bands):
-        raise UserError(
-            f"model.widths: a level of {rows} rows cannot be compressed in three bands and restored. "
-            "Use fewer widths, a larger n_fft, or band kernels that equal their strides."
+        raise SettingsError.at(
+            "model.widths",
+            f"a level of {rows} rows cannot be compressed in three bands and restored. "
+            "Use fewer widths, a larger n_fft, or band kernels that equal their strides.",
         )
     return bands
 

@@ -14,7 +14,7 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.errors import UserError
+from svs.errors import SettingsError, UserError
 from svs.kernels.batch_norm import Normalized
 from svs.models.bands import POOLED_ROWS, Bands, Fold, Unfold, apply_mask, band_sizes, mask_features
 from svs.models.base import MAX_SIZE, Count, Preset, Published, SeparationModel, Signature, quick_recipe
@@ -240,14 +240,16 @@ class SpectrogramUNet(nn.Module):
 def _check_bands(bands: Bands, config: UNetConfig) -> None:
     folds, sizes = bands.folds, bands.sizes
     if bands.pooled >= len(folds) or any(fold % POOLED_ROWS for fold in folds[len(folds) - bands.pooled :]):
-        raise UserError(
-            f"model.pooled_bands: the highest {bands.pooled} of the bands {folds} cannot be pooled. "
-            "Leave the lowest band out, and give the pooled ones even numbers."
+        raise SettingsError.at(
+            "model.pooled_bands",
+            f"the highest {bands.pooled} of the bands {folds} cannot be pooled. "
+            "Leave the lowest band out, and give the pooled ones even numbers.",
         )
     if any(size % fold or not size for size, fold in zip(sizes, folds, strict=True)):
-        raise UserError(
-            f"model.bands: bands of {sizes} bins cannot be taken {folds} at a time. "
-            "Use fewer bands, other numbers or a larger n_fft."
+        raise SettingsError.at(
+            "model.bands",
+            f"bands of {sizes} bins cannot be taken {folds} at a time. "
+            "Use fewer bands, other numbers or a larger n_fft.",
         )
     if (columns := sum(bands.columns)) % math.prod(step for _, step in config.strides):
         raise UserError(

@@ -19,7 +19,7 @@ import torch
 from pydantic import Field, PositiveInt, model_validator
 from torch import Tensor, nn
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.kernels.winograd import Conv2d
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.spectral import (
@@ -176,7 +176,9 @@ class YNet(SeparationModel[YNetConfig]):
             self.encoders["spectrogram"] = Encoder(widths, nn.ReLU, config.dropout)
         if config.branches != "spectrogram":
             if self.stft.n_fft < 32:
-                raise UserError("model.n_fft: the learnable spectrogram needs 16 bins. Use 32 or more.")
+                raise SettingsError.at(
+                    "model.n_fft", "the learnable spectrogram needs 16 bins. Use 32 or more."
+                )
             self.learnable = LearnableSpectrogram(self.stft.n_fft, self.stft.hop)
             self.encoders["waveform"] = Encoder(widths, nn.LeakyReLU, config.dropout)
         self.decoder = Decoder(widths, len(self.encoders), len(signature.stems))

@@ -4,7 +4,6 @@ Without a column for the song, each file stands alone, as in the `instrum,path` 
 (Music-Source-Separation-Training), which mixes them at random.
 """
 
-import codecs
 import csv
 import io
 import posixpath
@@ -22,18 +21,13 @@ from svs.data.ingest.names.parse import OWN_NAME, StemNames, normalize_text, wor
 from svs.data.ingest.names.vocabulary import AUDIO, SPLIT_WORDS
 from svs.data.ingest.sources.tree import Tree
 from svs.errors import UserError, suggest
+from svs.text import decode_text
 
 Row = tuple[int, list[str]]  # its line, and its cells
 
 DELIMITERS = ",;\t|"
 CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp950", "cp949")
 
-_BOM_ENCODINGS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x00\x1a"))
 
 TITLE_ROWS = 20  # rows allowed above the header
@@ -49,14 +43,6 @@ ROLES = {
 }
 
 MAX_BYTES = 64 * 2**20
-
-
-def decode_text(raw: bytes) -> str:
-    """Text in any form of Unicode. Raises UnicodeDecodeError for a code page, which no file declares."""
-    encoding = next((name for mark, name in _BOM_ENCODINGS.items() if raw.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and 0 in raw[:2]:
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    return raw.decode(encoding)
 
 
 def read_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
@@ -164,7 +150,8 @@ def find_in_manifest(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Foun
     try:
         text = decode_text(raw)
     except UnicodeDecodeError as error:
-        # A code page is never guessed: it is used only if no other finds all the files too.
+        # Detectors misread about half of short manifests. So the files decide: a code page is used only if
+        # no other finds them all too.
         readings = {}
         for page in CODE_PAGES:
             with suppress(UnicodeDecodeError, UserError):

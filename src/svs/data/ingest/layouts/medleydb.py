@@ -12,6 +12,7 @@ from svs.data.ingest.sources.tree import Tree, is_hidden
 from svs.data.stems import MIXTURE, OTHER, VOCALS
 from svs.errors import UserError
 from svs.settings.yaml_reader import MAX_BYTES, parse_yaml
+from svs.text import decode_text
 
 INDEX_SUFFIX = "_METADATA.yaml"
 # The instruments of MedleyDB's taxonomy, or their last words, as MoisesDB's stems. The rest is other.
@@ -59,7 +60,7 @@ def _track(
     tree: Tree, index: PurePosixPath, folder: PurePosixPath, names: StemNames, found: FoundTracks
 ) -> Track:
     with tree.open(index) as stream:
-        metadata = parse_yaml(stream.read(MAX_BYTES).decode(errors="replace"), str(index))
+        metadata = parse_yaml(decode_text(stream.read(MAX_BYTES), errors="replace"), str(index))
     try:
         parts = [_part(folder / stem["filename"], stem, names) for stem in metadata["stems"].values()]
     except (KeyError, TypeError, AttributeError, IndexError) as error:
