@@ -15,11 +15,20 @@ from unittest import mock
 
 import svs as package
 from svs import progress
+from svs.data.versions.index import open_version
+from svs.search import worker
+from svs.search.study import Study
+from svs.search.timed_queue import TimedQueue
+from svs.steps.configure import configure
+from svs.steps.prepare import prepare
+from svs.training.job import signature_for
+from svs.workspace import Workspace
 from tests.commands import svs
 from tests.songs import RATE, song, write_source
 from tests.tiny import write_params
 
 UNFINISHED = ["train", "--steps", 9, "--set", "train.checkpoint_seconds=0", "--out", "resumed"]
+TIMED = ["search.study=timed", "search.total_minutes=60", "search.max_trials=2", "train.steps=64"]
 
 
 def separated():
@@ -31,22 +40,51 @@ def separated():
     )
 
 
+def leave_a_timed_study_after_two_rungs(version):
+    workspace = Workspace.current()
+    settings = configure(assignments=TIMED, searching=True).settings.study
+    corpus = open_version(workspace, version)
+    study = Study.open(workspace, settings, version)
+    queue = TimedQueue(study, signature_for(settings, corpus), synthetic=False)
+    for _ in range(2):
+        worker._run_next_rung(queue, corpus, worker.study_run(study))
+    return [trial.user_attrs["curve"] for trial in study.optuna.trials]
+
+
 def populate_workspace():
-    write_source(Path("stems"), train=2, valid=6, test=1, seconds=0.25)
+    source = write_source(Path("stems"), train=2, valid=6, test=1, seconds=0.25)
     learns = ["train.steps=150", "train.learning_rate=0.02", "search.study=first", "evaluate.examples=0"]
-    write_params("data.source=stems", *learns)
+    learns.append("model.width=8")  # wide enough for int8
+    write_params(f"data.source={source}", *learns)
     run = svs("run", "--json").json
+    taught, grouped = (
+        prepare(Workspace.current(), configure(assignments=[assignment]).settings).version
+        for assignment in ("train.teacher=1", "data.group_by='^(.*) song'")
+    )
     write_params(f"data.source={run['data_version']}", *learns)
     shutil.rmtree("stems")
-    svs("train", "--steps", 5, "--out", "model")
-    svs("models", "register", "model")
+    svs("models", "quantize", 1, "--out", "int8")
+    svs("models", "register", "int8")
     svs("models", "promote", 2, "--force", "--reason", "to have a history")
+    int8_vocals = separated()
     svs("schedule", "add", "weekly", "--cron", "0 3 * * 1", "--timezone", "Europe/Paris")
     svs("models", "rollback")
+    svs("pipeline", "compile", "--out", "pipeline.yaml")
+    whole = svs(*UNFINISHED, "--set", "cache_salt=whole", "--json").json
+    shutil.rmtree("resumed")
     stop = mock.patch.object(progress, "report", lambda _, detail: detail.startswith("step 3,") and 1 / 0)
     with stop, suppress(ZeroDivisionError):
         svs(*UNFINISHED)
-    Path("expected.json").write_text(json.dumps({"run": run, "vocals": separated()}))
+    expected = {
+        "run": run,
+        "vocals": separated(),
+        "int8_vocals": int8_vocals,
+        "taught_version": taught,
+        "grouped_version": grouped,
+        "resumed_sdr": whole["valid_sdr"],
+        "curves": leave_a_timed_study_after_two_rungs(run["data_version"]),
+    }
+    Path("expected.json").write_text(json.dumps(expected))
 
 
 def archive_filter(member):

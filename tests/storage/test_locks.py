@@ -3,7 +3,10 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from svs.storage.locks import is_held, lock
+import psutil
+import pytest
+
+from svs.storage.locks import has_died, is_held, lock, this_process
 
 HOLD = """
 from svs.storage.locks import lock

@@ -1,5 +1,6 @@
 """Every cache knows the code that filled it, and an upgrade loses no work that can go on."""
 
+import ast
 import json
 import os
 import shutil
@@ -20,11 +21,12 @@ from svs.runs.plan import pipeline_code, plan_run
 from svs.runs.records import create_run, end_run
 from svs.runs.step_context import StepContext, parse_settings
 from svs.search.worker import run_trials
+from svs.settings.schema import fingerprint
 from svs.steps import search as search_step
 from svs.steps.evaluate import evaluate
 from svs.steps.prepare import prepare
 from svs.steps.train import train
-from svs.tracking.code_identity import code_identity, salted_caches
+from svs.tracking.code_identity import _essence, code_identity, salted_caches
 from svs.training.job import training_code
 from tests.commands import svs
 from tests.interruptions import stopping_at_step
@@ -58,6 +60,7 @@ def identities():
         ("evaluation/metrics/whole_track.py", {"scoring"}),
         ("data/ingest/decode.py", {"decoding"}),
         ("models/families/dgru.py", set()),
+        ("separation/backends/onnx_operators.py", set()),
     ],
 )
 def test_an_edit_changes_the_identity_of_the_code_that_imports_it(edit, file, changed):
@@ -72,6 +75,39 @@ def test_comments_docstrings_and_the_dashboard_do_not_count(edit, tmp_path):
     edit("training/losses.py", "# a comment")
     edit("dashboard/app.py")
     assert pipeline_code() == before
+
+
+SOURCE = """
+def scale(x: float, by=2) -> float:
+    log.info("Scaling %s", x)
+    if x < 0:
+        raise UserError(f"{x} is negative.")
+    return f"{x * by:.{by}f}"
+"""
+
+
+def essence(source):
+    return fingerprint(_essence(ast.parse(source), set()))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "counts"),
+    [
+        ("Scaling", "Multiplying", False),
+        ("is negative", "is below zero", False),
+        ("float", "int", False),
+        ("by=2", "by=2.0", True),
+        ("x < 0", "x <= 0", True),
+        ("UserError", "DivergedError", True),
+        (":.{by}f", ":.{by}g", True),
+    ],
+)
+def test_only_what_can_change_a_result_counts(old, new, counts):
+    assert (essence(SOURCE.replace(old, new)) != essence(SOURCE)) == counts
+
+
+def test_every_version_of_python_gives_the_same_identity():
+    assert essence(SOURCE) == "d5162b3d6652fd6b"
 
 
 def test_the_release_of_a_numerical_library_counts():

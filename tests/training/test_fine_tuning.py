@@ -12,6 +12,7 @@ import torch
 from kfp import dsl
 
 from components.evaluate import evaluate
+from svs.compat.stored_settings import read_stored_settings
 from svs.errors import UserError
 from svs.models.base import Signature
 from svs.models.factory import build_model
@@ -25,7 +26,6 @@ from svs.runs.plan import plan_run
 from svs.runs.records import create_run, end_run, read_runs
 from svs.runs.step_context import StepContext
 from svs.search.worker import run_trials
-from svs.settings import Settings, validate
 from svs.settings.layers import with_overrides
 from svs.settings.schema import fingerprint
 from svs.steps import search as search_step
@@ -99,7 +99,7 @@ def test_the_users_own_settings_win(file, assignments, rate):
 def test_settings_that_format_1_stored_keep_their_changed_recipe():
     later = {"fine_tune": True, "cache_salt": True, "train": {"keep": True, "augment": {"mono"}}}
     stored = tiny("train.learning_rate=0.0005", "train.augment.speed=0.8").model_dump(exclude=later)
-    found = validate(Settings, stored).fine_tune
+    found = read_stored_settings(stored).fine_tune
     assert (found.learning_rate, found.optimizer, found.augment.speed) == (0.0005, "adamw", 0)
 
 

@@ -25,6 +25,7 @@ FOR_A_RUN = (
     "dvc.repo",
     "kfp.local",
     "mlflow.pyfunc",
+    "pystoi",
     "torch._dynamo",
 )
 RATE = 44_100

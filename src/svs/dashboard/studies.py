@@ -10,14 +10,15 @@ from mlflow.exceptions import MlflowException
 from optuna.importance import MeanDecreaseImpurityImportanceEvaluator, get_param_importances
 from optuna.trial import TrialState
 
+from svs.compat.stored_settings import read_stored_settings
 from svs.dashboard import charts
 from svs.errors import UserError
 from svs.evaluation.report.search import Grid, block_grid
 from svs.models.provenance import SearchResult, Trial
 from svs.registry.versions import get_version
 from svs.runs.records import RunRecord
+from svs.search.attributes import StudyAttributes, TrialAttributes
 from svs.search.study import chances_of, curve_of, finished_trials, storage, study_name
-from svs.settings import Settings, validate
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import EXPERIMENT, client
 from svs.workspace import Workspace
@@ -62,7 +63,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
     """The run's study, once it has one. Runs with the same data and settings share it."""
     data_version, name = run.result("prepare").get("version"), run.result("search").get("study")
     if not name:
-        settings = validate(Settings, run.settings)
+        settings = read_stored_settings(run.settings)
         if not (data_version and "search" in run.steps and settings.searches):
             return None
         name = study_name(settings.study, data_version)
@@ -74,16 +75,18 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         trials = study.get_trials(deepcopy=False)
         finished = finished_trials(study)
         importance = _importance(study, len(finished))
-        attrs, chances = study.user_attrs, chances_of(study)
+        attributes = StudyAttributes.of(study)
+        chances = chances_of(study)
+    of_trials = {trial.number: TrialAttributes.of(trial) for trial in trials}
     places = {number: place for place, number in enumerate(chances)}
     ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
     ranked.sort(key=lambda trial: places.get(trial.number, len(places)))
-    is_timed, searching = "seconds" in attrs, run.state == "running" and not run.result("search")
+    is_timed, searching = attributes.is_timed, run.state == "running" and not run.result("search")
     running = [
         OpenTrial(
             trial.number,
-            "running" if searching and not (is_timed and trial.user_attrs.get("rung") is None) else "paused",
-            trial.user_attrs.get("params", {}),
+            "running" if searching and not (is_timed and of_trials[trial.number].rung is None) else "paused",
+            of_trials[trial.number].params,
             curve_of(trial),
             chances.get(trial.number),
         )
@@ -97,7 +100,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         id=storage(workspace.study_url).get_study_id_from_name(name),
         ranked=ranked,
         running=running,
-        tracked={t.number: t.user_attrs["run_id"] for t in trials if "run_id" in t.user_attrs},
+        tracked={number: each.run_id for number, each in of_trials.items() if each.run_id},
         grid=block_grid(SearchResult.model_construct(trials=finished)),
         importance=importance,
         progress=charts.progress(finished),
@@ -105,7 +108,7 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
         is_timed=is_timed,
         favourites=[trial for trial in scored if trial.chance][:CURVES],
         rungs=charts.rungs([(t.number, t.state, t.params, t.curve) for t in scored]),
-        seeded_by=attrs.get("seeded_by", []),
+        seeded_by=attributes.seeded_by or [],
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from svs.compat.stored_settings import read_stored_settings
 from svs.environment import configure_process, python_for_kfp
 from svs.launch.definition import load_pipeline, pipeline_arguments
 from svs.launch.fork_server import fork_server
@@ -16,7 +17,6 @@ from svs.processes import on_parent_exit, python_module
 from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.records import RunRecord, read_run, update_run
 from svs.runs.step_context import RUN_ID
-from svs.settings import Settings, validate
 from svs.storage.locks import process_name
 from svs.workspace import Workspace
 
@@ -80,7 +80,7 @@ def _execute(workspace: Workspace, run: RunRecord) -> None:
         workspace_root=str(workspace.folder("runs", run.id, "scratch")),
     )
     with python_for_kfp(workspace.folder("runs", run.id, "bin")):
-        load_pipeline()(**pipeline_arguments(validate(Settings, run.settings), run.schedule))
+        load_pipeline()(**pipeline_arguments(read_stored_settings(run.settings), run.schedule))
 
 
 def main(attached: bool) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from svs.cluster.kfp import Kubeflow, configured_host
+from svs.compat.stored_settings import read_stored_settings
 from svs.errors import UserError
 from svs.launch.definition import compiled, pipeline_arguments
 from svs.launch.runs import get_run, launch_run
@@ -25,7 +26,7 @@ from svs.schedules.records import (
     update_schedule,
 )
 from svs.schedules.webhook import check_webhook
-from svs.settings import Settings, validate
+from svs.settings import Settings
 from svs.settings.schema import Backend, check_name
 from svs.storage.database import now
 from svs.storage.encryption import KEY_VARIABLE, encrypt, shared_keys
@@ -177,7 +178,7 @@ def _log_once(message: str) -> None:
 
 
 def _start(workspace: Workspace, schedule: Schedule) -> str:
-    settings, name = validate(Settings, schedule.settings), schedule.name
+    settings, name = read_stored_settings(schedule.settings), schedule.name
     run_id = create_run(workspace, settings, schedule_actor(name), schedule.folder, schedule=name)
     update_schedule(workspace, name, last_run=run_id)
     try:

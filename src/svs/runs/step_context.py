@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from pydantic import BaseModel
 
 from svs import progress
+from svs.compat.stored_settings import read_stored_settings
 from svs.environment import configure_process
 from svs.errors import is_transient, user_message
 from svs.evaluation import synthetic_note
@@ -28,7 +29,7 @@ from svs.runs.records import (
     update_run,
     update_step,
 )
-from svs.settings import Settings, validate
+from svs.settings import Settings
 from svs.settings.schema import fingerprint
 from svs.storage.database import now
 from svs.storage.reconnect import DATABASE_AWAY
@@ -97,7 +98,7 @@ def parse_settings(settings_json: str) -> Settings:
     values = json.loads(settings_json)
     if isinstance(values, dict):
         values.pop(DEPENDENCIES, None)
-    return validate(Settings, values)
+    return read_stored_settings(values)
 
 
 def inputs_of(settings_json: str, data_version: str) -> str:

@@ -10,11 +10,11 @@ from functools import partial
 from statistics import median
 
 import optuna
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from svs.models.base import Signature
+from svs.search.attributes import TrialAttributes
 from svs.search.proposals import is_possible, next_point
-from svs.search.space import Point
 from svs.search.study import Study, is_orphaned
 from svs.storage.locks import confirm_leases, is_held, lock, revoke_if_abandoned
 
@@ -55,25 +55,33 @@ def _ask(study: Study, signature: Signature) -> optuna.Trial | None:
     if not any(trial.state == TrialState.WAITING for trial in trials):
         if sum(not is_orphaned(trial) for trial in trials) >= study.settings.search.trials:
             return None
-        retried = {trial.user_attrs.get("retry_of") for trial in trials}
-        if orphaned := next((t for t in trials if is_orphaned(t) and t.number not in retried), None):
-            attrs = {"retry_of": orphaned.number, "attempt": orphaned.user_attrs.get("attempt", 1) + 1}
-            point = orphaned.user_attrs["point"]
-        elif (point := _next_point(study, signature)) is not None:
-            attrs = {}
-        else:
+        attributes = _retry(trials) or _new_trial(study, signature)
+        if attributes is None:
             return None
         confirm_leases()
-        study.optuna.enqueue_trial(point, attrs | {"point": point, "params": study.space.decode(point)})
+        study.optuna.enqueue_trial(attributes.point, attributes.stored())
     trial = study.optuna.ask()
     study.space.suggest(trial)
     return trial
 
 
-def _next_point(study: Study, signature: Signature) -> Point | None:
-    return next_point(
+def _retry(trials: list[FrozenTrial]) -> TrialAttributes | None:
+    """The next attempt at a trial whose worker died, if one has yet to be retried."""
+    retried = {TrialAttributes.of(trial).retry_of for trial in trials}
+    for trial in trials:
+        if is_orphaned(trial) and trial.number not in retried:
+            last = TrialAttributes.of(trial)
+            return TrialAttributes(
+                point=last.point, params=last.params, retry_of=trial.number, attempt=last.attempt + 1
+            )
+    return None
+
+
+def _new_trial(study: Study, signature: Signature) -> TrialAttributes | None:
+    point = next_point(
         study.settings, study.space, study.optuna, partial(is_possible, study.settings, signature)
     )
+    return None if point is None else TrialAttributes(point=point, params=study.space.decode(point))
 
 
 def has_trials_left(study: Study, signature: Signature) -> bool:
@@ -83,20 +91,22 @@ def has_trials_left(study: Study, signature: Signature) -> bool:
     if len(study.finished()) >= study.settings.search.trials:
         return False
     trials = study.optuna.get_trials(deepcopy=False)
-    retried = {trial.user_attrs.get("retry_of") for trial in trials}
-    stopped = any(not t.state.is_finished() or (is_orphaned(t) and t.number not in retried) for t in trials)
-    return stopped or _next_point(study, signature) is not None
+    if any(not trial.state.is_finished() for trial in trials):
+        return True
+    return (_retry(trials) or _new_trial(study, signature)) is not None
 
 
 def is_behind_faster_trials(study: Study, trial: optuna.Trial) -> bool:
     """The median rule for two objectives: only trials that are at least as fast can rule one out."""
-    search, own = study.settings.search, trial.user_attrs
-    reached = len(own["scores"])
-    complete = [t.user_attrs for t in study.optuna.get_trials(deepcopy=False, states=[TrialState.COMPLETE])]
+    search = study.settings.search
+    own = TrialAttributes.of(trial)
+    reached = len(own.scores)
+    complete = study.optuna.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
+    if reached < search.prune_from * search.validations or len(complete) < search.startup_trials:
+        return False
     faster = [
-        other["scores"][reached - 1]
-        for other in complete
-        if len(other.get("scores", [])) >= reached and other["real_time_factor"] <= own["real_time_factor"]
+        other.scores[reached - 1]
+        for other in map(TrialAttributes.of, complete)
+        if len(other.scores) >= reached and (other.real_time_factor or 0) <= (own.real_time_factor or 0)
     ]
-    may_prune = reached >= search.prune_from * search.validations and len(complete) >= search.startup_trials
-    return bool(may_prune and faster and max(own["scores"]) < median(faster))
+    return bool(faster) and max(own.scores) < median(faster)

@@ -10,6 +10,7 @@ from optuna.trial import TrialState
 from svs.errors import UserError
 from svs.models.base import Signature
 from svs.models.factory import build_without_weights
+from svs.search.attributes import TrialAttributes
 from svs.search.space import PRESET, Params, Point, SearchSpace, apply_params
 from svs.settings.schema import StudySettings
 from svs.training.fine_tuning import with_fine_tuning_recipe
@@ -26,7 +27,7 @@ def next_point(
 ) -> Point | None:
     """The point of a fixed search's next trial, or None when the space holds nothing new."""
     trials = study.get_trials(deepcopy=False)
-    rejected = [trial.user_attrs.get("params") for trial in trials]
+    rejected = [TrialAttributes.of(trial).params for trial in trials]
     seed = (settings.seed + len(trials)) % 2**32
     tpe = optuna.samplers.TPESampler(seed=seed, n_startup_trials=settings.search.startup_trials)
     scratch = optuna.create_study(directions=study.directions, sampler=tpe)

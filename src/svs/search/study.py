@@ -13,21 +13,17 @@ from optuna.trial import FrozenTrial, TrialState
 from svs.errors import UserError
 from svs.models.factory import check_model
 from svs.models.provenance import SearchResult, Trial
-from svs.search.space import PRESET, SearchSpace, apply_params, without_dimensions
-from svs.settings.layers import flatten, profile_layer, resolve, with_overrides
+from svs.search.attributes import StudyAttributes, TrialAttributes
+from svs.search.space import PRESET, SearchSpace, apply_params
+from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.tracking.code_identity import code_identity
-from svs.training.format_1 import with_earlier_defaults
-from svs.training.job import training_code
+from svs.training.job import UNUSED_IN_TRAINING, training_code
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
-FORMAT_1_SPACES = {  # by profile
-    "quick": {"model": {"block": ["tfc", "tfc-tdf"], "depth": [3, 5, 7]}},
-    "cpu": {"model": {"block": ["tfc", "tfc-tdf", "tdc-rnn"], "depth": [7, 9]}},
-}
 STATES: dict[TrialState, Any] = {
     TrialState.COMPLETE: "complete",
     TrialState.PRUNED: "pruned",
@@ -76,7 +72,9 @@ def study_code(settings: StudySettings) -> str:
     """The identity of the code that proposes, trains and scores the trials."""
     models = [apply_params(settings, {PRESET: preset}).model for preset in settings.search.presets]
     families = [check_model(model)[0] for model in models or [settings.model]]
-    return fingerprint(code_identity("svs.search.worker"), training_code(*families))
+    return fingerprint(
+        code_identity("svs.search.worker", without=UNUSED_IN_TRAINING), training_code(*families)
+    )
 
 
 def study_name(settings: StudySettings, data_version: str) -> str:
@@ -85,28 +83,16 @@ def study_name(settings: StudySettings, data_version: str) -> str:
     return f"search-{study_key(settings, data_version)}-{study_code(settings)[:8]}"
 
 
-def as_fixed_searches(settings: StudySettings) -> list[StudySettings]:
-    """Other settings that the same command had in format 1: no `total_minutes`, and other defaults."""
-    fixed = with_overrides(with_earlier_defaults(settings), {"search.total_minutes": None})
-    found, own = [fixed] if fixed != settings else [], dict(flatten(settings.search.space))
-    for profile, space in FORMAT_1_SPACES.items():
-        if all(
-            item in flatten(resolve([profile_layer(profile)]).settings.search.space) for item in own.items()
-        ):
-            pinned = dict(flatten(space)).keys() - own.keys()
-            found.append(with_overrides(fixed, {"search.space": without_dimensions(space, pinned)}))
-    return found
-
-
 @retry_on_disconnect
-def stored_studies(workspace: Workspace) -> dict[str, dict[str, Any]]:
+def stored_studies(workspace: Workspace) -> dict[str, StudyAttributes]:
     """Each study's attributes, by its name, the oldest first."""
     with lock(workspace, "the study database"):
-        return {each.study_name: each.user_attrs for each in storage(workspace.study_url).get_all_studies()}
+        studies = storage(workspace.study_url).get_all_studies()
+    return {study.study_name: StudyAttributes.model_validate(study.user_attrs) for study in studies}
 
 
 def stored_study_names(workspace: Workspace, settings: StudySettings, data_version: str) -> list[str]:
-    """The unnamed studies of these data and settings, under any code. Format 1's name has no last part."""
+    """The unnamed studies of these data and settings, under any code."""
     prefix = f"search-{study_key(settings, data_version)}"
     return [name for name in stored_studies(workspace) if name.startswith(prefix)]
 
@@ -119,8 +105,10 @@ def storage(url: str) -> optuna.storages.RDBStorage:
 
 def is_orphaned(trial: FrozenTrial) -> bool:
     """Whether it failed with no recorded reason because its worker died, and is to be run again."""
-    died = trial.state == TrialState.FAIL and "reason" not in trial.user_attrs
-    return died and trial.user_attrs.get("attempt", 1) < MAX_ATTEMPTS
+    if trial.state != TrialState.FAIL:
+        return False
+    attributes = TrialAttributes.of(trial)
+    return attributes.reason is None and attributes.attempt < MAX_ATTEMPTS
 
 
 @dataclass(frozen=True)
@@ -148,12 +136,11 @@ class Study:
                 ),
                 load_if_exists=True,
             )
-            if "key" not in study.user_attrs:
-                study.set_user_attr("data_version", data_version)
-                study.set_user_attr("code", study_code(settings))
-                study.set_user_attr("key", key)
-        if study.user_attrs["key"] != key:
-            if "seconds" in study.user_attrs and not search.total_minutes:
+            if StudyAttributes.of(study).key is None:
+                StudyAttributes(data_version=data_version, code=study_code(settings), key=key).write(study)
+        stored = StudyAttributes.of(study)
+        if stored.key != key:
+            if stored.is_timed and not search.total_minutes:
                 raise UserError(f"The study {study.study_name!r} is timed, so extend it with --minutes.")
             raise UserError(
                 f"The study {study.study_name!r} was made with other data or settings, so its trials cannot "
@@ -165,15 +152,20 @@ class Study:
     def name(self) -> str:
         return self.optuna.study_name
 
+    @property
+    def attributes(self) -> StudyAttributes:
+        """As they are stored now."""
+        return StudyAttributes.of(self.optuna)
+
     def trial_lock(self, number: int) -> str:
         return f"trial {number} of {self.name}"
 
     def is_concluded(self) -> bool:
         """Whether a timed search has chosen its winner within the present limits."""
-        return self.optuna.user_attrs.get("concluded") == self._limits()
+        return self.attributes.concluded == self._limits()
 
     def mark_concluded(self) -> None:
-        self.optuna.set_user_attr("concluded", self._limits())
+        StudyAttributes(concluded=self._limits()).write(self.optuna)
 
     def _limits(self) -> dict[str, Any]:
         return self.settings.search.model_dump(include={"total_minutes", "max_trials", "time_budget"})
@@ -196,10 +188,11 @@ class Study:
                 f"search.time_budget: the fastest trial needs {min(map(_cost, complete)):.3g} s for a second "
                 f"of audio, which is over {limit:g}. Raise it, or search smaller models."
             )
-        attrs = self.optuna.user_attrs
-        if standings := attrs.get("standings"):  # scores at different rungs cannot be compared
-            best = next(trial for number, *_ in standings for trial in eligible if trial.number == number)
-            front = sorted(number for number, _, on_front in standings if on_front)
+        attributes = self.attributes
+        if attributes.standings:  # scores at different rungs cannot be compared
+            by_number = {trial.number: trial for trial in eligible}
+            best = next(by_number[rank.number] for rank in attributes.standings if rank.number in by_number)
+            front = sorted(rank.number for rank in attributes.standings if rank.on_front)
         else:
             best = max(eligible, key=_score)
             front = [t.number for t in self.optuna.best_trials] if len(self.optuna.directions) > 1 else []
@@ -211,7 +204,7 @@ class Study:
             trials=trials,
             pareto_front=front,
             synthetic=synthetic,
-            seeded_by=attrs.get("seeded_by", []),
+            seeded_by=attributes.seeded_by or [],
         )
 
 
@@ -224,21 +217,21 @@ class Clock:
     @staticmethod
     @retry_on_disconnect
     def _stored(study: Study) -> float:
-        return study.optuna.user_attrs.get("seconds", 0.0)
+        return study.attributes.seconds or 0.0
 
     @retry_on_disconnect
     def tick(self) -> float:
         """Record the time that is spent, and return the seconds that are left."""
         self._started = min(self._started, time.monotonic() - self._stored(self._study))
         spent = time.monotonic() - self._started
-        self._study.optuna.set_user_attr("seconds", spent)
+        StudyAttributes(seconds=spent).write(self._study.optuna)
         return 60 * (self._study.settings.search.total_minutes or 0) - spent
 
 
 def latest_trials(study: optuna.Study) -> list[FrozenTrial]:
     """The trials, without those that a later one continues."""
     trials = study.get_trials(deepcopy=False)
-    continued = {trial.user_attrs.get("continues") for trial in trials}
+    continued = {TrialAttributes.of(trial).continues for trial in trials}
     return [trial for trial in trials if trial.number not in continued]
 
 
@@ -253,30 +246,32 @@ def finished_trials(study: optuna.Study) -> list[Trial]:
 def leading_trial(study: optuna.Study) -> tuple[int, float | None]:
     """How many trials a timed search has begun, and the latest score of the one that it expects to win."""
     trials = {trial.number: trial for trial in latest_trials(study)}
-    scores = (trials[number].user_attrs["valid_sdr"] for number in chances_of(study) if number in trials)
-    return len(trials), next(scores, None)
+    leader = next((trials[number] for number in chances_of(study) if number in trials), None)
+    return len(trials), TrialAttributes.of(leader).valid_sdr if leader else None
 
 
 def chances_of(study: optuna.Study) -> dict[int, float]:
     """In a timed search, each scored trial's chance of ending best, in the order of the ranking."""
-    return {number: chance for number, chance, _ in study.user_attrs.get("standings", [])}
+    return {rank.number: rank.chance for rank in StudyAttributes.of(study).standings}
 
 
 def curve_of(trial: FrozenTrial) -> list[list[float]]:
-    return [[0.5 ** score["rung"], score["sdr"]] for score in trial.user_attrs.get("curve", [])]
+    return [[0.5**score.rung, score.sdr] for score in TrialAttributes.of(trial).curve]
 
 
 def _record(trial: FrozenTrial, chance: float | None) -> Trial:
-    attrs = trial.user_attrs
-    died = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
+    attributes = TrialAttributes.of(trial)
+    reason = attributes.reason
+    if reason is None and trial.state == TrialState.FAIL:
+        reason = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
     return Trial(
         number=trial.number,
         state=STATES[trial.state],
-        params=attrs.get("params", {}),
-        valid_sdr=attrs.get("valid_sdr"),
-        real_time_factor=attrs.get("real_time_factor"),
-        seconds=attrs.get("seconds"),
-        reason=attrs.get("reason", died if trial.state == TrialState.FAIL else None),
+        params=attributes.params,
+        valid_sdr=attributes.valid_sdr,
+        real_time_factor=attributes.real_time_factor,
+        seconds=attributes.seconds,
+        reason=reason,
         curve=curve_of(trial),
         chance=chance,
     )

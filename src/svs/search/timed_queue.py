@@ -9,12 +9,12 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.models.base import Signature
+from svs.search.attributes import Rank, StudyAttributes, TrialAttributes
 from svs.search.proposals import is_possible
 from svs.search.scheduler import Candidate, Scheduler, Standing, Work
 from svs.search.study import MAX_ATTEMPTS, Clock, Study, latest_trials, storage
@@ -85,7 +85,7 @@ class TimedQueue:
         if work is None:
             return None, running
         live = self._open(trials.get(id(work.candidate)), work.candidate)
-        live.set_user_attr("rung", work.rung)
+        TrialAttributes(rung=work.rung).write(live)
         has_score = any(each.scores for each in tried)
         return Rung(live, work.rung, time.monotonic() + left if has_score else float("inf")), running
 
@@ -93,19 +93,19 @@ class TimedQueue:
         """Count the deaths of workers, and return the numbers of the trials that really run."""
         study, running = self.study, []
         for trial in study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
-            attrs = trial.user_attrs
+            attributes = TrialAttributes.of(trial)
             if not revoke_if_abandoned(study.workspace, study.trial_lock(trial.number)):
                 running.append(trial.number)
-            elif attrs.get("rung") is not None:
+            elif attributes.rung is not None:
                 confirm_leases()
-                live, deaths = self._live(trial), attrs.get("deaths", 0) + 1
-                live.set_user_attr("deaths", deaths)
+                deaths = attributes.deaths + 1
                 if deaths >= MAX_ATTEMPTS:
-                    live.set_user_attr("attempt", MAX_ATTEMPTS)
+                    TrialAttributes(deaths=deaths, attempt=MAX_ATTEMPTS).write(self._live(trial))
                     study.optuna.tell(trial.number, state=TrialState.FAIL, skip_if_finished=True)
                 else:
-                    live.set_user_attr("resume_to", attrs["rung"])
-                    live.set_user_attr("rung", None)
+                    TrialAttributes(deaths=deaths, resume_to=attributes.rung, rung=None).write(
+                        self._live(trial)
+                    )
         return running
 
     def _live(self, trial: FrozenTrial) -> optuna.Trial:
@@ -120,16 +120,18 @@ class TimedQueue:
         if trial and trial.state == TrialState.RUNNING:
             return self._live(trial)
         space, point = self.study.space, candidate.point
-        attrs: dict[str, Any] = {"point": point, "params": space.decode(point)}
         if trial:
-            attrs = {k: v for k, v in trial.user_attrs.items() if k != "reason"} | {"continues": trial.number}
+            kept = TrialAttributes.of(trial).model_dump(exclude_unset=True, exclude={"reason", "continues"})
+            attributes = TrialAttributes(**kept, continues=trial.number)
+        else:
+            attributes = TrialAttributes(point=point, params=space.decode(point))
         # In one transaction, so that a worker's death leaves no trial without its settings.
         self.study.optuna.add_trial(
             optuna.trial.create_trial(
                 state=TrialState.RUNNING,
                 params=point,
                 distributions=space.distributions(point),
-                user_attrs=attrs,
+                user_attrs=attributes.stored(),
                 intermediate_values=trial.intermediate_values if trial else None,
             )
         )
@@ -137,41 +139,41 @@ class TimedQueue:
 
     def _stop(self, trial: FrozenTrial, standing: Standing | None) -> None:
         if trial.state == TrialState.RUNNING:
-            self._live(trial).set_user_attr("reason", self._reason(trial, standing))
+            TrialAttributes(reason=self._reason(trial, standing)).write(self._live(trial))
             self.study.optuna.tell(trial.number, state=TrialState.PRUNED, skip_if_finished=True)
             self._delete_checkpoint(trial)
 
     def _reason(self, trial: FrozenTrial, standing: Standing | None) -> str:
         if standing is None:
             return "The search's time ran out before its first score."
-        if (trial.user_attrs["real_time_factor"] or 0) > (
-            self.study.settings.search.time_budget or float("inf")
-        ):
+        attributes = TrialAttributes.of(trial)
+        limit = self.study.settings.search.time_budget
+        if limit and (attributes.real_time_factor or 0) > limit:
             return "It is slower than search.time_budget."
-        steps = trial.user_attrs["curve"][-1]["step"]
+        steps = attributes.curve[-1].step
         return f"After {steps} steps it was expected to end {standing.behind_db:.2f} dB behind the best."
 
     def _delete_checkpoint(self, trial: FrozenTrial) -> None:
-        if key := trial.user_attrs.get("checkpoint"):
+        if key := TrialAttributes.of(trial).checkpoint:
             checkpoint_file(self.study.workspace, key).delete()
 
     def _store_standings(self, ranked: list[tuple[FrozenTrial, Standing]]) -> None:
-        """They are the study's, since an ended trial cannot change."""
-        chances = [[trial.number, each.chance, each.on_front] for trial, each in ranked]
-        self.study.optuna.set_user_attr("standings", chances)
+        standings = [Rank(trial.number, each.chance, each.on_front) for trial, each in ranked]
+        StudyAttributes(standings=standings).write(self.study.optuna)
 
     def _conclude(self, ranked: list[tuple[FrozenTrial, Standing]], stored: list[FrozenTrial]) -> None:
         """Complete the winner and the Pareto front, stop the rest, and keep only the winner's checkpoint."""
-        study, winner = self.study, ranked[0][0].user_attrs["checkpoint"] if ranked else None
+        study, winner = self.study, TrialAttributes.of(ranked[0][0]).checkpoint if ranked else None
         for place, (trial, each) in enumerate(ranked):
             if place and not each.on_front:
                 self._stop(trial, each)
             elif trial.state != TrialState.COMPLETE:
-                live, attrs = self._open(trial, each.candidate), trial.user_attrs
-                values = [attrs["valid_sdr"], attrs["real_time_factor"]][: len(study.optuna.directions)]
-                ranked[place] = study.optuna.tell(live, values), each
+                attributes = TrialAttributes.of(trial)
+                values = [attributes.valid_sdr or 0.0, attributes.real_time_factor or 0.0]
+                live = self._open(trial, each.candidate)
+                ranked[place] = study.optuna.tell(live, values[: len(study.optuna.directions)]), each
         for trial in stored:
-            if not trial.user_attrs.get("curve"):
+            if not TrialAttributes.of(trial).curve:
                 self._stop(trial, None)
         for key in saved_trials(study.workspace, study.name, study.settings.train).keys() - {winner}:
             checkpoint_file(study.workspace, key).delete()
@@ -182,7 +184,7 @@ class TimedQueue:
 def _interrupted(tried: list[Candidate], stored: list[FrozenTrial]) -> Work | None:
     """A rung whose worker died. It goes on first, from its checkpoint."""
     for candidate, trial in zip(tried, stored, strict=True):
-        rung = trial.user_attrs.get("resume_to")
+        rung = TrialAttributes.of(trial).resume_to
         is_free = trial.state == TrialState.RUNNING and candidate.running_to is None
         if is_free and rung is not None and rung not in candidate.scores:
             return Work(candidate, rung)

@@ -14,6 +14,7 @@ from svs.data.corpus import Corpus, Song
 from svs.errors import LeaseLostError, UserError
 from svs.models.folder import load_model
 from svs.models.provenance import SearchResult
+from svs.search.attributes import RungScore, TrialAttributes
 from svs.search.fixed_queue import claim_trial, is_behind_faster_trials
 from svs.search.space import apply_params
 from svs.search.study import Study, trial_settings
@@ -47,7 +48,7 @@ def study_run(study: Study) -> MlflowRun:
 def tag_outcomes(study: Study, result: SearchResult) -> None:
     """Say in each MLflow run of a timed search how its trial ended, which only the scheduler knew."""
     run_ids = {
-        trial.number: trial.user_attrs.get("run_id") for trial in study.optuna.get_trials(deepcopy=False)
+        trial.number: TrialAttributes.of(trial).run_id for trial in study.optuna.get_trials(deepcopy=False)
     }
     for trial in result.trials:
         if trial.curve and (run_id := run_ids[trial.number]):
@@ -86,7 +87,7 @@ def _run_rung(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -> None:
     # The last rung is the whole training, and is scored as that is.
     job = _job(study, corpus, trial, study.settings.search.valid_tracks if rung.number else None)
     key = trial_key(study.name, training_inputs(job.settings, corpus.version, job.model))
-    trial.set_user_attr("checkpoint", key)
+    TrialAttributes(checkpoint=key).write(trial)
     train = job.settings.train
     length = {
         "steps": train.steps and train.steps * share,
@@ -101,26 +102,25 @@ def _run_rung(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -> None:
 
     trainer = Trainer(job, checkpoint_file(study.workspace, key), run)
     state, before = trainer.state, trainer.state.seconds
-    curve = trial.user_attrs.get("curve", [])
+    curve = TrialAttributes.of(trial).curve
     if trainer.fit_until(share, rung.deadline):
         sdr = trainer.valid_sdr(is_final=not rung.number)
         confirm_leases()
         run.log_metrics({"valid_sdr": sdr}, state.step)
-        if len(study.optuna.directions) == 1 and all(score["step"] != state.step for score in curve):
+        if len(study.optuna.directions) == 1 and all(score.step != state.step for score in curve):
             trial.report(sdr, state.step)
-        speeds = [*(score["real_time_factor"] for score in curve), state.real_time_factor or 0.0]
+        speed = state.real_time_factor or 0.0
+        curve = [*curve, RungScore(rung=rung.number, step=state.step, sdr=sdr, real_time_factor=speed)]
         full_seconds = state.seconds * train.steps / state.step if train.steps else state.seconds / share
-        score = {"rung": rung.number, "step": state.step, "sdr": sdr, "real_time_factor": speeds[-1]}
-        for name, value in {
-            "valid_sdr": sdr,
-            "real_time_factor": median(speeds),
-            "seconds": state.seconds,
-            "full_seconds": min(full_seconds, 60 * (train.minutes or float("inf"))),
-            "overhead": time.monotonic() - started - (state.seconds - before),
-            "curve": [*curve, score],
-        }.items():
-            trial.set_user_attr(name, value)
-    trial.set_user_attr("rung", None)
+        TrialAttributes(
+            valid_sdr=sdr,
+            real_time_factor=median(score.real_time_factor for score in curve),
+            seconds=state.seconds,
+            full_seconds=min(full_seconds, 60 * (train.minutes or float("inf"))),
+            overhead=time.monotonic() - started - (state.seconds - before),
+            curve=curve,
+        ).write(trial)
+    TrialAttributes(rung=None).write(trial)
 
 
 @retry_on_disconnect  # an interrupted trial is queued again, like a dead worker's
@@ -142,16 +142,13 @@ def _run_trial(
 
     def on_validation(state: TrainingState) -> None:
         confirm_leases()
-        for name, value in [
-            ("valid_sdr", state.best_sdr),
-            ("real_time_factor", state.real_time_factor),
-            ("seconds", state.seconds),
-        ]:
-            trial.set_user_attr(name, value)
+        TrialAttributes(
+            valid_sdr=state.best_sdr, real_time_factor=state.real_time_factor, seconds=state.seconds
+        ).write(trial)
         if single:
             trial.report(state.valid_curve[-1][1], state.validations)
         else:  # Optuna cannot prune on two objectives
-            trial.set_user_attr("scores", [sdr for step, sdr in state.valid_curve if step])
+            TrialAttributes(scores=[sdr for step, sdr in state.valid_curve if step]).write(trial)
         if not state.finished and (trial.should_prune() if single else is_behind_faster_trials(study, trial)):
             others = "the others" if single else "the faster trials"
             raise optuna.TrialPruned(f"After {state.step} steps it was behind the median of {others}.")
@@ -173,22 +170,22 @@ def _run_trial(
 
 
 def _key(study: Study, trial: optuna.Trial) -> str:
-    return fingerprint(study.name, study.key, trial.user_attrs["params"])
+    return fingerprint(study.name, study.key, TrialAttributes.of(trial).params)
 
 
 def _trial_run(study: Study, corpus: Corpus, trial: optuna.Trial, parent: MlflowRun) -> MlflowRun:
     """One MLflow run for the trial's settings, however often it is paused or retried."""
-    if run_id := trial.user_attrs.get("run_id"):
+    if run_id := TrialAttributes.of(trial).run_id:
         return MlflowRun(study.workspace, run_id)
     run = MlflowRun.open(study.workspace, f"trial {trial.number}", _key(study, trial), parent)
-    run.log_params(trial.user_attrs["params"])
+    run.log_params(TrialAttributes.of(trial).params)
     run.set_tags({"study": study.name, "trial": trial.number, "synthetic": corpus.manifest.synthetic})
-    trial.set_user_attr("run_id", run.id)
+    TrialAttributes(run_id=run.id).write(trial)
     return run
 
 
 def _job(study: Study, corpus: Corpus, trial: optuna.Trial, valid_tracks: int | None) -> TrainingJob:
-    settings = trial_settings(apply_params(study.settings, trial.user_attrs["params"]))
+    settings = trial_settings(apply_params(study.settings, TrialAttributes.of(trial).params))
     start = load_model(Path(settings.train.init)) if settings.train.init else None
     job = TrainingJob.of(study.workspace, with_fine_tuning_recipe(settings, start), corpus, start)
     return replace(job, valid_songs=evenly_spaced(job.valid_songs, valid_tracks))
@@ -196,7 +193,7 @@ def _job(study: Study, corpus: Corpus, trial: optuna.Trial, valid_tracks: int | 
 
 def _end_early(study: Study, trial: optuna.Trial, run: MlflowRun, cause: Exception) -> None:
     confirm_leases()
-    trial.set_user_attr("reason", str(cause))
+    TrialAttributes(reason=str(cause)).write(trial)
     run.set_tags({"reason": cause})
     study.optuna.tell(trial, state=TrialState.FAIL if isinstance(cause, UserError) else TrialState.PRUNED)
 

@@ -83,7 +83,7 @@ class Separator:
     def default_selection(self) -> StemSelection:
         """The stems that a command or the server gives when none is named."""
         signature = self.model.signature
-        # A model of the accompaniment with svs's own chunking keeps the released name for the vocals: `rest`.
+        # A model of the accompaniment with svs's own chunking calls the vocals `rest`.
         if self.chunking and signature.stems == [ACCOMPANIMENT]:
             return StemSelection.of(signature, *self.stems)
         return StemSelection.whole(signature)

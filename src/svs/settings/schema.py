@@ -136,7 +136,7 @@ class TrainSettings(Budget):
     checkpoint_seconds: NonNegativeFloat = 30.0
 
     def recipe(self) -> dict[str, Any]:
-        """What the keys of checkpoints and studies hold. An unused later addition leaves a key as it was."""
+        """What the keys of checkpoints and studies hold. `mono` and `keep` count only where they are used."""
         # A training does not depend on these, or does through its first weights and its data version.
         recipe = self.model_dump(exclude={"init", "teacher", "checkpoint_seconds", "compile"})
         if not self.augment.mono:
@@ -188,13 +188,6 @@ class SearchSettings(Budget):
         "model": {"block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"], "depth": [3, 5, 7]}
     }
     presets: dict[str, Any] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _keep_stored_budget(cls, values: Any) -> Any:
-        """Format 1 stored no `total_minutes`, and its searches were all fixed."""
-        is_format_1 = isinstance(values, dict) and "trials" in values
-        return {"total_minutes": None} | values if is_format_1 else values
 
 
 class DistributedSettings(LenientModel):
@@ -340,18 +333,6 @@ class Settings(LenientModel):
     gate: GateSettings = GateSettings()
     serve: ServeSettings = ServeSettings()
     cluster: ClusterSettings = ClusterSettings()
-
-    @model_validator(mode="before")
-    @classmethod
-    def _keep_stored_recipe(cls, values: Any) -> Any:
-        """Format 1 stored no `fine_tune`. What its user had changed in `train` goes on applying."""
-        if not isinstance(values, dict) or "fine_tune" in values or not isinstance(values.get("train"), dict):
-            return values
-        defaults = TrainSettings().model_dump(include=RECIPE_FIELDS)
-        if isinstance(augment := values["train"].get("augment"), dict) and "mono" not in augment:
-            del defaults["augment"]["mono"]  # it was added later
-        changed = {key: value for key, value in values["train"].items() if value != defaults.get(key, value)}
-        return values | {"fine_tune": changed}
 
     @property
     def job(self) -> JobSettings:

@@ -1,27 +1,28 @@
 """The search step: a data version in, the best settings out."""
 
 import logging
+from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from svs.compat.studies import earlier_studies
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
+from svs.search.attributes import StudyAttributes
 from svs.search.fixed_queue import has_trials_left
 from svs.search.study import (
     Study,
-    as_fixed_searches,
-    stored_studies,
     stored_study_names,
     study_code,
-    study_key,
     study_name,
 )
 from svs.search.supervisor import start_workers
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
+from svs.settings.schema import StudySettings
 from svs.training.job import check_trainable, initial_model, signature_for
 from svs.workspace import Workspace
 
@@ -53,7 +54,7 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
 
 def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, scratch: Path) -> Settings:
     """Settings that describe the starting model, and name a copy of it: workers do not open the registry."""
-    from svs.steps.train import open_start  # it imports MLflow
+    from svs.plan import open_start  # it imports MLflow
 
     start = open_start(workspace, settings)
     assert start
@@ -67,7 +68,7 @@ def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, 
 def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchResult:
     check_trainable(corpus, signature_for(settings.job, corpus).stems)
     study = _open_study(workspace, settings, corpus)
-    if study.optuna.user_attrs.get("code") != study_code(settings.study) and study.finished():
+    if study.attributes.code != study_code(settings.study) and study.finished():
         log.warning(
             "The study %s was begun by other code, and its trials keep their scores. "
             "`svs run --fresh` searches anew.",
@@ -94,35 +95,28 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
 
 
 def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study:
-    """This code's study, unless one that other code began has work left."""
-    if earlier := _study_with_earlier_defaults(workspace, settings, corpus):
-        return earlier
-    own, mark = study_name(settings.study, corpus.version), f"continued by {study_code(settings.study)}"
-    stored = [] if settings.search.study else stored_study_names(workspace, settings.study, corpus.version)
-    for name in [] if own in stored else reversed(stored):
-        study = Study.open(workspace, settings.study, corpus.version, name)
-        if mark in study.optuna.user_attrs or _has_work_left(study, settings, corpus):
-            study.optuna.set_user_attr(mark, True)  # so that a rerun, or another pod, chooses the same
+    """This code's study, unless one that other code began is named, or has work left."""
+    code = study_code(settings.study)
+    for study in _begun_by_other_code(workspace, settings.study, corpus.version):
+        is_chosen = settings.search.study or study.attributes.is_continued_by(code)
+        if is_chosen or _has_work_left(study, settings, corpus):
+            StudyAttributes.continued_by(code).write(study.optuna)  # so that a rerun chooses the same
+            if settings.search.total_minutes and not study.settings.search.total_minutes:
+                log.warning(
+                    "The study %s has trials of a fixed length, so --trials is its budget.", study.name
+                )
             return study
     return Study.open(workspace, settings.study, corpus.version)
 
 
-def _study_with_earlier_defaults(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study | None:
-    """The fixed study that the same command began under format 1's defaults, if it is named or unfinished."""
-    stored = stored_studies(workspace)
-    for earlier in as_fixed_searches(settings.study):
-        key, name = study_key(earlier, corpus.version), study_name(earlier, corpus.version)
-        name = name if earlier.search.study else f"search-{key}"
-        if stored.get(name, {}).get("key") != key:
-            continue
-        study = Study.open(workspace, earlier, corpus.version, name)
-        mark = f"continued by {study_code(settings.study)}"
-        if earlier.search.study or mark in stored[name] or _has_work_left(study, settings, corpus):
-            study.optuna.set_user_attr(mark, True)
-            if settings.search.total_minutes:
-                log.warning("The study %s has trials of a fixed length, so --trials is its budget.", name)
-            return study
-    return None
+def _begun_by_other_code(workspace: Workspace, settings: StudySettings, data_version: str) -> Iterator[Study]:
+    yield from earlier_studies(workspace, settings, data_version)
+    if settings.search.study:
+        return
+    names = stored_study_names(workspace, settings, data_version)
+    if study_name(settings, data_version) not in names:
+        for name in reversed(names):
+            yield Study.open(workspace, settings, data_version, name)
 
 
 def _has_work_left(study: Study, settings: Settings, corpus: Corpus) -> bool:

@@ -4,23 +4,22 @@ import logging
 import os
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
+from svs.compat.trainings import plan_to_resume
 from svs.data.corpus import Corpus, Teacher
 from svs.data.versions.index import open_manifest, open_version
 from svs.errors import UserError
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
-from svs.models.factory import with_model_defaults
-from svs.models.folder import check_model_folder, describe, model_digest, save_model
+from svs.models.folder import check_model_folder, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
-from svs.registry.reference import open_model
-from svs.search.space import apply_params
+from svs.plan import Start, TrainingPlan, open_start, plan_training
 from svs.settings import Settings, StrictModel
-from svs.settings.layers import flatten, with_overrides
-from svs.settings.schema import DistributedSettings, JobSettings
+from svs.settings.layers import flatten
+from svs.settings.schema import DistributedSettings
 from svs.steps.quantize import NoInt8Error, quantize
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import MlflowRun
@@ -28,12 +27,10 @@ from svs.training.checkpoint import TrainingState, checkpoint_file, stored_state
 from svs.training.continuation import take_over_trial
 from svs.training.distributed.request import Launcher, TrainingRequest
 from svs.training.distributed.torchrun import run_torchrun
-from svs.training.fine_tuning import as_in_format_1, with_fine_tuning_recipe
-from svs.training.format_1 import with_earlier_defaults
-from svs.training.job import TrainingJob, initial_model, training_code
+from svs.training.job import TrainingJob, training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
-from svs.training.reuse import resumable_key, training_inputs, training_key
+from svs.training.reuse import resumable_key, training_key
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -53,6 +50,12 @@ class Trained(StrictModel):
     best_step: int  # of the weights that were kept; 0 is the model that a fine-tuning started from
     start_sdr: float | None  # that model's validation SDR
     diverged: str | None  # what ended a fine-tuning early
+
+
+class _Fitted(NamedTuple):
+    state: TrainingState  # the final one
+    run_id: str  # in MLflow
+    reused: bool
 
 
 def train(
@@ -82,65 +85,27 @@ def train(
         raise UserError(
             "train.teacher: this data version was prepared without it. Prepare it with these settings."
         )
-    start = open_start(workspace, settings)
-    given = settings
-    settings, model = _settings_and_model(given, corpus, start, search)
-    inherited, start_digest = model.provenance, model_digest(model)
-    inputs = training_inputs(settings.job, corpus.version, model)
+    plan = plan_training(settings, corpus, open_start(workspace, settings), search)
 
+    # Under torchrun every rank runs this function. Otherwise this process is the only rank, and the main one.
     with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
-        if start and not search and (earlier := as_in_format_1(given)):
-            # Format 1 fine-tuned by the recipe of `train`, and its key was that of any other training.
-            old = training_inputs(with_overrides(given.job, {"train.init": None}), corpus.version, model)
-            if ranks.sum(ranks.is_main and resumable_key(workspace, old) is not None)[0]:
-                inputs, settings = old, _settings_and_model(earlier, corpus, start, None)[0]
-        if not start and (released := _stopped_in_format_1(workspace, settings, corpus, ranks)):
-            settings, model, inputs = released
+        plan = plan_to_resume(workspace, plan, ranks) or plan
         if ranks.is_main:
-            with lock(workspace, f"the training {inputs}"):
-                key = training_key(workspace, inputs, model)
-                if search and not stored_states(workspace, key):
-                    code, first = training_code(type(model)), checkpoint_file(workspace, key)
-                    take_over_trial(workspace, search.study, inputs, code, settings.train, first)
+            with lock(workspace, f"the training {plan.inputs}"):
+                key = _choose_checkpoint(workspace, plan)
                 ranks.broadcast(key.encode())
-                state, run_id, reused = _train_on_main_rank(
-                    TrainingRequest(workspace, key), settings.job, corpus, model, ranks
-                )
+                fitted = _fit(workspace, plan, key, ranks)
         else:
-            key = ranks.broadcast(b"").decode()
-            job = TrainingJob.of(workspace, settings.job, corpus, model)
-            Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
+            _follow_main_rank(workspace, plan, ranks)
     if not ranks.is_main:
         sys.exit(0)  # only the main rank writes the model and the result
 
-    fine_tuning = _fine_tuning(start_digest, state)
-    teacher = corpus.manifest.teacher
-    licences = [
-        inherited.licence,
-        teacher and teacher.licence,
-        settings.data.licence or corpus.manifest.licence,
-    ]
-    model.provenance = Provenance(
-        origin=_origin(settings.train.init, state, teacher),
-        teacher_digest=teacher.digest if teacher else None,
-        data_version=corpus.version,
-        synthetic=corpus.manifest.synthetic,
-        licence="; ".join(dict.fromkeys(part for each in licences if each for part in each.split("; ")))
-        or None,
-        **record_training_songs(workspace, corpus, inherited if start else None),
-        settings=settings.model_dump(),
-        search=search,
-        code_version=state.code_version,
-        run_id=run_id,
-        steps=state.step,
-        trial_steps=state.trial_steps,
-        valid_sdr=state.best_sdr,
-        curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
-        fine_tuning=fine_tuning,
-    )
+    model = plan.model
+    model.provenance = _provenance(workspace, plan, fitted)
     if settings.quantize:
-        model = _in_int8(model, open_version(workspace, data_version), settings)
+        model = _in_int8(model, open_version(workspace, data_version), plan.settings)
     save_model(model, out)
+    state = fitted.state
     return Trained(
         model=out,
         key=key,
@@ -151,43 +116,115 @@ def train(
         seconds=state.seconds,
         real_time_factor=state.real_time_factor,
         synthetic=corpus.manifest.synthetic,
-        reused=reused,
+        reused=fitted.reused,
         best_step=state.best_step,
         start_sdr=state.start_sdr,
         diverged=state.diverged,
     )
 
 
-def open_start(workspace: Workspace, settings: Settings) -> SeparationModel[Any] | None:
-    """The model that `train.init` names. An int8 one is trained in its fp32 weights."""
-    if not settings.train.init:
-        return None
-    start = open_model(workspace, settings.train.init, settings.name)
-    start.int8_ranges = {}
-    return start
+def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
+    """Whether `train` would go on with a stopped training of this search's winner."""
+    plan = plan_training(settings, corpus, open_start(workspace, settings), search)
+    plan = plan_to_resume(workspace, plan, Ranks(torch.device("cpu"))) or plan
+    return resumable_key(workspace, plan.inputs) is not None
 
 
-def _stopped_in_format_1(
-    workspace: Workspace, settings: Settings, corpus: Corpus, ranks: Ranks
-) -> tuple[Settings, SeparationModel[Any], str] | None:
-    """The settings, model and inputs of a training that format 1 began with its own default network."""
-    if settings.model.get("bands") != "auto" and settings.train.keep != "last":
-        return None
-    settings = with_earlier_defaults(settings)
-    model = initial_model(settings.job, corpus)
-    inputs = training_inputs(settings.job, corpus.version, model)
-    is_stopped = ranks.is_main and resumable_key(workspace, inputs) == inputs  # later keys have a suffix
-    return (settings, model, inputs) if ranks.sum(is_stopped)[0] else None
+def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan) -> str:
+    """The key of the checkpoint that the training goes on from and saves to.
+
+    That is this code's own, or else a stopped one of other code, or else a new one. A new one begins as a
+    copy of the search's winning trial, if that was a start of this very training.
+    """
+    key = training_key(workspace, plan.inputs, plan.model)
+    if plan.search and not stored_states(workspace, key):
+        code = training_code(type(plan.model))
+        checkpoint = checkpoint_file(workspace, key)
+        take_over_trial(workspace, plan.search.study, plan.inputs, code, plan.settings.train, checkpoint)
+    return key
 
 
-def _origin(start: str | None, state: TrainingState, teacher: Teacher | None) -> str | None:
+def _follow_main_rank(workspace: Workspace, plan: TrainingPlan, ranks: Ranks) -> None:
+    """Train beside the main rank, from the checkpoint that it chooses."""
+    key = ranks.broadcast(b"").decode()
+    job = TrainingJob.of(workspace, plan.settings.job, plan.corpus, plan.model)
+    Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
+
+
+def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _Fitted:
+    """Give `plan.model` its trained weights, here or through other processes.
+
+    The trainer restores whatever the checkpoint holds, so a finished training takes no further step.
+    """
+    settings = plan.settings.job
+    corpus = plan.corpus
+    stored = stored_states(workspace, key).get(key)
+    if stored and stored.code_identity != training_code(type(plan.model)):
+        log.warning(
+            "The first %d steps of this training were taken by other code, and are kept. "
+            "`svs run --fresh` trains from the start.",
+            stored.step,
+        )
+    request = TrainingRequest(workspace, key)
+    with MlflowRun.open(workspace, "train", key).active() as run:
+        run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
+        sections = {"seed", "stems", "model", "train"}
+        if plan.start:
+            sections.add("fine_tune")
+        run.log_params(dict(flatten(settings.model_dump(include=sections))))
+        launch = _launcher(settings.distributed)
+        if launch:
+            state = request.run_until_done(settings, corpus.version, plan.model, run.id, launch)
+        else:
+            job = TrainingJob.of(workspace, settings, corpus, plan.model)
+            state = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None).fit()
+    reused = stored is not None and stored.finished
+    if reused:
+        log.info("This training already ended at step %d.", state.step)
+    return _Fitted(state, run.id, reused)
+
+
+def _provenance(workspace: Workspace, plan: TrainingPlan, fitted: _Fitted) -> Provenance:
+    state = fitted.state
+    manifest = plan.corpus.manifest
+    inherited = plan.start.provenance if plan.start else None
+    return Provenance(
+        origin=_origin(plan.start, state, manifest.teacher),
+        teacher_digest=manifest.teacher.digest if manifest.teacher else None,
+        data_version=plan.corpus.version,
+        synthetic=manifest.synthetic,
+        licence=_combine_licences(
+            inherited.licence if inherited else None,
+            manifest.teacher.licence if manifest.teacher else None,
+            plan.settings.data.licence or manifest.licence,
+        ),
+        **record_training_songs(workspace, plan.corpus, inherited),
+        settings=plan.settings.model_dump(),
+        search=plan.search,
+        code_version=state.code_version,
+        run_id=fitted.run_id,
+        steps=state.step,
+        trial_steps=state.trial_steps,
+        valid_sdr=state.best_sdr,
+        curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
+        fine_tuning=_fine_tuning(plan.start.digest, state) if plan.start else None,
+    )
+
+
+def _combine_licences(*licences: str | None) -> str | None:
+    """Each may itself be a list of terms, and a term that several have is given once."""
+    terms = [term for licence in licences if licence for term in licence.split("; ")]
+    return "; ".join(dict.fromkeys(terms)) or None
+
+
+def _origin(start: Start | None, state: TrainingState, teacher: Teacher | None) -> str | None:
     parts = []
     if start:
-        parts.append(f"fine-tuned from {start}" + ("" if state.best_step else ", whose weights it keeps"))
+        unchanged = "" if state.best_step else ", whose weights it keeps"
+        parts.append(f"fine-tuned from {start.reference}{unchanged}")
     if teacher:
-        parts.append(
-            f"distilled from the model {teacher.digest}" + (f" ({teacher.origin})" if teacher.origin else "")
-        )
+        origin = f" ({teacher.origin})" if teacher.origin else ""
+        parts.append(f"distilled from the model {teacher.digest}{origin}")
     return "; ".join(parts) or None
 
 
@@ -222,51 +259,6 @@ def _fine_tuning(start_digest: str, state: TrainingState) -> FineTuning | None:
         best_step=state.best_step,
         diverged=state.diverged,
     )
-
-
-def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
-    """Whether `train` would go on with a stopped training of this search's winner."""
-    settings, model = _settings_and_model(settings, corpus, open_start(workspace, settings), search)
-    if resumable_key(workspace, training_inputs(settings.job, corpus.version, model)):
-        return True
-    return _stopped_in_format_1(workspace, settings, corpus, Ranks(torch.device("cpu"))) is not None
-
-
-def _settings_and_model(
-    settings: Settings, corpus: Corpus, start: SeparationModel[Any] | None, search: SearchResult | None
-) -> tuple[Settings, SeparationModel[Any]]:
-    """The settings that the training really has, and its model with the initial weights."""
-    if search:
-        settings = apply_params(settings, search.best_params)
-    architecture = describe(start).architecture if start else with_model_defaults(settings.model)
-    settings = with_fine_tuning_recipe(with_overrides(settings, {"model": architecture}), start)
-    return settings, initial_model(settings.job, corpus, start)
-
-
-def _train_on_main_rank(
-    request: TrainingRequest, settings: JobSettings, corpus: Corpus, model: SeparationModel[Any], ranks: Ranks
-) -> tuple[TrainingState, str, bool]:
-    """The final state, the MLflow run's id, and whether the training had already ended."""
-    workspace, key = request.workspace, request.key
-    earlier = stored_states(workspace, key).get(key)
-    if earlier and earlier.code_identity != training_code(type(model)):
-        log.warning(
-            "The first %d steps of this training were taken by other code, and are kept. "
-            "`svs run --fresh` trains from the start.",
-            earlier.step,
-        )
-    with MlflowRun.open(workspace, "train", key).active() as run:
-        run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
-        sections = {"seed", "stems", "model", "train", *(["fine_tune"] if settings.train.init else [])}
-        run.log_params(dict(flatten(settings.model_dump(include=sections))))
-        if launch := _launcher(settings.distributed):
-            state = request.run_until_done(settings, corpus.version, model, run.id, launch)
-        else:
-            job = TrainingJob.of(workspace, settings, corpus, model)
-            state = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None).fit()
-    if reused := bool(earlier and earlier.finished):
-        log.info("This training already ended at step %d.", state.step)
-    return state, run.id, reused
 
 
 def _uses_trainjob() -> bool:

@@ -1,7 +1,8 @@
 """The identity of the code behind a result, for the keys of caches.
 
 It is a hash of some modules and of all that they import from svs. It is taken from their syntax trees, so
-comments, docstrings and formatting do not count, and nothing is imported to compute it.
+nothing is imported to compute it, and it is the same on every version of Python. What cannot change a result
+does not count: comments, docstrings, formatting, functions' annotations, logging and the text of errors.
 """
 
 import ast
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import Any
 
 from svs.settings.schema import fingerprint
 
@@ -47,15 +49,18 @@ class _Module:
 
 
 @cache
-def code_identity(*modules: str) -> str:
-    """Changes when the code of `modules`, or of anything that they import, may compute something else."""
+def code_identity(*modules: str, without: tuple[str, ...] = ()) -> str:
+    """Changes when the code of `modules`, or of anything that they import, may compute something else.
+
+    `without` names modules that are imported on the way, but that this work never calls.
+    """
     parts: dict[str, str | None] = {}
     waiting = set(modules)
     while waiting:
         name = waiting.pop()
         if (library := name.partition(".")[0]) in LIBRARIES:
             parts[library] = _library_version(library)
-        elif name not in parts and (module := _read(name)):
+        elif name not in parts and name not in without and (module := _read(name)):
             parts[name] = module.digest
             waiting |= module.imports
     return fingerprint(parts)
@@ -94,25 +99,56 @@ def _read(name: str) -> _Module | None:
     files = [file for file in (path / "__init__.py", path.with_suffix(".py")) if file.is_file()]
     if not files or not path.name.islower():  # on some file systems, `STFT` would find stft.py
         return None
-    tree, imports = ast.parse(files[0].read_bytes()), set[str]()
-    for node in _statements(tree):
-        if isinstance(node, ast.Import):
-            imports.update(alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            imports.update([node.module, *(f"{node.module}.{alias.name}" for alias in node.names)])
-        elif isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(node, False):
-            del node.body[0]
+    imports: set[str] = set()
+    code = repr(_essence(ast.parse(files[0].read_bytes()), imports)).encode()
     kernel = path.with_suffix(".c")
-    code = ast.dump(tree).encode() + (kernel.read_bytes() if kernel.is_file() else b"")
+    if kernel.is_file():
+        code += kernel.read_bytes()
     return _Module(hashlib.sha256(code).hexdigest(), frozenset(imports))
 
 
-def _statements(node: ast.AST) -> Iterator[ast.AST]:
-    """As `ast.walk`, but it skips expressions, which are most of a tree and hold no import."""
-    yield node
-    for child in ast.iter_child_nodes(node):
-        if not isinstance(child, ast.expr):
-            yield from _statements(child)
+def _essence(node: Any, imports: set[str]) -> Any:
+    """What can change a result in a syntax tree, as nested lists. It adds what the tree imports to `imports`.
+
+    Empty fields are left out, because each version of Python adds some.
+    """
+    match node:
+        case list():
+            return [_essence(each, imports) for each in node if not _has_no_effect(each)]
+        case ast.Constant(value):
+            return ascii(value)
+        case ast.Raise(ast.Call(kind)):
+            return ["Raise", _essence(kind, imports)]
+        case ast.arg(name):
+            return name
+        case ast.JoinedStr(parts):  # Python 3.12 may put empty text between them
+            return [
+                "JoinedStr",
+                [_essence(part, imports) for part in parts if getattr(part, "value", None) != ""],
+            ]
+        case ast.Import(aliases):
+            imports.update(alias.name for alias in aliases)
+        case ast.ImportFrom(str(module), aliases):
+            imports.update([module, *(f"{module}.{alias.name}" for alias in aliases)])
+    if not isinstance(node, ast.AST):
+        return node
+    fields = [
+        [name, _essence(value, imports)]
+        for name, value in ast.iter_fields(node)
+        if name != "returns" and value is not None and value != []
+    ]
+    return [type(node).__name__, *fields]
+
+
+def _has_no_effect(statement: Any) -> bool:
+    match statement:
+        case ast.Expr(ast.Constant(str())) | ast.If(ast.Name("TYPE_CHECKING"), _, []):
+            return True
+        case ast.Expr(
+            ast.Call(ast.Attribute(ast.Name("log")) | ast.Attribute(ast.Name("progress"), "report"))
+        ):
+            return True
+    return False
 
 
 @cache

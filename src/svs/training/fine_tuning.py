@@ -8,8 +8,8 @@ from svs.data.corpus import Corpus
 from svs.data.stems import VOCALS, with_accompaniment
 from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
-from svs.settings.layers import S, flatten, with_overrides
-from svs.settings.schema import RECIPE_FIELDS, FineTuneSettings, JobSettings
+from svs.settings.layers import S, with_overrides
+from svs.settings.schema import RECIPE_FIELDS, JobSettings
 
 ALL_STEMS = ["all"]
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
@@ -25,15 +25,6 @@ def with_fine_tuning_recipe(settings: S, start: SeparationModel[Any] | None = No
     # A micro-batch of one needs the least memory, and a loss that drops a batch's worst example drops none.
     recipe["accumulate"] = recipe["accumulate"] or recipe["batch_size"]
     return with_overrides(settings, {f"train.{name}": value for name, value in recipe.items()})
-
-
-def as_in_format_1(settings: S) -> S | None:
-    """`settings` that fine-tune by the recipe of `train`. None if `fine_tune` has choices of its own."""
-    train, defaults = settings.train.model_dump(include=RECIPE_FIELDS), FineTuneSettings().model_dump()
-    given = set(flatten(settings.fine_tune.model_dump()))
-    if given - {*flatten(train), *flatten(defaults)}:
-        return None
-    return with_overrides(settings, {"fine_tune": train | {"freeze_batch_norm": False}})
 
 
 def check_start(settings: JobSettings, corpus: Corpus, start: Signature) -> None:

@@ -18,10 +18,18 @@ from svs.tracking.code_identity import code_identity, salted_caches
 from svs.training.fine_tuning import ALL_STEMS, check_start
 from svs.workspace import Workspace
 
+# Validation runs on PyTorch, never on OpenVINO or ONNX. The other two only describe and store a model.
+UNUSED_IN_TRAINING = (
+    "svs.separation.backends.openvino_runtime",
+    "svs.models.folder",
+    "svs.models.provenance",
+)
+
 
 def training_code(*families: Family) -> str:
     """The identity of the code that trains and validates models of these families."""
-    return code_identity("svs.training.loop", *sorted({family.__module__ for family in families}))
+    modules = sorted({family.__module__ for family in families})
+    return code_identity("svs.training.loop", *modules, without=UNUSED_IN_TRAINING)
 
 
 def signature_for(settings: JobSettings, corpus: Corpus) -> Signature:

@@ -72,7 +72,9 @@ class Trainer:
         self.job, self.checkpoint, self.run, self.on_validation = job, checkpoint, run, on_validation
         self.settings, self.ranks = job.settings.train, ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
-        self.parts = _micro_batch_indices(self.settings.batch_size, self.settings.accumulate, self.ranks)
+        self.micro_batches = _micro_batch_indices(
+            self.settings.batch_size, self.settings.accumulate, self.ranks
+        )
         self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (TrainingState(), {})
         fine_tune = job.settings.fine_tune if self.settings.init else None
         # A copy, because a training that stopped before this validation restores other weights.
@@ -96,6 +98,7 @@ class Trainer:
         """
         with self._running() as batch_iterator:
             self._validate_start()
+            self._announce_resumption()
             try:
                 self._loop(batch_iterator)
             except DivergedError as error:
@@ -109,17 +112,8 @@ class Trainer:
 
     def fit_until(self, share: float, deadline: float = math.inf) -> bool:
         """Train to `share` of the budget without validating, and save. False if `deadline` came first."""
-        state = self.state
         with self._running() as batch_iterator:
-            started, saved_at = time.monotonic() - state.seconds, state.seconds
-            while self._completion() < share and time.monotonic() < deadline and not self._stopping:
-                self._step(next(batch_iterator), started)
-                if state.seconds - saved_at >= self.settings.checkpoint_seconds:
-                    self._save()
-                    saved_at = time.monotonic() - started
-            self._save()
-        if self._got_sigterm.is_set():
-            sys.exit(TERMINATED)
+            self._loop(batch_iterator, lambda: self._completion() >= share or time.monotonic() >= deadline)
         return self._completion() >= share
 
     def valid_sdr(self, is_final: bool) -> float:
@@ -136,7 +130,7 @@ class Trainer:
     @contextmanager
     def _running(self) -> Iterator[Iterator[Batch]]:
         """Yields the batches, with the right to save, and explains a lack of memory."""
-        batch_iterator = batches(self.job.sampler, self.parts, self.state.step, self.ranks.device)
+        batch_iterator = batches(self.job.sampler, self.micro_batches, self.state.step, self.ranks.device)
         try:
             with ExitStack() as stack, closing(batch_iterator):
                 if self.checkpoint:
@@ -156,23 +150,34 @@ class Trainer:
                 f"Training ran out of memory at step {self.state.step + 1}. " + remedy
             ) from error
 
-    def _loop(self, batch_iterator: Iterator[Batch]) -> None:
-        state, settings = self.state, self.settings
-        started, saved_at, just_saved = time.monotonic() - state.seconds, state.seconds, False
+    def _announce_resumption(self) -> None:
+        state = self.state
         if self.ranks.is_main and state.step and not state.finished:
             how = "continues the winning trial" if state.step == state.trial_steps else "resumes"
             log.info("This training %s from step %d.", how, state.step)
-        while not state.finished:
-            if not self._validation_is_due():
+
+    def _loop(self, batch_iterator: Iterator[Batch], should_pause: Callable[[], bool] | None = None) -> None:
+        """Step until the training ends. One that is to pause is scored by its caller, and never validates."""
+        state = self.state
+        started = time.monotonic() - state.seconds
+        saved_at = state.seconds
+        just_saved = False
+        validates = should_pause is None
+        is_over = should_pause or (lambda: state.finished)
+        over = is_over()
+        while not over:
+            if not (validates and self._validation_is_due()):
                 self._step(next(batch_iterator), started)
             if just_saved:  # the ranks' common clock moves with a step, so only now does it include the save
                 saved_at = state.seconds
-            if self._validation_is_due() and not self._stopping:
+            if validates and self._validation_is_due() and not self._stopping:
                 self._validate()
-            is_due = state.seconds - saved_at >= settings.checkpoint_seconds
-            if just_saved := state.finished or self._stopping or is_due:
+            over = is_over()
+            is_due = state.seconds - saved_at >= self.settings.checkpoint_seconds
+            just_saved = over or self._stopping or is_due
+            if just_saved:
                 self._save()
-            if self.ranks.is_main:
+            if validates and self.ranks.is_main:
                 self._report()
             if self._stopping:
                 self.ranks.sum(0)  # barrier: an early exit could kill the main rank as it writes

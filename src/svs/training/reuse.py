@@ -1,7 +1,7 @@
 """Which checkpoint a training goes on from.
 
 A checkpoint's key is a fingerprint of the training's inputs and then a suffix, so that one training can
-have a checkpoint for each version of the code. Format 1 wrote no suffix.
+have a checkpoint for each version of the code.
 """
 
 import os

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from svs.audio.stft import STFT
+from svs.compat.defaults import with_earlier_defaults
 from svs.data.versions.index import open_version
 from svs.models.bands import Bands, apply_mask, mask_features
 from svs.models.factory import with_model_defaults
@@ -15,7 +16,6 @@ from svs.settings.layers import with_overrides
 from svs.steps import train as step
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
-from svs.training.format_1 import with_earlier_defaults
 from svs.training.learner import Learner
 from tests.models.networks import built, narrow, noise, signature
 from tests.songs import write_source

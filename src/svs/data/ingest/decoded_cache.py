@@ -33,7 +33,7 @@ WORKERS = 2  # each holds a whole song
 
 
 class DecodedSong(StrictModel):
-    """A song's audio, whatever its name and split. The aliases are the keys of format 1's cache."""
+    """A song's audio, whatever its name and split. The aliases are the keys in the cache's files."""
 
     model_config = ConfigDict(validate_by_name=True, extra="ignore")
 

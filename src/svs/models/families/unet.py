@@ -2,7 +2,7 @@
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
 mask, the compression, the level normalisation, the band splitting, and the settings in
-`ADDED_AFTER_FORMAT_1` are additions; the paper's presets leave them off.
+`ADDITIONS` are ours; the paper's presets leave them off.
 """
 
 import math
@@ -33,7 +33,7 @@ Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
 TIME_DISTRIBUTED = {"tdf", "tdc"}
 MAX_TIME_HALVINGS = 4
 
-ADDED_AFTER_FORMAT_1 = ("growth", "positions", "mid_side", "pooled_bands", "gated", "time_halvings")
+ADDITIONS = ("growth", "positions", "mid_side", "pooled_bands", "gated", "time_halvings")
 NARROW_BAND_FOLDS = [1, 2, 4]  # on MIR-1K, coarser bands took more steps but validated no better
 # A voice has nine tenths of its power below 1.4 kHz. So in full-band audio, a band that ends about there gets
 # half of the columns, and each octave above it half as many as the band below.
@@ -104,9 +104,9 @@ class UNetConfig(SpectralConfig):
         return self.model_copy(update=unset | {"bands": folds or NARROW_BAND_FOLDS})
 
     def stored(self) -> dict[str, Any]:
-        """A network that format 1 could describe keeps that description, and so its digest."""
+        """An addition that is off is left out, so a new one changes no existing model's digest."""
         resolved = {"layers": self.dense_layers, "width": self.outer_width}
-        return _without_unused_additions(super().stored() | resolved)
+        return without_unused_additions(super().stored() | resolved)
 
     @property
     def outer_width(self) -> int:
@@ -151,17 +151,8 @@ def _full_band_folds(bins: int, rate: int, levels: int) -> list[int] | None:
     return folds if all(folds) else None
 
 
-def _without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in section.items() if value or key not in ADDED_AFTER_FORMAT_1}
-
-
-def model_in_format_1(section: Mapping[str, Any]) -> dict[str, Any]:
-    """The `model` settings that the same command had in format 1, whose defaults did not follow the audio."""
-    if section.get("family") != UNet.family:
-        return dict(section)
-    kept = _without_unused_additions(section)
-    released = {"bands": NARROW_BAND_FOLDS, "layers": 2, "width": 16}
-    return kept | {key: value for key, value in released.items() if kept.get(key) == "auto"}
+def without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in section.items() if value or key not in ADDITIONS}
 
 
 def _block(kind: Block, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:

@@ -1,4 +1,4 @@
-"""Workspaces that earlier code wrote, from generated tones. Every later release must open them whole."""
+"""The workspace that the release of format 1 wrote, from generated tones. It must always open whole."""
 
 import json
 import lzma
@@ -20,9 +20,9 @@ from tests.compatibility.write_workspace import UNFINISHED, separated
 from tests.songs import song, write_source
 
 
-@pytest.fixture(params=["format-1.tar.xz"])
-def expected(request):
-    with tarfile.open(Path(__file__).with_name(request.param)) as archive:
+@pytest.fixture
+def expected():
+    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
         archive.extractall()
     return json.loads(Path("expected.json").read_text())
 
