@@ -49,7 +49,8 @@ def load(
     from svs.settings.schema import SeparateSettings
     from svs.workspace import Workspace
 
-    workspace, settings = Workspace.current(), validate(SeparateSettings, {"backend": backend})
+    workspace = Workspace.current()
+    settings = validate(SeparateSettings, {"backend": backend})
     with quiet_libraries():
         opened = open_model(workspace, str(model), name)
     return Separator(opened, settings, device, workspace if workspace.root.is_dir() else None)

@@ -44,7 +44,9 @@ def configure_process(mlflow_retries: int | None = None) -> None:
 
 def shared_by_threads(factory: _ContextFactory) -> _ContextFactory:
     """For a process-wide change: the first thread to enter makes it, and the last to leave undoes it."""
-    lock, entered, users = threading.Lock(), ExitStack(), 0
+    lock = threading.Lock()
+    entered = ExitStack()
+    users = 0
 
     @wraps(factory)
     @contextmanager
@@ -105,7 +107,8 @@ def python_for_kfp(folder: Path) -> Iterator[None]:
     """
     from svs.processes import forked_module
 
-    script, executor = folder / "python3", "kfp.dsl.executor_main"
+    script = folder / "python3"
+    executor = "kfp.dsl.executor_main"
     step = f'[ "$2" = {executor} ] && shift 2 && exec {shlex.join(forked_module(executor))} "$@"'
     script.write_text(f'#!/bin/sh\n{step}\nexec {shlex.quote(sys.executable)} "$@"\n')
     script.chmod(0o755)

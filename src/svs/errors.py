@@ -73,9 +73,11 @@ def user_message(error: BaseException) -> str | None:
         return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
     if isinstance(error, UserError):
         return str(error)
-    if (package := _missing_package(error)) and package != "svs":
+    package = _missing_package(error)
+    if package and package != "svs":
         return f"This needs {package}, which this installation of svs leaves out. {INSTALL_ALL}"
-    if library := _missing_system_library(error):
+    library = _missing_system_library(error)
+    if library:
         return _install_system_library(library)
     if isinstance(error, UnicodeEncodeError) and error.encoding != "utf-8":
         text = ascii(error.object[max(error.start - 40, 0) : error.end + 40])
@@ -125,9 +127,11 @@ def _mlflow_message(error: BaseException) -> str | None:
     """MLflow has one class for every failure, so server errors are recognised by their message."""
     if not type(error).__module__.startswith("mlflow."):
         return None
-    if down := re.match(r"API request to (https?://\S+) failed with (timeout )?ex", str(error)):
+    down = re.match(r"API request to (https?://\S+) failed with (timeout )?ex", str(error))
+    if down:
         return mlflow_is_down(down[1])
-    if refused := re.match(r"API request to endpoint \S+ failed with error code (40[134])", str(error)):
+    refused = re.match(r"API request to endpoint \S+ failed with error code (40[134])", str(error))
+    if refused:
         return (
             f"The MLflow server answered {refused[1]}. Check MLFLOW_TRACKING_URI, MLFLOW_TRACKING_USERNAME "
             "and MLFLOW_TRACKING_PASSWORD, and that the server's --allowed-hosts has its name."

@@ -19,7 +19,8 @@ def usable_cores() -> int:
     A pod that requests cores without limiting them has no quota, and is told its share by that variable.
     """
     limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
-    if (asked := os.environ.get(THREADS_VARIABLE, "")).isdecimal() and int(asked):
+    asked = os.environ.get(THREADS_VARIABLE, "")
+    if asked.isdecimal() and int(asked):
         limits.append(int(asked))
     for group in _cgroups("cpu"):
         v1 = [*_words(group / "cpu.cfs_quota_us"), *_words(group / "cpu.cfs_period_us")]
@@ -41,7 +42,8 @@ def available_memory() -> int:
 
 def thread_limit() -> dict[str, str]:
     """The variable that keeps PyTorch and BLAS to the usable cores, where they would take more."""
-    cores, default = usable_cores(), psutil.cpu_count(logical=False) or os.cpu_count() or 1
+    cores = usable_cores()
+    default = psutil.cpu_count(logical=False) or os.cpu_count() or 1
     return {THREADS_VARIABLE: str(cores)} if cores < default else {}
 
 

@@ -131,7 +131,8 @@ def _database(url: str) -> str:
 def _mlflow(workspace: Workspace) -> str:
     from svs.tracking.mlflow_runs import check_health, client
 
-    if (uri := workspace.tracking_uri).startswith("http"):
+    uri = workspace.tracking_uri
+    if uri.startswith("http"):
         check_health(uri)
     client(workspace).search_registered_models(max_results=1)  # /health accepts hosts that the API rejects
     return _redact_url(uri)
@@ -143,7 +144,8 @@ def _redact_url(url: str) -> str:
 
 
 def _bucket(workspace: Workspace) -> str:
-    if not (bucket := workspace.bucket):
+    bucket = workspace.bucket
+    if not bucket:
         raise _NotConfiguredError("SVS_BUCKET is not set")
     from svs.storage import gcs
 

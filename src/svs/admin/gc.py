@@ -62,7 +62,8 @@ def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False)
 
 
 def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
-    root, store = workspace.root, DvcStore(workspace)
+    root = workspace.root
+    store = DvcStore(workspace)
     unused = [version for version in store.versions() if version in (needs.unused_versions or [])]
     kept = (open_version(workspace, version) for version in store.versions() if version not in unused)
     songs = {song.digest for corpus in kept for song in corpus.songs()}

@@ -49,7 +49,8 @@ def _data(workspace: Workspace, unused: Collection[str]) -> dict[str, list[Store
     address = remote.address(workspace)
     files = {remote.hash_of(found.file.name): found for found in _objects(f"{address}/files/md5")}
     labels = {found.file.name.removesuffix(".json"): found for found in _objects(f"{address}/versions")}
-    if damaged := sorted(v for v in labels if v not in unused and f"{v}.dir" not in files):
+    damaged = sorted(v for v in labels if v not in unused and f"{v}.dir" not in files)
+    if damaged:
         log.warning("The bucket's data is all kept, as it has lost the list of %s's files.", damaged[0])
         return {}
     hashes = {v: remote.hashes(workspace, v) for v in labels if f"{v}.dir" in files}

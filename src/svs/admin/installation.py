@@ -84,7 +84,8 @@ def main(part: str) -> None:
         if part != "light":
             check_running()
     except Exception as error:
-        if (message := user_message(error)) is None:
+        message = user_message(error)
+        if message is None:
             raise
         sys.exit(f"svs cannot run here yet. {message} Then run the same command again.")
 

@@ -26,8 +26,10 @@ def fit_length(samples: Samples, length: int) -> Samples:
 
 def delay(samples: Samples, by: float) -> Samples:
     """`(..., samples)` of the same length, later `by` samples, which may be negative or fractional."""
-    length, whole = samples.shape[-1], round(by)
-    if fraction := by - whole:
+    length = samples.shape[-1]
+    whole = round(by)
+    fraction = by - whole
+    if fraction:
         offsets = np.arange(-SINC_REACH, SINC_REACH + 1) - fraction
         taps = (np.sinc(offsets) * np.cos(np.pi * offsets / (2 * SINC_REACH + 1)) ** 2).astype(np.float32)
         filtered = np.apply_along_axis(np.convolve, -1, samples, taps)

@@ -88,7 +88,8 @@ class _Tail:
     """A file from `start` on, with the methods that soundfile calls."""
 
     def __init__(self, file: BinaryIO, start: int) -> None:
-        self._file, self._start = file, start
+        self._file = file
+        self._start = start
         file.seek(start)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -102,7 +103,8 @@ class _Tail:
 
 
 def _sound_file(file: BinaryIO) -> soundfile.SoundFile:
-    if start := after_id3_tags(file):
+    start = after_id3_tags(file)
+    if start:
         return soundfile.SoundFile(_Tail(file, start))
     return soundfile.SoundFile(os.dup(rewound(file)))  # a copy, as libsndfile closes it when it fails
 
@@ -129,11 +131,14 @@ def _probe(file: BinaryIO, name: str) -> Header:
     if done.returncode:
         raise NotAudioError(f"{name} is not audio in a format that svs reads. Export it as WAV or FLAC.")
     found = json.loads(done.stdout)
-    stream, container = (found["streams"] or [{}])[0], found["format"]["format_name"]
-    rate, channels = int(stream.get("sample_rate", 0)), stream.get("channels", 0)
+    stream = (found["streams"] or [{}])[0]
+    container = found["format"]["format_name"]
+    rate = int(stream.get("sample_rate", 0))
+    channels = stream.get("channels", 0)
     if not rate or not channels:
         raise NotAudioError(f"{name} has no sound track. Choose a file that has one.")
-    codec, seconds = stream.get("codec_name"), float(stream.get("duration", 0))
+    codec = stream.get("codec_name")
+    seconds = float(stream.get("duration", 0))
     if container == codec == "mp3":
         return Header(rate, channels, round(mp3_seconds(file, name) * rate), False, _ffmpeg, has_junk=True)
     exact = codec in COUNTED_CODECS and container in ("flac", "wv", "ape") and seconds > 0

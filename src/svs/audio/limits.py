@@ -3,7 +3,8 @@
 from svs.errors import UserError
 
 MAX_CHANNELS = 32
-MIN_RATE, MAX_RATE = 4000, 384_000
+MIN_RATE = 4000
+MAX_RATE = 384_000
 MAX_SECONDS = 24 * 3600.0
 MAX_SAMPLES_IN_MEMORY = 2**30  # over all channels: 4 GiB, or three hours of stereo at 48 kHz
 

@@ -65,7 +65,8 @@ class AudioFile:
 
     def blocks(self) -> Blocks:
         """`(channels, samples)` pieces in order. Damage may show only at the end, so read to it."""
-        header, frames = self.header, 0
+        header = self.header
+        frames = 0
         with _open(self.path, self.name) as file, closing(header.decode(file, header, self.name)) as blocks:
             for block in blocks:
                 frames += block.shape[-1]
@@ -85,7 +86,8 @@ def open_audio(path: Path, name: str | None = None) -> AudioFile:
     with _open(path, name) as file:
         if not os.fstat(file.fileno()).st_size:
             raise NotAudioError(f"{name} is empty. Copy or export it again.")
-        if sign := truncation(file):
+        sign = truncation(file)
+        if sign:
             raise TruncatedError(name, sign)
         return AudioFile(path, name, read_header(file, name))
 

@@ -12,7 +12,8 @@ class STFT(nn.Module):
 
     def __init__(self, n_fft: int, hop: int) -> None:
         super().__init__()
-        self.n_fft, self.hop = n_fft, hop
+        self.n_fft = n_fft
+        self.hop = hop
         # On the CPU even for a model built on the meta device, where the first window takes a second.
         self.register_buffer("window", torch.hann_window(n_fft, device="cpu"), persistent=False)
 
@@ -27,7 +28,8 @@ class STFT(nn.Module):
 
         `torch.istft` would make the host wait for a GPU, to check the window.
         """
-        frames, kept = self.to_frames(spectrum.mT), slice(self.n_fft // 2, self.n_fft // 2 + length)
+        frames = self.to_frames(spectrum.mT)
+        kept = slice(self.n_fft // 2, self.n_fft // 2 + length)
         weight = self.overlap_add(self.window.square().expand(frames.shape[-2], -1))
         return self.overlap_add(frames * self.window)[..., kept] / weight[kept]
 
@@ -57,7 +59,9 @@ class ReflectedSTFT(nn.Module):
     ) -> None:
         """The window is Hann or rectangular, centred in the frame. `normalized` divides by √n_fft."""
         super().__init__()
-        self.plain, self.n_fft, self.hop = plain, plain.n_fft, plain.hop
+        self.plain = plain
+        self.n_fft = plain.n_fft
+        self.hop = plain.hop
         length = window_length or self.n_fft
         window = torch.hann_window(length, device="cpu") if hann else torch.ones(length, device="cpu")
         margin = self.n_fft - length
@@ -67,14 +71,16 @@ class ReflectedSTFT(nn.Module):
 
     def forward(self, audio: Tensor) -> Tensor:
         """Real `(batch, channels, samples)` to complex `(batch, channels, bins, samples // hop + 1)`."""
-        half, length = self.n_fft // 2, int(audio.shape[-1])
+        half = self.n_fft // 2
+        length = int(audio.shape[-1])
         reflectable = pad(audio.float(), (0, max(half + 1 - length, 0)))
         padded = pad(reflectable, (half, half), mode="reflect")[..., : length + self.n_fft]
         return self.plain.to_spectra(padded.unfold(-1, self.n_fft, self.hop) * self.window).mT
 
     def inverse(self, spectrum: Tensor, length: int) -> Tensor:
         """Complex `(..., bins, frames)` to real `(..., length)`. A sample under no window is zero."""
-        frames, kept = self.plain.to_frames(spectrum.mT), slice(self.n_fft // 2, self.n_fft // 2 + length)
+        frames = self.plain.to_frames(spectrum.mT)
+        kept = slice(self.n_fft // 2, self.n_fft // 2 + length)
         weight = self.plain.overlap_add(self.window.square().expand(frames.shape[-2], -1))
         audio = self.plain.overlap_add(frames * self.window) / weight.clamp(min=1e-20)
         return pad(audio, (0, self.hop))[..., kept]  # a hop of over half a frame can end short of `length`

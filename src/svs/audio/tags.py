@@ -39,7 +39,9 @@ ID3_FRAMES = {
     **{"isrc": "TSRC", "tsrc": "TSRC"},
 }
 UTF8 = b"\x03"
-FLAC_COMMENTS, FLAC_PICTURE, FLAC_LAST = 4, 6, 0x80
+FLAC_COMMENTS = 4
+FLAC_PICTURE = 6
+FLAC_LAST = 0x80
 
 
 @dataclass(frozen=True)
@@ -74,7 +76,8 @@ def read_tags(file: BinaryIO) -> Tags:
         found = json.loads(_output(command, file).decode(errors="replace"))
     except (NoFFmpegError, subprocess.SubprocessError):
         return Tags()
-    tags, streams = found["format"].get("tags", {}), found.get("streams", [])
+    tags = found["format"].get("tags", {})
+    streams = found.get("streams", [])
     if found["format"]["format_name"] == "ogg":  # it keeps them with the stream
         tags |= next((each.get("tags", {}) for each in streams if each.get("codec_type") == "audio"), {})
     text = {key.lower(): value for key, value in tags.items() if not NOT_CARRIED.fullmatch(key.lower())}
@@ -86,7 +89,8 @@ def _is_plain_wav(file: BinaryIO) -> bool:
     """Whether it has only chunks that hold no text. Starting ffprobe would delay every short request."""
     if read_at(file, 0, 4) != b"RIFF":
         return False
-    offset, unseen = 12, set(PLAIN_WAV_CHUNKS)
+    offset = 12
+    unseen = set(PLAIN_WAV_CHUNKS)
     while len(head := read_at(file, offset, 8)) == 8:
         name, size = struct.unpack("<4sI", head)
         if name not in unseen:
@@ -142,7 +146,8 @@ def _replace_head(file: BinaryIO, head: bytes) -> None:
 def _append_chunk(file: BinaryIO, name: bytes, data: bytes) -> None:
     end = file.seek(0, 2)
     chunk = bytes(end % 2) + name + struct.pack("<I", len(data)) + data + bytes(len(data) % 2)
-    if (size := end + len(chunk) - 8) < 2**32:
+    size = end + len(chunk) - 8
+    if size < 2**32:
         file.write(chunk)
         file.seek(4)
         file.write(struct.pack("<I", size))
@@ -155,7 +160,8 @@ def _id3(tags: Tags) -> bytes:
         return bytes(len(data) >> shift & 0x7F for shift in (21, 14, 7, 0))
 
     frames = [_id3_frame(name, value.encode()) for name, value in tags.text.items()]
-    if cover := tags.cover:
+    cover = tags.cover
+    if cover:
         frames.append(("APIC", cover.media_type.encode() + bytes([0, FRONT_COVER, 0]) + cover.data))
     body = b"".join(name.encode() + sized(UTF8 + data) + bytes(2) + UTF8 + data for name, data in frames)
     return b"ID3\x04\x00\x00" + sized(body) + body
@@ -171,9 +177,11 @@ def _id3_frame(name: str, value: bytes) -> tuple[str, bytes]:
 
 def _flac_blocks(file: BinaryIO, tags: Tags) -> bytes:
     """Read the metadata blocks, and return them with the tags. A comment that is there already is kept."""
-    blocks, flags = {}, 0
+    blocks = {}
+    flags = 0
     while not flags & FLAC_LAST:
-        flags, size = file.read(1)[0], int.from_bytes(file.read(3))
+        flags = file.read(1)[0]
+        size = int.from_bytes(file.read(3))
         blocks[flags & ~FLAC_LAST] = file.read(size)
     named = {VORBIS_NAMES.get(name, name).upper(): value for name, value in tags.text.items()}
     added = [f"{name}={value}".encode() for name, value in named.items() if re.fullmatch(r"[ -<>-}]+", name)]
@@ -182,7 +190,8 @@ def _flac_blocks(file: BinaryIO, tags: Tags) -> bytes:
     count = struct.pack("<I", struct.unpack_from("<I", old, count_at)[0] + len(added))
     entries = b"".join(struct.pack("<I", len(entry)) + entry for entry in added)
     blocks[FLAC_COMMENTS] = old[:count_at] + count + old[count_at + 4 :] + entries
-    if cover := tags.cover:
+    cover = tags.cover
+    if cover:
         kind = struct.pack(">2I", FRONT_COVER, len(cover.media_type)) + cover.media_type.encode()
         sizes = struct.pack(">6I", 0, cover.width, cover.height, 24, 0, len(cover.data))
         blocks[FLAC_PICTURE] = kind + sizes + cover.data

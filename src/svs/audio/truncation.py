@@ -15,7 +15,8 @@ UNKNOWN_SIZES = {0xFFFFFFFF, 0x80000000, *range(0x7FFF0000 - 256, 0x7FFF0001)}
 UNKNOWN_SIZES |= {0x7FFFFFFF, *range(0x7FFFF000 - 256, 0x7FFFF001), *range(0x7F000008 - 256, 0x7F000009)}
 MAX_CHUNKS = 100_000
 OGG_PAGE_BYTES = 65_307
-OGG_FIRST_PAGE, OGG_LAST_PAGE = 2, 4
+OGG_FIRST_PAGE = 2
+OGG_LAST_PAGE = 4
 
 MPEG1_KILOBITS = (0, 32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 0)
 MPEG2_KILOBITS = (0, 8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160, 0)
@@ -152,7 +153,8 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
     """The length of all the frames, the encoder's padding included. Tags and junk are skipped."""
     size = os.fstat(file.fileno()).st_size
     offset = frames = frame_bytes = declared_frames = declared_bytes = searches = 0
-    seconds, in_sync = 0.0, False
+    seconds = 0.0
+    in_sync = False
     while offset < size:
         head = read_at(file, offset, 56)
         length, duration = _frame(head)
@@ -162,10 +164,14 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
                 raise TruncatedError(name, "it ends inside a frame")
             if not frames:
                 declared_frames, declared_bytes = _xing_counts(head)
-            offset, frames, frame_bytes = offset + length, frames + 1, frame_bytes + length
-            seconds, in_sync = seconds + duration, True
+            offset = offset + length
+            frames = frames + 1
+            frame_bytes = frame_bytes + length
+            seconds = seconds + duration
+            in_sync = True
             continue
-        in_sync, searches = False, searches + 1
+        in_sync = False
+        searches = searches + 1
         if searches > MAX_SEARCHES:
             raise TruncatedError(name, "much of it is not MP3")
         if head.startswith(b"ID3"):
@@ -184,7 +190,8 @@ def _frame(head: bytes) -> tuple[int, float]:
     if len(head) < 4 or head[0] != 0xFF or head[1] & 0xE6 != 0xE2 or (version := head[1] >> 3 & 3) == 1:
         return 0, 0.0
     kilobits = (MPEG1_KILOBITS if version == 3 else MPEG2_KILOBITS)[head[2] >> 4]
-    rate, samples = RATES[version][head[2] >> 2 & 3], 1152 if version == 3 else 576
+    rate = RATES[version][head[2] >> 2 & 3]
+    samples = 1152 if version == 3 else 576
     if not kilobits or not rate:
         return 0, 0.0
     return samples * kilobits * 125 // rate + (head[2] >> 1 & 1), samples / rate

@@ -75,8 +75,11 @@ class Spool:
     """Audio buffered on disk, because how to encode it depends on its length and its peak."""
 
     def __init__(self, file: IO[bytes], rate: int, channels: int) -> None:
-        self._file, self._rate, self._channels = file, rate, channels
-        self.frames, self.peak = 0, 0.0
+        self._file = file
+        self._rate = rate
+        self._channels = channels
+        self.frames = 0
+        self.peak = 0.0
 
     def append(self, block: Samples) -> None:
         """Add `(channels, samples)`."""

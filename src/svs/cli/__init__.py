@@ -92,7 +92,8 @@ def main() -> None:
     allow_any_name()
     configure_process()
     log = logging.getLogger("svs")
-    log.handlers, log.propagate = [_LogToConsole()], False
+    log.handlers = [_LogToConsole()]
+    log.propagate = False
     log.setLevel(logging.INFO)
     try:
         with interactive():
@@ -100,6 +101,7 @@ def main() -> None:
     except LeaseLostError as error:
         fail(str(error), 1)
     except Exception as error:
-        if (message := user_message(error)) is None:
+        message = user_message(error)
+        if message is None:
             raise
         fail(message, 2)

@@ -73,11 +73,13 @@ def doctor(
     """
     from svs.admin.doctor import run_checks
 
-    settings, findings = settings_from(params, profile, assignments, training=False), []
+    settings = settings_from(params, profile, assignments, training=False)
+    findings = []
     for found in run_checks(Workspace.current(), settings):
         findings.append(found)
         if not as_json:
             stdout.print(f"{MARKS[found.state]} {found.part:<10} {found.detail}", soft_wrap=True)
     emit(as_json, findings)
-    if failed := [found.part for found in findings if found.state == "failed"]:
+    failed = [found.part for found in findings if found.state == "failed"]
+    if failed:
         raise UserError(f"These need mending: {', '.join(failed)}. The report gives the remedy for each.")

@@ -37,7 +37,8 @@ def compare(
         flags = {"data.source": data, "evaluate.split": split}
         return settings_from(params, profile, [*budget(assignments, steps, minutes), *more], flags, preset)
 
-    workspace, compared = Workspace.current(), systems(presets or [], vary, settings_for)
+    workspace = Workspace.current()
+    compared = systems(presets or [], vary, settings_for)
     with show_progress("prepare"):
         version = prepare(workspace, compared[0].settings).version
     with show_progress("compare"):

@@ -142,7 +142,8 @@ def _findings(checked: "CheckReport") -> list[str]:
     examples = (
         one.overrule for song in checked.songs for one in song.assignments if ".STEM=" in one.overrule
     )
-    if example := next(examples, None):
+    example = next(examples, None)
+    if example:
         lines += ["", f"To give a file another stem, or `ignore`: --set {shlex.quote(example)}"]
     totals = f"Errors: {len(checked.errors)}. Warnings: {len(checked.warnings)}."
     lines += ["", *(f"Warning: {note}" for note in checked.notes)]

@@ -38,7 +38,8 @@ def evaluate(
     settings = settings_from(
         params, profile, assignments, flags | {"separate.backend": backend}, training=False
     )
-    workspace, out = Workspace.current(), out.resolve()
+    workspace = Workspace.current()
+    out = out.resolve()
     check_request(settings, out, model, estimates)
     with show_progress("prepare"):
         version = prepare(workspace, settings).version

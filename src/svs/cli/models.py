@@ -70,7 +70,8 @@ def import_model(
     from svs.models.folder import check_model_folder, save_model
 
     check_model_folder(out)
-    preset, yaml = None, local_file(config) if config else None
+    preset = None
+    yaml = local_file(config) if config else None
     if is_published(file) and not Path(file).is_file():
         model = open_published(file, yaml)
     elif yaml:
@@ -169,7 +170,8 @@ def quantize(
     from svs.steps.quantize import quantize as quantize_model
 
     _check_out(out, model, "its int8 copy")
-    workspace, flags = Workspace.current(), {"data.source": data, "name": name}
+    workspace = Workspace.current()
+    flags = {"data.source": data, "name": name}
     settings = settings_from(params, None, assignments, flags, training=False)
     opened = open_model(workspace, model, settings.name)
     with show_progress("quantize"):

@@ -85,7 +85,8 @@ class Bars:
         last_mark, last_detail = self._printed.get(label, (None, None))
         is_overdue = detail != last_detail and time.monotonic() - self._last_line_time > PLAIN_SECONDS
         if not stderr.is_terminal and detail and (mark != last_mark or is_overdue):
-            self._printed[label], self._last_line_time = (mark, detail), time.monotonic()
+            self._printed[label] = (mark, detail)
+            self._last_line_time = time.monotonic()
             stderr.print(f"{label:<9}{'done' if done else f'{fraction:.0%}':>4}  {detail}", soft_wrap=True)
 
 

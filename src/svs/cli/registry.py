@@ -78,7 +78,8 @@ def promote(
     settings = settings_from(params, profile, assignments, {"data.source": data, "name": name})
     workspace = Workspace.current()
     name = _registered_name(workspace, settings.name)
-    number, data_version = find_version(workspace, name, version), None
+    number = find_version(workspace, name, version)
+    data_version = None
     if data is not None:
         from svs.steps.prepare import prepare
 
@@ -190,14 +191,16 @@ def _headline(decision: "Decision") -> str:
 
 
 def _row(version: "Version") -> list[object]:
-    lineage, scores = version.lineage, version.scores
+    lineage = version.lineage
+    scores = version.scores
     data = "synthetic" if lineage.synthetic else lineage.data_version and lineage.data_version[:8]
     tested: float | str | None = None
     if scores and scores.split == "test":
         tested = scores.stems[primary_stem(list(scores.stems))].get("SDR")
         if tested is not None and scores.synthetic != lineage.synthetic:
             tested = f"{tested:.2f} {'synthetic' if scores.synthetic else 'real'}"
-    aliases, day = ", ".join(version.aliases), version.created[:10]
+    aliases = ", ".join(version.aliases)
+    day = version.created[:10]
     return [version.version, aliases, lineage.label, data, lineage.valid_sdr, tested, day]
 
 

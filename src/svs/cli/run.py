@@ -214,7 +214,8 @@ def _commands_for_real_music() -> dict[str, str]:
     from svs.data.ingest.sources.download import DOWNLOADS
     from svs.models.exchange.catalogue import CATALOGUE, RECOMMENDED
 
-    songs, model = DOWNLOADS["musdb18-7"], CATALOGUE[RECOMMENDED]
+    songs = DOWNLOADS["musdb18-7"]
+    model = CATALOGUE[RECOMMENDED]
     assert model.size
     songs_terms = f"Downloads {songs.size / 1e6:.0f} MB. {songs.licence}"
     model_terms = f"Downloads {model.size / 1e6:.0f} MB. Licence: {model.licence}"

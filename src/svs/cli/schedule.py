@@ -91,7 +91,8 @@ def list_(as_json: Json = False) -> None:
         (s.name, f"{s.words} ({s.timezone})", _next(s), s.backend, s.settings["data"]["source"])
         for s in found
     ]
-    if names := [schedule.name for schedule in found if schedule.has_unencrypted_webhook]:
+    names = [schedule.name for schedule in found if schedule.has_unencrypted_webhook]
+    if names:
         stderr.print(
             f"Warning: an earlier svs stored the webhook of {', '.join(names)} unencrypted. "
             "Remove the schedule and add it again, best with a new address.",
@@ -143,7 +144,8 @@ def run(
     from svs.launch.schedules import serve_schedules
     from svs.runs.outcome import describe_run
 
-    workspace, ended = Workspace.current(), []
+    workspace = Workspace.current()
+    ended = []
     if not once:
         stderr.print("Waiting for the schedules: see `svs schedule list`. Ctrl-C stops.")
     with suppress(KeyboardInterrupt):

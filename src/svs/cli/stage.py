@@ -24,7 +24,8 @@ def prepare() -> None:
     from svs.steps.prepare import prepare
     from svs.storage.files import atomic_file
 
-    workspace, settings = Workspace.current(), settings_from(None, None, None)
+    workspace = Workspace.current()
+    settings = settings_from(None, None, None)
     with show_progress("prepare"), atomic_file(DATA_VERSION) as draft:
         draft.write_text(prepare(workspace, settings).version)
     # These are not among dvc.yaml's params, because DVC refuses a params.yaml that lacks one.
@@ -65,7 +66,8 @@ def evaluate() -> None:
     from svs.storage.files import write_json
 
     with show_progress("evaluate"):
-        settings, out = settings_from(None, None, None), EXPERIMENT / "evaluation"
+        settings = settings_from(None, None, None)
+        out = EXPERIMENT / "evaluation"
         scored = evaluate(Workspace.current(), settings, DATA_VERSION.read_text(), out, model=str(MODEL))
     write_json(
         EXPERIMENT / "metrics.json", {"synthetic" if scored.synthetic else scored.split: scored.scores}

@@ -31,7 +31,8 @@ def delete_jobs_of(jobs: TrainJobs, workflow: Resource) -> None:
 def delete_jobs_of_ended_runs(jobs: TrainJobs) -> None:
     """A job whose Workflow is gone is left to Kubernetes, and one with none to whoever started it."""
     for job in jobs.all():
-        if (owner := workflow_of(job)) and (workflow := jobs.workflow(owner)) and has_ended(workflow):
+        owner = workflow_of(job)
+        if owner and (workflow := jobs.workflow(owner)) and has_ended(workflow):
             _delete(jobs, job)
 
 

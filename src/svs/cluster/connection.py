@@ -40,7 +40,8 @@ class KubernetesApi:
     def __init__(self, impersonate: str | None = None) -> None:
         settings = client.Configuration()
         try:
-            if path := os.environ.get("KUBECONFIG"):
+            path = os.environ.get("KUBECONFIG")
+            if path:
                 config.load_kube_config(path, client_configuration=settings)
             else:
                 config.load_incluster_config(settings)

@@ -81,7 +81,8 @@ class Kubeflow:
     """The KFP at SVS_KFP_HOST. Every failure is raised as a `UserError`."""
 
     def __init__(self, namespace: str | None = None) -> None:
-        self.host, self.namespace = _checked_host(), namespace or default_namespace()
+        self.host = _checked_host()
+        self.namespace = namespace or default_namespace()
         self._client = log_in(self.host)
 
     def submit(self, package: Path, name: str, cluster: ClusterSettings, arguments: dict[str, Any]) -> str:
@@ -157,7 +158,8 @@ class Kubeflow:
         while True:
             page = fetch(page_token=token, page_size=PAGE, experiment_id=experiment.experiment_id, **query)
             yield from getattr(page, field) or []
-            if not (token := page.next_page_token):
+            token = page.next_page_token
+            if not token:
                 return
 
     @contextmanager
@@ -191,7 +193,8 @@ class Kubeflow:
 
 def _checked_host() -> str:
     example = "such as https://kubeflow.example.com/pipeline"
-    if not (host := configured_host()):
+    host = configured_host()
+    if not host:
         raise UserError(f"No Kubeflow Pipelines is configured. Set SVS_KFP_HOST to its address, {example}.")
     with suppress(ValueError):
         parts = urlsplit(host)

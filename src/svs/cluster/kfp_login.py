@@ -49,12 +49,15 @@ def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:
 def _credentials() -> dict[str, Any]:
     from kfp.client import ServiceAccountTokenVolumeCredentials
 
-    if token := _header("SVS_KFP_TOKEN"):
+    token = _header("SVS_KFP_TOKEN")
+    if token:
         return {"existing_token": token.removeprefix("Bearer ")}
-    if cookie := _header("SVS_KFP_COOKIE"):
+    cookie = _header("SVS_KFP_COOKIE")
+    if cookie:
         named = re.match(r"[\w.-]+=[^=|]", cookie)  # a bare value can have "=" too, as base64's padding
         return {"cookies": cookie if named else f"{DEX_COOKIE}={cookie}"}
-    if client_id := os.environ.get("SVS_KFP_IAP_CLIENT_ID"):
+    client_id = os.environ.get("SVS_KFP_IAP_CLIENT_ID")
+    if client_id:
         return {"existing_token": _iap_token(client_id)}
     path = _file("SVS_KFP_TOKEN_FILE") or _file("KF_PIPELINES_SA_TOKEN_PATH")
     if path or PROJECTED_TOKEN.is_file():
@@ -68,7 +71,8 @@ def _iap_token(client_id: str) -> str:
     from kfp.client import auth
 
     with suppress(GoogleAuthError):
-        if token := auth.get_auth_token(client_id, None, None)[0]:
+        token = auth.get_auth_token(client_id, None, None)[0]
+        if token:
             return token
     raise UserError(
         "Google gave no IAP token for SVS_KFP_IAP_CLIENT_ID. Set GOOGLE_APPLICATION_CREDENTIALS to a "

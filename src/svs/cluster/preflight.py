@@ -26,7 +26,8 @@ PERMISSIONS = [
 def check_crds() -> str:
     """Any account may ask which APIs are served."""
     api = KubernetesApi()
-    if missing := [remedy for version, remedy in _REMEDIES.items() if api.get(f"/apis/{version}") is None]:
+    missing = [remedy for version, remedy in _REMEDIES.items() if api.get(f"/apis/{version}") is None]
+    if missing:
         raise UserError(" ".join(missing))
     return "Trainer and KServe are installed"
 

@@ -32,7 +32,8 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
 
     If a step of a KFP run ends first, it leaves the job for its retry to follow: see `svs.cluster.cleanup`.
     """
-    distributed, start_seconds = settings.distributed, settings.distributed.start_minutes * 60
+    distributed = settings.distributed
+    start_seconds = settings.distributed.start_minutes * 60
     if not request.workspace.bucket:
         raise UserError(
             "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to gs://BUCKET/PREFIX."
@@ -40,7 +41,8 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
     check_distribution(distributed, settings.train.batch_size)
     jobs = TrainJobs.from_environment()
     owner = _wait_for_api(jobs.own_workflow, start_seconds)
-    image, run_id = os.environ.get("SVS_IMAGE"), os.environ.get("SVS_RUN_ID", "")
+    image = os.environ.get("SVS_IMAGE")
+    run_id = os.environ.get("SVS_RUN_ID", "")
     wanted = trainjob(request.key, distributed, image, run_id, owner)
     name = wanted["metadata"]["name"]
     with exit_on_sigterm():
@@ -60,7 +62,8 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
 
 def _wait_for_api(call: Callable[[], T], seconds: float) -> T:
     """Repeat `call` through an outage of up to `seconds`."""
-    deadline, failed_at = time.monotonic() + seconds, -math.inf
+    deadline = time.monotonic() + seconds
+    failed_at = -math.inf
     while True:
         try:
             result = call()
@@ -82,7 +85,8 @@ def _wait_for_api(call: Callable[[], T], seconds: float) -> T:
 
 def _start(jobs: TrainJobs, wanted: Resource, seconds: float) -> None:
     name = wanted["metadata"]["name"]
-    if found := jobs.get(name):
+    found = jobs.get(name)
+    if found:
         same = _identity(found) == _identity(wanted)
         if same and not ("deletionTimestamp" in found["metadata"] or _condition(found, "Failed")):
             log.info("Found the TrainJob %s/%s, and following it.", jobs.namespace, name)
@@ -111,7 +115,8 @@ def _identity(job: Resource) -> tuple[str | None, Resource | None]:
 
 def _delete(jobs: TrainJobs, name: str) -> None:
     try:
-        if job := jobs.get(name):
+        job = jobs.get(name)
+        if job:
             jobs.delete(job)
     except UserError as error:  # it must not hide the training's own result
         log.warning("The TrainJob %s/%s was not deleted. %s", jobs.namespace, name, error)
@@ -139,12 +144,15 @@ class _JobWatcher:
             self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
-            if failure := self.request.failure():  # a restart by the runtime would only hit the same error
+            failure = self.request.failure()
+            if failure:  # a restart by the runtime would only hit the same error
                 return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
-            if failed := _condition(job, "Failed"):
+            failed = _condition(job, "Failed")
+            if failed:
                 return RankFailureError(f"The TrainJob {self.name} ended: {failed}. {causes}".strip())
-            if lost := next(filter(_is_overdue, pods), None):  # a Job fails only once all its pods have ended
+            lost = next(filter(_is_overdue, pods), None)
+            if lost:  # a Job fails only once all its pods have ended
                 return RankFailureError(f"The machine of {lost['metadata']['name']} no longer answers.")
             if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
                 waited = 0.0
@@ -157,7 +165,8 @@ class _JobWatcher:
             waited += POLL_SECONDS
 
     def _poll(self) -> tuple[Resource | None, list[Resource]]:
-        job, pods = self.jobs.get(self.name), self.jobs.pods(self.name)
+        job = self.jobs.get(self.name)
+        pods = self.jobs.pods(self.name)
         self._forward_logs(_started(pods))
         return job, pods
 
@@ -169,9 +178,11 @@ class _JobWatcher:
 
     def _forward_logs(self, pods: list[Resource]) -> None:
         """Forward the pods' new log lines. Polling, unlike a stream, has no connection to lose."""
-        before, self.read_at = self.read_at, time.monotonic()
+        before = self.read_at
+        self.read_at = time.monotonic()
         for pod in pods:
-            name, uid = pod["metadata"]["name"], pod["metadata"]["uid"]
+            name = pod["metadata"]["name"]
+            uid = pod["metadata"]["uid"]
             known = self.read_up_to.get(uid, "")
             for line in self.jobs.log(name, int(time.monotonic() - before) + OVERLAP_SECONDS):
                 stamp, _, text = line.partition(" ")

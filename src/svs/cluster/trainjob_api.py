@@ -16,13 +16,15 @@ class TrainJobs:
     """The TrainJobs of one namespace."""
 
     def __init__(self, api: KubernetesApi, namespace: str) -> None:
-        self.api, self.namespace = api, namespace
+        self.api = api
+        self.namespace = namespace
         self._jobs = f"/apis/{API_VERSION}/namespaces/{namespace}/trainjobs"
         self._pods = f"/api/v1/namespaces/{namespace}/pods"
 
     @classmethod
     def from_environment(cls) -> Self:
-        if not (namespace := os.environ.get("SVS_NAMESPACE")):
+        namespace = os.environ.get("SVS_NAMESPACE")
+        if not namespace:
             raise UserError("SVS_NAMESPACE is not set. Set it to the namespace of the TrainJobs.")
         return cls(KubernetesApi(), namespace)
 
@@ -76,7 +78,8 @@ class TrainJobs:
         return workflow_of(pod) if name and (pod := self.api.get(f"{self._pods}/{name}")) else None
 
     def workflow(self, reference: Resource) -> Resource | None:
-        group, name = reference["apiVersion"], reference["name"]
+        group = reference["apiVersion"]
+        name = reference["name"]
         return self.api.get(f"/apis/{group}/namespaces/{self.namespace}/workflows/{name}")
 
 

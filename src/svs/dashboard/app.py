@@ -21,7 +21,8 @@ def build_app(site: Site, security: SecurityPolicy) -> ASGIApp:
         dependencies=[Depends(form_fields)],
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
-    app.state.site, app.state.form_token = site, security.form_token
+    app.state.site = site
+    app.state.form_token = security.form_token
     for section in (overview, search, runs, models, listen, data, schedules, assets):
         app.include_router(section.router)
     for kind in (HTTPException, RequestValidationError, UserError, Exception):
@@ -32,12 +33,16 @@ def build_app(site: Site, security: SecurityPolicy) -> ASGIApp:
 def _error_page(request: Request, error: Exception) -> Response:
     match error:
         case HTTPException(status_code=404) | RequestValidationError():
-            status, message = 404, NOT_FOUND
+            status = 404
+            message = NOT_FOUND
         case HTTPException():
-            status, message = error.status_code, error.detail
+            status = error.status_code
+            message = error.detail
         case _ if explanation := user_message(error):
-            status, message = 422, explanation
+            status = 422
+            message = explanation
         case _:
             # The exception's message may contain a service's address or password.
-            status, message = 500, f"It failed: {type(error).__name__}. The dashboard's log has the cause."
+            status = 500
+            message = f"It failed: {type(error).__name__}. The dashboard's log has the cause."
     return page(request, "error.html", status, message=message)

@@ -87,7 +87,8 @@ def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> 
 
 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
-    key, stems = song_key(song), with_accompaniment(song.stems)
+    key = song_key(song)
+    stems = with_accompaniment(song.stems)
     with _render_lock:
         if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return
@@ -112,7 +113,8 @@ def add_separation(
         model = open_version_model(workspace, version.name, version.version)
         separator = Separator(model, settings, device, workspace)
         selection = StemSelection.of(model.signature, *available_stems(model.signature))
-        audio, stems = open_audio(preview_folder(workspace, song, MIXTURE) / "0.wav"), selection.names
+        audio = open_audio(preview_folder(workspace, song, MIXTURE) / "0.wav")
+        stems = selection.names
         with atomic_folder(preview_folder(workspace, song, preview)) as draft:
             with progress.part(0, 0.9, f"version {version.version}, at "):
                 files = separate_file(

@@ -35,7 +35,8 @@ class Paged(Generic[T]):
 
 
 def paged(request: Request, rows: Sequence[T], key: str = "page", size: int = ROWS) -> Paged[T]:
-    requested, pages = request.query_params.get(key, "")[:9], max(1, math.ceil(len(rows) / size))
+    requested = request.query_params.get(key, "")[:9]
+    pages = max(1, math.ceil(len(rows) / size))
     number = min(max(int(requested), 1), pages) if requested.isdecimal() else 1
     return Paged(rows[(number - 1) * size : number * size], number, pages, len(rows), key)
 

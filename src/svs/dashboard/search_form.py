@@ -61,7 +61,8 @@ class SearchForm:
     def suggested(cls, site: Site, profile: str, source: str | None = None) -> Self:
         """The form, prefilled from the settings."""
         base = site.settings(profile)
-        flat, known = dict(flatten(base.model_dump())), presets()
+        flat = dict(flatten(base.model_dump()))
+        known = presets()
         searched = {known[name].model["family"] for name in base.search.presets if name in known}
         space = base.search.space.get("model") or {}
         blocks, depths = (
@@ -84,7 +85,8 @@ class SearchForm:
 
     def check(self, site: Site) -> Self:
         """Fill in `errors`, or else `settings` and `command`."""
-        profile, source = self.values["profile"], ""
+        profile = self.values["profile"]
+        source = ""
         base = site.settings(profile)
         try:
             source = chosen_source(site.workspace, self.values, self.values["backend"])
@@ -114,7 +116,8 @@ class SearchForm:
 
     def _start(self, site: Site) -> str | None:
         """The model to fine-tune. A mistyped one is caught here, without loading or downloading anything."""
-        if start := self.values[INIT]:
+        start = self.values[INIT]
+        if start:
             try:
                 check_reference(site.workspace, start, self.values["name"] or None)
                 if self.values["backend"] != "local" and Path(start, DESCRIPTION).is_file():
@@ -156,7 +159,8 @@ class SearchForm:
             is_hidden = (path in FIXED and self.values[TOTAL]) or (path in SEARCH and self.values[INIT])
             if is_hidden or (path in CLUSTER and self.values["backend"] == "local"):
                 continue
-            text, budget = self.values[path], path.endswith(("steps", "minutes"))
+            text = self.values[path]
+            budget = path.endswith(("steps", "minutes"))
             if re.fullmatch(r"\d{1,12}|\d{0,12}\.\d{1,12}", text, re.ASCII):
                 numbers[path] = float(text) if "." in text else int(text)
             elif path in CLUSTER and not text:

@@ -61,7 +61,8 @@ class StudyView:
 
 def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
     """The run's study, once it has one. Runs with the same data and settings share it."""
-    data_version, name = run.result("prepare").get("version"), run.result("search").get("study")
+    data_version = run.result("prepare").get("version")
+    name = run.result("search").get("study")
     if not name:
         settings = read_stored_settings(run.settings)
         if not (data_version and "search" in run.steps and settings.searches):
@@ -81,7 +82,8 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
     places = {number: place for place, number in enumerate(chances)}
     ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
     ranked.sort(key=lambda trial: places.get(trial.number, len(places)))
-    is_timed, searching = attributes.is_timed, run.state == "running" and not run.result("search")
+    is_timed = attributes.is_timed
+    searching = run.state == "running" and not run.result("search")
     running = [
         OpenTrial(
             trial.number,
@@ -144,10 +146,13 @@ def training_run(workspace: Workspace, run: RunRecord) -> str | None:
     """The MLflow run of the full training: the one it is working on, or else its model's."""
     if "train" not in run.steps:
         return None
-    mlflow, registered = client(workspace), run.result("register")
-    if experiment := mlflow.get_experiment_by_name(EXPERIMENT):
+    mlflow = client(workspace)
+    registered = run.result("register")
+    experiment = mlflow.get_experiment_by_name(EXPERIMENT)
+    if experiment:
         query = f"attributes.run_name = 'train' and tags.`svs.pipeline_run` = '{run.id}'"
-        if found := mlflow.search_runs([experiment.experiment_id], query, max_results=1):
+        found = mlflow.search_runs([experiment.experiment_id], query, max_results=1)
+        if found:
             return found[0].info.run_id
     with suppress(UserError):  # the version may have been deleted in MLflow
         if registered:

@@ -28,7 +28,8 @@ class Task:
 
     def do(self, work: Callable[[], Any]) -> None:
         def on_progress(fraction: float, detail: str) -> None:
-            self.fraction, self.detail = fraction, detail
+            self.fraction = fraction
+            self.detail = detail
 
         try:
             with progress.listening(on_progress):
@@ -47,7 +48,8 @@ class Tasks:
     def start(self, label: str, work: Callable[[], Any]) -> Task:
         """Do `work` in a thread, unless it is under way: a double click starts nothing twice."""
         with self._lock:
-            if same := next((t for t in self._tasks.values() if t.running and t.label == label), None):
+            same = next((t for t in self._tasks.values() if t.running and t.label == label), None)
+            if same:
                 return same
             for old in [task for task in self._tasks.values() if not task.running][:-MAX_FINISHED]:
                 del self._tasks[old.id]

@@ -52,10 +52,12 @@ def stretch(samples: Samples, tempo: float, rate: int) -> Samples:
     All channels are cut at the same places, so the stereo image holds.
     """
     hop = round(STRETCH_WINDOW_SECONDS * rate / 2)
-    size, slack = 2 * hop, hop // 2
+    size = 2 * hop
+    slack = hop // 2
     length = round(samples.shape[-1] / tempo)
     padded = np.pad(samples, [(0, 0), (hop + slack, 4 * size)])
-    guide, window = padded.sum(axis=0), np.hanning(size + 1)[:-1].astype(np.float32)
+    guide = padded.sum(axis=0)
+    window = np.hanning(size + 1)[:-1].astype(np.float32)
     n_fft = fft.next_fast_len(size + 2 * slack, real=True)
     stretched = np.zeros((len(samples), length + 2 * size), np.float32)
     start = slack

@@ -20,7 +20,8 @@ def convert_songs(
 ) -> list[SongSource]:
     """Each song with a corpus to read it from in this format. A song already in it is not copied."""
     cache = replace(corpus, folder=workspace.root / "cache" / f"{cache_key(__name__)}-{rate}hz-{channels}ch")
-    sources, missing = [], []
+    sources = []
+    missing = []
     for song in songs:
         if (song.sample_rate, song.channels) == (rate, channels):
             sources.append((corpus, song))

@@ -51,8 +51,12 @@ class Sampler:
         augment: AugmentSettings,
         seed: int,
     ) -> None:
-        self.stems, self.length, self.augment, self.seed = stems, length, augment, seed
-        self._songs, self._channels = _Pool.of(sources), sources[0][1].channels
+        self.stems = stems
+        self.length = length
+        self.augment = augment
+        self.seed = seed
+        self._songs = _Pool.of(sources)
+        self._channels = sources[0][1].channels
         stored = {stem for _, song in sources for stem in song.stems}
         self._pools_by_stem = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
         self._unpaired = unpaired_stems(song.stems for _, song in sources)
@@ -80,7 +84,8 @@ class Sampler:
         remix = rng.random() < self.augment.remix
         stems = anchor.source[1].stems
         if len(stems) == 1 and self._unpaired:
-            stems, remix = self._stems_with_partners(rng), True
+            stems = self._stems_with_partners(rng)
+            remix = True
         parts = {}
         for stem in stems:
             excerpt = self._excerpt(self._pools_by_stem[stem], rng)

@@ -21,8 +21,10 @@ from svs.settings import StrictModel
 
 SECONDS = 8
 MP3_RATES = (16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
-WIDTH, HEIGHT = 560, 200
-LOWEST_HZ, HIGHEST_HZ = 60, 16_000
+WIDTH = 560
+HEIGHT = 200
+LOWEST_HZ = 60
+HIGHEST_HZ = 16_000
 RANGE_DB = 70
 COLOURS = [(8, 10, 28), (44, 28, 96), (128, 42, 128), (216, 78, 92), (250, 160, 72), (255, 246, 200)]
 
@@ -45,7 +47,8 @@ class Example(StrictModel):
 
 def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files) -> Example:
     """The seconds in which the lead stem is loudest. All clips share one gain and one colour scale."""
-    rate, whole = song.sample_rate, corpus.mixture(song)
+    rate = song.sample_rate
+    whole = corpus.mixture(song)
     start = _loudest_second(corpus.stem(song, primary_stem(stems)), rate) * rate
     stop = min(start + SECONDS * rate, song.samples)
     mixture = whole[:, start:stop]

@@ -18,12 +18,16 @@ class ModelEstimates:
     """They reach the scoring processes as files in `scratch`, just as a user's own estimates do."""
 
     def __init__(self, separator: Separator, corpus: Corpus, scratch: Path) -> None:
-        self._separator, self.stems = separator, separator.stems
-        self.digest, self.provenance = model_digest(separator.model), separator.model.provenance
-        settings, backend = separator.settings.model_dump(), separator.backend
+        self._separator = separator
+        self.stems = separator.stems
+        self.digest = model_digest(separator.model)
+        self.provenance = separator.model.provenance
+        settings = separator.settings.model_dump()
+        backend = separator.backend
         code = cache_key(__name__, type(separator.model).__module__)
         self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision), code)
-        self._corpus, self._scratch = corpus, scratch
+        self._corpus = corpus
+        self._scratch = scratch
         self._files: dict[str, Files] = {}
 
     def key(self, song: Song) -> str:

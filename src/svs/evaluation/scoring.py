@@ -34,14 +34,20 @@ class Scorer:
         estimates: Estimates,
         settings: EvaluateSettings,
     ) -> None:
-        self.corpus, self.songs, self.stems, self.estimates = corpus, songs, stems, estimates
-        self.settings, self.metrics = settings, chosen_metrics(settings)
-        self._cache, self._code = cache, cache_key(__name__)
+        self.corpus = corpus
+        self.songs = songs
+        self.stems = stems
+        self.estimates = estimates
+        self.settings = settings
+        self.metrics = chosen_metrics(settings)
+        self._cache = cache
+        self._code = cache_key(__name__)
         self._keys = {song.name: estimates.key(song) for song in songs}
 
     def score(self) -> tuple[list[TrackResult], list[TrackBounds]]:
         """The results of every song, in order."""
-        if waiting := [song for song in self.songs if None in self._cached(song)]:
+        waiting = [song for song in self.songs if None in self._cached(song)]
+        if waiting:
             self._compute(waiting)
         paths = [self._paths(song) for song in self.songs]
         return (
@@ -51,7 +57,8 @@ class Scorer:
 
     def example(self, song: Song) -> Example:
         path = self._path("examples", song, self._keys[song.name])
-        if not (example := _read(Example, path)):
+        example = _read(Example, path)
+        if not example:
             example = make_example(self.corpus, song, self.stems, self.estimates.files(song))
             write_json(path, example.model_dump())
         return example
@@ -79,7 +86,8 @@ class Scorer:
         """What is missing from the cache, keyed by cache path."""
         jobs: dict[Path, Callable[[], StrictModel]] = {}
         for song in progress.counted(songs, len(songs), "estimating track"):
-            (scored, bounds), (scored_path, bounds_path) = self._cached(song), self._paths(song)
+            (scored, bounds) = self._cached(song)
+            (scored_path, bounds_path) = self._paths(song)
             track = (self.corpus, song, self.stems)
             if not scored:
                 files = self.estimates.files(song)

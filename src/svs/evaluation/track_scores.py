@@ -51,13 +51,16 @@ def stem_groups(stems: Sequence[str]) -> list[list[str]]:
 def score_track(
     corpus: Corpus, song: Song, stems: Sequence[str], files: Files, engine: str, metrics: Sequence[str]
 ) -> TrackResult:
-    mixture, rate = corpus.mixture(song), song.sample_rate
+    mixture = corpus.mixture(song)
+    rate = song.sample_rate
     estimates = read_estimates(files, stems, song, mixture)
     reference_of = cache(partial(corpus.stem, song))
     frames: dict[str, np.ndarray] = {}
     for group in stem_groups(stems):
-        targets, outputs = [reference_of(stem) for stem in group], [estimates[stem] for stem in group]
-        if (rest := _rest(corpus, song, group)) is not None:
+        targets = [reference_of(stem) for stem in group]
+        outputs = [estimates[stem] for stem in group]
+        rest = _rest(corpus, song, group)
+        if rest is not None:
             targets, outputs = [*targets, rest], [*outputs, rest]  # its estimate affects no other score
         frames.update(zip(group, bss_eval(targets, outputs, rate, engine).swapaxes(0, 1), strict=False))
 
@@ -80,7 +83,8 @@ def score_track(
 
 def score_bounds(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[str]) -> TrackBounds:
     """Every metric that needs none of BSS Eval v4's filters, over the windows that museval would score."""
-    mixture, rate = corpus.mixture(song), song.sample_rate
+    mixture = corpus.mixture(song)
+    rate = song.sample_rate
     references = {stem: corpus.stem(song, stem) for stem in stems}
     windows = _scored_windows(corpus, song, references)
     bounds = TrackBounds(floor={}, ceiling={})
@@ -94,7 +98,8 @@ def score_bounds(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequ
         # The other metrics ignore the volume, and GNSDR is the gain over this very mixture.
         floor = sdr(best_scaled(mixture, reference)) | {GNSDR: None if ceiling[GNSDR] is None else 0.0}
         floor |= whole_track_scores(reference, mixture, mixture, rate, set(metrics) - {GNSDR})
-        bounds.floor[stem], bounds.ceiling[stem] = floor, ceiling
+        bounds.floor[stem] = floor
+        bounds.ceiling[stem] = ceiling
     return bounds
 
 
@@ -147,11 +152,13 @@ def evaluation_notes(
 ) -> Iterator[str]:
     if asked is None and songs[0].split != "test":
         yield f"The data has no test tracks, so its {songs[0].split} tracks are scored."
-    if unscored := [stem for stem in estimated if stem not in results[0].scores]:
+    unscored = [stem for stem in estimated if stem not in results[0].scores]
+    if unscored:
         yield f"Not scored, because the data has no such stem: {', '.join(unscored)}."
     if trained_on:
         yield f"The model was trained on {trained_on} of these {len(songs)} tracks, which flatters it."
-    if skipped_windows := sum(scored.skipped_windows for scored in results):
+    skipped_windows = sum(scored.skipped_windows for scored in results)
+    if skipped_windows:
         yield (
             f"BSS Eval leaves out {skipped_windows} one-second window(s) in which an estimate is silent "
             "though its reference is not, which flatters SDR, SIR, SAR and ISR. GNSDR and SI-SNR count them."

@@ -31,7 +31,8 @@ def trained_songs(
     With a `workspace`, mixtures that the model does not record are looked up in its data version.
     """
     mixes = _all_fingerprints(workspace, provenance) if workspace else provenance.trained_on_mixes
-    index, digests = FingerprintIndex(mixes.values()), set(provenance.trained_on)
+    index = FingerprintIndex(mixes.values())
+    digests = set(provenance.trained_on)
     if mixes:
         digests.update(digest for digest, mix in _fingerprints(corpus, songs).items() if mix in index)
     return [song for song in songs if song.digest in digests]

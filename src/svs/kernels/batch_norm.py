@@ -18,7 +18,8 @@ class Normalized(nn.Sequential):
 
     def finish(self, x: Tensor) -> Tensor:
         """What follows the layer, on its output `(batch, channels, rows, columns)`."""
-        norm, relu = self[1], len(self) > 2
+        norm = self[1]
+        relu = len(self) > 2
         # The norm may have been frozen, folded into the layer, or replaced by one that spans GPUs.
         if type(norm) is nn.BatchNorm2d and norm.training and x.stride(1) == 1 and library.takes(x):
             return _Normalize.apply(x, norm.weight, norm.bias, norm, relu)
@@ -31,11 +32,13 @@ class _Normalize(torch.autograd.Function):
         x, (pixels, groups) = channels_last(x), _sizes(x)
         sample = x[0, :, x.shape[2] // 2].mean(1)  # near the mean, so that the squares do not cancel
         offset, square = _sums(x, None, sample, None, None, relu) / pixels
-        mean, variance = (sample + offset).float(), (square - offset**2).clamp(min=0).float()
+        mean = (sample + offset).float()
+        variance = (square - offset**2).clamp(min=0).float()
         norm.running_mean.lerp_(mean, share := _count_batch(norm))
         norm.running_var.lerp_(variance * pixels / max(pixels - 1, 1), share)
 
-        inverse_deviation, out = (variance + norm.eps).rsqrt(), torch.empty_like(x)
+        inverse_deviation = (variance + norm.eps).rsqrt()
+        out = torch.empty_like(x)
         scale = weight * inverse_deviation
         library.call("normalize", x, mean, scale, bias, relu, pixels, groups, out, torch.get_num_threads())
         ctx.save_for_backward(x, mean, scale, bias, inverse_deviation)
@@ -46,8 +49,10 @@ class _Normalize(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, mean, scale, bias, inverse_deviation = ctx.saved_tensors
-        given, out = (x, channels_last(gradient), mean, scale, bias), torch.empty_like(x)
-        (pixels, groups), (by_bias, weighted) = _sizes(x), _sums(*given, ctx.relu).float()
+        given = (x, channels_last(gradient), mean, scale, bias)
+        out = torch.empty_like(x)
+        (pixels, groups) = _sizes(x)
+        (by_bias, weighted) = _sums(*given, ctx.relu).float()
         by_weight = weighted * inverse_deviation
         through_statistics = by_bias / pixels, by_weight * inverse_deviation / pixels
         sizes = pixels, groups, out, torch.get_num_threads()

@@ -54,7 +54,8 @@ def takes(*tensors: Tensor) -> bool:
 @cache
 def compiled() -> ctypes.CDLL | None:
     """None where there is no compiler that works."""
-    compiler, sources = os.environ.get("CC", "gcc"), sorted(Path(__file__).parent.glob("*.c"))
+    compiler = os.environ.get("CC", "gcc")
+    sources = sorted(Path(__file__).parent.glob("*.c"))
     try:
         with tempfile.TemporaryDirectory(prefix="svs-kernels-") as folder:
             library = Path(folder, "kernels.so")

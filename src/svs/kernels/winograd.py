@@ -95,7 +95,8 @@ class _Convolve(torch.autograd.Function):
         """The gradient by the inputs is a convolution too, with the weights transposed and mirrored."""
         weight, *inputs = ctx.saved_tensors
         _, needs_weight, needs_bias, *_ = ctx.needs_input_grad
-        gradients, widths = tuple(map(_readable, gradients)), [x.shape[1] for x in inputs]
+        gradients = tuple(map(_readable, gradients))
+        widths = [x.shape[1] for x in inputs]
         by_inputs, by_weight = _run(gradients, _adjoint(weight), None, widths, inputs if needs_weight else ())
         by_bias = torch.cat([each.sum((0, 2, 3)) for each in gradients]) if needs_bias else None
         return None, None if by_weight is None else _adjoint(by_weight).contiguous(), by_bias, *by_inputs
@@ -113,8 +114,11 @@ def _run(
     partners: Sequence[Tensor] = (),
 ) -> tuple[tuple[Tensor, ...], Tensor | None]:
     """Outputs of `widths` channels, and the gradient by `weight` of their inner product with `partners`."""
-    (batch, _, rows, columns), (outs, ins, filter_rows, _) = inputs[0].shape, weight.shape
-    new, threads, to_places = inputs[0].new_empty, torch.get_num_threads(), _TO_PLACES[filter_rows]
+    (batch, _, rows, columns) = inputs[0].shape
+    (outs, ins, filter_rows, _) = weight.shape
+    new = inputs[0].new_empty
+    threads = torch.get_num_threads()
+    to_places = _TO_PLACES[filter_rows]
     outputs = tuple(new(batch, rows, columns, width).permute(0, 3, 1, 2) for width in widths)
     transformed = to_places @ weight.permute(2, 3, 1, 0).reshape(-1, ins * outs)
     sums = new(threads, *transformed.shape).zero_() if partners else None

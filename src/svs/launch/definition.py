@@ -106,7 +106,8 @@ def compiled(settings: Settings) -> Iterator[Path]:
 
 def _check_reachable(settings: Settings) -> None:
     """Reject paths that exist only on this machine: a pod would fail on them, minutes later."""
-    source, mixtures = settings.data.source, settings.data.without_stems
+    source = settings.data.source
+    mixtures = settings.data.without_stems
     if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
         raise UserError(
             f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "

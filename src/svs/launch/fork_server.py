@@ -77,7 +77,8 @@ def _serve(listener: socket.socket) -> socket.socket:
     loads = iter([_load_first_step, _load_later_steps])
     while True:
         gc.disable()
-        if load := next(loads, None):
+        load = next(loads, None)
+        if load:
             load()
         gc.freeze()  # or each child would copy the pages that the collector visits
         gc.enable()
@@ -95,7 +96,8 @@ def _run(connection: socket.socket) -> None:
     _, streams, _, _ = socket.recv_fds(connection, 1, 3)
     messages = connection.makefile("rb")
     arguments, environment, folder = json.loads(messages.readline())
-    if child := os.fork():
+    child = os.fork()
+    if child:
 
         def pass_on_signals() -> None:
             with suppress(OSError):
@@ -119,7 +121,8 @@ def _run(connection: socket.socket) -> None:
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
-    if (threads := environment.get("OMP_NUM_THREADS", "")).isdecimal() and "torch" in sys.modules:
+    threads = environment.get("OMP_NUM_THREADS", "")
+    if threads.isdecimal() and "torch" in sys.modules:
         sys.modules["torch"].set_num_threads(int(threads))  # it read the server's when it was imported
     sys.argv = arguments
     sys.modules.pop(arguments[0], None)

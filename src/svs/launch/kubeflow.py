@@ -75,7 +75,8 @@ def discover(workspace: Workspace, limit: int) -> None:
         for found in islice(Kubeflow().runs(), limit):
             if found.id not in known and not _adopt(workspace, found):
                 continue
-            if (run := known.get(found.id) or read_run(workspace, found.id)).state == "running":
+            run = known.get(found.id) or read_run(workspace, found.id)
+            if run.state == "running":
                 _sync_final_state(workspace, run, found)
     except UserError as error:
         _back_off(error)
@@ -133,7 +134,8 @@ def _kubeflow(run: RunRecord) -> Kubeflow:
 
 
 def _may_poll(poll_key: str) -> bool:
-    host, moment = configured_host(), time.monotonic()
+    host = configured_host()
+    moment = time.monotonic()
     if not host or moment < max(_quiet_until.get(poll_key, 0.0), _quiet_until.get(host, 0.0)):
         return False
     _quiet_until[poll_key] = moment + ASK_SECONDS

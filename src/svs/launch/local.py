@@ -85,7 +85,8 @@ def _execute(workspace: Workspace, run: RunRecord) -> None:
 
 def main(attached: bool) -> None:
     configure_process()
-    workspace, run_id = Workspace.current(), os.environ[RUN_ID]
+    workspace = Workspace.current()
+    run_id = os.environ[RUN_ID]
 
     def cancel() -> None:
         end_run_and_notify(workspace, run_id, "cancelled")

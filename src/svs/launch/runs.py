@@ -95,13 +95,16 @@ def watch_run(workspace: Workspace, run_id: str) -> Iterator[RunRecord]:
 def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
     """The run's id and its report as a local file. Without an id, the newest run that has a report."""
     runs = [get_run(workspace, run_id)] if run_id else list_runs(workspace, RUNS_SEARCHED_FOR_REPORT)
-    if not (run := next((run for run in runs if run.result("evaluate")), None)):
+    run = next((run for run in runs if run.result("evaluate")), None)
+    if not run:
         which = f"The run {run_id} has not" if run_id else "No run has"
         raise UserError(f"{which} scored a model, so there is no report. `svs runs list` shows the runs.")
-    if (report := Path(run.result("evaluate")["report"])).is_file():
+    report = Path(run.result("evaluate")["report"])
+    if report.is_file():
         return run.id, report.absolute()
     # It was written in a pod, or the workspace has moved. The registry has a copy.
-    if not (version := run.result("register")):
+    version = run.result("register")
+    if not version:
         raise UserError(f"The report of the run {run.id} is at {report}, which is not on this machine.")
     from svs.registry.versions import read_version_document
 
@@ -113,7 +116,8 @@ def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
 
 def run_log(workspace: Workspace, run_id: str, last_bytes: int | None = None) -> str:
     """What the run's steps printed, without terminal colours."""
-    if (run := read_run(workspace, run_id)).backend == "kfp":
+    run = read_run(workspace, run_id)
+    if run.backend == "kfp":
         return kubeflow.run_log(workspace, run).encode()[-(last_bytes or 0) :].decode(errors="replace")
     path = local.log_file(workspace, run.id)
     if not path.exists():

@@ -151,7 +151,8 @@ def _set_enabled(schedule: Schedule, on: bool) -> None:
 
 
 def _get_schedule(workspace: Workspace, name: str) -> Schedule:
-    if schedule := read_schedules(workspace).get(name):
+    schedule = read_schedules(workspace).get(name)
+    if schedule:
         return schedule
     raise UserError(f"There is no schedule {name!r}. `svs schedule list` shows the schedules.")
 
@@ -163,7 +164,8 @@ def start_due(workspace: Workspace, at: datetime) -> str | None:
     """Start the schedule that has waited longest, and return its run. While a run is under way, all wait."""
     with lock(workspace, "the schedules"):
         active = (s for s in read_schedules(workspace).values() if s.backend == "local" and not s.paused)
-        if not (due := min((s for s in active if s.is_due(at)), key=lambda s: s.served, default=None)):
+        due = min((s for s in active if s.is_due(at)), key=lambda s: s.served, default=None)
+        if not due:
             return None
         for run in running_runs(workspace):
             if run.backend == "local" and get_run(workspace, run.id).state == "running":
@@ -178,7 +180,8 @@ def _log_once(message: str) -> None:
 
 
 def _start(workspace: Workspace, schedule: Schedule) -> str:
-    settings, name = read_stored_settings(schedule.settings), schedule.name
+    settings = read_stored_settings(schedule.settings)
+    name = schedule.name
     run_id = create_run(workspace, settings, schedule_actor(name), schedule.folder, schedule=name)
     update_schedule(workspace, name, last_run=run_id)
     try:

@@ -77,7 +77,8 @@ class Attention(nn.Module):
 
     def __init__(self, config: BandSplitConfig) -> None:
         super().__init__()
-        self.heads, size = config.heads, config.head_width
+        self.heads = config.heads
+        size = config.head_width
         # Stored, because a model that was released in fp16 computes with the rounded ones.
         exponents = torch.arange(0, size, 2, device="cpu") / size
         self.register_buffer("frequencies", 1 / ROTARY_BASE**exponents)
@@ -89,10 +90,12 @@ class Attention(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.norm(x)
-        batch, steps = int(x.shape[0]), int(x.shape[1])
+        batch = int(x.shape[0])
+        steps = int(x.shape[1])
         queries, keys, values = self.qkv(x).view(batch, steps, 3, self.heads, -1).transpose(1, 3).unbind(2)
         angles = torch.arange(steps, device=x.device)[:, None] * self.frequencies
-        cos, sin = angles.cos().to(values.dtype), angles.sin().to(values.dtype)
+        cos = angles.cos().to(values.dtype)
+        sin = angles.sin().to(values.dtype)
         attended = scaled_dot_product_attention(
             _rotate(queries, cos, sin),
             _rotate(keys, cos, sin),
@@ -108,14 +111,16 @@ def _rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
 
     The pairs are not interleaved again: queries and keys get the same order, which keeps their products.
     """
-    even, odd = x[..., 0::2], x[..., 1::2]
+    even = x[..., 0::2]
+    odd = x[..., 1::2]
     return torch.cat([even * cos - odd * sin, odd * cos + even * sin], dim=-1)
 
 
 class TransformerLayer(CheckpointedBlock):
     def __init__(self, config: BandSplitConfig) -> None:
         super().__init__()
-        width, hidden = config.width, FEED_FORWARD_EXPANSION * config.width
+        width = config.width
+        hidden = FEED_FORWARD_EXPANSION * config.width
         self.attention = Attention(config)
         self.feed_forward = nn.Sequential(
             Norm(width),
@@ -190,7 +195,8 @@ class Network(nn.Module):
         norm_every_axis: bool,
     ) -> None:
         super().__init__()
-        self.bands, self.skip_connections = bands, config.skip_connections
+        self.bands = bands
+        self.skip_connections = config.skip_connections
         self.mask_planes = 2 * signature.channels
         # The `phase-steps` features are compressed already, and a norm would hide which bands are loud.
         band_norm = Norm if config.features == "complex" else nn.Identity
@@ -212,7 +218,8 @@ class Network(nn.Module):
         self.register_buffer("places", _places_of_bins(bands), persistent=False)
 
     def forward(self, planes: Tensor) -> Tensor:
-        batch, frames = int(planes.shape[0]), int(planes.shape[3])
+        batch = int(planes.shape[0])
+        frames = int(planes.shape[3])
         by_frame = planes.transpose(1, 3).contiguous()
         vectors = [
             project(by_frame[:, :, band.start : band.stop].flatten(2))

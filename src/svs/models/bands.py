@@ -62,14 +62,17 @@ def mask_features(spectrum: Tensor, level: Tensor, power: float, stft: STFT, ban
 
     A pooled row has each channel's mean power and their correlation, and no steps in time or frequency.
     """
-    if not (spans := bands.pooled_spans()):
+    spans = bands.pooled_spans()
+    if not spans:
         return phase_steps(spectrum, level, power, stft)
     planes = [phase_steps(spectrum[..., : spans[0][0].start, :], level, power, stft).mT]
     for bins, rows in spans:
         band = spectrum.mT[..., bins].unflatten(-1, (rows.stop - rows.start, -1))
-        real, imag = band.real, band.imag
+        real = band.real
+        imag = band.imag
         size = (real * real + imag * imag).mean(-1).sqrt() / level + EPSILON
-        magnitude, cross = (size.log() * power).exp(), band[:, 1:] * band[:, :-1].conj()
+        magnitude = (size.log() * power).exp()
+        cross = band[:, 1:] * band[:, :-1].conj()
         scale = magnitude[:, 1:] / (size[:, 1:] * size[:, :-1] * level * level).clamp(min=EPSILON**3)
         correlations = [part.mean(-1) * scale for part in (cross.real, cross.imag)] * (size.shape[1] > 1)
         planes.append(torch.cat([magnitude, *[torch.zeros_like(magnitude)] * 4, *correlations], dim=1))
@@ -78,9 +81,12 @@ def mask_features(spectrum: Tensor, level: Tensor, power: float, stft: STFT, ban
 
 def apply_mask(mask: Tensor, spectrum: Tensor, bands: Bands) -> Tensor:
     """Complex `(..., rows + 1, frames)` times complex `(..., bins + 1, frames)`."""
-    if not (spans := bands.pooled_spans()):
+    spans = bands.pooled_spans()
+    if not spans:
         return mask * spectrum
-    mask, spectrum, fine = mask.mT, spectrum.mT, slice(spans[0][0].start)
+    mask = mask.mT
+    spectrum = spectrum.mT
+    fine = slice(spans[0][0].start)
     masked = [mask[..., fine] * spectrum[..., fine]]
     for bins, rows in spans:
         band = spectrum[..., bins].unflatten(-1, (rows.stop - rows.start, -1))
@@ -93,11 +99,13 @@ class Fold(nn.Module):
 
     def __init__(self, planes: int, width: int, bands: Bands) -> None:
         super().__init__()
-        self.sizes, self.columns = bands.rows, bands.columns
+        self.sizes = bands.rows
+        self.columns = bands.columns
         self.bands = nn.ModuleList(nn.Linear(rows * planes, width) for rows in bands.rows_a_column)
 
     def forward(self, x: Tensor) -> Tensor:
-        folded, planes = [], x.shape[1]
+        folded = []
+        planes = x.shape[1]
         for band, part, columns in zip(self.bands, x.split([*self.sizes, 1], -1), self.columns, strict=False):
             rows = part.unflatten(-1, (columns, -1)).permute(0, 2, 3, 1, 4).flatten(3)
             folded.append(linear(rows, _by_plane(band.weight.T, planes).T, band.get_parameter("bias")))
@@ -109,11 +117,13 @@ class Unfold(nn.Module):
 
     def __init__(self, width: int, planes: int, bands: Bands) -> None:
         super().__init__()
-        self.planes, self.columns = planes, bands.columns
+        self.planes = planes
+        self.columns = bands.columns
         self.bands = nn.ModuleList(nn.Linear(width, rows * planes) for rows in bands.rows_a_column)
 
     def forward(self, x: Tensor) -> Tensor:
-        unfolded, planes = [], self.planes
+        unfolded = []
+        planes = self.planes
         for band, part in zip(self.bands, x.permute(0, 2, 3, 1).split(self.columns, dim=2), strict=True):
             rows = linear(part, _by_plane(band.weight, planes), _by_plane(band.bias, planes))
             unfolded.append(rows.unflatten(-1, (planes, -1)).permute(0, 3, 1, 2, 4).flatten(3))

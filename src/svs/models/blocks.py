@@ -54,7 +54,9 @@ class Dense(nn.Module):
 
 def _two_layers(first: Any, second: Any, inputs: list[Tensor]) -> list[Tensor]:
     """With `x = cat(inputs)`: `second(cat([first(x), x]))` and `first(x)`, for two of `conv_layer`."""
-    conv, next_conv, width = first[0], second[0], first[0].out_channels
+    conv = first[0]
+    next_conv = second[0]
+    width = first[0].out_channels
     weight = torch.cat([conv.weight, next_conv.weight[:, width:]])
     own, shared = convolve(inputs, weight, torch.cat([conv.bias, next_conv.bias]), parts=2)
     y = first.finish(own.contiguous(memory_format=torch.channels_last))

@@ -58,7 +58,8 @@ def load_model(folder: Path) -> SeparationModel[Any]:
         raise UserError(
             f"{folder / WEIGHTS} is damaged or belongs to another model ({cause}). Restore it or train again."
         ) from error
-    model.provenance, model.int8_ranges = description.provenance, description.int8_ranges
+    model.provenance = description.provenance
+    model.int8_ranges = description.int8_ranges
     return model.eval()
 
 

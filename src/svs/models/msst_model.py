@@ -111,7 +111,8 @@ class InSlices(nn.Module):
 
     def __init__(self, module: nn.Module, values: int = SLICE_VALUES) -> None:
         super().__init__()
-        self.module, self.values = module, values
+        self.module = module
+        self.values = values
 
     def forward(self, x: Tensor) -> Tensor:
         values = max(self.values, VALUES_A_THREAD * torch.get_num_threads())
@@ -175,7 +176,8 @@ class MSSTModel(SeparationModel[ConfigT]):
         self.network = InSlices(self.network)  # at the published sizes, one chunk at a time
 
     def forward(self, mixture: Tensor) -> Tensor:
-        length, level = int(mixture.shape[-1]), self.config.level(mixture)[..., None]
+        length = int(mixture.shape[-1])
+        level = self.config.level(mixture)[..., None]
         spectrum = self.stft(pad(mixture, (0, self.padded_length(length) - length)))
         published = self.config.features == "complex"
         features = (
@@ -184,7 +186,8 @@ class MSSTModel(SeparationModel[ConfigT]):
             else phase_steps(spectrum, level, COMPRESSION, self.stft.plain)
         )
 
-        first, stop = self.bins.start, self.bins.stop
+        first = self.bins.start
+        stop = self.bins.stop
         planes = self.network(features[:, :, :stop]).float()
         real = planes[:, 0::2] if published else planes[:, 0::2] + 0.5  # training starts at half the mixture
         estimate = torch.complex(real, planes[:, 1::2]).unflatten(1, (-1, self.signature.channels))

@@ -71,11 +71,13 @@ def phase_steps(spectrum: Tensor, level: Tensor, power: float, stft: STFT) -> Te
     """
     spectrum = spectrum.mT  # as it lies in memory; and PyTorch is slow to divide complex numbers
     size = (spectrum.real.square() + spectrum.imag.square()).sqrt() / level + EPSILON
-    unit, magnitude = spectrum * (size * level).reciprocal(), (size.log() * power).exp()
+    unit = spectrum * (size * level).reciprocal()
+    magnitude = (size.log() * power).exp()
     # The phase advance per hop of a tone at the centre of each bin.
     bins = torch.arange(size.shape[-1], device=size.device)
     angle = (bins * stft.hop % stft.n_fft) * (2 * math.pi / stft.n_fft)
-    compressed, reverse = unit * magnitude, torch.complex(unit.real, -unit.imag)
+    compressed = unit * magnitude
+    reverse = torch.complex(unit.real, -unit.imag)
     before = pad(reverse[..., :-1, :] * torch.complex(angle.cos(), -angle.sin()), (0, 0, 1, 0))
     steps = [
         compressed * before,

@@ -19,7 +19,8 @@ def write_card(
     name: str, model: SeparationModel[Any], lineage: Lineage, evaluation: Evaluation | None
 ) -> str:
     """The card, in Markdown."""
-    signature, source = model.signature, model.provenance
+    signature = model.signature
+    source = model.provenance
     summary = (
         f"Separates {', '.join(separated_stems(signature.stems))}. {lineage.label}, "
         f"{lineage.parameters:,} parameters, {signature.sample_rate} Hz, "
@@ -84,7 +85,8 @@ def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
 
 
 def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[str]:
-    signature, source = model.signature, model.provenance
+    signature = model.signature
+    source = model.provenance
     licensed = "weights or data" if source.origin else "data"
     limits = {
         "It was trained on synthetic songs: its scores say nothing about real music.": source.synthetic,

@@ -29,7 +29,8 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
     """The model's version under `name`, made if it has none. `evaluated` is the folder of its evaluation."""
     digest = model_digest(model)
     with lock(workspace, f"the versions of {name}"):
-        if known := search_versions(workspace, name, digest):
+        known = search_versions(workspace, name, digest)
+        if known:
             log.info("This very model is already in the registry, so it keeps its version.")
             return _refresh(workspace, known[0], model, evaluated)
         with MlflowRun.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
@@ -49,7 +50,8 @@ def _refresh(
     workspace: Workspace, entry: ModelVersion, model: SeparationModel[Any], evaluated: Path | None
 ) -> int:
     """Restore a known version's files if they are damaged, and attach its latest evaluation."""
-    version, lineage = int(entry.version), Lineage.from_tags(entry.tags)
+    version = int(entry.version)
+    lineage = Lineage.from_tags(entry.tags)
     tags: dict[str, str] = {}
     run = MlflowRun(workspace, str(entry.run_id))
     try:

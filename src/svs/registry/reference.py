@@ -24,7 +24,8 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
     """The model in a folder, a published one, or a version or alias of the registered model `name`."""
     from svs.models.folder import load_model  # resolving a name needs no torch
 
-    if (kind := _kind(reference)) == "folder":
+    kind = _kind(reference)
+    if kind == "folder":
         return load_model(expand_home(reference))
     if kind == "published":
         return open_published(reference)
@@ -46,7 +47,8 @@ def check_reference(workspace: Workspace, reference: str, name: str | None) -> N
     from svs.models.folder import read_description
     from svs.registry.versions import find_version
 
-    if (kind := _kind(reference)) == "folder":
+    kind = _kind(reference)
+    if kind == "folder":
         read_description(expand_home(reference))
     elif kind == "registered":
         find_version(workspace, resolve_name(workspace, name), reference)

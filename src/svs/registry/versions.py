@@ -66,7 +66,8 @@ def find_version(workspace: Workspace, name: str, reference: str) -> int:
     """The version that a number or an alias stands for."""
     if reference.isdecimal():
         return int(registry_entry(workspace, name, int(reference)).version)
-    if version := aliased_version(workspace, name, reference):
+    version = aliased_version(workspace, name, reference)
+    if version:
         return version
     check_registered(workspace, name)
     if reference == CHAMPION:

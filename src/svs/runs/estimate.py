@@ -38,7 +38,8 @@ def estimate_run(settings: Settings, backend: Backend, earlier: Iterable[RunReco
     ]
     own = _step_settings(settings.model_dump())
     same_model = [run for run in alike if _step_settings(run.settings).items() <= own.items()]
-    if not (runs := (same_model or alike)[:NEWEST]):
+    runs = (same_model or alike)[:NEWEST]
+    if not runs:
         return None
     step_seconds = median(map(_step_seconds, runs)) if same_model else math.inf
     seconds = _search_seconds(settings, step_seconds) + _budget_seconds(settings.train, step_seconds)

@@ -77,7 +77,8 @@ def describe_score(outcome: Outcome) -> str:
     """The main stem's score, in plain words."""
     stem = primary_stem(list(outcome.scores))
     songs = f"the {'synthetic ' * outcome.synthetic}{SPLIT_WORDS.get(outcome.split, outcome.split)} songs"
-    if (sdr := outcome.scores[stem]["SDR"]) is None:
+    sdr = outcome.scores[stem]["SDR"]
+    if sdr is None:
         return f"On {songs}, the {stem} stem has no score, because it is silent."
     return (
         f"On {songs}, the {stem} stem scores {sdr:.2f} dB SDR (signal-to-distortion ratio): "
@@ -147,9 +148,11 @@ def describe_failure(run: RunRecord, otherwise: str) -> str:
     """Why a run failed, according to its steps' records."""
     if run.error:  # a pod has found a mistake that no retry can mend
         return run.error
-    if failed := next((step for step in run.steps.values() if step.error), None):
+    failed = next((step for step in run.steps.values() if step.error), None)
+    if failed:
         return f"The {failed.name} step failed. {failed.error}"
-    if cut := next((step for step in run.steps.values() if step.state == "running"), None):
+    cut = next((step for step in run.steps.values() if step.state == "running"), None)
+    if cut:
         return (
             f"The {cut.name} step was killed, perhaps for lack of memory. Run it again to go on from there."
         )

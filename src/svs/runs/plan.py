@@ -17,7 +17,8 @@ from svs.workspace import Workspace
 
 def plan_run(step: StepContext, schedule: str, data_version: str, synthetic: bool) -> Settings:
     """A scheduled run that would repeat an earlier one is marked to be skipped."""
-    workspace, found = step.workspace, read_schedules(step.workspace).get(schedule) if schedule else None
+    workspace = step.workspace
+    found = read_schedules(step.workspace).get(schedule) if schedule else None
     name = step.settings.name or (SYNTHETIC_NAME if synthetic else DEFAULT_NAME)
     # While there is no champion, such a schedule searches and trains as any other does.
     champion = _aliased(workspace, name, CHAMPION) if found and found.fine_tune else None
@@ -44,7 +45,8 @@ def pipeline_code() -> str:
 
 def dependencies(workspace: Workspace, settings: Settings) -> str:
     """A fingerprint of the code, and of a starting model that can change under its name, as a folder can."""
-    if (start := settings.train.init) is None or (start.isdecimal() and not Path(start).exists()):
+    start = settings.train.init
+    if start is None or (start.isdecimal() and not Path(start).exists()):
         return pipeline_code()
     from svs.models.folder import model_digest
     from svs.registry.reference import open_model
@@ -57,7 +59,8 @@ def with_pinned_start(workspace: Workspace, settings: Settings) -> Settings:
 
     A file on the Hugging Face Hub gets its commit for the same reason.
     """
-    if (start := settings.train.init) and is_published(start) and not Path(start).exists():
+    start = settings.train.init
+    if start and is_published(start) and not Path(start).exists():
         return with_overrides(settings, {"train.init": pin_reference(start)})
     if not start or start.isdecimal() or not re.fullmatch(r"[\w-]+", start):
         return settings

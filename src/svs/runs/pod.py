@@ -29,7 +29,8 @@ def begin_pod_run(settings_json: str, schedule: str, at: datetime | None = None)
         raise SystemExit(f"Error: {reason}") from None
     if not schedule:
         return True
-    if not (found := read_schedules(workspace).get(schedule)):
+    found = read_schedules(workspace).get(schedule)
+    if not found:
         reason = (
             f"There is no schedule {schedule!r} in the cluster's database. "
             "Remove it, and add it again with SVS_DATABASE_URL set to that database."
@@ -63,7 +64,8 @@ def finish_pod_run() -> None:
     else:
         cause = describe_failure(run, "one of its pods failed. KFP's page of the run shows which.")
         end_run_and_notify(workspace, run_id, "failed", cause)
-    if (run := read_run(workspace, run_id)).state in ("failed", "cancelled"):
+    run = read_run(workspace, run_id)
+    if run.state in ("failed", "cancelled"):
         raise SystemExit(f"Error: {run.error or 'the run was cancelled.'}")
 
 
@@ -76,7 +78,8 @@ def _delete_trainjobs() -> bool:
 
     try:
         jobs = TrainJobs.from_environment()
-        if not (owner := jobs.own_workflow()):
+        owner = jobs.own_workflow()
+        if not owner:
             return False
         delete_jobs_of(jobs, owner)
         return bool((workflow := jobs.workflow(owner)) and was_terminated(workflow))
@@ -86,7 +89,8 @@ def _delete_trainjobs() -> bool:
 
 
 def _workspace_and_run_id() -> tuple[Workspace, str]:
-    if missing := [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]:
+    missing = [name for name in (*SHARED, RUN_ID) if not os.environ.get(name)]
+    if missing:
         raise SystemExit(
             f"Error: this pod has no {', '.join(missing)}, so the steps could not share their work. "
             "Add what is missing to the namespace's ConfigMap svs-services or Secret svs-secrets."

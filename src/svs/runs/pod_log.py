@@ -27,7 +27,9 @@ _lines = sa.Table(
 class _DatabaseHandler(logging.Handler):
     def __init__(self, workspace: Workspace, run_id: str, step: str) -> None:
         super().__init__()
-        self._workspace, self._row, self._count = workspace, {"run": run_id, "step": step}, 0
+        self._workspace = workspace
+        self._row = {"run": run_id, "step": step}
+        self._count = 0
         self._paused_until = 0.0
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -46,7 +48,8 @@ class _DatabaseHandler(logging.Handler):
 
 @contextmanager
 def log_to_database(workspace: Workspace, run_id: str, step: str) -> Iterator[None]:
-    log, handler = logging.getLogger("svs"), _DatabaseHandler(workspace, run_id, step)
+    log = logging.getLogger("svs")
+    handler = _DatabaseHandler(workspace, run_id, step)
     log.addHandler(handler)
     try:
         yield

@@ -185,7 +185,8 @@ def update_step(workspace: Workspace, run_id: str, name: str, **values: Any) -> 
 
 
 def read_run(workspace: Workspace, run_id: str) -> RunRecord:
-    if found := _read(workspace, _runs.select().where(_runs.c.id == run_id)):
+    found = _read(workspace, _runs.select().where(_runs.c.id == run_id))
+    if found:
         return found[0]
     raise UserError(f"There is no run {run_id!r}. `svs runs list` shows the runs.")
 

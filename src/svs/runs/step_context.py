@@ -113,14 +113,16 @@ def step_context(
     configure_process()
     tune_gc()
     logging.getLogger("svs").setLevel(logging.INFO)
-    workspace, run_id = Workspace.current(), os.environ.get(RUN_ID)
+    workspace = Workspace.current()
+    run_id = os.environ.get(RUN_ID)
     step = StepContext(workspace, parse_settings(settings_json), name, None if pod else run_id)
     inputs = inputs_of(settings_json, data_version)
     with ExitStack() as stack:
         if run_id and on_cluster():
             _reopen_for_retry(workspace, run_id)
             stack.enter_context(log_to_database(workspace, run_id, f"{name} {pod + 1}" if pod else name))
-            if pod_name := os.environ.get("KFP_POD_NAME"):  # KFP's API does not tell
+            pod_name = os.environ.get("KFP_POD_NAME")
+            if pod_name:  # KFP's API does not tell
                 log.info("Started in the pod %s.", pod_name)
             if step.run_id:
                 copy_cached_steps(workspace, run_id, STEPS[1 : STEPS.index(name)], inputs)

@@ -25,7 +25,8 @@ class Cron:
 
     def check(self) -> None:
         check_timezone(self.timezone)
-        if (count := len(self.expression.split())) != 5:
+        count = len(self.expression.split())
+        if count != 5:
             raise UserError(f"cron: {self.expression!r} has {count} fields, not five. {EXAMPLE}")
         try:
             next(self.times(datetime.now(UTC)))
@@ -42,7 +43,8 @@ class Cron:
     @property
     def words(self) -> str:
         description = CronSim(self.expression, datetime.now(UTC)).explain()
-        if plain := re.fullmatch(rf"At (\d.*\d) (?:on ({_DAYS})|every (day))", description):
+        plain = re.fullmatch(rf"At (\d.*\d) (?:on ({_DAYS})|every (day))", description)
+        if plain:
             return f"every {plain[2] or plain[3]} at {plain[1]}"
         return description[0].lower() + description[1:]
 
@@ -53,7 +55,8 @@ class Cron:
         summer's hour, which is the earlier, and in winter the run waits. If that wait could reach the next
         time, it fires at the winter's hour too, and a run finds out for itself whether it is due.
         """
-        fields, zone = CronSim(self.expression, start), ZoneInfo(self.timezone)
+        fields = CronSim(self.expression, start)
+        zone = ZoneInfo(self.timezone)
         weeks = (start.astimezone(UTC) + timedelta(weeks=week) for week in range(2 * 53))
         offsets = {
             (week.astimezone(zone).utcoffset() or timedelta()) // timedelta(minutes=1) for week in weeks
@@ -68,7 +71,8 @@ class Cron:
         daily = CronSim(" ".join(["0", "0", *self.expression.split()[2:]]), start.replace(tzinfo=None))
         days = takewhile(lambda day: day.year <= start.year + CALENDAR_YEARS, daily)
         dates = [day + timedelta(days=shift) for day in days for shift in shifts]
-        of_month, of_week = {date.day for date in dates}, {date.isoweekday() % 7 for date in dates}
+        of_month = {date.day for date in dates}
+        of_week = {date.isoweekday() % 7 for date in dates}
         by_week = len(of_week) / 7 < len(of_month) / 31  # given both, cron would fire on either
         return " ".join(
             [

@@ -32,7 +32,8 @@ def post(stored: str, message: dict[str, Any]) -> None:
     """Post to an address as its schedule holds it. A failure is worth a warning, and changes nothing."""
     import requests
 
-    if (address := decrypt(stored)) is None:
+    address = decrypt(stored)
+    if address is None:
         log.warning(
             "The schedule's webhook has not heard how the run ended: its address was encrypted with a key "
             "that is not here. Set %s to that key, or remove the schedule and add it again.",

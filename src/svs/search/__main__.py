@@ -20,7 +20,8 @@ def main(data_version: str, settings_json: str, study_name: str) -> None:
     from svs.search.study import Study
     from svs.search.worker import run_trials
 
-    workspace, settings = Workspace.current(), validate(StudySettings, json.loads(settings_json))
+    workspace = Workspace.current()
+    settings = validate(StudySettings, json.loads(settings_json))
     try:
         study = Study.open(workspace, settings, data_version, study_name)
         run_trials(study, open_version(workspace, data_version))

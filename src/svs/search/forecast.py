@@ -69,7 +69,8 @@ class Forecast:
         self._similarity += prior.interaction_db**2 * (1 - (1 - SHARED_BY_NEIGHBOURS) * distances).prod(
             axis=0
         )
-        seen, finals = _inputs(scores), _inputs([Score(trial, 0, 0.0) for trial in range(len(expected))])
+        seen = _inputs(scores)
+        finals = _inputs([Score(trial, 0, 0.0) for trial in range(len(expected))])
         trial, rung, study = seen
         together = (rung[:, None] == rung) & (study[:, None] == study)
         shown_yet = np.exp(-rung * (prior.growth + 1 / prior.rungs_to_forget))
@@ -77,9 +78,11 @@ class Forecast:
         surprises -= together @ surprises / together.sum(axis=1)
         noise = prior.noise_db**2 * np.eye(len(scores))
         factor = cho_factor(self._kernel(seen, seen) + LEVEL_VARIANCE * together + noise)
-        weights, with_finals = cho_solve(factor, surprises), self._kernel(finals, seen)
+        weights = cho_solve(factor, surprises)
+        with_finals = self._kernel(finals, seen)
 
-        misfit, comparisons = float(surprises @ weights), len(scores) - len({*zip(rung, study, strict=True)})
+        misfit = float(surprises @ weights)
+        comparisons = len(scores) - len({*zip(rung, study, strict=True)})
         # Scores that vary more than the prior allows widen the forecast. None narrow it.
         scale = max(1.0, (PRIOR_SCORES + misfit) / (PRIOR_SCORES + comparisons))
         self.mean: np.ndarray = expected + with_finals @ weights
@@ -93,11 +96,14 @@ class Forecast:
 
     def draws(self, trials: Sequence[int]) -> np.ndarray:
         """`(draws, trials)`: possible final scores, from which to count how often each trial wins."""
-        covariance, rng = self.covariance[np.ix_(trials, trials)], np.random.default_rng(0)
+        covariance = self.covariance[np.ix_(trials, trials)]
+        rng = np.random.default_rng(0)
         return rng.multivariate_normal(self.mean[trials], covariance, DRAWS, check_valid="ignore")
 
     def _kernel(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        prior, rung, other = self._prior, first[1][:, None], second[1]
+        prior = self._prior
+        rung = first[1][:, None]
+        other = second[1]
         over_time = np.exp(-np.abs(rung - other) / prior.rungs_to_forget - prior.growth * (rung + other))
         over_data = np.where(first[2][:, None] == second[2], 1, EARLIER_STUDY_CORRELATION)
         return self._similarity[np.ix_(first[0], second[0])] * over_time * over_data

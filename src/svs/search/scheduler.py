@@ -90,14 +90,17 @@ class Scheduler:
         scored = [index for index, each in enumerate(tried) if each.scores and not each.failed]
         if not scored:
             return []
-        forecast, search = self._forecast(tried), self.settings.search
-        means, draws = forecast.mean[scored], forecast.draws(scored)
+        forecast = self._forecast(tried)
+        search = self.settings.search
+        means = forecast.mean[scored]
+        draws = forecast.draws(scored)
         times = np.array([tried[index].real_time_factor or 0.0 for index in scored])
         eligible = times <= max(search.time_budget or math.inf, times.min())
         wins = np.bincount(np.where(eligible, draws, -np.inf).argmax(axis=1), minlength=len(scored))
         standings = []
         for own in np.lexsort((-means, ~eligible)):
-            chance, no_slower = wins[own] / len(draws), times <= times[own]
+            chance = wins[own] / len(draws)
+            no_slower = times <= times[own]
             front_chance = np.mean(draws[:, own] >= draws[:, no_slower].max(axis=1))
             weighs_time = search.objectives == "sdr-and-time"
             standings.append(
@@ -112,7 +115,8 @@ class Scheduler:
         return standings
 
     def _new_candidates(self, tried: Sequence[Candidate]) -> list[Candidate]:
-        search, points = self.settings.search, [each.point for each in tried]
+        search = self.settings.search
+        points = [each.point for each in tried]
         if len(tried) >= (search.max_trials or math.inf):
             return []
         first = [self.standings(trials) for trials in self.earlier] if not tried else []
@@ -135,7 +139,8 @@ class Scheduler:
 
     def _ladder(self, tried: Sequence[Candidate]) -> list[int]:
         """The rungs that share the time, the earliest first."""
-        if not (full := self._full_seconds(tried)):
+        full = self._full_seconds(tried)
+        if not full:
             return [max(0, int(math.log2((self.settings.train.steps or 1) / TIMING_STEPS)))]
         workers = max(self.settings.search.workers, 1 + sum(each.running_to is not None for each in tried))
         trainings = workers * self._total_seconds() / full
@@ -145,7 +150,8 @@ class Scheduler:
 
     def _rungs_in_order(self, tried: Sequence[Candidate], seconds_left: float) -> Iterator[int]:
         """The rung whose turn it is. If no trial can go there, a later one, or else an earlier one."""
-        ladder, spent = self._ladder(tried), 1 - seconds_left / self._total_seconds()
+        ladder = self._ladder(tried)
+        spent = 1 - seconds_left / self._total_seconds()
         due = ladder[int(np.clip(spent * len(ladder), 0, len(ladder) - 1))]
         yield from range(due, -1, -1)
         yield from range(due + 1, ladder[0] + 1)
@@ -156,7 +162,8 @@ class Scheduler:
         if not len(eligible):
             return []
         bounds = forecast.mean + OPTIMISM * forecast.deviations_from(eligible)
-        if scored := [index for index in eligible.tolist() if candidates[index].scores]:
+        scored = [index for index in eligible.tolist() if candidates[index].scores]
+        if scored:
             leader = max(scored, key=forecast.mean.__getitem__)
             at_best = forecast.mean + HOPELESS * forecast.deviations_from(np.array([leader]))
             eligible = eligible[at_best[eligible] >= forecast.mean[leader]]
@@ -164,7 +171,8 @@ class Scheduler:
 
     def _affordable(self, candidates: Sequence[Candidate], rung: int, seconds_left: float) -> list[bool]:
         """Whether each has yet to reach `rung`, and could in time."""
-        full, overhead = self._full_seconds(candidates) or 0.0, _usual_overhead(candidates)
+        full = self._full_seconds(candidates) or 0.0
+        overhead = _usual_overhead(candidates)
         if not any(rung in (*each.scores, each.running_to) for each in candidates):
             seconds_left /= 2  # the first score at a rung says nothing until another can be compared with it
         return [
@@ -176,7 +184,8 @@ class Scheduler:
         ]
 
     def _forecast(self, candidates: Sequence[Candidate]) -> Forecast:
-        points, scores = [each.point for each in candidates], []
+        points = [each.point for each in candidates]
+        scores = []
         for study, trials in enumerate([candidates, *self.earlier]):
             for each in trials:
                 if each.point not in points:
@@ -188,7 +197,8 @@ class Scheduler:
 
     def _speed_limits(self, tried: Sequence[Candidate]) -> list[float]:
         """With two objectives, each decision serves one part of the Pareto front, drawn at random."""
-        search, limit = self.settings.search, self.settings.search.time_budget or math.inf
+        search = self.settings.search
+        limit = self.settings.search.time_budget or math.inf
         if search.objectives == "sdr":
             return [limit]
         times = [each.real_time_factor for each in tried if each.real_time_factor and not each.failed]

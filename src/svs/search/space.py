@@ -166,7 +166,8 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
         kept = {path: value for path, value in own.items() if path in replaced or path.startswith("model.")}
         if kept.pop("model.family", theirs["model.family"]) != theirs["model.family"]:
             raise UserError(f"--set model.family: {_where(preset)} is of another family. Leave one out.")
-        if unknown := sorted(kept.keys() - theirs.keys()):
+        unknown = sorted(kept.keys() - theirs.keys())
+        if unknown:
             raise UserError(
                 f"--set {unknown[0]}: the preset {preset} has no such setting. "
                 "Give it under search.presets, to the presets that have it."
@@ -249,7 +250,8 @@ def _place(dimension: Dimension, value: Any) -> float:
     """Numbers lie in order between 0 and 1, and other choices far apart. A missing value may lie anywhere."""
     if isinstance(dimension, Range):
         scale = math.log if dimension.log else float
-        low, high = scale(dimension.low), scale(dimension.high)
+        low = scale(dimension.low)
+        high = scale(dimension.high)
         return 0.0 if value is None or low == high else (scale(value) - low) / (high - low)
     choices = [_storable(choice) for choice in dimension]
     if value not in choices:

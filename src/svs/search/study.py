@@ -54,7 +54,8 @@ def study_key(settings: StudySettings, data_version: str) -> str:
     }
     recipe = trial_settings(settings).train.recipe() | {"init": None}
     if settings.train.init:
-        recipe["init"], included["fine_tune"] = Path(settings.train.init).name, True
+        recipe["init"] = Path(settings.train.init).name
+        included["fine_tune"] = True
     if settings.cache_salt:
         included["cache_salt"] = True
     if settings.search.total_minutes:
@@ -78,7 +79,8 @@ def study_code(settings: StudySettings) -> str:
 
 
 def study_name(settings: StudySettings, data_version: str) -> str:
-    if name := settings.search.study:
+    name = settings.search.study
+    if name:
         return f"{name}-{settings.cache_salt}" if settings.cache_salt else name
     return f"search-{study_key(settings, data_version)}-{study_code(settings)[:8]}"
 
@@ -125,7 +127,9 @@ class Study:
         cls, workspace: Workspace, settings: StudySettings, data_version: str, name: str | None = None
     ) -> Self:
         """The settings' study, or the one called `name`, made if new. Many processes may open it at once."""
-        search, key, space = settings.search, study_key(settings, data_version), SearchSpace.of(settings)
+        search = settings.search
+        key = study_key(settings, data_version)
+        space = SearchSpace.of(settings)
         with lock(workspace, "the study database"):  # the first to open it creates the tables
             study = optuna.create_study(
                 storage=storage(workspace.study_url),
@@ -177,7 +181,8 @@ class Study:
     @retry_on_disconnect
     def result(self, synthetic: bool) -> SearchResult:
         """The trials and their winner: the best SDR among those within the time budget."""
-        trials, limit = self.finished(), self.settings.search.time_budget
+        trials = self.finished()
+        limit = self.settings.search.time_budget
         complete = [trial for trial in trials if trial.state == "complete"]
         if not complete:
             cause = trials[-1].reason if trials else "No combination of the search space can be built."

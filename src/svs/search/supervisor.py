@@ -64,14 +64,16 @@ def _watch(
             if worker.returncode == 2:
                 raise UserError(output.strip())
             if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
-                workers[slot], replacements = _start(study, data_version, slot), replacements - 1
+                workers[slot] = _start(study, data_version, slot)
+                replacements = replacements - 1
             elif worker.returncode:
                 raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
 
 
 def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
     """A worker with its share of the CPU cores, and a GPU of its own where there are enough."""
-    settings, gpus = study.settings, torch.cuda.device_count()
+    settings = study.settings
+    gpus = torch.cuda.device_count()
     if gpus and settings.device in ("auto", "cuda"):
         settings = with_overrides(settings, {"device": f"cuda:{slot % gpus}"})
     threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
@@ -86,7 +88,8 @@ def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
 
 
 def _report(study: Study, synthetic: bool) -> None:
-    trials, budget = study.finished(), study.settings.search.trials
+    trials = study.finished()
+    budget = study.settings.search.trials
     scores = [
         trial.valid_sdr for trial in trials if trial.state == "complete" and trial.valid_sdr is not None
     ]

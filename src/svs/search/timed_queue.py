@@ -35,7 +35,8 @@ class Rung:
 
 class TimedQueue:
     def __init__(self, study: Study, signature: Signature, synthetic: bool) -> None:
-        self.study, self.clock = study, Clock(study)
+        self.study = study
+        self.clock = Clock(study)
         self.scheduler = Scheduler(
             study.settings,
             study.space,
@@ -91,7 +92,8 @@ class TimedQueue:
 
     def _release_abandoned(self) -> list[int]:
         """Count the deaths of workers, and return the numbers of the trials that really run."""
-        study, running = self.study, []
+        study = self.study
+        running = []
         for trial in study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
             attributes = TrialAttributes.of(trial)
             if not revoke_if_abandoned(study.workspace, study.trial_lock(trial.number)):
@@ -119,7 +121,8 @@ class TimedQueue:
         """The candidate's running trial, or a new one that has all that its ended one had."""
         if trial and trial.state == TrialState.RUNNING:
             return self._live(trial)
-        space, point = self.study.space, candidate.point
+        space = self.study.space
+        point = candidate.point
         if trial:
             kept = TrialAttributes.of(trial).model_dump(exclude_unset=True, exclude={"reason", "continues"})
             attributes = TrialAttributes(**kept, continues=trial.number)
@@ -154,7 +157,8 @@ class TimedQueue:
         return f"After {steps} steps it was expected to end {standing.behind_db:.2f} dB behind the best."
 
     def _delete_checkpoint(self, trial: FrozenTrial) -> None:
-        if key := TrialAttributes.of(trial).checkpoint:
+        key = TrialAttributes.of(trial).checkpoint
+        if key:
             checkpoint_file(self.study.workspace, key).delete()
 
     def _store_standings(self, ranked: list[tuple[FrozenTrial, Standing]]) -> None:
@@ -163,7 +167,8 @@ class TimedQueue:
 
     def _conclude(self, ranked: list[tuple[FrozenTrial, Standing]], stored: list[FrozenTrial]) -> None:
         """Complete the winner and the Pareto front, stop the rest, and keep only the winner's checkpoint."""
-        study, winner = self.study, TrialAttributes.of(ranked[0][0]).checkpoint if ranked else None
+        study = self.study
+        winner = TrialAttributes.of(ranked[0][0]).checkpoint if ranked else None
         for place, (trial, each) in enumerate(ranked):
             if place and not each.on_front:
                 self._stop(trial, each)

@@ -72,7 +72,8 @@ def _run_next_rung(queue: TimedQueue, corpus: Corpus, parent: MlflowRun) -> bool
     with suppress(*TAKEN_OVER), queue.claim() as rung:
         if rung is None:
             return False
-        study, trial = queue.study, rung.trial
+        study = queue.study
+        trial = rung.trial
         run = _trial_run(study, corpus, trial, parent)
         try:
             with run.active():
@@ -83,7 +84,9 @@ def _run_next_rung(queue: TimedQueue, corpus: Corpus, parent: MlflowRun) -> bool
 
 
 def _run_rung(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -> None:
-    started, trial, share = time.monotonic(), rung.trial, 0.5**rung.number
+    started = time.monotonic()
+    trial = rung.trial
+    share = 0.5**rung.number
     # The last rung is the whole training, and is scored as that is.
     job = _job(study, corpus, trial, study.settings.search.valid_tracks if rung.number else None)
     key = trial_key(study.name, training_inputs(job.settings, corpus.version, job.model))
@@ -101,7 +104,8 @@ def _run_rung(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -> None:
     job = replace(job, settings=with_overrides(job.settings, changes))
 
     trainer = Trainer(job, checkpoint_file(study.workspace, key), run)
-    state, before = trainer.state, trainer.state.seconds
+    state = trainer.state
+    before = trainer.state.seconds
     curve = TrialAttributes.of(trial).curve
     if trainer.fit_until(share, rung.deadline):
         sdr = trainer.valid_sdr(is_final=not rung.number)
@@ -159,7 +163,8 @@ def _run_trial(
             trainer = Trainer(job, checkpoint, run, on_validation)
             if trainer.state.finished:  # its worker died between the last step and the result
                 on_validation(trainer.state)
-            if (state := trainer.fit()).diverged:
+            state = trainer.fit()
+            if state.diverged:
                 raise TrainingError(state.diverged)
     except (optuna.TrialPruned, TrainingError) as stop:
         _end_early(study, trial, run, stop)
@@ -175,7 +180,8 @@ def _key(study: Study, trial: optuna.Trial) -> str:
 
 def _trial_run(study: Study, corpus: Corpus, trial: optuna.Trial, parent: MlflowRun) -> MlflowRun:
     """One MLflow run for the trial's settings, however often it is paused or retried."""
-    if run_id := TrialAttributes.of(trial).run_id:
+    run_id = TrialAttributes.of(trial).run_id
+    if run_id:
         return MlflowRun(study.workspace, run_id)
     run = MlflowRun.open(study.workspace, f"trial {trial.number}", _key(study, trial), parent)
     run.log_params(TrialAttributes.of(trial).params)

@@ -72,7 +72,8 @@ def overlap_add(
     starts = [*range(0, length - chunk, hop_of(chunk, overlap)), length - chunk]
     ramp = torch.arange(1, chunk + 1, dtype=torch.float32)
     fade = torch.minimum(ramp, ramp.flip(0))
-    total, weight = torch.empty(0), torch.zeros(length)
+    total = torch.empty(0)
+    weight = torch.zeros(length)
     for first in range(0, len(starts), batch_size):
         spans = [slice(start, start + chunk) for start in starts[first : first + batch_size]]
         estimates = network(torch.stack([mixture[:, span] for span in spans]))

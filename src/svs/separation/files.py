@@ -33,7 +33,8 @@ def separate_file(
 
     The stems are buffered on disk, in `scratch`, so memory does not grow with the song's length.
     """
-    rate, channels = song.header.rate, song.header.channels
+    rate = song.header.rate
+    channels = song.header.channels
     encoding.check(song.name, rate, channels)
     with ExitStack() as stack:
         spools = {name: stack.enter_context(spool(scratch, rate, channels)) for name in selection.names}
@@ -46,7 +47,8 @@ def separate_file(
 
         encodings, gain, warnings = _without_clipping(spools, encoding)
         paths = {name: path_of(name, encodings[name].format) for name in spools}
-        mask, tags = song.channel_mask(), song.tags()
+        mask = song.channel_mask()
+        tags = song.tags()
         for name, path in paths.items():
             draft = stack.enter_context(atomic_file(path))
             spools[name].encode(draft, encodings[name], gain, mask)

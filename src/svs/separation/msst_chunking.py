@@ -43,7 +43,8 @@ class Grid:
         return self.chunk - self.chunking.step
 
     def window(self, first: bool, last: bool) -> Samples:
-        window, fade = np.ones(self.chunk, np.float32), self.chunking.fade
+        window = np.ones(self.chunk, np.float32)
+        fade = self.chunking.fade
         if not first:
             window[:fade] = np.linspace(0, 1, fade)
         if first or not last:
@@ -64,7 +65,8 @@ class Buffer:
         self.samples = np.concatenate([self.samples, samples], axis=-1)
 
     def take(self, count: int) -> Samples:
-        taken, self.samples = self.samples[..., :count], self.samples[..., count:]
+        taken = self.samples[..., :count]
+        self.samples = self.samples[..., count:]
         return taken
 
 
@@ -72,7 +74,8 @@ class Resampler:
     """`svs.audio.convert.resample` for a stream of `(*shape, samples)`."""
 
     def __init__(self, rate: int, new_rate: int, *shape: int) -> None:
-        self.shape, self.rows = shape, int(np.prod(shape))
+        self.shape = shape
+        self.rows = int(np.prod(shape))
         self.stream = None if rate == new_rate else soxr.ResampleStream(rate, new_rate, self.rows)
 
     def push(self, samples: Samples, last: bool) -> Samples:
@@ -87,7 +90,8 @@ class OverlapAdd:
     """One pass of MSST's algorithm, from `(channels, samples)` to `(stems, channels, samples)`."""
 
     def __init__(self, network: Network, grid: Grid, stems: int, channels: int, delay: int) -> None:
-        self.network, self.grid = network, grid
+        self.network = network
+        self.grid = grid
         self.audio = Buffer(channels)  # from the start of the next chunk
         self.audio.append(np.zeros((channels, delay), np.float32))
         self.tail = self.audio.samples  # the end of the song, to reflect
@@ -95,10 +99,13 @@ class OverlapAdd:
         self.weight = np.zeros(grid.chunk, np.float32)
         self.reflected = False
         # Positions in the padded song: the next chunk's start, and the part that is returned.
-        self.position, self.start, self.stop = 0, delay, delay
+        self.position = 0
+        self.start = delay
+        self.stop = delay
 
     def push(self, samples: Samples, last: bool) -> Samples:
-        grid, step = self.grid, self.grid.chunking.step
+        grid = self.grid
+        step = self.grid.chunking.step
         self._append(samples, last)
         finished = [self.total[..., :0]]
         batch_length = (grid.batch_size - 1) * step + grid.chunk
@@ -151,10 +158,14 @@ class Level:
     @classmethod
     def of(cls, pieces: Iterable[Samples]) -> Self:
         """Of the channels' average, over all pieces of `(channels, samples)`."""
-        count, total, squares, channel_squares = 0, 0.0, 0.0, 0.0
+        count = 0
+        total = 0.0
+        squares = 0.0
+        channel_squares = 0.0
         for piece in pieces:
             average = piece.mean(0, dtype=np.float64)
-            count, total = count + len(average), total + average.sum()
+            count = count + len(average)
+            total = total + average.sum()
             squares += np.square(average).sum()
             channel_squares += np.square(piece, dtype=np.float64).sum() / len(piece)
         mean = total / max(count, 1)
@@ -167,14 +178,17 @@ class GroupStream:
     """One group of a song's channels: `(channels, samples)` to `(stems, channels, samples)`, at its rate."""
 
     def __init__(self, network: Network, grid: Grid, signature: Signature, rate: int, level: Level) -> None:
-        stems, self.channels, self.level = len(signature.stems), signature.channels, level
+        stems = len(signature.stems)
+        self.channels = signature.channels
+        self.level = level
         self.to_model = Resampler(rate, signature.sample_rate, self.channels)
         self.to_song = Resampler(signature.sample_rate, rate, stems, self.channels)
         self.passes = [OverlapAdd(network, grid, stems, self.channels, delay) for delay in grid.delays]
         self.results = [Buffer(stems, self.channels) for _ in grid.delays]
 
     def push(self, samples: Samples, last: bool) -> Samples:
-        mean, deviation = self.level.mean, self.level.deviation
+        mean = self.level.mean
+        deviation = self.level.deviation
         standardized = (self.to_model.push(fit_channels(samples, self.channels), last) - mean) / deviation
         for one_pass, result in zip(self.passes, self.results, strict=True):
             result.append(one_pass.push(standardized, last))
@@ -188,9 +202,11 @@ def in_msst_chunks(
 ) -> Iterator[tuple[Samples, Samples]]:
     """Consecutive `(channels, samples)` pieces of the mixture, each with its `(stems, channels, samples)`."""
     pieces = _pieces(blocks)
-    if (first := next(pieces, None)) is None:
+    first = next(pieces, None)
+    if first is None:
         return
-    channels, pieces = len(first[0]), chain([first], pieces)
+    channels = len(first[0])
+    pieces = chain([first], pieces)
     groups = channel_groups(channels, signature.channels)
     with ExitStack() as stack:
         levels = [Level()] * len(groups)
@@ -199,13 +215,15 @@ def in_msst_chunks(
             levels = [Level.of(_as_heard(replay(), group, rate, signature)) for group in groups]
             pieces = replay()
         streams = [GroupStream(network, grid, signature, rate, level) for level in levels]
-        mixture, estimates = Buffer(channels), Buffer(len(signature.stems), channels)
+        mixture = Buffer(channels)
+        estimates = Buffer(len(signature.stems), channels)
         for piece, last in pieces:
             mixture.append(piece)
             parts = [stream.push(piece[group], last) for stream, group in zip(streams, groups, strict=True)]
             estimates.append(np.concatenate(parts, axis=1))
             # Resampling there and back can end a sample short or long.
-            if ready := len(mixture) if last else min(len(mixture), len(estimates)):
+            ready = len(mixture) if last else min(len(mixture), len(estimates))
+            if ready:
                 yield mixture.take(ready), fit_length(estimates.take(ready), ready)
 
 

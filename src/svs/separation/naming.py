@@ -72,7 +72,8 @@ class OutputPaths:
 
     def __init__(self, out: Path, template: str, songs: Sequence[Song]) -> None:
         _check_template(template, len(songs))
-        self._out, self._template = out, template
+        self._out = out
+        self._template = template
         self._taken = {_key(song.path) for song in songs}
 
     def reserve(self, song: Song, stems: Sequence[str], extension: str) -> dict[tuple[str, str], Path]:

@@ -109,16 +109,19 @@ class Separator:
         given = _checked(audio, rate)
         transposed = given.ndim == 2 and len(given) > MAX_CHANNELS
         mixture = np.atleast_2d(given.T if transposed else given)
-        stems, end = {name: np.empty(mixture.shape, np.float32) for name in self.stems}, 0
+        stems = {name: np.empty(mixture.shape, np.float32) for name in self.stems}
+        end = 0
         for piece, estimates in self.stream([mixture], rate):
-            start, end = end, end + piece.shape[-1]
+            start = end
+            end = end + piece.shape[-1]
             for name, estimate in estimates.items():
                 stems[name][:, start:end] = estimate
         return {name: stem.T if transposed else stem.reshape(given.shape) for name, stem in stems.items()}
 
     def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
         """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
-        settings, model_rate = self.settings, self.model.signature.sample_rate
+        settings = self.settings
+        model_rate = self.model.signature.sample_rate
         if self.chunking:
             return self._stream_as_msst(blocks, int(rate), self.chunking)
         plan = Segments.of_chunks(
@@ -129,9 +132,11 @@ class Separator:
     def _stream_as_msst(
         self, blocks: Iterable[Samples], rate: int, chunking: Chunking
     ) -> Iterator[tuple[Samples, Stems]]:
-        signature, settings = self.model.signature, self.settings
+        signature = self.model.signature
+        settings = self.settings
         shifts = delays(settings.shifts, round(MAX_SHIFT_SECONDS * signature.sample_rate))
-        chunk, batch_size = self.model.chunk_samples, settings.batch_size
+        chunk = self.model.chunk_samples
+        batch_size = settings.batch_size
         if self.device.type == "cpu" and self.backend.name != "openvino":
             batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
         grid = Grid(chunk, chunking, batch_size, shifts)
@@ -139,10 +144,12 @@ class Separator:
             yield mixture, self._named_stems(mixture, estimates)
 
     def _run_as_msst(self, chunks: Samples) -> Samples:
-        signature, batch = self.model.signature, torch.from_numpy(chunks)
+        signature = self.model.signature
+        batch = torch.from_numpy(chunks)
         with torch.inference_mode():
             estimates = self.backend(batch)
-            if iterations := self.model.config.wiener_iterations:
+            iterations = self.model.config.wiener_iterations
+            if iterations:
                 for stems, chunk in zip(estimates, batch, strict=True):
                     stems.copy_(wiener(stems, chunk, signature.sample_rate, iterations, signature.complete))
         return estimates.numpy()
@@ -171,14 +178,16 @@ class Separator:
 
     def _estimate(self, mixture: Samples, rate: int) -> Samples:
         """`(channels, samples)` to `(stems, channels, samples)`, by way of the model's rate and channels."""
-        signature, settings = self.model.signature, self.settings
+        signature = self.model.signature
+        settings = self.settings
         fitted = torch.from_numpy(
             resample(fit_channels(mixture, signature.channels), rate, signature.sample_rate)
         )
         with torch.inference_mode():
             reach = round(MAX_SHIFT_SECONDS * signature.sample_rate)
             estimates = shift_averaged(self._run, fitted, self.model.chunk_samples, reach, settings)
-            if iterations := self.model.config.wiener_iterations:
+            iterations = self.model.config.wiener_iterations
+            if iterations:
                 estimates = wiener(estimates, fitted, signature.sample_rate, iterations, signature.complete)
         restored = resample(estimates.numpy(), signature.sample_rate, rate)
         return fit_channels(fit_length(restored, mixture.shape[-1]), len(mixture))

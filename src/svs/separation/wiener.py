@@ -28,7 +28,8 @@ def wiener(estimates: Tensor, mixture: Tensor, rate: int, iterations: int, compl
 
     def refine(batch: Tensor) -> Tensor:
         spectra = stft(batch.view(stems + 1, channels, -1))
-        mixed, sources = spectra[0], spectra[1:]
+        mixed = spectra[0]
+        sources = spectra[1:]
         if not complete:
             sources = torch.cat([sources, mixed - sources.sum(0, keepdim=True)])
         scale = mixed.abs().max().clamp(min=EPSILON) / PEAK  # the result does not depend on the volume

@@ -26,8 +26,10 @@ STATUSES = {TooLongError: 413, NotAudioError: 415, UserError: 422}  # the first 
 
 
 def build_app(service: Service, access: Access) -> ASGIApp:
-    app, metrics = build_routes(access), Metrics(service)
-    app.state.service, app.state.metrics = service, metrics
+    app = build_routes(access)
+    metrics = Metrics(service)
+    app.state.service = service
+    app.state.metrics = metrics
     guarded = AccessMiddleware(app, access, (inference.LIVE, inference.READY))
     return RequestMiddleware(guarded, service.watcher, metrics)
 
@@ -51,7 +53,8 @@ def build_routes(access: Access) -> FastAPI:
     @app.get("/v1/status", tags=["Operation"])
     async def status(request: Request) -> dict[str, Any]:
         """What is being served, and why it is not the registry's champion, if it is not."""
-        champion, service = request.state.champion, app.state.service
+        champion = request.state.champion
+        service = app.state.service
         return {
             "model": champion and champion.name,
             "version": champion and champion.version,
@@ -74,17 +77,24 @@ async def _error_response(request: Request, error: Exception) -> Response:
     headers = None
     match error:
         case HTTPException():
-            status, message, headers = error.status_code, error.detail, error.headers
+            status = error.status_code
+            message = error.detail
+            headers = error.headers
         case RequestValidationError():
-            status, message = 422, " ".join(f"{e['loc'][-1]}: {e['msg']}." for e in error.errors())
+            status = 422
+            message = " ".join(f"{e['loc'][-1]}: {e['msg']}." for e in error.errors())
         case UserError():
-            status, message = next(s for kind, s in STATUSES.items() if isinstance(error, kind)), str(error)
+            status = next(s for kind, s in STATUSES.items() if isinstance(error, kind))
+            message = str(error)
         case ClientDisconnect():
-            status, message = HUNG_UP, "The client hung up."
+            status = HUNG_UP
+            message = "The client hung up."
         case OSError(errno=errno.ENOSPC):
-            status, message = 507, "The server's disk is full. Try again later."
+            status = 507
+            message = "The server's disk is full. Try again later."
         case _:
-            status, message = 500, "The server failed. Its log has the cause."
+            status = 500
+            message = "The server failed. Its log has the cause."
     return JSONResponse({"error": message}, status, headers)
 
 

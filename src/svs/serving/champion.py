@@ -25,7 +25,10 @@ class ChampionWatcher:
         self, workspace: Workspace, name: str | None, separate: SeparateSettings, device: str
     ) -> None:
         """Watch the registered model `name`, or else the default one."""
-        self._workspace, self._name, self._separate, self._device = workspace, name, separate, device
+        self._workspace = workspace
+        self._name = name
+        self._separate = separate
+        self._device = device
         self.current: ServedModel | None = None
         self._problem: str | None = "The champion is being loaded."
         self._poll_started: float | None = None
@@ -85,7 +88,9 @@ class ChampionWatcher:
             self._report(f"The champion, {name} version {version}, cannot be loaded.", error)
             self._retry = {(name, version): time.monotonic() + RETRY_SECONDS}
             return
-        self.current, self._problem, self._retry = champion, None, {}
+        self.current = champion
+        self._problem = None
+        self._retry = {}
         champion.announce()
 
     def _report(self, problem: str | None, cause: Exception | None = None) -> None:
@@ -95,4 +100,5 @@ class ChampionWatcher:
             fields = {"problem": problem, "cause": cause and str(cause), "version": serving}
             level, event = (logging.WARNING, "not following") if problem else (logging.INFO, "following")
             log.log(level, event, extra={"fields": fields})
-        self._problem, self._retry = problem, {}
+        self._problem = problem
+        self._retry = {}

@@ -22,7 +22,8 @@ from svs.serving.tensors import AUDIO, RATE, read_request, write_reply
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
 MAX_JSON_BYTES = 64_000_000  # parsing takes ten times this in memory
-LIVE, READY = "/v2/health/live", "/v2/health/ready"
+LIVE = "/v2/health/live"
+READY = "/v2/health/ready"
 BODY = {"application/json": {"schema": {"$ref": "#/components/schemas/InferenceRequest"}}}
 REPLY = {
     "description": "A tensor a stem.",
@@ -81,7 +82,9 @@ async def model_ready(champion: ChampionDep) -> dict[str, Any]:
 )
 async def infer(job: JobDep) -> Download:
     """Separate `audio` of shape [channels, samples] at `sample_rate`. Each stem has the audio's shape."""
-    champion, body, reply = job.champion, job.folder / "request", job.folder / "reply"
+    champion = job.champion
+    body = job.folder / "request"
+    reply = job.folder / "reply"
     signature = champion.separator.model.signature
     json_bytes = await _save_body(job, body)
     try:

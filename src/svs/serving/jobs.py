@@ -65,7 +65,8 @@ class RequestSlots:
             return result
 
         future = self._threads.submit(timed)
-        result, disconnect = asyncio.wrap_future(future), asyncio.create_task(_wait_for_disconnect(request))
+        result = asyncio.wrap_future(future)
+        disconnect = asyncio.create_task(_wait_for_disconnect(request))
         try:
             either: list[asyncio.Future[Any]] = [result, disconnect]
             await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
@@ -107,7 +108,9 @@ async def limited_body(request: Request, megabytes: float) -> AsyncIterator[byte
         raise too_large
     if headers.get("content-encoding", "identity") != "identity":
         raise HTTPException(415, "The request is compressed. Send it without a Content-Encoding.")
-    pieces, size, started = request.stream(), 0, time.monotonic()
+    pieces = request.stream()
+    size = 0
+    started = time.monotonic()
     while True:
         behind = max(0.0, time.monotonic() - started - size / MIN_BYTES_PER_SECOND)
         try:
@@ -117,7 +120,8 @@ async def limited_body(request: Request, megabytes: float) -> AsyncIterator[byte
             raise HTTPException(408, "The upload has stalled. Send it again.") from None
         if piece is None:
             return
-        if (size := size + len(piece)) > megabytes * 1e6:
+        size = size + len(piece)
+        if size > megabytes * 1e6:
             raise too_large
         yield piece
 

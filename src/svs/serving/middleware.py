@@ -32,7 +32,8 @@ class RequestMiddleware:
         if scope["type"] != "http":
             await self.app(scope, receive, send)
             return
-        champion, started = self.watcher.current, time.monotonic()
+        champion = self.watcher.current
+        started = time.monotonic()
         scope["state"] = {"champion": champion, "audio_seconds": 0.0}
         exchange = _Exchange(receive, send, str(champion.version) if champion else "none")
         try:
@@ -47,7 +48,8 @@ class RequestMiddleware:
         except Exception:  # the client has had its 500
             log.exception("request failed")
         finally:
-            seconds, route = time.monotonic() - started, getattr(scope.get("endpoint"), "__name__", "other")
+            seconds = time.monotonic() - started
+            route = getattr(scope.get("endpoint"), "__name__", "other")
             audio_seconds = scope["state"]["audio_seconds"]
             self.metrics.record(route, exchange.status, exchange.version, seconds, audio_seconds)
             log_request(scope["method"], scope["path"], exchange.status, exchange.version, seconds)
@@ -60,9 +62,13 @@ class _StalledError(Exception):
 
 class _Exchange:
     def __init__(self, receive: Receive, send: Send, version: str) -> None:
-        self._receive, self._send, self.version = receive, send, version
-        self.status, self.replying = HUNG_UP, False
-        self._more_to_read, self._held_open = True, False
+        self._receive = receive
+        self._send = send
+        self.version = version
+        self.status = HUNG_UP
+        self.replying = False
+        self._more_to_read = True
+        self._held_open = False
 
     async def receive(self) -> Message:
         message = await self._receive()
@@ -71,11 +77,14 @@ class _Exchange:
 
     async def send(self, message: Message) -> None:
         if message["type"] == "http.response.start":
-            self.status, self.replying = message["status"], True
+            self.status = message["status"]
+            self.replying = True
             headers = MutableHeaders(scope=message)
-            headers["X-Model-Version"], headers["X-Content-Type-Options"] = self.version, "nosniff"
+            headers["X-Model-Version"] = self.version
+            headers["X-Content-Type-Options"] = "nosniff"
         elif self.status >= 400 and self._more_to_read:
-            message, self._held_open = {**message, "more_body": True}, True
+            message = {**message, "more_body": True}
+            self._held_open = True
         try:
             async with asyncio.timeout(jobs.STALL_SECONDS):
                 await self._send(message)

@@ -33,9 +33,11 @@ class Metrics(Collector):
         registry.register(self)
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        watcher, slots = self._service.watcher, self._service.slots
+        watcher = self._service.watcher
+        slots = self._service.slots
         served = GaugeMetricFamily("svs_model_version", "The version being served", labels=["model"])
-        if champion := watcher.current:
+        champion = watcher.current
+        if champion:
             served.add_metric([champion.name], champion.version if isinstance(champion.version, int) else 0)
         yield served
         yield GaugeMetricFamily("svs_following", "1 if that is the champion", watcher.problem is None)
@@ -74,4 +76,5 @@ def log_as_json() -> None:
     logging.captureWarnings(True)
     for name in ("", "svs", "mlflow"):
         logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [handler], False
+        logger.handlers = [handler]
+        logger.propagate = False

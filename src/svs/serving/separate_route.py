@@ -43,7 +43,8 @@ class Options(BaseModel):
 )
 async def separate(job: JobDep, options: Annotated[Options, Query()]) -> Download:
     """Split a song into stems of its own length, rate and channels, which add up to it."""
-    separator, stem = job.champion.separator, options.stem
+    separator = job.champion.separator
+    stem = options.stem
     signature = separator.model.signature
     selection = separator.default_selection if stem is None else StemSelection.of(signature, stem)
     encoding = Encoding(options.format, options.depth, options.clip_mode)

@@ -22,7 +22,8 @@ class ServedModel:
 
     def warm_up(self) -> None:
         """Separate some noise: a model that gives NaN fails here, and not on a request."""
-        model, chunking = self.separator.model, self.separator.chunking
+        model = self.separator.model
+        chunking = self.separator.chunking
         one_chunk = chunking.step if chunking else model.chunk_samples
         noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, one_chunk))
         self.separator.separate(noise, model.signature.sample_rate)

@@ -13,7 +13,8 @@ from svs.audio import Samples
 from svs.audio.limits import MAX_CHANNELS, check_layout
 from svs.errors import UserError
 
-AUDIO, RATE = "audio", "sample_rate"
+AUDIO = "audio"
+RATE = "sample_rate"
 DATATYPES = {AUDIO: ("FP32", "FP64"), RATE: ("INT32", "INT64")}
 DTYPES = {"FP32": "<f4", "FP64": "<f8", "INT32": "<i4", "INT64": "<i8"}
 BLOCK_VALUES = 2**16
@@ -74,10 +75,12 @@ def read_request(path: Path, json_bytes: int) -> tuple[InferenceRequest, Samples
     offset = json_bytes
     for tensor, size in zip(request.inputs, sizes, strict=True):
         arrays[tensor.name] = _array(tensor, path, offset, size)
-        tensor.data, offset = None, offset + (size or 0)
+        tensor.data = None
+        offset = offset + (size or 0)
     if len(arrays) < 2 or arrays[RATE].size != 1 or not arrays[AUDIO].ndim:
         raise UserError(f"Send {AUDIO} of shape [channels, samples], and {RATE} of shape [1].")
-    audio, rate = arrays[AUDIO], int(arrays[RATE].item())
+    audio = arrays[AUDIO]
+    rate = int(arrays[RATE].item())
     if audio.ndim == 2 and len(audio) > MAX_CHANNELS:
         raise UserError(f"{AUDIO} has {len(audio)} channels. Send [channels, samples], up to {MAX_CHANNELS}.")
     check_layout("The audio", rate, 1)
@@ -91,7 +94,8 @@ def read_request(path: Path, json_bytes: int) -> tuple[InferenceRequest, Samples
 def _array(tensor: Input, path: Path, offset: int, size: int | None) -> np.ndarray:
     if tensor.datatype not in DATATYPES[tensor.name]:
         raise UserError(f"{tensor.name} is {tensor.datatype}. Send {' or '.join(DATATYPES[tensor.name])}.")
-    dtype, count = np.dtype(DTYPES[tensor.datatype]), math.prod(tensor.shape)
+    dtype = np.dtype(DTYPES[tensor.datatype])
+    count = math.prod(tensor.shape)
     mismatch = UserError(f"{tensor.name} of shape {tensor.shape} takes {count} {tensor.datatype} numbers.")
     if size is not None:
         if size != count * dtype.itemsize:

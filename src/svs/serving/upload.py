@@ -69,7 +69,8 @@ class _Form:
         options = parse_options_header(self._disposition)[1]
         self._disposition = b""
         # An option sent in the form would be silently ignored, so any other field is refused.
-        if (field := options.get(b"name", b"")) != FIELD or self.name is not None:
+        field = options.get(b"name", b"")
+        if field != FIELD or self.name is not None:
             shown = field.decode(errors="replace")[:50]
             raise HTTPException(
                 422, f"The form has an extra field {shown!r}. {USAGE_HINT} Options go in the URL."

@@ -89,7 +89,8 @@ def _with_one_search_budget(resolved: ResolvedSettings) -> ResolvedSettings:
 
     The command line weighs most, then a profile, a changed value in a file, and a default that it repeats.
     """
-    values, defaults = resolved.settings.search.model_dump(), Settings().search.model_dump()
+    values = resolved.settings.search.model_dump()
+    defaults = Settings().search.model_dump()
 
     def weight(name: str) -> int:
         origin = resolved.origin(f"search.{name}")
@@ -97,18 +98,21 @@ def _with_one_search_budget(resolved: ResolvedSettings) -> ResolvedSettings:
             return 3 + (origin in COMMAND_LINE)
         return 0 if origin == DEFAULT else 1 + (values[name] != defaults[name])
 
-    given, timed = max(("trials", "steps", "minutes"), key=weight), weight("total_minutes")
+    given = max(("trials", "steps", "minutes"), key=weight)
+    timed = weight("total_minutes")
     change: dict[str, Any]
     if values["total_minutes"] is None:
         return resolved
     if not values["trials"]:  # no search, unless the command line asks for one
         if timed < 4 or weight("trials") == 4:
             return resolved
-        given, change = "total_minutes", {"search.trials": defaults["trials"]}
+        given = "total_minutes"
+        change = {"search.trials": defaults["trials"]}
     elif weight(given) > timed:
         change = {"search.total_minutes": None}
     elif weight("trials") == timed and timed in (2, 4) and not values["max_trials"]:  # the user gave both
-        given, change = "trials", {"search.max_trials": values["trials"]}
+        given = "trials"
+        change = {"search.max_trials": values["trials"]}
     else:
         return resolved
     origins = dict.fromkeys(change, f"search.{given}, from {resolved.origin(f'search.{given}')}")

@@ -93,7 +93,8 @@ class Auditor:
             )
         entries = []
         for entry in found.entries:
-            if song := flagged.get((entry.split, entry.name)):
+            song = flagged.get((entry.split, entry.name))
+            if song:
                 faults = " and ".join(finding.description for finding in song.findings)
                 warning = f"it is left out, because {self.label} hears {faults}"
                 entry = replace(entry, decoded=None, warnings=[*entry.warnings, warning])
@@ -119,10 +120,13 @@ class Auditor:
         return self.model.provenance.synthetic and not data_is_synthetic
 
     def _doubts(self, corpus: Corpus, flagged: int) -> list[str]:
-        songs, trained_on, notes = corpus.own_songs(), set(self.model.provenance.trained_on), []
+        songs = corpus.own_songs()
+        trained_on = set(self.model.provenance.trained_on)
+        notes = []
         if self.is_synthetic_on_real(corpus.manifest.synthetic):
             notes.append("The model was trained on synthetic data, so it is no judge of real music.")
-        if seen := sum(song.digest in trained_on for song in songs):
+        seen = sum(song.digest in trained_on for song in songs)
+        if seen:
             notes.append(f"The model trained on {seen} of these songs, and may have learnt their faults.")
         if 2 * flagged > len(songs) > 3:
             notes.append("Most songs are flagged, so the model may be too weak, or not suit this music.")
@@ -131,11 +135,14 @@ class Auditor:
 
 def find_auditor(workspace: Workspace, settings: Settings) -> Auditor | None:
     """With the model of `data.audit.model`, or else with the champion. None if there is neither."""
-    if reference := settings.data.audit.model:
-        model, label = open_model(workspace, reference, settings.name), f"the model {reference}"
+    reference = settings.data.audit.model
+    if reference:
+        model = open_model(workspace, reference, settings.name)
+        label = f"the model {reference}"
     elif champion := _champion(workspace, settings.name):
         name, version = champion
-        model, label = open_model(workspace, str(version), name), f"the champion ({name} version {version})"
+        model = open_model(workspace, str(version), name)
+        label = f"the champion ({name} version {version})"
     else:
         return None
     if VOCALS not in model.signature.stems:
@@ -155,7 +162,8 @@ def _champion(workspace: Workspace, name: str | None) -> tuple[str, int] | None:
 
 def _unless_synthetic(champion: Auditor) -> Auditor | None:
     """Nobody asked for this audit, so it says why it takes time, and takes none where it can tell nothing."""
-    workspace, source = champion.workspace, champion.settings.data.source
+    workspace = champion.workspace
+    source = champion.settings.data.source
     version = version_named(workspace, source)
     synthetic = open_manifest(workspace, version).manifest.synthetic if version else source == SYNTHETIC
     if champion.is_synthetic_on_real(synthetic):
@@ -173,7 +181,9 @@ def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool =
         settings: It reads `data`, and `name`, `device` and `separate` for the audit.
         with_audit: False skips the audit, unless `data.audit.leave_out` makes the version depend on it.
     """
-    wanted, auditor, notes = settings.data.audit, None, []
+    wanted = settings.data.audit
+    auditor = None
+    notes = []
     try:
         auditor = find_auditor(workspace, settings) if with_audit or wanted.leave_out else None
     except UserError as error:

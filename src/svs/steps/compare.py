@@ -65,15 +65,14 @@ def compare(
 ) -> Comparison:
     """Train and score each system with `seeds` seeds, and write the table and its plot. It resumes."""
     check_replaceable(out, COMPARISON)
-    rows, scored = [], None
+    rows = []
+    scored = None
     for system_index, system in enumerate(compared):
         runs = []
         try:
             for seed_index in range(seeds):
-                start, share = (
-                    (system_index * seeds + seed_index) / (len(compared) * seeds),
-                    1 / (len(compared) * seeds),
-                )
+                start = (system_index * seeds + seed_index) / (len(compared) * seeds)
+                share = 1 / (len(compared) * seeds)
                 with progress.part(start, start + share, f"{system.label}: "):
                     runs.append(_train_and_score(workspace, system.settings, data_version, seed_index))
         except TrainingError as error:  # one system's failure is its result
@@ -120,7 +119,8 @@ def _row(system: System, runs: list[tuple[Trained, Evaluation]]) -> Row:
         scores = [scored.scores[primary_stem(list(scored.scores))][metric] for _, scored in runs]
         return [score for score in scores if score is not None]
 
-    sdr, gnsdr = each("SDR"), each("GNSDR")
+    sdr = each("SDR")
+    gnsdr = each("GNSDR")
     return Row(
         system=system.label,
         parameters=runs[0][0].parameters,

@@ -62,7 +62,8 @@ def distill(workspace: Workspace, settings: Settings, data_version: str) -> str:
             for song in corpus.songs("train")
             if len(song.stems) > 1
         ]
-        if source := settings.data.without_stems:
+        source = settings.data.without_stems
+        if source:
             if "://" not in source and not local_path(source):
                 raise UserError(f"data.without_stems: there is no {source}. Name the folder of the songs.")
             tree = opened.enter_context(
@@ -79,7 +80,8 @@ class _Labeller:
     """The teacher, and the stems that are kept of what it gives."""
 
     def __init__(self, workspace: Workspace, settings: Settings, wanted: list[str]) -> None:
-        self._workspace, self._settings = workspace, settings
+        self._workspace = workspace
+        self._settings = settings
         self._model = model = open_model(workspace, str(settings.train.teacher), settings.name)
         gives_two = {VOCALS, ACCOMPANIMENT} & set(model.signature.stems)
         self._is_two_stems = bool(gives_two) and set(wanted) <= {VOCALS, ACCOMPANIMENT}
@@ -114,7 +116,8 @@ class _Labeller:
 
 
 def _add_songs(workspace: Workspace, corpus: Corpus, teacher: _Labeller, mixtures: list[_Mixture]) -> str:
-    pool, record = decoded_folder(workspace), describe_version(workspace, corpus.version)
+    pool = decoded_folder(workspace)
+    record = describe_version(workspace, corpus.version)
     made = [
         store_once(pool, fingerprint(teacher.key, mixture.digest), partial(teacher.stems, mixture))
         for mixture in progress.counted(mixtures, len(mixtures), "the teacher separates song")
@@ -150,13 +153,16 @@ def _repeats_of_held_out(corpus: Corpus, pool: Path, made: dict[int, DecodedSong
     """By index, the validation or test song that each of `made` shares audio with."""
     if not made:
         return {}
-    held_out, pooled = [*corpus.songs("valid"), *corpus.songs("test")], Corpus("", pool, corpus.manifest)
+    held_out = [*corpus.songs("valid"), *corpus.songs("test")]
+    pooled = Corpus("", pool, corpus.manifest)
     sources = [
         *((corpus, song) for song in held_out),
         *((pooled, each.song("", "train")) for each in made.values()),
     ]
     prints = [fingerprint_audio(source.mixture(song), song.sample_rate) for source, song in sources]
-    audible, indices, repeats = [place for place, text in enumerate(prints) if text], list(made), {}
+    audible = [place for place, text in enumerate(prints) if text]
+    indices = list(made)
+    repeats = {}
     for match in find_matches([prints[place] for place in audible]):
         earlier, later = sorted([audible[match.first], audible[match.second]])
         if earlier < len(held_out) <= later:

@@ -62,7 +62,9 @@ def evaluate(
     with _scratch(cache) as temporary:
         source: Estimates
         if estimates is not None:
-            source, digest, provenance = EstimatesFolder(estimates, songs), None, None
+            source = EstimatesFolder(estimates, songs)
+            digest = None
+            provenance = None
         else:
             # Only a model needs torch and MLflow, which take longer to import than a song takes to score.
             from svs.evaluation.model_estimates import ModelEstimates
@@ -72,7 +74,8 @@ def evaluate(
             opened = open_model(workspace, str(model), settings.name)
             separator = Separator(opened, settings.separate, settings.device, workspace)
             source = made = ModelEstimates(separator, corpus, Path(temporary, "estimates"))
-            digest, provenance = made.digest, made.provenance
+            digest = made.digest
+            provenance = made.provenance
         stems = _shared_stems(source.stems, songs)
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
         with progress.part(0, 0.95):

@@ -60,7 +60,8 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
         if workspace.bucket and not remote.has(workspace, version):
             progress.report(0.95, "sending the version to the bucket")
             transfer.upload(workspace, version)
-    if (record := describe_version(workspace, version)) and workspace.bucket:  # so no song need be pulled
+    record = describe_version(workspace, version)
+    if record and workspace.bucket:  # so no song need be pulled
         fields = record.model_dump(include=set(VersionSummary.model_fields))
         return Prepared.model_validate(fields | {"licence": data.licence or record.licence})
     corpus = open_version(workspace, version)

@@ -65,9 +65,11 @@ def quantize(
 
     ranked = sorted(inputs, key=lambda name: inputs[name].rounding_noise)
     for share in SHARES:
-        rounded, kept = copy.deepcopy(plain), ranked[: max(1, round(share * len(ranked)))]
+        rounded = copy.deepcopy(plain)
+        kept = ranked[: max(1, round(share * len(ranked)))]
         rounded.int8_ranges = {name: [inputs[name].low, inputs[name].high] for name in sorted(kept)}
-        if (loss := before - mean_sdr(rounded, settings)) <= MAX_LOSS_DB:
+        loss = before - mean_sdr(rounded, settings)
+        if loss <= MAX_LOSS_DB:
             origins = [plain.provenance.origin, f"the model {model_digest(plain)} in int8"]
             rounded.provenance = plain.provenance.model_copy(
                 update={"origin": "; ".join(filter(None, origins))}

@@ -34,7 +34,8 @@ def register(
         register(workspace, settings, Path("model"), Path("scores")).version  # 3
     """
     model = load_model(model_folder)
-    if broken := [key for key, tensor in model.state_dict().items() if not tensor.isfinite().all()]:
+    broken = [key for key, tensor in model.state_dict().items() if not tensor.isfinite().all()]
+    if broken:
         raise UserError(
             f"{model_folder} has weights that are not numbers ({broken[0]}), so it is not registered. "
             "Train again, with a lower train.learning_rate."

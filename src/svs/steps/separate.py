@@ -84,7 +84,8 @@ def separate(
     separator = Separator(
         open_model(workspace, model, settings.name), settings.separate, settings.device, workspace, overlap
     )
-    signature, stem = separator.model.signature, output.two_stems
+    signature = separator.model.signature
+    stem = output.two_stems
     selection = separator.default_selection if stem is None else StemSelection.two_stems(signature, stem)
     output.folder.mkdir(parents=True, exist_ok=True)
 

@@ -20,9 +20,11 @@ def fine_tuning_verdict(
 ) -> Verdict | None:
     """Score the folder's model and `train.init` on the gate's songs. None if it was not fine-tuned."""
     description = read_description(model_folder)
-    if (tuning := description.provenance.fine_tuning) is None or settings.train.init is None:
+    tuning = description.provenance.fine_tuning
+    if tuning is None or settings.train.init is None:
         return None
-    corpus, tracks = open_version(workspace, data_version), []
+    corpus = open_version(workspace, data_version)
+    tracks = []
     if tuning.best_step:
         start = open_start(workspace, settings)
         if start is None or model_digest(start) != tuning.start_digest:

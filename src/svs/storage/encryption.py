@@ -24,7 +24,8 @@ def is_encrypted(stored: str) -> bool:
 
 def encrypt(text: str) -> str:
     """With a key that other machines share if there is one, or else with this user's own."""
-    key, salt = next(iter(shared_keys()), None) or _own_key(), secrets.token_hex(16)
+    key = next(iter(shared_keys()), None) or _own_key()
+    salt = secrets.token_hex(16)
     return f"{PREFIX}{salt}:{_cipher(key, salt).encrypt(text.encode()).decode()}"
 
 

@@ -46,7 +46,8 @@ def link_or_copy(source: Path, target: Path) -> None:
 @contextmanager
 def atomic_folder(path: Path) -> Iterator[Path]:
     """Yield an empty temporary folder; it replaces `path` and its contents if the block succeeds."""
-    draft, previous = _draft(path), _draft(path)
+    draft = _draft(path)
+    previous = _draft(path)
     draft.mkdir()
     try:
         yield draft

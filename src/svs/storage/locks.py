@@ -102,7 +102,9 @@ def lock(workspace: Workspace, name: str, take_over: bool = False) -> Iterator[N
             log.warning("Waiting for another svs process to finish with %s.", name)
             warn_at = float("inf")
         time.sleep(POLL_SECONDS)
-    lease, leases, released = _Lease(workspace, name, token), _held.leases, threading.Event()
+    lease = _Lease(workspace, name, token)
+    leases = _held.leases
+    released = threading.Event()
     renewer = threading.Thread(target=_renew, args=(lease, released), daemon=True)
     renewer.start()
     leases.append(lease)
@@ -173,7 +175,8 @@ def _revoke(db: sa.Connection, held: sa.Row) -> bool:
 @retry_on_disconnect
 def _acquire(workspace: Workspace, name: str, token: str, take_over: bool) -> bool:
     with suppress(sa.exc.IntegrityError), transaction(workspace) as db:
-        if held := db.execute(_locks.select().where(_locks.c.name == name)).first():
+        held = db.execute(_locks.select().where(_locks.c.name == name)).first()
+        if held:
             if _is_alive(held) and not take_over:
                 return held.token == token  # ours already, if a commit succeeded but its reply was lost
             _revoke(db, held)

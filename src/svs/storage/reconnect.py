@@ -46,11 +46,13 @@ def _connector(address: sa.URL) -> Callable[[], Any]:
 
     parts = address.translate_connect_args(username="user", database="dbname")
     options: dict[str, Any] = {**TIMEOUTS, **parts, **address.query}
-    name, wait_seconds = f"{address.database} at {address.host}:{address.port or 5432}", FIRST_SECONDS
+    name = f"{address.database} at {address.host}:{address.port or 5432}"
+    wait_seconds = FIRST_SECONDS
 
     def connect() -> Any:
         nonlocal wait_seconds
-        deadline, warned = time.monotonic() + wait_seconds, False
+        deadline = time.monotonic() + wait_seconds
+        warned = False
         while True:
             try:
                 connection = psycopg.connect(**options)

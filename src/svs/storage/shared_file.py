@@ -32,7 +32,8 @@ class SharedFile:
         """Bring `path` up to date, and return whether the file exists. The bucket is authoritative."""
         if self.uri is None:
             return self.path.exists()
-        if found := _gcs().exists(self.uri):
+        found = _gcs().exists(self.uri)
+        if found:
             _gcs().download(self.uri, self.path)
         return found
 

@@ -58,7 +58,8 @@ def code_identity(*modules: str, without: tuple[str, ...] = ()) -> str:
     waiting = set(modules)
     while waiting:
         name = waiting.pop()
-        if (library := name.partition(".")[0]) in LIBRARIES:
+        library = name.partition(".")[0]
+        if library in LIBRARIES:
             parts[library] = _library_version(library)
         elif name not in parts and name not in without and (module := _read(name)):
             parts[name] = module.digest

@@ -56,7 +56,8 @@ def _connect(workspace: Workspace, uri: str) -> MlflowClient:
 def _experiment_id(workspace: Workspace) -> str:
     mlflow = client(workspace)
     with lock(workspace, "MLflow's experiment"):
-        if found := mlflow.get_experiment_by_name(EXPERIMENT):
+        found = mlflow.get_experiment_by_name(EXPERIMENT)
+        if found:
             return found.experiment_id
         served = workspace.tracking_uri.startswith("http")
         return mlflow.create_experiment(
@@ -66,7 +67,8 @@ def _experiment_id(workspace: Workspace) -> str:
 
 def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> list[Mapping[str, str]]:
     """The tags of each run that has not ended well, or that belongs to one of `pipeline_runs`."""
-    mlflow, experiment = client(workspace), _experiment_id(workspace)
+    mlflow = client(workspace)
+    experiment = _experiment_id(workspace)
     page = mlflow.search_runs([experiment])
     runs = list(page)
     while page.token:
@@ -93,9 +95,11 @@ class MlflowRun:
     @classmethod
     def open(cls, workspace: Workspace, name: str, key: str, parent: "MlflowRun | None" = None) -> Self:
         """The run for the work with this `key` (a fingerprint), made if new, so that a rerun continues it."""
-        mlflow, experiment = client(workspace), _experiment_id(workspace)
+        mlflow = client(workspace)
+        experiment = _experiment_id(workspace)
         with lock(workspace, f"the MLflow run {key}"):
-            if found := mlflow.search_runs([experiment], f"tags.`svs.key` = '{key}'", max_results=1):
+            found = mlflow.search_runs([experiment], f"tags.`svs.key` = '{key}'", max_results=1)
+            if found:
                 return cls(workspace, found[0].info.run_id)
             tags = {"svs.key": key, "svs.code_version": code_version()}
             if parent:
@@ -107,7 +111,8 @@ class MlflowRun:
         """Show the run as running, then as finished, failed or killed. Raising `expected` is no failure."""
         mlflow = client(self.workspace)
         mlflow.update_run(self.id, status="RUNNING")
-        if pipeline_run := os.environ.get("SVS_RUN_ID"):  # how a run's page finds its training
+        pipeline_run = os.environ.get("SVS_RUN_ID")
+        if pipeline_run:  # how a run's page finds its training
             self.set_tags({"pipeline_run": pipeline_run})
         try:
             yield self

@@ -111,7 +111,8 @@ def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[Train
     found = (ranks is None or ranks.is_main) and file.fetch()
     content = file.path.read_bytes() if found else b""
     if ranks:
-        found, content = bool(ranks.sum(found)[0]), ranks.broadcast(content)
+        found = bool(ranks.sum(found)[0])
+        content = ranks.broadcast(content)
     if not found:
         return TrainingState(), {}
     groups: dict[str, Tensors] = {}

@@ -37,7 +37,8 @@ def check_start(settings: JobSettings, corpus: Corpus, start: Signature) -> None
             f"{', '.join(missing)}. Set stems to [{', '.join(start.stems)}], or start from another model."
         )
     for name in ("sample_rate", "channels"):
-        if (value := getattr(settings.data, name)) not in (None, own := getattr(start, name)):
+        value = getattr(settings.data, name)
+        if value not in (None, own := getattr(start, name)):
             raise UserError(
                 f"data.{name}: the starting model has {own}, and fine-tuning cannot change that to {value}. "
                 "Set it to null: the songs are converted for the model."

@@ -34,7 +34,8 @@ class Objective(nn.Module):
 
     def __init__(self, model: SeparationModel[Any], loss: Loss) -> None:
         super().__init__()
-        self.model, self.loss = model, loss
+        self.model = model
+        self.loss = loss
 
     def forward(self, mixtures: Tensor, targets: Tensor) -> Tensor:
         return self.loss(self.model, mixtures, targets)
@@ -52,15 +53,19 @@ class Learner:
         ranks: Ranks,
         fine_tune: FineTuneSettings | None = None,
     ) -> None:
-        settings, device = recipe.settings, ranks.device
-        self.recipe, self.ranks, self.device = recipe, ranks, device
+        settings = recipe.settings
+        device = ranks.device
+        self.recipe = recipe
+        self.ranks = ranks
+        self.device = device
         tune_device(device)
         self._frozen_norms = bool(fine_tune and fine_tune.freeze_batch_norm)
         self._without_adapters = None
         if fine_tune and fine_tune.gradient_checkpointing:
             model.set_gradient_checkpointing(True)
         if fine_tune and fine_tune.lora_rank:
-            self._without_adapters, model = model, with_adapters(model, fine_tune.lora_rank)
+            self._without_adapters = model
+            model = with_adapters(model, fine_tune.lora_rank)
         self.model = model.to(device)
         self.objective: nn.Module = Objective(self.model, recipe.loss)
         if ranks.size > 1:
@@ -97,7 +102,8 @@ class Learner:
                 self.scaler.scale(loss).backward()
             total += loss.detach()
 
-        if clip_norm := self.recipe.settings.clip_norm:
+        clip_norm = self.recipe.settings.clip_norm
+        if clip_norm:
             self.scaler.unscale_(self.optimizer)
             nn.utils.clip_grad_norm_(self.model.parameters(), clip_norm, foreach=self.device.type != "mps")
         for group in self.optimizer.param_groups:
@@ -121,7 +127,8 @@ class Learner:
         """A copy with its batch norms measured again. Averaged statistics do not fit averaged weights."""
         if self._frozen_norms:
             return model
-        settings, model = self.recipe.settings, copy.deepcopy(model)
+        settings = self.recipe.settings
+        model = copy.deepcopy(model)
         part = np.arange(max(settings.batch_size // settings.accumulate, 1))
         mixtures = (torch.from_numpy(sampler.batch(step, part)[0]) for step in range(STATISTICS_BATCHES))
         with kernels.enabled(self._uses_kernels):

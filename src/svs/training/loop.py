@@ -69,8 +69,12 @@ class Trainer:
         on_validation: Callable[[TrainingState], None] = lambda state: None,
         ranks: Ranks | None = None,
     ) -> None:
-        self.job, self.checkpoint, self.run, self.on_validation = job, checkpoint, run, on_validation
-        self.settings, self.ranks = job.settings.train, ranks or Ranks(pick_device(job.settings.device))
+        self.job = job
+        self.checkpoint = checkpoint
+        self.run = run
+        self.on_validation = on_validation
+        self.settings = job.settings.train
+        self.ranks = ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
         self.micro_batches = _micro_batch_indices(
             self.settings.batch_size, self.settings.accumulate, self.ranks
@@ -104,7 +108,8 @@ class Trainer:
             except DivergedError as error:
                 if self.state.start_sdr is None:
                     raise
-                self.state.diverged, self.state.finished = str(error), True
+                self.state.diverged = str(error)
+                self.state.finished = True
                 self._save()
         self.job.model.load_state_dict(self.best)
         self.job.model.eval()
@@ -186,7 +191,8 @@ class Trainer:
             sys.exit(TERMINATED)
 
     def _report(self) -> None:
-        state, note = self.state, synthetic_note(self.job.corpus.manifest.synthetic)
+        state = self.state
+        note = synthetic_note(self.job.corpus.manifest.synthetic)
         best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
         progress.report(self._completion(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
 
@@ -204,7 +210,8 @@ class Trainer:
         return self._completion() >= (self.state.validations + 1) / self.settings.validations
 
     def _step(self, batch: Batch, started: float) -> None:
-        state, ranks = self.state, self.ranks
+        state = self.state
+        ranks = self.ranks
         # Dropout then depends on the step and the rank alone, like the samples.
         seeds = np.random.SeedSequence([self.job.settings.seed, state.step])
         torch.manual_seed(int(seeds.generate_state(ranks.size)[ranks.rank]))
@@ -212,10 +219,13 @@ class Trainer:
         self._losses.append(self.learner.step(batch, rate, state.step))
         clock = time.monotonic() - started if ranks.is_main else 0.0
         state.seconds, signals = ranks.sum(clock, self._got_sigterm.is_set())
-        state.step, state.world_size, self._stopping = state.step + 1, ranks.size, signals > 0
+        state.step = state.step + 1
+        state.world_size = ranks.size
+        self._stopping = signals > 0
         if self._completion() * CURVE_POINTS >= len(state.loss_curve):
             self._read_losses()
-            mean, state.recent_losses = fmean(state.recent_losses), []
+            mean = fmean(state.recent_losses)
+            state.recent_losses = []
             state.loss_curve.append([state.step, mean])
             self._log(state.step, loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
 
@@ -223,7 +233,8 @@ class Trainer:
         """Synchronise with the device: periodically, and always before weights are validated or saved."""
         if not self._losses:
             return
-        own, self._losses = torch.stack(self._losses) / self.ranks.size, []
+        own = torch.stack(self._losses) / self.ranks.size
+        self._losses = []
         for step, loss in enumerate(self.ranks.sum(*own.tolist()), self.state.step - len(own) + 1):
             if not math.isfinite(loss):
                 raise self._diverged(f"the loss is {loss}", step)
@@ -256,7 +267,8 @@ class Trainer:
 
     def _score(self, model: SeparationModel[Any]) -> list[SongScores] | None:
         """Each rank scores its share of the songs. None if SIGTERM cut that short."""
-        job, ranks = self.job, self.ranks
+        job = self.job
+        ranks = self.ranks
         # These weights are used once, which would not pay for compiling them.
         backend = "eager" if job.settings.separate.backend == "eager" else "torch"
         settings = job.settings.separate.model_copy(update={"backend": backend})
@@ -266,7 +278,8 @@ class Trainer:
             own = _SCORES.dump_json([score_song(separator, job.corpus, song) for song in songs])
         except NonFiniteOutputError:
             own = b""  # every rank must learn of it
-        if not all(payloads := ranks.gather(own)):
+        payloads = ranks.gather(own)
+        if not all(payloads):
             raise self._diverged("the model's output is not finite", self.state.step)
         scores = [score for payload in payloads for score in _SCORES.validate_json(payload)]
         return scores if len(scores) == len(job.valid_songs) else None
@@ -283,25 +296,33 @@ class Trainer:
 
     def _record(self, model: SeparationModel[Any], scores: list[SongScores], step: int) -> bool:
         """Log a validation, and keep the model's weights if they are the best so far. True if they are."""
-        state, metric = self.state, self.settings.valid_metric
-        sdr, value = self._summarise(scores, "sdr"), self._summarise(scores, metric)
+        state = self.state
+        metric = self.settings.valid_metric
+        sdr = self._summarise(scores, "sdr")
+        value = self._summarise(scores, metric)
         state.valid_curve = sorted([*state.valid_curve, [step, sdr]])
         state.real_time_factor = real_time_factor(scores)
         self._log(step, **{"valid_sdr": sdr, f"valid_{metric}": value})
         score = VALID_METRICS[metric] * value
         # A fine-tuning promises a result that is no worse than its start.
         is_last = self.settings.keep == "last" and self._completion() >= 1 and not self.settings.init
-        if is_best := is_last or state.best_score is None or score > state.best_score:
-            state.best_score, state.best_sdr, state.best_step = score, sdr, step
+        is_best = is_last or state.best_score is None or score > state.best_score
+        if is_best:
+            state.best_score = score
+            state.best_sdr = sdr
+            state.best_step = step
             self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
         return is_best
 
     def _validate(self) -> None:
         self._read_losses()
-        state, settings, spent = self.state, self.settings, self._completion()
+        state = self.state
+        settings = self.settings
+        spent = self._completion()
         self.ranks.broadcast_tensors(self.learner.result.buffers())  # they drift apart between syncs
         with self.learner.merged_result() as model:
-            if (scores := self._score(model)) is None:  # it is still due when the training resumes
+            scores = self._score(model)
+            if scores is None:  # it is still due when the training resumes
                 self._stopping = True
                 return
             is_best = self._record(model, scores, state.step)

@@ -32,7 +32,8 @@ def with_adapters(model: M, rank: int) -> M:
 
     Each linear or convolution layer gets one, unless the adapter would be as large as its weight.
     """
-    adapted, generator = copy.deepcopy(model).requires_grad_(False), torch.Generator().manual_seed(0)
+    adapted = copy.deepcopy(model).requires_grad_(False)
+    generator = torch.Generator().manual_seed(0)
     for layer in [module for module in adapted.modules() if isinstance(module, ADAPTED_LAYERS)]:
         rows, columns = layer.weight.flatten(1).shape
         if rank * (rows + columns) < rows * columns:

@@ -43,7 +43,8 @@ def multi_resolution_stft(estimates: Tensor, targets: Tensor) -> Tensor:
     """
     total = estimates.new_zeros(())
     for n_fft in RESOLUTIONS:
-        estimate, target = _magnitude(estimates, n_fft) + 1e-3, _magnitude(targets, n_fft) + 1e-3
+        estimate = _magnitude(estimates, n_fft) + 1e-3
+        target = _magnitude(targets, n_fft) + 1e-3
         convergence = torch.linalg.vector_norm(estimate - target) / torch.linalg.vector_norm(target)
         total = total + convergence + l1_loss(estimate.log(), target.log())
     return total / len(RESOLUTIONS)
@@ -51,7 +52,8 @@ def multi_resolution_stft(estimates: Tensor, targets: Tensor) -> Tensor:
 
 def negative_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
     """Scale-invariant SDR in dB, negated, over the targets that are not silent. Polarity counts."""
-    estimates, targets = estimates.flatten(2), targets.flatten(2)
+    estimates = estimates.flatten(2)
+    targets = targets.flatten(2)
     energy = targets.square().sum(-1)
     scaled = targets * ((estimates * targets).sum(-1).relu() / (energy + EPSILON))[..., None]
     ratio = (scaled.square().sum(-1) + EPSILON) / ((estimates - scaled).square().sum(-1) + EPSILON)

@@ -54,7 +54,8 @@ class Muon(torch.optim.Optimizer):
 
     def _step_matrices(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         """Update matrices of one shape as a batch."""
-        momenta, gradients = self._state_tensors(weights, "momentum"), [weight.grad for weight in weights]
+        momenta = self._state_tensors(weights, "momentum")
+        gradients = [weight.grad for weight in weights]
         foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
         lookahead = foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
         updates = orthogonalize(torch.stack([each.flatten(1) for each in lookahead]))

@@ -57,7 +57,8 @@ class Recipe:
 
     def learning_rate(self, spent: float, plateaus: int) -> float:
         """The rate once the fraction `spent` of the budget is used: a linear warm-up, then the schedule."""
-        peak, warmup = self.settings.learning_rate, self.settings.warmup
+        peak = self.settings.learning_rate
+        warmup = self.settings.warmup
         if spent < warmup:
             return peak * (0.1 + 0.9 * spent / warmup)
         return peak * self.schedule((spent - warmup) / (1 - warmup), plateaus)

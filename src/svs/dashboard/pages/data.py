@@ -62,11 +62,13 @@ def start_audit(site: SiteDep, version: str, fields: FormFields) -> Response:
     if describe_version(site.workspace, version) is None:
         raise HTTPException(404)
     settings = site.settings()
-    if model := str(fields.get("model", "")).strip():
+    model = str(fields.get("model", "")).strip()
+    if model:
         settings = with_overrides(settings, {"data.audit.model": model})
 
     def work() -> None:
-        if (auditor := find_auditor(site.workspace, settings)) is None:
+        auditor = find_auditor(site.workspace, settings)
+        if auditor is None:
             raise UserError("There is no champion yet. Name a model's version, alias or folder.")
         auditor.audit(open_version(site.workspace, version))
         auditor.save(version)

@@ -54,7 +54,9 @@ def listen(
     stem: str | None = None,
     task: str | None = None,
 ) -> Response:
-    workspace, settings, watched = site.workspace, site.settings(), site.tasks.get(task)
+    workspace = site.workspace
+    settings = site.settings()
+    watched = site.tasks.get(task)
     name, names = site.models(name)
     versions = list_versions(workspace, name) if name else []
     models = _compared_versions(versions, challenger)
@@ -138,7 +140,8 @@ def _render_previews(
 @router.post("/uploads")
 async def upload(request: Request, site: SiteDep) -> dict[str, str]:
     """Store an uploaded song, subject to the server's upload limits."""
-    limits, key = (await asyncio.to_thread(site.settings)).serve, secrets.token_hex(8)
+    limits = (await asyncio.to_thread(site.settings)).serve
+    key = secrets.token_hex(8)
     with TemporaryDirectory(prefix="svs-upload-") as folder:
         path = Path(folder, "upload")
         title = (await save_upload(request, limits.max_megabytes, path))[:200] or "The upload"

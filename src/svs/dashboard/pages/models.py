@@ -58,7 +58,8 @@ def all_versions(
 def one_version(
     request: Request, site: SiteDep, name: Name, number: int, task: str | None = None
 ) -> Response:
-    workspace, watched = site.workspace, site.tasks.get(task)
+    workspace = site.workspace
+    watched = site.tasks.get(task)
     version = get_version(workspace, name, number)
     decisions = [decision for decision in history(workspace, name)[::-1] if decision.version == number]
     made = {"name": name, "version": number}
@@ -87,7 +88,9 @@ def report(site: SiteDep, name: Name, number: int) -> Response:
 
 @router.post("/{name}/{number}/promote")
 def promote_version(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
-    settings, force, reason = site.settings(), "force" in fields, _reason(fields)
+    settings = site.settings()
+    force = "force" in fields
+    reason = _reason(fields)
     data_version = str(fields.get("data", "")) or None
     if force and not reason:
         raise UserError("Forcing needs a reason, which the history keeps. Go back and give one.")

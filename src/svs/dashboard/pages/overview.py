@@ -20,7 +20,8 @@ router = APIRouter()
 def overview(request: Request, site: SiteDep, name: str | None = None) -> Response:
     workspace = site.workspace
     name, names = site.models(name)
-    runs, schedules = list_runs(workspace), list_schedules(workspace)
+    runs = list_runs(workspace)
+    schedules = list_schedules(workspace)
     if not (names or runs or schedules):
         return page(request, "welcome.html")
     versions = {v.version: v for v in list_versions(workspace, name)} if name else {}

@@ -24,7 +24,8 @@ def all_runs(request: Request, site: SiteDep) -> Response:
 def one_run(request: Request, site: SiteDep, run_id: str, order: str = "best") -> Response:
     workspace = site.workspace
     run = get_run(workspace, run_id)
-    study, training = view_study(workspace, run), training_run(workspace, run)
+    study = view_study(workspace, run)
+    training = training_run(workspace, run)
     trials = study.ranked if study else []
     newest = sorted(trials, key=lambda trial: -trial.number)
     latest_trial = study.tracked[max(study.tracked)] if study and study.tracked else None

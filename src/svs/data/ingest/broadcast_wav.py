@@ -16,14 +16,17 @@ MAX_GAP_SECONDS = 60  # in which no file of a song plays
 def time_reference(path: Path) -> int | None:
     """The samples from midnight to the file's first sample, or None if it has no time stamp."""
     with path.open("rb") as file:
-        header, data_size = file.read(12), 0
+        header = file.read(12)
+        data_size = 0
         if header[:4] not in CONTAINERS or header[8:] != b"WAVE":
             return None
         end = os.fstat(file.fileno()).st_size
         for _ in range(MAX_CHUNKS):
-            if len(chunk := file.read(8)) < 8:
+            chunk = file.read(8)
+            if len(chunk) < 8:
                 break
-            (name, size), start = struct.unpack("<4sI", chunk), file.tell()
+            (name, size) = struct.unpack("<4sI", chunk)
+            start = file.tell()
             if name == b"bext" and size >= TIME_REFERENCE_OFFSET + 8:
                 file.seek(start + TIME_REFERENCE_OFFSET)
                 return int.from_bytes(file.read(8), "little")
@@ -52,5 +55,6 @@ def start_times(stamps: Sequence[Fraction | None], durations: Sequence[float]) -
 def _longest_gap(starts: Sequence[Fraction], durations: Sequence[float]) -> float:
     gap = end = 0.0
     for start, duration in sorted(zip(map(float, starts), durations, strict=True)):
-        gap, end = max(gap, start - end), max(end, start + duration)
+        gap = max(gap, start - end)
+        end = max(end, start + duration)
     return gap

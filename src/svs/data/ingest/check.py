@@ -54,7 +54,8 @@ def check(
     workspace: Workspace, data: DataSettings, review: Callable[[SourceScan], SourceScan] | None = None
 ) -> CheckReport:
     """`review` may read the songs' audio and leave some out. It is not called for a data version."""
-    if version := version_named(workspace, data.source):
+    version = version_named(workspace, data.source)
+    if version:
         return _check_version(workspace, version)
     store = DvcStore(workspace)
     with store.locked():
@@ -75,7 +76,8 @@ def check(
 
 def _check_version(workspace: Workspace, version: str) -> CheckReport:
     """Its source may be gone, so this is what was found when it was prepared."""
-    corpus, record = open_version(workspace, version), describe_version(workspace, version)
+    corpus = open_version(workspace, version)
+    record = describe_version(workspace, version)
     warnings = record.warnings if record else []
     songs = [
         SongReport(

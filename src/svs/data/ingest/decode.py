@@ -81,20 +81,24 @@ def _check_size(files: list[SongFile]) -> None:
 def _sum_by_stem(files: list[SongFile]) -> DecodedStems:
     """Nothing is cut or lost: the highest rate, the most channels and the greatest length are kept."""
     song = DecodedStems(max(file.rate for file in files), {}, None)
-    channels, seconds = max(file.channels for file in files), max(file.end for file in files)
+    channels = max(file.channels for file in files)
+    seconds = max(file.end for file in files)
     is_placed = any(file.start for file in files)  # then its files are clips, which end where they will
     sums: dict[tuple[str, int, int], Samples] = {}  # by format, so that no file is converted twice
     for file in files:
         if file.stem is None:
             continue
-        samples, file.kept = file.samples(), None
-        if clipped := signal_checks.clipped_samples(samples):
+        samples = file.samples()
+        file.kept = None
+        clipped = signal_checks.clipped_samples(samples)
+        if clipped:
             song.warnings.append(f"{file.stem} is clipped ({clipped:,} samples)")
         if not is_placed and (missing := seconds - file.seconds) > LENGTH_SLACK_SECONDS:
             song.warnings.append(
                 f"{file.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
             )
-        if (key := (file.stem, file.rate, len(samples))) in sums:
+        key = (file.stem, file.rate, len(samples))
+        if key in sums:
             samples = _add_unless_duplicate(sums[key], samples, file.stem, song.warnings)
         sums[key] = samples
 
@@ -115,7 +119,8 @@ def _sum_by_stem(files: list[SongFile]) -> DecodedStems:
 
 def _add_unless_duplicate(first: Samples, second: Samples, stem: str, warnings: list[str]) -> Samples:
     length = max(first.shape[1], second.shape[1])
-    first, second = fit_length(first, length), fit_length(second, length)
+    first = fit_length(first, length)
+    second = fit_length(second, length)
     if signal_checks.is_silent(second) or not signal_checks.signals_match(first, second, lossy=False):
         return first + second
     warnings.append(f"two files of {stem} hold the same audio, which is counted once")
@@ -127,13 +132,16 @@ def _count_accompaniment_once(song: DecodedStems, lossy: bool) -> None:
     instruments = [samples for stem, samples in song.stems.items() if stem not in (VOCALS, ACCOMPANIMENT)]
     if ACCOMPANIMENT not in song.stems or not instruments:
         return
-    accompaniment, instrument_sum = song.stems.pop(ACCOMPANIMENT), sum_stems(instruments)
+    accompaniment = song.stems.pop(ACCOMPANIMENT)
+    instrument_sum = sum_stems(instruments)
     if signal_checks.signals_match(accompaniment, instrument_sum, lossy):
         return
     if signal_checks.projection_gain(instrument_sum, accompaniment) > 0.5:
-        rest, note = accompaniment - instrument_sum, "holds more than the single instruments: the rest"
+        rest = accompaniment - instrument_sum
+        note = "holds more than the single instruments: the rest"
     else:
-        rest, note = accompaniment, "does not hold the single instruments: it"
+        rest = accompaniment
+        note = "does not hold the single instruments: it"
     song.stems[OTHER] = song.stems.get(OTHER, 0) + rest
     song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
 

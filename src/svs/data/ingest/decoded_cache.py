@@ -80,7 +80,8 @@ def decode_tracks(
 
     With `use_bucket`, a song that is already decoded in the bucket is left there, and is not in the cache.
     """
-    folder, file_hashes = decoded_folder(workspace), FileHashes(workspace)
+    folder = decoded_folder(workspace)
+    file_hashes = FileHashes(workspace)
     in_bucket = _in_bucket(workspace) if use_bucket else {}
     code = cache_key(__name__)  # here, because the workers' threads do not have a fresh run's salt
     new: list[decoded_songs.DecodedSongRow] = []
@@ -165,7 +166,8 @@ def _store(folder: Path, song: DecodedStems) -> DecodedSong:
     summed = sum_stems(stems)
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
     digest = _digest([song.rate, list(song.stems)], pcm)
-    if not (path := folder / "songs" / f"{digest}.npy").exists():
+    path = folder / "songs" / f"{digest}.npy"
+    if not path.exists():
         with atomic_file(path) as draft:
             np.save(draft, pcm)
     return DecodedSong(

@@ -82,7 +82,8 @@ def check_relations(recordings: list[list[SongFile]], lossy: bool, correct: bool
             kind = "an inverted copy" if found.gain < 0 else "a copy"
             resolve(found.whole, f"is {kind} of {found.part.label}")
     for recording in list(stems):
-        if held := _held_as_full_mix(recording, stems, overlaps):
+        held = _held_as_full_mix(recording, stems, overlaps)
+        if held:
             resolve(recording, f"holds {_listed(held)}", is_full_mix=True)
     remaining = [found for found in overlaps if found.whole in stems and found.part in stems]
     return warnings + [warning for found in remaining if (warning := _describe(found))]
@@ -132,7 +133,8 @@ def _sums(recordings: list[_Recording], lossy: bool) -> Iterator[tuple[_Recordin
 
 
 def _overlap(first: _Recording, second: _Recording) -> _Overlap | None:
-    if (found := signal_checks.find_overlap(first.signal, second.signal)) is None:
+    found = signal_checks.find_overlap(first.signal, second.signal)
+    if found is None:
         return None
     whole, part = (second, first) if found.second_holds_first else (first, second)
     return _Overlap(whole, part, found.gain, found.lag, found.correlation)
@@ -145,7 +147,8 @@ def _is_copy_within_stem(found: _Overlap) -> bool:
     if len(found.whole.files) > 1 or len(found.part.files) > 1:
         return False
     # Equal analysis signals can still be two sides of a stereo image, so the files themselves decide.
-    copy, original = found.whole.files[0].samples(), found.part.files[0].samples()
+    copy = found.whole.files[0].samples()
+    original = found.part.files[0].samples()
     return copy.shape == original.shape and signal_checks.signals_match(
         copy, original if found.gain > 0 else -original, lossy=False
     )
@@ -167,7 +170,8 @@ def _held_as_full_mix(
 
 
 def _describe(found: _Overlap) -> str | None:
-    whole, part = found.whole, found.part
+    whole = found.whole
+    part = found.part
     manner = ", inverted" * (found.gain < 0)
     manner += f", {abs(found.lag) / ANALYSIS_RATE:.3f} s {'earlier' if found.lag > 0 else 'later'}" * bool(
         found.lag
@@ -178,9 +182,11 @@ def _describe(found: _Overlap) -> str | None:
         return f"{whole.label} is nearly a copy of {part.label}{manner}"
     # The microphones of one band hear each other. That matters only between the voice and the rest.
     if (whole.stem == VOCALS) != (part.stem == VOCALS):
-        matters, outcome = abs(found.gain) >= BLEED_GAIN, f"{whole.stem} is not clean"
+        matters = abs(found.gain) >= BLEED_GAIN
+        outcome = f"{whole.stem} is not clean"
     else:
-        matters, outcome = abs(found.gain) >= WHOLE_GAIN and not found.lag, "that may be counted twice"
+        matters = abs(found.gain) >= WHOLE_GAIN and not found.lag
+        outcome = "that may be counted twice"
     level = 20 * np.log10(abs(found.gain))
     return f"{whole.label} holds {part.label} at {level:z.0f} dB{manner}, so {outcome}" if matters else None
 

@@ -99,7 +99,9 @@ def _shared_patterns(tables: list[np.ndarray]) -> dict[tuple[int, int], list[int
     owners = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
     hashes, times = np.concatenate(tables).T
     order = hashes.argsort(kind="stable")
-    owners, hashes, times = owners[order], hashes[order], times[order].astype(np.int64)
+    owners = owners[order]
+    hashes = hashes[order]
+    times = times[order].astype(np.int64)
     found = []
     for distance in range(1, MAX_HOLDERS + 1):
         earlier = np.flatnonzero(hashes[:-distance] == hashes[distance:])
@@ -117,8 +119,10 @@ def _shared_patterns(tables: list[np.ndarray]) -> dict[tuple[int, int], list[int
 def _comparable(first: np.ndarray, second: np.ndarray, offset: int) -> int:
     """How many patterns an exact copy at this offset would share: those in the times and hashes of both."""
     highest = min(first[-1, 0], second[-1, 0])
-    own, other = first[:, 1].astype(np.int64) + offset, second[:, 1].astype(np.int64)
-    start, end = max(own.min(), other.min()), min(own.max(), other.max())
+    own = first[:, 1].astype(np.int64) + offset
+    other = second[:, 1].astype(np.int64)
+    start = max(own.min(), other.min())
+    end = min(own.max(), other.max())
     return min(
         int(((table[:, 0] <= highest) & (times >= start) & (times <= end)).sum())
         for table, times in ((first, own), (second, other))

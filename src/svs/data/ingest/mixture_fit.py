@@ -85,7 +85,8 @@ def subtract(
     warnings = [f"{text}, which is corrected before subtracting it" for text in differences]
     fitted = fit.moved * np.array(gains, np.float32)[:, None]
     rest = mixture - fitted
-    if missing := round(fit.lag):  # moving the stem leaves one end of the mixture with nothing to subtract
+    missing = round(fit.lag)
+    if missing:  # moving the stem leaves one end of the mixture with nothing to subtract
         rest[:, slice(-missing, None) if missing > 0 else slice(-missing)] = 0
     if not signal_checks.is_silent(rest) and (share := _leftover(fit.spectra, gains)) > MAX_LEFTOVER:
         warnings.append(
@@ -121,9 +122,11 @@ def _describe(name: str, fit: _Fit, gains: list[float], rate: int) -> list[str]:
 
 def _leftover(spectra: list[CrossSpectrum], gains: list[float]) -> float:
     """The share of the difference that a gain for each band, or for each moment, would still remove."""
-    removable, total = np.zeros(2), 0.0
+    removable = np.zeros(2)
+    total = 0.0
     for cells, gain in zip(spectra, gains, strict=True):
-        cross, residual = cells.cross - gain * cells.part, cells.residual(gain)
+        cross = cells.cross - gain * cells.part
+        residual = cells.residual(gain)
         for axis in (0, 1):  # cells count by their precision, as for the gain
             precision = (cells.part / residual).sum(axis)
             gain_errors = np.abs((cross / residual).sum(axis)) / precision

@@ -82,7 +82,8 @@ def scan_source(workspace: Workspace, data: DataSettings, needs_audio: bool = Fa
         elif result.silent:
             entry.warnings.append("it is silent throughout, and is left out")
         else:
-            entry.decoded, entry.warnings = result, list(result.warnings)
+            entry.decoded = result
+            entry.warnings = list(result.warnings)
         entries.append(entry)
     if not any(entry.decoded or entry.errors for entry in entries):
         raise UserError(f"Every song in {source.label} is silent. Export the stems again.")
@@ -159,7 +160,8 @@ def _find_duplicates(entries: list[ScannedSong]) -> None:
                 )
                 break
             if other_song.digest == decoded.digest:
-                entry.decoded, entry.warnings = None, [f"it is a copy of {other.name}, and is left out"]
+                entry.decoded = None
+                entry.warnings = [f"it is a copy of {other.name}, and is left out"]
                 break
         else:
             by_mix_digest[decoded.mix_digest].append((entry, decoded))

@@ -20,13 +20,15 @@ def shared_audio_warnings(songs: Sequence[tuple[str, Split, DecodedSong]]) -> di
     stems = [(index, stem) for index, (*_, song) in enumerate(songs) for stem in song.fingerprints]
     shared: dict[tuple[int, int], dict[str, float]] = defaultdict(dict)
     for match in find_matches([songs[index][2].fingerprints[stem] for index, stem in stems]):
-        (earlier, _), (later, stem) = stems[match.first], stems[match.second]
+        (earlier, _) = stems[match.first]
+        (later, stem) = stems[match.second]
         if earlier != later:
             shared[later, earlier][stem] = match.offset
 
     warnings: dict[int, str] = {}
     for later, earlier in sorted(shared):
-        (_, split, song), (label, other_split, other) = songs[later], songs[earlier]
+        (_, split, song) = songs[later]
+        (label, other_split, other) = songs[earlier]
         offsets = shared[later, earlier]
         offset = max(offsets.values(), key=abs)
         is_shifted = abs(offset) > SAME_OFFSET_SECONDS

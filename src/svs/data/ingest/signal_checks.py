@@ -86,7 +86,8 @@ def find_lag(part: Samples, whole: Samples, rate: int) -> int:
     channel, loudest = np.unravel_index(np.abs(part).argmax(), part.shape)
     length = min(LAG_EXCERPT_SECONDS * rate, part.shape[1])
     start = np.clip(loudest - length // 2, 0, part.shape[1] - length)
-    size, window = fft.next_fast_len(2 * length, real=True), np.hanning(length).astype(np.float32)
+    size = fft.next_fast_len(2 * length, real=True)
+    window = np.hanning(length).astype(np.float32)
     own, mixed = (fft.rfft(x[..., start : start + length] * window, size) for x in (part[channel], whole))
     cross = own * mixed.conj()
     # With every frequency weighted alike, a sustained note gives one peak, not one per period.
@@ -182,7 +183,8 @@ def find_overlap(first: Samples, second: Samples) -> Overlap | None:
 
 def _follows_part(cells: CrossSpectrum) -> float:
     """The product of two signals rises and falls with the energy of the one that the other holds."""
-    product, energy = np.sqrt(np.abs(cells.cross.real)), np.sqrt(cells.part)
+    product = np.sqrt(np.abs(cells.cross.real))
+    energy = np.sqrt(cells.part)
     return float((product * energy).sum() / (np.linalg.norm(product) * np.linalg.norm(energy) + 1e-12))
 
 

@@ -60,7 +60,8 @@ def describe_part(part: StemSource) -> str:
 
 
 def read_files(tree: Tree, parts: list[StemSource]) -> list[SongFile]:
-    files, total = [], 0
+    files = []
+    total = 0
     for index, part in enumerate(parts):
         samples, rate, stamp = _read(tree, part)
         total += samples.size
@@ -108,7 +109,8 @@ def join_sides(files: list[SongFile]) -> list[list[SongFile]]:
             right_of[left] = right
     for left, right in right_of.items():
         for file, other in ((left, right), (right, left)):
-            file.side, file.channels = file.part.side, 2
+            file.side = file.part.side
+            file.channels = 2
             file.notes.append(f"it is the {file.side} channel, beside {other.label}")
     return [[file, right_of[file]] if file.side else [file] for file in files if file.side != "right"]
 
@@ -119,7 +121,8 @@ def _name_similarity(pair: tuple[SongFile, SongFile]) -> float:
 
 def place_by_stamps(files: list[SongFile], correct: bool) -> list[str]:
     """Set each file's start from its Broadcast WAV time stamp, if `correct`. Returns warnings."""
-    stamps, durations = [file.stamp for file in files], [file.seconds for file in files]
+    stamps = [file.stamp for file in files]
+    durations = [file.seconds for file in files]
     starts = broadcast_wav.start_times(stamps, durations)
     as_long_as_mixture = max(durations) == min(durations) and any(file.stem == MIXTURE for file in files)
     if as_long_as_mixture or (starts and not any(starts)):

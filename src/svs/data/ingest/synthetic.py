@@ -45,8 +45,10 @@ class Score:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, seconds: float, rate: int) -> Self:
-        scale, progression = SCALES[rng.integers(len(SCALES))], PROGRESSIONS[rng.integers(len(PROGRESSIONS))]
-        beat, tonic = 60 / rng.uniform(84, 138), 44 * 2 ** rng.uniform(0, 0.75)
+        scale = SCALES[rng.integers(len(SCALES))]
+        progression = PROGRESSIONS[rng.integers(len(PROGRESSIONS))]
+        beat = 60 / rng.uniform(84, 138)
+        tonic = 44 * 2 ** rng.uniform(0, 0.75)
         return cls(rate, round(seconds * rate), beat, tonic, scale, progression)
 
     @property
@@ -114,7 +116,8 @@ def drums(score: Score, rng: np.random.Generator) -> Samples:
 
 
 def bass(score: Score, rng: np.random.Generator) -> Samples:
-    beats, rolloff = rng.choice([0.5, 1, 2]), rng.uniform(1.3, 2)
+    beats = rng.choice([0.5, 1, 2])
+    rolloff = rng.uniform(1.3, 2)
     track = score.silence()
     for beat in np.arange(0, score.beats, beats):
         pitch = score.pitch((score.root(beat) + rng.choice([0, 0, 0, 4])) % 7)
@@ -141,7 +144,8 @@ def chords(score: Score, rng: np.random.Generator) -> Samples:
 def _note(
     score: Score, pitch: float, beats: float, most: int, rolloff: float, attack: float, decay: float
 ) -> Samples:
-    time, harmonics = score.time(beats), score.harmonics(pitch, most)
+    time = score.time(beats)
+    harmonics = score.harmonics(pitch, most)
     tone = harmonics**-rolloff @ partials(pitch * time, harmonics)
     return tone * np.exp(-time / decay) * fades(time, attack, 0.03)
 
@@ -159,7 +163,9 @@ class _Singer:
 
 def voice(score: Score, rng: np.random.Generator) -> Samples:
     singer = _Singer(2, rng.uniform(0.92, 1.15), rng.uniform(4.8, 6.5), rng.uniform(0.3, 0.7))
-    track, beat, degree = score.silence(), 0.5, int(rng.integers(2, 8))
+    track = score.silence()
+    beat = 0.5
+    degree = int(rng.integers(2, 8))
     while beat < score.beats:
         breath = score.time(BREATH_BEATS)
         score.place(
@@ -168,7 +174,8 @@ def voice(score: Score, rng: np.random.Generator) -> Samples:
             0.03 * score.noise(rng, len(breath), 900, 2500) * fades(breath, 0.1, 0.05),
         )
         for _ in range(rng.integers(3, 7)):
-            previous, degree = degree, int(np.clip(degree + rng.choice([-2, -1, -1, 1, 1, 2]), 0, 9))
+            previous = degree
+            degree = int(np.clip(degree + rng.choice([-2, -1, -1, 1, 1, 2]), 0, 9))
             beats = rng.choice([0.5, 1, 1, 1.5, 2])
             score.place(track, beat, _syllable(score, rng, singer, previous, degree, beats))
             beat += beats
@@ -179,7 +186,8 @@ def voice(score: Score, rng: np.random.Generator) -> Samples:
 def _syllable(
     score: Score, rng: np.random.Generator, singer: _Singer, previous: int, degree: int, beats: float
 ) -> Samples:
-    time, pitch = score.time(beats), score.pitch(degree, singer.octave)
+    time = score.time(beats)
+    pitch = score.pitch(degree, singer.octave)
     glide = np.log2(score.pitch(previous, singer.octave) / pitch) * np.exp(-time / 0.03)
     vibrato = np.sin(2 * np.pi * singer.vibrato_hertz * time) * np.minimum(1, time / 0.25)
     hertz = pitch * np.exp2(glide + vibrato * singer.vibrato_semitones / 12)

@@ -33,7 +33,8 @@ def read_rows(workspace: Workspace) -> dict[str, DecodedSongRow]:
 
 def save_rows(workspace: Workspace, songs: list[DecodedSongRow]) -> None:
     """The caller holds the store's lock."""
-    if rows := list({song.key: asdict(song) for song in songs}.values()):
+    rows = list({song.key: asdict(song) for song in songs}.values())
+    if rows:
         with fenced_transaction(workspace) as db:
             db.execute(_decoded.delete().where(_decoded.c.key == sa.bindparam("key")), rows)
             db.execute(_decoded.insert(), rows)

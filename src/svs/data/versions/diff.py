@@ -37,7 +37,8 @@ def changes_between(workspace: Workspace, before: str, after: str) -> Changes:
     for match_key in _MATCH_KEYS:
         unmatched = {match_key(song): index for index, song in old.items()}
         for index, song in list(new.items()):
-            if (match := unmatched.pop(match_key(song), None)) is not None:
+            match = unmatched.pop(match_key(song), None)
+            if match is not None:
                 pairs.append((old.pop(match), new.pop(index)))
     changed = [
         Change(before=was, after=now, what=what)

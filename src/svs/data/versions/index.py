@@ -88,10 +88,12 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
 
 def open_version(workspace: Workspace, version: str) -> Corpus:
     """The corpus of a version, or of a unique prefix of one, checked out or pulled if need be."""
-    store, full = DvcStore(workspace), find_version(workspace, version)
+    store = DvcStore(workspace)
+    full = find_version(workspace, version)
     if full is None:
         raise UserError(f"There is no data version {version!r}. See `svs data list`.")
-    if corpus := _checked_out(store, full):
+    corpus = _checked_out(store, full)
+    if corpus:
         return corpus
     with store.disk_locked():
         if not _checked_out(store, full):  # another process may have done it meanwhile
@@ -140,7 +142,8 @@ def known_version(workspace: Workspace, manifest: Manifest) -> str | None:
 
 def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings: list[str]) -> DataVersion:
     """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
-    store, version = DvcStore(workspace), known_version(workspace, manifest)
+    store = DvcStore(workspace)
+    version = known_version(workspace, manifest)
     if not (version and store.pointer(version).exists() and _checked_out(store, version)):
         confirm_leases()
         version = store.add(manifest, decoded_folder(workspace))
@@ -153,7 +156,8 @@ def index_version(
     workspace: Workspace, corpus: Corpus, source: str, warnings: list[str], created: str
 ) -> DataVersion:
     """The caller holds the store's lock."""
-    version, manifest = corpus.version, corpus.manifest
+    version = corpus.version
+    manifest = corpus.manifest
     record = DataVersion.of(corpus, warnings, source=source, created=created)
     row = {
         "version": version,

@@ -62,10 +62,12 @@ def push(workspace: Workspace, version: str, label: VersionMetadata) -> None:
     """Upload what the bucket lacks of a version in the store, or holds with other bytes."""
     from svs.storage import gcs
 
-    store, url = DvcStore(workspace), address(workspace)
+    store = DvcStore(workspace)
+    url = address(workspace)
     with store.disk_locked():
         hashes = store.hashes(version)
-        if to_upload := _missing_or_corrupt(url, hashes):
+        to_upload = _missing_or_corrupt(url, hashes)
+        if to_upload:
             # DVC trusts any file that is there, and takes the list of files as proof of them all.
             for name in [name for name in (hashes[0], *to_upload) if to_upload.get(name, True)]:
                 gcs.delete(file_uri(url, name))

@@ -45,7 +45,8 @@ def assign_validation_split(
 
     settled: dict[str, Split] = {}
     for group, mixes in members.items():
-        if known := {remembered[mix] for mix in mixes if mix in remembered}:
+        known = {remembered[mix] for mix in mixes if mix in remembered}
+        if known:
             settled[group] = "train" if "train" in known else "valid"
     has_published = {group_of[mix] for mix in published}
     new = sorted(
@@ -93,6 +94,7 @@ def load_assignments(workspace: Workspace) -> dict[str, Split]:
 def save_assignments(workspace: Workspace, splits: Mapping[str, Split]) -> None:
     """The caller holds the store's lock."""
     known = load_assignments(workspace)
-    if rows := [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]:
+    rows = [{"sound": sound, "split": split} for sound, split in splits.items() if sound not in known]
+    if rows:
         with fenced_transaction(workspace) as db:
             db.execute(_assigned_splits.insert(), rows)

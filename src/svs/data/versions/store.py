@@ -23,7 +23,9 @@ from svs.storage.files import atomic_file, link_or_copy, write_document
 from svs.storage.locks import lock
 from svs.workspace import Workspace
 
-CORPUS, POINTER, REMOTE = "corpus", "corpus.dvc", "bucket"
+CORPUS = "corpus"
+POINTER = "corpus.dvc"
+REMOTE = "bucket"
 
 _POINTER = "outs:\n- md5: {}.dir\n  hash: md5\n  path: corpus\n"
 _CONFIG = """\
@@ -161,7 +163,8 @@ class DvcStore:
         """The store as a `dvc.repo.Repo`. Its own `.dvc` folder hides any repository further up."""
         from dvc.repo import Repo
 
-        if not (config := self.root / ".dvc" / "config").exists():
+        config = self.root / ".dvc" / "config"
+        if not config.exists():
             with atomic_file(config) as draft:
                 draft.write_text(_CONFIG)
         state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}

@@ -48,7 +48,8 @@ def upload(workspace: Workspace, version: str | None) -> TransferResult:
 
 def pull(workspace: Workspace, version: str | None = None) -> TransferResult:
     """Fetch a version, by default the bucket's newest, and enter it in this workspace's index."""
-    address, remote_versions = remote.address(workspace), remote.versions(workspace)
+    address = remote.address(workspace)
+    remote_versions = remote.versions(workspace)
     if not remote_versions:
         raise UserError(f"{address} holds no data version. Run `svs data push` where one was prepared.")
     if version is None:
@@ -57,7 +58,8 @@ def pull(workspace: Workspace, version: str | None = None) -> TransferResult:
         raise UserError(
             f"{address} holds no data version {version!r}. It holds: {', '.join(remote_versions)}."
         )
-    label, corpus = remote.read_metadata(workspace, found), open_version(workspace, found)
+    label = remote.read_metadata(workspace, found)
+    corpus = open_version(workspace, found)
     if not describe_version(workspace, found):
         with DvcStore(workspace).locked():
             splits.save_assignments(workspace, label.carved)
@@ -96,14 +98,13 @@ def save_in_bucket(workspace: Workspace, manifest: Manifest, source: str, warnin
 @contextmanager
 def _version_files(workspace: Workspace, manifest: Manifest) -> Iterator[tuple[str, dict[str, Path]]]:
     """A corpus's version, and by its hash where each of its files would be on this disk."""
-    known, pool = (
-        {song.file: song.md5 for song in decoded_songs.read_rows(workspace).values()},
-        decoded_folder(workspace),
-    )
+    known = {song.file: song.md5 for song in decoded_songs.read_rows(workspace).values()}
+    pool = decoded_folder(workspace)
     md5s = {song.file: known[song.file] for song in manifest.songs}
     files = {md5: pool / file for file, md5 in md5s.items()}
     with TemporaryDirectory(prefix="svs-") as scratch:
-        document, listing = Path(scratch, MANIFEST), Path(scratch, "listing")
+        document = Path(scratch, MANIFEST)
+        listing = Path(scratch, "listing")
         write_document(document, manifest.format, manifest.model_dump())
         md5s[MANIFEST] = file_md5(document)
         version = write_listing(listing, md5s)

@@ -11,7 +11,8 @@ from svs.evaluation.metrics import fast_bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS
 from svs.evaluation.metrics.sdr import MAX_DB, is_silent, window_sdr, windowed
 
-SDR, SIR = BSS_METRICS.index("SDR"), BSS_METRICS.index("SIR")
+SDR = BSS_METRICS.index("SDR")
+SIR = BSS_METRICS.index("SIR")
 
 
 def bss_eval(

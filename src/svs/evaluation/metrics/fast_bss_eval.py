@@ -27,9 +27,11 @@ BLOCKS_AT_ONCE = 16
 
 def bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: int) -> np.ndarray:
     """`(4, stems, windows)`: SDR, SIR, SAR and ISR, NaN where any reference or estimate is silent."""
-    stems, (channels, length) = len(references), references[0].shape
+    stems = len(references)
+    (channels, length) = references[0].shape
     rows = [row for samples in (*references, *estimates) for row in samples]
-    count, window = stems * channels, min(rate, length)
+    count = stems * channels
+    window = min(rate, length)
     size = 2 * fft.next_fast_len((window + TAPS) // 2, real=True)  # even, with room for the filters' tails
 
     reference_corr, estimate_corr = np.split(correlate(rows[:count], rows[count:]), 2, axis=1)
@@ -46,8 +48,10 @@ def bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: 
             fft.rfft(padded(rows, index * window, window, size), overwrite_x=True), 2
         )
         for stem, part in enumerate(parts):
-            reference, estimate = reference_spectra[part], estimate_spectra[part]
-            own, every = _filtered(reference, from_own[stem]), _filtered(reference_spectra, from_all[:, part])
+            reference = reference_spectra[part]
+            estimate = estimate_spectra[part]
+            own = _filtered(reference, from_own[stem])
+            every = _filtered(reference_spectra, from_all[:, part])
             level = _energy(reference)
             signals[:, stem, index] = level, _energy(own), _energy(every), level
             pairs = (estimate, reference), (every, own), (estimate, every), (own, reference)
@@ -79,7 +83,8 @@ def correlate(references: Sequence[np.ndarray], others: Sequence[np.ndarray]) ->
     `rows` are the references, then the others. The sums are taken block by block in the frequency domain,
     so the memory used does not grow with the song.
     """
-    rows, length = [*references, *others], len(references[0])
+    rows = [*references, *others]
+    length = len(references[0])
     total = np.zeros((FFT_SIZE // 2 + 1, len(references), len(rows)), np.complex128)
     for start in range(0, length, BLOCKS_AT_ONCE * HOP):
         blocks = min(BLOCKS_AT_ONCE, -((start - length) // HOP))
@@ -109,14 +114,16 @@ def fit_filters(among: np.ndarray, towards: np.ndarray) -> np.ndarray:
     # At unit energy a quiet reference is not mistaken for rounding. One that is silent keeps zero filters.
     energies = np.diagonal(among[..., 0])
     scale = np.divide(1, np.sqrt(energies), out=np.zeros(count), where=energies > 0)
-    among, towards = among * np.outer(scale, scale)[..., None], towards * scale[:, None, None]
+    among = among * np.outer(scale, scale)[..., None]
+    towards = towards * scale[:, None, None]
     right = towards.transpose(0, 2, 1).reshape(count * TAPS, targets)
 
     factor, failed = lapack.dpotrf(_gram(among).T, lower=True, overwrite_a=True, clean=False)
     if failed:
         # Singular, as when mono is saved as stereo: pivoting keeps the delayed references that add something.
         factor, order, rank, _ = lapack.dpstrf(_gram(among).T, lower=True, overwrite_a=True)
-        kept, solution = order[:rank] - 1, np.zeros_like(right)
+        kept = order[:rank] - 1
+        solution = np.zeros_like(right)
         if rank:
             solution[kept] = lapack.dpotrs(factor[:rank, :rank], right[kept], lower=True)[0]
     else:

@@ -8,7 +8,9 @@ from svs.evaluation.metrics.sdr import median_of
 from svs.settings.schema import EvaluateSettings
 
 BSS_METRICS = ("SDR", "SIR", "SAR", "ISR")
-GNSDR, SI_SNR, STOI = "GNSDR", "SI-SNR", "STOI"
+GNSDR = "GNSDR"
+SI_SNR = "SI-SNR"
+STOI = "STOI"
 
 # Each engine's peak memory, in bytes per sample, channel and stem.
 ENGINES = {"museval": 150, "fast": 25}

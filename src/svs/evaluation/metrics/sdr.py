@@ -19,9 +19,11 @@ def track_sdr(
     Only `windows` count, and of those only the ones where the reference is not all zeros. None means that
     none is left. A silent estimate is not left out: it scores 0 dB.
     """
-    signal, error = _energies(reference, rate), _energies(estimate - reference, rate)
+    signal = _energies(reference, rate)
+    error = _energies(estimate - reference, rate)
     counted = signal > 0 if windows is None else windows & (signal > 0)
-    signal, error = signal[counted], error[counted]
+    signal = signal[counted]
+    error = error[counted]
     if not signal.size:
         return None
     return float(np.median(10 * np.log10(signal / np.maximum(error, signal * 10 ** (-MAX_DB / 10)))))

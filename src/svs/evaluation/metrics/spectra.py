@@ -24,17 +24,20 @@ def spectra(samples: Samples, window: Samples, hop: int) -> np.ndarray:
 
 def ideal_ratio_mask(mixture: Samples, reference: Samples, rate: int) -> Samples:
     """The mixture, each bin weighted by the reference's share of its power. All `(channels, samples)`."""
-    window, (channels, length) = sine_window(rate), mixture.shape
+    window = sine_window(rate)
+    (channels, length) = mixture.shape
     hop = len(window) // 2
     frames = -(-length // hop) + 1  # frame f covers the hops f − 1 and f
     hops = np.zeros((channels, frames + 1, hop), np.float32)
     for first in range(0, frames, FRAMES_AT_ONCE):
         last = min(first + FRAMES_AT_ONCE, frames)
-        start, stop = (first - 1) * hop, last * hop
+        start = (first - 1) * hop
+        stop = last * hop
         span = np.stack([samples[:, max(start, 0) : stop] for samples in (mixture, reference)])
         span = np.pad(span, [(0, 0), (0, 0), (max(-start, 0), max(stop - length, 0))])
         mixed, wanted = spectra(span, window, hop)
-        power, other = np.abs(wanted) ** 2, np.abs(mixed - wanted) ** 2
+        power = np.abs(wanted) ** 2
+        other = np.abs(mixed - wanted) ** 2
         masked = fft.irfft(mixed * (power / (power + other + np.finfo(np.float32).tiny))) * window
         hops[:, first:last] += masked[..., :hop]
         hops[:, first + 1 : last + 1] += masked[..., hop:]

@@ -17,10 +17,12 @@ class Axis:
     @classmethod
     def around(cls, values: Sequence[float], whole: bool = False) -> Self:
         """The round numbers that enclose `values`."""
-        low, high = min(values), max(values)
+        low = min(values)
+        high = max(values)
         if math.isclose(low, high, abs_tol=1e-9):
             margin = abs(low) / 2 or 1
-            low, high = low - margin, high + margin
+            low = low - margin
+            high = high + margin
         rough = max((high - low) / TICKS, 1 if whole else 0)
         unit = 10 ** math.floor(math.log10(rough))
         step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough * 0.75)
@@ -65,5 +67,6 @@ def chart(title: str, x_label: str, *series: Series, whole_x: bool = True) -> Ch
     points = [point for one in series for point in one.points]
     if not points:
         return None
-    x, y = Axis.around([0, *(p.x for p in points)], whole_x), Axis.around([p.y for p in points])
+    x = Axis.around([0, *(p.x for p in points)], whole_x)
+    y = Axis.around([p.y for p in points])
     return Chart(title, x_label, x, y, [one for one in series if one.points])

@@ -47,7 +47,8 @@ def write_report(
         lstrip_blocks=True,
     )
     templates.filters |= FILTERS
-    stems, study = list(evaluation.scores), provenance.search if provenance else None
+    stems = list(evaluation.scores)
+    study = provenance.search if provenance else None
     page = templates.get_template("page.html").render(
         evaluation=evaluation,
         stems=stems,

@@ -6,7 +6,8 @@ from typing import Any
 from svs.evaluation.report.charts import Chart, Point, Series, chart
 from svs.models.provenance import SearchResult, Trial
 
-ROWS, COLUMNS = "model.block", "model.depth"
+ROWS = "model.block"
+COLUMNS = "model.depth"
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,8 @@ def block_grid(search: SearchResult) -> Grid | None:
     if not trials:
         return None
     scores = [trial.valid_sdr or 0 for trial in _complete(search)] or [0]
-    low, spread = min(scores), max(scores) - min(scores)
+    low = min(scores)
+    spread = max(scores) - min(scores)
     blocks: dict[str, dict[str, Cell]] = {}
     for trial in sorted(trials, key=_rank):
         heat = ((trial.valid_sdr or 0) - low) / spread if spread else 1
@@ -53,10 +55,8 @@ def history(search: SearchResult) -> Chart | None:
     def series(state: str) -> list[Point]:
         return [_point(t.number, t) for t in search.trials if t.state == state and t.valid_sdr is not None]
 
-    complete, pruned = (
-        Series("complete", "model", series("complete")),
-        Series("pruned", "floor", series("pruned")),
-    )
+    complete = Series("complete", "model", series("complete"))
+    pruned = Series("pruned", "floor", series("pruned"))
     return chart("Validation SDR of each trial, dB", "trial", pruned, complete)
 
 
@@ -65,10 +65,8 @@ def _rungs(search: SearchResult) -> Chart | None:
         trials = [trial for trial in search.trials if (trial.number == search.best_trial) == is_winner]
         return [Point(100 * share, sdr, _label(trial)) for trial in trials for share, sdr in trial.curve]
 
-    others, winner = (
-        Series("other trials", "floor", points(False)),
-        Series("winner", "model", points(True), line=True),
-    )
+    others = Series("other trials", "floor", points(False))
+    winner = Series("winner", "model", points(True), line=True)
     return chart(
         "Validation SDR along the way, dB", "share of the full training, %", others, winner, whole_x=False
     )

@@ -51,7 +51,8 @@ class HubFile:
 
     def fetch(self) -> Path:
         """The file in the cache. One that is there under a commit needs no connection."""
-        if found := self.fetch_if_present():
+        found = self.fetch_if_present()
+        if found:
             return found
         raise UserError(f"There is no file {self}. Check its name on the repository's page.")
 
@@ -78,7 +79,8 @@ class HubFile:
         """The licence in the metadata at the top of the repository's README."""
         readme = replace(self, path="README.md").fetch_if_present()
         text = decode_text(readme.read_bytes(), errors="replace") if readme else ""
-        header, metadata = re.match(r"(?s)\s*---\s*\n(.*?)[\r\n]---", text), None
+        header = re.match(r"(?s)\s*---\s*\n(.*?)[\r\n]---", text)
+        metadata = None
         with suppress(UserError):  # the Hub reads no licence from such a header either
             metadata = header and parse_yaml(header[1], "README.md")
         stated = isinstance(metadata, dict) and (metadata.get("license_name") or metadata.get("license"))

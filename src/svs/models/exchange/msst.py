@@ -22,7 +22,8 @@ ROTARY_KEY = re.compile(r"layers\.\d+\.(?P<axis>\d)\.layers\.\d+\.0\.rotary_embe
 
 def import_msst(checkpoint: Path, config: Path) -> SeparationModel[Any]:
     """The model in a checkpoint and its YAML, in float32 and ready to separate."""
-    document, stored = read_config(config), read_state_dict(checkpoint)
+    document = read_config(config)
+    stored = read_state_dict(checkpoint)
     outline = outline_from_config(family_of(stored, checkpoint), document, config)
     return fill_outline(outline, stored, checkpoint, str(config))
 
@@ -31,9 +32,11 @@ def fill_outline(
     outline: SeparationModel[Any], stored: Weights, checkpoint: Path, described_by: str
 ) -> SeparationModel[Any]:
     """The model that `outline` has the shapes of, with the weights that were read from `checkpoint`."""
-    keys, expected = msst_keys(outline), msst_state_dict(outline)
+    keys = msst_keys(outline)
+    expected = msst_state_dict(outline)
     stored = _with_shared_frequencies(stored, expected)
-    if difference := _first_difference(stored, expected):
+    difference = _first_difference(stored, expected)
+    if difference:
         raise UserError(
             f"{described_by} does not describe {checkpoint}: {difference}. "
             "Give the YAML that came with the checkpoint."
@@ -57,7 +60,8 @@ def fill_outline(
 
 def export_msst(model: SeparationModel[Any], checkpoint: Path) -> Path:
     """Write the model as a bare state dict, with its YAML beside it. Returns the YAML's path."""
-    exportable, config = _check_exportable(model), checkpoint.with_suffix(".yaml")
+    exportable = _check_exportable(model)
+    config = checkpoint.with_suffix(".yaml")
     if checkpoint.is_dir() or config.is_dir() or (config.exists() and not checkpoint.exists()):
         taken = checkpoint if checkpoint.is_dir() else config
         raise UserError(f"{taken} exists, and is not from an earlier export. Choose another name.")
@@ -83,7 +87,8 @@ def _check_exportable(model: SeparationModel[Any]) -> MSSTModel[Any]:
             f"MSST has no {model.family} network. Export it as .onnx, or give a model of one of "
             f"{', '.join(FAMILY_KEYS)}."
         )
-    settings, needed = model.config.model_dump(), AS_PUBLISHED | {"block": "attention"}
+    settings = model.config.model_dump()
+    needed = AS_PUBLISHED | {"block": "attention"}
     changes = [
         f"model.{key}={value}".lower() for key, value in needed.items() if settings.get(key, value) != value
     ]

@@ -194,7 +194,8 @@ def outline_from_config(family: str, document: Any, path: Path) -> SeparationMod
             raise unsupported_variant(path, variant, f"model.{key}")
     try:
         config = validate(_Config, document)
-        section, signature = _copied_settings(family, document), _signature(family, config)
+        section = _copied_settings(family, document)
+        signature = _signature(family, config)
         section |= _chunk_settings(config, signature.sample_rate)
         return build_without_weights(_converted(family, section, config, signature), signature)
     except UserError as error:
@@ -224,7 +225,8 @@ def _copied_settings(family: str, document: Document) -> dict[str, Any]:
 
 
 def _chunk_settings(config: _Config, rate: int) -> dict[str, Any]:
-    chunk, trained = config.inference.chunk_size or config.audio.chunk_size, config.audio.chunk_size
+    chunk = config.inference.chunk_size or config.audio.chunk_size
+    trained = config.audio.chunk_size
     if chunk is None:
         raise UserError("It has neither inference.chunk_size nor audio.chunk_size. Add one, in samples.")
     return {
@@ -261,13 +263,17 @@ def _converted(family: str, section: dict[str, Any], config: _Config, signature:
 
 
 def _signature(family: str, config: _Config) -> Signature:
-    model, stems = config.model, _stems(config.training)
+    model = config.model
+    stems = _stems(config.training)
     if family in ROFORMERS:
-        channels, outputs = 1 + model.stereo, model.num_stems
+        channels = 1 + model.stereo
+        outputs = model.num_stems
     elif family == "scnet":
-        channels, outputs = model.audio_channels, len(model.sources)
+        channels = model.audio_channels
+        outputs = len(model.sources)
     else:
-        channels, outputs = config.audio.num_channels, len(stems)
+        channels = config.audio.num_channels
+        outputs = len(stems)
     if outputs != len(stems):
         raise UserError(
             f"Its model section gives {outputs} stems, but its training section names {len(stems)}."
@@ -300,7 +306,9 @@ def _stems(training: _Training) -> list[str]:
 
 def config_of(model: MSSTModel[Any]) -> Document:
     """The YAML under which MSST builds this model's network and separates with it."""
-    signature, stft, recipe = model.signature, model.stft, presets()[model.family].train
+    signature = model.signature
+    stft = model.stft
+    recipe = presets()[model.family].train
     instruments, target = _instruments(signature.stems)
     frames = model.chunk_samples // stft.hop + 1  # UVR and audio-separator take their chunk from this
     document: Document = {
@@ -351,7 +359,8 @@ def config_of(model: MSSTModel[Any]) -> Document:
 
 def _msst_values(model: Any) -> dict[str, Any]:
     """The model's settings as MSST counts and spells them, with none left to a default of ours."""
-    config, stft = model.config, model.stft
+    config = model.config
+    stft = model.stft
     values = config.model_dump() | {"n_fft": stft.n_fft, "hop": stft.hop}
     values["window_length"] = values.get("window_length") or stft.n_fft
     if model.family in ROFORMERS:  # whose constructors check that their sequences are tuples
@@ -393,6 +402,7 @@ _Representer.add_representer(
 
 def write_config(document: Mapping[str, Any], path: Path) -> None:
     yaml = YAML(typ="safe", pure=True)
-    yaml.Representer, yaml.default_flow_style = _Representer, False
+    yaml.Representer = _Representer
+    yaml.default_flow_style = False
     yaml.version = (1, 1)  # MSST's parser reads this one, in which 1e-05 is text and 1.0e-05 a number
     yaml.dump(document, path)

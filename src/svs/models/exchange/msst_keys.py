@@ -77,7 +77,8 @@ def unsupported_variant(path: Path, variant: str, sign: str) -> UserError:
 def family_of(keys: Collection[str], path: Path) -> str:
     """The family of the checkpoint at `path`, which has these `keys`."""
     for variant, pattern in VARIANT_KEYS.items():
-        if key := next(filter(re.compile(pattern).match, keys), None):
+        key = next(filter(re.compile(pattern).match, keys), None)
+        if key:
             raise unsupported_variant(path, variant, f"the key {key}")
     for family, pattern in FAMILY_KEYS.items():
         if any(map(re.compile(pattern).match, keys)):

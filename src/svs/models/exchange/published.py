@@ -36,7 +36,8 @@ def open_published(reference: str, config: Path | None = None) -> "SeparationMod
     """Download a model unless it is cached, and import it. `config` replaces the YAML that svs would use."""
     pinned = pin_reference(reference)
     if pinned in CATALOGUE:
-        model, licence = _from_release(CATALOGUE[pinned], config), CATALOGUE[pinned].licence
+        model = _from_release(CATALOGUE[pinned], config)
+        licence = CATALOGUE[pinned].licence
     else:
         model, licence = _from_hub(HubFile.parse(pinned), config)
     source = model.provenance
@@ -56,7 +57,8 @@ def local_file(reference: str) -> Path:
 
 
 def _from_release(entry: Entry, config: Path | None) -> "SeparationModel[Any]":
-    if not (checkpoint := release_path(entry.source)).is_file():
+    checkpoint = release_path(entry.source)
+    if not checkpoint.is_file():
         _show_licence(entry.source, entry.licence)
         download_release(entry.source, entry.size)
     assert isinstance(entry.network, PresetNetwork)
@@ -66,7 +68,8 @@ def _from_release(entry: Entry, config: Path | None) -> "SeparationModel[Any]":
 def _from_hub(file: HubFile, config: Path | None) -> tuple["SeparationModel[Any]", str]:
     from svs.models.folder import DESCRIPTION, WEIGHTS, load_model
 
-    unpinned, path = str(replace(file, revision=None)), PurePosixPath(file.path)
+    unpinned = str(replace(file, revision=None))
+    path = PurePosixPath(file.path)
     entry = next((entry for entry in CATALOGUE.values() if entry.source == unpinned), None)
     licence = file.stated_licence() or (entry.licence if entry else NO_LICENCE)
     weights = replace(file, path=str(path.with_name(WEIGHTS))) if path.name == DESCRIPTION else file
@@ -114,7 +117,8 @@ def _import(checkpoint: Path, settings: Path | PresetNetwork | None) -> "Separat
     from svs.models.exchange.unet_authors import import_weights
 
     if isinstance(settings, PresetNetwork):
-        outline, weights = preset_outline(settings), read_state_dict(checkpoint)
+        outline = preset_outline(settings)
+        weights = read_state_dict(checkpoint)
         return fill_outline(outline, weights, checkpoint, f"The preset {settings.preset}")
     return import_msst(checkpoint, settings) if settings else import_weights(checkpoint)[1]
 

@@ -37,7 +37,8 @@ class BSRoFormer(BandSplitModel[BSRoFormerConfig]):
     }
 
     def band_ranges(self) -> list[range]:
-        bins, sizes = self.bins.stop, self.config.band_sizes
+        bins = self.bins.stop
+        sizes = self.config.band_sizes
         if sizes is None:
             if bins < (whole := sum(DEFAULT_SHARES)):
                 raise SettingsError.at(

@@ -69,7 +69,8 @@ class PooledUNet(nn.Module):
             )
             return nn.Sequential(conv, nn.BatchNorm2d(width), nn.ReLU())
 
-        inwards, outwards = widths, widths[::-1]
+        inwards = widths
+        outwards = widths[::-1]
         self.encoders = nn.ModuleList(map(block, [planes, *inwards], inwards))
         self.pool = nn.AvgPool2d(scale)
         self.ups = nn.ModuleList(map(up, [outwards[0], *outwards], outwards))
@@ -77,7 +78,8 @@ class PooledUNet(nn.Module):
         self.last = nn.Conv2d(widths[0], new_planes, 1)
 
     def forward(self, planes: Tensor) -> Tensor:
-        x, skips = pad_planes(planes, self.multiples), []
+        x = pad_planes(planes, self.multiples)
+        skips = []
         for encoder in self.encoders:
             skips.append(encoder(x))
             x = self.pool(skips[-1])
@@ -115,7 +117,8 @@ class CatNet(SeparationModel[CatNetConfig]):
         self.unet = self.wavunet = None
 
         def branch(width: int, depth: int, waveform: bool) -> PooledUNet:
-            planes, widths = signature.channels, [width * 2**level for level in range(depth)]
+            planes = signature.channels
+            widths = [width * 2**level for level in range(depth)]
             return PooledUNet(planes, planes * len(signature.stems), widths, config.layers, waveform)
 
         if config.branches != "waveform":

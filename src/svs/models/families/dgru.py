@@ -135,7 +135,8 @@ class DGRU(SeparationModel[DGRUConfig]):
     def __init__(self, config: DGRUConfig, signature: Signature) -> None:
         super().__init__(config, signature)
         self.stft = config.stft(signature.sample_rate)
-        bins, width = self.stft.n_fft // 2 + 1, config.width
+        bins = self.stft.n_fft // 2 + 1
+        width = config.width
         self.first = _conv(bins, width)
         self.blocks = nn.Sequential()
         for index, gru_dilation in enumerate(config.gru_dilations):
@@ -151,7 +152,8 @@ class DGRU(SeparationModel[DGRUConfig]):
         return round(self.config.seconds * self.signature.sample_rate)
 
     def forward(self, mixture: Tensor) -> Tensor:
-        spectrum, level = self.stft(mixture), self.config.level(mixture)[..., None]
+        spectrum = self.stft(mixture)
+        level = self.config.level(mixture)[..., None]
         magnitudes = self._estimate(spectrum.abs() / level).clamp(0, MAX_LOG_MAGNITUDE).expm1()
         return self.stft.inverse(with_phase(magnitudes * level[:, None], spectrum), mixture.shape[-1])
 

@@ -40,7 +40,8 @@ class DTTNetConfig(SpectralConfig):
     def _is_buildable(self) -> Self:
         if self.depth % 2 == 0:
             raise ValueError(f"depth {self.depth} leaves no middle block: use an odd depth")
-        if (middle := self.width * (self.depth // 2 + 1)) % self.heads:
+        middle = self.width * (self.depth // 2 + 1)
+        if middle % self.heads:
             raise ValueError(
                 f"the middle's {middle} channels do not divide into {self.heads} heads: change either"
             )
@@ -106,7 +107,8 @@ class Network(nn.Module):
             self.downs.append(_sampler(nn.Conv2d, width, width + config.width))
             self.ups.append(_sampler(nn.ConvTranspose2d, width + config.width, width))
             self.decoders.append(Block(width, bins, config))
-            width, bins = width + config.width, bins // 2
+            width = width + config.width
+            bins = bins // 2
         self.middle = nn.Sequential(Block(width, bins, config), DualPath(width, config.heads, config.rounds))
         self.last = nn.Conv2d(config.width, new_planes, 1)
 
@@ -158,7 +160,8 @@ class DTTNet(SeparationModel[DTTNetConfig]):
     def __init__(self, config: DTTNetConfig, signature: Signature) -> None:
         super().__init__(config, signature)
         self.stft = config.stft(signature.sample_rate)
-        most, levels = self.stft.n_fft // 2, config.depth // 2
+        most = self.stft.n_fft // 2
+        levels = config.depth // 2
         self.bins = config.bins or most
         if self.bins > most:
             raise SettingsError.at(
@@ -183,7 +186,8 @@ class DTTNet(SeparationModel[DTTNetConfig]):
         return (self.config.frames - 1) * self.stft.hop
 
     def forward(self, mixture: Tensor) -> Tensor:
-        config, level = self.config, self.config.level(mixture)[..., None]
+        config = self.config
+        level = self.config.level(mixture)[..., None]
         spectrum = self.stft(mixture)
         low = spectrum[:, :, : self.bins]
         features = compress(low / level, config.compression)

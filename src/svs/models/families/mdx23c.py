@@ -82,7 +82,9 @@ class Network(nn.Module):
 
     def __init__(self, config: MDX23CConfig, planes: int, new_planes: int, bins: int) -> None:
         super().__init__()
-        self.subbands, width, scale = config.subbands, config.width, (config.scale[0], config.scale[1])
+        self.subbands = config.subbands
+        width = config.width
+        scale = (config.scale[0], config.scale[1])
         bins //= self.subbands
         self.first = nn.Conv2d(planes * self.subbands, width, 1, bias=False)
         # All four lists are in the order in which they run, so the decoder's start at the deepest level.
@@ -95,7 +97,8 @@ class Network(nn.Module):
             self.downs.append(_preactivated(config, width, down))
             self.ups.insert(0, _preactivated(config, wider, up))
             self.decoders.insert(0, _stack(config, 2 * width, width, bins))
-            width, bins = wider, bins // scale[1]
+            width = wider
+            bins = bins // scale[1]
         self.middle = _stack(config, width, width, bins)
         self.last = nn.Sequential(
             nn.Conv2d(planes * self.subbands + config.width, config.width, 1, bias=False),

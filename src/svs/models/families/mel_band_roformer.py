@@ -16,7 +16,8 @@ from svs.models.base import Preset, quick_recipe
 from svs.models.msst_model import published_preset
 
 # Slaney's mel scale is linear up to this point, and logarithmic above it.
-KNEE_HERTZ, KNEE_MEL = 1000, 15
+KNEE_HERTZ = 1000
+KNEE_MEL = 15
 LOG_STEP = math.log(6.4) / 27
 
 
@@ -59,7 +60,8 @@ class MelBandRoFormer(BandSplitModel[MelBandRoFormerConfig]):
     }
 
     def band_ranges(self) -> list[range]:
-        count, n_fft = self.config.mel_bands, self.stft.n_fft
+        count = self.config.mel_bands
+        n_fft = self.stft.n_fft
         bands = mel_bands(count, n_fft, self.config.mel_sample_rate or self.signature.sample_rate)
         if not all(bands):
             raise SettingsError.at(

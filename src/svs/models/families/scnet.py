@@ -110,7 +110,8 @@ class RowConvolutions(nn.Module):
 
     def __init__(self, config: SCNetConfig, width: int, layers: int) -> None:
         super().__init__()
-        hidden, kernel = width // config.conv_bottleneck, config.conv_kernel
+        hidden = width // config.conv_bottleneck
+        kernel = config.conv_kernel
         self.layers = nn.ModuleList(
             nn.Sequential(
                 nn.GroupNorm(1, width),
@@ -142,7 +143,8 @@ class Encoder(CheckpointedBlock):
         self.rows = nn.ModuleList(RowConvolutions(config, width, layers) for layers in config.conv_layers)
 
     def compute(self, x: Tensor) -> Tensor:
-        parts, compressed = x.split([band.rows for band in self.bands], dim=2), []
+        parts = x.split([band.rows for band in self.bands], dim=2)
+        compressed = []
         for band, part, compress, rows in zip(self.bands, parts, self.compress, self.rows, strict=True):
             below = band.padding // 2
             compressed.append(rows(compress(pad(part, (0, 0, below, band.padding - below)))))
@@ -194,10 +196,12 @@ class DualPath(nn.ModuleList):
 
     def forward(self, x: Tensor) -> Tensor:
         """`(batch, width, rows, frames)`, with an even number of frames, to the same."""
-        width, frames = int(x.shape[1]), int(x.shape[3])
+        width = int(x.shape[1])
+        frames = int(x.shape[3])
         times, frequencies = (torch.arange(count, device=x.device) for count in (frames, frames // 2 + 1))
         angles = (times[:, None] * frequencies).fmod(frames).float() * (-2 * math.pi / frames)
-        cos, sin = angles.cos() / frames**0.5, angles.sin() / frames**0.5
+        cos = angles.cos() / frames**0.5
+        sin = angles.sin() / frames**0.5
         # All frequencies but the lowest and the highest also stand for their mirror images.
         counts = 1 + (frequencies.fmod(frames // 2) > 0).float()
         for index, layer in enumerate(self):
@@ -223,14 +227,17 @@ class Network(nn.Module):
             self.encoders.append(Encoder(config, planes, width, bands))
             self.mixers.append(nn.Conv2d(width, width, 3, padding=1))
             self.decoders.insert(0, Decoder(width, new_planes, bands))
-            planes, new_planes, rows = width, width, sum(band.compressed_rows for band in bands)
+            planes = width
+            new_planes = width
+            rows = sum(band.compressed_rows for band in bands)
         self.middle = DualPath(
             nn.Sequential(LSTMPass(width, config.lstm_expansion), LSTMPass(width, config.lstm_expansion))
             for width in [planes, 2 * planes] * (config.depth // 2)
         )
 
     def forward(self, planes: Tensor) -> Tensor:
-        x, skips = planes, []
+        x = planes
+        skips = []
         for encoder, mixer in zip(self.encoders, self.mixers, strict=True):
             skips.append(encoder(x))
             x = mixer(skips[-1])

@@ -92,11 +92,13 @@ class UNetConfig(SpectralConfig):
         """With `bands: auto`, the bands and the settings that are None follow the rate and the channels."""
         if self.bands != "auto":
             return self
-        rate, folds = signature.sample_rate, None
+        rate = signature.sample_rate
+        folds = None
         chosen: dict[str, Any] = {"mid_side": signature.channels == 2}
         if rate >= FULL_BAND_FROM_HZ:
             n_fft = self.n_fft or 2 ** round(math.log2(FULL_BAND_WINDOW_SECONDS * rate))
-            if folds := _full_band_folds(n_fft // 2, rate, self.levels):
+            folds = _full_band_folds(n_fft // 2, rate, self.levels)
+            if folds:
                 chosen |= FULL_BAND | {"n_fft": n_fft}
         if folds and self.output == "mask":
             chosen |= {"gated": True, "pooled_bands": len(folds) - FULL_BAND_FINE_BANDS}
@@ -189,8 +191,11 @@ class SpectrogramUNet(nn.Module):
 
     def __init__(self, config: UNetConfig, planes: int, new_planes: int, bands: Bands) -> None:
         super().__init__()
-        width, strides, columns = config.outer_width, config.strides, sum(bands.columns)
-        self.frame_multiple, self.has_bands = math.prod(time for time, _ in strides), bool(config.folds)
+        width = config.outer_width
+        strides = config.strides
+        columns = sum(bands.columns)
+        self.frame_multiple = math.prod(time for time, _ in strides)
+        self.has_bands = bool(config.folds)
         first = Fold(planes, width, bands) if self.has_bands else nn.Conv2d(planes, width, (1, 2))
         self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
         self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
@@ -213,7 +218,8 @@ class SpectrogramUNet(nn.Module):
     def forward(self, planes: Tensor) -> Tensor:
         frames = planes.shape[-1]
         x = planes.mT
-        if missing := -frames % self.frame_multiple:
+        missing = -frames % self.frame_multiple
+        if missing:
             x = nn.functional.pad(x, (0, 0, 0, missing))
         x = self.first(x if self.has_bands else x.contiguous(memory_format=torch.channels_last))
         if self.positions is not None:
@@ -229,7 +235,8 @@ class SpectrogramUNet(nn.Module):
 
 
 def _check_bands(bands: Bands, config: UNetConfig) -> None:
-    folds, sizes = bands.folds, bands.sizes
+    folds = bands.folds
+    sizes = bands.sizes
     if bands.pooled >= len(folds) or any(fold % POOLED_ROWS for fold in folds[len(folds) - bands.pooled :]):
         raise SettingsError.at(
             "model.pooled_bands",
@@ -242,7 +249,8 @@ def _check_bands(bands: Bands, config: UNetConfig) -> None:
             f"bands of {sizes} bins cannot be taken {folds} at a time. "
             "Use fewer bands, other numbers or a larger n_fft.",
         )
-    if (columns := sum(bands.columns)) % math.prod(step for _, step in config.strides):
+    columns = sum(bands.columns)
+    if columns % math.prod(step for _, step in config.strides):
         raise UserError(
             f"model: {columns} columns of frequency bins cannot be halved {config.levels} times. "
             "Use a smaller depth, finer bands or a larger n_fft."
@@ -320,19 +328,22 @@ class UNet(SeparationModel[UNetConfig]):
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """Mean squared error of the spectrogram: of its magnitude, if that is all the network estimates."""
         view = torch.abs if self.config.output == "magnitude" else torch.view_as_real
-        mixture, targets = self._rotate(mixture), self._rotate(targets)
+        mixture = self._rotate(mixture)
+        targets = self._rotate(targets)
         return nn.functional.mse_loss(view(self._estimate(mixture)), view(self.stft(targets)))
 
     def _rotate(self, audio: Tensor) -> Tensor:
         """With `mid_side`, `(..., 2, samples)` from left and right to mid and side, or back."""
         if not self.config.mid_side or self.signature.channels != 2:
             return audio
-        left, right = audio[..., :1, :], audio[..., 1:, :]
+        left = audio[..., :1, :]
+        right = audio[..., 1:, :]
         return torch.cat([left + right, left - right], dim=-2) * 0.5**0.5
 
     def _estimate(self, mixture: Tensor) -> Tensor:
         """`(batch, channels, samples)` to complex `(batch, stems, channels, bins, frames)`."""
-        config, spectrum = self.config, self.stft(mixture)
+        config = self.config
+        spectrum = self.stft(mixture)
         level = config.level(mixture)[..., None]
         if config.output == "mask":
             planes = mask_features(spectrum, level, config.compression, self.stft, self.bands)

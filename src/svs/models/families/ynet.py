@@ -68,7 +68,8 @@ class LearnableSpectrogram(nn.Module):
 
     def __init__(self, n_fft: int, hop: int) -> None:
         super().__init__()
-        self.n_fft, self.hop = n_fft, hop
+        self.n_fft = n_fft
+        self.hop = hop
         bins = n_fft // 2
         dilated = [bins // 4, bins // 8, bins // 16, bins // 16]
         self.sets = nn.ModuleList(nn.Linear(n_fft, count) for count in [bins - sum(dilated), *dilated])
@@ -138,7 +139,8 @@ class Branches(nn.Module):
 
     def __init__(self, encoders: nn.ModuleDict, decoder: Decoder) -> None:
         super().__init__()
-        self.encoders, self.decoder = encoders, decoder
+        self.encoders = encoders
+        self.decoder = decoder
 
     def forward(self, images: Tensor) -> Tensor:
         pairs = zip(self.encoders.values(), images.split(1, dim=1), strict=True)
@@ -208,7 +210,8 @@ class YNet(SeparationModel[YNetConfig]):
 
     def _magnitudes(self, mixture: Tensor, spectrum: Tensor, frames: slice) -> Tensor:
         """The estimate for some `frames`, minus the top bin: `(batch, stems, channels, bins, frames)`."""
-        config, level = self.config, self.config.level(mixture)
+        config = self.config
+        level = self.config.level(mixture)
         magnitude = spectrum[..., :-1, frames].abs()
         images = []
         if "spectrogram" in self.encoders:

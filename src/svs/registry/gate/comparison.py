@@ -51,9 +51,11 @@ class Gate:
     def _compare(self, challenger: Contender, champion: int | None, challenges: Sequence[str]) -> GateResult:
         if self._scorer is None:
             return self._failed(Check(name="tracks", passed=False, detail="It was scored on no data."))
-        corpus, baseline = self._scorer.corpus, self._open(champion) if champion else None
+        corpus = self._scorer.corpus
+        baseline = self._open(champion) if champion else None
         stems = (baseline or challenger).separator.stems
-        if missing := [stem for stem in stems if stem not in challenger.separator.stems]:
+        missing = [stem for stem in stems if stem not in challenger.separator.stems]
+        if missing:
             detail = f"It lacks stems that version {champion} gives: {', '.join(missing)}."
             return self._failed(Check(name="stems", passed=False, detail=detail))
 

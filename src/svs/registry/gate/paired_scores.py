@@ -50,7 +50,8 @@ class SongScorer:
 
     def pair(self, challenger: Contender, baseline: Contender | None) -> PairedScores:
         """Score both on the songs that neither trained on. No `baseline` means the best-scaled mixture."""
-        corpus, candidates = self.corpus, self.corpus.gate_songs()
+        corpus = self.corpus
+        candidates = self.corpus.gate_songs()
         models = {one.label: one.separator.model.provenance for one in (challenger, baseline) if one}
         trained = {
             song.digest

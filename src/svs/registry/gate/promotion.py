@@ -18,10 +18,13 @@ def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended
     Scoring takes minutes, so it holds no lock. If the champion changed meanwhile, the new one is challenged.
     If another challenge was decided meanwhile, this one is judged again, as the next.
     """
-    workspace, name, version = gate.workspace, gate.name, gate.challenger
+    workspace = gate.workspace
+    name = gate.name
+    version = gate.challenger
     while True:
         with locked_decision_log(workspace, name) as decision_log:
-            champion, challenges = decision_log.champion, decision_log.challenges()
+            champion = decision_log.champion
+            challenges = decision_log.challenges()
         figures = gate.against(champion, challenges) if champion != version else None
         with locked_decision_log(workspace, name) as decision_log:
             if (decision_log.champion, decision_log.challenges()) != (champion, challenges):

@@ -27,7 +27,8 @@ class TrackPair(StrictModel):
     baseline_leak_db: float | None = None
 
     def gain(self, stem: str) -> float | None:
-        ours, theirs = self.challenger.get(stem), self.baseline.get(stem)
+        ours = self.challenger.get(stem)
+        theirs = self.baseline.get(stem)
         return None if ours is None or theirs is None else ours - theirs
 
 

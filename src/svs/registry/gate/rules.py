@@ -31,8 +31,10 @@ def apply_rules(
     compared = list(tracks[0].baseline) if tracks else []
     means = {stem: found for stem in compared if (found := group_means(tracks, stem))}
     stems = {stem: _stem_result(found, len(_scored(tracks, stem))) for stem, found in means.items()}
-    scored, groups = _scored(tracks, lead), len(means.get(lead, []))
-    checks, notes = [_enough_groups(gate, len(scored), groups, lead, kind)], []
+    scored = _scored(tracks, lead)
+    groups = len(means.get(lead, []))
+    checks = [_enough_groups(gate, len(scored), groups, lead, kind)]
+    notes = []
     tested: dict[str, object] = {}
     if checks[0].passed:
         # While there is no champion, a false promotion would displace nothing, so every try gets the level.
@@ -54,7 +56,8 @@ def apply_rules(
             "gain_high_db": estimate.high,
             "challenge": challenge if champion else None,
         }
-    if leak := _leak(tracks):
+    leak = _leak(tracks)
+    if leak:
         notes.append(_describe_leak(leak, lead))
     budget = _time_budget(gate, device)
     if budget and real_time_factor is not None:
@@ -64,7 +67,8 @@ def apply_rules(
             f"On this CPU it takes {real_time_factor:.3g} s for a second of audio, so serve it on a GPU. "
             "To refuse such models, set gate.time_budget to a number."
         )
-    if absent_stems := [stem for stem in compared if stem not in (*stems, lead)]:
+    absent_stems = [stem for stem in compared if stem not in (*stems, lead)]
+    if absent_stems:
         notes.append(f"Not compared, as no track has them: {', '.join(absent_stems)}.")
     return GateResult.model_validate(
         {
@@ -88,7 +92,8 @@ def group_means(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, flo
     """The challenger's and the baseline's mean SDR in each group that has a score for `stem`."""
     groups = defaultdict(list)
     for track in tracks:
-        ours, theirs = track.challenger.get(stem), track.baseline.get(stem)
+        ours = track.challenger.get(stem)
+        theirs = track.baseline.get(stem)
         if ours is not None and theirs is not None:
             groups[track.group or track.name].append((ours, theirs))
     return [_means(pairs) for pairs in groups.values()]
@@ -131,7 +136,8 @@ def selected_share(tracks: Sequence[TrackPair]) -> float:
 
 
 def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[str]:
-    if not (count := sum(track.chose_challenger for track in tracks)):
+    count = sum(track.chose_challenger for track in tracks)
+    if not count:
         return []
     note = f"Its training was validated on {count} of these tracks, which can flatter it."
     if champion and selected_share(tracks):
@@ -179,7 +185,8 @@ def _judge_gain(
 
 
 def _spread(found: GainEstimate, level: float, tracks: Sequence[TrackPair], lead: str) -> str:
-    confidence, worst = 100 - float(f"{200 * level:.2g}"), worst_first(tracks, lead)[0]
+    confidence = 100 - float(f"{200 * level:.2g}")
+    worst = worst_first(tracks, lead)[0]
     return (
         f"The gain's {confidence:.10g}% confidence interval is {found.low:+.2f} to {found.high:+.2f} dB, "
         f"and the worst track is {worst.name} ({worst.gain(lead):+.2f} dB)."

@@ -39,7 +39,9 @@ def paired_test(gains: Sequence[float], level: float) -> GainEstimate:
     """
     kept = [gains[index] for index in untrimmed_indices(gains)]
     winsorized = kept + [kept[0], kept[-1]] * ((len(gains) - len(kept)) // 2)
-    gain, centre, freedom = fmean(kept), fmean(winsorized), len(kept) - 1
+    gain = fmean(kept)
+    centre = fmean(winsorized)
+    freedom = len(kept) - 1
     error = math.sqrt(sum((value - centre) ** 2 for value in winsorized) / (len(kept) * freedom))
     p_value = float(stdtr(freedom, -gain / error)) if error else float(gain <= 0)
     margin = -error * float(stdtrit(freedom, level))

@@ -14,7 +14,8 @@ from svs.workspace import Workspace
 def load_and_smoke_test(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
     """The version's model, as a server would load it, once it has passed."""
     model = open_version_model(workspace, name, version)
-    if problem := _find_problem(model):
+    problem = _find_problem(model)
+    if problem:
         raise BrokenArtifactError(f"The stored model of {name} version {version} {problem}.")
     return model
 

@@ -13,9 +13,11 @@ def judge_fine_tuning(
     tuning: FineTuning, tracks: Sequence[TrackPair], stem: str, level: float, synthetic: bool
 ) -> Verdict:
     """`tracks` have the tuned model as the challenger, and the starting model as the baseline."""
-    scored, note = [track for track in tracks if track.gain(stem) is not None], synthetic_note(synthetic)
+    scored = [track for track in tracks if track.gain(stem) is not None]
+    note = synthetic_note(synthetic)
     gains = [tuned - start for tuned, start in group_means(scored, stem)]
-    better, estimate = False, None
+    better = False
+    estimate = None
     if not tuning.best_step:
         summary = (
             f"Fine-tuning {'diverged' if tuning.diverged else 'improved nothing'}, so the result is the "

@@ -91,7 +91,8 @@ class MatrixSTFT(STFT):
         return self._basis().each(lambda matrix: frames @ matrix)
 
     def to_frames(self, spectra: Any) -> Tensor:
-        basis, shares = self._basis().mT, torch.full((self.n_fft // 2 + 1,), 2 / self.n_fft)
+        basis = self._basis().mT
+        shares = torch.full((self.n_fft // 2 + 1,), 2 / self.n_fft)
         shares = torch.cat([shares[:1] / 2, shares[1:-1], shares[-1:] / 2])  # these two have no mirror image
         return (spectra.real * shares) @ basis.real + (spectra.imag * shares) @ basis.imag
 

@@ -56,7 +56,8 @@ class Int8Convolution(nn.Module):
     def __init__(self, layer: nn.Conv1d | nn.Conv2d, low: float, high: float) -> None:
         super().__init__()
         low, high = min(low, 0.0), max(high, 1e-6)  # zero must be exact, as the padding is zero
-        self.layer, self.scale = layer, (high - low) / MAX_ACTIVATION
+        self.layer = layer
+        self.scale = (high - low) / MAX_ACTIVATION
         self.zero = round(-low / self.scale)
 
     def forward(self, x: Tensor) -> Tensor:

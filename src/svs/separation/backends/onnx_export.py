@@ -33,7 +33,8 @@ def export_onnx(model: SeparationModel[Any], path: Path) -> None:
     """Write `mixture (1, channels, chunk)` to `stems (1, stems, channels, chunk)`, after a check."""
     if path.suffix.lower() != ".onnx" or path.is_dir():
         raise UserError(f"{path} is no name for an ONNX file. Give one that ends in .onnx.")
-    chunk, exported = probe_signal(model), _without_fft(model)
+    chunk = probe_signal(model)
+    exported = _without_fft(model)
     places = [module.places for module in exported.modules() if isinstance(module, MatrixSTFT)]
     try:
         graph = trace(exported, chunk, ("mixture", "stems"), unfolded=places)
@@ -49,7 +50,8 @@ def export_onnx(model: SeparationModel[Any], path: Path) -> None:
             f"As ONNX this model agrees with itself to {decibels:.0f} dB only. Use it through svs."
         )
 
-    described, signature = onnx.load_from_string(graph), model.signature
+    described = onnx.load_from_string(graph)
+    signature = model.signature
     properties = {"sample_rate": str(signature.sample_rate), "stems": json.dumps(signature.stems)}
     onnx.helper.set_model_props(described, properties | {"licence": model.provenance.licence or ""})
     with atomic_file(path) as draft:

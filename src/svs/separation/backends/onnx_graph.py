@@ -32,7 +32,8 @@ def trace(
 
     Whatever depends on constants alone is stored as its result, unless one of them is `unfolded`.
     """
-    graph, token = Graph(), is_traced.set(True)
+    graph = Graph()
+    token = is_traced.set(True)
     try:
         with torch.inference_mode():
             graph.names.update({tensor: graph.name(tensor) for tensor in unfolded} | {example: names[0]})
@@ -58,7 +59,9 @@ class _Recorder(OperatorMode):
         self.graph = graph
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs, names = func.overloadpacket.__name__, kwargs or {}, self.graph.names
+        name = func.overloadpacket.__name__
+        kwargs = kwargs or {}
+        names = self.graph.names
         given = [each for value in (*args, *kwargs.values()) for each in _as_list(value)]
         is_constant = not any(isinstance(each, Tensor) and each in names for each in given)
         if name in READ_ONLY_A_SHAPE or (is_constant and name not in ALWAYS_RECORDED):

@@ -25,7 +25,8 @@ class Graph:
 
     def __call__(self, operator: str, *inputs: Any, **attributes: Any) -> str:
         """Add a node. An input is a name, a tensor, a float, or integers."""
-        names, output = [self.name(each) for each in inputs], f"{operator}_{len(self.nodes)}"
+        names = [self.name(each) for each in inputs]
+        output = f"{operator}_{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
         return output
 
@@ -165,7 +166,8 @@ def _group_norm(
     epsilon: float = 1e-5,
     *_: Any,
 ) -> str:
-    grouped, shape = g("Reshape", x, [len(x), groups, -1]), (-1, *[1] * (x.dim() - 2))
+    grouped = g("Reshape", x, [len(x), groups, -1])
+    shape = (-1, *[1] * (x.dim() - 2))
     normalised = g("InstanceNormalization", grouped, torch.ones(groups), torch.zeros(groups), epsilon=epsilon)
     return g("Add", g("Mul", _reshape(g, out, normalised), weight.view(shape)), bias.view(shape))
 
@@ -186,7 +188,8 @@ def _recurrent(operator: str, gate_order: list[int], **attributes: int) -> Calla
         starts = start if isinstance(start, list) else [start]
         is_plain = has_biases and not any(each in g.names or each.any() for each in starts)
         require(is_plain, "a recurrent layer with a first state or no bias")
-        ways, size = 1 + bidirectional, weights[1].shape[1]
+        ways = 1 + bidirectional
+        size = weights[1].shape[1]
         ordered = [each.unflatten(0, (-1, size))[gate_order].flatten(0, 1) for each in weights]
         steps = g("Transpose", x, perm=[1, 0, 2]) if batch_first else g.name(x)
         for layer in range(layers):

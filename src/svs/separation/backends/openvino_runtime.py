@@ -49,7 +49,10 @@ class OpenVinoModule(nn.Module):
 
     def __init__(self, core: nn.Module, precision: torch.dtype, batch_size: int, cached: Path | None) -> None:
         super().__init__()
-        self.core, self.precision, self.batch_size, self.cached = core, precision, batch_size, cached
+        self.core = core
+        self.precision = precision
+        self.batch_size = batch_size
+        self.cached = cached
         self.graph: OpenVinoGraph | None = None
 
     def forward(self, batch: Tensor) -> Tensor:

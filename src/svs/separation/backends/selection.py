@@ -135,7 +135,8 @@ def _compile_modules(
 
 def probe_signal(model: SeparationModel[Any]) -> Tensor:
     """A `(1, channels, chunk)` test signal: a sung note with vibrato, over a chord and noise."""
-    rate, channels = model.signature.sample_rate, model.signature.channels
+    rate = model.signature.sample_rate
+    channels = model.signature.channels
     time = torch.arange(model.chunk_samples, dtype=torch.float64) / rate
     cycles = 233 * time + 0.25 * torch.sin(2 * math.pi * 5.5 * time)
     voice = sum(torch.sin(2 * math.pi * n * cycles) / n for n in range(1, 16))

@@ -56,7 +56,8 @@ def main(key: str, *flags: str) -> None:
     try:
         _train(request)
     except Exception as error:
-        if (message := user_message(error)) is None:
+        message = user_message(error)
+        if message is None:
             raise
         log.error("Error: %s", message)
         request.write_failure(message, error)

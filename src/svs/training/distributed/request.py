@@ -30,7 +30,8 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-REQUEST, FAILURE = "order.json", "failure.json"
+REQUEST = "order.json"
+FAILURE = "failure.json"
 LAST_LINES = 150  # enough for a traceback, and what torchrun adds after it
 
 Launcher = Callable[["TrainingRequest", JobSettings], None]  # runs the ranks once, and waits for them
@@ -79,12 +80,14 @@ class TrainingRequest:
         restarts = 0
         while not state.finished:
             self._publish_request(settings, data_version, model, run_id)
-            before, lost = state.step, RankFailureError(f"The ranks left no result in {self.checkpoint}.")
+            before = state.step
+            lost = RankFailureError(f"The ranks left no result in {self.checkpoint}.")
             try:
                 launch(self, settings)
             except RankFailureError as error:
                 lost = error
-            if failure := self.failure():
+            failure = self.failure()
+            if failure:
                 raise failure
             state, groups = load_checkpoint(self.checkpoint)
             restarts = 1 if state.step > before else restarts + 1
@@ -112,7 +115,8 @@ class TrainingRequest:
 
     def parse_progress(self, line: str) -> bool:
         """Parse a line that a rank printed, and return whether it was a progress report."""
-        if report := re.fullmatch(r" *([\d.]+)%  (.*)", line):
+        report = re.fullmatch(r" *([\d.]+)%  (.*)", line)
+        if report:
             progress.report(float(report[1]) / 100, report[2])
         elif line.strip():
             self.last_lines.append(line)
@@ -120,7 +124,8 @@ class TrainingRequest:
 
     def failure(self) -> UserError | None:
         """The error that a rank reported, if one has."""
-        if not (failure := self._file(FAILURE)).fetch():
+        failure = self._file(FAILURE)
+        if not failure.fetch():
             return None
         reported = read_document(failure.path, "failure", FORMAT)
         if reported["training"]:
@@ -130,7 +135,8 @@ class TrainingRequest:
     # The ranks' side
 
     def read(self) -> RequestBody:
-        if not (request_file := self._file(REQUEST)).fetch():
+        request_file = self._file(REQUEST)
+        if not request_file.fetch():
             raise UserError(
                 f"There is no {request_file}. Give the nodes the same SVS_BUCKET as the train step."
             )

@@ -51,7 +51,8 @@ def read_rows(text: str, delimiter: str, name: str) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if any(cells := [_strip_cell(cell) for cell in row]):
+            cells = [_strip_cell(cell) for cell in row]
+            if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise UserError(f"{name}, line {reader.line_num}: {error}. Save it again as CSV UTF-8.") from error
@@ -166,7 +167,9 @@ def find_in_manifest(tree: Tree, sheet: PurePosixPath, names: StemNames) -> Foun
 
 class _Sheet:
     def __init__(self, tree: Tree, sheet: PurePosixPath, names: StemNames, text: str) -> None:
-        self._tree, self._sheet, self._names = tree, sheet, names
+        self._tree = tree
+        self._sheet = sheet
+        self._names = names
         self._table = read_table(text, str(sheet), names)
         self._found = FoundTracks()
         self._tracks: dict[tuple[str | None, ...], Track] = {}
@@ -193,14 +196,16 @@ class _Sheet:
 
     def _holds_files(self, column: int) -> bool:
         """A column headed "singer" may hold files or people."""
-        heading, values = self._table.headings[column], self._table.values(column)
+        heading = self._table.headings[column]
+        values = self._table.values(column)
         if column in map(self._table.roles.get, ("track", "group")) or not values:
             return False
         if any(map(is_audio, values)):
             return True
         if not self._names.alone(heading):
             return False
-        if not (holds := any(map(self._locate, values))):
+        holds = any(map(self._locate, values))
+        if not holds:
             self._warn(f"the column {heading!r} names no file")
         return holds
 
@@ -208,12 +213,14 @@ class _Sheet:
         """`listed` is the row's files as `(stem label, path)` pairs."""
         if any(row[len(self._table.headings) :]):
             raise UserError("there are more cells than columns. Quote a cell that holds a comma.")
-        if not (parts := [self._part(label, cell) for label, cell in listed]):
+        parts = [self._part(label, cell) for label, cell in listed]
+        if not parts:
             self._warn(f"line {line} names no file")
             return
         place = self._place(row, parts)
         track = self._tracks.setdefault((place.split, *map(normalize_text, place.path)), Track(place, []))
-        if normalize_text(group := self._table.cell(row, "group")) not in EMPTY:
+        group = self._table.cell(row, "group")
+        if normalize_text(group) not in EMPTY:
             if track.group not in (None, group):
                 raise UserError(f"the song is in the groups {track.group!r} and {group!r}. Give it one.")
             track.group = group
@@ -230,7 +237,8 @@ class _Sheet:
     def _part(self, label: str, cell: str) -> StemSource:
         if not label:
             raise UserError(f"{cell!r} has no stem. Name one, such as vocals.")
-        if not (file := self._locate(cell)):
+        file = self._locate(cell)
+        if not file:
             raise UserError(f"there is no file {cell!r}. Give its path from the manifest's folder.")
         reading = self._names.read(label)
         reason = OWN_NAME if reading.reason == OWN_NAME else "the manifest"
@@ -244,7 +252,8 @@ class _Sheet:
         return next(filter(self._tree.has, files), None)
 
     def _place(self, row: list[str], parts: list[StemSource]) -> SongLocation:
-        title, split = self._table.cell(row, "track"), normalize_text(self._table.cell(row, "split"))
+        title = self._table.cell(row, "track")
+        split = normalize_text(self._table.cell(row, "split"))
         if not title and self._table.is_long and not self._table.is_unpaired:
             raise UserError("the track has no name. Repeat it on every row.")
         if split not in EMPTY and split not in SPLIT_WORDS:

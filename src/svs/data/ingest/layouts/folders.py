@@ -131,7 +131,8 @@ def _with_stem_folders(files: Files, names: StemNames) -> Files:
 def _in_stem_folder(file: NamedFile, parent: SongLocation, folder: ParsedName, is_shared: bool) -> NamedFile:
     """`is_shared` if a file below another stem's folder has the same name, which is then a song's title."""
     name, *between = file.place.path[len(parent.path) :]
-    own, reading = file.reading, ParsedName(folder.stem, file.label, reason=f"its folder is called {name}")
+    own = file.reading
+    reading = ParsedName(folder.stem, file.label, reason=f"its folder is called {name}")
     if folder.reason == OWN_NAME:
         reading = replace(reading, reason=OWN_NAME)
     if own.is_bare and own.stem == IGNORE:
@@ -169,7 +170,8 @@ def _join_subfolders(
             if not _are_parts_of_song(groups.get(parent, []), {p.path[-1]: groups[p] for p in parts}, names):
                 continue
             for place in parts:
-                files, song = groups.pop(place), groups.setdefault(parent, [])
+                files = groups.pop(place)
+                song = groups.setdefault(parent, [])
                 if VOCALS in stems_of(files) & stems_of(song) and not names.alone(place.path[-1]):
                     found.warnings.append(
                         f"The vocals in {files[0].path.parent} are added to those of the folder above. "

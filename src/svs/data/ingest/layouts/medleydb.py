@@ -40,7 +40,8 @@ def take_medleydb(files: Files, tree: Tree, names: StemNames, found: FoundTracks
             continue
         # The metadata of its second release is published apart from the audio.
         song = index.name.removesuffix(INDEX_SUFFIX)
-        folders, beside = by_folder_name[f"{song}_STEMS"], index.parent / f"{song}_STEMS"
+        folders = by_folder_name[f"{song}_STEMS"]
+        beside = index.parent / f"{song}_STEMS"
         for folder in sorted({beside} & folders or folders - taken):
             found.tracks.append(track := _track(tree, index, folder, names, found))
             found.left_out.pop(index, None)
@@ -84,7 +85,8 @@ def _track(
 
 def _part(file: PurePosixPath, entry: dict[str, Any], names: StemNames) -> StemSource:
     instruments = entry["instrument"] if isinstance(entry["instrument"], list) else [entry["instrument"]]
-    if own := names.read_own(instruments[0]):
+    own = names.read_own(instruments[0])
+    if own:
         return StemSource(own.stem, file, reason=OWN_NAME)
     stems = [_stem_of(instrument, entry.get("component")) for instrument in instruments]
     stem = VOCALS if VOCALS in stems else stems[0]

@@ -20,7 +20,8 @@ def take_moisesdb(files: Files, tree: Tree, names: StemNames, found: FoundTracks
     """`<song>/data.json` lists the files `<song>/<stem>/<id>.<extension>`."""
     songs = set()
     for index in (file for file in tree.files if file.name == MOISES_INDEX):
-        if track := _moises_track(tree, index, names):
+        track = _moises_track(tree, index, names)
+        if track:
             found.tracks.append(track)
             found.left_out.pop(index, None)
             songs.add(index.parent)

@@ -68,7 +68,8 @@ def name_tracks(tracks: list[Track], source_name: str) -> None:
         taken = set()
         for track, path in zip(members, paths, strict=True):
             name = as_file_name(path[-1] if titles[normalize_text(path[-1])] == 1 else " - ".join(path[top:]))
-            track.name, copy = name, 1
+            track.name = name
+            copy = 1
             while normalize_text(track.name) in taken:
                 copy += 1
                 track.name = f"{name} ({copy})"

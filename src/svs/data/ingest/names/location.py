@@ -24,7 +24,8 @@ def location_of(folder: PurePosixPath) -> SongLocation:
     """The first folder that is named like a split is one. A later one is a song called "Test"."""
     path = [part for part in folder.parts if normalize_text(part) not in PLAIN_FOLDERS]
     for index, part in enumerate(path):
-        if split := SPLIT_WORDS.get(normalize_text(part)):
+        split = SPLIT_WORDS.get(normalize_text(part))
+        if split:
             return SongLocation(split, (*path[:index], *path[index + 1 :]))
     return SongLocation(None, tuple(path))
 

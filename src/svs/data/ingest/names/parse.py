@@ -191,14 +191,16 @@ def _read_last_stem(label: str) -> ParsedName:
         if found and is_filler(found.before or found.after):
             return found.parsed(_trimmed(label[:start]) or found.before, found.after or label[end:])
     start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
-    if found := _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS):
+    found = _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS)
+    if found:
         reading = found.parsed(label[:start] + (found.before or found.after))
         return replace(reading, title_follows=not (found.before or _trimmed(label[:start])))
     # From the microphone on, a name lists equipment: "Sax A - U47 - Neve 1073".
     equipment = next((s for s, e in segments[1:] if _MICROPHONE_MODEL.search(label[s:e])), None)
     if equipment and (reading := _read_last_stem(_trimmed(label[:equipment]))).known:
         return reading
-    if found := _find(label[end:], {"mix": MIXTURE}):  # "Rain (Mix)"
+    found = _find(label[end:], {"mix": MIXTURE})
+    if found:  # "Rain (Mix)"
         return found.parsed(label[:end])
     found = _find(label[start:end], VOICE_PARTS)
     if found and describes_part(f"{found.before} {found.after}"):
@@ -239,13 +241,15 @@ def _find(text: str, vocabulary: Mapping[str, str]) -> _Match | None:
     for last in range(len(found), 0, -1):
         for first in range(max(last - 2, 0), last):
             word = phrase = " ".join(plain[first:last])
-            if not (stem := vocabulary.get(word)):
+            stem = vocabulary.get(word)
+            if not stem:
                 continue
             while first and (plain[first - 1] in QUALIFIERS or STEM_WORDS.get(plain[first - 1]) == stem):
                 first -= 1
             if first and plain[first - 1] in NEGATIONS and stem in (VOCALS, *INSTRUMENTS):
                 stem, first, phrase = _without(stem), first - 1, f"{plain[first - 1]} {word}"
-            before, after = text[: found[first][1]], text[found[last - 1][2] :]
+            before = text[: found[first][1]]
+            after = text[found[last - 1][2] :]
             return _Match(stem, word, phrase, _trimmed(before), _trimmed(after))
     return None
 

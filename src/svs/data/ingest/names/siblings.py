@@ -46,7 +46,8 @@ def stereo_pairs(files: Iterable[PurePosixPath]) -> dict[PurePosixPath, tuple[st
         dict
     )
     for file in files:
-        if marks := [found for found in words(file.stem) if _is_side(file.stem, *found)]:
+        marks = [found for found in words(file.stem) if _is_side(file.stem, *found)]
+        if marks:
             word, start, end = marks[-1]
             label = re.sub(r"\(\)|\[\]", "", file.stem[:start] + file.stem[end:]).strip(_SEPARATORS)
             key = (file.parent, title_key(without_track_number(label)), file.suffix.lower())
@@ -93,7 +94,8 @@ def _read_below(titles: list[str], label: str, names: StemNames) -> ParsedName:
 
 def _split_title(titles: list[str], label: str) -> tuple[str, str]:
     for title in filter(None, titles):
-        start, rest = label[: len(title)], label[len(title) :]
+        start = label[: len(title)]
+        rest = label[len(title) :]
         if normalize_text(start) == normalize_text(title) and rest[:1] in _SEPARATORS:
             return title, rest.lstrip(_SEPARATORS)
     return "", label
@@ -105,7 +107,8 @@ def _word_tuples(labels: Iterable[str], step: int = 1) -> list[tuple[str, ...]]:
 
 def _shared_title(labels: Labels, names: StemNames) -> str:
     """What all names begin with, if it would be taken for a voice, as in `Bono Vox - Drums`."""
-    if not (count := len(common_prefix(_word_tuples(labels.values())))):
+    count = len(common_prefix(_word_tuples(labels.values())))
+    if not count:
         return ""
     first = next(iter(labels.values()))
     title = first[: words(first)[count - 1][2]]
@@ -165,7 +168,8 @@ def _with_voices(labels: Labels, readings: Readings, titles: list[str]) -> Readi
         title, rest = _split_title(titles, label)
         if not title and key(reading.title) in songs:
             rest = rest.replace(reading.title, "", 1)
-        if not (voice := read_voice(rest)):
+        voice = read_voice(rest)
+        if not voice:
             return reading
         title = reading.title if title or rest != label else voice.title
         return replace(voice, title=title, alternative=reading.stem if reading.known else voice.alternative)

@@ -53,7 +53,8 @@ def with_mixtures(files: Files) -> Files:
     is_session = 2 * sum(file.reading.is_bare for file in files if file.path not in stems) >= len(stems)
 
     def is_mixture(file: NamedFile) -> bool:
-        if not (others := stems.get(file.path)):
+        others = stems.get(file.path)
+        if not others:
             return False
         is_track = is_session or (file.reading.is_bare and file.reading.stem == VOCALS)
         return len(others) > 1 or ACCOMPANIMENT in others or not is_track

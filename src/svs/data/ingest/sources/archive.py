@@ -19,12 +19,16 @@ MAX_UNPACKED = 1024 * GIB
 MAX_MEMBER = 8 * GIB
 MAX_RATIO = 100  # of a whole zip over 1 GiB; one silent stem alone compresses 1000:1
 
-_ENCRYPTED, _UTF8 = 0x1, 0x800
+_ENCRYPTED = 0x1
+_UTF8 = 0x800
 
 
 class Archive(Tree):
     def __init__(self, path: Path, archive: zipfile.ZipFile, scratch: Path) -> None:
-        self.path, self.name, self._archive, self._scratch = path, path.stem, archive, scratch
+        self.path = path
+        self.name = path.stem
+        self._archive = archive
+        self._scratch = scratch
         self._members: dict[PurePosixPath, zipfile.ZipInfo] = {}
         self._check_size(archive.infolist())
         for member in archive.infolist():

@@ -22,7 +22,9 @@ class Prefix(Tree):
     """The files as they were listed. One that is replaced meanwhile is refused, never mixed in."""
 
     def __init__(self, uri: str, listed: list[gcs.ObjectInfo], scratch: Path) -> None:
-        self.uri, self.name, self._scratch = uri, uri.rpartition("/")[2], scratch
+        self.uri = uri
+        self.name = uri.rpartition("/")[2]
+        self._scratch = scratch
         self._copies: dict[int, dict[PurePosixPath, Path]] = defaultdict(dict)
         self._listed = {PurePosixPath(file.name): file for file in listed}
         for file in listed:
@@ -66,7 +68,8 @@ def list_source(workspace: Workspace, uri: str) -> tuple[str, str | None, list[g
     is_file = gcs.exists(uri) and not uri.endswith("/")
     prefix, _, name = uri.rpartition("/") if is_file else (uri.rstrip("/"), "", "")
     files = gcs.list_files(prefix)
-    if (own := workspace.bucket) and own.startswith(f"{prefix}/"):  # svs's own files are no stems
+    own = workspace.bucket
+    if own and own.startswith(f"{prefix}/"):  # svs's own files are no stems
         files = [file for file in files if not f"{prefix}/{file.name}".startswith(f"{own}/")]
     if not files:
         raise UserError(f"{uri} holds no files. Check the address, or upload the stems.")

@@ -46,7 +46,8 @@ def fetch(download: Download, path: Path) -> Path:
         return path
     partial = path.with_suffix(".partial")
     partial.touch()
-    if (needed := download.size - partial.stat().st_size) > shutil.disk_usage(path.parent).free:
+    needed = download.size - partial.stat().st_size
+    if needed > shutil.disk_usage(path.parent).free:
         raise UserError(f"The download needs {needed / 1e9:.1f} GB more in {path.parent}. Free some space.")
     log.info("Downloading %.2f GB from %s.", download.size / 1e9, download.url)
     _download_with_retries(download, partial)
@@ -64,7 +65,8 @@ def fetch(download: Download, path: Path) -> Path:
 def _download_with_retries(download: Download, partial: Path) -> None:
     import requests
 
-    failures, furthest = 0, partial.stat().st_size
+    failures = 0
+    furthest = partial.stat().st_size
     while furthest < download.size:
         cause = "the file ends early"
         try:

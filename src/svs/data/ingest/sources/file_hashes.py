@@ -30,7 +30,8 @@ class FileHashes:
             self._known = {(row.address, row.state): row.sha256 for row in db.execute(_files.select())}
 
     def of(self, tree: Tree, file: PurePosixPath, stamp: FileStamp) -> str:
-        if known := self._known.get((stamp.address, stamp.state)):
+        known = self._known.get((stamp.address, stamp.state))
+        if known:
             return known
         settled = time.time() - stamp.written > SETTLED_SECONDS
         digest = hashlib.sha256()
@@ -46,7 +47,8 @@ class FileHashes:
         return digest.hexdigest()
 
     def save(self) -> None:
-        if rows := list(self._new.values()):
+        rows = list(self._new.values())
+        if rows:
             with transaction(self._workspace) as db:
                 db.execute(_files.delete().where(_files.c.address == sa.bindparam("address")), rows)
                 db.execute(_files.insert(), rows)

@@ -63,7 +63,9 @@ def is_hidden(name: str) -> bool:
 
 class Folder(Tree):
     def __init__(self, root: Path, without: Path | None = None) -> None:
-        self.root, self.name, self._without = root, root.name, without
+        self.root = root
+        self.name = root.name
+        self._without = without
 
     @cached_property
     def files(self) -> list[PurePosixPath]:
