@@ -166,7 +166,9 @@ def test_shifts_overlap_device_and_filename():
         "{stem}/{track}.{trackext}.{ext}",
     ]
     separate("song.wav", *flags)
-    expected = separator_of(small_model(), shifts=3, overlap=0.5).separate(SONG, 16_000)["vocals"]
+    expected = separator_of(small_model(), shifts=3, overlap=0.5, backend="torch").separate(SONG, 16_000)[
+        "vocals"
+    ]
     assert np.array_equal(read_audio(Path("separated/vocals/song.wav.wav"))[0], expected)
 
 

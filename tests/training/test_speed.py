@@ -32,7 +32,7 @@ class SyncRecorder(TorchDispatchMode):
 
 def first_step(workspace, corpus, *assignments):
     trainer = Trainer(TrainingJob.of(workspace, tiny("model.width=8", *assignments).job, corpus))
-    batch = next(batches(trainer.job.sampler, trainer.parts, 0, CPU))
+    batch = next(batches(trainer.job.sampler, trainer.micro_batches, 0, CPU))
     return trainer.learner, lambda: trainer.learner.step(batch, 0.01, 0)
 
 
