@@ -30,7 +30,7 @@ class Start:
 @dataclass(frozen=True)
 class TrainingPlan:
     requested: Settings  # what the user asked for
-    # What is trained by: the search's winner is applied, `model` is written out in full, and in a
+    # The effective settings: the search's winner is applied, `model` is written out in full, and in a
     # fine-tuning `train` holds the recipe of `fine_tune`.
     settings: Settings
     corpus: Corpus

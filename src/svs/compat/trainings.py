@@ -11,7 +11,7 @@ from svs.training.reuse import resumable_key, training_inputs
 from svs.workspace import Workspace
 
 
-def plan_to_resume(workspace: Workspace, plan: TrainingPlan, ranks: Ranks) -> TrainingPlan | None:
+def stopped_by_earlier_release(workspace: Workspace, plan: TrainingPlan, ranks: Ranks) -> TrainingPlan | None:
     """The plan of such a training, which takes the place of `plan`. All ranks get the main one's answer."""
     earlier = _earlier_fine_tuning(plan) if plan.start else _earlier_training(plan)
     if earlier is None:

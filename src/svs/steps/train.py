@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-from svs.compat.trainings import plan_to_resume
+from svs.compat.trainings import stopped_by_earlier_release
 from svs.data.corpus import Corpus, Teacher
 from svs.data.versions.index import open_manifest, open_version
 from svs.errors import UserError
@@ -79,7 +79,7 @@ def train(
         train(workspace, settings, version, Path("model")).valid_sdr
     """
     check_model_folder(out)
-    # A TrainJob's nodes pull the songs for themselves.
+    # On a cluster, the nodes of Kubeflow's TrainJob pull the songs, and this process needs only their list.
     corpus = (open_manifest if _uses_trainjob() else open_version)(workspace, data_version)
     if settings.train.teacher and not corpus.manifest.teacher:
         raise UserError(
@@ -87,13 +87,14 @@ def train(
         )
     plan = plan_training(settings, corpus, open_start(workspace, settings), search)
 
-    # Under torchrun every rank runs this function. Otherwise this process is the only rank, and the main one.
+    # A user's own torchrun runs this function on every rank. Otherwise this process is a group of one, which
+    # needs no GPU: `_fit` picks the device, or starts ranks that enter at `training/distributed/node.py`.
     with Ranks.from_environment(settings.device if under_torchrun() else "cpu") as ranks:
-        plan = plan_to_resume(workspace, plan, ranks) or plan
+        plan = stopped_by_earlier_release(workspace, plan, ranks) or plan
         if ranks.is_main:
             with lock(workspace, f"the training {plan.inputs}"):
                 key = _choose_checkpoint(workspace, plan)
-                ranks.broadcast(key.encode())
+                ranks.broadcast(key.encode())  # to `_follow_main_rank`
                 fitted = _fit(workspace, plan, key, ranks)
         else:
             _follow_main_rank(workspace, plan, ranks)
@@ -126,15 +127,16 @@ def train(
 def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
     """Whether `train` would go on with a stopped training of this search's winner."""
     plan = plan_training(settings, corpus, open_start(workspace, settings), search)
-    plan = plan_to_resume(workspace, plan, Ranks(torch.device("cpu"))) or plan
+    plan = stopped_by_earlier_release(workspace, plan, Ranks(torch.device("cpu"))) or plan
     return resumable_key(workspace, plan.inputs) is not None
 
 
 def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan) -> str:
     """The key of the checkpoint that the training goes on from and saves to.
 
-    That is this code's own, or else a stopped one of other code, or else a new one. A new one begins as a
-    copy of the search's winning trial, if that was a start of this very training.
+    A key is `plan.inputs`, and then a hash of the source code that trains. The checkpoint of this very code
+    comes first, then a stopped one of other code, and then a new one. A new one begins as a copy of the
+    search's winning trial, if that was a start of the same training.
     """
     key = training_key(workspace, plan.inputs, plan.model)
     if plan.search and not stored_states(workspace, key):
@@ -146,17 +148,17 @@ def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan) -> str:
 
 def _follow_main_rank(workspace: Workspace, plan: TrainingPlan, ranks: Ranks) -> None:
     """Train beside the main rank, from the checkpoint that it chooses."""
-    key = ranks.broadcast(b"").decode()
+    key = ranks.broadcast(b"").decode()  # it receives; only the main rank's message counts
     job = TrainingJob.of(workspace, plan.settings.job, plan.corpus, plan.model)
     Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
 
 
 def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _Fitted:
-    """Give `plan.model` its trained weights, here or through other processes.
+    """Train, here or through other processes, and load the checkpoint's best weights into `plan.model`.
 
     The trainer restores whatever the checkpoint holds, so a finished training takes no further step.
     """
-    settings = plan.settings.job
+    job_settings = plan.settings.job
     corpus = plan.corpus
     stored = stored_states(workspace, key).get(key)
     if stored and stored.code_identity != training_code(type(plan.model)):
@@ -171,12 +173,12 @@ def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _F
         sections = {"seed", "stems", "model", "train"}
         if plan.start:
             sections.add("fine_tune")
-        run.log_params(dict(flatten(settings.model_dump(include=sections))))
-        launch = _launcher(settings.distributed)
+        run.log_params(dict(flatten(job_settings.model_dump(include=sections))))
+        launch = _launcher(job_settings.distributed)
         if launch:
-            state = request.run_until_done(settings, corpus.version, plan.model, run.id, launch)
+            state = request.run_until_done(job_settings, corpus.version, plan.model, run.id, launch)
         else:
-            job = TrainingJob.of(workspace, settings, corpus, plan.model)
+            job = TrainingJob.of(workspace, job_settings, corpus, plan.model)
             state = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None).fit()
     reused = stored is not None and stored.finished
     if reused:
@@ -229,7 +231,7 @@ def _origin(start: Start | None, state: TrainingState, teacher: Teacher | None) 
 
 
 def _in_int8(model: SeparationModel[Any], corpus: Corpus, settings: Settings) -> SeparationModel[Any]:
-    """A training is not thrown away for its rounding."""
+    """The model in int8, or as it is if int8 would cost too much quality."""
     try:
         return quantize(model, corpus, settings.separate, settings.device).model
     except NoInt8Error as error:
