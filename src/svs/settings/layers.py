@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 from svs.errors import UserError, lookup
-from svs.settings.schema import JobSettings, Settings
+from svs.settings.schema import JobSettings, SearchSettings, Settings
 from svs.settings.strict import normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
 
@@ -84,40 +86,55 @@ def resolve(layers: Iterable[Layer]) -> ResolvedSettings:
     return _with_one_search_budget(ResolvedSettings(*_merge(Settings(), layers)))
 
 
+class _Intent(IntEnum):
+    """How deliberately a value was given. Where two settings conflict, the higher wins."""
+
+    NOT_GIVEN = 0
+    DEFAULT_IN_FILE = 1  # as `svs init` writes them
+    CHANGED_IN_FILE = 2
+    PROFILE = 3
+    COMMAND_LINE = 4
+
+
+def _search_intent(resolved: ResolvedSettings, name: str) -> _Intent:
+    origin = resolved.origin(f"search.{name}")
+    if origin in COMMAND_LINE:
+        return _Intent.COMMAND_LINE
+    if origin.startswith("profile "):
+        return _Intent.PROFILE
+    if origin == DEFAULT:
+        return _Intent.NOT_GIVEN
+    is_default = getattr(resolved.settings.search, name) == getattr(SearchSettings(), name)
+    return _Intent.DEFAULT_IN_FILE if is_default else _Intent.CHANGED_IN_FILE
+
+
 def _with_one_search_budget(resolved: ResolvedSettings) -> ResolvedSettings:
-    """A search is fixed if its trials were given with more weight than `total_minutes` was.
-
-    The command line weighs most, then a profile, a changed value in a file, and a default that it repeats.
-    """
-    values = resolved.settings.search.model_dump()
-    defaults = Settings().search.model_dump()
-
-    def weight(name: str) -> int:
-        origin = resolved.origin(f"search.{name}")
-        if origin in COMMAND_LINE or origin.startswith("profile "):
-            return 3 + (origin in COMMAND_LINE)
-        return 0 if origin == DEFAULT else 1 + (values[name] != defaults[name])
-
-    given = max(("trials", "steps", "minutes"), key=weight)
-    timed = weight("total_minutes")
-    change: dict[str, Any]
-    if values["total_minutes"] is None:
+    """A search is fixed if its trials were given more deliberately than `total_minutes` was."""
+    search = resolved.settings.search
+    if search.total_minutes is None:
         return resolved
-    if not values["trials"]:  # no search, unless the command line asks for one
-        if timed < 4 or weight("trials") == 4:
-            return resolved
-        given = "total_minutes"
-        change = {"search.trials": defaults["trials"]}
-    elif weight(given) > timed:
-        change = {"search.total_minutes": None}
-    elif weight("trials") == timed and timed in (2, 4) and not values["max_trials"]:  # the user gave both
-        given = "trials"
-        change = {"search.max_trials": values["trials"]}
-    else:
+    intent = partial(_search_intent, resolved)
+    minutes_intent = intent("total_minutes")
+    trials_intent = intent("trials")
+
+    if search.trials == 0:  # no search, unless the command line asks for one
+        if minutes_intent == _Intent.COMMAND_LINE and trials_intent != _Intent.COMMAND_LINE:
+            return _derive(resolved, "search.trials", SearchSettings().trials, "search.total_minutes")
         return resolved
-    origins = dict.fromkeys(change, f"search.{given}, from {resolved.origin(f'search.{given}')}")
-    others = {path: origin for path, origin in resolved.origins.items() if path not in change}
-    return ResolvedSettings(with_overrides(resolved.settings, change), others | origins)
+    strongest = max(("trials", "steps", "minutes"), key=intent)
+    if intent(strongest) > minutes_intent:
+        return _derive(resolved, "search.total_minutes", None, f"search.{strongest}")
+    is_users_own = trials_intent in (_Intent.CHANGED_IN_FILE, _Intent.COMMAND_LINE)
+    if is_users_own and trials_intent == minutes_intent and not search.max_trials:
+        return _derive(resolved, "search.max_trials", search.trials, "search.trials")
+    return resolved
+
+
+def _derive(resolved: ResolvedSettings, path: str, value: Any, cause: str) -> ResolvedSettings:
+    """Set `path`, and record that the setting `cause` decided it."""
+    origins = {other: origin for other, origin in resolved.origins.items() if other != path}
+    origins[path] = f"{cause}, from {resolved.origin(cause)}"
+    return ResolvedSettings(with_overrides(resolved.settings, {path: value}), origins)
 
 
 def with_overrides(settings: S, *overrides: Mapping[str, Any]) -> S:

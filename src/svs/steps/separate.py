@@ -51,13 +51,13 @@ class Separated:
         self.warnings.append(message)
 
     def raise_for_failures(self) -> None:
-        if self.failed:
-            count = (
-                f"{len(self.failed)} of {len(self.failed) + len(self.songs)} songs could not be separated:"
-            )
-            raise UserError(
-                "\n".join([count] * (len(self.failed) + len(self.songs) > 1) + [*self.failed.values()])
-            )
+        if not self.failed:
+            return
+        lines = list(self.failed.values())
+        total = len(self.failed) + len(self.songs)
+        if total > 1:
+            lines.insert(0, f"{len(self.failed)} of {total} songs could not be separated:")
+        raise UserError("\n".join(lines))
 
 
 def separate(
