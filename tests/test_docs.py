@@ -10,6 +10,8 @@ import pytest
 import soundfile
 
 from svs.audio.read import read_audio
+from svs.data.ingest.sources.download import DOWNLOADS
+from svs.models.exchange.catalogue import CATALOGUE, RECOMMENDED
 from tests.commands import svs
 from tests.server_process import listening
 from tests.songs import RATE, song, write_song
@@ -29,7 +31,8 @@ def test_every_command_of_the_readme_runs():
         write_song(Path(f"stems/song {index}"), song(index))
     soundfile.write("song.mp3", sum(song(99).values()).T, RATE)
     commands = [shlex.split(line, comments=True) for block in blocks("sh") for line in block.splitlines()]
-    for name, *arguments in (command[1:] for command in commands if command[0] == "svs"):
+    offline = [command for command in commands if not {*command} & {*DOWNLOADS, *CATALOGUE}]
+    for name, *arguments in (command[1:] for command in offline if command[0] == "svs"):
         if name in ("dashboard", "serve"):
             with listening([name, *arguments]) as client:
                 assert client.get("/" if name == "dashboard" else "/v2/health/ready").status_code == 200
@@ -41,6 +44,15 @@ def test_every_command_of_the_readme_runs():
     [program], variables = blocks("python"), {}
     exec(program, variables)
     assert read_audio(Path("separated/song/vocals.wav"))[0][0] == pytest.approx(variables["vocals"], abs=1e-3)
+
+
+def test_the_readme_gives_the_sizes_and_licences_of_what_it_says_to_download():
+    lines = [line for block in blocks("sh") for line in block.splitlines()]
+    [songs] = [line for line in lines if line.startswith("svs run --data musdb18-7 ")]
+    [model] = [line for line in lines if line.startswith(f"svs separate song.mp3 --model {RECOMMENDED} ")]
+    assert f"{DOWNLOADS['musdb18-7'].size / 1e6:.0f} MB, for educational, non-commercial use only" in songs
+    assert f"{CATALOGUE[RECOMMENDED].size / 1e6:.0f} MB" in model
+    assert f"{CATALOGUE[RECOMMENDED].licence.split()[0]} licence" in model
 
 
 def anchors(page):
