@@ -7,7 +7,7 @@ from optuna.trial import TrialState
 
 from svs import progress
 from svs.errors import UserError
-from svs.search.fixed_queue import claim_trial
+from svs.search.fixed_queue import claim_trial, has_trials_left
 from svs.search.space import SearchSpace, apply_params
 from svs.search.study import MAX_ATTEMPTS, Study
 from svs.search.worker import run_trials, study_run
@@ -59,6 +59,26 @@ def test_a_diverging_trial_fails_alone_and_a_slow_learner_is_pruned(workspace, c
     assert {rate: t.state for rate, t in trials.items()} == {0.02: "complete", 1e30: "failed", 1e-9: "pruned"}
     assert "diverged" in trials[1e30].reason
     assert "After 28 steps" in trials[1e-9].reason
+
+
+@pytest.mark.usefixtures("scripted_trainer")
+def test_with_two_objectives_a_trial_behind_one_that_is_no_slower_is_pruned(workspace, corpus):
+    space = ["search.space={train: {learning_rate: [0.02, 1e-9]}}", "train.learning_rate=0.02"]
+    study = run_study(workspace, corpus, *space, "search.objectives=sdr-and-time", "search.steps=6")
+    assert [trial.state for trial in study.finished()] == ["complete", "pruned"]
+    assert "behind the median of the faster trials" in study.finished()[1].reason
+
+
+def test_a_trial_that_was_cut_off_is_work_left_although_the_space_is_used_up(workspace, corpus):
+    settings = tiny("search.space={model: {depth: [3]}}")
+    study, signature = (
+        Study.open(workspace, settings.study, corpus.version),
+        signature_for(settings.job, corpus),
+    )
+    with claim_trial(study, signature) as trial:
+        assert has_trials_left(study, signature)
+        study.optuna.tell(trial, 1.0)
+    assert not has_trials_left(study, signature)
 
 
 def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):

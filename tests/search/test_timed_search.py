@@ -119,6 +119,27 @@ def test_a_trial_that_kills_every_worker_fails_and_the_search_goes_on(workspace,
     assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
 
 
+@pytest.mark.usefixtures("scripted_trainer")
+def test_a_stopped_trial_that_is_wanted_again_takes_its_curve_along(workspace, corpus):
+    space = ["search.space={train: {learning_rate: [1e-9, 0.02]}}", "train.learning_rate=1e-9"]
+    stopped, _ = run_script(workspace, corpus, [(0, 3), (1, 3)], *space).finished()
+    study = run_script(workspace, corpus, [(0, 2)], *space, "search.total_minutes=20")
+    [again] = [trial for trial in study.finished() if trial.params == stopped.params]
+    assert (stopped.number, again.number) == (0, 2)
+    assert [share for share, _ in again.curve] == [1 / 8, 1 / 4]
+    assert again.curve[0] == stopped.curve[0]
+    assert again.reason.startswith("After 16 steps")
+
+
+def test_when_time_is_up_the_search_waits_for_the_rung_under_way(workspace, corpus, monkeypatch):
+    study = Study.open(workspace, tiny(*TIMED).study, corpus.version)
+    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
+    with queue.claim() as rung:
+        monkeypatch.setattr(queue.clock, "tick", lambda: 0)
+        assert queue._next() == (None, [rung.trial.number])
+    assert not study.is_concluded()
+
+
 def test_a_diverging_trial_fails_alone(workspace, corpus):
     space = ["search.space={train: {learning_rate: [1e30, 0.02]}}", "train.learning_rate=1e30"]
     result = run_rungs(workspace, corpus, 2, *space).result(synthetic=False)
