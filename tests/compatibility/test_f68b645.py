@@ -5,7 +5,6 @@ It has corpus formats 2 and 3, an int8 model in folder format 2, a timed study a
 
 import json
 import shutil
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -18,15 +17,13 @@ from svs.search import worker
 from svs.search.study import Study
 from svs.steps.configure import configure
 from tests.commands import svs
-from tests.compatibility.write_workspace import TIMED, UNFINISHED, separated
+from tests.compatibility.write_workspace import TIMED, UNFINISHED, separated, unpack
 from tests.songs import song
 
 
 @pytest.fixture
 def expected():
-    with tarfile.open(Path(__file__).with_name("f68b645.tar.xz")) as archive:
-        archive.extractall()
-    return json.loads(Path("expected.json").read_text())
+    return unpack("f68b645.tar.xz")
 
 
 def checked_out(workspace, version):

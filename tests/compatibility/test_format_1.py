@@ -4,7 +4,6 @@ import json
 import lzma
 import shutil
 import sys
-import tarfile
 from pathlib import Path
 from unittest import mock
 
@@ -16,15 +15,13 @@ from svs.data.versions.index import open_version
 from svs.models.folder import load_model, model_digest
 from svs.registry.reference import open_model
 from tests.commands import svs
-from tests.compatibility.write_workspace import UNFINISHED, separated
+from tests.compatibility.write_workspace import UNFINISHED, separated, unpack
 from tests.songs import song, write_source
 
 
 @pytest.fixture
 def expected():
-    with tarfile.open(Path(__file__).with_name("format-1.tar.xz")) as archive:
-        archive.extractall()
-    return json.loads(Path("expected.json").read_text())
+    return unpack("format-1.tar.xz")
 
 
 def test_the_corpus_checks_out_with_its_audio(workspace, expected):

@@ -31,6 +31,13 @@ UNFINISHED = ["train", "--steps", 9, "--set", "train.checkpoint_seconds=0", "--o
 TIMED = ["search.study=timed", "search.total_minutes=60", "search.max_trials=2", "train.steps=64"]
 
 
+def unpack(archive):
+    """Extract a released workspace into the working folder, and return the results that it should give."""
+    with tarfile.open(Path(__file__).with_name(archive)) as packed:
+        packed.extractall()
+    return json.loads(Path("expected.json").read_text())
+
+
 def separated():
     """The champion's vocals for a short chord."""
     return (

@@ -1,6 +1,7 @@
 """A timed search whose clock counts rungs, so that a machine's speed does not matter."""
 
 import itertools
+from contextlib import nullcontext
 
 import pytest
 
@@ -35,3 +36,12 @@ def run_script(workspace, corpus, script, *assignments):
         patch.setattr("svs.search.scheduler.STOP_BELOW_CHANCE", 0)
         worker.run_trials(study, corpus)
     return study
+
+
+def search_in_this_process(monkeypatch, corpus):
+    """Have the search step run its trials here, and start no worker."""
+
+    def start_workers(study, *_):
+        return nullcontext(lambda: worker.run_trials(study, corpus))
+
+    monkeypatch.setattr("svs.steps.search.start_workers", start_workers)

@@ -1,7 +1,6 @@
 """Timed searches, with real trainings wherever their weights matter."""
 
 import re
-from contextlib import nullcontext
 from pathlib import Path
 from unittest import mock
 
@@ -29,7 +28,7 @@ from svs.training.continuation import trial_key
 from svs.training.job import signature_for
 from svs.training.learner import Learner
 from tests.commands import svs
-from tests.search.rungs import TIMED, run_rungs, run_script
+from tests.search.rungs import TIMED, run_rungs, run_script, search_in_this_process
 from tests.tiny import tiny, write_params
 
 
@@ -202,10 +201,7 @@ def test_the_budget_that_the_user_gave_chooses_the_kind_of_search(params, flags,
 
 @pytest.mark.usefixtures("scripted_trainer")
 def test_a_search_of_one_trial_claims_no_certainty(corpus, monkeypatch):
-    def in_this_process(study, *_):
-        return nullcontext(lambda: worker.run_trials(study, corpus))
-
-    monkeypatch.setattr("svs.steps.search.start_workers", in_this_process)
+    search_in_this_process(monkeypatch, corpus)
     write_params(*TIMED, "search.max_trials=1", f"data.source={corpus.version}")
     done = svs("search")
     assert "compared nothing" in done.err

@@ -6,7 +6,6 @@ import os
 import shutil
 import subprocess
 import sys
-from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -20,7 +19,6 @@ from svs.models.factory import families
 from svs.runs.plan import pipeline_code, plan_run
 from svs.runs.records import create_run, end_run
 from svs.runs.step_context import StepContext, parse_settings
-from svs.search.worker import run_trials
 from svs.settings.schema import fingerprint
 from svs.steps import search as search_step
 from svs.steps.evaluate import evaluate
@@ -30,6 +28,7 @@ from svs.tracking.code_identity import _essence, code_identity, salted_caches
 from svs.training.job import training_code
 from tests.commands import svs
 from tests.interruptions import stopping_at_step
+from tests.search.rungs import search_in_this_process
 from tests.songs import write_source
 from tests.source_edits import editable_source, forget_identities
 from tests.tiny import tiny, write_params
@@ -156,15 +155,11 @@ def test_a_resumed_run_keeps_the_training_that_it_had_finished(workspace, corpus
 
 @pytest.mark.slow
 def test_new_code_begins_a_new_study_unless_the_old_one_has_work_left(workspace, corpus, edit, monkeypatch):
-    @contextmanager
-    def in_this_process(study, *_):
-        yield lambda: run_trials(study, corpus)
-
     def searched(*assignments):
         settings = tiny(*SHORT, "search.trials=1", "search.steps=1", "search.validations=1", *assignments)
         return search_step.search(workspace, settings, corpus.version)
 
-    monkeypatch.setattr(search_step, "start_workers", in_this_process)
+    search_in_this_process(monkeypatch, corpus)
     first = searched()
     with stopping_at_step(2):
         train(workspace, tiny(*SHORT), corpus.version, Path("model"), first)

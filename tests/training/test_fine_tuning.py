@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -25,7 +24,6 @@ from svs.runs.outcome import describe_run
 from svs.runs.plan import plan_run
 from svs.runs.records import create_run, end_run, read_runs
 from svs.runs.step_context import StepContext
-from svs.search.worker import run_trials
 from svs.settings.layers import with_overrides
 from svs.settings.schema import fingerprint
 from svs.steps import search as search_step
@@ -39,6 +37,7 @@ from svs.training.loop import Trainer
 from svs.training.lora import merge_adapters, with_adapters
 from tests.commands import svs
 from tests.interruptions import stopping_at_step
+from tests.search.rungs import search_in_this_process
 from tests.server_process import listening
 from tests.songs import RATE, song, write_source
 from tests.tiny import tiny, write_params
@@ -202,11 +201,7 @@ def test_a_stopped_training_of_adapters_resumes_exactly(workspace, corpus, start
 
 
 def test_the_search_tunes_the_recipe(workspace, corpus, start, monkeypatch):
-    @contextmanager
-    def in_this_process(study, *_):
-        yield lambda: run_trials(study, corpus)
-
-    monkeypatch.setattr(search_step, "start_workers", in_this_process)
+    search_in_this_process(monkeypatch, corpus)
     assert search_step.search(workspace, tuning(), corpus.version) is None
     space = "search.space.fine_tune.learning_rate=[0.002, 1e-9]"
     settings = tuning(space, "search.steps=2", "search.validations=1")
