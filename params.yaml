@@ -69,7 +69,8 @@ train:
   init: null # a model to start from, with the recipe of `fine_tune`
   teacher: null # a model whose stems of the songs are trained on too (docs/guides/fine-tune.md)
   batch_size: 4 # over all devices
-  accumulate: 1 # take a batch in this many parts, to save memory
+  accumulate: 1 # the fewest micro-batches that a batch is split into; svs takes more where memory is short
+  gradient_checkpointing: false # less memory, for one more forward pass; svs turns it on where nothing else fits
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
   # multi-resolution-stft or si-sdr
   loss: waveform-l1
@@ -128,7 +129,7 @@ fine_tune:
     speed: 0.0
     speed_semitones: 5.0
   freeze_batch_norm: true # keep the model's running statistics
-  gradient_checkpointing: false # less memory, for one more forward pass
+  gradient_checkpointing: false
   lora_rank: null # train low-rank adapters of this rank in place of the weights, and merge them at the end
 
 search:
@@ -140,7 +141,7 @@ search:
   minutes: null
   validations: 3 # a trial can be pruned at each but the last,
   prune_from: 0.5 # once it has had this share of its budget
-  workers: 1 # trials at once on one machine
+  workers: null # trials at once on one machine; null is one for each GPU, or else one
   valid_tracks: 8 # the songs that score a trial; null is all of them
   startup_trials: 1 # before Optuna's sampler and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
@@ -152,12 +153,14 @@ search:
   presets: {} # in place of `space`, to search across families: a space for each preset
 
 distributed: # how the full training is spread; a checkpoint resumes under any of it
-  processes: null # on each machine; null is one, or in a TrainJob one a GPU
+  processes: null # on each machine; null is one for each GPU, or else one
   restarts: 2 # after a process or a node is lost, in a row with no new checkpoint
+  sync_batch_norm: false # normalise over all GPUs' chunks, for two exchanges a layer; otherwise each over its own
   nodes: 1 # this and the rest are for the TrainJob on a cluster
+  gpu_type: null # t4, l4, a100-40, a100-80 or h100: what the nodes are sized and checked for
   gpus: 0 # a node, like the next three
-  cpus: 4
-  memory_gb: 16
+  cpus: null # null is what `svs plan` gives for GPUs, and 4 without
+  memory_gb: null # null is what `svs plan` gives for GPUs, and 16 without
   shared_memory_gb: 2 # /dev/shm, which counts against the memory
   spot: false # tolerate the spot nodes of GKE and AKS
   tolerations: [] # the keys of other taints to tolerate
@@ -209,6 +212,6 @@ cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them
   scratch: 50Gi # a pod's disk, which holds its copy of the corpus
   prepare: {cpus: 2.0, memory: 8Gi, gpus: 0}
   search: {cpus: 2.0, memory: 8Gi, gpus: 0}
-  train: {cpus: 2.0, memory: 8Gi, gpus: 0} # the pod that starts the TrainJob and watches it
+  train: {cpus: 2.0, memory: null, gpus: 0} # the pod that starts the TrainJob and watches it; null is what it needs
   evaluate: {cpus: 2.0, memory: 8Gi, gpus: 0}
   promote: {cpus: 2.0, memory: 8Gi, gpus: 0} # and register

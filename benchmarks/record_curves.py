@@ -28,6 +28,7 @@ from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.steps.prepare import prepare
 from svs.training.batches import batches
+from svs.training.execution import plan_execution
 from svs.training.job import TrainingJob
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks
@@ -74,8 +75,8 @@ def record(
         corpus = replace(corpus, manifest=corpus.manifest.model_copy(update={"songs": kept}))
     job, recipe = TrainingJob.of(workspace, settings.job, corpus), Recipe.of(settings.train)
     cpu = Ranks(torch.device("cpu"))
-    learner = Learner(job.model, recipe, cpu)
-    samples = batches(job.sampler, [np.arange(settings.train.batch_size)], 0, cpu.device)
+    learner = Learner(job.model, recipe, cpu, plan_execution(job.settings, job.model, cpu))
+    samples = batches(job.sampler, range(settings.train.batch_size), 0, cpu.device)
     rows, step, seconds = [], 0, 0.0
     for stop in [*SCORED_AT, FULL_SECONDS] if songs == "all" else EARLIER_STUDY_SCORED_AT:
         while seconds < stop:

@@ -9,6 +9,8 @@ from turns import Row, Work, print_table, take_turns
 from svs.kernels import library as kernels
 from svs.separation.device import pick_precision
 from svs.steps.configure import configure
+from svs.training.batches import Batch
+from svs.training.execution import plan_execution
 from svs.training.learner import Learner
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
@@ -41,8 +43,9 @@ def eager() -> Work:
 def ours(**train: str) -> Work:
     flags = {f"train.{name}": value for name, value in {"batch_size": BATCH, **train}.items()}
     model, settings = our_model(frames=FRAMES), configure(preset=PRESET, flags=flags).settings
-    learner = Learner(model, Recipe.of(settings.train), Ranks(torch.device("cpu")))
-    return warmed(partial(learner.step, [batch(model.chunk_samples)], 0.001, 0))
+    cpu = Ranks(torch.device("cpu"))
+    learner = Learner(model, Recipe.of(settings.train), cpu, plan_execution(settings.job, model, cpu))
+    return warmed(partial(learner.step, Batch(*batch(model.chunk_samples)), 0.001, 0))
 
 
 def measure(rounds: int) -> tuple[list[Row], list[str]]:

@@ -6,7 +6,6 @@ through `svs.load`, uses the context managers instead, which leave the process a
 
 import logging
 import os
-import shlex
 import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -95,25 +94,6 @@ def numpy_for_museval() -> AbstractContextManager[None]:
     import numpy as np
 
     return _with_entries(vars(np.linalg), {"linalg": np.linalg})
-
-
-@contextmanager
-def python_for_kfp(folder: Path) -> Iterator[None]:
-    """`kfp.local` pastes `sys.executable`, unquoted, over every "python3" in a command and in its arguments.
-
-    That breaks a path with a space, and rewrites the user's settings. With a script called python3 in
-    `folder`, first on the PATH, the replacement changes nothing. The script also sends each step to the
-    fork server.
-    """
-    from svs.processes import forked_module
-
-    script = folder / "python3"
-    executor = "kfp.dsl.executor_main"
-    step = f'[ "$2" = {executor} ] && shift 2 && exec {shlex.join(forked_module(executor))} "$@"'
-    script.write_text(f'#!/bin/sh\n{step}\nexec {shlex.quote(sys.executable)} "$@"\n')
-    script.chmod(0o755)
-    with first_on_path(folder), _with_entries(vars(sys), {"executable": script.name}):
-        yield
 
 
 @shared_by_threads

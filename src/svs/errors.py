@@ -159,5 +159,5 @@ def suggest(name: object, options: Iterable[str]) -> str:
 def lookup(options: Mapping[str, T], name: str, setting: str) -> T:
     """The option called `name`, which the user gave as `setting`."""
     if name not in options:
-        raise UserError(f"{setting}: there is no {name!r}. {suggest(name, options)}")
+        raise SettingsError.at(setting, f"there is no {name!r}. {suggest(name, options)}")
     return options[name]

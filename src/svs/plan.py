@@ -1,20 +1,18 @@
 """A training's plan: the settings, the data, the starting model and the search's result, resolved once."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic
 
 from svs.data.corpus import Corpus
 from svs.models.base import SeparationModel
-from svs.models.factory import with_model_defaults
+from svs.models.factory import apply_params
 from svs.models.folder import describe, model_digest
 from svs.models.provenance import Provenance, SearchResult
-from svs.registry.reference import open_model
-from svs.search.space import apply_params
-from svs.settings import Settings
-from svs.settings.layers import with_overrides
+from svs.settings.layers import S, with_overrides
+from svs.settings.schema import JobSettings, fingerprint
 from svs.training.fine_tuning import with_fine_tuning_recipe
-from svs.training.job import initial_model
-from svs.training.reuse import training_inputs
+from svs.training.job import TrainingJob, initial_model
 from svs.workspace import Workspace
 
 
@@ -28,43 +26,58 @@ class Start:
 
 
 @dataclass(frozen=True)
-class TrainingPlan:
-    requested: Settings  # what the user asked for
-    # The effective settings: the search's winner is applied, `model` is written out in full, and in a
-    # fine-tuning `train` holds the recipe of `fine_tune`.
-    settings: Settings
+class TrainingPlan(Generic[S]):
+    """The train step and a search's trials both train from one."""
+
+    requested: S  # what the user asked for
+    settings: S  # as `effective_settings` gives them
     corpus: Corpus
     model: SeparationModel[Any]  # with its initial weights; the training changes them in place
     start: Start | None  # None for a training from scratch
     search: SearchResult | None
     inputs: str  # a fingerprint of all that decides the result, apart from the code
 
+    def job(self, workspace: Workspace) -> TrainingJob:
+        """With the songs ready to draw from, which may mean converting them."""
+        return TrainingJob.of(workspace, self.settings.job, self.corpus, self.model)
+
 
 def plan_training(
-    requested: Settings,
+    requested: S,
     corpus: Corpus,
     start_model: SeparationModel[Any] | None = None,
     search: SearchResult | None = None,
-) -> TrainingPlan:
-    """It reads no audio and stores nothing. `start_model` is what `open_start` gave."""
-    settings = apply_params(requested, search.best_params) if search else requested
+) -> TrainingPlan[S]:
+    """It reads no audio and stores nothing. `start_model` is the one that `train.init` names."""
+    settings = effective_settings(requested, start_model, search.best_params if search else {})
+    start = None
     if start_model:
-        architecture = describe(start_model).architecture
         start = Start(str(settings.train.init), model_digest(start_model), start_model.provenance)
-    else:
-        architecture = with_model_defaults(settings.model)
-        start = None
-    settings = with_overrides(settings, {"model": architecture})
-    settings = with_fine_tuning_recipe(settings, start_model)
     model = initial_model(settings.job, corpus, start_model)
     inputs = training_inputs(settings.job, corpus.version, model)
     return TrainingPlan(requested, settings, corpus, model, start, search, inputs)
 
 
-def open_start(workspace: Workspace, settings: Settings) -> SeparationModel[Any] | None:
-    """The model that `train.init` names. An int8 one is trained in its fp32 weights."""
-    if not settings.train.init:
-        return None
-    start = open_model(workspace, settings.train.init, settings.name)
-    start.int8_ranges = {}
-    return start
+def effective_settings(
+    requested: S, start_model: SeparationModel[Any] | None = None, params: Mapping[str, Any] = {}
+) -> S:
+    """The part of a plan that needs no data, which is what `svs plan` and `doctor` size a run by.
+
+    A search's `params` are applied, `model` is written out in full, and in a fine-tuning `train` holds the
+    recipe of `fine_tune`.
+    """
+    settings = apply_params(requested, params)
+    if start_model:
+        settings = with_overrides(settings, {"model": describe(start_model).architecture})
+    return with_fine_tuning_recipe(settings, start_model)
+
+
+def training_inputs(settings: JobSettings, data_version: str, model: SeparationModel[Any]) -> str:
+    """A fingerprint of all but the code. The initial weights stand for the architecture and the signature."""
+    recipe = settings.train.recipe()
+    inputs = [data_version, model_digest(model), settings.seed, recipe, settings.separate.overlap]
+    if settings.fine_tuning:
+        inputs.append(settings.fine_tuning.model_dump(include={"freeze_batch_norm", "lora_rank"}))
+    if settings.cache_salt:
+        inputs.append(settings.cache_salt)
+    return fingerprint(*inputs)

@@ -11,6 +11,7 @@ import psutil
 
 PROC = Path("/proc/self")
 THREADS_VARIABLE = "OMP_NUM_THREADS"
+MEMORY_LIMITS = ("memory.max", "memory.high", "memory.limit_in_bytes")
 
 
 def usable_cores() -> int:
@@ -30,11 +31,17 @@ def usable_cores() -> int:
     return min(limits)
 
 
+def total_memory() -> int:
+    """The bytes of the machine, or of the tightest cgroup limit."""
+    limits = [limit for group in _cgroups("memory") for limit in _numbers(group, *MEMORY_LIMITS)]
+    return min([psutil.virtual_memory().total, *limits])
+
+
 def available_memory() -> int:
     """The bytes that can still be allocated, on the machine and within every cgroup limit."""
     free = [psutil.virtual_memory().available]
     for group in _cgroups("memory"):
-        limits = _numbers(group, "memory.max", "memory.high", "memory.limit_in_bytes")
+        limits = _numbers(group, *MEMORY_LIMITS)
         used = sum(_numbers(group, "memory.current", "memory.usage_in_bytes"))
         free += [limit - max(used - _page_cache(group), 0) for limit in limits]
     return max(min(free), 0)

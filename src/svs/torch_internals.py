@@ -1,7 +1,8 @@
 """The private names of PyTorch that have no public equivalent. `pyproject.toml` caps its version for them."""
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch._subclasses.fake_tensor import FakeTensorMode as FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 
 # One kernel for a whole list of tensors, as PyTorch's own optimizers use.
 foreach_add_ = torch._foreach_add_

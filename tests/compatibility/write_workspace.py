@@ -18,10 +18,8 @@ from svs import progress
 from svs.data.versions.index import open_version
 from svs.search import worker
 from svs.search.study import Study
-from svs.search.timed_queue import TimedQueue
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
-from svs.training.job import signature_for
 from svs.workspace import Workspace
 from tests.commands import svs
 from tests.songs import RATE, song, write_source
@@ -52,9 +50,9 @@ def leave_a_timed_study_after_two_rungs(version):
     settings = configure(assignments=TIMED, searching=True).settings.study
     corpus = open_version(workspace, version)
     study = Study.open(workspace, settings, version)
-    queue = TimedQueue(study, signature_for(settings, corpus), synthetic=False)
+    policy = worker.policy_of(study, corpus)
     for _ in range(2):
-        worker._run_next_rung(queue, corpus, worker.study_run(study))
+        worker.run_next_rung(study, policy, corpus, worker.study_run(study))
     return [trial.user_attrs["curve"] for trial in study.optuna.trials]
 
 

@@ -7,14 +7,13 @@ import time
 from unittest import mock
 
 import pytest
-from optuna.trial import TrialState
 
 from svs.processes import python_module
 from svs.search.study import Study
 from svs.steps.prepare import prepare
 from svs.storage import gcs
 from svs.tracking.mlflow_runs import client
-from svs.training.checkpoint import checkpoint_file, load_checkpoint
+from svs.training.checkpoint import checkpoint_file, stored_state
 from tests.cluster.services import services, wait_for
 from tests.songs import write_source
 from tests.tiny import tiny
@@ -43,7 +42,7 @@ def test_a_killed_worker_and_ten_seconds_without_postgres_lose_no_trial(workspac
         with start("doomed") as doomed:
             (file,) = wait_for(checkpoints, "a checkpoint")
             doomed.kill()
-        saved, _ = load_checkpoint(checkpoint_file(workspace, file.name.removesuffix(".safetensors")))
+        saved = stored_state(checkpoint_file(workspace, file.name.removesuffix(".safetensors")))
 
         with start("one") as one, start("two") as two:
             before = wait_for(study.finished, "a finished trial")
@@ -58,8 +57,8 @@ def test_a_killed_worker_and_ten_seconds_without_postgres_lose_no_trial(workspac
         assert all(trial in after for trial in before)
         assert checkpoints() == []
 
-        lost, retried = study.optuna.trials[:2]
-        assert (lost.state, retried.user_attrs["retry_of"]) == (TrialState.FAIL, 0)
+        lost = study.optuna.trials[0]
+        assert lost.user_attrs["deaths"] >= 1
         logged = [p.step for p in client(workspace).get_metric_history(lost.user_attrs["run_id"], "loss")]
         assert 0 < saved.step < STEPS == max(logged)
         assert all(logged.count(step) == 1 for step in logged if step <= saved.step), "it began again"

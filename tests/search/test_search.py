@@ -6,15 +6,16 @@ import pytest
 from optuna.trial import TrialState
 
 from svs import progress
+from svs.compat.studies import reopen_lost_trials
 from svs.errors import UserError
-from svs.search.fixed_queue import claim_trial, has_trials_left
-from svs.search.space import SearchSpace, apply_params
+from svs.models.factory import apply_params
+from svs.search.queue import claim_rung
+from svs.search.space import SearchSpace
 from svs.search.study import MAX_ATTEMPTS, Study
-from svs.search.worker import run_trials, study_run
+from svs.search.worker import policy_of, run_trials, study_run
 from svs.steps.configure import configure
 from svs.steps.search import search
 from svs.tracking.mlflow_runs import client
-from svs.training.job import signature_for
 from svs.training.loop import Trainer
 from tests.commands import svs
 from tests.leases import losing_lease_after
@@ -71,14 +72,27 @@ def test_with_two_objectives_a_trial_behind_one_that_is_no_slower_is_pruned(work
 
 def test_a_trial_that_was_cut_off_is_work_left_although_the_space_is_used_up(workspace, corpus):
     settings = tiny("search.space={model: {depth: [3]}}")
-    study, signature = (
-        Study.open(workspace, settings.study, corpus.version),
-        signature_for(settings.job, corpus),
+    study = Study.open(workspace, settings.study, corpus.version)
+    policy = policy_of(study, corpus)
+    with claim_rung(study, policy) as rung:
+        assert policy.has_trials_left()
+        study.optuna.tell(rung.trial, 1.0)
+    assert not policy.has_trials_left()
+
+
+@pytest.mark.usefixtures("scripted_trainer")
+def test_the_trials_that_an_earlier_release_had_failed_or_queued_are_run_once(workspace, corpus):
+    study = Study.open(workspace, tiny().study, corpus.version)
+    points = [{"model.block": block, "model.depth": 3} for block in ("tdf", "tdc")]
+    for point in points:  # both workers died, and only the first trial was queued again
+        study.optuna.enqueue_trial(point, {"point": point, "params": point})
+        study.optuna.tell(study.optuna.ask(), state=TrialState.FAIL)
+    study.optuna.enqueue_trial(
+        points[0], {"point": points[0], "params": points[0], "retry_of": 0, "attempt": 2}
     )
-    with claim_trial(study, signature) as trial:
-        assert has_trials_left(study, signature)
-        study.optuna.tell(trial, 1.0)
-    assert not has_trials_left(study, signature)
+    run_trials(reopen_lost_trials(reopen_lost_trials(study)), corpus)
+    assert [trial.state for trial in study.finished()] == ["complete"] * 3
+    assert [trial.params for trial in study.finished()[:2]] == points
 
 
 def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
@@ -90,8 +104,8 @@ def test_a_search_with_no_complete_trial_gives_the_cause(workspace, corpus):
 def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
     study, claimed = Study.open(workspace, tiny().study, corpus.version), []
     for _ in range(MAX_ATTEMPTS + 1):
-        with claim_trial(study, signature_for(tiny().job, corpus)) as trial:
-            claimed.append(trial.params)
+        with claim_rung(study, policy_of(study, corpus)) as rung:
+            claimed.append(rung.trial.params)
     assert claimed[:-1] == [claimed[0]] * MAX_ATTEMPTS
     assert claimed[-1] != claimed[0]
     assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
@@ -101,8 +115,8 @@ def test_an_orphaned_trial_is_retried_up_to_max_attempts(workspace, corpus):
 def test_a_worker_that_lost_its_trial_reports_no_result(workspace, corpus, monkeypatch):
     monkeypatch.setattr(Trainer, "fit", losing_lease_after(Trainer.fit, workspace, "trial"))
     trials = run_study(workspace, corpus, "search.trials=1").optuna.trials
-    assert [trial.state for trial in trials] == [TrialState.FAIL, TrialState.COMPLETE]
-    assert trials[1].user_attrs["retry_of"] == 0
+    assert [trial.state for trial in trials] == [TrialState.COMPLETE]
+    assert trials[0].user_attrs["deaths"] == 1
 
 
 def test_a_named_study_rejects_incompatible_settings(workspace, corpus):
@@ -154,8 +168,7 @@ def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
 
     with progress.listening(kill_once):
         result = search(workspace, settings, corpus.version)
-    lost, retried, _ = study.optuna.trials
-    assert (lost.state, retried.params) == (TrialState.FAIL, lost.user_attrs["point"])
+    assert [trial.user_attrs.get("deaths", 0) for trial in study.optuna.trials] == [1, 0]
     assert [trial.state for trial in result.trials] == ["complete"] * 2
 
 

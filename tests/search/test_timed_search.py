@@ -12,11 +12,11 @@ from optuna.trial import TrialState
 from svs import progress
 from svs.data.versions.index import open_version
 from svs.errors import UserError
+from svs.models.factory import apply_params
 from svs.models.folder import load_model
 from svs.search import worker
-from svs.search.space import apply_params
+from svs.search.queue import claim_rung
 from svs.search.study import MAX_ATTEMPTS, Study, latest_trials
-from svs.search.timed_queue import TimedQueue
 from svs.settings.layers import with_overrides
 from svs.steps.configure import configure
 from svs.steps.prepare import prepare
@@ -25,7 +25,6 @@ from svs.steps.train import train
 from svs.tracking.mlflow_runs import client
 from svs.training.checkpoint import stored_states
 from svs.training.continuation import trial_key
-from svs.training.job import signature_for
 from svs.training.learner import Learner
 from tests.commands import svs
 from tests.search.rungs import TIMED, run_rungs, run_script, search_in_this_process
@@ -88,9 +87,9 @@ def test_a_schedule_that_follows_validations_trains_its_winner_from_the_start(wo
 @pytest.mark.usefixtures("scripted_trainer")
 def test_a_worker_that_dies_in_a_rung_loses_no_score_and_no_saved_step(workspace, corpus, steps_taken):
     study = Study.open(workspace, tiny(*TIMED, "train.checkpoint_seconds=1e-9").study, corpus.version)
-    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
+    policy = worker.policy_of(study, corpus)
     for _ in range(2):
-        worker._run_next_rung(queue, corpus, worker.study_run(study))
+        worker.run_next_rung(study, policy, corpus, worker.study_run(study))
     curves, step, count = [t.user_attrs["curve"] for t in study.optuna.trials], Learner.step, len(steps_taken)
 
     def die_at_the_second_step(*args):
@@ -110,9 +109,9 @@ def test_a_worker_that_dies_in_a_rung_loses_no_score_and_no_saved_step(workspace
 
 def test_a_trial_that_kills_every_worker_fails_and_the_search_goes_on(workspace, corpus):
     study, claimed = Study.open(workspace, tiny(*TIMED).study, corpus.version), []
-    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
+    policy = worker.policy_of(study, corpus)
     for _ in range(MAX_ATTEMPTS + 1):
-        with queue.claim() as rung:
+        with claim_rung(study, policy) as rung:
             claimed.append(rung.trial.number)
     assert claimed == [0] * MAX_ATTEMPTS + [1]
     assert [(t.state, "worker died" in t.reason) for t in study.finished()] == [("failed", True)]
@@ -132,10 +131,10 @@ def test_a_stopped_trial_that_is_wanted_again_takes_its_curve_along(workspace, c
 
 def test_when_time_is_up_the_search_waits_for_the_rung_under_way(workspace, corpus, monkeypatch):
     study = Study.open(workspace, tiny(*TIMED).study, corpus.version)
-    queue = TimedQueue(study, signature_for(study.settings, corpus), synthetic=False)
-    with queue.claim() as rung:
-        monkeypatch.setattr(queue.clock, "tick", lambda: 0)
-        assert queue._next() == (None, [rung.trial.number])
+    policy = worker.policy_of(study, corpus)
+    with claim_rung(study, policy) as rung:
+        monkeypatch.setattr(policy.clock, "tick", lambda: 0)
+        assert policy.next_rung([rung.trial.number]) is None
     assert not study.is_concluded()
 
 

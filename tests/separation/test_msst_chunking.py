@@ -17,7 +17,7 @@ from svs.evaluation.validation import score_song
 from svs.models.base import Chunking
 from svs.models.exchange.msst import export_msst, import_msst
 from svs.models.folder import save_model
-from svs.separation import msst_chunking
+from svs.separation import streaming
 from svs.separation.stem_selection import StemSelection
 from tests.commands import svs
 from tests.models.networks import noise, signature, tiny
@@ -111,7 +111,7 @@ def test_a_stream_gives_what_the_whole_song_does(chunk, overlaps, samples, stand
 
 @pytest.mark.parametrize("rate", [RATE, 11_025, 6000])
 def test_a_long_song_at_any_rate_has_one_grid_and_one_level(rate, monkeypatch):
-    monkeypatch.setattr(msst_chunking, "SPOOL_BYTES", 1000)
+    monkeypatch.setattr(streaming, "SPOOL_BYTES", 1000)
     model, song = Chunked(5001, 3, standardize=True), song_of(30 * rate + 1)
     song[:, : 10 * rate] = 0
     expected = resample(whole_song(model, resample(song, rate, RATE)).astype(np.float32), RATE, rate)
@@ -165,7 +165,7 @@ def test_a_wiener_filter_is_applied():
 
 @pytest.mark.parametrize("standardize", [False, True])
 def test_memory_does_not_grow_with_the_song(standardize, monkeypatch):
-    monkeypatch.setattr(msst_chunking, "SPOOL_BYTES", 1000)
+    monkeypatch.setattr(streaming, "SPOOL_BYTES", 1000)
     separator, second = separator_of(Chunked(8000, 2, standardize), shifts=2), song_of(11_025)
 
     def peak(seconds):

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from svs.errors import UserError
-from svs.separation.chunking import overlap_add
 from svs.separation.separator import NonFiniteOutputError
 from svs.separation.stem_selection import StemSelection
 from tests.audio.helpers import snr_db, tones
@@ -55,13 +54,17 @@ def test_overlapping_chunks_are_crossfaded():
 
 
 @pytest.mark.parametrize("frames", [97_000, 99_999, 100_000, 240_001])
-def test_segmented_separation_matches_one_pass_with_the_same_number_of_chunks(frames):
+def test_a_stream_gives_the_weighted_mean_of_one_grid_of_chunks(frames):
     model, song = Gains({"vocals": 0}, extra=lambda chunks: chunks.flip(-1)), tones(frames, 8000, 1)
     vocals = separator_of(model, backend="eager").separate(song, 8000)["vocals"]
-    in_segments, model.chunks_seen = model.chunks_seen, 0
-    whole = overlap_add(model, torch.from_numpy(song), 4000, 0.25, 4)[0].numpy()
-    assert in_segments == model.chunks_seen
-    np.testing.assert_allclose(vocals, whole, atol=1e-6)
+    starts = [*range(0, frames - 4000, 3000), frames - 4000]
+    triangle = np.minimum(np.arange(1, 4001), np.arange(4000, 0, -1))
+    total, weight = np.zeros((2, frames))
+    for start in starts:
+        total[start : start + 4000] += song[0, start : start + 4000][::-1] * triangle
+        weight[start : start + 4000] += triangle
+    assert model.chunks_seen == len(starts)
+    np.testing.assert_allclose(vocals[0], total / weight, atol=1e-6)
 
 
 @given(st.lists(st.integers(0, 330_000), max_size=6))

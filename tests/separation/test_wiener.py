@@ -7,7 +7,7 @@ from svs.audio.stft import STFT
 from svs.models.base import ModelConfig, SeparationModel, Signature
 from svs.separation import wiener as module
 from svs.separation.separator import Separator
-from svs.separation.wiener import expectation_maximisation, wiener
+from svs.separation.wiener import WienerFilter, expectation_maximisation
 from tests.songs import RATE, song
 
 
@@ -15,6 +15,14 @@ def leaky(seconds=2.0, channels=2):
     """The true stems, their mixture, and estimates with a third of the other stem left in."""
     stems = torch.from_numpy(np.stack(list(song(0, seconds=seconds, channels=channels).values())))
     return stems, stems.sum(0), 0.7 * stems + 0.3 * stems.flip(0)
+
+
+def wiener(estimates, mixture, rate, iterations, complete):
+    stems = [str(index) for index in range(len(estimates))]
+    signature = Signature(sample_rate=rate, channels=len(mixture), stems=stems, complete=complete)
+    return torch.from_numpy(
+        WienerFilter(signature, iterations).push(mixture.numpy(), estimates.numpy(), True)
+    )
 
 
 def sdr(wanted, got):

@@ -12,10 +12,11 @@ from svs.storage.shared_file import SharedFile
 from svs.tracking.mlflow_runs import client
 from svs.training import loop
 from svs.training.batches import batches
-from svs.training.checkpoint import load_checkpoint
+from svs.training.checkpoint import stored_state
+from svs.training.errors import TrainingError
 from svs.training.job import TrainingJob
 from svs.training.learner import Learner
-from svs.training.loop import Trainer, TrainingError
+from svs.training.loop import Trainer
 from tests.commands import svs
 from tests.tiny import tiny, write_params
 
@@ -72,7 +73,7 @@ def test_sigterm_loses_no_step(workspace, corpus, tmp_path, monkeypatch, where, 
     monkeypatch.setattr(owner, where, signalling)
     with pytest.raises(SystemExit, match="143"):
         fit(workspace, corpus, checkpoint=checkpoint)
-    saved, _ = load_checkpoint(checkpoint)
+    saved = stored_state(checkpoint)
     assert (saved.step, saved.finished) == reached
     (resumed, state), (whole, whole_state) = (
         fit(workspace, corpus, checkpoint=checkpoint),
@@ -85,17 +86,19 @@ def test_sigterm_loses_no_step(workspace, corpus, tmp_path, monkeypatch, where, 
 def test_a_damaged_checkpoint_is_refused(tmp_path, content):
     (tmp_path / "checkpoint").write_bytes(content)
     with pytest.raises(UserError, match="is damaged"):
-        load_checkpoint(SharedFile(tmp_path / "checkpoint"))
+        stored_state(SharedFile(tmp_path / "checkpoint"))
 
 
 def test_gradient_accumulation_matches_a_full_batch_update(workspace, corpus):
-    def update(parts):
-        job = TrainingJob.of(workspace, tiny("train.optimizer=sgd").job, corpus)
+    def update(accumulate):
+        job = TrainingJob.of(
+            workspace, tiny("train.optimizer=sgd", f"train.accumulate={accumulate}").job, corpus
+        )
         job.model.eval().train = lambda: None  # batch norm would see other statistics
-        Trainer(job).learner.step(next(batches(job.sampler, parts, 0, torch.device("cpu"))), 0.1, 0)
+        Trainer(job).learner.step(next(batches(job.sampler, range(4), 0, torch.device("cpu"))), 0.1, 0)
         return job.model.state_dict()
 
-    torch.testing.assert_close(update([[0, 1, 2], [3]]), update([[0, 1, 2, 3]]))
+    torch.testing.assert_close(update(3), update(1))
 
 
 def test_early_stopping_keeps_the_best_weights(workspace, corpus, monkeypatch):

@@ -11,8 +11,8 @@ from svs import progress
 from svs.storage import locks
 from svs.storage.locks import lock
 from svs.storage.reconnect import DatabaseUnreachableError
-from svs.training import loop
-from svs.training.checkpoint import checkpoint_file, load_checkpoint
+from svs.training import checkpoint_writer, loop
+from svs.training.checkpoint import checkpoint_file, stored_state
 from svs.training.job import TrainingJob
 from svs.training.learner import Learner
 from svs.training.loop import Trainer
@@ -26,7 +26,7 @@ def trainer(workspace, corpus, seconds=0, run=None):
 
 
 def saved_step(workspace):
-    return load_checkpoint(checkpoint_file(workspace, "key"))[0].step
+    return stored_state(checkpoint_file(workspace, "key")).step
 
 
 def after_step(number, action):
@@ -46,7 +46,7 @@ def test_the_interval_counts_from_the_end_of_a_slow_save(workspace, corpus, monk
 
     monkeypatch.setattr(loop, "time", SimpleNamespace(monotonic=lambda: clock[0]))
     monkeypatch.setattr(Learner, "step", one_second_step)
-    monkeypatch.setattr(loop, "save_checkpoint", ten_second_save)
+    monkeypatch.setattr(checkpoint_writer, "save_checkpoint", ten_second_save)
     trainer(workspace, corpus, seconds=3).fit()
     assert saved == [3, 7, 11, 12]
 

@@ -32,7 +32,7 @@ class SyncRecorder(TorchDispatchMode):
 
 def first_step(workspace, corpus, *assignments):
     trainer = Trainer(TrainingJob.of(workspace, tiny("model.width=8", *assignments).job, corpus))
-    batch = next(batches(trainer.job.sampler, trainer.micro_batches, 0, CPU))
+    batch = next(batches(trainer.job.sampler, range(4), 0, CPU))
     return trainer.learner, lambda: trainer.learner.step(batch, 0.01, 0)
 
 
@@ -46,10 +46,8 @@ def test_a_training_step_never_synchronises_with_the_device(workspace, corpus, o
 
 def test_prefetched_batches_match_their_steps(workspace, corpus):
     sampler = TrainingJob.of(workspace, tiny().job, corpus).sampler
-    for step, batch in zip(range(7, 11), batches(sampler, [[0, 1], [2]], 7, CPU), strict=False):
-        assert torch.equal(
-            torch.cat([part[0] for part in batch]), torch.tensor(sampler.batch(step, range(3))[0])
-        )
+    for step, batch in zip(range(7, 11), batches(sampler, range(3), 7, CPU), strict=False):
+        assert torch.equal(batch.mixtures, torch.tensor(sampler.batch(step, range(3))[0]))
 
 
 @pytest.mark.parametrize("shape", [(16, 144), (144, 16)])

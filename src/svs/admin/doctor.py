@@ -50,6 +50,7 @@ def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
         "Separating": (check_separating, REINSTALL),
         "Running": (check_running, REINSTALL),
         "Device": (lambda: _device(settings), "Check the GPU's driver, or set device to cpu."),
+        "Plan": (lambda: _plan(settings), "Run `svs plan` for the cause."),
         "Database": (lambda: _records(workspace), "Check SVS_DATABASE_URL, or restore svs.db."),
         "Studies": (lambda: _database(workspace.study_url), "Check SVS_STUDY_URL, or restore studies.db."),
         "MLflow": (lambda: _mlflow(workspace), "Check MLFLOW_TRACKING_URI, or restore mlflow.db."),
@@ -83,7 +84,7 @@ def _is_asked_for(part: str) -> bool:
     """Whether a missing library matters: a service's does once the environment names that service."""
     if part in SERVICE_VARIABLES:
         return bool(os.environ.get(SERVICE_VARIABLES[part]))
-    return part != "Running"  # the light installation leaves that out
+    return part not in ("Running", "Plan")  # the light installation leaves those out
 
 
 def _folder(workspace: Workspace) -> str:
@@ -106,6 +107,15 @@ def _device(settings: Settings) -> str:
     torch.ones(2, device=device).sum().item()  # a GPU that is listed may still have no kernels in this build
     name = f" ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else ""
     return f"{device}{name}, torch {torch.__version__}"
+
+
+def _plan(settings: Settings) -> str:
+    from svs.steps.sizing import describe_training
+
+    described = describe_training(settings)
+    if described is None:
+        raise _NotConfiguredError("the model is not known before the run; see `svs plan`")
+    return described
 
 
 def _records(workspace: Workspace) -> str:

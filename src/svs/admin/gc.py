@@ -21,7 +21,7 @@ from svs.storage import gcs
 from svs.storage.locks import confirm_leases, held_locks
 from svs.storage.shared_file import SharedFile
 from svs.tracking.mlflow_runs import unfinished_work
-from svs.training.checkpoint import load_checkpoint
+from svs.training.checkpoint import stored_state
 from svs.workspace import Workspace
 
 ALL_RUNS = 1_000_000
@@ -172,7 +172,7 @@ def _finished_checkpoints(workspace: Workspace, wanted: set[str]) -> Iterator[Pa
     """An unfinished training can still be resumed, and so can a run that stopped after its training."""
     for path in sorted(workspace.root.glob("checkpoints/[!.]*")):
         try:
-            if path.stem not in wanted and load_checkpoint(SharedFile(path))[0].finished:
+            if path.stem not in wanted and stored_state(SharedFile(path)).finished:
                 yield path
         except UserError:  # damaged, or of a newer format: left for the user to decide
             continue

@@ -13,6 +13,7 @@ from svs.cli import (
     evaluate,
     models,
     pipeline,
+    plan,
     registry,
     run,
     schedule,
@@ -31,6 +32,7 @@ from svs.tracking.interactive import interactive
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
 
 app.command()(run.run)
+app.command()(plan.plan)
 app.command()(separate.separate)
 app.command()(serve.serve)
 app.command()(dashboard.dashboard)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from svs.settings import Settings
+from svs.workspace import Workspace
 
 Data = Annotated[
     str | None,
@@ -22,7 +23,7 @@ PresetName = Annotated[
     str | None, Option("--preset", help="A model and its recipe: see `svs models presets`.")
 ]
 Params = Annotated[Path | None, Option("--params", metavar="FILE", help="Read this instead of params.yaml.")]
-Profile = Annotated[str | None, Option("--profile", help="quick, cpu, musdb18 or musdb18-unet.")]
+Profile = Annotated[str | None, Option("--profile", help="quick, cpu, one-gpu, musdb18 or musdb18-unet.")]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting. Repeatable.")
 ]
@@ -59,8 +60,17 @@ def settings_from(
     preset: str | None = None,
     searching: bool = False,
     training: bool = True,
+    resumes: bool = False,
 ) -> Settings:
-    """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given."""
+    """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given.
+
+    A command that `resumes` keeps the settings of its stopped work, should its profile have changed since.
+    """
     from svs.steps.configure import configure
 
-    return configure(params, profile, preset, assignments or [], flags or {}, searching, training).settings
+    resolved = configure(params, profile, preset, assignments or [], flags or {}, searching, training)
+    if not (resumes and profile):
+        return resolved.settings
+    from svs.steps.stopped_work import settings_to_go_on_with
+
+    return settings_to_go_on_with(Workspace.current(), resolved, searching)

@@ -88,7 +88,7 @@ def submit(
         "cluster.namespace": namespace,
     }
     flags["cache_salt"] = cache_salt(fresh)
-    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
     with show_progress("submit"):
         run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp")
     follow(run_id, not wait, as_json)

@@ -56,7 +56,7 @@ def run(
 
     tune_gc()
     flags = {"data.source": data, "train.init": init, "name": name, "cache_salt": cache_salt(fresh)}
-    settings = settings_from(params, profile, assignments, flags, preset, searching=True)
+    settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
     follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
 
 

@@ -16,7 +16,7 @@ def search(
     study: Annotated[str | None, Option(metavar="NAME", help="The study to make or go on with.")] = None,
     minutes: Annotated[float | None, Option(help="How long the whole search should take.")] = None,
     trials: Annotated[int | None, Option(help="How many trials the study should have in all.")] = None,
-    workers: Annotated[int | None, Option(help="How many trials run at once.")] = None,
+    workers: Annotated[int | None, Option(help="How many trials run at once. By default: one a GPU.")] = None,
     params: Params = None,
     profile: Profile = None,
     assignments: Assignments = None,
@@ -27,6 +27,7 @@ def search(
     from svs.runs.outcome import describe_params
     from svs.steps.prepare import prepare
     from svs.steps.search import search as search_step
+    from svs.steps.sizing import check_fits
 
     flags = {
         "data.source": data,
@@ -36,8 +37,9 @@ def search(
         "search.trials": trials,
         "search.workers": workers,
     }
-    settings = settings_from(params, profile, assignments, flags, searching=True)
+    settings = settings_from(params, profile, assignments, flags, searching=True, resumes=True)
     workspace = Workspace.current()
+    check_fits(settings)
     with show_progress("prepare"):
         version = prepare(workspace, settings).version
     with show_progress("search"):

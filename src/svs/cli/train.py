@@ -40,12 +40,16 @@ def train(
     """Train one model. The same command resumes an interrupted training."""
     from svs.steps.buildable import check_buildable
     from svs.steps.prepare import prepare
+    from svs.steps.sizing import check_fits
     from svs.steps.train import train as train_step
 
     flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}
-    settings = settings_from(params, profile, budget(assignments, steps, minutes), flags, preset)
+    settings = settings_from(
+        params, profile, budget(assignments, steps, minutes), flags, preset, resumes=True
+    )
     check_buildable(settings, searching=False)
     workspace = Workspace.current()
+    check_fits(settings)
     with show_progress("prepare"):
         version = prepare(workspace, settings).version
     with show_progress("train"):

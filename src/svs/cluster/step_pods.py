@@ -4,7 +4,7 @@ import os
 
 from kfp import dsl, kubernetes
 
-from svs.settings.schema import ClusterSettings, PodSettings
+from svs.settings.schema import ClusterSettings, LauncherSettings, PodSettings
 
 CONFIG_MAP = "svs-services"
 SECRET = "svs-secrets"
@@ -67,8 +67,9 @@ def configure_pod(task: dsl.PipelineTask, cluster: ClusterSettings) -> None:
     _set_environment(task, cluster, step)
 
 
-def _set_resources(task: dsl.PipelineTask, pod: PodSettings) -> None:
+def _set_resources(task: dsl.PipelineTask, pod: PodSettings | LauncherSettings) -> None:
     task.set_cpu_request(f"{max(round(pod.cpus * 1000), 1)}m")
+    assert pod.memory  # the launcher has been sized
     task.set_memory_request(pod.memory).set_memory_limit(pod.memory)
     # By default, PyTorch starts a thread for each core of the node.
     kubernetes.add_pod_annotation(task, THREADS, str(max(int(pod.cpus), 1)))

@@ -53,6 +53,7 @@ def trainjob(
 
 
 def _trainer(key: str, settings: DistributedSettings) -> dict[str, Any]:
+    assert settings.cpus  # the nodes have been sized
     processes = processes_per_node(settings)
     limits = {"memory": f"{settings.memory_gb}Gi"} | ({GPU: str(settings.gpus)} if settings.gpus else {})
     # A node waits for the others well past `start_minutes`, so that the step gives up first and says why.

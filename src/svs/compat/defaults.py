@@ -36,7 +36,8 @@ def with_earlier_fine_tuning(settings: S) -> S | None:
     given = set(flatten(settings.fine_tune.model_dump()))
     if given - {*flatten(train), *flatten(defaults)}:
         return None
-    return with_overrides(settings, {"fine_tune": train | {"freeze_batch_norm": False}})
+    kept = {"freeze_batch_norm": False, "gradient_checkpointing": settings.fine_tune.gradient_checkpointing}
+    return with_overrides(settings, {"fine_tune": train | kept})
 
 
 def _earlier_model(section: Mapping[str, Any]) -> dict[str, Any]:

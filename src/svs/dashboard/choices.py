@@ -7,7 +7,7 @@ from svs.dashboard.rendering import short_source
 from svs.data.ingest.sources import SYNTHETIC, local_path, version_named
 from svs.data.ingest.sources.download import DOWNLOADS
 from svs.data.versions.index import list_versions
-from svs.errors import UserError, lookup
+from svs.errors import SettingsError, UserError, lookup
 from svs.settings import Settings
 from svs.settings.schema import Backend
 from svs.workspace import Workspace
@@ -69,12 +69,10 @@ def chosen_backend(name: str) -> Backend:
 
 
 def by_field(error: UserError, fields: Collection[str]) -> dict[str, str]:
-    """An error's lines, keyed by the field that each starts with, or by "" for the whole form."""
-    field_errors = {}
-    for line in str(error).splitlines():
-        name, _, message = line.partition(": ")
-        if name in fields:
-            field_errors[name] = message[:1].upper() + message[1:]
-        else:
-            field_errors[""] = f"{field_errors.get('', '')} {line}".strip()
+    """An error's problems, keyed by their fields, or by "" for the whole form."""
+    problems = error.problems if isinstance(error, SettingsError) else {"": str(error)}
+    field_errors = {path: text[:1].upper() + text[1:] for path, text in problems.items() if path in fields}
+    others = {path: text for path, text in problems.items() if path not in fields}
+    if others:
+        field_errors[""] = " ".join(str(SettingsError(others)).splitlines())
     return field_errors

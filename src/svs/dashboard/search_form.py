@@ -36,7 +36,8 @@ BLOCKS: tuple[str, ...] = get_args(Block)
 TOTAL = "search.total_minutes"
 FIXED = ("search.trials", "search.steps", "search.minutes")  # count only while TOTAL is empty
 INIT = "train.init"
-SEARCH = (TOTAL, *FIXED, "search.workers")  # count only while INIT is empty
+WORKERS = "search.workers"  # empty is one a GPU
+SEARCH = (TOTAL, *FIXED, WORKERS)  # count only while INIT is empty
 CLUSTER = ("distributed.nodes", "distributed.gpus")  # count only on Kubeflow
 NUMBERS = (*SEARCH, "train.steps", "train.minutes", *CLUSTER)
 SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
@@ -165,7 +166,7 @@ class SearchForm:
                 numbers[path] = float(text) if "." in text else int(text)
             elif path in CLUSTER and not text:
                 continue  # as in the settings
-            elif budget and not text:
+            elif (budget or path == WORKERS) and not text:
                 numbers[path] = None
             else:
                 self.errors[path] = "Give a number above 0, in digits."

@@ -36,6 +36,10 @@ class Effects:
             tempo=speed * (1 + random_offset(settings.tempo, settings.tempo_change)),
         )
 
+    @property
+    def changes_time(self) -> bool:
+        return self.pitch != 1 or self.tempo != 1
+
     def apply(self, samples: Samples, rate: int, length: int) -> Samples:
         """`length` samples, made from `length * tempo` of them."""
         # Resampling changes pitch and tempo alike; stretching makes up the difference.

@@ -152,6 +152,11 @@ class Corpus:
         """`(channels, samples)` of one of `song.stems`, as it is stored."""
         return self._sum(song, [stem], slice(start, stop))
 
+    def stored(self, song: Song, stem: str) -> tuple[np.ndarray, float]:
+        """One of `song.stems` as a read-only map of `(channels, samples)`, and the factor to full scale."""
+        pcm = _memory_map(self.folder / song.file)
+        return pcm[song.stems.index(stem)], 1 / INT16_SCALE if pcm.dtype == np.int16 else 1.0
+
     def mixture(self, song: Song) -> Samples:
         """`(channels, samples)`: the source's own mixture if it had one, or else the sum of the stems."""
         return self._sum(song, [MIXTURE] if song.has_mixture else song.stems, slice(None))
@@ -181,4 +186,4 @@ class Corpus:
 
 @lru_cache(maxsize=128)  # each map holds a file descriptor
 def _memory_map(path: Path) -> np.ndarray:
-    return np.load(path, mmap_mode="r", allow_pickle=False)
+    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))  # a plain array is sliced sooner

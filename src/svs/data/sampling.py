@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from svs.audio import Samples
-from svs.audio.convert import fit_channels
+from svs.audio.convert import fit_channels, fit_length
 from svs.data.augment import Effects
 from svs.data.format_cache import SongSource
 from svs.data.stems import parts_of, unpaired_stems
@@ -40,6 +40,16 @@ class _Excerpt:
     effects: Effects
 
 
+@dataclass(frozen=True)
+class Unfinished:
+    """An excerpt whose pitch and tempo are yet to be changed, and which is then added to its sample."""
+
+    samples: Samples  # (channels, samples)
+    pitch: float
+    tempo: float
+    targets: list[int]  # the stems that it is a part of
+
+
 class Sampler:
     """Draws chunks of `length` samples from songs that share a rate and channels."""
 
@@ -56,7 +66,8 @@ class Sampler:
         self.augment = augment
         self.seed = seed
         self._songs = _Pool.of(sources)
-        self._channels = sources[0][1].channels
+        self.channels = sources[0][1].channels
+        self.rate = sources[0][1].sample_rate
         stored = {stem for _, song in sources for stem in song.stems}
         self._pools_by_stem = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
         self._unpaired = unpaired_stems(song.stems for _, song in sources)
@@ -66,19 +77,40 @@ class Sampler:
     def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
         """Mixtures `(batch, channels, samples)` and their targets `(batch, stems, channels, samples)`."""
         positions = list(indices)
-        mixtures = np.zeros((len(positions), self._channels, self.length), np.float32)
-        targets = np.zeros((len(positions), len(self.stems), self._channels, self.length), np.float32)
+        mixtures = np.empty((len(positions), self.channels, self.length), np.float32)
+        targets = np.empty((len(positions), len(self.stems), self.channels, self.length), np.float32)
         for index, mixture, own_targets in zip(positions, mixtures, targets, strict=True):
-            parts = self._parts(step, index)
-            for part in parts.values():
-                mixture += part
-            for stem, target in zip(self.stems, own_targets, strict=True):
-                for name in parts_of(stem, list(parts)):
-                    target += parts[name]
+            self.fill(step, index, mixture, own_targets)
         return mixtures, targets
 
-    def _parts(self, step: int, index: int) -> dict[str, Samples]:
-        """One sample's stems, each `(channels, samples)`."""
+    def fill(
+        self, step: int, index: int, mixture: Samples, targets: Samples, leave_unfinished: bool = False
+    ) -> list[Unfinished]:
+        """Write one sample into `(channels, samples)` and `(stems, channels, samples)`.
+
+        With `leave_unfinished`, the excerpts that change their pitch or tempo are returned, and not added.
+        """
+        excerpts, is_mono = self._draw(step, index)
+        parts = [parts_of(stem, list(excerpts)) for stem in self.stems]
+        unfinished = []
+        finished: dict[str, list[_Excerpt]] = {name: [] for name in excerpts}
+        for name, own in excerpts.items():
+            for excerpt in own:
+                effects = excerpt.effects
+                if leave_unfinished and effects.changes_time:
+                    samples = _in_mono(self._read(excerpt, name), is_mono)
+                    in_targets = [stem for stem, names in enumerate(parts) if name in names]
+                    unfinished.append(Unfinished(samples, effects.pitch, effects.tempo, in_targets))
+                else:
+                    finished[name].append(excerpt)
+        stems = {name: _in_mono(self._stem(own, name), is_mono) for name, own in finished.items() if own}
+        _sum_into(mixture, list(stems.values()))
+        for target, names in zip(targets, parts, strict=True):
+            _sum_into(target, [stems[name] for name in names if name in stems])
+        return unfinished
+
+    def _draw(self, step: int, index: int) -> tuple[dict[str, list[_Excerpt]], bool]:
+        """The excerpts of each stem of one sample, and whether the sample is mono. No audio is read."""
         rng = np.random.default_rng([self.seed, step, index])
         anchor = self._excerpt(self._songs, rng)
         remix = rng.random() < self.augment.remix
@@ -86,19 +118,17 @@ class Sampler:
         if len(stems) == 1 and self._unpaired:
             stems = self._stems_with_partners(rng)
             remix = True
-        parts = {}
+        excerpts = {}
         for stem in stems:
             excerpt = self._excerpt(self._pools_by_stem[stem], rng)
             if not remix:  # the stems stay aligned and in tune, but each has its own gain and channels
                 shared = anchor.effects
                 effects = Effects(excerpt.effects.gain, excerpt.effects.swap, shared.pitch, shared.tempo)
                 excerpt = _Excerpt(anchor.source, anchor.place, effects)
-            parts[stem] = self._read(excerpt, stem)
+            excerpts[stem] = [excerpt]
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
-                parts[stem] += self._read(self._excerpt(self._pools_by_stem[stem], rng), stem)
-        if rng.random() < self.augment.mono:
-            return {stem: fit_channels(fit_channels(part, 1), len(part)) for stem, part in parts.items()}
-        return parts
+                excerpts[stem].append(self._excerpt(self._pools_by_stem[stem], rng))
+        return excerpts, rng.random() < self.augment.mono
 
     def _stems_with_partners(self, rng: np.random.Generator) -> list[str]:
         """The stems of a sample that began with a lone stem: the other lone ones, or else a whole song's."""
@@ -109,10 +139,42 @@ class Sampler:
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))
 
-    def _read(self, excerpt: _Excerpt, stem: str) -> Samples:
+    def _stem(self, excerpts: list[_Excerpt], name: str) -> Samples:
+        """`(channels, length)`: their sum, with all their effects."""
+        total, *others = (self._finished(excerpt, name) for excerpt in excerpts)
+        for other in others:
+            total += other
+        return total
+
+    def _finished(self, excerpt: _Excerpt, name: str) -> Samples:
+        effects = excerpt.effects
+        if not effects.changes_time:
+            return fit_length(self._read(excerpt, name), self.length)
         corpus, song = excerpt.source
+        return effects.apply(corpus.part(song, name, *self._span(excerpt)), self.rate, self.length)
+
+    def _read(self, excerpt: _Excerpt, name: str) -> Samples:
+        """`(channels, samples)` with its gain and its channels' order, in one pass over the stored song."""
+        corpus, song = excerpt.source
+        pcm, scale = corpus.stored(song, name)
+        start, stop = self._span(excerpt)
+        samples = pcm[:: -1 if excerpt.effects.swap else 1, start:stop]
+        return np.multiply(samples, np.float32(excerpt.effects.gain) * scale, dtype=np.float32, order="C")
+
+    def _span(self, excerpt: _Excerpt) -> tuple[int, int]:
         needed = math.ceil(self.length * excerpt.effects.tempo)
-        start = int(excerpt.place * (max(song.samples - needed, 0) + 1))
-        return excerpt.effects.apply(
-            corpus.part(song, stem, start, start + needed), song.sample_rate, self.length
-        )
+        start = int(excerpt.place * (max(excerpt.source[1].samples - needed, 0) + 1))
+        return start, start + needed
+
+
+def _in_mono(samples: Samples, is_mono: bool) -> Samples:
+    return fit_channels(fit_channels(samples, 1), len(samples)) if is_mono else samples
+
+
+def _sum_into(total: Samples, parts: list[Samples]) -> None:
+    if len(parts) < 2:
+        total[:] = parts[0] if parts else 0
+        return
+    np.add(parts[0], parts[1], out=total)
+    for part in parts[2:]:
+        total += part

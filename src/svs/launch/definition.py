@@ -50,7 +50,8 @@ def _pipeline_module() -> ModuleType:
             spec = spec_from_file_location(name, path)
             assert spec
             assert spec.loader
-            loaded.enter_context(temporary_modules({name: (module := module_from_spec(spec))}))
+            module = module_from_spec(spec)
+            loaded.enter_context(temporary_modules({name: module}))
             spec.loader.exec_module(module)
     return module
 
@@ -64,6 +65,7 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     from kfp.compiler import Compiler
 
     from svs.cluster.step_pods import configure_pod
+    from svs.steps.sizing import with_launcher_size
 
     if out.suffix not in (".yaml", ".yml") or out.is_dir():
         raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
@@ -72,7 +74,8 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     pods = (
         min(settings.cluster.search_pods, trials or settings.cluster.search_pods) if settings.searches else 1
     )
-    pipeline = load_pipeline(search_pods=pods, configure_pod=partial(configure_pod, cluster=settings.cluster))
+    cluster = with_launcher_size(settings).cluster
+    pipeline = load_pipeline(search_pods=pods, configure_pod=partial(configure_pod, cluster=cluster))
     with atomic_file(out) as draft:
         Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
 
@@ -81,9 +84,10 @@ def example_trainjob(settings: Settings) -> dict[str, Any]:
     """The TrainJob that a run on KFP would create, but for its key, its run's label and its owner."""
     from svs.cluster.step_pods import image_of
     from svs.cluster.trainjob_spec import EXAMPLE_KEY, check_distribution, trainjob
+    from svs.steps.sizing import expected_node_sizes
 
     check_distribution(settings.distributed, settings.train.batch_size)
-    return trainjob(EXAMPLE_KEY, settings.distributed, image_of(settings.cluster))
+    return trainjob(EXAMPLE_KEY, expected_node_sizes(settings).distributed, image_of(settings.cluster))
 
 
 def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) -> None:
@@ -100,7 +104,8 @@ def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) ->
 @contextmanager
 def compiled(settings: Settings) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
-        compile_pipeline(settings, package := Path(folder, "pipeline.yaml"))
+        package = Path(folder, "pipeline.yaml")
+        compile_pipeline(settings, package)
         yield package
 
 

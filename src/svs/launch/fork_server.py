@@ -38,7 +38,8 @@ def fork_server() -> Iterator[None]:
         yield
         return
     with socket.socket(socket.AF_UNIX) as listener:
-        listener.bind(f"\0{(address := f'svs-{secrets.token_hex(16)}')}")
+        address = f"svs-{secrets.token_hex(16)}"
+        listener.bind(f"\0{address}")
         listener.listen()
         server = subprocess.Popen(
             [*python_module(__name__), str(listener.fileno())],

@@ -10,9 +10,10 @@ from pathlib import Path
 import psutil
 
 from svs.compat.stored_settings import read_stored_settings
-from svs.environment import configure_process, python_for_kfp
+from svs.environment import configure_process
 from svs.launch.definition import load_pipeline, pipeline_arguments
 from svs.launch.fork_server import fork_server
+from svs.launch.step_launcher import steps_through_fork_server
 from svs.processes import on_parent_exit, python_module
 from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.records import RunRecord, read_run, update_run
@@ -79,7 +80,7 @@ def _execute(workspace: Workspace, run: RunRecord) -> None:
         pipeline_root=str(workspace.folder("runs", run.id)),
         workspace_root=str(workspace.folder("runs", run.id, "scratch")),
     )
-    with python_for_kfp(workspace.folder("runs", run.id, "bin")):
+    with steps_through_fork_server(workspace.folder("runs", run.id, "bin")):
         load_pipeline()(**pipeline_arguments(read_stored_settings(run.settings), run.schedule))
 
 

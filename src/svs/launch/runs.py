@@ -24,6 +24,9 @@ def start_run(
     workspace: Workspace, settings: Settings, actor: str, attached: bool = False, backend: Backend = "local"
 ) -> str:
     """Start the pipeline and return the run's id. An `attached` local run ends with this process."""
+    from svs.steps.sizing import check_fits  # it imports torch, which listing runs does not need
+
+    check_fits(settings, backend)
     if backend == "kfp":
         return kubeflow.submit(workspace, settings, actor)
     run_id = create_run(workspace, settings, actor, str(Path.cwd()))

@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from torch.nn.functional import l1_loss, scaled_dot_product_attention
 
 from svs.audio.stft import STFT, ReflectedSTFT
-from svs.models.base import MAX_SIZE, CheckpointedBlock, Count, Signature
+from svs.models.base import MAX_SIZE, Count, Signature
+from svs.models.checkpointing import CheckpointedBlock
 from svs.models.msst_model import (
     LSTM_SLICE_VALUES,
     SLICE_VALUES,

@@ -6,12 +6,11 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
-import torch
 from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from svs.errors import UserError
+from svs.models.checkpointing import outermost_blocks
 from svs.models.provenance import Provenance
 from svs.settings.strict import LenientModel, StrictModel
 
@@ -92,21 +91,6 @@ class Chunking:
     standardize: bool  # the song is brought to zero mean and unit variance, and its stems are brought back
 
 
-class CheckpointedBlock(nn.Module, ABC):
-    """A block whose activations can be computed again in the backward pass, instead of being kept."""
-
-    checkpointing = False
-
-    @abstractmethod
-    def compute(self, x: Tensor) -> Tensor:
-        """What `forward` gives."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        if self.checkpointing and torch.is_grad_enabled():
-            return checkpoint(self.compute, x, use_reentrant=False)
-        return self.compute(x)
-
-
 ConfigT = TypeVar("ConfigT", bound=ModelConfig)
 
 
@@ -180,7 +164,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
 
     def set_gradient_checkpointing(self, enabled: bool) -> None:
         """Train in less memory, for one more forward pass a step. The model folder does not record it."""
-        blocks = [module for module in self.modules() if isinstance(module, CheckpointedBlock)]
+        blocks = list(outermost_blocks(self))
         if enabled and not blocks:
             raise UserError(
                 f"A {self.family} model has no gradient checkpointing. Raise train.accumulate to save memory."

@@ -11,6 +11,8 @@ from torch import Tensor, nn
 
 from svs.kernels.batch_norm import Normalized
 from svs.kernels.winograd import Conv2d, convolve
+from svs.models.checkpointing import CheckpointedBlock, CheckpointedSequential
+from svs.models.recurrent import GRU
 
 MIN_HIDDEN_UNITS = 16
 
@@ -28,7 +30,7 @@ def hidden_units(bins: int, bottleneck: int) -> int:
     return max(bins // bottleneck, MIN_HIDDEN_UNITS)
 
 
-class Dense(nn.Module):
+class Dense(CheckpointedBlock):
     """Densely connected convolutions: TFC, or TDC when the kernel spans one frame.
 
     Each layer's input is the block's input and all earlier outputs, the latest first. Layers run in
@@ -42,7 +44,7 @@ class Dense(nn.Module):
         super().__init__()
         self.layers = nn.ModuleList(conv_layer(channels + i * width, width, kernel) for i in range(layers))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def compute(self, x: Tensor) -> Tensor:
         unpaired = len(self.layers) % 2 if self.in_pairs else len(self.layers)
         outputs = [x]
         for layer in self.layers[:unpaired]:
@@ -64,7 +66,7 @@ def _two_layers(first: Any, second: Any, inputs: list[Tensor]) -> list[Tensor]:
     return [second.finish(from_y + shared), y]
 
 
-class TDF(nn.Sequential):
+class TDF(CheckpointedSequential):
     """Fully connected along frequency: one layer, or two around a `bottleneck`. It keeps the channels."""
 
     def __init__(self, channels: int, bins: int, bottleneck: int | None, bias: bool = True) -> None:
@@ -81,7 +83,7 @@ class Residual(nn.Module):
         return x + self.inner(x)
 
 
-class Recurrent(nn.Module):
+class Recurrent(CheckpointedBlock):
     """A GRU over time, shared by all channels, projected back to the bins. It keeps the channels."""
 
     def __init__(
@@ -89,7 +91,7 @@ class Recurrent(nn.Module):
     ) -> None:
         super().__init__()
         units = hidden_units(bins, bottleneck)
-        self.gru = nn.GRU(bins, units, layers, batch_first=True, bidirectional=bidirectional)
+        self.gru = GRU(bins, units, layers, batch_first=True, bidirectional=bidirectional)
         outputs = units * (2 if bidirectional else 1)
         self.project = (
             nn.Sequential(linear_layer(channels, outputs, units), linear_layer(channels, units, bins))
@@ -97,6 +99,6 @@ class Recurrent(nn.Module):
             else linear_layer(channels, outputs, bins)
         )
 
-    def forward(self, x: Tensor) -> Tensor:
+    def compute(self, x: Tensor) -> Tensor:
         states, _ = self.gru(x.flatten(0, 1))
         return self.project(states.unflatten(0, x.shape[:2]))

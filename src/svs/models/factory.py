@@ -13,12 +13,13 @@ from svs.errors import SettingsError, UserError, lookup
 from svs.models import families as package
 from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
 from svs.settings import validate
-from svs.settings.layers import Layer, flatten
+from svs.settings.layers import Layer, S, flatten, with_overrides
 from svs.settings.schema import AugmentSettings
 from svs.settings.strict import normalize_name
 
 Family = type[SeparationModel[Any]]
 
+PRESET = "preset"  # among a trial's params
 MAX_PARAMETERS = 1_000_000_000  # ten times the largest preset
 
 # The papers count parameters for stereo and one target.
@@ -116,6 +117,14 @@ def preset_layer(name: str, setting: str) -> Layer:
     preset = lookup(presets(), normalize_name(name), setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))
+
+
+def apply_params(settings: S, params: Mapping[str, Any]) -> S:
+    """`settings` with a trial's preset, if it has one, and then its values."""
+    values = dict(params)
+    preset = preset_layer(values.pop(PRESET), "search.presets").values if PRESET in values else {}
+    settings = with_overrides(settings, preset, values)
+    return with_overrides(settings, {"model": with_model_defaults(settings.model)})
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from torch.nn.functional import pad
 from svs.audio.stft import STFT, ReflectedSTFT
 from svs.errors import SettingsError
 from svs.models.base import Chunking, Count, Preset, Published, SeparationModel, Signature
+from svs.models.recurrent import GRU, LSTM
 from svs.models.spectral import SpectralConfig, as_planes, phase_step_planes, phase_steps
 
 COMPRESSION = 0.3  # of the magnitudes in the `phase-steps` features
@@ -91,11 +92,11 @@ def trimmed_mse(estimates: Tensor, targets: Tensor, quantile: float | None) -> T
 
 
 class ProjectedLSTM(nn.Module):
-    """A bidirectional LSTM over `(batch, steps, width)`, and a linear layer back to `width`."""
+    """A bidirectional LSTM or GRU over `(batch, steps, width)`, and a linear layer back to `width`."""
 
-    def __init__(self, width: int, hidden: int) -> None:
+    def __init__(self, width: int, hidden: int, kind: Literal["lstm", "gru"] = "lstm") -> None:
         super().__init__()
-        self.lstm = nn.LSTM(width, hidden, batch_first=True, bidirectional=True)
+        self.lstm = (LSTM if kind == "lstm" else GRU)(width, hidden, batch_first=True, bidirectional=True)
         self.linear = nn.Linear(2 * hidden, width)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from svs.errors import INSTALL_ALL, UserError
 from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
-from svs.settings.schema import check_name
+from svs.settings.schema import Settings, check_name
 from svs.workspace import Workspace, expand_home
 
 if TYPE_CHECKING:
@@ -40,6 +40,15 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
 
     name = resolve_name(workspace, name)
     return open_version_model(workspace, name, find_version(workspace, name, reference))
+
+
+def open_start(workspace: Workspace, settings: Settings) -> "SeparationModel[Any] | None":
+    """The model that `train.init` names. An int8 one is trained in its fp32 weights."""
+    if not settings.train.init:
+        return None
+    start = open_model(workspace, settings.train.init, settings.name)
+    start.int8_ranges = {}
+    return start
 
 
 def check_reference(workspace: Workspace, reference: str, name: str | None) -> None:

@@ -1,4 +1,4 @@
-"""How long a run will take, by the workspace's earlier runs."""
+"""How long a run will take, by the workspace's earlier runs, or else by its plan."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -10,6 +10,7 @@ from svs.runs.records import RunRecord
 from svs.settings import Settings
 from svs.settings.layers import flatten
 from svs.settings.schema import Backend, Budget
+from svs.steps.sizing import planned_step_seconds
 
 NEWEST = 5  # of the runs that are alike; older ones may be of another machine
 # What the time of a training step depends on, beside the data.
@@ -22,13 +23,14 @@ STEP_SETTINGS = (
 @dataclass(frozen=True)
 class Estimate:
     seconds: float
-    runs: int  # that it rests on
+    runs: int  # that it rests on; none for the plan's, which leaves out preparing and scoring
 
 
 def estimate_run(settings: Settings, backend: Backend, earlier: Iterable[RunRecord]) -> Estimate | None:
-    """The time that it takes if it reuses nothing. None if no earlier run, newest first, can tell.
+    """The time that it takes if it reuses nothing. `earlier` has the newest run first.
 
-    Only runs on the same data and backend count. A budget in steps also needs a run of the same model.
+    Only runs on the same data and backend count. A budget in steps also needs a run of the same model, or
+    else hardware that is known. It is None without either.
     """
     alike = [
         run
@@ -39,11 +41,16 @@ def estimate_run(settings: Settings, backend: Backend, earlier: Iterable[RunReco
     own = _step_settings(settings.model_dump())
     same_model = [run for run in alike if _step_settings(run.settings).items() <= own.items()]
     runs = (same_model or alike)[:NEWEST]
-    if not runs:
-        return None
     step_seconds = median(map(_step_seconds, runs)) if same_model else math.inf
-    seconds = _search_seconds(settings, step_seconds) + _budget_seconds(settings.train, step_seconds)
-    return Estimate(seconds + median(map(_other_seconds, runs)), len(runs)) if seconds < math.inf else None
+    seconds = _total_seconds(settings, step_seconds)
+    if seconds < math.inf:
+        return Estimate(seconds + median([_other_seconds(run) for run in runs] or [0]), len(runs))
+    planned = planned_step_seconds(settings, backend)
+    return Estimate(_total_seconds(settings, planned), 0) if planned else None
+
+
+def _total_seconds(settings: Settings, step_seconds: float) -> float:
+    return _search_seconds(settings, step_seconds) + _budget_seconds(settings.train, step_seconds)
 
 
 def _step_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

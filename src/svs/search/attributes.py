@@ -42,17 +42,16 @@ class TrialAttributes(_Attributes):
     seconds: float | None = None  # of training
     reason: str | None = None  # why it was pruned or failed
     attempt: int = 1
-
-    # Of a fixed search.
-    retry_of: int | None = None  # the trial whose worker died
-    scores: list[float] = []  # of each validation, where there are two objectives
-
-    # Of a timed search.
     continues: int | None = None  # the ended trial that this one takes up again
     checkpoint: str | None = None  # its key
+    scores: list[float] = []  # of each validation, in a fixed search with two objectives
+
+    # Of a timed search.
     full_seconds: float | None = None  # that the full training would take
     overhead: float | None = None  # the seconds of a rung beside its steps
     curve: list[RungScore] = []
+
+    # Of the queue.
     deaths: int = 0  # of its workers
     resume_to: int | None = None  # the rung that the last of those was taking it to
     rung: int | None = None  # that a worker is taking it to

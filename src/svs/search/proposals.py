@@ -9,9 +9,9 @@ from optuna.trial import TrialState
 
 from svs.errors import UserError
 from svs.models.base import Signature
-from svs.models.factory import build_without_weights
+from svs.models.factory import PRESET, apply_params, build_without_weights
 from svs.search.attributes import TrialAttributes
-from svs.search.space import PRESET, Params, Point, SearchSpace, apply_params
+from svs.search.space import Params, Point, SearchSpace
 from svs.settings.schema import StudySettings
 from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.recipe import Recipe
@@ -70,7 +70,8 @@ def new_points(
             optuna.trial.create_trial(params=point, distributions=space.distributions(point), value=value)
             for point, value in history
         )
-        space.suggest(draw := scratch.ask())
+        draw = scratch.ask()
+        space.suggest(draw)
         points.append(draw.params)
     new: list[Point] = []
     for point in chain(

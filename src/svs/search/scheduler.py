@@ -142,7 +142,9 @@ class Scheduler:
         full = self._full_seconds(tried)
         if not full:
             return [max(0, int(math.log2((self.settings.train.steps or 1) / TIMING_STEPS)))]
-        workers = max(self.settings.search.workers, 1 + sum(each.running_to is not None for each in tried))
+        workers = max(
+            self.settings.search.workers or 1, 1 + sum(each.running_to is not None for each in tried)
+        )
         trainings = workers * self._total_seconds() / full
         last = max(0, math.ceil(math.log2(LAST_RUNG_TRIALS / trainings) - 1e-9))
         shortest = STEPS_TO_OVERHEAD * _usual_overhead(tried)

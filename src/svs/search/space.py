@@ -8,6 +8,7 @@ import json
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice, product
 from typing import Any, Self
 
 import numpy as np
@@ -16,12 +17,11 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from pydantic import model_validator
 
 from svs.errors import SettingsError, UserError, suggest
-from svs.models.factory import preset_layer, with_model_defaults
+from svs.models.factory import PRESET, apply_params, check_model, preset_layer
 from svs.settings import StrictModel, validate
-from svs.settings.layers import S, flatten, with_overrides
+from svs.settings.layers import flatten
 from svs.settings.schema import Budget, StudySettings
 
-PRESET = "preset"
 # The search itself sets how long a trial trains.
 NOT_SEARCHABLE = {
     "model.family",
@@ -31,6 +31,7 @@ NOT_SEARCHABLE = {
     *(f"train.{b}" for b in Budget.model_fields),
 }
 PRESET_DISTANCE = 3  # another family counts as so many other settings
+MAX_KINDS = 12  # that are sized before a search, at a few seconds each
 FIXABLE = {"stems", "data.sample_rate", "data.channels"}
 
 Params = dict[str, Any]
@@ -57,14 +58,6 @@ class Range(StrictModel):
 
 
 Dimension = Range | list[Any]
-
-
-def apply_params(settings: S, params: Mapping[str, Any]) -> S:
-    """`settings` with a trial's preset, if it has one, and then its values."""
-    values = dict(params)
-    preset = preset_layer(values.pop(PRESET), "search.presets").values if PRESET in values else {}
-    settings = with_overrides(settings, preset, values)
-    return with_overrides(settings, {"model": with_model_defaults(settings.model)})
 
 
 @dataclass(frozen=True)
@@ -110,12 +103,33 @@ class SearchSpace:
         """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
         for preset, dimensions in self.branches.items():
             point: dict[str, Any] = {PRESET: preset} if preset else {}
-            own = dict(flatten(apply_params(settings, point).model_dump()))
+            own = _values(apply_params(settings, point))
             for path, dimension in dimensions.items():
                 value = own[path]
                 if value in dimension if isinstance(dimension, list) else _is_in_range(value, dimension):
                     point[_name(preset, path)] = _storable(value)
             yield point
+
+    def largest_of_each_kind(self) -> Iterator[list[Params]]:
+        """For each preset, and each choice of its models that is no number, such as a block: its trials.
+
+        Those have the numbers of the model and of the batch at their highest first, since one that large may
+        not be possible to build.
+        """
+        for preset, dimensions in self.branches.items():
+            kinds: dict[str, list[Any]] = {PRESET: [preset]} if preset else {}
+            sizes: dict[str, list[Any]] = {}
+            for path, dimension in dimensions.items():
+                choices = dimension if isinstance(dimension, list) else [dimension.high, dimension.low]
+                if not (path.startswith("model.") or path.endswith((".batch_size", ".lora_rank"))):
+                    continue
+                if all(type(choice) in (int, float) for choice in choices):
+                    sizes[path] = sorted(choices, reverse=True)
+                else:
+                    kinds[path] = choices
+            for kind in islice(product(*kinds.values()), MAX_KINDS):
+                combinations = islice(product(*sizes.values()), MAX_KINDS)
+                yield [dict(zip([*kinds, *sizes], [*kind, *size], strict=True)) for size in combinations]
 
     def distributions(self, point: Point) -> dict[str, BaseDistribution]:
         preset = point.get(PRESET)
@@ -162,7 +176,7 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
     presets = {}
     for preset, section in settings.search.presets.items():
         replaced = preset_layer(preset, "search.presets").values
-        theirs = dict(flatten(apply_params(settings, {PRESET: preset}).model_dump()))
+        theirs = _values(apply_params(settings, {PRESET: preset}))
         kept = {path: value for path, value in own.items() if path in replaced or path.startswith("model.")}
         if kept.pop("model.family", theirs["model.family"]) != theirs["model.family"]:
             raise UserError(f"--set model.family: {_where(preset)} is of another family. Leave one out.")
@@ -176,6 +190,12 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
             section = without_dimensions(section or {}, paths) | {path: [v] for path, v in kept.items()}
         presets[preset] = section
     return presets
+
+
+def _values(settings: StudySettings) -> dict[str, Any]:
+    """By dotted path, with those of the model that are not written out."""
+    _, config = check_model(settings.model)
+    return dict(flatten(settings.model_dump())) | dict(flatten({"model": dict(config)}))
 
 
 def _name(preset: str | None, path: str) -> str:
@@ -205,7 +225,7 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
 
 
 def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str) -> None:
-    known = [path for path, _ in flatten(settings.model_dump(include={"model", "train", "fine_tune"}))]
+    known = [path for path in _values(settings) if path.startswith(("model.", "train.", "fine_tune."))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
     for path, dimension in dimensions.items():
         # A preset may also set `stems` or the audio format. Those can be fixed, but trials cannot vary them.

@@ -8,18 +8,21 @@ from pathlib import Path
 from typing import Any, Self
 
 import optuna
+from optuna import Trial as LiveTrial
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
-from svs.models.factory import check_model
+from svs.models.factory import PRESET, apply_params, check_model
 from svs.models.provenance import SearchResult, Trial
 from svs.search.attributes import StudyAttributes, TrialAttributes
-from svs.search.space import PRESET, SearchSpace, apply_params
+from svs.search.space import SearchSpace
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
-from svs.storage.locks import lock
+from svs.storage.locks import confirm_leases, lock
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.tracking.code_identity import code_identity
+from svs.training.checkpoint import checkpoint_file
+from svs.training.hardware import usable_gpus
 from svs.training.job import UNUSED_IN_TRAINING, training_code
 from svs.workspace import Workspace
 
@@ -37,6 +40,11 @@ def trial_settings(settings: StudySettings) -> StudySettings:
         return settings
     budget = settings.search.model_dump(include={"steps", "minutes", "validations"}) | {"patience": None}
     return with_overrides(settings, {f"train.{name}": value for name, value in budget.items()})
+
+
+def worker_count(settings: StudySettings) -> int:
+    """By default, a trial runs on each GPU."""
+    return settings.search.workers or max(usable_gpus(settings.device), 1)
 
 
 def study_key(settings: StudySettings, data_version: str) -> str:
@@ -106,7 +114,7 @@ def storage(url: str) -> optuna.storages.RDBStorage:
 
 
 def is_orphaned(trial: FrozenTrial) -> bool:
-    """Whether it failed with no recorded reason because its worker died, and is to be run again."""
+    """Whether it was failed with no reason and with attempts left. It is run again, so it does not count."""
     if trial.state != TrialState.FAIL:
         return False
     attributes = TrialAttributes.of(trial)
@@ -161,8 +169,56 @@ class Study:
         """As they are stored now."""
         return StudyAttributes.of(self.optuna)
 
+    @property
+    def weighs_time(self) -> bool:
+        """Whether the time to separate is a second objective."""
+        return len(self.optuna.directions) > 1
+
+    @property
+    def queue_lock(self) -> str:
+        return f"the study {self.name}"
+
     def trial_lock(self, number: int) -> str:
         return f"trial {number} of {self.name}"
+
+    def live(self, trial: FrozenTrial) -> LiveTrial:
+        """A running trial, in the form that can be written to."""
+        store = storage(self.workspace.study_url)
+        study_id = store.get_study_id_from_name(self.name)
+        trial_id = store.get_trial_id_from_study_id_trial_number(study_id, trial.number)
+        return LiveTrial(self.optuna, trial_id)
+
+    def begin_trial(self, attributes: TrialAttributes, curve: dict[int, float] | None = None) -> LiveTrial:
+        """In one transaction, so that a worker's death leaves no trial without its settings."""
+        trial = optuna.trial.create_trial(
+            state=TrialState.RUNNING,
+            params=attributes.point,
+            distributions=self.space.distributions(attributes.point),
+            user_attrs=attributes.stored(),
+            intermediate_values=curve,
+        )
+        self.optuna.add_trial(trial)
+        return self.live(self.optuna.get_trials(deepcopy=False)[-1])
+
+    def report(self, trial: LiveTrial, sdr: float, step: int) -> None:
+        """Add a point to the trial's curve in Optuna, unless a worker that died has already done so."""
+        reported = self.optuna.get_trials(deepcopy=False)[trial.number].intermediate_values
+        if not self.weighs_time and step not in reported:
+            trial.report(sdr, step)
+
+    def complete(self, trial: LiveTrial) -> FrozenTrial:
+        """End a trial with the scores that it has recorded."""
+        attributes = TrialAttributes.of(trial)
+        values = [attributes.valid_sdr or 0.0]
+        if self.weighs_time:
+            values.append(attributes.real_time_factor or 0.0)
+        confirm_leases()
+        return self.optuna.tell(trial, values, skip_if_finished=True)
+
+    def delete_checkpoint(self, trial: LiveTrial | FrozenTrial) -> None:
+        key = TrialAttributes.of(trial).checkpoint
+        if key:
+            checkpoint_file(self.workspace, key).delete()
 
     def is_concluded(self) -> bool:
         """Whether a timed search has chosen its winner within the present limits."""
@@ -200,7 +256,7 @@ class Study:
             front = sorted(rank.number for rank in attributes.standings if rank.on_front)
         else:
             best = max(eligible, key=_score)
-            front = [t.number for t in self.optuna.best_trials] if len(self.optuna.directions) > 1 else []
+            front = [t.number for t in self.optuna.best_trials] if self.weighs_time else []
         return SearchResult(
             study=self.name,
             best_trial=best.number,
@@ -217,7 +273,8 @@ class Clock:
     """A timed search's clock. It runs while any process works on the study, however many do."""
 
     def __init__(self, study: Study) -> None:
-        self._study, self._started = study, time.monotonic() - self._stored(study)
+        self._study = study
+        self._started = time.monotonic() - self._stored(study)
 
     @staticmethod
     @retry_on_disconnect
@@ -234,16 +291,16 @@ class Clock:
 
 
 def latest_trials(study: optuna.Study) -> list[FrozenTrial]:
-    """The trials, without those that a later one continues."""
+    """The trials, without those that a later one takes the place of."""
     trials = study.get_trials(deepcopy=False)
     continued = {TrialAttributes.of(trial).continues for trial in trials}
-    return [trial for trial in trials if trial.number not in continued]
+    return [trial for trial in trials if trial.number not in continued and not is_orphaned(trial)]
 
 
 @retry_on_disconnect
 def finished_trials(study: optuna.Study) -> list[Trial]:
     chances = chances_of(study)
-    ended = [trial for trial in latest_trials(study) if trial.state in STATES and not is_orphaned(trial)]
+    ended = [trial for trial in latest_trials(study) if trial.state in STATES]
     return [_record(trial, chances.get(trial.number)) for trial in ended]
 
 

@@ -14,7 +14,7 @@ from svs.errors import UserError
 from svs.evaluation import synthetic_note
 from svs.processes import TERMINATED, exit_on_sigterm, forked_module, terminate_processes
 from svs.resources import usable_cores
-from svs.search.study import MAX_ATTEMPTS, Clock, Study, leading_trial
+from svs.search.study import MAX_ATTEMPTS, Clock, Study, leading_trial, worker_count
 from svs.settings.layers import with_overrides
 
 POLL_SECONDS = 0.25
@@ -29,10 +29,11 @@ def start_workers(study: Study, data_version: str, synthetic: bool) -> Iterator[
     They take seconds to start, in which the caller can do its own setting up.
     """
     search = study.settings.search
+    count = worker_count(study.settings)
     if search.total_minutes:
-        count = 0 if study.is_concluded() else min(search.workers, search.max_trials or search.workers)
+        count = 0 if study.is_concluded() else min(count, search.max_trials or count)
     else:
-        count = min(search.workers, search.trials - len(study.finished()))
+        count = min(count, search.trials - len(study.finished()))
     clock = Clock(study) if search.total_minutes else None
     workers = {slot: _start(study, data_version, slot) for slot in range(count)}
     with exit_on_sigterm(), ExitStack() as cleanup:
@@ -65,7 +66,7 @@ def _watch(
                 raise UserError(output.strip())
             if (worker.returncode < 0 or worker.returncode == TERMINATED) and replacements:
                 workers[slot] = _start(study, data_version, slot)
-                replacements = replacements - 1
+                replacements -= 1
             elif worker.returncode:
                 raise RuntimeError(f"A search worker ended with status {worker.returncode}.")
 
@@ -73,10 +74,12 @@ def _watch(
 def _start(study: Study, data_version: str, slot: int) -> subprocess.Popen[str]:
     """A worker with its share of the CPU cores, and a GPU of its own where there are enough."""
     settings = study.settings
+    workers = worker_count(settings)
+    settings = with_overrides(settings, {"search.workers": workers})
     gpus = torch.cuda.device_count()
     if gpus and settings.device in ("auto", "cuda"):
         settings = with_overrides(settings, {"device": f"cuda:{slot % gpus}"})
-    threads = max(1, min(torch.get_num_threads(), usable_cores()) // settings.search.workers)
+    threads = max(1, min(torch.get_num_threads(), usable_cores()) // workers)
     return subprocess.Popen(
         [*forked_module("svs.search"), data_version, settings.model_dump_json(), study.name],
         env=os.environ | {"SVS_WORKSPACE": str(study.workspace.root), "OMP_NUM_THREADS": str(threads)},

@@ -34,7 +34,7 @@ def earlier_trials(study: Study, synthetic: bool) -> list[list[Candidate]]:
     """The trials of the latest studies of the same space and recipe. Synthetic and real data do not mix."""
     store = storage(study.workspace.study_url)
     space = (space_key(study.settings), synthetic)
-    with lock(study.workspace, f"the study {study.name}"):
+    with lock(study.workspace, study.queue_lock):
         if study.attributes.seeded_by is None:  # chosen once, so that all workers agree
             alike = [
                 name

@@ -1,140 +1,189 @@
-"""Audio of any length through a network that takes one chunk at a time, in bounded memory.
+"""Audio of any length through a network that takes one chunk at a time, cross-faded and in bounded memory.
 
-A song is cut into segments of some seconds, and each segment into overlapping chunks. Both are cross-faded.
+The audio is given a piece at a time, with `last` set on the final one. Each piece returns whatever later
+audio can no longer change, so the result does not depend on how the pieces are cut.
 """
 
-import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Self
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from svs.audio import Samples
-from svs.settings.schema import SeparateSettings
+from svs.audio.convert import fit_length
 
-GOLDEN_RATIO = (1 + 5**0.5) / 2
-
-SEGMENT_SECONDS = 12.0
-MIN_FADE_SECONDS = 0.02  # hides the resampler's edges, even when chunks do not overlap
-
-Stems = dict[str, Samples]
+# `(batch, channels, chunk)` to `(batch, stems, channels, chunk)`.
+Network = Callable[[Samples], Samples]
 
 
 def hop_of(chunk: int, overlap: float) -> int:
     return max(1, round(chunk * (1 - overlap)))
 
 
-def channel_groups(channels: int, size: int) -> list[slice]:
-    """A song's channels go through a model in groups of its own `size`, so a mono one keeps a stereo image.
+@dataclass(frozen=True)
+class Grid:
+    """Where chunks lie, in samples, and how they are padded and weighted.
 
-    In 5.1 and 7.1, the centre, where the voice is, and the subwoofer are no stereo pair.
+    The windows are triangles. The last chunk ends with the audio, so the network sees padding only when the
+    audio is shorter than a chunk.
     """
-    starts = {*range(0, channels, size), *([3] if size == 2 and channels in (6, 8) else [])}
-    return [slice(start, stop) for start, stop in pairwise([*sorted(starts), channels])]
 
+    chunk: int
+    step: int
 
-def delays(shifts: int, reach: int) -> list[int]:
-    """One delay of less than `reach` samples for each pass, and none for the first.
+    @property
+    def border(self) -> int:
+        """How much is reflected at each end of the audio."""
+        return 0
 
-    Multiples of the golden ratio spread them as evenly as random ones, but deterministically.
-    """
-    return [int(index * GOLDEN_RATIO % 1 * reach) for index in range(max(shifts, 1))]
+    def final_starts(self, first: int, length: int) -> Sequence[int]:
+        """The starts of the chunks from `first` on, in audio of `length` samples with its borders."""
+        last = max(length - self.chunk, 0)
+        return [*range(first, last, self.step), last]
 
+    def padded(self, audio: Samples) -> Samples:
+        """`(channels, samples)` of a chunk that the audio ends in, filled up."""
+        return fit_length(audio, self.chunk)
 
-def shift_averaged(
-    network: Callable[[Tensor], Tensor], mixture: Tensor, chunk: int, reach: int, settings: SeparateSettings
-) -> Tensor:
-    """The mean of `settings.shifts` passes of `overlap_add`, each delayed by less than `reach` samples."""
-    total = overlap_add(network, mixture, chunk, settings.overlap, settings.batch_size)
-    for delay in delays(settings.shifts, reach)[1:]:
-        delayed = torch.nn.functional.pad(mixture, (delay, reach - delay))
-        estimates = overlap_add(network, delayed, chunk, settings.overlap, settings.batch_size)
-        total += estimates[..., delay : delay + mixture.shape[-1]]
-    return total / settings.shifts if settings.shifts > 1 else total
-
-
-def overlap_add(
-    network: Callable[[Tensor], Tensor], mixture: Tensor, chunk: int, overlap: float, batch_size: int
-) -> Tensor:
-    """`(channels, samples)` to `(stems, channels, samples)`, cross-fading where chunks overlap.
-
-    `network` maps `(batch, channels, chunk)` to `(batch, stems, channels, chunk)`. The last chunk ends with
-    the audio, so the network sees padding only when the audio is shorter than a chunk.
-    """
-    length = mixture.shape[-1]
-    if length <= chunk:
-        return network(torch.nn.functional.pad(mixture, (0, chunk - length))[None])[0, ..., :length]
-
-    starts = [*range(0, length - chunk, hop_of(chunk, overlap)), length - chunk]
-    ramp = torch.arange(1, chunk + 1, dtype=torch.float32)
-    fade = torch.minimum(ramp, ramp.flip(0))
-    total = torch.empty(0)
-    weight = torch.zeros(length)
-    for first in range(0, len(starts), batch_size):
-        spans = [slice(start, start + chunk) for start in starts[first : first + batch_size]]
-        estimates = network(torch.stack([mixture[:, span] for span in spans]))
-        if first == 0:
-            total = torch.zeros(*estimates.shape[1:-1], length)
-        for span, estimate in zip(spans, estimates, strict=True):
-            total[..., span].addcmul_(estimate, fade)
-            weight[span] += fade
-    return total.div_(weight)
-
-
-# A song of any length in bounded memory: it is separated a segment at a time, and the joins cross-faded.
+    def window(self, is_first: bool, is_last: bool) -> Samples:
+        ramp = np.arange(1, self.chunk + 1, dtype=np.float32)
+        return np.minimum(ramp, ramp[::-1])
 
 
 @dataclass(frozen=True)
-class Segments:
-    """Lengths in samples at the song's rate."""
+class MSSTGrid(Grid):
+    """That of MSST (Music-Source-Separation-Training): reflected ends, and flat windows with short fades."""
 
-    length: int
-    fade: int  # shared with the next segment
-    slack: int  # the last segment grows by up to this, so that none is shorter than a chunk
+    fade: int
 
-    @classmethod
-    def of_chunks(cls, chunk: int, overlap: float, batch_size: int, model_rate: int, rate: int) -> Self:
-        """Whole batches of chunks, overlapping as two chunks do, so that cutting adds no work."""
-        hop = hop_of(chunk, overlap)
-        count = batch_size * math.ceil(max(SEGMENT_SECONDS * model_rate, 2 * chunk) / hop / batch_size)
-        length = ((count - 1) * hop + chunk) * rate // model_rate
-        fade = max((chunk - hop) * rate // model_rate, round(MIN_FADE_SECONDS * rate))
-        return cls(length, fade, max(hop * rate // model_rate, 1))
+    @property
+    def border(self) -> int:
+        return self.chunk - self.step
+
+    def final_starts(self, first: int, length: int) -> Sequence[int]:
+        return range(first, length, self.step)
+
+    def padded(self, audio: Samples) -> Samples:
+        if audio.shape[-1] <= self.chunk // 2:
+            return fit_length(audio, self.chunk)
+        return np.pad(audio, [(0, 0), (0, self.chunk - audio.shape[-1])], mode="reflect")
+
+    def window(self, is_first: bool, is_last: bool) -> Samples:
+        window = np.ones(self.chunk, np.float32)
+        if not is_first:
+            window[: self.fade] = np.linspace(0, 1, self.fade)
+        if is_first or not is_last:
+            window[self.chunk - self.fade :] = np.linspace(1, 0, self.fade)
+        return window
 
 
-def in_segments(
-    separate: Callable[[Samples], Stems], blocks: Iterable[Samples], plan: Segments
-) -> Iterator[tuple[Samples, Stems]]:
-    """Consecutive `(channels, samples)` pieces of the mixture, each with its stems.
+class Buffer:
+    """A first-in, first-out queue of `(*shape, samples)`."""
 
-    The result does not depend on how `blocks` are cut.
+    def __init__(self, *shape: int) -> None:
+        self.samples: Samples = np.zeros((*shape, 0), np.float32)
+
+    def __len__(self) -> int:
+        return int(self.samples.shape[-1])
+
+    def append(self, samples: Samples) -> None:
+        self.samples = np.concatenate([self.samples, samples], axis=-1) if len(self) else samples
+
+    def extend_to(self, length: int) -> None:
+        """Append silence."""
+        self.samples = fit_length(self.samples, max(length, len(self)))
+
+    def take(self, count: int) -> Samples:
+        taken = self.samples[..., :count]
+        self.samples = self.samples[..., count:]
+        return taken
+
+
+class OverlapAdd:
+    """One pass over audio, from `(channels, samples)` to `shape`, which is `(stems, channels)`, by samples.
+
+    `silence` is how many zeros go before and after the audio, which shifts it against the grid.
     """
-    fade_in = np.arange(1, plan.fade + 1, dtype=np.float32) / (plan.fade + 1)
-    tails: Stems = {}
-    for mixture, last in _cut(blocks, plan):
-        stems = separate(mixture)
-        for name, tail in tails.items():
-            stems[name][:, : plan.fade] = tail + fade_in * (stems[name][:, : plan.fade] - tail)
-        end = mixture.shape[-1] - (0 if last else plan.fade)
-        tails = {name: stem[:, end:] for name, stem in stems.items()}
-        yield mixture[:, :end], {name: stem[:, :end] for name, stem in stems.items()}
 
+    def __init__(
+        self,
+        network: Network,
+        grid: Grid,
+        shape: tuple[int, int],
+        batch_size: int = 1,
+        silence: tuple[int, int] = (0, 0),
+    ) -> None:
+        self.network = network
+        self.grid = grid
+        self.batch_size = batch_size
+        self.silence = silence
+        self.has_borders = grid.border == 0
+        # Positions count from the start of the padded audio. The three buffers all begin at `origin`.
+        self.origin = 0
+        self.audio: Buffer | None = None
+        self.total = Buffer(*shape)
+        self.weight = Buffer()
+        self.next_start = 0
+        self.start = silence[0]  # of the audio itself, without its padding
+        self.stop = silence[0]
 
-def _cut(blocks: Iterable[Samples], plan: Segments) -> Iterator[tuple[Samples, bool]]:
-    """Each segment, and whether it is the last."""
-    buffered: list[Samples] = []
-    count = 0
-    for block in blocks:
-        buffered.append(block)
-        count += block.shape[-1]
-        while count >= plan.length + plan.slack:
-            joined = buffered[0] if len(buffered) == 1 else np.concatenate(buffered, axis=-1)
-            yield np.array(joined[:, : plan.length], order="C"), False
-            buffered = [joined[:, plan.length - plan.fade :]]
-            count = buffered[0].shape[-1]
-    if count:
-        yield np.ascontiguousarray(np.concatenate(buffered, axis=-1)), True
+    def push(self, samples: Samples, last: bool) -> Samples:
+        audio = self._append(samples, last)
+        starts = self._starts(self.origin + len(audio), last)
+        if starts:
+            self.total.extend_to(starts[-1] + self.grid.chunk - self.origin)
+            self.weight.extend_to(len(self.total))
+            self.next_start = starts[-1] + self.grid.step
+        for first in range(0, len(starts), self.batch_size):
+            self._add_chunks(audio, starts[first : first + self.batch_size])
+        # The final chunk may start just after the latest one, so all from that one's start on can change.
+        return self._take(audio, self.stop if last else max(starts, default=self.origin))
+
+    def _append(self, samples: Samples, last: bool) -> Buffer:
+        """Add audio, and reflect both ends of it once it proves longer than two borders."""
+        if self.audio is None:
+            self.audio = Buffer(len(samples))
+            self.audio.extend_to(self.silence[0])
+        audio = self.audio
+        border = self.grid.border
+        audio.append(samples)
+        self.stop += samples.shape[-1]
+        if last:
+            audio.extend_to(len(audio) + self.silence[1])
+        if not self.has_borders and len(audio) > 2 * border:
+            audio.samples = np.pad(audio.samples, [(0, 0), (border, 0)], mode="reflect")
+            self.has_borders = True
+            self.start += border
+            self.stop += border
+        if last and border and self.has_borders:
+            audio.samples = np.pad(audio.samples, [(0, 0), (0, border)], mode="reflect")
+        return audio
+
+    def _starts(self, length: int, last: bool) -> Sequence[int]:
+        """The chunks to run now. Until the audio ends, those are whole batches, with audio after them."""
+        grid = self.grid
+        if last:
+            starts = grid.final_starts(self.next_start, length)
+            return [start for start in starts if start < self.stop]  # the others hold only padding
+        starts = range(self.next_start, length - grid.chunk if self.has_borders else 0, grid.step)
+        return starts[: len(starts) - len(starts) % self.batch_size]
+
+    def _add_chunks(self, audio: Buffer, starts: Sequence[int]) -> None:
+        grid = self.grid
+        offsets = [start - self.origin for start in starts]
+        chunks = [grid.padded(audio.samples[:, offset : offset + grid.chunk]) for offset in offsets]
+        for offset, estimate in zip(offsets, self.network(np.stack(chunks)), strict=True):
+            length = estimate.shape[-1]
+            window = grid.window(self.origin + offset == 0, offset + grid.step >= len(audio))[:length]
+            self.total.samples[..., offset : offset + length] += estimate * window
+            self.weight.samples[offset : offset + length] += window
+
+    def _take(self, audio: Buffer, until: int) -> Samples:
+        """The finished stems before the position `until`, without the padding."""
+        count = until - self.origin
+        padding = max(self.start - self.origin, 0)
+        self.origin = until
+        audio.take(count)
+        weight = self.weight.take(count)[padding:]
+        weight[weight == 0] = 1  # where a fade begins, and no other chunk lies
+        return np.divide(self.total.take(count)[..., padding:], weight, dtype=np.float32)

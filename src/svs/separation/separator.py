@@ -9,28 +9,22 @@ import torch
 from numpy.typing import ArrayLike
 
 from svs.audio import Samples
-from svs.audio.convert import fit_channels, fit_length, resample
 from svs.audio.limits import MAX_CHANNELS, check_layout
 from svs.data.stems import ACCOMPANIMENT, VOCALS, separated_stems
 from svs.errors import UserError
 from svs.models.base import Chunking, SeparationModel
 from svs.separation.backends.selection import pick_backend
-from svs.separation.chunking import (
-    Segments,
-    Stems,
-    channel_groups,
-    delays,
-    hop_of,
-    in_segments,
-    shift_averaged,
-)
+from svs.separation.chunking import Grid, MSSTGrid, hop_of
 from svs.separation.device import pick_device
-from svs.separation.msst_chunking import Grid, in_msst_chunks
 from svs.separation.stem_selection import StemSelection, partition, remainder
-from svs.separation.wiener import wiener
+from svs.separation.streaming import Passes, stream_song
+from svs.separation.wiener import WienerFilter
 from svs.settings.schema import SeparateSettings
 from svs.workspace import Workspace
 
+Stems = dict[str, Samples]
+
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 MAX_SHIFT_SECONDS = 0.5
 CPU_BATCH_SAMPLES = 2**18  # a larger batch of MSST's chunks costs PyTorch memory, and gains it no time
 
@@ -113,51 +107,68 @@ class Separator:
         end = 0
         for piece, estimates in self.stream([mixture], rate):
             start = end
-            end = end + piece.shape[-1]
+            end += piece.shape[-1]
             for name, estimate in estimates.items():
                 stems[name][:, start:end] = estimate
         return {name: stem.T if transposed else stem.reshape(given.shape) for name, stem in stems.items()}
 
     def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
         """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
-        settings = self.settings
-        model_rate = self.model.signature.sample_rate
-        if self.chunking:
-            return self._stream_as_msst(blocks, int(rate), self.chunking)
-        plan = Segments.of_chunks(
-            self.model.chunk_samples, settings.overlap, settings.batch_size, model_rate, int(rate)
-        )
-        return in_segments(lambda segment: self._separate(segment, rate), blocks, plan)
-
-    def _stream_as_msst(
-        self, blocks: Iterable[Samples], rate: int, chunking: Chunking
-    ) -> Iterator[tuple[Samples, Stems]]:
-        signature = self.model.signature
-        settings = self.settings
-        shifts = delays(settings.shifts, round(MAX_SHIFT_SECONDS * signature.sample_rate))
-        chunk = self.model.chunk_samples
-        batch_size = settings.batch_size
-        if self.device.type == "cpu" and self.backend.name != "openvino":
-            batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
-        grid = Grid(chunk, chunking, batch_size, shifts)
-        for mixture, estimates in in_msst_chunks(self._run_as_msst, blocks, rate, grid, signature):
+        passes = self._msst_passes(self.chunking) if self.chunking else self._own_passes()
+        for mixture, estimates in stream_song(passes, blocks, int(rate)):
             yield mixture, self._named_stems(mixture, estimates)
 
-    def _run_as_msst(self, chunks: Samples) -> Samples:
-        signature = self.model.signature
-        batch = torch.from_numpy(chunks)
-        with torch.inference_mode():
-            estimates = self.backend(batch)
-            iterations = self.model.config.wiener_iterations
-            if iterations:
-                for stems, chunk in zip(estimates, batch, strict=True):
-                    stems.copy_(wiener(stems, chunk, signature.sample_rate, iterations, signature.complete))
-        return estimates.numpy()
+    def _own_passes(self) -> Passes:
+        model = self.model
+        reach = self._max_shift()
+        return Passes(
+            self._run_keeping_silence,
+            model.signature,
+            Grid(model.chunk_samples, hop_of(model.chunk_samples, self.settings.overlap)),
+            self.settings.batch_size,
+            silences=[(0, 0), *((delay, reach - delay) for delay in self._delays()[1:])],
+            wiener_iterations=model.config.wiener_iterations,
+        )
 
-    def _separate(self, mixture: Samples, rate: int) -> Stems:
-        groups = channel_groups(len(mixture), self.model.signature.channels)
-        estimates = np.concatenate([self._estimate(mixture[group], rate) for group in groups], axis=1)
-        return self._named_stems(mixture, estimates)
+    def _msst_passes(self, chunking: Chunking) -> Passes:
+        chunk = self.model.chunk_samples
+        batch_size = self.settings.batch_size
+        if self.device.type == "cpu" and self.backend.name != "openvino":
+            batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
+        return Passes(
+            self._run_and_filter,
+            self.model.signature,
+            MSSTGrid(chunk, chunking.step, chunking.fade),
+            batch_size,
+            silences=[(delay, 0) for delay in self._delays()],
+            standardize=chunking.standardize,
+        )
+
+    def _max_shift(self) -> int:
+        return round(MAX_SHIFT_SECONDS * self.model.signature.sample_rate)
+
+    def _delays(self) -> list[int]:
+        """One for each pass, in samples. Multiples of the golden ratio spread as evenly as random ones."""
+        passes = max(self.settings.shifts, 1)
+        return [int(index * GOLDEN_RATIO % 1 * self._max_shift()) for index in range(passes)]
+
+    def _run(self, chunks: Samples) -> Samples:
+        with torch.inference_mode():
+            return self.backend(torch.from_numpy(chunks)).numpy()
+
+    def _run_keeping_silence(self, chunks: Samples) -> Samples:
+        """A network's biases would turn silence into a hum."""
+        estimates = self._run(chunks)
+        estimates[~chunks.any(axis=(1, 2))] = 0
+        return estimates
+
+    def _run_and_filter(self, chunks: Samples) -> Samples:
+        estimates = self._run(chunks)
+        iterations = self.model.config.wiener_iterations
+        if iterations:
+            for stems, chunk in zip(estimates, chunks, strict=True):
+                stems[:] = WienerFilter(self.model.signature, iterations).push(chunk, stems, last=True)
+        return estimates
 
     def _named_stems(self, mixture: Samples, estimates: Samples) -> Stems:
         """The network's `(stems, channels, samples)` by name, with the stems that are derived from them."""
@@ -175,26 +186,6 @@ class Separator:
             summed = signature.complete and others
             stems[ACCOMPANIMENT] = np.sum(others, axis=0) if summed else mixture - stems[VOCALS]
         return stems
-
-    def _estimate(self, mixture: Samples, rate: int) -> Samples:
-        """`(channels, samples)` to `(stems, channels, samples)`, by way of the model's rate and channels."""
-        signature = self.model.signature
-        settings = self.settings
-        fitted = torch.from_numpy(
-            resample(fit_channels(mixture, signature.channels), rate, signature.sample_rate)
-        )
-        with torch.inference_mode():
-            reach = round(MAX_SHIFT_SECONDS * signature.sample_rate)
-            estimates = shift_averaged(self._run, fitted, self.model.chunk_samples, reach, settings)
-            iterations = self.model.config.wiener_iterations
-            if iterations:
-                estimates = wiener(estimates, fitted, signature.sample_rate, iterations, signature.complete)
-        restored = resample(estimates.numpy(), signature.sample_rate, rate)
-        return fit_channels(fit_length(restored, mixture.shape[-1]), len(mixture))
-
-    def _run(self, chunks: torch.Tensor) -> torch.Tensor:
-        silent = ~chunks.flatten(1).any(1)  # a network's biases would turn silence into a hum
-        return self.backend(chunks).masked_fill(silent.view(-1, 1, 1, 1), 0)
 
 
 def _with_overlap(chunking: Chunking, chunk: int, overlap: float) -> Chunking:

@@ -2,11 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from svs.audio import Samples
 from svs.audio.stft import STFT
-from svs.separation.chunking import overlap_add
+from svs.models.base import Signature
+from svs.separation.chunking import Buffer, Grid, OverlapAdd, hop_of
 
 WINDOW_SECONDS = 0.09  # 4096 samples at 44.1 kHz
 BLOCK_SECONDS = 8.0
@@ -16,31 +19,47 @@ PEAK = 100  # of the mixture's spectrum, which puts the covariances' floor 118 d
 EPSILON = torch.finfo(torch.float64).eps
 
 
-def wiener(estimates: Tensor, mixture: Tensor, rate: int, iterations: int, complete: bool) -> Tensor:
-    """Refine `(stems, channels, samples)` against their mixture, `(channels, samples)`.
+class _Blocks(Grid):
+    def padded(self, audio: Samples) -> Samples:
+        return audio  # the filter takes any length
 
-    Unless the stems are `complete`, what they leave of the mixture is one more source. Each block of a few
+
+class WienerFilter:
+    """Refines a stream of stems against their mixture.
+
+    Unless the stems are complete, what they leave of the mixture is one more source. Each block of a few
     seconds has spatial covariances of its own, so the spectra in memory do not grow with the song.
     """
-    stems, channels, length = estimates.shape
-    n_fft = 2 ** round(math.log2(rate * WINDOW_SECONDS))
-    stft = STFT(n_fft, n_fft // 4)
 
-    def refine(batch: Tensor) -> Tensor:
-        spectra = stft(batch.view(stems + 1, channels, -1))
+    def __init__(self, signature: Signature, iterations: int) -> None:
+        self.signature = signature
+        self.iterations = iterations
+        n_fft = 2 ** round(math.log2(signature.sample_rate * WINDOW_SECONDS))
+        self.stft = STFT(n_fft, n_fft // 4)
+        block = round(BLOCK_SECONDS * signature.sample_rate)
+        shape = (len(signature.stems), signature.channels)
+        self.blocks = OverlapAdd(self._refine, _Blocks(block, hop_of(block, BLOCK_OVERLAP)), shape)
+        self.mixture = Buffer(signature.channels)
+
+    def push(self, mixture: Samples, stems: Samples, last: bool) -> Samples:
+        """`(channels, samples)`, and `(stems, channels, samples)` that may lag behind, to refined stems."""
+        self.mixture.append(mixture)
+        return self.blocks.push(np.concatenate([self.mixture.take(stems.shape[-1]), *stems]), last)
+
+    def _refine(self, batch: Samples) -> Samples:
+        """`(1, rows, samples)`, of the mixture and then the stems, to `(1, stems, channels, samples)`."""
+        stems = len(self.signature.stems)
+        spectra = self.stft(torch.from_numpy(batch).view(stems + 1, self.signature.channels, -1))
         mixed = spectra[0]
         sources = spectra[1:]
-        if not complete:
+        if not self.signature.complete:
             sources = torch.cat([sources, mixed - sources.sum(0, keepdim=True)])
         scale = mixed.abs().max().clamp(min=EPSILON) / PEAK  # the result does not depend on the volume
         refined = [
-            expectation_maximisation(some / scale, of / scale, iterations)[:stems]
+            expectation_maximisation(some / scale, of / scale, self.iterations)[:stems]
             for some, of in zip(sources.split(BINS_AT_ONCE, -2), mixed.split(BINS_AT_ONCE, -2), strict=True)
         ]
-        return stft.inverse(torch.cat(refined, -2) * scale, batch.shape[-1])[None]
-
-    rows = torch.cat([mixture, estimates.flatten(0, 1)])
-    return overlap_add(refine, rows, min(length, round(BLOCK_SECONDS * rate)), BLOCK_OVERLAP, batch_size=1)
+        return self.stft.inverse(torch.cat(refined, -2) * scale, batch.shape[-1])[None].numpy()
 
 
 def expectation_maximisation(sources: Tensor, mixture: Tensor, iterations: int) -> Tensor:

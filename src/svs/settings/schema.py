@@ -118,6 +118,7 @@ class TrainSettings(Budget):
     teacher: ModelReference = None
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
+    gradient_checkpointing: bool = False
     loss: Choice = "waveform-l1"
     optimizer: Choice = "muon"
     learning_rate: PositiveFloat = 0.008
@@ -138,7 +139,8 @@ class TrainSettings(Budget):
     def recipe(self) -> dict[str, Any]:
         """What the keys of checkpoints and studies hold. `mono` and `keep` count only where they are used."""
         # A training does not depend on these, or does through its first weights and its data version.
-        recipe = self.model_dump(exclude={"init", "teacher", "checkpoint_seconds", "compile"})
+        unused = {"init", "teacher", "checkpoint_seconds", "compile", "gradient_checkpointing"}
+        recipe = self.model_dump(exclude=unused)
         if not self.augment.mono:
             del recipe["augment"]["mono"]
         if self.keep == "best":
@@ -175,7 +177,7 @@ class SearchSettings(Budget):
     total_minutes: PositiveFloat | None = 0.75
     max_trials: PositiveInt | None = None
     trials: NonNegativeInt = 4
-    workers: PositiveInt = 1
+    workers: PositiveInt | None = None
     steps: PositiveInt | None = 240
     minutes: PositiveFloat | None = None
     validations: PositiveInt = 3
@@ -193,10 +195,12 @@ class SearchSettings(Budget):
 class DistributedSettings(LenientModel):
     processes: PositiveInt | None = None
     restarts: NonNegativeInt = 2
+    sync_batch_norm: bool = False
     nodes: PositiveInt = 1
     gpus: NonNegativeInt = 0
-    cpus: PositiveInt = 4
-    memory_gb: PositiveInt = 16
+    gpu_type: Choice | None = None
+    cpus: PositiveInt | None = None
+    memory_gb: PositiveInt | None = None
     shared_memory_gb: PositiveInt = 2
     spot: bool = False
     tolerations: list[Annotated[str, Field(min_length=1)]] = []
@@ -263,6 +267,14 @@ class PodSettings(LenientModel):
     gpus: NonNegativeInt = 0
 
 
+class LauncherSettings(LenientModel):
+    """The pod that starts the TrainJob. Without `memory`, it gets what the model needs."""
+
+    cpus: PositiveFloat = 2.0
+    memory: Quantity | None = None
+    gpus: NonNegativeInt = 0
+
+
 class ClusterSettings(LenientModel):
     image: Annotated[str, _matching(r"\w[\w.:/@-]*", "an image's name, such as registry/svs:1.0")] | None = (
         None
@@ -278,7 +290,7 @@ class ClusterSettings(LenientModel):
     scratch: Quantity = "50Gi"
     prepare: PodSettings = PodSettings()
     search: PodSettings = PodSettings()
-    train: PodSettings = PodSettings()
+    train: LauncherSettings = LauncherSettings()
     evaluate: PodSettings = PodSettings()
     promote: PodSettings = PodSettings()
 
@@ -303,6 +315,15 @@ class JobSettings(LenientModel):
     distributed: DistributedSettings
     fine_tune: FineTuneSettings = FineTuneSettings()
     cache_salt: str | None = None
+
+    @property
+    def job(self) -> "JobSettings":
+        return self
+
+    @property
+    def fine_tuning(self) -> FineTuneSettings | None:
+        """`fine_tune`, in a training that starts from a model."""
+        return self.fine_tune if self.train.init else None
 
 
 class StudySettings(JobSettings):

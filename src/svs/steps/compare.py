@@ -21,7 +21,7 @@ from svs.settings.strict import normalize_name
 from svs.steps.evaluate import evaluate
 from svs.steps.train import Trained, train
 from svs.storage.files import check_replaceable
-from svs.training.loop import TrainingError
+from svs.training.errors import TrainingError
 from svs.workspace import Workspace
 
 # What must be the same for all, or the comparison is unfair.

@@ -56,10 +56,13 @@ def configure(
 
     from svs.models.factory import with_model_defaults
     from svs.training.fine_tuning import with_fine_tuning_recipe
+    from svs.training.hardware import card_named
     from svs.training.recipe import Recipe
 
     resolved = _without_leftovers(resolved, params_origin)
     settings = with_overrides(resolved.settings, {"model": with_model_defaults(resolved.settings.model)})
+    if settings.distributed.gpu_type:
+        card_named(settings.distributed.gpu_type)
     Recipe.of(with_fine_tuning_recipe(settings).train)
     if searching and settings.searches:
         settings = _with_checked_space(settings, {path for layer in assigned for path in layer.values})

@@ -5,18 +5,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from svs.compat.studies import earlier_studies
+from svs.compat.studies import earlier_studies, reopen_lost_trials
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
 from svs.search.attributes import StudyAttributes
-from svs.search.fixed_queue import has_trials_left
+from svs.search.fixed_policy import FixedPolicy
 from svs.search.study import (
     Study,
+    stored_studies,
     stored_study_names,
     study_code,
+    study_key,
     study_name,
 )
 from svs.search.supervisor import start_workers
@@ -52,14 +54,23 @@ def search(workspace: Workspace, settings: Settings, data_version: str) -> Searc
         return _search(workspace, _with_saved_start(workspace, settings, corpus, Path(scratch)), corpus)
 
 
+def has_stopped_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> bool:
+    """Whether a study of these settings has trials left, or its winner a stopped training."""
+    key = study_key(settings.study, corpus.version)
+    names = [name for name, attributes in stored_studies(workspace).items() if attributes.key == key]
+    studies = (Study.open(workspace, settings.study, corpus.version, name) for name in names)
+    return any(_has_work_left(reopen_lost_trials(study), settings, corpus) for study in studies)
+
+
 def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, scratch: Path) -> Settings:
     """Settings that describe the starting model, and name a copy of it: workers do not open the registry."""
-    from svs.plan import open_start  # it imports MLflow
+    from svs.registry.reference import open_start  # it imports MLflow
 
     start = open_start(workspace, settings)
     assert start
     signature = initial_model(settings.job, corpus, start).signature
-    save_model(start, folder := scratch / model_digest(start))
+    folder = scratch / model_digest(start)
+    save_model(start, folder)
     audio = {"data.sample_rate": signature.sample_rate, "data.channels": signature.channels}
     model = {"train.init": str(folder), "model": describe(start).architecture, "stems": signature.stems}
     return with_overrides(settings, audio | model | {"search.presets": {}})
@@ -97,7 +108,7 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
 def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study:
     """This code's study, unless one that other code began is named, or has work left."""
     code = study_code(settings.study)
-    for study in _begun_by_other_code(workspace, settings.study, corpus.version):
+    for study in map(reopen_lost_trials, _begun_by_other_code(workspace, settings.study, corpus.version)):
         is_chosen = settings.search.study or study.attributes.is_continued_by(code)
         if is_chosen or _has_work_left(study, settings, corpus):
             StudyAttributes.continued_by(code).write(study.optuna)  # so that a rerun chooses the same
@@ -106,7 +117,7 @@ def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Stu
                     "The study %s has trials of a fixed length, so --trials is its budget.", study.name
                 )
             return study
-    return Study.open(workspace, settings.study, corpus.version)
+    return reopen_lost_trials(Study.open(workspace, settings.study, corpus.version))
 
 
 def _begun_by_other_code(workspace: Workspace, settings: StudySettings, data_version: str) -> Iterator[Study]:
@@ -123,7 +134,11 @@ def _has_work_left(study: Study, settings: Settings, corpus: Corpus) -> bool:
     """Trials, or its winner's training: a new study might choose another winner, and leave that behind."""
     from svs.steps.train import can_resume  # it imports MLflow
 
-    if has_trials_left(study, signature_for(settings.job, corpus)):
+    if study.settings.search.total_minutes:
+        has_trials_left = not study.is_concluded()
+    else:
+        has_trials_left = FixedPolicy(study, signature_for(settings.job, corpus)).has_trials_left()
+    if has_trials_left:
         return True
     try:
         result = study.result(corpus.manifest.synthetic)

@@ -16,18 +16,20 @@ from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.folder import check_model_folder, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
-from svs.plan import Start, TrainingPlan, open_start, plan_training
+from svs.plan import Start, TrainingPlan, plan_training
+from svs.registry.reference import open_start
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten
-from svs.settings.schema import DistributedSettings
+from svs.settings.schema import JobSettings
 from svs.steps.quantize import NoInt8Error, quantize
+from svs.steps.sizing import with_node_sizes
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
 from svs.training.continuation import take_over_trial
 from svs.training.distributed.request import Launcher, TrainingRequest
-from svs.training.distributed.torchrun import run_torchrun
-from svs.training.job import TrainingJob, training_code
+from svs.training.distributed.torchrun import local_processes, run_torchrun
+from svs.training.job import training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
 from svs.training.reuse import resumable_key, training_key
@@ -124,14 +126,16 @@ def train(
     )
 
 
-def can_resume(workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult) -> bool:
-    """Whether `train` would go on with a stopped training of this search's winner."""
+def can_resume(
+    workspace: Workspace, settings: Settings, corpus: Corpus, search: SearchResult | None = None
+) -> bool:
+    """Whether `train`, with the same arguments, would go on with a stopped training."""
     plan = plan_training(settings, corpus, open_start(workspace, settings), search)
     plan = stopped_by_earlier_release(workspace, plan, Ranks(torch.device("cpu"))) or plan
     return resumable_key(workspace, plan.inputs) is not None
 
 
-def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan) -> str:
+def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan[Settings]) -> str:
     """The key of the checkpoint that the training goes on from and saves to.
 
     A key is `plan.inputs`, and then a hash of the source code that trains. The checkpoint of this very code
@@ -146,14 +150,13 @@ def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan) -> str:
     return key
 
 
-def _follow_main_rank(workspace: Workspace, plan: TrainingPlan, ranks: Ranks) -> None:
+def _follow_main_rank(workspace: Workspace, plan: TrainingPlan[Settings], ranks: Ranks) -> None:
     """Train beside the main rank, from the checkpoint that it chooses."""
     key = ranks.broadcast(b"").decode()  # it receives; only the main rank's message counts
-    job = TrainingJob.of(workspace, plan.settings.job, plan.corpus, plan.model)
-    Trainer(job, checkpoint_file(workspace, key), ranks=ranks).fit()
+    Trainer(plan.job(workspace), checkpoint_file(workspace, key), ranks=ranks).fit()
 
 
-def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _Fitted:
+def _fit(workspace: Workspace, plan: TrainingPlan[Settings], key: str, ranks: Ranks) -> _Fitted:
     """Train, here or through other processes, and load the checkpoint's best weights into `plan.model`.
 
     The trainer restores whatever the checkpoint holds, so a finished training takes no further step.
@@ -174,11 +177,13 @@ def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _F
         if plan.start:
             sections.add("fine_tune")
         run.log_params(dict(flatten(job_settings.model_dump(include=sections))))
-        launch = _launcher(job_settings.distributed)
+        launch = _launcher(job_settings)
+        if _uses_trainjob():
+            job_settings = with_node_sizes(job_settings, plan.model)
         if launch:
             state = request.run_until_done(job_settings, corpus.version, plan.model, run.id, launch)
         else:
-            job = TrainingJob.of(workspace, job_settings, corpus, plan.model)
+            job = plan.job(workspace)
             state = Trainer(job, request.checkpoint, run, ranks=ranks if under_torchrun() else None).fit()
     reused = stored is not None and stored.finished
     if reused:
@@ -186,7 +191,7 @@ def _fit(workspace: Workspace, plan: TrainingPlan, key: str, ranks: Ranks) -> _F
     return _Fitted(state, run.id, reused)
 
 
-def _provenance(workspace: Workspace, plan: TrainingPlan, fitted: _Fitted) -> Provenance:
+def _provenance(workspace: Workspace, plan: TrainingPlan[Settings], fitted: _Fitted) -> Provenance:
     state = fitted.state
     manifest = plan.corpus.manifest
     inherited = plan.start.provenance if plan.start else None
@@ -267,7 +272,7 @@ def _uses_trainjob() -> bool:
     return os.environ.get("SVS_TRAINJOB") == "1" and not under_torchrun()
 
 
-def _launcher(settings: DistributedSettings) -> Launcher | None:
+def _launcher(settings: JobSettings) -> Launcher | None:
     """What starts the ranks, unless this process is to train."""
     if under_torchrun():
         return None
@@ -275,4 +280,4 @@ def _launcher(settings: DistributedSettings) -> Launcher | None:
         from svs.cluster.trainjob import run_trainjob  # local runs skip this slow import
 
         return run_trainjob
-    return run_torchrun if (settings.processes or 1) > 1 else None
+    return run_torchrun if local_processes(settings) > 1 else None

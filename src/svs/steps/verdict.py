@@ -6,10 +6,10 @@ from svs.data.stems import primary_stem
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.folder import load_model, model_digest, read_description
-from svs.plan import open_start
 from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
 from svs.registry.gate.result import Verdict
 from svs.registry.gate.verdict import judge_fine_tuning
+from svs.registry.reference import open_start
 from svs.separation.separator import Separator
 from svs.settings import Settings
 from svs.workspace import Workspace

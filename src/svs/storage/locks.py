@@ -10,9 +10,10 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from typing import ParamSpec, TypeVar
 
 import psutil
 import sqlalchemy as sa
@@ -23,6 +24,9 @@ from svs.storage.reconnect import DATABASE_AWAY, retry_on_disconnect
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LEASE_SECONDS = 60.0
 POLL_SECONDS = 0.1
@@ -133,6 +137,17 @@ def fenced_transaction(workspace: Workspace) -> Iterator[sa.Connection]:
         for lease in _held.leases:
             lease.renew(db)
         yield db
+
+
+def with_own_leases(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, for a new thread to run under the locks that this one holds."""
+    leases = list(_held.leases)
+
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        _held.leases = leases
+        return function(*args, **kwargs)
+
+    return run
 
 
 def renewals_are_failing() -> bool:

@@ -28,12 +28,20 @@ class SharedFile:
     def __str__(self) -> str:
         return self.uri or str(self.path)
 
+    def exists(self) -> bool:
+        return _gcs().exists(self.uri) if self.uri else self.path.exists()
+
+    def first_bytes(self, count: int) -> bytes:
+        """Without fetching the rest. `count` may be any number, such as one from a damaged header."""
+        if self.uri:
+            return _gcs().read_bytes(self.uri, count)
+        with self.path.open("rb") as file:
+            return file.read(min(count, self.path.stat().st_size))
+
     def fetch(self) -> bool:
         """Bring `path` up to date, and return whether the file exists. The bucket is authoritative."""
-        if self.uri is None:
-            return self.path.exists()
-        found = _gcs().exists(self.uri)
-        if found:
+        found = self.exists()
+        if found and self.uri:
             _gcs().download(self.uri, self.path)
         return found
 

@@ -1,37 +1,71 @@
-"""Prefetching batches while the previous step is computed."""
+"""Drawing the next batches on the spare cores, while the device computes a step."""
 
 from collections import deque
 from collections.abc import Generator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from itertools import count
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from svs.data.sampling import Sampler
+from svs.data.sampling import Sampler, Unfinished
 from svs.resources import usable_cores
+from svs.training.device_augment import add_unfinished
 
-MAX_THREADS = 4
+PREFETCHED = 2  # batches
 
-Batch = list[tuple[Tensor, Tensor]]  # micro-batches, each as `(mixtures, targets)`
+
+@dataclass(frozen=True)
+class Batch:
+    mixtures: Tensor  # (batch, channels, samples)
+    targets: Tensor  # (batch, stems, channels, samples)
+
+
+@dataclass(frozen=True)
+class _Drawing:
+    batch: Batch
+    samples: list[Future[list[Unfinished]]]
+
+
+def loader_threads(device: torch.device) -> int:
+    """Beside a GPU, one core is left to launch its kernels. A CPU's are all busy with the step."""
+    return 1 if device.type == "cpu" else max(usable_cores() - 1, 1)
 
 
 def batches(
-    sampler: Sampler, parts: Sequence[np.ndarray], first_step: int, device: torch.device
+    sampler: Sampler,
+    indices: Sequence[int],
+    first_step: int,
+    device: torch.device,
+    augment_on_device: bool | None = None,
 ) -> Generator[Batch, None, None]:
-    """The batch of each step from `first_step` on. For CUDA it is pinned, so that its copy blocks nothing."""
+    """The samples `indices` of each step's batch from `first_step` on, on the device.
 
-    def tensor(array: np.ndarray) -> Tensor:
-        return torch.from_numpy(array).pin_memory() if device.type == "cuda" else torch.from_numpy(array)
+    By default a GPU changes their pitch and tempo itself, which would take the loader most of its time.
+    """
+    is_cuda = device.type == "cuda"
+    leave_unfinished = is_cuda if augment_on_device is None else augment_on_device
+    shape = (sampler.channels, sampler.length)
 
-    def draw(step: int) -> Batch:
-        drawn = (sampler.batch(step, part) for part in parts)
-        return [(tensor(mixtures), tensor(targets)) for mixtures, targets in drawn]
+    def start(step: int) -> _Drawing:
+        # Pinned, so that the copy to the GPU blocks nothing.
+        mixtures = torch.empty(len(indices), *shape, pin_memory=is_cuda)
+        targets = torch.empty(len(indices), len(sampler.stems), *shape, pin_memory=is_cuda)
+        rows = zip(indices, mixtures.numpy(), targets.numpy(), strict=True)
+        samples = [pool.submit(sampler.fill, step, *row, leave_unfinished) for row in rows]
+        return _Drawing(Batch(mixtures, targets), samples)
 
-    threads = 1 if device.type == "cpu" else min(MAX_THREADS, usable_cores())
-    with ThreadPoolExecutor(threads, "batches") as pool:
-        prefetched = deque(pool.submit(draw, first_step + offset) for offset in range(threads))
-        for step in count(first_step + threads):
-            prefetched.append(pool.submit(draw, step))
-            yield prefetched.popleft().result()
+    def finish(drawing: _Drawing) -> Batch:
+        unfinished = [sample.result() for sample in drawing.samples]
+        mixtures = drawing.batch.mixtures.to(device, non_blocking=is_cuda)
+        targets = drawing.batch.targets.to(device, non_blocking=is_cuda)
+        add_unfinished(mixtures, targets, unfinished, sampler.rate)
+        return Batch(mixtures, targets)
+
+    with ThreadPoolExecutor(loader_threads(device), "batches") as pool:
+        ahead = PREFETCHED if is_cuda else 1
+        drawings = deque(start(first_step + offset) for offset in range(ahead))
+        for step in count(first_step + ahead):
+            drawings.append(start(step))
+            yield finish(drawings.popleft())

@@ -1,16 +1,16 @@
 """A checkpoint: one safetensors file, with the training state as JSON in its header."""
 
 import json
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
-from functools import partial
-from pathlib import Path
 from typing import Any
 
+import torch
 from pydantic import TypeAdapter
-from safetensors import SafetensorError
-from safetensors.torch import load, save_file
+from safetensors import SafetensorError, safe_open
+from safetensors.torch import save_file
 from torch import Tensor
 
 from svs.errors import UserError
@@ -23,6 +23,13 @@ from svs.workspace import Workspace
 
 FORMAT = 1
 SUFFIX = ".safetensors"
+DTYPES = {
+    "F32": torch.float32,
+    "F64": torch.float64,
+    "I64": torch.int64,
+    "I32": torch.int32,
+    "BOOL": torch.bool,
+}
 
 Tensors = dict[str, Tensor]
 
@@ -54,6 +61,7 @@ class TrainingState:
 
 
 _STATE = TypeAdapter(TrainingState)
+_CONTENTS = TypeAdapter(tuple[TrainingState, dict[str, tuple[str, list[int]]]])
 
 
 def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
@@ -62,25 +70,15 @@ def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
 
 def stored_states(workspace: Workspace, prefix: str) -> dict[str, TrainingState]:
     """The state of each checkpoint whose key starts with `prefix`, by key. No weights are read."""
-    readers: dict[str, Callable[[int], bytes]]
     if workspace.bucket:
         from svs.storage import gcs  # slow to import, and most laptops never need it
 
-        folder = f"{workspace.bucket}/checkpoints"
-        readers = {f.name: partial(gcs.read_bytes, f"{folder}/{f.name}") for f in gcs.list_files(folder)}
+        names = [file.name for file in gcs.list_files(f"{workspace.bucket}/checkpoints")]
     else:
-        folder = str(workspace.folder("checkpoints"))
-        readers = {path.name: partial(_first_bytes, path) for path in Path(folder).iterdir()}
-    return {
-        name.removesuffix(SUFFIX): read_state(readers[name], f"{folder}/{name}")
-        for name in sorted(readers)
-        if name.startswith(prefix) and name.endswith(SUFFIX)
-    }
-
-
-def _first_bytes(path: Path, count: int) -> bytes:
-    with path.open("rb") as file:
-        return file.read(min(count, path.stat().st_size))  # a damaged header may claim any length
+        names = [path.name for path in workspace.folder("checkpoints").iterdir()]
+    keys = [name.removesuffix(SUFFIX) for name in names if name.startswith(prefix) and name.endswith(SUFFIX)]
+    files = {key: checkpoint_file(workspace, key) for key in sorted(keys)}
+    return {key: read_state(file.first_bytes, str(file)) for key, file in files.items()}
 
 
 def sole_writer(file: SharedFile) -> AbstractContextManager[None]:
@@ -101,38 +99,96 @@ def save_checkpoint(file: SharedFile, state: TrainingState, groups: dict[str, Te
         for name, tensor in members.items()
     }
     with atomic_file(file.path) as draft, usual_permissions(draft):
-        save_file(tensors, draft, {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()})
+        save_file(tensors, draft, _metadata(state))
         confirm_leases()
     file.publish()
 
 
-def load_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> tuple[TrainingState, dict[str, Tensors]]:
-    """The stored state, or a fresh one. Only the main rank reads it, so that all `ranks` agree."""
-    found = (ranks is None or ranks.is_main) and file.fetch()
-    content = file.path.read_bytes() if found else b""
-    if ranks:
-        found = bool(ranks.sum(found)[0])
-        content = ranks.broadcast(content)
-    if not found:
-        return TrainingState(), {}
-    groups: dict[str, Tensors] = {}
+def stored_state(file: SharedFile) -> TrainingState:
+    """That of the checkpoint, or a fresh one. No weights are read or fetched."""
+    return read_state(file.first_bytes, str(file)) if file.exists() else TrainingState()
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    """An open checkpoint. Its tensors are read one at a time, so reading needs no memory of its own."""
+
+    state: TrainingState
+    layout: dict[str, tuple[str, list[int]]]  # each tensor's type and shape, by `group/name`
+    ranks: Ranks
+    read: Callable[[str], Tensor] | None  # only the main rank has the file
+
+    def shared(self, group: str) -> Iterator[tuple[str, Tensor]]:
+        """A group's tensors by name, on every rank. All must go through them together."""
+        for name in self._names(group):
+            key = f"{group}/{name}"
+            dtype, shape = self.layout[key]
+            tensor = self.read(key) if self.read else torch.empty(shape, dtype=DTYPES[dtype])
+            self.ranks.broadcast_tensors([tensor])
+            yield name, tensor
+
+    def on_main_rank(self, group: str) -> Tensors:
+        """A group's tensors by name. The other ranks get none."""
+        return {name: self.read(f"{group}/{name}") for name in self._names(group)} if self.read else {}
+
+    def _names(self, group: str) -> list[str]:
+        return [key.removeprefix(f"{group}/") for key in self.layout if key.startswith(f"{group}/")]
+
+
+@contextmanager
+def open_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> Iterator[Checkpoint | None]:
+    """None if there is none. Only the main rank reads it, so that all `ranks` agree."""
+    ranks = ranks or Ranks(torch.device("cpu"))
+    with ExitStack() as stack:
+        read = None
+        message = b""
+        if ranks.is_main and file.fetch():
+            try:
+                # Mapped pages would count as this process's memory until the file is closed.
+                stored = stack.enter_context(safe_open(file.path, "pt", backend="pread"))
+            except SafetensorError as error:
+                raise _damaged(str(file), error) from error
+            read = stored.get_tensor
+            slices = {key: stored.get_slice(key) for key in stored.offset_keys()}
+            layout = {key: (each.get_dtype(), each.get_shape()) for key, each in slices.items()}
+            message = _CONTENTS.dump_json((_state_in(stored.metadata(), str(file)), layout))
+        message = ranks.broadcast(message)
+        yield Checkpoint(*_CONTENTS.validate_json(message), ranks, read) if message else None
+
+
+def copy_checkpoint(source: SharedFile, target: SharedFile, state: TrainingState) -> None:
+    """With another state. The tensors pass from file to file, and are never all in memory."""
+    source.fetch()
+    with source.path.open("rb") as old, atomic_file(target.path) as draft, draft.open("wb") as new:
+        header = json.loads(old.read(int.from_bytes(old.read(8), "little")))
+        encoded = json.dumps(header | {"__metadata__": _metadata(state)}).encode()
+        encoded += b" " * (-len(encoded) % 8)  # the tensors stay aligned
+        new.write(len(encoded).to_bytes(8, "little") + encoded)
+        shutil.copyfileobj(old, new)
+        confirm_leases()
+    target.publish()
+
+
+def _metadata(state: TrainingState) -> dict[str, str]:
+    return {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()}
+
+
+def _state_in(metadata: Any, name: str) -> TrainingState:
     try:
-        for key, tensor in load(content).items():
-            group, _, name = key.partition("/")
-            groups.setdefault(group, {})[name] = tensor
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
-        raise _damaged(str(file), error) from error
-    return read_state(lambda count: content[:count], str(file)), groups
+        check_format(int(metadata["format"]), FORMAT, f"The checkpoint {name}")
+        return _STATE.validate_json(metadata["state"])
+    except (KeyError, TypeError, ValueError) as error:
+        raise _damaged(name, error) from error
 
 
 def read_state(first_bytes: Callable[[int], bytes], name: str) -> TrainingState:
     """A checkpoint's state, from its header alone: that is JSON, after eight bytes of length."""
     try:
-        header = json.loads(first_bytes(8 + int.from_bytes(first_bytes(8), "little"))[8:])["__metadata__"]
-        check_format(int(header["format"]), FORMAT, f"The checkpoint {name}")
-        return _STATE.validate_json(header["state"])
+        length = int.from_bytes(first_bytes(8), "little")
+        metadata = json.loads(first_bytes(8 + length)[8:])["__metadata__"]
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(name, error) from error
+    return _state_in(metadata, name)
 
 
 def _damaged(name: str, error: Exception) -> UserError:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from svs.settings.schema import TrainSettings, fingerprint
 from svs.storage.shared_file import SharedFile
-from svs.training.checkpoint import checkpoint_file, load_checkpoint, save_checkpoint, stored_states
+from svs.training.checkpoint import checkpoint_file, copy_checkpoint, stored_state, stored_states
 from svs.workspace import Workspace
 
 
@@ -29,7 +29,7 @@ def take_over_trial(
     A trial skips the training's validations, so a schedule that follows them begins again.
     """
     trial = checkpoint_file(workspace, trial_key(study, inputs))
-    state, groups = load_checkpoint(trial)
-    if groups and state.code_identity == code and train.schedule != "plateau":
-        save_checkpoint(checkpoint, replace(state, trial_steps=state.step), groups)
+    state = stored_state(trial)
+    if state.code_identity == code and train.schedule != "plateau":
+        copy_checkpoint(trial, checkpoint, replace(state, trial_steps=state.step))
     trial.delete()

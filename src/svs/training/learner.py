@@ -1,11 +1,12 @@
 """A model with its mutable training state: the optimizer, the loss scale and the averaged weights."""
 
 import copy
+import gc
+import logging
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -14,17 +15,20 @@ from torch.optim.swa_utils import update_bn
 from svs.data.sampling import Sampler
 from svs.kernels import library as kernels
 from svs.models.base import SeparationModel
-from svs.separation.device import pick_precision
 from svs.settings.schema import FineTuneSettings
 from svs.torch_internals import foreach_lerp_
 from svs.training.batches import Batch
-from svs.training.checkpoint import Tensors
+from svs.training.checkpoint import Checkpoint, Tensors
+from svs.training.errors import is_out_of_memory, step_down_notice
+from svs.training.execution import Execution
 from svs.training.fine_tuning import freeze_batch_norms
 from svs.training.lora import merge_adapters, with_adapters
 from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
-from svs.training.speedups import compile_modules, should_compile, tune_device
+from svs.training.speedups import compile_modules, tune_device
+
+log = logging.getLogger(__name__)
 
 STATISTICS_BATCHES = 6
 
@@ -51,6 +55,7 @@ class Learner:
         model: SeparationModel[Any],
         recipe: Recipe,
         ranks: Ranks,
+        execution: Execution,
         fine_tune: FineTuneSettings | None = None,
     ) -> None:
         settings = recipe.settings
@@ -58,32 +63,32 @@ class Learner:
         self.recipe = recipe
         self.ranks = ranks
         self.device = device
+        self.execution = execution
         tune_device(device)
         self._frozen_norms = bool(fine_tune and fine_tune.freeze_batch_norm)
         self._without_adapters = None
-        if fine_tune and fine_tune.gradient_checkpointing:
-            model.set_gradient_checkpointing(True)
         if fine_tune and fine_tune.lora_rank:
             self._without_adapters = model
             model = with_adapters(model, fine_tune.lora_rank)
         self.model = model.to(device)
+        self.model.set_gradient_checkpointing(execution.split.gradient_checkpointing)
         self.objective: nn.Module = Objective(self.model, recipe.loss)
         if ranks.size > 1:
-            if device.type == "cuda" and not self._frozen_norms:  # PyTorch has none for CPUs
+            if execution.syncs_batch_norm and not self._frozen_norms:
                 nn.SyncBatchNorm.convert_sync_batchnorm(self.objective)
             self.objective = DistributedDataParallel(self.objective, gradient_as_bucket_view=True)
         # What is validated and kept: the running average of the weights, if there is one.
         self.result = copy.deepcopy(self.model) if settings.average else self.model
-        if should_compile(settings, device, model):
+        if execution.compiles:
             compile_modules(self.model)
         self.optimizer = recipe.optimizer(
             model.parameters(), lr=settings.learning_rate, weight_decay=settings.weight_decay
         )
-        self.precision = pick_precision(settings.precision, device)
+        self.precision = execution.precision
         self._uses_kernels = kernels.are_faster(device, self.precision)
         self.scaler = torch.amp.GradScaler(device.type, enabled=self.precision == torch.float16)
 
-    def step(self, parts: Batch, learning_rate: float, number: int) -> Tensor:
+    def step(self, batch: Batch, learning_rate: float, number: int) -> Tensor:
         """Update the weights from this rank's share of a batch, with no wait for the device.
 
         Returns the rank's loss, weighted so that the mean over the ranks is the batch's.
@@ -91,16 +96,7 @@ class Learner:
         self.model.train()
         if self._frozen_norms:
             freeze_batch_norms(self.model)
-        self.optimizer.zero_grad()
-        even_share = self.recipe.settings.batch_size / self.ranks.size
-        total = torch.zeros((), device=self.device)
-        for part in parts:
-            mixtures, targets = (tensor.to(self.device, non_blocking=tensor.is_pinned()) for tensor in part)
-            with self._gradient_sync(part is parts[-1]), kernels.enabled(self._uses_kernels):
-                with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
-                    loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
-                self.scaler.scale(loss).backward()
-            total += loss.detach()
+        total = self._gradients_that_fit(batch)
 
         clip_norm = self.recipe.settings.clip_norm
         if clip_norm:
@@ -112,6 +108,38 @@ class Learner:
         self.scaler.update()
         if self.result is not self.model:
             self._update_average(number)
+        return total
+
+    def _gradients_that_fit(self, batch: Batch) -> Tensor:
+        """After running out of memory, a process on its own steps down and begins the batch again."""
+        while True:
+            try:
+                return self._gradients(batch)
+            except (MemoryError, RuntimeError) as error:
+                smaller = self.execution.stepped_down()
+                if not (is_out_of_memory(error) and smaller and self.ranks.size == 1):
+                    raise
+            # Only out here has the traceback let go of the activations.
+            log.warning("%s", step_down_notice(smaller.split))
+            self.execution = smaller
+            self.model.set_gradient_checkpointing(smaller.split.gradient_checkpointing)
+            gc.collect()
+            torch.cuda.empty_cache()
+
+    def _gradients(self, batch: Batch) -> Tensor:
+        self.optimizer.zero_grad()
+        even_share = self.recipe.settings.batch_size / self.ranks.size
+        count = self.execution.split.micro_batches
+        micro_batches = zip(
+            batch.mixtures.tensor_split(count), batch.targets.tensor_split(count), strict=True
+        )
+        total = torch.zeros((), device=self.device)
+        for number, (mixtures, targets) in enumerate(micro_batches, 1):
+            with self._gradient_sync(now=number == count), kernels.enabled(self._uses_kernels):
+                with torch.autocast(self.device.type, self.precision, self.precision != torch.float32):
+                    loss = self.objective(mixtures, targets) * (len(mixtures) / even_share)
+                self.scaler.scale(loss).backward()
+            total += loss.detach()
         return total
 
     @contextmanager
@@ -129,8 +157,8 @@ class Learner:
             return model
         settings = self.recipe.settings
         model = copy.deepcopy(model)
-        part = np.arange(max(settings.batch_size // settings.accumulate, 1))
-        mixtures = (torch.from_numpy(sampler.batch(step, part)[0]) for step in range(STATISTICS_BATCHES))
+        indices = range(max(settings.batch_size // self.execution.split.micro_batches, 1))
+        mixtures = (torch.from_numpy(sampler.batch(step, indices)[0]) for step in range(STATISTICS_BATCHES))
         with kernels.enabled(self._uses_kernels):
             update_bn(mixtures, model, self.device)
         return model
@@ -155,12 +183,22 @@ class Learner:
             },
         }
 
-    def restore(self, groups: dict[str, Tensors]) -> None:
-        self.model.load_state_dict(groups["model"])
-        if "average" in groups and self.result is not self.model:  # a trial keeps one for its scores
-            self.result.load_state_dict(groups["average"])
+    def restore(self, checkpoint: Checkpoint) -> None:
+        """Each tensor goes straight to its place on the device. Every rank must call it."""
+        _copy_into(self.model, checkpoint.shared("model"))
+        if self.result is not self.model:  # a trial keeps an average for its scores
+            _copy_into(self.result, checkpoint.shared("average"))
         moments: dict[int, dict[str, Tensor]] = {}
-        for key, value in groups.get("optimizer", {}).items():
+        for key, tensor in checkpoint.shared("optimizer"):
             index, _, name = key.partition("/")
-            moments.setdefault(int(index), {})[name] = value
+            is_count = name == "step"  # the optimizer knows where it wants those
+            moments.setdefault(int(index), {})[name] = tensor if is_count else tensor.to(self.device)
         self.optimizer.load_state_dict(self.optimizer.state_dict() | {"state": moments})
+        if checkpoint.state.loss_scaler:
+            self.scaler.load_state_dict(checkpoint.state.loss_scaler)
+
+
+def _copy_into(model: nn.Module, tensors: Iterator[tuple[str, Tensor]]) -> None:
+    own = model.state_dict()
+    for name, tensor in tensors:
+        own[name].copy_(tensor)

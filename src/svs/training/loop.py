@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from itertools import takewhile
 from statistics import fmean
 from typing import TYPE_CHECKING, Any
@@ -25,15 +25,17 @@ from svs.models.base import SeparationModel
 from svs.processes import TERMINATED, on_sigterm
 from svs.separation.device import pick_device
 from svs.separation.separator import NonFiniteOutputError, Separator
-from svs.storage.locks import renewals_are_failing
-from svs.storage.reconnect import DATABASE_AWAY
 from svs.storage.shared_file import SharedFile
 from svs.training.batches import Batch, batches
-from svs.training.checkpoint import TrainingState, load_checkpoint, save_checkpoint, sole_writer
+from svs.training.checkpoint import Tensors, TrainingState, open_checkpoint, sole_writer
+from svs.training.checkpoint_writer import CheckpointWriter, warn_unsaved
+from svs.training.errors import DivergedError, OutOfMemoryError, is_out_of_memory
+from svs.training.execution import plan_execution
 from svs.training.job import TrainingJob, training_code
 from svs.training.learner import Learner
-from svs.training.ranks import Ranks, check_batch_size
+from svs.training.ranks import Ranks
 from svs.training.recipe import PLATEAU_VALIDATIONS, VALID_METRICS, Recipe
+from svs.training.throughput import Throughput
 
 if TYPE_CHECKING:
     from svs.tracking.mlflow_runs import MlflowRun
@@ -44,14 +46,6 @@ CURVE_POINTS = 100
 SAVE_RETRY_SECONDS = 5.0
 
 _SCORES = TypeAdapter(list[SongScores], config={"ser_json_inf_nan": "constants"})
-
-
-class TrainingError(UserError):
-    """Training with these settings diverged, or did not fit in memory."""
-
-
-class DivergedError(TrainingError):
-    """The loss or the model's output is no longer finite."""
 
 
 class Trainer:
@@ -68,35 +62,42 @@ class Trainer:
         run: "MlflowRun | None" = None,
         on_validation: Callable[[TrainingState], None] = lambda state: None,
         ranks: Ranks | None = None,
+        share: float = 1.0,
     ) -> None:
+        """`share` is how much of the budget `fit_until` is to reach."""
         self.job = job
         self.checkpoint = checkpoint
         self.run = run
         self.on_validation = on_validation
+        self.share = share
         self.settings = job.settings.train
+        self.fine_tuning = job.settings.fine_tuning
         self.ranks = ranks or Ranks(pick_device(job.settings.device))
         self.recipe = Recipe.of(self.settings)
-        self.micro_batches = _micro_batch_indices(
-            self.settings.batch_size, self.settings.accumulate, self.ranks
-        )
-        self.state, groups = load_checkpoint(checkpoint, self.ranks) if checkpoint else (TrainingState(), {})
-        fine_tune = job.settings.fine_tune if self.settings.init else None
-        # A copy, because a training that stopped before this validation restores other weights.
-        self._start = copy.deepcopy(job.model) if fine_tune and self.state.start_sdr is None else None
-        self.learner = Learner(job.model, self.recipe, self.ranks, fine_tune)
+        self.state = TrainingState()
+        self.best: Tensors = {}  # only the main rank keeps them
+        execution = plan_execution(job.settings, job.model, self.ranks, share)
+        with open_checkpoint(checkpoint, self.ranks) if checkpoint else nullcontext() as stored:
+            if stored:
+                self.state = stored.state
+                self.best = stored.on_main_rank("best")
+            # A copy, because a training that stopped before this validation restores other weights.
+            needs_start = self.fine_tuning and self.state.start_sdr is None
+            self._start = copy.deepcopy(job.model) if needs_start else None
+            self.learner = Learner(job.model, self.recipe, self.ranks, execution, self.fine_tuning)
+            if stored:
+                self.learner.restore(stored)
         if not self.state.finished:
             self.state.code_identity = training_code(type(job.model))
-        self.best = groups.get("best", {})
+        batch_seconds = self.settings.batch_size * job.sampler.length / job.sampler.rate
+        self._throughput = Throughput(batch_seconds, self.ranks.device)
+        self._writer = CheckpointWriter(checkpoint) if checkpoint and self.ranks.is_main else None
         self._losses: list[torch.Tensor] = []  # of the latest steps, still on the device
         self._got_sigterm = threading.Event()  # this rank has had SIGTERM
         self._stopping = False  # all ranks know that one has
-        if groups:
-            self.learner.restore(groups)
-            if self.state.loss_scaler:
-                self.learner.scaler.load_state_dict(self.state.loss_scaler)
 
     def fit(self) -> TrainingState:
-        """Train to the end, and leave the model with the weights that validated best.
+        """Train to the end, and leave the main rank's model with the weights that validated best.
 
         SIGTERM to any rank ends them all, after a checkpoint of the step under way.
         """
@@ -110,16 +111,19 @@ class Trainer:
                     raise
                 self.state.diverged = str(error)
                 self.state.finished = True
-                self._save()
-        self.job.model.load_state_dict(self.best)
+                self._save(is_last=True)
+        if self.ranks.is_main:
+            self.job.model.load_state_dict(self.best)
         self.job.model.eval()
         return self.state
 
-    def fit_until(self, share: float, deadline: float = math.inf) -> bool:
+    def fit_until(self, deadline: float = math.inf) -> bool:
         """Train to `share` of the budget without validating, and save. False if `deadline` came first."""
         with self._running() as batch_iterator:
-            self._loop(batch_iterator, lambda: self._completion() >= share or time.monotonic() >= deadline)
-        return self._completion() >= share
+            self._loop(
+                batch_iterator, lambda: self._completion() >= self.share or time.monotonic() >= deadline
+            )
+        return self._completion() >= self.share
 
     def valid_sdr(self, is_final: bool) -> float:
         """The validation SDR of the result, or before the end an estimate of it. It decides nothing."""
@@ -135,25 +139,38 @@ class Trainer:
     @contextmanager
     def _running(self) -> Iterator[Iterator[Batch]]:
         """Yields the batches, with the right to save, and explains a lack of memory."""
-        batch_iterator = batches(self.job.sampler, self.micro_batches, self.state.step, self.ranks.device)
+        indices = self.ranks.share_of(self.settings.batch_size)
+        batch_iterator = batches(self.job.sampler, indices, self.state.step, self.ranks.device)
         try:
             with ExitStack() as stack, closing(batch_iterator):
                 if self.checkpoint:
                     stack.enter_context(on_sigterm(self._got_sigterm.set))
-                    if self.ranks.is_main:
-                        stack.enter_context(sole_writer(self.checkpoint))
+                if self._writer:
+                    stack.enter_context(sole_writer(self._writer.file))
+                    stack.callback(self._writer.wait)
                 yield batch_iterator
         except (MemoryError, RuntimeError) as error:
-            if not _is_out_of_memory(error):
+            if not is_out_of_memory(error):
                 raise
+            raise self._out_of_memory() from error
+
+    def _out_of_memory(self) -> OutOfMemoryError:
+        smaller = self.learner.execution.stepped_down()
+        if smaller:  # in a validation, or among several ranks
+            section = self._recipe_section()
             remedy = (
-                "Set fine_tune.gradient_checkpointing or fine_tune.lora_rank, or raise fine_tune.accumulate."
-                if self.settings.init
-                else "Raise train.accumulate, lower train.batch_size, or use a smaller model."
+                f"Raise {section}.accumulate, set {section}.gradient_checkpointing, "
+                "or lower separate.batch_size."
             )
-            raise TrainingError(
-                f"Training ran out of memory at step {self.state.step + 1}. " + remedy
-            ) from error
+        elif self.fine_tuning:
+            remedy = "Set fine_tune.lora_rank, or use a device with more memory."
+        else:
+            remedy = "Use a smaller model, shorter chunks or a device with more memory: see `svs plan`."
+        message = f"Training ran out of memory at step {self.state.step + 1}. {remedy}"
+        return OutOfMemoryError(message, smaller.split if smaller else None)
+
+    def _recipe_section(self) -> str:
+        return "fine_tune" if self.fine_tuning else "train"
 
     def _announce_resumption(self) -> None:
         state = self.state
@@ -172,7 +189,9 @@ class Trainer:
         over = is_over()
         while not over:
             if not (validates and self._validation_is_due()):
-                self._step(next(batch_iterator), started)
+                with self._throughput.waiting_for_batch():
+                    batch = next(batch_iterator)
+                self._step(batch, started)
             if just_saved:  # the ranks' common clock moves with a step, so only now does it include the save
                 saved_at = state.seconds
             if validates and self._validation_is_due() and not self._stopping:
@@ -181,7 +200,9 @@ class Trainer:
             is_due = state.seconds - saved_at >= self.settings.checkpoint_seconds
             just_saved = over or self._stopping or is_due
             if just_saved:
-                self._save()
+                self._save(is_last=over or self._stopping)
+            elif self._writer:
+                self._writer.check()
             if validates and self.ranks.is_main:
                 self._report()
             if self._stopping:
@@ -194,7 +215,10 @@ class Trainer:
         state = self.state
         note = synthetic_note(self.job.corpus.manifest.synthetic)
         best = "" if state.best_sdr is None else f", validation SDR {state.best_sdr:.2f} dB{note}"
-        progress.report(self._completion(), f"step {state.step}, loss {state.loss_curve[-1][1]:.4g}{best}")
+        finish = self._throughput.finish_time(self._completion())
+        ends = f", ends {finish}" if finish else ""
+        loss = state.loss_curve[-1][1]
+        progress.report(self._completion(), f"step {state.step}, loss {loss:.4g}{best}{ends}")
 
     def _budget_used(self) -> float:
         """The fraction of the budget that is used."""
@@ -219,7 +243,7 @@ class Trainer:
         self._losses.append(self.learner.step(batch, rate, state.step))
         clock = time.monotonic() - started if ranks.is_main else 0.0
         state.seconds, signals = ranks.sum(clock, self._got_sigterm.is_set())
-        state.step = state.step + 1
+        state.step += 1
         state.world_size = ranks.size
         self._stopping = signals > 0
         if self._completion() * CURVE_POINTS >= len(state.loss_curve):
@@ -227,7 +251,7 @@ class Trainer:
             mean = fmean(state.recent_losses)
             state.recent_losses = []
             state.loss_curve.append([state.step, mean])
-            self._log(state.step, loss=mean, learning_rate=self.learner.optimizer.param_groups[0]["lr"])
+            self._log(state.step, loss=mean, learning_rate=rate, **self._throughput.metrics())
 
     def _read_losses(self) -> None:
         """Synchronise with the device: periodically, and always before weights are validated or saved."""
@@ -240,30 +264,25 @@ class Trainer:
                 raise self._diverged(f"the loss is {loss}", step)
             self.state.recent_losses.append(loss)
 
-    def _save(self) -> None:
+    def _save(self, is_last: bool) -> None:
+        """The last checkpoint of this process is waited for. Any other is written as the training goes on."""
         self._read_losses()
-        if not (self.checkpoint and self.ranks.is_main):
+        if not self._writer:
             return
-        self.state.loss_scaler = self.learner.scaler.state_dict()
-        while not self._try_to_save(self.checkpoint):
-            if not self.state.finished:
-                log.warning("The database does not answer, so step %d is not saved.", self.state.step)
+        state = self.state
+        state.loss_scaler = self.learner.scaler.state_dict()
+        if not is_last:
+            self._writer.save_and_go_on(state, self.learner.tensors(), self.best)
+            return
+        while not self._writer.save(state, self.learner.tensors() | {"best": self.best}):
+            if not state.finished:
+                warn_unsaved(state)
                 return
             log.warning("The training has ended, and waits for the database to save its result.")
             if self._got_sigterm.wait(SAVE_RETRY_SECONDS):
                 sys.exit(TERMINATED)
         if self._stopping:
-            log.info("Stopped at step %d, with a checkpoint.", self.state.step)
-
-    def _try_to_save(self, checkpoint: SharedFile) -> bool:
-        """False if there is no database to confirm that this process may still write."""
-        if renewals_are_failing():
-            return False
-        try:
-            save_checkpoint(checkpoint, self.state, self.learner.tensors() | {"best": self.best})
-        except DATABASE_AWAY:
-            return False
-        return True
+            log.info("Stopped at step %d, with a checkpoint.", state.step)
 
     def _score(self, model: SeparationModel[Any]) -> list[SongScores] | None:
         """Each rank scores its share of the songs. None if SIGTERM cut that short."""
@@ -285,13 +304,17 @@ class Trainer:
         return scores if len(scores) == len(job.valid_songs) else None
 
     def _validate_start(self) -> None:
-        start, self._start, state = self._start, None, self.state
+        start = self._start
+        self._start = None
+        if start is None:
+            return
         try:
-            if start is None or (scores := self._score(start)) is None:
-                return
+            scores = self._score(start)
         except DivergedError as error:
             raise UserError("train.init: this model's output is not finite. Start from another.") from error
-        state.start_sdr = self._summarise(scores, "sdr")
+        if scores is None:
+            return
+        self.state.start_sdr = self._summarise(scores, "sdr")
         self._record(start, scores, step=0)
 
     def _record(self, model: SeparationModel[Any], scores: list[SongScores], step: int) -> bool:
@@ -305,12 +328,13 @@ class Trainer:
         self._log(step, **{"valid_sdr": sdr, f"valid_{metric}": value})
         score = VALID_METRICS[metric] * value
         # A fine-tuning promises a result that is no worse than its start.
-        is_last = self.settings.keep == "last" and self._completion() >= 1 and not self.settings.init
+        is_last = self.settings.keep == "last" and self._completion() >= 1 and not self.fine_tuning
         is_best = is_last or state.best_score is None or score > state.best_score
         if is_best:
             state.best_score = score
             state.best_sdr = sdr
             state.best_step = step
+        if is_best and self.ranks.is_main:
             self.best = {name: tensor.to("cpu", copy=True) for name, tensor in model.state_dict().items()}
         return is_best
 
@@ -357,21 +381,8 @@ class Trainer:
             log.warning("MLflow did not take the metrics of step %d. The training goes on.", step)
 
     def _diverged(self, symptom: str, step: int) -> DivergedError:
-        section = "fine_tune" if self.settings.init else "train"
+        section = self._recipe_section()
         return DivergedError(
             f"Training diverged at step {step}: {symptom}. Lower {section}.learning_rate (it is "
             f"{self.settings.learning_rate:g}), set {section}.clip_norm, or set train.precision to fp32."
         )
-
-
-def _micro_batch_indices(batch_size: int, accumulate: int, ranks: Ranks) -> list[np.ndarray]:
-    """This rank's indices in the global batch, in as many micro-batches as every other rank's."""
-    check_batch_size(batch_size, ranks.size)
-    own = np.array_split(np.arange(batch_size), ranks.size)[ranks.rank]
-    return np.array_split(own, min(accumulate, batch_size // ranks.size))
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    """PyTorch has an exception only for CUDA; on the CPU and MPS, the message is matched."""
-    phrases = ("can't allocate memory", "out of memory", "bad_alloc")
-    return isinstance(error, MemoryError | torch.OutOfMemoryError) or any(w in str(error) for w in phrases)

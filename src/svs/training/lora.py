@@ -27,12 +27,12 @@ class LowRankUpdate(nn.Module):
         return weight + (self.up @ self.down).view(weight.shape)
 
 
-def with_adapters(model: M, rank: int) -> M:
+def with_adapters(model: M, rank: int, in_place: bool = False) -> M:
     """A copy that computes the same, in which only the adapters are trained.
 
     Each linear or convolution layer gets one, unless the adapter would be as large as its weight.
     """
-    adapted = copy.deepcopy(model).requires_grad_(False)
+    adapted = (model if in_place else copy.deepcopy(model)).requires_grad_(False)
     generator = torch.Generator().manual_seed(0)
     for layer in [module for module in adapted.modules() if isinstance(module, ADAPTED_LAYERS)]:
         rows, columns = layer.weight.flatten(1).shape

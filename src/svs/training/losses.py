@@ -20,12 +20,13 @@ SILENCE = 1e-6  # as a power: −60 dB
 
 
 @cache
-def _stft(n_fft: int, device: torch.device) -> STFT:
+def _stft(n_fft: int, device: torch.device, kind: type[Tensor]) -> STFT:
+    """One for each `kind` of tensor, so that counting on fake ones leaves no fake window behind."""
     return STFT(n_fft, n_fft // 4).to(device)
 
 
 def _magnitude(audio: Tensor, n_fft: int = N_FFT) -> Tensor:
-    return _stft(n_fft, audio.device)(audio).abs()
+    return _stft(n_fft, audio.device, type(audio))(audio).abs()
 
 
 def spectrogram_mse(estimates: Tensor, targets: Tensor) -> Tensor:

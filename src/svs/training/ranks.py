@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ class Ranks:
     rank: int = 0
     size: int = 1
     local_rank: int = 0
+    local_size: int = 1
 
     @classmethod
     @contextmanager
@@ -39,14 +40,15 @@ class Ranks:
             yield cls(pick_device(device))
             return
         local_rank = int(os.environ["LOCAL_RANK"])
-        own = rank_device(device, local_rank, int(os.environ["LOCAL_WORLD_SIZE"]))
+        local_size = int(os.environ["LOCAL_WORLD_SIZE"])
+        own = rank_device(device, local_rank, local_size)
         if own.type == "cuda":
             torch.cuda.set_device(own)
         # Gradients go over NCCL; other messages between ranks stay on the CPU.
         dist.init_process_group(
             "cpu:gloo,cuda:nccl" if own.type == "cuda" else "gloo", timeout=COLLECTIVE_TIMEOUT
         )
-        yield cls(own, dist.get_rank(), dist.get_world_size(), local_rank)
+        yield cls(own, dist.get_rank(), dist.get_world_size(), local_rank, local_size)
         dist.destroy_process_group()  # not after a failure, when it could wait for ever on the others
 
     @property
@@ -55,11 +57,21 @@ class Ranks:
 
     def sum(self, *values: float) -> Sequence[float]:
         """Each of `values`, summed over the ranks."""
+        return self._reduce(values, dist.ReduceOp.SUM)
+
+    def max(self, *values: float) -> Sequence[float]:
+        return self._reduce(values, dist.ReduceOp.MAX)
+
+    def _reduce(self, values: Sequence[float], operation: Any) -> Sequence[float]:
         if self.size == 1:
             return values
-        totals = torch.tensor(values, dtype=torch.float64)
-        dist.all_reduce(totals)
-        return totals.tolist()
+        results = torch.tensor(values, dtype=torch.float64)
+        dist.all_reduce(results, operation)
+        return results.tolist()
+
+    def share_of(self, batch_size: int) -> list[int]:
+        """This rank's indices in a batch."""
+        return np.array_split(np.arange(batch_size), self.size)[self.rank].tolist()
 
     def gather(self, message: bytes) -> list[bytes]:
         """Every rank's message."""
@@ -98,7 +110,8 @@ def rank_device(name: str, local_rank: int, processes: int) -> torch.device:
         return torch.device("cpu")
     if device.type == "mps" or (device.index is not None and processes > 1):
         raise UserError(f"device: several processes cannot share {name}. Use auto, cuda or cpu.")
-    if processes > (gpus := torch.cuda.device_count()):
+    gpus = torch.cuda.device_count()
+    if processes > gpus:
         raise UserError(
             f"distributed.processes: {processes} processes need a GPU each, and this machine has {gpus}. "
             "Lower it, or set device to cpu."

@@ -20,6 +20,7 @@ OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
     "rmsprop": partial(optim.RMSprop, foreach=True),  # PyTorch has no fused one
     "sgd": partial(optim.SGD, momentum=0.9, fused=True),
 }
+OPTIMIZER_MOMENTS = {"adam": 2, "adamw": 2, "muon": 1, "rmsprop": 1, "sgd": 1}  # tensors kept for a weight
 
 # The learning rate factor, from the fraction of the budget used and the number of plateaus so far.
 Schedule = Callable[[float, int], float]

@@ -8,23 +8,11 @@ import os
 from typing import Any
 
 from svs.models.base import SeparationModel
-from svs.models.folder import model_digest
-from svs.settings.schema import JobSettings, fingerprint
+from svs.settings.schema import fingerprint
 from svs.tracking.mlflow_runs import keys_of_pipeline_run
 from svs.training.checkpoint import stored_states
 from svs.training.job import training_code
 from svs.workspace import Workspace
-
-
-def training_inputs(settings: JobSettings, data_version: str, model: SeparationModel[Any]) -> str:
-    """A fingerprint of all but the code. The initial weights stand for the architecture and the signature."""
-    recipe = settings.train.recipe()
-    inputs = [data_version, model_digest(model), settings.seed, recipe, settings.separate.overlap]
-    if settings.train.init:
-        inputs.append(settings.fine_tune.model_dump(include={"freeze_batch_norm", "lora_rank"}))
-    if settings.cache_salt:
-        inputs.append(settings.cache_salt)
-    return fingerprint(*inputs)
 
 
 def training_key(workspace: Workspace, inputs: str, model: SeparationModel[Any]) -> str:

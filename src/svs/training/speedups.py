@@ -1,6 +1,7 @@
 """What makes a training step faster without changing what it computes."""
 
 import ctypes
+import math
 import os
 import platform
 import shutil
@@ -21,8 +22,11 @@ from svs.torch_internals import configure_compiler
 # Nothing is timed, so a resumed run makes the same choice.
 COMPILE_FROM_MINUTES = 10
 COMPILE_FROM_STEPS = 20_000
+COMPILE_FROM_OPERATIONS = 5e16  # on a GPU, in however few steps: about ten minutes of an A100
 
-M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's malloc.h
+# Of glibc's malloc.h.
+M_TRIM_THRESHOLD = -1
+M_MMAP_MAX = -4
 
 
 def tune_device(device: torch.device) -> None:
@@ -36,17 +40,37 @@ def tune_device(device: torch.device) -> None:
         libc.mallopt(M_MMAP_MAX, 0)
 
 
-def should_compile(settings: TrainSettings, device: torch.device, model: nn.Module) -> bool:
+def should_compile(
+    settings: TrainSettings,
+    device: torch.device,
+    model: nn.Module,
+    share: float = 1.0,
+    step_operations: float = 0.0,
+) -> bool:
+    """For `share` of the budget. `step_operations` are those of one rank's step, where they are counted."""
     compiler = os.environ.get("CXX", "clang++" if platform.system() == "Darwin" else "g++")
     possible = shutil.which(compiler) is not None
     if settings.compile == "always" and not possible:
         raise UserError(f"train.compile: it needs {compiler}, which is missing. Install it, or use auto.")
+    return possible and compiling_pays(settings, device, model, share, step_operations)
+
+
+def compiling_pays(
+    settings: TrainSettings,
+    device: torch.device,
+    model: nn.Module,
+    share: float = 1.0,
+    step_operations: float = 0.0,
+) -> bool:
+    """As `should_compile`, on a machine that has a compiler."""
     if settings.compile != "auto":
         return settings.compile == "always"
-    if kernels_win(model, device, pick_precision(settings.precision, device)):
+    if device.type == "cpu" and kernels_win(model, device, pick_precision(settings.precision, device)):
         return False  # compiled code would run PyTorch's convolutions in their place
-    limits = [(settings.steps, COMPILE_FROM_STEPS), (settings.minutes, COMPILE_FROM_MINUTES)]
-    return possible and device.type != "mps" and all(given >= least for given, least in limits if given)
+    steps = share * (settings.steps or math.inf)
+    minutes = share * (settings.minutes or math.inf)
+    has_enough_work = steps >= COMPILE_FROM_STEPS or steps * step_operations >= COMPILE_FROM_OPERATIONS
+    return device.type != "mps" and has_enough_work and minutes >= COMPILE_FROM_MINUTES
 
 
 def compile_modules(model: SeparationModel[Any]) -> None:

@@ -14,10 +14,11 @@ from svs.models.folder import load_model
 from svs.processes import python_module
 from svs.settings.layers import with_overrides
 from svs.steps.train import train
-from svs.training.checkpoint import load_checkpoint
+from svs.training.checkpoint import stored_state
 from svs.training.distributed.request import RankFailureError, TrainingRequest
+from svs.training.errors import TrainingError
 from svs.training.job import TrainingJob, initial_model
-from svs.training.loop import Trainer, TrainingError
+from svs.training.loop import Trainer
 from svs.training.ranks import rank_device
 from tests.commands import svs
 from tests.tiny import tiny, write_params
@@ -56,7 +57,7 @@ def test_two_ranks_equal_one_process_through_sigterm_a_kill_and_another_number_o
 
     def saved_step():
         (path,) = workspace.folder("checkpoints").glob("[!.]*")
-        return load_checkpoint(TrainingRequest(workspace, path.stem).checkpoint)[0].step
+        return stored_state(TrainingRequest(workspace, path.stem).checkpoint).step
 
     def run(listener, *assignments):
         def on_progress(fraction, detail):

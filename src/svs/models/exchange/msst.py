@@ -88,7 +88,7 @@ def _check_exportable(model: SeparationModel[Any]) -> MSSTModel[Any]:
             f"{', '.join(FAMILY_KEYS)}."
         )
     settings = model.config.model_dump()
-    needed = AS_PUBLISHED | {"block": "attention"}
+    needed = AS_PUBLISHED | {"block": "lstm" if model.family == "scnet" else "attention"}
     changes = [
         f"model.{key}={value}".lower() for key, value in needed.items() if settings.get(key, value) != value
     ]

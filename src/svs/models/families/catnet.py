@@ -18,6 +18,7 @@ from torch import Tensor, nn
 
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import conv_layer
+from svs.models.checkpointing import CheckpointedSequential
 from svs.models.spectral import Compression, Seconds, SpectralConfig, check_halvings, compress, pad_planes
 
 WAVEFORM_INIT_SCALE = 0.01
@@ -57,7 +58,7 @@ class PooledUNet(nn.Module):
         self.multiples = (scale[0] ** len(widths), scale[1] ** len(widths))
 
         def block(channels: int, width: int) -> nn.Module:
-            return nn.Sequential(
+            return CheckpointedSequential(
                 *(conv_layer(width if i else channels, width, kernel) for i in range(layers))
             )
 
@@ -67,7 +68,7 @@ class PooledUNet(nn.Module):
                 if waveform
                 else nn.ConvTranspose2d(channels, width, kernel, scale, padding=1, output_padding=1)
             )
-            return nn.Sequential(conv, nn.BatchNorm2d(width), nn.ReLU())
+            return CheckpointedSequential(conv, nn.BatchNorm2d(width), nn.ReLU())
 
         inwards = widths
         outwards = widths[::-1]

@@ -22,6 +22,8 @@ from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from svs.errors import UserError
 from svs.models.base import Preset, Published, SeparationModel, Signature, is_traced, quick_recipe
+from svs.models.checkpointing import CheckpointedBlock, CheckpointedSequential
+from svs.models.recurrent import GRU
 from svs.models.spectral import Seconds, SpectralConfig, with_phase
 
 Block = Literal["dgru-dgconv", "dense", "residual", "dgconv-dgru", "conv-dgconv", "dgconv"]
@@ -64,7 +66,7 @@ class DilatedGRU(nn.Module):
     def __init__(self, width: int, dilation: int) -> None:
         super().__init__()
         self.dilation = dilation
-        self.gru = nn.GRU(width, width // 2, bidirectional=True)
+        self.gru = GRU(width, width // 2, bidirectional=True)
 
     def forward(self, x: Tensor) -> Tensor:
         batch, width, frames = x.shape
@@ -86,10 +88,10 @@ class DilatedGRU(nn.Module):
 
 def _conv(channels: int, width: int, kernel: int = 3, dilation: int = 1, groups: int = 1) -> nn.Sequential:
     conv = nn.Conv1d(channels, width, kernel, 1, dilation * (kernel // 2), dilation, groups)
-    return nn.Sequential(weight_norm(conv), nn.LeakyReLU())
+    return CheckpointedSequential(weight_norm(conv), nn.LeakyReLU())
 
 
-class D2Block(nn.Module):
+class D2Block(CheckpointedBlock):
     """Two layers and their skip connections, as in each row of the paper's Table 4."""
 
     def __init__(self, kind: Block, width: int, conv: nn.Module, gru_dilation: int) -> None:
@@ -99,7 +101,7 @@ class D2Block(nn.Module):
         layers: list[nn.Module] = [conv, mixer] if kind == "dgconv-dgru" else [mixer, conv]
         self.first, self.second = layers
 
-    def forward(self, x: Tensor) -> Tensor:
+    def compute(self, x: Tensor) -> Tensor:
         y = self.first(x)
         if self.kind in ("dense", "residual"):
             y = x + y

@@ -17,6 +17,8 @@ from torch import Tensor, nn
 from svs.errors import SettingsError
 from svs.models.base import MAX_COUNT, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Residual, conv_layer
+from svs.models.checkpointing import CheckpointedBlock
+from svs.models.recurrent import LSTM
 from svs.models.spectral import Compression, SpectralConfig, as_planes, compress, pad_planes
 
 CHANNELS_IN_A_GROUP = 16
@@ -48,7 +50,7 @@ class DTTNetConfig(SpectralConfig):
         return self
 
 
-class Block(nn.Module):
+class Block(CheckpointedBlock):
     """Convolutions, a residual TDF and convolutions again, beside a single convolution."""
 
     def __init__(self, width: int, bins: int, config: DTTNetConfig) -> None:
@@ -58,20 +60,20 @@ class Block(nn.Module):
         self.long = nn.Sequential(*before, tdf, *after)
         self.short = conv_layer(width, width, (3, 3))
 
-    def forward(self, x: Tensor) -> Tensor:
+    def compute(self, x: Tensor) -> Tensor:
         return self.long(x) + self.short(x)
 
 
-class Sweep(nn.Module):
+class Sweep(CheckpointedBlock):
     """A residual LSTM along the steps of `(batch, rows, steps, width)`. Rows and steps come back swapped."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
         self.norm = nn.GroupNorm(width // math.gcd(width, CHANNELS_IN_A_GROUP), width)
-        self.lstm = nn.LSTM(width, 2 * width, batch_first=True, bidirectional=True)
+        self.lstm = LSTM(width, 2 * width, batch_first=True, bidirectional=True)
         self.project = nn.Linear(4 * width, width)
 
-    def forward(self, x: Tensor) -> Tensor:
+    def compute(self, x: Tensor) -> Tensor:
         states, _ = self.lstm(self.norm(x.flatten(0, 1).mT).mT)
         return (x + self.project(states).view(x.shape)).transpose(1, 2)
 

@@ -11,7 +11,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, model_va
 from torch import Tensor, nn
 
 from svs.errors import SettingsError
-from svs.models.base import CheckpointedBlock, Count, Preset, Signature, quick_recipe
+from svs.models.base import Count, Preset, Signature, quick_recipe
+from svs.models.checkpointing import CheckpointedBlock
 from svs.models.msst_model import MSSTConfig, MSSTModel, Quantile, published_preset, trimmed_mse
 
 

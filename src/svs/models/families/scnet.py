@@ -2,13 +2,14 @@
 
 This is the network of MSST's releases, which does not standardise each spectrogram as the authors' later code
 does. Chosen: a constant learning rate, where MSST lowers it by a twentieth whenever validation stalls. The
-`phase-steps` features, with their mask and a Hann window, are an addition, off in the published presets.
+`gru` block, and the `phase-steps` features with their mask and a Hann window, are additions, off in the
+published presets.
 """
 
 import math
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import torch
 from pydantic import Field, PositiveInt, model_validator
@@ -16,7 +17,8 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, gelu, glu, pad
 
 from svs.errors import SettingsError
-from svs.models.base import MAX_COUNT, MAX_SIZE, CheckpointedBlock, Count, Preset, Signature, quick_recipe
+from svs.models.base import MAX_COUNT, MAX_SIZE, Count, Preset, Signature, quick_recipe
+from svs.models.checkpointing import CheckpointedBlock
 from svs.models.msst_model import (
     LSTM_SLICE_VALUES,
     InSlices,
@@ -34,6 +36,8 @@ ONE_FOR_EACH_BAND = Field(min_length=3, max_length=3)  # low, middle and high
 class SCNetConfig(MSSTConfig):
     """The defaults are a small network that learns quickly; the published ones are in the presets."""
 
+    # the dual-path layers' recurrence; the default is not written out, so that it changes no model's digest
+    block: Literal["lstm", "gru"] = Field(default="lstm", exclude_if=lambda block: block == "lstm")
     # each level's channels
     widths: Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_length=1)] = [16, 32]
     depth: Annotated[int, Field(ge=0, le=MAX_COUNT, multiple_of=2)] = 2  # dual-path layers, an even number
@@ -177,10 +181,10 @@ class Decoder(CheckpointedBlock):
 class LSTMPass(CheckpointedBlock):
     """A residual LSTM along the steps of `(batch, width, steps, rows)`. Steps and rows come back swapped."""
 
-    def __init__(self, width: int, expansion: int) -> None:
+    def __init__(self, config: SCNetConfig, width: int) -> None:
         super().__init__()
         self.norm = nn.GroupNorm(1, width)
-        self.recurrence: nn.Module = ProjectedLSTM(width, width * expansion)
+        self.recurrence: nn.Module = ProjectedLSTM(width, width * config.lstm_expansion, config.block)
 
     def compute(self, x: Tensor) -> Tensor:
         sequences = self.norm(x.contiguous()).transpose(1, 3)
@@ -231,7 +235,7 @@ class Network(nn.Module):
             new_planes = width
             rows = sum(band.compressed_rows for band in bands)
         self.middle = DualPath(
-            nn.Sequential(LSTMPass(width, config.lstm_expansion), LSTMPass(width, config.lstm_expansion))
+            nn.Sequential(LSTMPass(config, width), LSTMPass(config, width))
             for width in [planes, 2 * planes] * (config.depth // 2)
         )
 

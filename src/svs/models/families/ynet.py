@@ -22,6 +22,7 @@ from torch import Tensor, nn
 from svs.errors import SettingsError
 from svs.kernels.winograd import Conv2d
 from svs.models.base import Count, Preset, Published, SeparationModel, Signature, quick_recipe
+from svs.models.checkpointing import CheckpointedSequential
 from svs.models.spectral import (
     Compression,
     SpectralConfig,
@@ -96,7 +97,9 @@ class Encoder(nn.Module):
     def __init__(self, widths: list[int], activation: type[nn.Module], dropout: float) -> None:
         super().__init__()
         self.layers = nn.ModuleList(
-            nn.Sequential(nn.BatchNorm2d(channels), *_convolutions(channels, width, level + 1, activation))
+            CheckpointedSequential(
+                nn.BatchNorm2d(channels), *_convolutions(channels, width, level + 1, activation)
+            )
             for level, (channels, width) in enumerate(zip([1, *widths], widths, strict=False))
         )
         self.down = nn.Sequential(nn.MaxPool2d(2), nn.Dropout(dropout))
@@ -118,7 +121,7 @@ class Decoder(nn.Module):
         *convolutions, activation = _convolutions(branches * widths[-1], inner)
         self.core = nn.Sequential(*convolutions, nn.BatchNorm2d(inner), activation)
         self.layers = nn.ModuleList(
-            nn.Sequential(*_convolutions((2 + branches) * width, width), nn.BatchNorm2d(width))
+            CheckpointedSequential(*_convolutions((2 + branches) * width, width), nn.BatchNorm2d(width))
             for width in reversed(widths)
         )
         self.last = nn.Conv2d(widths[0], stems, 1)

@@ -47,3 +47,11 @@ search:
       depth: [3, 7, 9, 13, 17]
     train:
       learning_rate: [0.0005, 0.001]
+distributed:
+  gpus: 1
+cluster:
+  search_pods: 2
+  scratch: 150Gi
+  search: { gpus: 1, cpus: 4.0, memory: 16Gi }
+  evaluate: { gpus: 1, cpus: 4.0, memory: 16Gi }
+  promote: { gpus: 1, cpus: 4.0, memory: 16Gi }

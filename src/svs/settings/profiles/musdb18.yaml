@@ -1,7 +1,7 @@
-# For GPUs: the preset bs-roformer, whose published score is the best of the families', by the recipe of its paper
-# (Lu et al., 2023). The paper lowers the rate by a tenth every 40,000 steps, and gives no number of steps.
+# For eight GPUs: BS-RoFormer as its paper trains it on MUSDB18-HQ alone (Lu et al., 2023), with 72 M parameters.
+# The paper lowers the rate by a tenth every 40,000 steps, and gives no number of steps.
 data:
-  source: musdb18
+  source: musdb18-hq
   sample_rate: 44100
   channels: 2
 model:
@@ -9,8 +9,8 @@ model:
   features: complex
   normalize: false
   chunking: msst
-  width: 512
-  depth: 12
+  width: 384
+  depth: 6
   heads: 8
   head_width: 64
   mask_expansion: 4
@@ -25,7 +25,6 @@ train:
   steps: 400000
   minutes: null
   batch_size: 64
-  accumulate: 64 # one chunk at a time, on any number of GPUs
   loss: native
   optimizer: adamw
   learning_rate: 0.0005
@@ -49,4 +48,12 @@ search:
   space:
     model:
       block: [attention, lstm, lstm-attention]
-      depth: [6, 12]
+      depth: [6, 9]
+distributed:
+  gpus: 8
+cluster:
+  search_pods: 6
+  scratch: 150Gi
+  search: { gpus: 1, cpus: 4.0, memory: 16Gi }
+  evaluate: { gpus: 1, cpus: 4.0, memory: 16Gi }
+  promote: { gpus: 1, cpus: 4.0, memory: 16Gi }

@@ -9,7 +9,7 @@ import re
 import shutil
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from svs import progress
@@ -18,12 +18,14 @@ from svs.errors import TransientError, UserError, is_transient
 from svs.models.base import SeparationModel
 from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
 from svs.settings import StrictModel, validate
+from svs.settings.layers import with_overrides
 from svs.settings.schema import JobSettings
 from svs.storage.files import read_document, write_document
 from svs.storage.shared_file import SharedFile
-from svs.training.checkpoint import TrainingState, checkpoint_file, load_checkpoint
+from svs.training.checkpoint import TrainingState, checkpoint_file, open_checkpoint, stored_state
+from svs.training.errors import OutOfMemoryError, TrainingError, step_down_notice
+from svs.training.execution import Split
 from svs.training.job import TrainingJob
-from svs.training.loop import TrainingError
 from svs.training.recipe import Recipe
 from svs.workspace import Workspace
 
@@ -73,7 +75,7 @@ class TrainingRequest:
         launch: Launcher,
     ) -> TrainingState:
         """Have `launch` run ranks until the training is done, and leave `model` with the best weights."""
-        state, groups = load_checkpoint(self.checkpoint)
+        state = stored_state(self.checkpoint)
         Recipe.of(settings.train)  # a wrong name is refused before any process starts
         if state.step and not state.finished:
             log.info("This training resumes from step %d.", state.step)
@@ -87,9 +89,13 @@ class TrainingRequest:
             except RankFailureError as error:
                 lost = error
             failure = self.failure()
+            if isinstance(failure, OutOfMemoryError) and failure.smaller:
+                log.warning("%s", step_down_notice(failure.smaller))
+                settings = _with_split(settings, failure.smaller)
+                continue
             if failure:
                 raise failure
-            state, groups = load_checkpoint(self.checkpoint)
+            state = stored_state(self.checkpoint)
             restarts = 1 if state.step > before else restarts + 1
             if not state.finished:
                 if restarts > settings.distributed.restarts:
@@ -98,7 +104,9 @@ class TrainingRequest:
         for name in (REQUEST, DESCRIPTION, WEIGHTS):
             self._file(name).delete()
         shutil.rmtree(self._file(REQUEST).path.parent)
-        model.load_state_dict(groups["best"])
+        with open_checkpoint(self.checkpoint) as checkpoint:
+            assert checkpoint
+            model.load_state_dict(checkpoint.on_main_rank("best"))
         model.eval()
         return state
 
@@ -128,6 +136,8 @@ class TrainingRequest:
         if not failure.fetch():
             return None
         reported = read_document(failure.path, "failure", FORMAT)
+        if reported.get("smaller"):
+            return OutOfMemoryError(reported["message"], Split(**reported["smaller"]))
         if reported["training"]:
             return TrainingError(reported["message"])
         return (TransientError if reported.get("transient") else UserError)(reported["message"])
@@ -155,5 +165,12 @@ class TrainingRequest:
     def write_failure(self, message: str, error: Exception) -> None:
         failure = self._file(FAILURE)
         kind = {"training": isinstance(error, TrainingError), "transient": is_transient(error)}
-        write_document(failure.path, FORMAT, {"message": message} | kind)
+        smaller = asdict(error.smaller) if isinstance(error, OutOfMemoryError) and error.smaller else None
+        write_document(failure.path, FORMAT, {"message": message, "smaller": smaller} | kind)
         failure.publish()
+
+
+def _with_split(settings: JobSettings, split: Split) -> JobSettings:
+    """The ranks cannot step down together in the middle of a step, so they are started again with this."""
+    least = {"accumulate": split.micro_batches, "gradient_checkpointing": split.gradient_checkpointing}
+    return with_overrides(settings, {f"train.{name}": value for name, value in least.items()})

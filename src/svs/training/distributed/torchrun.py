@@ -9,14 +9,22 @@ import torch
 from svs.processes import exit_on_sigterm, python_module, terminate_processes
 from svs.settings.schema import JobSettings
 from svs.training.distributed.request import RankFailureError, TrainingRequest
+from svs.training.hardware import usable_gpus
 from svs.training.ranks import check_batch_size, rank_device
 
 NODE = "svs.training.distributed.node"
 ATTACHED = "attached"  # to the process that started torchrun, through standard input
 
 
+def local_processes(settings: JobSettings) -> int:
+    """By default one for each GPU, as far as each can have a chunk of the batch."""
+    return settings.distributed.processes or max(
+        min(usable_gpus(settings.device), settings.train.batch_size), 1
+    )
+
+
 def run_torchrun(request: TrainingRequest, settings: JobSettings) -> None:
-    processes = settings.distributed.processes or 1
+    processes = local_processes(settings)
     check_batch_size(settings.train.batch_size, processes)
     rank_device(settings.device, 0, processes)
     options = ["--standalone", "--local-addr=127.0.0.1", f"--nproc-per-node={processes}"]

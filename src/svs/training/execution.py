@@ -1,0 +1,156 @@
+"""How a training's steps run on their device. It is decided once, and nothing in it is `auto`."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+
+from svs.models.base import SeparationModel
+from svs.models.checkpointing import outermost_blocks
+from svs.separation.device import pick_precision
+from svs.settings.schema import JobSettings
+from svs.training.hardware import GIB, device_memory
+from svs.training.ranks import Ranks, check_batch_size
+from svs.training.recipe import OPTIMIZER_MOMENTS, Recipe
+from svs.training.speedups import should_compile
+from svs.training.step_cost import ChunkCost, count_chunk
+
+GPU_USABLE = 0.88  # the rest is for CUDA's context, cuDNN's workspaces and the allocator's gaps
+HOST_USABLE = 0.8  # the rest is for the system, and for the cache of the songs
+CPU_PROCESS_BYTES = 0.55 * GIB  # Python with PyTorch and svs's other libraries
+CPU_ALLOCATOR_GAPS = 1.3  # the C library's heap, beside the tensors in it
+# Counting takes a second, which a short training on a CPU would feel. No preset of so few parameters needs
+# more than this for each sample of its batch.
+SMALL_MODEL_PARAMETERS = 2_000_000
+SMALL_MODEL_BYTES_A_SAMPLE = 16_000
+
+
+@dataclass(frozen=True)
+class Split:
+    """How a rank's share of a batch is fitted into memory. The optimizer sees the same batch under any."""
+
+    micro_batches: int
+    gradient_checkpointing: bool
+
+
+@dataclass(frozen=True)
+class Execution:
+    precision: torch.dtype
+    split: Split
+    smallest: Split  # the one that needs the least memory
+    compiles: bool = False
+    syncs_batch_norm: bool = False
+
+    def stepped_down(self) -> Self | None:
+        """With micro-batches of half the size, or else with gradient checkpointing. None if it has both."""
+        split = self.split
+        if split.micro_batches < self.smallest.micro_batches:
+            count = min(2 * split.micro_batches, self.smallest.micro_batches)
+            return replace(self, split=replace(split, micro_batches=count))
+        return None if split == self.smallest else replace(self, split=self.smallest)
+
+
+class MemoryModel:
+    """One rank's memory under each split. The model need have no weights."""
+
+    def __init__(
+        self,
+        settings: JobSettings,
+        model: SeparationModel[Any],
+        world_size: int,
+        precision: torch.dtype,
+        on_gpu: bool,
+    ) -> None:
+        train = settings.train
+        check_batch_size(train.batch_size, world_size)
+        self.settings = train
+        self.model = model
+        self.on_gpu = on_gpu
+        self.chunks = math.ceil(train.batch_size / world_size)
+        self.weights = sum(tensor.nbytes for tensor in model.state_dict().values())
+        # Every rank needs the same number of micro-batches, and none can be empty.
+        most = train.batch_size // world_size
+        self.asked = Split(min(train.accumulate, most), train.gradient_checkpointing)
+        self.smallest = Split(most, any(True for _ in outermost_blocks(model)))
+        self._count = partial(
+            count_chunk,
+            model,
+            Recipe.of(train).loss,
+            mixed_precision=precision != torch.float32,
+            on_gpu=on_gpu,
+            lora_rank=settings.fine_tuning.lora_rank if settings.fine_tuning else None,
+        )
+
+    def cost(self, split: Split) -> ChunkCost:
+        return self._count(gradient_checkpointing=split.gradient_checkpointing)
+
+    def micro_batch(self, split: Split) -> int:
+        return math.ceil(self.chunks / split.micro_batches)
+
+    @property
+    def batch_bytes(self) -> int:
+        """Of the rank's mixtures and targets."""
+        signature = self.model.signature
+        return 4 * self.chunks * (1 + len(signature.stems)) * signature.channels * self.model.training_samples
+
+    def state_bytes(self, split: Split) -> int:
+        """Of the weights, their average and the optimizer's moments."""
+        moments = OPTIMIZER_MOMENTS[self.settings.optimizer] * self.cost(split).trained_weights
+        return self.weights * (2 if self.settings.average else 1) + moments
+
+    def checkpoint_bytes(self, split: Split) -> int:
+        return self.state_bytes(split) + self.weights  # the best ones
+
+    def peak(self, split: Split) -> float:
+        """In bytes: of the tensors on a GPU, and of the whole process on a CPU."""
+        cost = self.cost(split)
+        lasting = self.state_bytes(split) + cost.trained_weights + self.batch_bytes
+        passing = cost.weight_copies + self.micro_batch(split) * cost.activations
+        if self.on_gpu:
+            return lasting + passing
+        return CPU_PROCESS_BYTES + lasting + self.checkpoint_bytes(split) + CPU_ALLOCATOR_GAPS * passing
+
+    def fits(self, split: Split, memory: float) -> bool:
+        return self.peak(split) <= memory * (GPU_USABLE if self.on_gpu else HOST_USABLE)
+
+    def surely_fits(self, memory: float) -> bool:
+        """Whether it is so small that there is no need to count."""
+        samples = self.micro_batch(self.asked) * self.model.signature.channels * self.model.training_samples
+        is_small = not self.on_gpu and self.model.count_parameters() <= SMALL_MODEL_PARAMETERS
+        return is_small and samples * SMALL_MODEL_BYTES_A_SAMPLE <= memory * HOST_USABLE
+
+    def choose(self, memory: float) -> Split:
+        """The largest micro-batch that fits, with gradient checkpointing only if none does without.
+
+        If nothing fits, it is the smallest split, since the count may be wrong.
+        """
+        for checkpointing in sorted(
+            {self.asked.gradient_checkpointing, self.smallest.gradient_checkpointing}
+        ):
+            for count in range(self.asked.micro_batches, self.smallest.micro_batches + 1):
+                if self.fits(Split(count, checkpointing), memory):
+                    return Split(count, checkpointing)
+        return self.smallest
+
+
+def plan_execution(
+    settings: JobSettings, model: SeparationModel[Any], ranks: Ranks, share: float = 1.0
+) -> Execution:
+    """For `share` of the training's budget. Every rank must call it, and all get the same split."""
+    device = ranks.device
+    on_gpu = device.type == "cuda"
+    precision = pick_precision(settings.train.precision, device)
+    needs = MemoryModel(settings, model, ranks.size, precision, on_gpu)
+    memory = device_memory(device) / (1 if on_gpu else ranks.local_size)
+    own = needs.asked if needs.surely_fits(memory) else needs.choose(memory)
+    micro_batches, checkpointing = ranks.max(own.micro_batches, own.gradient_checkpointing)
+    operations = needs.chunks * needs.cost(own).operations.total() if on_gpu else 0
+    return Execution(
+        precision,
+        Split(int(micro_batches), bool(checkpointing)),
+        needs.smallest,
+        compiles=should_compile(settings.train, device, model, share, operations),
+        syncs_batch_norm=settings.distributed.sync_batch_norm and on_gpu,  # PyTorch has none for CPUs
+    )
