@@ -11,7 +11,6 @@ import torch
 from plain import PRESET, RATE, our_model
 from turns import Row, Work, print_table, take_turns
 
-from svs.audio.ffmpeg import ffmpeg_on_path
 from svs.data.sampling import Sampler
 from svs.data.versions.index import open_version
 from svs.environment import configure_process
@@ -61,8 +60,11 @@ def ours(folder: Path, chunk: int) -> Work:
 
 
 def measure(rounds: int) -> tuple[list[Row], list[str]]:
-    with ffmpeg_on_path():
-        return _measure(rounds), []
+    if not shutil.which("ffmpeg"):
+        return [], [
+            "Loading was not measured, because `musdb` needs FFmpeg's programs: `apt install ffmpeg`."
+        ]
+    return _measure(rounds), []
 
 
 def _measure(rounds: int) -> list[Row]:

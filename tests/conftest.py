@@ -10,10 +10,10 @@ import sqlalchemy as sa
 import torch
 from hypothesis import settings
 
-from svs.audio.ffmpeg import ffmpeg_on_path
-from svs.environment import configure_process
+from svs.environment import configure_process, first_on_path
 from svs.processes import tune_gc
 from svs.workspace import Workspace
+from tests.programs import program
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -93,10 +93,12 @@ def real_data():
 
 
 @pytest.fixture
-def ffmpeg_by_name():
-    """For a test that uses musdb or museval itself."""
-    with ffmpeg_on_path():
-        yield
+def musdb():
+    """The package itself, as a reference. It needs FFmpeg's programs."""
+    with first_on_path(program("ffmpeg").parent):
+        import musdb
+
+        yield musdb
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,14 @@ from pathlib import Path
 import pytest
 
 TOOLS = Path(__file__).parents[1] / ".tools" / "bin"
-DEBIAN_PACKAGES = {"chromium": "chromium", "g++": "g++", "gcc": "gcc", "git": "git", "pg_ctl": "postgresql"}
+DEBIAN_PACKAGES = {
+    "chromium": "chromium",
+    "ffmpeg": "ffmpeg",
+    "g++": "g++",
+    "gcc": "gcc",
+    "git": "git",
+    "pg_ctl": "postgresql",
+}
 
 
 def program(name: str) -> Path:

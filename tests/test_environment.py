@@ -53,13 +53,13 @@ def test_importing_svs_and_separating_change_nothing(workspace):
     assert done.returncode == 0, done.stderr
 
 
-def test_museval_survives_a_singular_matrix_and_leaves_numpy_and_the_path_alone():
-    before = dict(vars(np.linalg)), os.environ["PATH"]
+def test_museval_survives_a_singular_matrix_and_leaves_numpy_and_musdb_alone():
+    before = dict(vars(np.linalg)), sys.modules.get("musdb")
     rng = np.random.default_rng(0)
     references = [np.stack([rng.standard_normal(2000), np.zeros(2000)]).astype(np.float32) for _ in range(2)]
     scores = museval_bss_eval(references, [0.9 * reference for reference in references], 2000)
     assert scores[0] == pytest.approx(20, abs=0.01)
-    assert (dict(vars(np.linalg)), os.environ["PATH"]) == before
+    assert (dict(vars(np.linalg)), sys.modules.get("musdb")) == before
 
 
 def test_loading_the_pipeline_leaves_the_users_modules_of_the_same_names(monkeypatch):

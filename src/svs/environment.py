@@ -90,6 +90,12 @@ def temporary_modules(modules: Mapping[str, ModuleType | None]) -> AbstractConte
 
 
 @shared_by_threads
+def musdb_for_museval() -> AbstractContextManager[None]:
+    """museval imports musdb, which does not load without FFmpeg's programs. Scoring never calls it."""
+    return temporary_modules({"musdb": ModuleType("musdb")})
+
+
+@shared_by_threads
 def numpy_for_museval() -> AbstractContextManager[None]:
     """On a singular matrix museval catches `np.linalg.linalg.LinAlgError`, a name that NumPy 2.4 dropped."""
     import numpy as np
@@ -118,19 +124,19 @@ def python_for_kfp(folder: Path) -> Iterator[None]:
 
 @shared_by_threads
 @contextmanager
-def detach_stdin() -> Iterator[None]:
-    """musdb lets FFmpeg read the keyboard. Two at once would leave the terminal without its echo."""
-    if not os.isatty(0):
-        yield
-        return
-    terminal = os.dup(0)
+def ffmpeg_errors_logged() -> Iterator[None]:
+    """FFmpeg tells of some damage only in its log. PyAV drops that, or at least a line that it has seen."""
+    import av.logging
+
+    level = av.logging.get_level()
+    skips_repeated = av.logging.get_skip_repeated()
+    av.logging.set_level(av.logging.ERROR)
+    av.logging.set_skip_repeated(False)
     try:
-        with Path(os.devnull).open("rb") as nothing:
-            os.dup2(nothing.fileno(), 0)
         yield
     finally:
-        os.dup2(terminal, 0)
-        os.close(terminal)
+        av.logging.set_level(level)
+        av.logging.set_skip_repeated(skips_repeated)
 
 
 @contextmanager

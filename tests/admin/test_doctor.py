@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 
+import av
 import pytest
 
 from svs.admin import doctor
-from svs.audio.ffmpeg import FFmpeg, find_ffmpeg
 from svs.cluster.preflight import check_crds
 from svs.errors import UserError
 from svs.storage import gcs
@@ -60,7 +60,7 @@ def test_doctor_passes_locally_without_contacting_a_cluster(monkeypatch):
     with cluster(monkeypatch, {}):  # has no CRDs, so contacting it would fail
         lines = svs("doctor").out.splitlines()
     assert [line[0] for line in lines] == [*"✓✓✓✓✓✓✓✓✓––––"]
-    assert find_ffmpeg().origin in lines[1]
+    assert av.ffmpeg_version_info in lines[1]
 
 
 def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
@@ -76,8 +76,7 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
 def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypatch):
     closed = f"{HOST}:{free_port()}"
     monkeypatch.setattr("svs.storage.reconnect.FIRST_SECONDS", 0)
-    monkeypatch.setattr(doctor, "find_ffmpeg", find_ffmpeg.__wrapped__)
-    monkeypatch.setattr("svs.audio.ffmpeg._builds", lambda: [FFmpeg("", "./absent", "./absent")])
+    monkeypatch.delattr(av, "ffmpeg_version_info")
     monkeypatch.setattr(doctor, "BUCKET_SECONDS", 0.2)
     monkeypatch.setattr(gcs, "list_files", lambda uri: threading.Event().wait())
     broken = {
@@ -93,7 +92,7 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
         monkeypatch.setenv(name, value)
     found = report("--set", "device=cuda:99", status=2)
     remedies = {
-        "FFmpeg": "apt install",
+        "FFmpeg": "Install svs again",
         "Device": "Use auto",
         "Database": "SVS_DATABASE_URL",
         "Studies": "SVS_STUDY_URL",

@@ -1,7 +1,11 @@
 import os
 import struct
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import av
 import numpy as np
 import psutil
 import pytest
@@ -9,7 +13,7 @@ import pytest
 from svs.audio.limits import LimitError, NotAudioError, TooLongError, TruncatedError
 from svs.audio.read import open_audio, read_audio
 from svs.errors import UserError
-from tests.audio.helpers import encode, ffmpeg, save, snr_db, tones
+from tests.audio.helpers import encode, mux, piped, save, snr_db, tones
 
 SONG = tones(48_001, 48_000)
 STEPS = {"PCM_U8": 2**-7, "PCM_S8": 2**-7, "PCM_16": 2**-15, "PCM_24": 2**-23, "PCM_32": 2**-23}
@@ -18,26 +22,26 @@ LOSSLESS = [
     *((container, "PCM_24") for container in ("WAVEX", "RF64", "W64", "AIFF", "CAF", "AU", "FLAC")),
     *(("AIFF", "FLOAT"), ("AIFF", "PCM_S8"), ("WAVEX", "FLOAT"), ("FLAC", "PCM_16")),
 ]
-PICTURE = "-f lavfi -i color=size=32x32:duration=1"
+CBR = {"codec_options": {"b": "192k"}}
+VBR = {"codec_options": {"flags": "+qscale", "global_quality": "236"}}  # LAME's -V 2
+INDEX_FIRST = {"options": {"movflags": "+faststart"}}
 COMPRESSED = {
-    "cbr.mp3": "-b:a 192k",
-    "vbr.mp3": "-q:a 2",
-    "aac.m4a": "-b:a 192k -movflags +faststart",
-    "index last.m4a": "-b:a 192k",
-    "alac.m4a": "-c:a alac",
-    "song.opus": "-c:a libopus -b:a 192k",
-    "opus.webm": "-c:a libopus -b:a 192k",
-    "flac.ogg": "-c:a flac",
-    "song.wv": "",
-    "mu-law.wav": "-c:a pcm_mulaw",
-    "video.mp4": f"{PICTURE} -c:v mpeg4 -b:a 192k -movflags +faststart",
-    "video.mkv": f"{PICTURE} -c:v mpeg4 -c:a flac",
-    "video.avi": f"{PICTURE} -c:v mpeg4 -c:a pcm_s16le",
-    **{
-        f"cover.{suffix}": f"{PICTURE} -map 0 -map 1 -r 1 -c:v mjpeg -disposition:v attached_pic "
-        "-b:a 192k -metadata title=歌"
-        for suffix in ("mp3", "m4a", "flac")
-    },
+    "cbr.mp3": CBR,
+    "vbr.mp3": VBR,
+    "aac.m4a": CBR | INDEX_FIRST,
+    "index last.m4a": CBR,
+    "alac.m4a": {"codec": "alac"},
+    "song.opus": CBR | {"codec": "libopus"},
+    "opus.webm": CBR | {"codec": "libopus"},
+    "flac.ogg": {"codec": "flac"},
+    "song.wv": {},
+    "mu-law.wav": {"codec": "pcm_mulaw"},
+    "video.mp4": CBR | INDEX_FIRST | {"picture": "video"},
+    "video.mkv": {"picture": "video", "codec": "flac"},
+    "video.avi": {"picture": "video", "codec": "pcm_s16le"},
+    "cover.mp3": CBR | {"picture": "cover", "tags": {"title": "歌"}},
+    "cover.m4a": CBR | {"picture": "cover", "tags": {"title": "歌"}},
+    "cover.flac": {"picture": "cover", "tags": {"title": "歌"}},
 }
 
 
@@ -70,7 +74,7 @@ def test_uncompressed_and_flac_audio_is_read_exactly_and_truncation_is_detected(
 
 @pytest.mark.parametrize("name", COMPRESSED)
 def test_compressed_audio_keeps_its_length_and_truncation_is_detected(name):
-    path = encode(name, SONG, COMPRESSED[name], 48_000)
+    path = encode(name, SONG, 48_000, **COMPRESSED[name])
     assert_is_song(path, frames=length_of(name))
     for share in (0.9, 0.7):
         with pytest.raises(TruncatedError, match=name):
@@ -103,11 +107,13 @@ def test_chained_ogg_is_read_past_its_first_song():
     assert read_audio(path)[0].shape[-1] == pytest.approx(16 * 48_001, abs=2048)
 
 
-@pytest.mark.parametrize(("name", "options"), [("bare.mp3", "-q:a 2 -write_xing 0"), ("bare.aac", "")])
-def test_a_stream_with_no_index_is_read_whole_with_its_padding(name, options):
+@pytest.mark.parametrize(
+    ("name", "how"), [("bare.mp3", VBR | {"options": {"write_xing": "0"}}), ("bare.aac", {})]
+)
+def test_a_stream_with_no_index_is_read_whole_with_its_padding(name, how):
     # Loud at first, so that a length guessed from the first frames falls far short.
     loud = np.random.default_rng(0).normal(0, 0.2, SONG.shape).astype(np.float32)
-    path = encode(name, np.hstack([loud, *[SONG / 1000] * 5]), options, 48_000)
+    path = encode(name, np.hstack([loud, *[SONG / 1000] * 5]), 48_000, **how)
     assert 0 <= read_audio(path)[0].shape[-1] - 6 * 48_001 < 2400
     path.write_bytes(path.read_bytes()[:-3])
     with pytest.raises(TruncatedError):
@@ -115,7 +121,7 @@ def test_a_stream_with_no_index_is_read_whole_with_its_padding(name, options):
 
 
 def test_an_mp3_truncated_at_a_frame_boundary_is_detected_by_its_frame_count():
-    path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
+    path = encode("song.mp3", SONG, 48_000, **CBR)
     path.write_bytes(path.read_bytes()[:-576])
     with pytest.raises(TruncatedError, match="42 of its 43 frames"):
         read_audio(path)
@@ -125,15 +131,15 @@ def test_an_mp3_truncated_at_a_frame_boundary_is_detected_by_its_frame_count():
     "tail", [b"TAG" + b"\xff" * 125, b"LYRICSBEGIN" + b"la" * 900 + b"LYRICS200", bytes(3000)], ids=len
 )
 def test_trailing_mp3_tags_are_not_treated_as_corruption(tail):
-    path = encode("song.mp3", SONG, "-b:a 192k", 48_000)
+    path = encode("song.mp3", SONG, 48_000, **CBR)
     path.write_bytes(path.read_bytes() + tail)
     assert snr_db(SONG, read_audio(path)[0][:, :48_001]) > 20
 
 
-@pytest.mark.parametrize("container", ["wav", "flac", "au", "aiff", "w64", "matroska -c:a flac"])
+@pytest.mark.parametrize("container", ["wav", "flac", "au", "aiff", "w64", "matroska"])
 def test_a_piped_file_without_a_length_header_is_read_completely(container):
-    piped = ffmpeg("-i", save("original.wav", SONG, 48_000), "-f", *container.split(), "-")
-    Path("piped").write_bytes(piped)
+    codec = "flac" if container == "matroska" else None
+    Path("piped").write_bytes(piped(container, SONG, 48_000, codec=codec))
     assert_is_song(Path("piped"), 80)
 
 
@@ -146,9 +152,8 @@ def test_a_wav_with_an_odd_sized_chunk_and_trailing_tags_is_read():
 
 
 def test_a_stem_file_gives_its_first_track_which_is_the_mixture():
-    other = save("drums.wav", tones(48_001, 8000), 48_000)
-    options = f"-i {other} -map 0 -map 1 -b:a 192k -disposition:a:0 0 -disposition:a:1 default"
-    assert_is_song(encode("song.stem.mp4", SONG, options, 48_000), frames=length_of(".mp4"))
+    mux("song.stem.mp4", [SONG, tones(48_001, 8000)], 48_000, **CBR)
+    assert_is_song(Path("song.stem.mp4"), frames=length_of(".mp4"))
 
 
 def test_a_real_stem_file(real_data):
@@ -158,7 +163,7 @@ def test_a_real_stem_file(real_data):
 
 @pytest.mark.parametrize("source", ["a.flac", "a.mp3", "a.m4a"])
 def test_the_format_is_detected_from_content_not_from_the_file_name(source):
-    path = encode(source, SONG, "-b:a 192k", 48_000)
+    path = encode(source, SONG, 48_000, **CBR)
     names = [
         "A.WAV",
         "a.raw",
@@ -194,6 +199,7 @@ def test_samples_beyond_full_scale_are_kept():
     ids=["concat", "hls"],
 )
 def test_a_playlist_is_not_audio(playlist):
+    save("original.wav", SONG)
     encode("song.mp3", SONG)
     Path("list.m3u8").write_text(playlist)
     with pytest.raises(NotAudioError, match="is not audio"):
@@ -203,7 +209,7 @@ def test_a_playlist_is_not_audio(playlist):
 def test_files_without_audio_are_rejected_with_the_name_and_cause():
     Path("empty.wav").touch()
     Path("text.mp3").write_text("These are the lyrics.\n" * 100)
-    ffmpeg(*PICTURE.split(), "-c:v", "mpeg4", "mute.mp4")
+    mux("mute.mp4", [], picture="video")
     save("none.wav", SONG[:, :0])
     save("nan.wav", np.array([[0, np.nan]]))
     causes = {"empty.wav": "is empty", "text.mp3": "is not audio", "mute.mp4": "has no sound track"}
@@ -239,14 +245,59 @@ def test_more_than_a_day_is_refused_from_the_header():
         open_audio(Path("day.wav"))
 
 
-def test_a_file_of_unknown_length_stops_at_the_limit_and_leaks_no_ffmpeg_process():
-    silence = ffmpeg("-f", "lavfi", "-i", "anullsrc=r=48000:d=120", "-f", "flac", "-")
-    Path("long.flac").write_bytes(silence)
-    before, blocks = psutil.Process().children(), []
+def test_a_file_of_unknown_length_stops_at_the_limit_and_leaves_no_file_open():
+    Path("long.flac").write_bytes(piped("flac", np.zeros((2, 20 * 48_000)), 48_000))
+    before = psutil.Process().open_files()
+    blocks = []
     with pytest.raises(TooLongError, match="3 seconds"):
         blocks.extend(open_audio(Path("long.flac")).within(3, 1e9).blocks())
     assert sum(block.shape[-1] for block in blocks) == 2 * 2**16
-    assert psutil.Process().children() == before
+    assert {file.path for file in psutil.Process().open_files()} == {file.path for file in before}
+
+
+def test_an_mp4_that_is_cut_in_the_head_of_a_fragment_is_refused():
+    fragments = {"movflags": "empty_moov", "frag_duration": "200000"}
+    path = encode("song.mp4", SONG, 48_000, options=fragments)
+    assert read_audio(path)[0].shape[-1] >= 48_001
+    content = path.read_bytes()
+    path.write_bytes(content[: content.rindex(b"moof") + 30])
+    with pytest.raises(TruncatedError, match="bytes are missing"):
+        read_audio(path)
+
+
+def test_a_joined_file_keeps_the_rate_and_channels_of_its_first_part():
+    first = encode("first.aac", SONG, 48_000)
+    second = encode("second.aac", tones(24_000, 24_000, 1), 24_000)
+    Path("joined.aac").write_bytes(first.read_bytes() + second.read_bytes())
+    samples, rate = read_audio(Path("joined.aac"))
+    frames = read_audio(first)[0].shape[-1] + 2 * read_audio(second)[0].shape[-1]
+    assert (samples.shape, rate) == ((2, frames), 48_000)
+
+
+def test_damage_that_ffmpeg_only_logs_is_found_each_time_and_in_the_right_thread():
+    whole = encode("whole.mkv", np.tile(SONG, 10), 48_000, codec="flac")
+    Path("cut.mkv").write_bytes(whole.read_bytes())
+    damaged = cut(Path("cut.mkv"), 0.9)
+
+    def is_refused(path):
+        try:
+            read_audio(path)
+        except TruncatedError:
+            return True
+        return False
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(is_refused, [damaged, damaged, whole] * 4)) == [True, True, False] * 4
+    assert (av.logging.get_level(), av.logging.get_skip_repeated()) == (None, True)
+
+
+def test_a_plain_wav_is_read_without_loading_ffmpeg():
+    save("song.wav", SONG)
+    program = (
+        "import sys; from pathlib import Path; from svs.audio.read import open_audio\n"
+        "song = open_audio(Path('song.wav')); song.tags(); list(song.blocks()); print('av' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "False\n"
 
 
 @pytest.mark.parametrize("tags", [1, 2])

@@ -1,13 +1,11 @@
 """Writing sources in any layout, and reading back what was made of them."""
 
-import subprocess
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import soundfile
 
-from svs.audio.ffmpeg import find_ffmpeg
 from svs.data.corpus import Corpus
 from svs.data.ingest.check import check
 from svs.data.ingest.scan import scan_source
@@ -15,6 +13,7 @@ from svs.data.versions.store import DvcStore, decoded_folder
 from svs.settings import Settings
 from svs.steps.prepare import prepare
 from svs.workspace import Workspace
+from tests.audio.helpers import mux
 from tests.songs import RATE
 
 
@@ -50,14 +49,8 @@ def pairs(folders, first_seed=0, **options):
 
 def write_stem_file(path, streams, rate):
     """A MUSDB18 stem file of these streams, coded losslessly so that they can be told apart exactly."""
-    drafts = write(path.parent.parent.parent / "drafts", {f"{i}.wav": s for i, s in enumerate(streams)}, rate)
-    inputs = [word for index in range(len(streams)) for word in ("-i", drafts / f"{index}.wav")]
-    maps = [word for index in range(len(streams)) for word in ("-map", str(index))]
     path.parent.mkdir(parents=True, exist_ok=True)
-    coding = ["-c:a", "alac", "-movflags", "+faststart"]
-    subprocess.run(
-        [find_ffmpeg().ffmpeg, "-nostdin", "-v", "error", *inputs, *maps, *coding, path], check=True
-    )
+    mux(str(path), streams, rate, codec="alac", sample_format="s16p", options={"movflags": "+faststart"})
 
 
 def zipped(folder, path="stems.zip", inside=""):

@@ -14,6 +14,7 @@ import soundfile
 
 from svs.audio.read import read_audio
 from svs.audio.write import write_audio
+from svs.environment import musdb_for_museval
 from svs.evaluation import model_estimates, scoring
 from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.results import read_evaluation
@@ -57,11 +58,9 @@ def bss(scores):
 
 
 @pytest.mark.parametrize("engine", ["museval", "fast"])
-def test_musevals_expected_scores_are_reproduced(real_data, engine, ffmpeg_by_name):
+def test_musevals_expected_scores_are_reproduced(real_data, engine):
     name, rng = "Music Delta - 80s Rock", np.random.RandomState(0)
-    import musdb
-
-    shape = musdb.DB(real_data / "musdb-sample")[0].audio.shape
+    shape = read_audio(next((real_data / "musdb-sample").rglob("*.stem.mp4")))[0].T.shape
     for stem in TWO_STEMS:
         write_audio(Path("estimates/train", name, f"{stem}.wav"), rng.random(shape).T, 44_100)
     done = evaluate("--data", real_data / "musdb-sample", "--engine", engine, "--json")
@@ -81,7 +80,7 @@ def test_musevals_expected_scores_are_reproduced(real_data, engine, ffmpeg_by_na
 
 
 @pytest.mark.slow
-def test_museval_in_parallel_writes_what_museval_reads(ffmpeg_by_name):
+def test_museval_in_parallel_writes_what_museval_reads():
     for index in range(3):
         parts = song(index, seconds=3 + index)
         parts["vocals"][:, :RATE] = 0
@@ -91,7 +90,8 @@ def test_museval_in_parallel_writes_what_museval_reads(ffmpeg_by_name):
     assert printed == {**stored.model_dump(), "report": str(Path("out/report.html").resolve())}
     assert (stored.tracks, stored.split, stored.engine, stored.notes) == (3, "test", "museval", [])
 
-    import museval
+    with musdb_for_museval():
+        import museval
 
     store = museval.EvalStore()
     store.add_eval_dir("out/museval")

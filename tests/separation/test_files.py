@@ -12,7 +12,7 @@ from svs.audio.read import open_audio, read_audio
 from svs.audio.write import Encoding
 from svs.separation.files import separate_file
 from svs.separation.stem_selection import StemSelection
-from tests.audio.helpers import ffmpeg, save, tones
+from tests.audio.helpers import encode, save, tones
 from tests.separation.fake_models import Gains, separator_of
 from tests.songs import FOUR_STEMS
 
@@ -103,8 +103,7 @@ def test_peak_memory_does_not_grow_with_song_length():
 )
 def test_surround_stems_are_for_the_songs_speakers(name, layout, mask, kind):
     song = tones(2000, 8000, mask.bit_count())
-    Path("raw").write_bytes(song.T.tobytes())
-    ffmpeg("-f", "f32le", "-ar", 8000, "-ch_layout", layout, "-i", "raw", name)
+    encode(name, song, 8000, layout=layout)
     files = separated(Path(name), {"vocals": 0.5}, Encoding(kind))
     assert [open_audio(path).channel_mask() for path in files.paths.values()] == [mask, mask]
     np.testing.assert_allclose(sum(stems_of(files).values()), song, atol=1e-4)

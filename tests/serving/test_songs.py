@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.audio.helpers import encode, ffmpeg, save, snr_db, tones
+from tests.audio.helpers import encode, piped, save, snr_db, tones
 from tests.serving.live_server import SONG, decoded, encoded, until, unzipped
 
 
@@ -34,7 +34,7 @@ def test_one_stem_in_each_format(server, kind, media, decibels):
 
 
 def test_a_compressed_uploads_format_is_detected_from_its_content(server):
-    upload = encode("song.mp3", SONG, "-b:a 64k", 8000).read_bytes()
+    upload = encode("song.mp3", SONG, 8000, codec_options={"b": "64k"}).read_bytes()
     assert snr_db(SONG / 4, decoded(server.client.separate(upload, "a.m3u8", stem="vocals").content)) > 20
 
 
@@ -130,7 +130,7 @@ def test_a_client_that_sends_all_before_it_reads_still_gets_the_refusal(start):
 
 def test_too_long_a_song_gets_413_before_it_is_separated(start, model):
     client = start(max_seconds=2.0).client
-    unstated = ffmpeg("-f", "lavfi", "-i", "anullsrc=r=8000:d=600", "-f", "flac", "-")
+    unstated = piped("flac", np.zeros((2, 60 * 8000)), 8000)
     for upload in (encoded(tones(16_001, 8000)), unstated):
         assert_refused(client.separate(upload), 413, "limit of 2 seconds")
     assert_refused(client.separate(encoded(tones(100_000, 192_000, 8), 192_000)), 413, "limit of 0.5 seconds")

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 from svs.admin.installation import check_audio, check_running, check_separating
-from svs.audio.ffmpeg import find_ffmpeg
 from svs.errors import UserError, user_message
 from svs.settings import Settings
 from svs.workspace import Workspace
@@ -45,7 +44,7 @@ class _NotConfiguredError(Exception):
 def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
     checks: dict[str, tuple[Callable[[], str], str]] = {
         "Workspace": (lambda: _folder(workspace), "Set SVS_WORKSPACE to a folder you can write to."),
-        "FFmpeg": (_ffmpeg, "Install FFmpeg 5.1 or later."),
+        "FFmpeg": (_ffmpeg, REINSTALL),
         "Audio": (check_audio, REINSTALL),
         "Separating": (check_separating, REINSTALL),
         "Running": (check_running, REINSTALL),
@@ -92,9 +91,9 @@ def _folder(workspace: Workspace) -> str:
 
 
 def _ffmpeg() -> str:
-    build = find_ffmpeg()
-    reasons = "".join(f"; {reason}" for reason in build.passed_over)
-    return f"version {build.version}, {build.origin} ({build.ffmpeg}){reasons}"
+    import av
+
+    return f"version {av.ffmpeg_version_info}, in PyAV {av.__version__}"
 
 
 def _device(settings: Settings) -> str:
@@ -149,12 +148,14 @@ def _bucket(workspace: Workspace) -> str:
         raise _NotConfiguredError("SVS_BUCKET is not set")
     from svs.storage import gcs
 
+    folder = f"{bucket}/doctor"
+    probe = f"{folder}/{uuid.uuid4().hex}"
     outcome: Future[str] = Future()
 
     def round_trip() -> None:
         try:
-            gcs.list_files(folder := f"{bucket}/doctor")
-            gcs.write_bytes(probe := f"{folder}/{uuid.uuid4().hex}", b"svs")
+            gcs.list_files(folder)
+            gcs.write_bytes(probe, b"svs")
             gcs.read_bytes(probe)
             gcs.delete(probe)
             outcome.set_result(f"{bucket} can be listed, written and read")

@@ -10,8 +10,7 @@ import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
-from svs.audio.ffmpeg import ffmpeg_on_path
-from svs.environment import configure_process
+from svs.environment import configure_process, musdb_for_museval
 from svs.errors import UserError, user_message
 from svs.processes import tune_gc
 
@@ -39,7 +38,7 @@ def check_separating() -> str:
 
 def check_running() -> str:
     _import(FOR_A_RUN)
-    with ffmpeg_on_path():
+    with musdb_for_museval():
         _import(["museval"])
     return "the libraries for the pipeline and the dashboard load"
 
@@ -65,7 +64,7 @@ def check_audio() -> str:
             if len(decoded) != len(tone) or not np.corrcoef(decoded, tone)[0, 1] > MIN_CORRELATION:
                 raise UserError(
                     f"A tone that was saved as {kind} does not decode to the same tone. "
-                    "Install FFmpeg and libsndfile again, or another build of them."
+                    "Install the packages av and soundfile again."
                 )
     return f"a WAV and an MP3 were written and decoded, with libsndfile {soundfile.__libsndfile_version__}"
 

@@ -13,6 +13,11 @@ class NotAudioError(UserError):
     """The file cannot be decoded."""
 
 
+class UnknownFormatError(NotAudioError):
+    def __init__(self, name: str) -> None:
+        super().__init__(f"{name} is not audio in a format that svs reads. Export it as WAV or FLAC.")
+
+
 class TruncatedError(NotAudioError):
     """The file is shorter than its header declares."""
 

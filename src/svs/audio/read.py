@@ -12,7 +12,7 @@ from typing import BinaryIO, Self
 import numpy as np
 
 from svs.audio import Samples
-from svs.audio.decoders import CONTAINERS, Blocks, Header, read_header, read_layout
+from svs.audio.decoders import Blocks, Header, read_header, read_speakers
 from svs.audio.limits import (
     MAX_SAMPLES_IN_MEMORY,
     MAX_SECONDS,
@@ -26,7 +26,7 @@ from svs.audio.tags import Tags, read_tags
 from svs.audio.truncation import truncation
 from svs.errors import UserError
 
-__all__ = ["CONTAINERS", "AudioFile", "NotAudioError", "open_audio", "printable", "read_audio"]
+__all__ = ["AudioFile", "NotAudioError", "open_audio", "printable", "read_audio"]
 
 # An estimated length may be well over the true one, so only a clear excess is refused without decoding.
 ESTIMATE_MARGIN = 1.5
@@ -57,7 +57,7 @@ class AudioFile:
         if self.header.channels <= 2:
             return None
         with _open(self.path, self.name) as file:
-            return channel_mask(self.header.layout or read_layout(file, self.name))
+            return channel_mask(read_speakers(file, self.name))
 
     def tags(self) -> Tags:
         with _open(self.path, self.name) as file:

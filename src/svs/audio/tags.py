@@ -8,16 +8,19 @@ import json
 import re
 import shutil
 import struct
-import subprocess
 import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, Self
+from typing import TYPE_CHECKING, BinaryIO, Self
 
-from svs.audio.decoders import PROBE_SECONDS, from_stdin, rewound
-from svs.audio.ffmpeg import NoFFmpegError, find_ffmpeg
-from svs.audio.truncation import read_at
+from svs.audio import ffmpeg
+from svs.audio.limits import NotAudioError
+from svs.audio.truncation import chunks, read_at
+
+if TYPE_CHECKING:
+    from av.container import InputContainer
 
 # These describe the song's own file or loudness, and would be wrong for a stem.
 NOT_CARRIED = re.compile(
@@ -68,55 +71,43 @@ class Tags:
 
 def read_tags(file: BinaryIO) -> Tags:
     """What cannot be read is left out: a song is not refused for its tags."""
-    if _is_plain_wav(file):
+    if is_plain_wav(file):
         return Tags()
     try:
-        build = find_ffmpeg()
-        command = [build.ffprobe, *from_stdin(), "-show_format", "-show_streams", "-of", "json"]
-        found = json.loads(_output(command, file).decode(errors="replace"))
-    except (NoFFmpegError, subprocess.SubprocessError):
+        with ffmpeg.open_container(file, file.name) as container:
+            tags = dict(container.metadata)
+            if container.format.name == "ogg" and container.streams.audio:  # it keeps them with the stream
+                tags |= container.streams.audio[0].metadata
+            cover = _read_cover(container)
+    except NotAudioError:
         return Tags()
-    tags = found["format"].get("tags", {})
-    streams = found.get("streams", [])
-    if found["format"]["format_name"] == "ogg":  # it keeps them with the stream
-        tags |= next((each.get("tags", {}) for each in streams if each.get("codec_type") == "audio"), {})
     text = {key.lower(): value for key, value in tags.items() if not NOT_CARRIED.fullmatch(key.lower())}
     fits = len(json.dumps(text)) * 2 < MAX_BYTES
-    return Tags(text if fits else {}, _read_cover(file, streams))
+    return Tags(text if fits else {}, cover)
 
 
-def _is_plain_wav(file: BinaryIO) -> bool:
-    """Whether it has only chunks that hold no text. Starting ffprobe would delay every short request."""
+def is_plain_wav(file: BinaryIO) -> bool:
+    """Whether it has only chunks that hold no text. FFmpeg takes 35 ms to open a WAV of 16 bits."""
     if read_at(file, 0, 4) != b"RIFF":
         return False
-    offset = 12
-    unseen = set(PLAIN_WAV_CHUNKS)
-    while len(head := read_at(file, offset, 8)) == 8:
-        name, size = struct.unpack("<4sI", head)
-        if name not in unseen:
-            return False
-        unseen.remove(name)
-        offset += 8 + size + size % 2
-    return True
+    names = [chunk.name for chunk in islice(chunks(file), len(PLAIN_WAV_CHUNKS) + 1)]
+    return len(names) <= len(PLAIN_WAV_CHUNKS) and all(name in PLAIN_WAV_CHUNKS for name in names)
 
 
-def _read_cover(file: BinaryIO, streams: list[dict[str, Any]]) -> Cover | None:
-    pictures = [s for s in streams if s["disposition"]["attached_pic"] and s.get("codec_name") in COVER_TYPES]
+def _read_cover(container: "InputContainer") -> Cover | None:
+    pictures = [
+        stream
+        for stream in container.streams.video
+        if stream.disposition & stream.disposition.attached_pic
+        and stream.codec_context is not None
+        and stream.codec_context.name in COVER_TYPES
+    ]
     if not pictures:
         return None
-    picture = max(pictures, key=lambda each: each.get("tags", {}).get("comment") == "Cover (front)")
-    copy = ["-map", f"0:{picture['index']}", "-c", "copy", "-frames:v", "1", "-f", "image2pipe", "-"]
-    try:
-        data = _output([find_ffmpeg().ffmpeg, "-nostdin", *from_stdin(), *copy], file)
-    except subprocess.SubprocessError:
-        return None
-    cover = Cover(COVER_TYPES[picture["codec_name"]], picture.get("width", 0), picture.get("height", 0), data)
+    picture = max(pictures, key=lambda stream: stream.metadata.get("comment") == "Cover (front)")
+    data = bytes(next(container.demux(picture)))
+    cover = Cover(COVER_TYPES[picture.codec_context.name], picture.width, picture.height, data)
     return cover if 0 < len(data) <= MAX_BYTES else None
-
-
-def _output(command: list[str], file: BinaryIO) -> bytes:
-    options: dict[str, Any] = {"capture_output": True, "check": True, "timeout": PROBE_SECONDS}
-    return subprocess.run(command, stdin=rewound(file), process_group=0, **options).stdout
 
 
 def write_tags(path: Path, tags: Tags) -> None:

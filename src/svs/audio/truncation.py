@@ -5,8 +5,9 @@ Each check returns a description of the damage, or None if the format shows none
 
 import os
 import struct
-from collections.abc import Callable
-from typing import BinaryIO
+from collections.abc import Callable, Iterator
+from itertools import islice
+from typing import IO, BinaryIO, NamedTuple
 
 from svs.audio.limits import TruncatedError
 
@@ -14,6 +15,8 @@ from svs.audio.limits import TruncatedError
 UNKNOWN_SIZES = {0xFFFFFFFF, 0x80000000, *range(0x7FFF0000 - 256, 0x7FFF0001)}
 UNKNOWN_SIZES |= {0x7FFFFFFF, *range(0x7FFFF000 - 256, 0x7FFFF001), *range(0x7F000008 - 256, 0x7F000009)}
 MAX_CHUNKS = 100_000
+MAX_OFFSET = 2**40  # a file system may refuse to seek further
+MP4_BOX = ">I4s"  # unlike a chunk, it has its size first, and counts its header in it
 OGG_PAGE_BYTES = 65_307
 OGG_FIRST_PAGE = 2
 OGG_LAST_PAGE = 4
@@ -25,10 +28,15 @@ SEARCH_BYTES = 4096
 MAX_SEARCHES = 100_000
 
 
+class Chunk(NamedTuple):
+    name: bytes
+    start: int  # of its body
+    length: int  # as declared
+
+
 def truncation(file: BinaryIO) -> str | None:
     size = os.fstat(file.fileno()).st_size
-    head = read_at(file, 0, 8)
-    check = _mp4 if head[4:] == b"ftyp" else _CHECKS.get(head[:4])
+    check = _mp4 if is_mp4(file) else _CHECKS.get(read_at(file, 0, 4))
     try:
         return check(file, size) if check else None
     except struct.error:
@@ -37,6 +45,10 @@ def truncation(file: BinaryIO) -> str | None:
 
 def read_at(file: BinaryIO, offset: int, count: int) -> bytes:
     return os.pread(file.fileno(), count, offset)
+
+
+def is_mp4(file: BinaryIO) -> bool:
+    return read_at(file, 4, 4) == b"ftyp"
 
 
 def after_id3_tags(file: BinaryIO) -> int:
@@ -57,15 +69,40 @@ def _missing(end: int, size: int) -> str | None:
     return f"its last {end - size:,} bytes are missing" if end > size else None
 
 
-def _chunk(file: BinaryIO, wanted: bytes, layout: str, offset: int, padded: bool = True) -> tuple[int, int]:
-    """Where the `wanted` chunk's body starts, and its declared size. `layout` is of a name and a size."""
-    header = struct.calcsize(layout)
-    for _ in range(MAX_CHUNKS):
-        name, length = struct.unpack(layout, read_at(file, offset, header))
-        if name == wanted:
-            return offset + header, length
-        offset += header + max(length, 0) + (length % 2 if padded else 0)
-        offset = min(offset, 2**62)
+def chunks(
+    file: IO[bytes], layout: str = "<4sI", offset: int = 12, padded: bool = True, end: int = MAX_OFFSET
+) -> Iterator[Chunk]:
+    """The chunks of a WAV, or with another `layout` of their headers, those of an AIFF, a CAF or an MP4.
+
+    No library tells the declared lengths. libsndfile reads a cut WAV or AIFF as a shorter song. So does
+    FFmpeg with an AIFF, a WAV or a CAF cut between two packets, and an MP4 cut in a fragment's head.
+    """
+    header_bytes = struct.calcsize(layout)
+    while offset < min(end, MAX_OFFSET):
+        file.seek(offset)
+        header = file.read(header_bytes)
+        if len(header) < header_bytes:
+            return
+        start = offset + header_bytes
+        if layout == MP4_BOX:
+            length, name = struct.unpack(layout, header)
+            if length == 1:
+                (length,) = struct.unpack(">Q", file.read(8))
+                start += 8
+            length = offset + length - start if length else end - start  # zero means all that is left
+            if length < 0:
+                return
+        else:
+            name, length = struct.unpack(layout, header)
+        yield Chunk(name, start, length)
+        offset = start + max(length, 0) + (length % 2 if padded else 0)
+
+
+def find_chunk(wanted: bytes, among: Iterator[Chunk]) -> tuple[int, int]:
+    """Where the `wanted` chunk's body starts, and its declared length."""
+    for chunk in islice(among, MAX_CHUNKS):
+        if chunk.name == wanted:
+            return chunk.start, chunk.length
     raise struct.error
 
 
@@ -74,9 +111,9 @@ def _riff(file: BinaryIO, size: int) -> str | None:
     if kind != b"WAVE":
         return None if declared in UNKNOWN_SIZES else _missing(declared + 8, size)
     try:
-        start, length = _chunk(file, b"data", ">4sI" if magic == b"RIFX" else "<4sI", 12)
+        start, length = find_chunk(b"data", chunks(file, ">4sI" if magic == b"RIFX" else "<4sI"))
     except struct.error:  # some writers leave odd chunks unpadded
-        start, length = _chunk(file, b"data", "<4sI", 12, padded=False)
+        start, length = find_chunk(b"data", chunks(file, padded=False))
     if magic in (b"RF64", b"BW64"):
         (length,) = struct.unpack("<Q", read_at(file, 28, 8))
     elif length in UNKNOWN_SIZES:
@@ -87,12 +124,13 @@ def _riff(file: BinaryIO, size: int) -> str | None:
 
 
 def _aiff(file: BinaryIO, size: int) -> str | None:
-    start, length = _chunk(file, b"SSND", ">4sI", 12)
+    start, length = find_chunk(b"SSND", chunks(file, ">4sI"))
     return None if length in UNKNOWN_SIZES else _missing(start + length, size)
 
 
 def _caf(file: BinaryIO, size: int) -> str | None:
-    return _missing(sum(_chunk(file, b"data", ">4sq", 8, padded=False)), size)
+    start, length = find_chunk(b"data", chunks(file, ">4sq", offset=8, padded=False))
+    return _missing(start + length, size)
 
 
 def _wave64(file: BinaryIO, size: int) -> str | None:
@@ -106,17 +144,9 @@ def _au(file: BinaryIO, size: int) -> str | None:
 
 
 def _mp4(file: BinaryIO, size: int) -> str | None:
-    offset = 0
-    while offset + 8 <= size:
-        length, name = struct.unpack(">I4s", read_at(file, offset, 8))
-        if length == 1:
-            (length,) = struct.unpack(">Q", read_at(file, offset + 8, 8))
-        if length < 8:
-            break  # the box runs to the end of the file
-        offset += length
-        if offset > size and name in (b"mdat", b"moov", b"moof"):
-            return _missing(offset, size)
-    return None
+    boxes = chunks(file, MP4_BOX, offset=0, padded=False, end=size)
+    ends = (box.start + box.length for box in boxes if box.name in (b"mdat", b"moov", b"moof"))
+    return _missing(max(ends, default=0), size)
 
 
 def _ogg(file: BinaryIO, size: int) -> str | None:
@@ -129,7 +159,8 @@ def _ogg(file: BinaryIO, size: int) -> str | None:
 
 def ogg_streams(file: BinaryIO) -> int:
     """How many streams the file holds, side by side or one after another."""
-    offset = count = 0
+    offset = 0
+    count = 0
     while len(page := read_at(file, offset, 27 + 255)) > 27 and page.startswith(b"OggS"):
         count += bool(page[5] & OGG_FIRST_PAGE)
         offset += 27 + page[26] + sum(page[27 : 27 + page[26]])
@@ -164,14 +195,14 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
                 raise TruncatedError(name, "it ends inside a frame")
             if not frames:
                 declared_frames, declared_bytes = _xing_counts(head)
-            offset = offset + length
-            frames = frames + 1
-            frame_bytes = frame_bytes + length
-            seconds = seconds + duration
+            offset += length
+            frames += 1
+            frame_bytes += length
+            seconds += duration
             in_sync = True
             continue
         in_sync = False
-        searches = searches + 1
+        searches += 1
         if searches > MAX_SEARCHES:
             raise TruncatedError(name, "much of it is not MP3")
         if head.startswith(b"ID3"):
@@ -187,7 +218,10 @@ def mp3_seconds(file: BinaryIO, name: str) -> float:
 
 def _frame(head: bytes) -> tuple[int, float]:
     """The bytes and seconds of the Layer III frame that starts with `head`, or zeros if there is none."""
-    if len(head) < 4 or head[0] != 0xFF or head[1] & 0xE6 != 0xE2 or (version := head[1] >> 3 & 3) == 1:
+    if len(head) < 4 or head[0] != 0xFF or head[1] & 0xE6 != 0xE2:
+        return 0, 0.0
+    version = head[1] >> 3 & 3
+    if version not in RATES:
         return 0, 0.0
     kilobits = (MPEG1_KILOBITS if version == 3 else MPEG2_KILOBITS)[head[2] >> 4]
     rate = RATES[version][head[2] >> 2 & 3]

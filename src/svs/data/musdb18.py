@@ -3,24 +3,28 @@
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ruamel.yaml import YAML
 
-from svs.audio import Samples
-from svs.audio.ffmpeg import ffmpeg_on_path
-from svs.environment import detach_stdin
+from svs.audio import Samples, ffmpeg
+from svs.audio.limits import NotAudioError
+from svs.audio.truncation import is_mp4
 from svs.errors import UserError
+
+if TYPE_CHECKING:
+    from av import AudioStream
 
 LICENCE = "MUSDB18 is for educational, non-commercial use only"
 STEM_FILE_SUFFIXES = (".stem.mp4", ".stem.m4a")
+INT16_FULL_SCALE = np.float32(2**15)
 AAC_PADDING = 4096  # samples by which a whole stream may fall short of its header
 
 
 @cache
 def _setup() -> dict[str, Any]:
-    """musdb's own definition of the data set, read without importing it, which needs FFmpeg on the PATH."""
+    """musdb's own definition of the data set, read without importing it, which needs FFmpeg's programs."""
     package = find_spec("musdb")
     assert package is not None
     return YAML(typ="safe").load(Path(str(package.origin)).with_name("configs") / "mus.yaml")
@@ -35,32 +39,34 @@ def streams() -> dict[str, int]:
     return dict(_setup()["stem_ids"])
 
 
-def read_stream(path: Path, stream: int) -> tuple[Samples, int]:
-    """One stream of a stem file as `(channels, samples)`, and its sample rate."""
-    with ffmpeg_on_path(), detach_stdin():
-        return _read_with_musdb(path, stream)
-
-
-def _read_with_musdb(path: Path, stream: int) -> tuple[Samples, int]:
-    import musdb.audio_classes
-
+def read_stream(path: Path, index: int) -> tuple[Samples, int]:
+    """One stream of a stem file as `(channels, samples)`, and its rate. As in musdb, samples have 16 bits."""
     with path.open("rb") as file:
-        if file.read(8)[4:] != b"ftyp":  # FFmpeg would open whatever else it is, a playlist included
+        if not is_mp4(file):
             raise _unreadable(path, "it is no MP4 file")
+        try:
+            with ffmpeg.open_container(file, path.name) as container:
+                decodable = [each for each in container.streams.audio if each.codec_context is not None]
+                if [each.index for each in decodable] != sorted(streams().values()):
+                    raise _unreadable(path, "it does not hold a mixture and four stems")
+                return _decode_whole(decodable[index], path), decodable[index].rate
+        except NotAudioError as error:
+            raise _unreadable(path, "FFmpeg cannot open it") from error
+
+
+def _decode_whole(stream: "AudioStream", path: Path) -> Samples:
+    stated = ffmpeg.stated_frames(stream)
+    blocks = []
+    is_damaged = False
     try:
-        track = musdb.audio_classes.Track(str(path), stem_id=stream)
-        has_all_streams = track.info.audio_stream_idx() == sorted(streams().values())
-        frames = track.audio if has_all_streams else None
-    except IndexError:
-        frames = None
-    except Exception as error:  # stempeg raises arbitrary exception types, even Warning
-        raise _unreadable(path, "FFmpeg cannot open it") from error
-    if frames is None:
-        raise _unreadable(path, "it does not hold a mixture and four stems")
-    # When FFmpeg fails, musdb returns what came before and raises nothing.
-    if not len(frames) or len(frames) < track.duration * track.rate - AAC_PADDING:
-        raise _unreadable(path, f"only {len(frames) / track.rate:.1f} s of {track.duration:.1f} s decode")
-    return np.ascontiguousarray(np.atleast_2d(frames.T), np.float32), track.rate
+        for block in ffmpeg.decode(stream, path.name, "s16"):
+            blocks.append(block)
+    except NotAudioError:
+        is_damaged = True
+    decoded = sum(block.shape[-1] for block in blocks)
+    if is_damaged or not decoded or decoded < stated - AAC_PADDING:
+        raise _unreadable(path, f"only {decoded / stream.rate:.1f} s of {stated / stream.rate:.1f} s decode")
+    return np.ascontiguousarray(np.concatenate(blocks, axis=-1), np.float32) / INT16_FULL_SCALE
 
 
 def _unreadable(path: Path, cause: str) -> UserError:

@@ -3,6 +3,7 @@
 import io
 import json
 import struct
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -29,18 +30,30 @@ def box(name, body):
 
 
 def labels_box(labels):
-    return box(b"udta", box(b"stem", json.dumps({"stems": [{"name": name} for name in labels]}).encode()))
+    text = json.dumps({"stems": [{"name": name} for name in labels]}, ensure_ascii=False)
+    return box(b"udta", box(b"stem", text.encode()))
 
 
 def header_with(labels):
     return box(b"ftyp", b"M4A ") + box(b"mdat", bytes(99)) + box(b"moov", labels_box(labels))
 
 
-def test_the_labels_of_a_real_stem_file(ffmpeg_by_name):
-    import stempeg  # it looks for FFmpeg when it is imported
-
-    with Path(stempeg.example_stem_path()).open("rb") as file:
+def test_the_labels_of_a_real_stem_file():
+    (example,) = Path(find_spec("stempeg").origin).parent.glob("data/*.stem.mp4")
+    with example.open("rb") as file:
         assert stem_labels(file) == ["Drums", "Bass", "Other", "Vox"]
+
+
+def test_labels_in_any_script_are_read():
+    labels = ["ボーカル", "Голос", "Clavé"]
+    assert stem_labels(io.BytesIO(header_with(labels))) == labels
+
+
+@pytest.mark.parametrize("size", [b"\0\0\0\0moov", b"\0\0\0\1moov"], ids=["to the end", "64 bits"])
+def test_the_other_ways_to_give_a_boxs_size(size):
+    body = labels_box(["Drums"])
+    long_size = struct.pack(">Q", 16 + len(body)) if size[3] else b""
+    assert stem_labels(io.BytesIO(box(b"ftyp", b"M4A ") + size + long_size + body)) == ["Drums"]
 
 
 def test_a_cut_header_has_no_labels():

@@ -1,7 +1,6 @@
 """What a song's audio decides against the names, starts and levels of its files."""
 
 import struct
-import subprocess
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -10,12 +9,12 @@ import soundfile
 from scipy.signal import lfilter
 
 from svs.audio.convert import delay, resample
-from svs.audio.ffmpeg import find_ffmpeg
 from svs.data.ingest.broadcast_wav import time_reference
 from svs.data.ingest.decode import decode
 from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.signal_checks import difference_db
 from svs.data.ingest.sources.tree import Folder
+from tests.audio.helpers import encode
 from tests.data.helpers import assert_songs, checked, ingested, noise, write
 from tests.songs import RATE
 
@@ -217,11 +216,18 @@ def test_stamps_that_are_no_places_in_the_song_move_nothing(stamps, warned):
 @pytest.mark.parametrize("container", ["never", "always"])
 def test_the_stamp_that_ffmpeg_writes_is_read(container):
     write(".", {"plain.wav": V})
-    stamp = ["-write_bext", "1", "-metadata", "time_reference=5000000000", "-rf64", container]
-    subprocess.run(
-        [find_ffmpeg().ffmpeg, "-nostdin", "-v", "error", "-i", "plain.wav", *stamp, "out.wav"], check=True
-    )
-    assert (time_reference(Path("out.wav")), time_reference(Path("plain.wav"))) == (5_000_000_000, None)
+    stamp = {"time_reference": "5000000000"}
+    stamped = encode("out.wav", V, RATE, tags=stamp, options={"write_bext": "1", "rf64": container})
+    assert time_reference(stamped) == 5_000_000_000
+    assert time_reference(Path("plain.wav")) is None
+    assert time_reference(encode("converted.flac", V, RATE, tags=stamp)) is None
+
+
+def test_a_stamp_after_the_samples_is_read():
+    path = write(".", {"song.wav": V}) / "song.wav"
+    body = path.read_bytes()[8:] + struct.pack("<4sI338xQ256x", b"bext", 602, 77)
+    path.write_bytes(b"RIFF" + struct.pack("<I", len(body)) + body)
+    assert time_reference(path) == 77
 
 
 READ_RIGHTLY = {

@@ -1,6 +1,3 @@
-import os
-import pty
-
 import numpy as np
 import pytest
 
@@ -24,16 +21,7 @@ def four_stems(seed, seconds=0.1):
     return {stem: noise([seed, index], seconds, 2, RATE) for index, stem in enumerate(ORDER)}
 
 
-pytestmark = pytest.mark.usefixtures("ffmpeg_by_name")
-
-
-def import_musdb():
-    import musdb
-
-    return musdb
-
-
-def test_hq_is_read_and_split_as_musdb_does():
+def test_hq_is_read_and_split_as_musdb_does(musdb):
     names = [*sorted(musdb18.validation_tracks()), *(f"Band - Song {n}" for n in range(10))]
     for seed, folder in enumerate([*(f"train/{name}" for name in names), "test/Band - Last"]):
         stems = four_stems(seed)
@@ -42,7 +30,6 @@ def test_hq_is_read_and_split_as_musdb_does():
     found, corpus = ingested("hq")
     assert (found.warnings, corpus.manifest.licence) == ([], musdb18.LICENCE)
 
-    musdb = import_musdb()
     valid = musdb.DB("hq", is_wav=True, subsets="train", split="valid")
     assert [song.name for song in corpus.songs("valid")] == [track.name for track in valid]
     assert [len(corpus.songs(split)) for split in ("train", "valid", "test")] == [10, 14, 1]
@@ -83,28 +70,16 @@ def test_a_stem_file_with_the_wrong_number_of_streams_is_reported(tmp_path):
     assert "does not hold a mixture and four stems" in ingested("mus")[0].errors[0]
 
 
-def test_ffmpeg_runs_with_stdin_detached_from_the_terminal(monkeypatch):
-    reachable = []
-    monkeypatch.setattr(
-        musdb18, "_read_with_musdb", lambda *_: reachable.append(os.isatty(0)) or (noise(0), RATE)
-    )
-    own, (keyboard, terminal) = os.dup(0), pty.openpty()
-    os.dup2(terminal, 0)
-    try:
-        ingested(write("mus", {"a.stem.mp4": ""}))
-        assert (reachable, os.isatty(0)) == ([False] * 5, True)
-    finally:
-        os.dup2(own, 0)
-        for descriptor in (own, keyboard, terminal):
-            os.close(descriptor)
-
-
-def test_the_real_stem_file(real_data):
+def test_the_real_stem_file(real_data, musdb):
     found, corpus = ingested(real_data / "musdb-sample")
-    (song,), (track,) = corpus.songs(), import_musdb().DB(str(real_data / "musdb-sample"))
+    (song,) = corpus.songs()
+    (track,) = musdb.DB(str(real_data / "musdb-sample"))
     assert (song.name, song.sample_rate, found.entries[0].warnings) == (track.name, RATE, [])
-    np.testing.assert_array_equal(corpus.mixture(song), track.audio.T)
-    np.testing.assert_array_equal(corpus.stem(song, "vocals"), track.targets["vocals"].audio.T)
+    vocals = corpus.stem(song, "vocals")
+    for ours, theirs in ((corpus.mixture(song), track.audio.T), (vocals, track.targets["vocals"].audio.T)):
+        # Two builds of FFmpeg round a few samples differently.
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=2**-15)
+        assert np.mean(ours != theirs) < 0.001
 
 
 @pytest.mark.slow

@@ -1,41 +1,28 @@
 """Broadcast WAV time stamps (EBU Tech 3285), which say where on a session's timeline a file begins."""
 
-import os
-import struct
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 
-CONTAINERS = (b"RIFF", b"RF64", b"BW64")
-TIME_REFERENCE_OFFSET = 338  # in the `bext` chunk, after the description, the originator and the date
-SIZE_IN_DS64 = 0xFFFF_FFFF
-MAX_CHUNKS = 1000
+from svs.audio.ffmpeg import open_container
+from svs.audio.limits import NotAudioError
+from svs.audio.tags import is_plain_wav
+
 MAX_GAP_SECONDS = 60  # in which no file of a song plays
 
 
 def time_reference(path: Path) -> int | None:
     """The samples from midnight to the file's first sample, or None if it has no time stamp."""
     with path.open("rb") as file:
-        header = file.read(12)
-        data_size = 0
-        if header[:4] not in CONTAINERS or header[8:] != b"WAVE":
+        # A FLAC or an MP3 that was made from such a file may keep the tag, which then places nothing.
+        if file.read(12)[8:] != b"WAVE" or is_plain_wav(file):
             return None
-        end = os.fstat(file.fileno()).st_size
-        for _ in range(MAX_CHUNKS):
-            chunk = file.read(8)
-            if len(chunk) < 8:
-                break
-            (name, size) = struct.unpack("<4sI", chunk)
-            start = file.tell()
-            if name == b"bext" and size >= TIME_REFERENCE_OFFSET + 8:
-                file.seek(start + TIME_REFERENCE_OFFSET)
-                return int.from_bytes(file.read(8), "little")
-            if name == b"ds64":
-                data_size = int.from_bytes(file.read(16)[8:], "little")
-            elif name == b"data" and size == SIZE_IN_DS64:
-                size = data_size
-            file.seek(min(start + size + size % 2, end))
-    return None
+        try:
+            with open_container(file, path.name) as container:
+                stamp = container.metadata.get("time_reference", "")
+        except NotAudioError:  # a form that only libsndfile reads
+            return None
+    return int(stamp) if stamp.isdecimal() else None
 
 
 def start_times(stamps: Sequence[Fraction | None], durations: Sequence[float]) -> list[Fraction] | None:

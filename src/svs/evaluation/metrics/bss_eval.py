@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from svs.audio import Samples
-from svs.audio.ffmpeg import ffmpeg_on_path
-from svs.environment import numpy_for_museval
+from svs.environment import musdb_for_museval, numpy_for_museval
 from svs.evaluation.metrics import fast_bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS
 from svs.evaluation.metrics.sdr import MAX_DB, is_silent, window_sdr, windowed
@@ -41,7 +40,7 @@ def bss_eval(
 
 
 def museval_bss_eval(references: Sequence[Samples], estimates: Sequence[Samples], rate: int) -> np.ndarray:
-    with ffmpeg_on_path(), numpy_for_museval(), np.errstate(divide="ignore"):
+    with musdb_for_museval(), numpy_for_museval(), np.errstate(divide="ignore"):
         import museval
 
         sdr, isr, sir, sar = museval.evaluate(
