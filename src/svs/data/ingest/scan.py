@@ -29,7 +29,7 @@ from svs.workspace import Workspace
 
 @dataclass
 class ScannedSong:
-    """One song of the source. `recording` is None if it cannot be read, or is left out."""
+    """One song of the source. `decoded` is None if it cannot be read, or is left out."""
 
     name: str
     split: Split
@@ -181,7 +181,8 @@ def _find_missing_stems(entries: list[ScannedSong]) -> list[str]:
     lone = [entry for entry, decoded in songs if len(decoded.stems) == 1 and unpaired and len(stems) > 1]
     for entry, decoded in songs:
         is_remixed = lone and len(decoded.stems) == 1 and entry.split == "train"
-        if not is_remixed and (missing := [stem for stem in stems if not parts_of(stem, decoded.stems)]):
+        missing = [stem for stem in stems if not parts_of(stem, decoded.stems)]
+        if missing and not is_remixed:
             entry.warnings.append(f"it has no {', '.join(missing)} (taken as silence)")
     note = (
         "Songs with a single stem are mixed with other songs' stems in training. They are validated and "
