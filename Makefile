@@ -13,7 +13,7 @@ unexport PYTHONDONTWRITEBYTECODE
 first_installed = $(or $(firstword $(foreach name,$1,$(if $(shell command -v $(name)),$(name)))),\
   $(error `make $@` needs one of these programs, and none is installed: $1))
 
-.PHONY: install light tools run test test-all test-slow coverage lint docs bench bench-quality lock image image-check
+.PHONY: install light tools run test test-all test-slow test-gpu coverage lint docs bench bench-quality lock image image-check
 
 # Each install takes a CPU build of torch where there is no NVIDIA driver. TORCH=cpu or TORCH=cuda decides.
 install: .venv/.installed
@@ -49,6 +49,10 @@ test-slow: install
 	$(PYTEST) -n 2 --dist loadfile -m slow
 
 test-all: test test-slow
+
+# It needs a GPU, and of svs's libraries only tests/gpu/requirements.txt. SVS_TEST_DEVICE=cpu tries it without.
+test-gpu:
+	$(or $(wildcard $(BIN)/python),python3) -m pytest -q --tb=short -c tests/gpu/pytest.ini tests/gpu $(PYTEST_OPTIONS)
 
 coverage: install
 	$(BIN)/coverage erase

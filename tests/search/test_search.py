@@ -91,7 +91,7 @@ def test_the_trials_that_an_earlier_release_had_failed_or_queued_are_run_once(wo
         points[0], {"point": points[0], "params": points[0], "retry_of": 0, "attempt": 2}
     )
     run_trials(reopen_lost_trials(reopen_lost_trials(study)), corpus)
-    assert [trial.state for trial in study.finished()] == ["complete"] * 3
+    assert [trial.number for trial in study.finished() if trial.valid_sdr] == [2, 3, 4]
     assert [trial.params for trial in study.finished()[:2]] == points
 
 

@@ -12,7 +12,7 @@ import sqlalchemy as sa
 
 from svs.cluster.kfp import Kubeflow, configured_host
 from svs.compat.stored_settings import read_stored_settings
-from svs.errors import UserError
+from svs.errors import SettingsError, UserError
 from svs.launch.definition import compiled, pipeline_arguments
 from svs.launch.runs import get_run, launch_run
 from svs.runs.records import create_run, running_runs, schedule_actor
@@ -62,7 +62,7 @@ def add_schedule(
     try:
         check_name(name)
     except ValueError as error:
-        raise UserError(f"name: {error}.") from None
+        raise SettingsError.at("name", f"{error}.") from None
     Cron(cron, timezone).check()
     schedule = Schedule(
         name=name,

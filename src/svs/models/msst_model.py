@@ -100,10 +100,6 @@ class ProjectedLSTM(nn.Module):
         self.linear = nn.Linear(2 * hidden, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        # PyTorch picks its CPU kernel by the input's type before autocast changes it, and then fails on a
-        # processor that has no bf16 instructions.
-        if torch.is_autocast_enabled("cpu") and x.is_cpu:
-            x = x.to(torch.get_autocast_dtype("cpu"))
         return self.linear(self.lstm(x)[0])
 
 

@@ -23,7 +23,12 @@ class _OutsideBf16Autocast(nn.RNNBase):
 
 
 class LSTM(_OutsideBf16Autocast, nn.LSTM):
-    pass
+    def forward(self, sequences: Any, state: Any = None) -> Any:
+        # PyTorch picks its CPU kernel by the input's type before autocast changes it, and then fails on a
+        # processor that has no bf16 instructions.
+        if torch.is_autocast_enabled("cpu"):
+            sequences = sequences.to(torch.get_autocast_dtype("cpu"))
+        return super().forward(sequences, state)
 
 
 class GRU(_OutsideBf16Autocast, nn.GRU):

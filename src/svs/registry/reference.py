@@ -8,7 +8,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from svs.errors import INSTALL_ALL, UserError
+from svs.errors import INSTALL_ALL, SettingsError, UserError
 from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import Settings, check_name
@@ -86,7 +86,7 @@ def resolve_name(workspace: Workspace, name: str | None) -> str:
         try:
             return check_name(name)
         except ValueError as error:
-            raise UserError(f"name: {error}.") from None
+            raise SettingsError.at("name", f"{error}.") from None
     name = default_name(workspace)
     if name == SYNTHETIC_NAME:
         log.info("Using %s, the only registered model. It was trained on synthetic data.", name)

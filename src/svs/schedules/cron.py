@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 
 EXAMPLE = 'Write minute, hour, day of month, month and day of week: "0 3 * * 1" is every Monday at 03:00.'
 CALENDAR_YEARS = 28  # after which dates fall on the same weekdays again
@@ -27,12 +27,12 @@ class Cron:
         check_timezone(self.timezone)
         count = len(self.expression.split())
         if count != 5:
-            raise UserError(f"cron: {self.expression!r} has {count} fields, not five. {EXAMPLE}")
+            raise SettingsError.at("cron", f"{self.expression!r} has {count} fields, not five. {EXAMPLE}")
         try:
             next(self.times(datetime.now(UTC)))
         except (CronSimError, StopIteration) as error:
             problem = f"has a {str(error).lower()}" if isinstance(error, CronSimError) else "never comes"
-            raise UserError(f"cron: {self.expression!r} {problem}. {EXAMPLE}") from None
+            raise SettingsError.at("cron", f"{self.expression!r} {problem}. {EXAMPLE}") from None
 
     def times(self, after: datetime) -> Iterator[datetime]:
         """A time skipped by daylight saving fires just after the change, and a repeated one fires once."""
@@ -96,4 +96,4 @@ def check_timezone(name: str) -> None:
         wanted = name.strip().lower().replace(" ", "_")
         near = sorted(zone for zone in known if wanted in (zone.lower(), zone.lower().rpartition("/")[2]))
         hint = f"Did you mean {near[0]!r}?" if near else "Give one such as UTC or Europe/Berlin."
-        raise UserError(f"timezone: there is no {name!r}. {hint}")
+        raise SettingsError.at("timezone", f"there is no {name!r}. {hint}")

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.storage.encryption import KEY_VARIABLE, decrypt
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,9 @@ def check_webhook(address: str) -> str:
             and len(address.split()) == 1
         ):
             return address
-    raise UserError("webhook: this is not a web address. Give one that starts with https:// or http://.")
+    raise SettingsError.at(
+        "webhook", "this is not a web address. Give one that starts with https:// or http://."
+    )
 
 
 def post(stored: str, message: dict[str, Any]) -> None:

@@ -11,7 +11,7 @@ import sqlalchemy as sa
 from cryptography.fernet import Fernet, InvalidToken
 from filelock import FileLock
 
-from svs.errors import UserError
+from svs.errors import SettingsError
 from svs.storage.files import atomic_file
 
 PREFIX = "encrypted-1:"  # then a salt, a colon and a Fernet token
@@ -66,9 +66,9 @@ def _own_key() -> str:
                     draft.write_text(secrets.token_urlsafe(32))
         return path.read_text().strip()
     except OSError as error:
-        raise UserError(
-            f"webhook: its key cannot be kept in {path} ({error.strerror}). "
-            f"Set {KEY_VARIABLE} to a long random text."
+        raise SettingsError.at(
+            "webhook",
+            f"its key cannot be kept in {path} ({error.strerror}). Set {KEY_VARIABLE} to a long random text.",
         ) from error
 
 

@@ -20,7 +20,7 @@ from svs.training.step_cost import ChunkCost, count_chunk
 GPU_USABLE = 0.88  # the rest is for CUDA's context, cuDNN's workspaces and the allocator's gaps
 HOST_USABLE = 0.8  # the rest is for the system, and for the cache of the songs
 CPU_PROCESS_BYTES = 0.55 * GIB  # Python with PyTorch and svs's other libraries
-CPU_ALLOCATOR_GAPS = 1.3  # the C library's heap, beside the tensors in it
+CPU_ALLOCATOR_GAPS = 0.3  # in the C library's heap, as a share of the activations
 # Counting takes a second, which a short training on a CPU would feel. No preset of so few parameters needs
 # more than this for each sample of its batch.
 SMALL_MODEL_PARAMETERS = 2_000_000
@@ -103,14 +103,21 @@ class MemoryModel:
     def checkpoint_bytes(self, split: Split) -> int:
         return self.state_bytes(split) + self.weights  # the best ones
 
+    def tensor_peak(self, split: Split) -> int:
+        """The bytes of all tensors on the device, at their most."""
+        lasting = self.state_bytes(split) + self.cost(split).trained_weights + self.batch_bytes
+        return lasting + self._passing_bytes(split)
+
     def peak(self, split: Split) -> float:
         """In bytes: of the tensors on a GPU, and of the whole process on a CPU."""
-        cost = self.cost(split)
-        lasting = self.state_bytes(split) + cost.trained_weights + self.batch_bytes
-        passing = cost.weight_copies + self.micro_batch(split) * cost.activations
         if self.on_gpu:
-            return lasting + passing
-        return CPU_PROCESS_BYTES + lasting + self.checkpoint_bytes(split) + CPU_ALLOCATOR_GAPS * passing
+            return self.tensor_peak(split)
+        gaps = CPU_ALLOCATOR_GAPS * self._passing_bytes(split)
+        return CPU_PROCESS_BYTES + self.tensor_peak(split) + self.checkpoint_bytes(split) + gaps
+
+    def _passing_bytes(self, split: Split) -> int:
+        cost = self.cost(split)
+        return cost.weight_copies + self.micro_batch(split) * cost.activations
 
     def fits(self, split: Split, memory: float) -> bool:
         return self.peak(split) <= memory * (GPU_USABLE if self.on_gpu else HOST_USABLE)

@@ -90,3 +90,19 @@ def test_real_mir1k_is_prepared_with_warnings_only_of_its_shared_backing_tracks(
     assert 0 < len(done.warnings) < 8
     assert all("seems to share its accompaniment" in warning for warning in done.warnings)
     assert (done.sample_rate, done.channels, done.stems) == (16_000, 1, ["accompaniment", "vocals"])
+
+
+@pytest.mark.parametrize(("every", "steps", "is_same"), [(5000, 1, True), (10, 1, False), (5000, 3, False)])
+def test_another_decoders_rounding_keeps_the_data_version(tmp_path, monkeypatch, every, steps, is_same):
+    stems = four_stems(0, seconds=0.5)
+    write_stem_file(tmp_path / "mus/test/a.stem.mp4", [sum(stems.values()), *stems.values()], RATE)
+    first, read_stream = prepared("mus").version, musdb18.read_stream
+
+    def rounding_otherwise(path, index):
+        samples, rate = read_stream(path, index)
+        samples[:, ::every] += (steps if index == 4 else 0) / 32768
+        return samples, rate
+
+    monkeypatch.setattr(musdb18, "read_stream", rounding_otherwise)
+    monkeypatch.setattr("svs.data.ingest.decoded_cache.cache_key", lambda module: "other code")
+    assert (prepared("mus").version == first) == is_same

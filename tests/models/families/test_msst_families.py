@@ -11,6 +11,7 @@ from svs.audio.stft import STFT, ReflectedSTFT
 from svs.errors import UserError
 from svs.models.band_split import Attention, Norm
 from svs.models.msst_model import AS_PUBLISHED, trimmed_mse
+from svs.models.recurrent import LSTM
 from svs.separation.backends.onnx_export import export_onnx
 from svs.separation.backends.openvino_runtime import OpenVinoGraph
 from svs.separation.backends.selection import pick_backend
@@ -58,14 +59,14 @@ def test_with_skip_connections_a_block_takes_the_last_output_and_all_earlier_one
     ("block", "along_time", "along_bands"),
     [
         ("attention", Attention, Attention),
-        ("lstm", nn.LSTM, nn.LSTM),
-        ("attention-lstm", Attention, nn.LSTM),
-        ("lstm-attention", nn.LSTM, Attention),
+        ("lstm", LSTM, LSTM),
+        ("attention-lstm", Attention, LSTM),
+        ("lstm-attention", LSTM, Attention),
     ],
 )
 def test_block_chooses_the_layer_along_time_and_the_one_along_bands(block, along_time, along_bands):
     model = tiny("mel-band-roformer", block=block, depth=2, mel_bands=7)
-    found = layers(model, Attention | nn.LSTM)
+    found = layers(model, Attention | LSTM)
     calls = record_io(*found)
     model(noise(1, 2, 640))
     assert [type(layer) for layer in found] == [along_time, along_bands] * 2
@@ -123,9 +124,11 @@ def test_gradient_checkpointing_keeps_less_and_gives_the_same_gradients(family, 
     torch.testing.assert_close(checkpointed, plain)
 
 
-def test_a_family_without_gradient_checkpointing_says_so():
+def test_a_model_without_a_block_to_checkpoint_says_so():
+    model = narrow("unet-small")
+    model.network = nn.Identity()
     with pytest.raises(UserError, match="no gradient checkpointing"):
-        narrow("unet-small").set_gradient_checkpointing(True)
+        model.set_gradient_checkpointing(True)
 
 
 @pytest.mark.slow

@@ -16,6 +16,7 @@ from svs.data.ingest import signal_checks
 from svs.data.ingest.decode import DecodedStems, FileDecision, decode, sum_stems
 from svs.data.ingest.fingerprints import fingerprint_audio
 from svs.data.ingest.layouts.track import StemSource, Track
+from svs.data.ingest.rounding import LOSSY, StoredSongs
 from svs.data.ingest.song_files import PLACEHOLDER, describe_part
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree
@@ -84,12 +85,13 @@ def decode_tracks(
     file_hashes = FileHashes(workspace)
     in_bucket = _in_bucket(workspace) if use_bucket else {}
     code = cache_key(__name__)  # here, because the workers' threads do not have a fresh run's salt
+    stored = StoredSongs(folder / "songs")
     new: list[decoded_songs.DecodedSongRow] = []
 
     def attempt(track: Track) -> DecodedSong | UserError:
         try:
             key, parts, decoded = _decode_or_reuse(
-                folder, file_hashes, tree, track.parts, in_bucket, correct, code
+                folder, file_hashes, tree, track.parts, in_bucket, correct, code, stored
             )
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
@@ -125,6 +127,7 @@ def _decode_or_reuse(
     in_bucket: Mapping[str, DecodedSong],
     correct: bool,
     code: str,
+    stored: StoredSongs,
 ) -> tuple[str, list[StemSource], DecodedSong]:
     """The key of these parts, the order in which they are decoded, and what they decode to."""
     stamps = {part.file: tree.stamp(part.file) for part in parts}
@@ -145,27 +148,37 @@ def _decode_or_reuse(
                 )
         return song
 
-    return key, parts, store_once(folder, key, decode_unchanged)
+    is_lossy = any(file.suffix.lower() in LOSSY for file in stamps)
+    return key, parts, store_once(folder, key, decode_unchanged, stored if is_lossy else None)
 
 
-def store_once(folder: Path, key: str, make: Callable[[], DecodedStems]) -> DecodedSong:
-    """The pool's song of that key, which is made only if it is not there."""
+def store_once(
+    folder: Path, key: str, make: Callable[[], DecodedStems], earlier: StoredSongs | None = None
+) -> DecodedSong:
+    """The pool's song of that key, which is made only if it is not there.
+
+    One of `earlier` takes its place if the two differ only in rounding.
+    """
     entry_path = folder / "recordings" / f"{key}.json"
     if entry_path.exists():
         known = DecodedSong.model_validate_json(entry_path.read_bytes())
         if (folder / known.file).exists():
             return known
-    decoded = _store(folder, make())
+    decoded = _store(folder, make(), earlier)
     with atomic_file(entry_path) as draft:
         draft.write_text(decoded.model_dump_json(), encoding="utf-8")
     return decoded
 
 
-def _store(folder: Path, song: DecodedStems) -> DecodedSong:
+def _store(folder: Path, song: DecodedStems, earlier: StoredSongs | None) -> DecodedSong:
     stems = list(song.stems.values())
     summed = sum_stems(stems)
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
-    digest = _digest([song.rate, list(song.stems)], pcm)
+    properties = [song.rate, list(song.stems)]
+    digest = _digest(properties, pcm)
+    if earlier and not (folder / "songs" / f"{digest}.npy").exists():
+        alike = (name for name, stored in earlier.rounded_like(pcm) if _digest(properties, stored) == name)
+        digest = next(alike, digest)
     path = folder / "songs" / f"{digest}.npy"
     if not path.exists():
         with atomic_file(path) as draft:
