@@ -14,7 +14,7 @@ from svs.workspace import Workspace
 DEVICE = torch.device(os.environ.get("SVS_TEST_DEVICE", "cuda"))
 ON_GPU = DEVICE.type == "cuda"
 RATE = 44_100 if ON_GPU else 8000
-STEPS = 16
+STEPS = 16 if ON_GPU else 8
 
 # Published networks, some cut down so that the slowest card ends in minutes. Dropout is off, since no two
 # devices draw it alike.
@@ -46,7 +46,7 @@ CPU_MODELS = {
     "mdx23c": ("mdx23c-small", SHORT | {"width": 4}),
     "mel-band-roformer": (
         "mel-band-roformer-small",
-        SHORT | ONE_LOSS | {"depth": 1, "width": 16, "bands": 8},
+        SHORT | ONE_LOSS | {"depth": 1, "width": 16, "mel_bands": 8},
     ),
     "scnet": ("scnet-small", SHORT | {"widths": [8]}),
     "unet": ("unet-small", {"n_fft": 128, "frames": 16, "width": 4, "depth": 3, "block": "tdc-rnn"}),

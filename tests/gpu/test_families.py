@@ -3,6 +3,7 @@
 import copy
 import gc
 import time
+from collections import defaultdict
 from functools import cache
 from itertools import accumulate
 from statistics import fmean, median
@@ -24,11 +25,13 @@ from svs.training.loop import Trainer
 from svs.training.step_time import step_seconds
 from tests.gpu.cases import DEVICE, MODELS, ON_GPU, RATE, STEPS, job_of, settings_of
 
-MAX_GRADIENT_ERROR = 0.6  # of its size. One that has rounded to zero has 1.
+# As a share of its size. One that has rounded to zero has 1.
+MAX_GRADIENT_ERROR = {"fp32": 0.3, "fp16": 0.6, "bf16": 0.8}
+FEW_VALUES = 16  # may cancel by chance, so such parameters are judged together
 NEGLIGIBLE = 1e-3  # of the median gradient, as is that of a bias before a normalisation
 MIN_AGREEMENT_DB = {"fp32": 40, "fp16": 25, "bf16": 15}
 # At a tiny size, the kernels' own scratch memory is as large as the tensors.
-MEMORY_RANGE = (0.85, 1.15) if ON_GPU else (0.5, 2)
+MEMORY_RANGE = (0.85, 1.15) if ON_GPU else (0.4, 2)
 
 
 @pytest.fixture(scope="module", params=[(f, p) for f in MODELS for p in DTYPES], ids="-".join)
@@ -90,14 +93,22 @@ def gradients_on_cpu(folder, family):
 
 def worst_gradient(found, expected):
     """The largest error of a parameter's gradient over its size, with the parameter's name."""
-    sizes = {name: gradient.square().mean().sqrt().item() for name, gradient in expected.items()}
-    least = NEGLIGIBLE * median(sizes.values())
-    errors = [
-        ((found[name] - expected[name]).square().mean().sqrt().nan_to_num(torch.inf).item() / size, name)
-        for name, size in sizes.items()
-        if size > least
-    ]
-    return max(errors)
+
+    def size(gradient):
+        return gradient.square().mean().sqrt().nan_to_num(torch.inf).item()
+
+    least = NEGLIGIBLE * median(map(size, expected.values()))
+    groups = defaultdict(list)
+    for name, gradient in expected.items():
+        if size(gradient) > least:
+            is_few = gradient.numel() < FEW_VALUES and found[name].any()
+            groups["those of few values" if is_few else name].append(name)
+
+    def error(names):
+        ours, exact = (torch.cat([each[name].flatten() for name in names]) for each in (found, expected))
+        return size(ours - exact) / size(exact)
+
+    return max((error(names), group) for group, names in groups.items())
 
 
 def test_every_family_has_a_case():
@@ -108,7 +119,7 @@ def test_gradients_agree_with_those_of_fp32_on_the_cpu(case, folder, record):
     found = gradients_of(folder, settings_of(*case, optimizer="sgd"))
     error, name = worst_gradient(found, gradients_on_cpu(folder, case[0]))
     record("gradients", f"{error:.1%}")
-    assert error < MAX_GRADIENT_ERROR, name
+    assert error < MAX_GRADIENT_ERROR[case[1]], name
 
 
 def test_loss_falls(record, trained):

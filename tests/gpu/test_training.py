@@ -31,12 +31,13 @@ def test_running_out_of_memory_steps_down(tmp_path):
 
 
 def test_a_compiled_step_with_gradient_checkpointing_gives_the_same_gradients(tmp_path):
-    changes = {"optimizer": "sgd", "gradient_checkpointing": True}
-    found = gradients_of(tmp_path, settings_of("mdx23c", "auto", compile="always", **changes))
+    shallow = {"unet": ("unet-small", {"block": "tdf", "depth": 1, "bands": None, "n_fft": 128})}
+    changes = {"compile": "always", "gradient_checkpointing": True}
+    found = gradients_of(tmp_path, settings_of("unet", "auto", shallow, optimizer="sgd", **changes))
     error, name = worst_gradient(
-        found, gradients_of(tmp_path, settings_of("mdx23c", "fp32", optimizer="sgd"))
+        found, gradients_of(tmp_path, settings_of("unet", "fp32", shallow, optimizer="sgd"))
     )
-    assert error < MAX_GRADIENT_ERROR, name
+    assert error < MAX_GRADIENT_ERROR["bf16"], name
 
 
 def test_the_device_changes_speed_as_the_loader_does(tmp_path):

@@ -136,7 +136,7 @@ def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_be
 
     with pytest.raises(KeyboardInterrupt), progress.listening(stop):
         train(workspace, earlier, corpus.version, Path("model"))
-    command = ["train", "--profile", "musdb18", "--data", "stems", "--out", "model"]
+    command = ["train", "--profile", "musdb18", "--data", corpus.version[:8], "--out", "model"]
     command += [word for assignment in small for word in ("--set", assignment)]
     assert "resumes from step 2" in svs(*command).err
     assert load_model(Path("model")).config.depth == 12

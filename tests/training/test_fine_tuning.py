@@ -145,7 +145,7 @@ def test_a_bad_rate_gives_the_starting_model_and_says_so(workspace, corpus, star
 def test_a_fine_tuning_that_format_1_left_stopped_resumes_by_its_own_recipe(workspace, corpus, start, caplog):
     settings = tiny("train.init=start", "train.steps=4", "train.checkpoint_seconds=0")
     old_recipe = settings.train.model_dump(
-        exclude={"init", "teacher", "checkpoint_seconds", "compile", "keep"}
+        exclude={"init", "teacher", "checkpoint_seconds", "compile", "keep", "gradient_checkpointing"}
     )
     del old_recipe["augment"]["mono"]
     key = fingerprint(corpus.version, model_digest(start), 0, old_recipe, 0.25)

@@ -4,6 +4,7 @@ So there is no state to checkpoint, and a batch is the same however it is divide
 """
 
 import math
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -16,6 +17,46 @@ from svs.data.augment import Effects
 from svs.data.format_cache import SongSource
 from svs.data.stems import parts_of, unpaired_stems
 from svs.settings.schema import AugmentSettings
+
+
+class _Thread(threading.local):
+    scratch: Samples = np.empty(0, np.float32)
+
+
+_thread = _Thread()
+
+
+class _Sums:
+    """Rows of `(channels, samples)` that parts are added to. Passes over memory are the loader's whole cost.
+
+    So a part is made in a row that it is the first of, or else in memory that this thread has used before.
+    """
+
+    def __init__(self, rows: list[Samples]) -> None:
+        self.rows = rows
+        self.unwritten = set(range(len(rows)))
+
+    def room_for(self, indices: list[int]) -> Samples:
+        """Where to make a part of these rows."""
+        for index in indices:
+            if index in self.unwritten:
+                return self.rows[index]
+        if _thread.scratch.shape != self.rows[0].shape:
+            _thread.scratch = np.empty_like(self.rows[0])
+        return _thread.scratch
+
+    def add(self, part: Samples, indices: list[int]) -> None:
+        for index in indices:
+            row = self.rows[index]
+            if index not in self.unwritten:
+                row += part
+            elif not np.may_share_memory(row, part):
+                row[:] = part
+        self.unwritten -= set(indices)
+
+    def silence_the_rest(self) -> None:
+        for index in self.unwritten:
+            self.rows[index][:] = 0
 
 
 @dataclass(frozen=True)
@@ -91,22 +132,21 @@ class Sampler:
         With `leave_unfinished`, the excerpts that change their pitch or tempo are returned, and not added.
         """
         excerpts, is_mono = self._draw(step, index)
-        parts = [parts_of(stem, list(excerpts)) for stem in self.stems]
+        sums = _Sums([*targets, mixture])
         unfinished = []
-        finished: dict[str, list[_Excerpt]] = {name: [] for name in excerpts}
         for name, own in excerpts.items():
-            for excerpt in own:
-                effects = excerpt.effects
-                if leave_unfinished and effects.changes_time:
-                    samples = _in_mono(self._read(excerpt, name), is_mono)
-                    in_targets = [stem for stem, names in enumerate(parts) if name in names]
-                    unfinished.append(Unfinished(samples, effects.pitch, effects.tempo, in_targets))
-                else:
-                    finished[name].append(excerpt)
-        stems = {name: _in_mono(self._stem(own, name), is_mono) for name, own in finished.items() if own}
-        _sum_into(mixture, list(stems.values()))
-        for target, names in zip(targets, parts, strict=True):
-            _sum_into(target, [stems[name] for name in names if name in stems])
+            in_targets = [i for i, stem in enumerate(self.stems) if name in parts_of(stem, list(excerpts))]
+            left = [each for each in own if leave_unfinished and each.effects.changes_time]
+            for excerpt in left:
+                samples = _in_mono(self._read(excerpt, name), is_mono)
+                unfinished.append(
+                    Unfinished(samples, excerpt.effects.pitch, excerpt.effects.tempo, in_targets)
+                )
+            rest = [each for each in own if not (leave_unfinished and each.effects.changes_time)]
+            if rest:
+                rows = [*in_targets, len(targets)]
+                sums.add(_in_mono(self._stem(rest, name, sums.room_for(rows)), is_mono), rows)
+        sums.silence_the_rest()
         return unfinished
 
     def _draw(self, step: int, index: int) -> tuple[dict[str, list[_Excerpt]], bool]:
@@ -139,27 +179,29 @@ class Sampler:
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))
 
-    def _stem(self, excerpts: list[_Excerpt], name: str) -> Samples:
-        """`(channels, length)`: their sum, with all their effects."""
-        total, *others = (self._finished(excerpt, name) for excerpt in excerpts)
+    def _stem(self, excerpts: list[_Excerpt], name: str, row: Samples) -> Samples:
+        """`(channels, length)`: their sum, with all their effects. It may be written in `row`."""
+        first, *others = excerpts
+        total = self._finished(first, name, row)
         for other in others:
-            total += other
+            total += self._finished(other, name)
         return total
 
-    def _finished(self, excerpt: _Excerpt, name: str) -> Samples:
+    def _finished(self, excerpt: _Excerpt, name: str, row: Samples | None = None) -> Samples:
         effects = excerpt.effects
         if not effects.changes_time:
-            return fit_length(self._read(excerpt, name), self.length)
+            return fit_length(self._read(excerpt, name, row), self.length)
         corpus, song = excerpt.source
         return effects.apply(corpus.part(song, name, *self._span(excerpt)), self.rate, self.length)
 
-    def _read(self, excerpt: _Excerpt, name: str) -> Samples:
+    def _read(self, excerpt: _Excerpt, name: str, row: Samples | None = None) -> Samples:
         """`(channels, samples)` with its gain and its channels' order, in one pass over the stored song."""
         corpus, song = excerpt.source
         pcm, scale = corpus.stored(song, name)
         start, stop = self._span(excerpt)
         samples = pcm[:: -1 if excerpt.effects.swap else 1, start:stop]
-        return np.multiply(samples, np.float32(excerpt.effects.gain) * scale, dtype=np.float32, order="C")
+        out = np.empty(samples.shape, np.float32) if row is None else row[:, : samples.shape[-1]]
+        return np.multiply(samples, np.float32(excerpt.effects.gain) * scale, out=out)
 
     def _span(self, excerpt: _Excerpt) -> tuple[int, int]:
         needed = math.ceil(self.length * excerpt.effects.tempo)
@@ -169,12 +211,3 @@ class Sampler:
 
 def _in_mono(samples: Samples, is_mono: bool) -> Samples:
     return fit_channels(fit_channels(samples, 1), len(samples)) if is_mono else samples
-
-
-def _sum_into(total: Samples, parts: list[Samples]) -> None:
-    if len(parts) < 2:
-        total[:] = parts[0] if parts else 0
-        return
-    np.add(parts[0], parts[1], out=total)
-    for part in parts[2:]:
-        total += part

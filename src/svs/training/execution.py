@@ -20,7 +20,7 @@ from svs.training.step_cost import ChunkCost, count_chunk
 GPU_USABLE = 0.88  # the rest is for CUDA's context, cuDNN's workspaces and the allocator's gaps
 HOST_USABLE = 0.8  # the rest is for the system, and for the cache of the songs
 CPU_PROCESS_BYTES = 0.55 * GIB  # Python with PyTorch and svs's other libraries
-CPU_ALLOCATOR_GAPS = 0.3  # in the C library's heap, as a share of the activations
+CPU_ALLOCATOR_GAPS = 0.2  # in the C library's heap, as a share of the activations
 # Counting takes a second, which a short training on a CPU would feel. No preset of so few parameters needs
 # more than this for each sample of its batch.
 SMALL_MODEL_PARAMETERS = 2_000_000

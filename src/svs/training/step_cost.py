@@ -212,8 +212,23 @@ class _AllStepsAtOnce(nn.Module):
                 gates = torch.bmm(rows.expand(len(suffixes), -1, -1), of_input)
                 states = gates[..., :hidden].contiguous()
                 gates = torch.bmm(states, of_state).add_(gates).sigmoid_()
+                if isinstance(layer, nn.LSTM) and not self.on_gpu:
+                    gates = _KeepWorkspace.apply(gates)
                 rows = torch.cat((gates[..., :hidden] * states).unbind(), dim=1)
         return rows.unflatten(0, x.shape[:2]), None
+
+
+class _KeepWorkspace(torch.autograd.Function):
+    """oneDNN's LSTM keeps about twice its gates' size beside them, as measured."""
+
+    @staticmethod
+    def forward(ctx: Any, gates: Tensor) -> Tensor:
+        ctx.save_for_backward(gates.new_empty(2, *gates.shape))
+        return gates.view_as(gates)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return gradient
 
 
 class _FusedDropout(nn.Module):

@@ -17,8 +17,8 @@ GPU_TRAFFIC = 0.8
 GPU_LAUNCH_SECONDS = 10e-6
 
 # A CPU does them one after another. These shares of its measured speed are fitted, by benchmarks/plan.py.
-CPU_ARITHMETIC = {"product": 0.7, "convolution": 0.6, "attention": 0.5, "recurrence": 0.5}
-CPU_WINOGRAD = 1.3  # in place of the share for convolutions, since it needs fewer operations
+CPU_ARITHMETIC = {"product": 0.7, "convolution": 0.6, "attention": 0.5, "recurrence": 0.7}
+CPU_WINOGRAD = 1.6  # in place of the share for convolutions, since it needs fewer operations
 CPU_TRAFFIC = 0.5
 CPU_LAUNCH_SECONDS = 20e-6
 

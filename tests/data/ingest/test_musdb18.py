@@ -100,7 +100,7 @@ def test_another_decoders_rounding_keeps_the_data_version(tmp_path, monkeypatch,
 
     def rounding_otherwise(path, index):
         samples, rate = read_stream(path, index)
-        samples[:, ::every] += (steps if index == 4 else 0) / 32768
+        samples[:, ::every] += (steps if index in (0, 4) else 0) / 32768
         return samples, rate
 
     monkeypatch.setattr(musdb18, "read_stream", rounding_otherwise)
