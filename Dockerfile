@@ -30,7 +30,7 @@ FROM torch AS build-light
 ARG VENV=/opt/venv
 COPY src/svs/requirements-light.txt ./
 RUN "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock \
-      --requirement requirements-light.txt onnx openvino
+      --requirement requirements-light.txt openvino
 COPY . ./
 RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
 

@@ -15,9 +15,9 @@ import torch
 from plain import RATE, our_model, plain_model
 from turns import Row, Work, print_table, take_turns, timed
 
+from svs.environment import quiet_onnx_exporter
 from svs.models.folder import save_model
 from svs.separation.backends.inference_copy import fold_batch_norms, quantizable_layers
-from svs.separation.backends.onnx_graph import trace
 from svs.separation.chunking import hop_of
 from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
@@ -43,11 +43,13 @@ def at_its_best(network: Callable[[int], Callable[[torch.Tensor], torch.Tensor]]
     """A peer with the batch size at which it is fastest. `network` makes its network for a batch size."""
     best = (math.inf, 0, None)
     for size in BATCH_SIZES:
-        run, planes = network(size), torch.randn(size, *PLANES)
+        run = network(size)
+        planes = torch.randn(size, *PLANES)
         with torch.inference_mode():
             run(planes)  # ONNX Runtime plans its memory from the first run
             best = min(best, (timed(partial(run, planes)) / size, size, run))
-    model, (_, size, run) = plain_model(), best
+    _, size, run = best
+    model = plain_model()
     # The warm-up is one chunk, and a graph takes only whole batches.
     model.network.forward = lambda x: run(x if len(x) == size else x.expand(size, -1, -1, -1))[: len(x)]
     return separating(Separator(model, SeparateSettings(backend="eager", batch_size=size), "cpu"))
@@ -64,7 +66,12 @@ def onnx_runtime() -> Work:
     def network(size: int) -> Callable[[torch.Tensor], torch.Tensor]:
         options = onnxruntime.SessionOptions()  # all optimisations are on by default
         options.intra_op_num_threads = torch.get_num_threads()
-        graph = trace(plain_model().eval().network, torch.zeros(size, *PLANES))
+        example = torch.zeros(size, *PLANES)
+        with quiet_onnx_exporter():
+            program = torch.onnx.export(
+                plain_model().eval().network, (example,), input_names=["input"], verbose=False
+            )
+        graph = program.model_proto.SerializeToString()
         session = onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
         return lambda x: torch.from_numpy(session.run(None, {"input": x.numpy()})[0])
 
@@ -95,7 +102,8 @@ def measure(rounds: int) -> tuple[list[Row], list[str]]:
     contenders = {"svs": ours, "int8": in_int8, "torch": partial(ours, backend="torch")}
     took = take_turns({"eager": eager, "onnx": onnx_runtime, **contenders}, rounds)
     with tempfile.TemporaryDirectory() as name:
-        folder, model = Path(name), our_model()
+        folder = Path(name)
+        model = our_model()
         save_model(model, folder / "model")
         audio = song(model.chunk_samples)
         soundfile.write(folder / "song.wav", audio.T, RATE)

@@ -9,6 +9,7 @@ import os
 import shlex
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import wraps
@@ -26,6 +27,9 @@ LIBRARY_VARIABLES = {
     "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # it asks for permissions on the bucket itself
 }
 
+# `torch.compile` then runs a module eagerly if it cannot compile it. PyTorch has no public setting for that.
+COMPILER_VARIABLES = {"TORCHDYNAMO_SUPPRESS_ERRORS": "1"}
+
 _ContextFactory = Callable[[], AbstractContextManager[None]]
 
 
@@ -37,7 +41,7 @@ def configure_process(mlflow_retries: int | None = None) -> None:
     from svs.resources import thread_limit  # it needs psutil, which separating does not
 
     retries = {} if mlflow_retries is None else {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": str(mlflow_retries)}
-    for name, value in (LIBRARY_VARIABLES | thread_limit() | retries).items():
+    for name, value in (LIBRARY_VARIABLES | COMPILER_VARIABLES | thread_limit() | retries).items():
         os.environ.setdefault(name, value)
     logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
 
@@ -87,6 +91,17 @@ def first_on_path(folder: Path) -> AbstractContextManager[None]:
 def temporary_modules(modules: Mapping[str, ModuleType | None]) -> AbstractContextManager[None]:
     """Within the block, importing one of these names gives that module. None makes the import fail."""
     return _with_entries(sys.modules, modules)
+
+
+@contextmanager
+def quiet_onnx_exporter() -> Iterator[None]:
+    """It warns of its own workings, such as that torchvision is not installed."""
+    with warnings.catch_warnings(action="ignore"), ExitStack() as restore:
+        for name in ("torch.onnx", "onnxscript", "onnx_ir"):
+            logger = logging.getLogger(name)
+            restore.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield
 
 
 @shared_by_threads

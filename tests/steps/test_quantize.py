@@ -1,7 +1,6 @@
 import json
 from pathlib import Path
 
-import onnx
 import pytest
 import torch
 
@@ -47,8 +46,6 @@ def test_every_back_end_and_the_gate_run_an_int8_model_rounded(workspace, corpus
     assert get_version(workspace, "svs", version).lineage.label.endswith("int8")
     gate = Gate(workspace, settings.gate, settings.separate, "cpu", "svs", version, corpus)
     assert torch.equal(vocals(gate._open(version).separator.model, corpus, "eager")[1], expected)
-    svs("models", "export", "int8")
-    assert "QuantizeLinear" in {node.op_type for node in onnx.load("model.onnx").graph.node}
 
 
 def test_a_run_asks_for_int8_and_a_fine_tuning_starts_from_the_fp32_weights(workspace, corpus):

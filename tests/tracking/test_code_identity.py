@@ -59,7 +59,7 @@ def identities():
         ("evaluation/metrics/whole_track.py", {"scoring"}),
         ("data/ingest/decode.py", {"decoding"}),
         ("models/families/dgru.py", set()),
-        ("separation/backends/onnx_operators.py", set()),
+        ("separation/backends/openvino_runtime.py", set()),
     ],
 )
 def test_an_edit_changes_the_identity_of_the_code_that_imports_it(edit, file, changed):

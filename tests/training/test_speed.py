@@ -106,6 +106,18 @@ def test_a_network_that_has_kernels_for_this_processor_is_not_compiled(capabilit
 
 
 @pytest.mark.slow
+def test_a_module_that_cannot_be_compiled_runs_eagerly():
+    attempts = []
+
+    def failing_compiler(graph, inputs):
+        attempts.append(graph)
+        raise RuntimeError("no code for this graph")
+
+    assert torch.compile(lambda x: x + 1, backend=failing_compiler)(torch.ones(1)) == 2
+    assert attempts
+
+
+@pytest.mark.slow
 def test_a_compiled_step_matches_an_eager_step(workspace, corpus):
     program("g++")
     graphs, weights = torch._dynamo.utils.counters["aot_autograd"], []

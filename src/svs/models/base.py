@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
 
@@ -19,8 +18,6 @@ MAX_COUNT = 64
 MAX_SIZE = 65_536
 
 Count = Annotated[int, Field(ge=1, le=MAX_COUNT)]  # of blocks or layers
-
-is_traced = ContextVar("is_traced", default=False)  # whether this forward pass is being written as ONNX
 
 
 class Signature(StrictModel):

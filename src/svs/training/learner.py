@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim.swa_utils import update_bn
+from torch.optim.swa_utils import get_ema_multi_avg_fn, update_bn
 
 from svs.data.sampling import Sampler
 from svs.kernels import library as kernels
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
 from svs.settings.schema import FineTuneSettings
-from svs.torch_internals import foreach_lerp_
 from svs.training.batches import Batch
 from svs.training.checkpoint import Tensors
 from svs.training.fine_tuning import freeze_batch_norms
@@ -143,7 +142,7 @@ class Learner:
     def _update_average(self, number: int) -> None:
         # A lower decay at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        foreach_lerp_(_float_tensors(self.result), _float_tensors(self.model), 1 - decay)
+        get_ema_multi_avg_fn(decay)(_float_tensors(self.result), _float_tensors(self.model), None)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]

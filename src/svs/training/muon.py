@@ -12,8 +12,6 @@ import torch
 from torch import Tensor, nn
 from torch.optim.adamw import adamw
 
-from svs.torch_internals import foreach_add_, foreach_lerp, foreach_lerp_, foreach_mul_
-
 MOMENTUM = 0.95
 NS_COEFFICIENTS = (3.4445, -4.7750, 2.0315)  # five Newton-Schulz steps take every singular value near 1
 NS_STEPS = 5
@@ -55,13 +53,15 @@ class Muon(torch.optim.Optimizer):
     def _step_matrices(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         """Update matrices of one shape as a batch."""
         momenta = self._state_tensors(weights, "momentum")
-        gradients = [weight.grad for weight in weights]
-        foreach_lerp_(momenta, gradients, 1 - MOMENTUM)
-        lookahead = foreach_lerp(gradients, momenta, MOMENTUM)  # Nesterov's
-        updates = orthogonalize(torch.stack([each.flatten(1) for each in lookahead]))
-        shaped = [update.reshape_as(weight) for update, weight in zip(updates, weights, strict=True)]
-        foreach_mul_(weights, 1 - lr * weight_decay)
-        foreach_add_(weights, shaped, alpha=-lr * ADAM_RMS * math.sqrt(max(updates.shape[1:])))
+        lookahead = []
+        for weight, momentum in zip(weights, momenta, strict=True):
+            momentum.lerp_(weight.grad, 1 - MOMENTUM)
+            lookahead.append(weight.grad.lerp(momentum, MOMENTUM).flatten(1))  # Nesterov's
+        updates = orthogonalize(torch.stack(lookahead))
+        step_size = lr * ADAM_RMS * math.sqrt(max(updates.shape[1:]))
+        for weight, update in zip(weights, updates, strict=True):
+            weight.mul_(1 - lr * weight_decay)
+            weight.add_(update.reshape_as(weight), alpha=-step_size)
 
     def _step_adamw(self, weights: list[Any], lr: float, weight_decay: float) -> None:
         adamw(

@@ -15,12 +15,12 @@ from svs.models.base import SeparationModel
 from svs.resources import usable_cores
 from svs.separation.device import pick_precision
 from svs.settings.schema import TrainSettings
-from svs.torch_internals import configure_compiler
 
 # Compiling takes a minute or two, which pays off from these budgets on.
 # Nothing is timed, so a resumed run makes the same choice.
 COMPILE_FROM_MINUTES = 10
 COMPILE_FROM_STEPS = 20_000
+MAX_COMPILE_THREADS = 32  # PyTorch's own limit
 
 M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4  # of glibc's malloc.h
 
@@ -51,6 +51,6 @@ def should_compile(settings: TrainSettings, device: torch.device, model: nn.Modu
 
 def compile_modules(model: SeparationModel[Any]) -> None:
     """Apply `torch.compile` to the compilable modules, at the first step. One that fails runs eagerly."""
-    configure_compiler(usable_cores())
+    threads = min(usable_cores(), MAX_COMPILE_THREADS)  # PyTorch would count the node's cores
     for module in model.compilable_modules().values():
-        module.compile(dynamic=False)
+        module.compile(dynamic=False, options={"compile_threads": threads})

@@ -12,7 +12,7 @@ from svs.errors import UserError
 from svs.models.band_split import Attention, Norm
 from svs.models.msst_model import AS_PUBLISHED, trimmed_mse
 from svs.separation.backends.onnx_export import export_onnx
-from svs.separation.backends.openvino_runtime import OpenVinoGraph
+from svs.separation.backends.openvino_runtime import OpenVinoGraph, read_graph
 from svs.separation.backends.selection import pick_backend
 from svs.settings.schema import SeparateSettings
 from tests.models.networks import decibels, layers, narrow, noise, record_io, signature, tiny
@@ -143,17 +143,21 @@ def test_a_published_network_runs_in_bf16_in_openvino_and_as_onnx(family):
     assert decibels(backend(mixtures), expected) > 80
 
     export_onnx(model, Path("model.onnx"))
-    graph = OpenVinoGraph(Path("model.onnx").read_bytes(), torch.float32)
+    graph = OpenVinoGraph(read_graph(Path("model.onnx").read_bytes()), torch.float32)
     assert decibels(graph(mixtures), expected) > 80
     assert graph(0 * mixtures).isfinite().all()
 
 
+@pytest.mark.slow
 def test_the_additions_run_in_bf16_and_as_onnx():
     model = tiny("mel-band-roformer", block="lstm-attention").eval().requires_grad_(False)
     export_onnx(model, Path("model.onnx"))
     mixture = noise(1, 2, model.chunk_samples)
     assert (
-        decibels(OpenVinoGraph(Path("model.onnx").read_bytes(), torch.float32)(mixture), model(mixture)) > 60
+        decibels(
+            OpenVinoGraph(read_graph(Path("model.onnx").read_bytes()), torch.float32)(mixture), model(mixture)
+        )
+        > 60
     )
     with torch.autocast("cpu", torch.bfloat16):
         found = model(mixture)

@@ -2,6 +2,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from svs.models import msst_model
 from svs.models.exchange.unet_authors import import_weights
 from svs.models.folder import model_digest, save_model
 from svs.separation.backends import openvino_runtime, selection
+from svs.separation.backends.inference_copy import fold_batch_norms, quantizable_layers
 from svs.separation.separator import Separator
 from svs.settings.schema import SeparateSettings
 from tests.commands import svs
@@ -52,7 +54,8 @@ def vocals(model, **settings):
 )
 def test_a_backend_matches_eager_and_does_not_modify_the_model(preset, changes, backend):
     model = perturbed(narrow(preset, signature(8000), **changes))
-    digest, expected = model_digest(model), vocals(model, backend="eager")
+    digest = model_digest(model)
+    expected = vocals(model, backend="eager")
     exact = separator_of(model, backend=backend, precision="fp32")
     assert exact.backend.name == backend
     assert decibels(exact.separate(SONG, 8000)["vocals"], expected) > 90
@@ -76,7 +79,8 @@ def test_a_model_inaccurate_in_bf16_runs_in_fp32_unless_bf16_is_requested(monkey
         return 100 * (torch.matmul(chunks[..., None], torch.ones(1, 1))[..., 0].float() - chunks)
 
     monkeypatch.setattr(selection, "pick_precision", lambda *_: torch.bfloat16)
-    robust, fragile = Gains({"vocals": 0.5}), Gains({"vocals": 0.5}, extra=rounding_error)
+    robust = Gains({"vocals": 0.5})
+    fragile = Gains({"vocals": 0.5}, extra=rounding_error)
     assert separator_of(robust).backend.precision == torch.bfloat16
     assert separator_of(fragile).backend.precision == torch.float32
     assert separator_of(fragile, precision="bf16").backend.precision == torch.bfloat16
@@ -84,9 +88,9 @@ def test_a_model_inaccurate_in_bf16_runs_in_fp32_unless_bf16_is_requested(monkey
 
 def test_a_model_that_cannot_be_traced_runs_in_pytorch_or_is_refused(capfd):
     model = small_model()
-    model.network.register_forward_hook(lambda _, inputs, output: output.clamp(-1, 1).erfinv())
+    model.network.register_forward_hook(lambda _, inputs, output: (output.abs() + 1).digamma())
     assert separator_of(model).backend.name == "torch"
-    with pytest.raises(UserError, match=r"openvino cannot run this model \(.*erfinv.*Use auto"):
+    with pytest.raises(UserError, match=r"openvino cannot run this model \(.*digamma.*Use auto"):
         separator_of(model, backend="openvino")
     with pytest.raises(UserError, match="does not run a gains model"):
         separator_of(Gains({"vocals": 1}), backend="openvino")
@@ -94,14 +98,14 @@ def test_a_model_that_cannot_be_traced_runs_in_pytorch_or_is_refused(capfd):
 
 
 def test_the_backend_falls_back_to_pytorch_without_openvino(monkeypatch):
-    monkeypatch.setattr(openvino_runtime, "_runtime", openvino_runtime._runtime.__wrapped__)
     monkeypatch.setitem(sys.modules, "openvino", None)
     assert separator_of(small_model()).backend.name == "torch"
 
 
-def test_a_model_is_traced_once_and_again_if_the_cache_is_damaged(workspace, monkeypatch):
-    traces, real = [], openvino_runtime.trace
-    monkeypatch.setattr(openvino_runtime, "trace", lambda *arguments: traces.append(1) or real(*arguments))
+@pytest.mark.parametrize("file", [openvino_runtime.GRAPH_FILE, openvino_runtime.WEIGHTS_FILE])
+def test_a_model_is_converted_once_and_again_if_the_cache_is_damaged(file, workspace, monkeypatch):
+    convert = Mock(wraps=openvino_runtime.convert)
+    monkeypatch.setattr(openvino_runtime, "convert", convert)
 
     def separate(seed):
         separator = Separator(small_model(seed), SeparateSettings(backend="openvino"), "cpu", workspace)
@@ -110,23 +114,36 @@ def test_a_model_is_traced_once_and_again_if_the_cache_is_damaged(workspace, mon
 
     first = separate(0)
     assert np.array_equal(separate(0), first)
-    assert len(traces) == 1
-    [cached] = workspace.root.glob("cache/compiled/*")
+    assert convert.call_count == 1
+    [cached] = workspace.root.glob(f"cache/compiled/*/{file}")
     cached.write_bytes(cached.read_bytes()[:100])
     assert np.array_equal(separate(0), first)
     assert not np.array_equal(separate(1), first)
-    assert len(traces) == 3
+    assert convert.call_count == 3
+
+
+def test_openvino_convolves_an_int8_model_in_integers_also_from_the_cache(workspace):
+    model = small_model()
+    model.int8_ranges = {name: [-4.0, 4.0] for name in quantizable_layers(fold_batch_norms(model))}
+    for _ in ("converted", "cached"):
+        separator = Separator(model, SeparateSettings(backend="openvino"), "cpu", workspace)
+        operations = separator.backend.network.network.graph._compiled.get_runtime_model().get_ops()
+        facts = [operation.get_rt_info() for operation in operations]
+        convolutions = [each for each in facts if each["layerType"].astype(str) == "Convolution"]
+        assert {each["runtimePrecision"].astype(str) for each in convolutions} == {"u8"}
 
 
 def test_threads_can_share_a_separator():
-    separator, songs = separator_of(small_model()), [noise(1, 9000, seed=seed).numpy() for seed in range(8)]
+    separator = separator_of(small_model())
+    songs = [noise(1, 9000, seed=seed).numpy() for seed in range(8)]
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(lambda song: separator.separate(song, 8000)["vocals"], songs))
     assert np.array_equal(together, [separator.separate(song, 8000)["vocals"] for song in songs])
 
 
 def test_the_cli_flag_and_the_load_argument_select_the_backend(workspace):
-    save_model(model := small_model(), Path("model"))
+    model = small_model()
+    save_model(model, Path("model"))
     soundfile.write("song.wav", SONG.T, 8000, subtype="FLOAT")
     assert package.load("model", backend="torch").backend.name == "torch"
     package.load("model", backend="openvino")
@@ -176,8 +193,10 @@ def test_on_real_music_the_default_agrees_with_eager(real_data, workspace):
 )
 def test_a_family_of_msst_opens_without_a_pass_and_runs_in_slices(family, changes, monkeypatch):
     model = tiny(family, **changes).eval()
-    digest, chunks = model_digest(model), noise(3, 2, model.chunk_samples)
-    expected, passes = separator_of(model, backend="eager").backend(chunks), []
+    digest = model_digest(model)
+    chunks = noise(3, 2, model.chunk_samples)
+    expected = separator_of(model, backend="eager").backend(chunks)
+    passes = []
     model.network.register_forward_hook(lambda _, inputs, __: passes.append(len(inputs[0])))
     backend = separator_of(model, precision="fp32").backend
     assert (backend.name, passes) == ("torch", [])
@@ -196,7 +215,8 @@ def test_a_family_of_msst_opens_without_a_pass_and_runs_in_slices(family, change
 @pytest.mark.parametrize("family", ["mel-band-roformer", "scnet"])
 def test_bf16_is_tried_on_one_second_of_a_long_chunk(family, monkeypatch):
     monkeypatch.setattr(selection, "pick_precision", lambda *_: torch.bfloat16)
-    model, lengths = tiny(family, seconds=30), []
+    model = tiny(family, seconds=30)
+    lengths = []
     model.register_forward_hook(lambda _, inputs, __: lengths.append(inputs[0].shape[-1]))
     assert separator_of(model).backend.name == "torch"
     assert lengths == [8000, 8000]

@@ -21,7 +21,7 @@ from torch.nn.utils.parametrizations import weight_norm
 from torch.nn.utils.rnn import pack_padded_sequence, pad_packed_sequence
 
 from svs.errors import UserError
-from svs.models.base import Preset, Published, SeparationModel, Signature, is_traced, quick_recipe
+from svs.models.base import Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.spectral import Seconds, SpectralConfig, with_phase
 
 Block = Literal["dgru-dgconv", "dense", "residual", "dgconv-dgru", "conv-dgconv", "dgconv"]
@@ -73,10 +73,11 @@ class DilatedGRU(nn.Module):
             nn.functional.pad(x, (0, -frames % phases)).permute(2, 0, 1).reshape(-1, phases * batch, width)
         )
         longer = frames % phases * batch  # the others end in padding, where going backwards must not start
-        if longer and not is_traced.get():
+        is_traced = torch.jit.is_tracing() or torch.compiler.is_exporting()
+        if longer and not is_traced:
             lengths = [len(range(phase, frames, phases)) for phase in range(phases) for _ in range(batch)]
             states, _ = pad_packed_sequence(self.gru(pack_padded_sequence(steps, lengths))[0])
-        elif longer:  # ONNX has no packed sequences
+        elif longer:  # OpenVINO and ONNX have no packed sequences
             shorter = nn.functional.pad(self.gru(steps[:-1, longer:])[0], (0, 0, 0, 0, 0, 1))
             states = torch.cat([self.gru(steps[:, :longer])[0], shorter], dim=1)
         else:
@@ -154,7 +155,7 @@ class DGRU(SeparationModel[DGRUConfig]):
     def forward(self, mixture: Tensor) -> Tensor:
         spectrum = self.stft(mixture)
         level = self.config.level(mixture)[..., None]
-        magnitudes = self._estimate(spectrum.abs() / level).clamp(0, MAX_LOG_MAGNITUDE).expm1()
+        magnitudes = self._estimate(spectrum.abs() / level).clamp(0.0, MAX_LOG_MAGNITUDE).expm1()
         return self.stft.inverse(with_phase(magnitudes * level[:, None], spectrum), mixture.shape[-1])
 
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:

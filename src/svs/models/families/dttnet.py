@@ -72,7 +72,7 @@ class Sweep(nn.Module):
         self.project = nn.Linear(4 * width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        states, _ = self.lstm(self.norm(x.flatten(0, 1).mT).mT)
+        states, _ = self.lstm(self.norm(x.flatten(0, 1).transpose(1, 2)).transpose(1, 2))
         return (x + self.project(states).view(x.shape)).transpose(1, 2)
 
 

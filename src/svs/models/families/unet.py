@@ -217,7 +217,7 @@ class SpectrogramUNet(nn.Module):
 
     def forward(self, planes: Tensor) -> Tensor:
         frames = planes.shape[-1]
-        x = planes.mT
+        x = planes.transpose(2, 3)
         missing = -frames % self.frame_multiple
         if missing:
             x = nn.functional.pad(x, (0, 0, 0, missing))

@@ -1,4 +1,7 @@
-"""ONNX has no complex arithmetic, so a model is traced with a pair of real tensors standing in for each."""
+"""ONNX has no complex arithmetic, so a model is exported with a pair of real tensors standing in for each.
+
+PyTorch's exporter does that for some operators, but cannot pad a complex tensor or add an axis to one.
+"""
 
 import math
 from collections.abc import Callable
@@ -6,10 +9,26 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from svs.audio.stft import STFT
+
+
+class WithoutComplexNumbers(nn.Module):
+    """Runs `model` on real tensors alone. It replaces the model's transforms, so give it a copy."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        for name, module in list(model.named_modules()):
+            if isinstance(module, STFT):
+                model.set_submodule(name, MatrixSTFT(module.n_fft, module.hop))
+        self.model = model
+
+    def forward(self, mixture: Tensor) -> Tensor:
+        """`(batch, channels, samples)` to `(batch, stems, channels, samples)`."""
+        with ComplexAsPairs():
+            return self.model(mixture)
 
 
 class ComplexAsPairs(TorchFunctionMode):
@@ -72,8 +91,9 @@ class ComplexPair:
         if func.__name__ == "pad":
             return args[0].each(lambda part: func(part, *args[1:], **(kwargs or {})))
         if func.__name__ == "cat":
-            real, imag = ([getattr(pair, name) for pair in args[0]] for name in ("real", "imag"))
-            return cls(*(func(parts, *args[1:], **(kwargs or {})) for parts in (real, imag)))
+            real = func([pair.real for pair in args[0]], *args[1:], **(kwargs or {}))
+            imag = func([pair.imag for pair in args[0]], *args[1:], **(kwargs or {}))
+            return cls(real, imag)
         return NotImplemented
 
 

@@ -55,7 +55,8 @@ class Int8Convolution(nn.Module):
 
     def __init__(self, layer: nn.Conv1d | nn.Conv2d, low: float, high: float) -> None:
         super().__init__()
-        low, high = min(low, 0.0), max(high, 1e-6)  # zero must be exact, as the padding is zero
+        low = min(low, 0.0)  # zero must be exact, as the padding is zero
+        high = max(high, 1e-6)
         self.layer = layer
         self.scale = (high - low) / MAX_ACTIVATION
         self.zero = round(-low / self.scale)
@@ -64,9 +65,8 @@ class Int8Convolution(nn.Module):
         layer = self.layer
         scales = layer.weight.flatten(1).abs().amax(1).clamp(min=1e-12) / MAX_WEIGHT
         zeros = torch.zeros_like(scales, dtype=torch.int32)
-        weight = torch.fake_quantize_per_channel_affine(
-            layer.weight, scales, zeros, 0, -MAX_WEIGHT, MAX_WEIGHT
-        )
+        # The scales keep the weights within MAX_WEIGHT. Converters know only int8's whole range.
+        weight = torch.fake_quantize_per_channel_affine(layer.weight, scales, zeros, 0, -128, 127)
         rounded = torch.fake_quantize_per_tensor_affine(x, self.scale, self.zero, 0, MAX_ACTIVATION)
         convolve: Any = torch.conv2d if isinstance(layer, nn.Conv2d) else torch.conv1d
         return convolve(

@@ -4,29 +4,26 @@ import json
 from pathlib import Path
 from typing import Any
 
-import onnx
+import onnx_ir
 import torch
+from onnx_ir.passes.common import ClearMetadataAndDocStringPass
+from onnxscript import optimizer
+from torch import Tensor
 
-from svs.audio.stft import STFT
+from svs.environment import quiet_onnx_exporter
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.separation.backends import CompileError
-from svs.separation.backends.complex_pairs import MatrixSTFT
+from svs.separation.backends.complex_pairs import WithoutComplexNumbers
 from svs.separation.backends.inference_copy import inference_copy
-from svs.separation.backends.onnx_graph import trace
-from svs.separation.backends.openvino_runtime import OpenVinoGraph
+from svs.separation.backends.openvino_runtime import OpenVinoGraph, read_graph
 from svs.separation.backends.selection import MIN_INT8_AGREEMENT_DB, agreement_db, probe_signal
 from svs.storage.files import atomic_file
 
 MIN_AGREEMENT_DB = 60.0
-
-
-def _without_fft(model: SeparationModel[Any]) -> SeparationModel[Any]:
-    model = inference_copy(model)
-    for name, module in list(model.named_modules()):
-        if isinstance(module, STFT):
-            model.set_submodule(name, MatrixSTFT(module.n_fft, module.hop))
-    return model
+OPSET = 18  # the oldest that PyTorch's exporter writes
+IR_VERSION = 8  # the oldest that has the opset, so that older runtimes read the file
+MAX_FOLDED_VALUES = 4096  # a larger constant, such as a Fourier matrix, is left for the runtime to compute
 
 
 def export_onnx(model: SeparationModel[Any], path: Path) -> None:
@@ -34,25 +31,49 @@ def export_onnx(model: SeparationModel[Any], path: Path) -> None:
     if path.suffix.lower() != ".onnx" or path.is_dir():
         raise UserError(f"{path} is no name for an ONNX file. Give one that ends in .onnx.")
     chunk = probe_signal(model)
-    exported = _without_fft(model)
-    places = [module.places for module in exported.modules() if isinstance(module, MatrixSTFT)]
     try:
-        graph = trace(exported, chunk, ("mixture", "stems"), unfolded=places)
-        found = OpenVinoGraph(graph, torch.float32)(chunk)
+        with quiet_onnx_exporter():
+            exported = _as_onnx(model, chunk)
+        found = OpenVinoGraph(read_graph(exported), torch.float32)(chunk)
     except CompileError as error:
         raise UserError(f"This model cannot be exported ({error}). Use it through svs.") from error
+
+    reference = inference_copy(model) if model.int8_ranges else model.eval()
+    least_db = MIN_INT8_AGREEMENT_DB if model.int8_ranges else MIN_AGREEMENT_DB
     with torch.no_grad():
-        decibels = agreement_db(
-            found, (inference_copy(model) if model.int8_ranges else model.eval())(chunk), chunk
-        )
-    if not decibels >= (MIN_INT8_AGREEMENT_DB if model.int8_ranges else MIN_AGREEMENT_DB):
+        decibels = agreement_db(found, reference(chunk), chunk)
+    if not decibels >= least_db:
         raise UserError(
             f"As ONNX this model agrees with itself to {decibels:.0f} dB only. Use it through svs."
         )
-
-    described = onnx.load_from_string(graph)
-    signature = model.signature
-    properties = {"sample_rate": str(signature.sample_rate), "stems": json.dumps(signature.stems)}
-    onnx.helper.set_model_props(described, properties | {"licence": model.provenance.licence or ""})
     with atomic_file(path) as draft:
-        draft.write_bytes(described.SerializeToString())
+        draft.write_bytes(exported)
+
+
+def _as_onnx(model: SeparationModel[Any], chunk: Tensor) -> bytes:
+    try:
+        program = torch.onnx.export(
+            WithoutComplexNumbers(inference_copy(model)).eval(),
+            (chunk,),
+            input_names=["mixture"],
+            output_names=["stems"],
+            opset_version=OPSET,
+            optimize=False,
+            verbose=False,
+        )
+    except torch.onnx.OnnxExporterError as error:
+        raise CompileError(error.__cause__ or error) from error
+    assert program is not None
+    graph = program.model
+    # The whole optimizer would also drop `+ 1e-8` as adding nothing, and silence would then give NaN.
+    optimizer.inline(graph)
+    optimizer.fold_constants(graph, output_size_limit=MAX_FOLDED_VALUES)
+    optimizer.remove_unused_nodes(graph)
+    ClearMetadataAndDocStringPass()(graph)  # each node has a stack trace, with the user's paths
+    graph.ir_version = IR_VERSION
+    graph.metadata_props.update(
+        sample_rate=str(model.signature.sample_rate),
+        stems=json.dumps(model.signature.stems),
+        licence=model.provenance.licence or "",
+    )
+    return onnx_ir.to_proto(graph).SerializeToString()

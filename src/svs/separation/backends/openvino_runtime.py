@@ -1,9 +1,11 @@
-"""Running a module's ONNX graph on the CPU, with OpenVINO."""
+"""Running a module on the CPU with OpenVINO, whose own front end for PyTorch converts it."""
 
 import math
+import warnings
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,16 +14,18 @@ from torch import Tensor, nn
 
 from svs.environment import temporary_modules
 from svs.separation.backends import CompileError
-from svs.separation.backends.onnx_graph import trace
-from svs.storage.files import atomic_file
+from svs.storage.files import atomic_folder
 
 PRECISIONS = {torch.float32: "f32", torch.bfloat16: "bf16", torch.float16: "f16"}
+GRAPH_FILE = "graph.xml"
+WEIGHTS_FILE = "graph.bin"
 
 
 class OpenVinoGraph:
-    """An ONNX graph for a batch of one, compiled. The rows of a larger batch run in parallel."""
+    """A graph for a batch of one, compiled. The rows of a larger batch run in parallel."""
 
-    def __init__(self, graph: bytes, precision: torch.dtype, batch_size: int = 1) -> None:
+    def __init__(self, graph: Any, precision: torch.dtype, batch_size: int = 1) -> None:
+        """`graph` is an `openvino.Model`."""
         threads = torch.get_num_threads()
         options = {
             "INFERENCE_PRECISION_HINT": PRECISIONS[precision],
@@ -30,11 +34,12 @@ class OpenVinoGraph:
             "ENABLE_CPU_PINNING": False,  # or two processes would pin themselves to the same cores
         }
         try:
-            self._compiled = _runtime().compile_model(_runtime().read_model(graph), "CPU", options)
-        except (ImportError, RuntimeError) as error:
+            self._compiled = _core().compile_model(graph, "CPU", options)
+        except RuntimeError as error:
             raise CompileError(error) from error
 
     def __call__(self, batch: Tensor) -> Tensor:
+        """`(batch, ...)` to `(batch, ...)`, with rows of the shapes that the graph was made for."""
         # Each call has its own infer requests, so it is thread-safe.
         requests = [self._compiled.create_infer_request() for _ in batch]
         for request, row in zip(requests, batch, strict=True):
@@ -45,7 +50,10 @@ class OpenVinoGraph:
 
 
 class OpenVinoModule(nn.Module):
-    """Replaces a model's compilable module. The first call compiles it, for rows of that shape."""
+    """Replaces a model's compilable module. The first call compiles it, for rows of that shape.
+
+    The converted graph is kept in the folder `cached`.
+    """
 
     def __init__(self, core: nn.Module, precision: torch.dtype, batch_size: int, cached: Path | None) -> None:
         super().__init__()
@@ -62,17 +70,60 @@ class OpenVinoModule(nn.Module):
     def _compile(self, example: Tensor) -> OpenVinoGraph:
         if self.cached:
             with suppress(OSError, CompileError):  # missing or damaged
-                return OpenVinoGraph(self.cached.read_bytes(), self.precision, self.batch_size)
-        graph = trace(self.core, example)
+                stored = [(self.cached / name).read_bytes() for name in (GRAPH_FILE, WEIGHTS_FILE)]
+                return OpenVinoGraph(read_graph(*stored), self.precision, self.batch_size)
+        graph = convert(self.core, example)
         if self.cached:
-            with suppress(OSError), atomic_file(self.cached) as draft:  # a full disk only costs time
-                draft.write_bytes(graph)
+            # A full disk only costs time.
+            with suppress(OSError, RuntimeError), atomic_folder(self.cached) as draft:
+                _openvino().serialize(graph, draft / GRAPH_FILE, draft / WEIGHTS_FILE)
         return OpenVinoGraph(graph, self.precision, self.batch_size)
 
 
-@cache
-def _runtime() -> Any:
+def convert(module: nn.Module, example: Tensor) -> Any:
+    """The module as an `openvino.Model`, for inputs of the example's shape.
+
+    This is what `openvino.convert_model` does, without its telemetry. It traces with TorchScript, since
+    `torch.export` takes seconds longer.
+    """
+    try:
+        openvino = _openvino()
+        from openvino.frontend.pytorch.ts_decoder import TorchScriptPythonDecoder
+
+        # The tracer warns of each shape that it takes for a constant, and here all are.
+        with warnings.catch_warnings(action="ignore"):
+            # As a function, or each of the module's layers would first be compiled.
+            traced = torch.jit.trace(lambda x: module(x), example, check_trace=False)
+        front_end = openvino.frontend.FrontEndManager().load_by_framework("pytorch")
+        decoder = TorchScriptPythonDecoder(traced)  # named, since the front end does not keep it alive
+        loaded = front_end.load(decoder)
+        [place] = loaded.get_inputs()
+        loaded.set_partial_shape(place, openvino.PartialShape(list(example.shape)))
+        loaded.set_element_type(place, openvino.Type.f32)
+        graph = front_end.convert(loaded)
+        passes = openvino.passes.Manager()
+        passes.register_pass(openvino.passes.ConstantFolding())  # an int8 layer needs constant ranges
+        passes.run_passes(graph)
+    except Exception as error:  # a model of the user's own can fail in any way
+        raise CompileError(error) from error
+    return graph
+
+
+def read_graph(graph: bytes, weights: bytes = b"") -> Any:
+    """An `openvino.Model` from the content of an ONNX file, or of OpenVINO's own two files."""
+    try:
+        return _core().read_model(graph, weights)
+    except (ImportError, RuntimeError) as error:
+        raise CompileError(error) from error
+
+
+def _openvino() -> ModuleType:
     # OpenVINO imports its converter if it can, and that reports each import over the network.
     with temporary_modules({"openvino.tools.ovc": None}):
-        import openvino
-    return openvino.Core()
+        import openvino.passes
+    return openvino
+
+
+@cache
+def _core() -> Any:
+    return _openvino().Core()

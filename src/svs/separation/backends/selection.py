@@ -30,7 +30,7 @@ MIN_AGREEMENT_DB = 43.0  # on the probe, which leaves a margin for 40 dB on musi
 MIN_INT8_AGREEMENT_DB = 25.0  # a value near a step is rounded either way, and the next layers see that
 
 SHORT_PROBE_SECONDS = 1.0
-INSTALL_OPENVINO = "`pip install openvino onnx` adds it."
+INSTALL_OPENVINO = "`pip install openvino` adds it."
 
 MIN_POWER_SHARE = 0.01  # a stem is judged as if it had at least this share of the mixture's power
 
@@ -119,7 +119,7 @@ def _candidate_backends(
 
 
 def _has_openvino() -> bool:
-    return all(map(find_spec, ("openvino", "onnx")))
+    return find_spec("openvino") is not None
 
 
 def _compile_modules(
@@ -129,7 +129,7 @@ def _compile_modules(
 
     key = cache and fingerprint(model_digest(model), cache_key(__name__, type(model).__module__))
     for name, module in model.compilable_modules().items():
-        cached = cache / f"{key}-{name}.onnx" if cache else None
+        cached = cache / f"{key}-{name}" if cache else None
         setattr(model, name, OpenVinoModule(module, precision, batch_size, cached))
 
 
@@ -147,5 +147,6 @@ def probe_signal(model: SeparationModel[Any]) -> Tensor:
 
 def agreement_db(found: Tensor, expected: Tensor, mixture: Tensor) -> float:
     """The worst stem's power over that of its difference, in dB, for `(batch, stems, channels, samples)`."""
-    power, error = (each.square().mean((0, 2, 3)) for each in (expected, found - expected))
-    return float(10 * (power.clamp(min=MIN_POWER_SHARE * mixture.square().mean()) / error).log10().min())
+    power = expected.square().mean((0, 2, 3)).clamp(min=MIN_POWER_SHARE * mixture.square().mean())
+    error = (found - expected).square().mean((0, 2, 3))
+    return float(10 * (power / error).log10().min())
