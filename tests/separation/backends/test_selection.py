@@ -133,6 +133,14 @@ def test_openvino_convolves_an_int8_model_in_integers_also_from_the_cache(worksp
         assert {each["runtimePrecision"].astype(str) for each in convolutions} == {"u8"}
 
 
+def test_a_graph_that_disagrees_with_pytorch_is_not_used_even_from_the_cache(workspace, monkeypatch):
+    run = openvino_runtime.OpenVinoGraph.__call__
+    monkeypatch.setattr(openvino_runtime.OpenVinoGraph, "__call__", lambda *arguments: 1.1 * run(*arguments))
+    for _ in ("converted", "cached"):
+        separator = Separator(small_model(), SeparateSettings(backend="openvino"), "cpu", workspace)
+        assert separator.backend.name == "eager"
+
+
 def test_threads_can_share_a_separator():
     separator = separator_of(small_model())
     songs = [noise(1, 9000, seed=seed).numpy() for seed in range(8)]

@@ -6,5 +6,5 @@ import textwrap
 class CompileError(Exception):
     """A module cannot be traced, or its graph cannot be run."""
 
-    def __init__(self, cause: Exception) -> None:
+    def __init__(self, cause: BaseException) -> None:
         super().__init__(textwrap.shorten(str(cause), 300))

@@ -52,6 +52,7 @@ class OpenVinoGraph:
 class OpenVinoModule(nn.Module):
     """Replaces a model's compilable module. The first call compiles it, for rows of that shape.
 
+    That call still gives PyTorch's result in fp32, which tracing computes anyway. Later ones give OpenVINO's.
     The converted graph is kept in the folder `cached`.
     """
 
@@ -64,49 +65,62 @@ class OpenVinoModule(nn.Module):
         self.graph: OpenVinoGraph | None = None
 
     def forward(self, batch: Tensor) -> Tensor:
-        self.graph = self.graph or self._compile(batch[:1])
-        return self.graph(batch)
-
-    def _compile(self, example: Tensor) -> OpenVinoGraph:
-        if self.cached:
-            with suppress(OSError, CompileError):  # missing or damaged
-                stored = [(self.cached / name).read_bytes() for name in (GRAPH_FILE, WEIGHTS_FILE)]
-                return OpenVinoGraph(read_graph(*stored), self.precision, self.batch_size)
-        graph = convert(self.core, example)
+        """`(batch, ...)` to `(batch, ...)`."""
+        if self.graph:
+            return self.graph(batch)
+        self.graph = self._from_cache()
+        if self.graph:
+            return self.core(batch)
+        graph, first_row = convert(self.core, batch[:1])
         if self.cached:
             # A full disk only costs time.
             with suppress(OSError, RuntimeError), atomic_folder(self.cached) as draft:
                 _openvino().serialize(graph, draft / GRAPH_FILE, draft / WEIGHTS_FILE)
-        return OpenVinoGraph(graph, self.precision, self.batch_size)
+        self.graph = OpenVinoGraph(graph, self.precision, self.batch_size)
+        other_rows = [self.core(row[None]) for row in batch[1:]]
+        return torch.cat([first_row, *other_rows])
+
+    def _from_cache(self) -> OpenVinoGraph | None:
+        if self.cached:
+            with suppress(OSError, CompileError):  # missing or damaged
+                stored = [(self.cached / name).read_bytes() for name in (GRAPH_FILE, WEIGHTS_FILE)]
+                return OpenVinoGraph(read_graph(*stored), self.precision, self.batch_size)
+        return None
 
 
-def convert(module: nn.Module, example: Tensor) -> Any:
-    """The module as an `openvino.Model`, for inputs of the example's shape.
+def convert(module: nn.Module, example: Tensor) -> tuple[Any, Tensor]:
+    """The module as an `openvino.Model` for inputs of the example's shape, and its output for the example.
 
     This is what `openvino.convert_model` does, without its telemetry. It traces with TorchScript, since
     `torch.export` takes seconds longer.
     """
+    outputs = []
+
+    # A function is traced sooner than a module, whose layers would each be compiled first.
+    def run(x: Tensor) -> Tensor:
+        outputs.append(module(x))
+        return outputs[-1]
+
     try:
         openvino = _openvino()
         from openvino.frontend.pytorch.ts_decoder import TorchScriptPythonDecoder
+        from openvino.passes import ConstantFolding, Manager
 
         # The tracer warns of each shape that it takes for a constant, and here all are.
         with warnings.catch_warnings(action="ignore"):
-            # As a function, or each of the module's layers would first be compiled.
-            traced = torch.jit.trace(lambda x: module(x), example, check_trace=False)
+            decoder = TorchScriptPythonDecoder(torch.jit.trace(run, example, check_trace=False))
         front_end = openvino.frontend.FrontEndManager().load_by_framework("pytorch")
-        decoder = TorchScriptPythonDecoder(traced)  # named, since the front end does not keep it alive
         loaded = front_end.load(decoder)
         [place] = loaded.get_inputs()
         loaded.set_partial_shape(place, openvino.PartialShape(list(example.shape)))
         loaded.set_element_type(place, openvino.Type.f32)
         graph = front_end.convert(loaded)
-        passes = openvino.passes.Manager()
-        passes.register_pass(openvino.passes.ConstantFolding())  # an int8 layer needs constant ranges
+        passes = Manager()
+        passes.register_pass(ConstantFolding())  # a layer runs on integers only if its ranges are constants
         passes.run_passes(graph)
     except Exception as error:  # a model of the user's own can fail in any way
         raise CompileError(error) from error
-    return graph
+    return graph, outputs[0]
 
 
 def read_graph(graph: bytes, weights: bytes = b"") -> Any:
@@ -120,7 +134,7 @@ def read_graph(graph: bytes, weights: bytes = b"") -> Any:
 def _openvino() -> ModuleType:
     # OpenVINO imports its converter if it can, and that reports each import over the network.
     with temporary_modules({"openvino.tools.ovc": None}):
-        import openvino.passes
+        import openvino
     return openvino
 
 
