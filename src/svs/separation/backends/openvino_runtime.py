@@ -88,19 +88,29 @@ class OpenVinoModule(nn.Module):
         return None
 
 
+class _Flat(nn.Module):
+    """A module's weights and forward pass without its layers, which the tracer would each compile first.
+
+    A plain function would be as quick, but PyTorch never frees a traced function or its weights.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.weights = nn.ParameterList(module.parameters())
+        self.run = module.__call__
+
+    def forward(self, x: Tensor) -> Tensor:
+        self.output: Tensor = self.run(x)
+        return self.output
+
+
 def convert(module: nn.Module, example: Tensor) -> tuple[Any, Tensor]:
     """The module as an `openvino.Model` for inputs of the example's shape, and its output for the example.
 
     This is what `openvino.convert_model` does, without its telemetry. It traces with TorchScript, since
     `torch.export` takes seconds longer.
     """
-    outputs = []
-
-    # A function is traced sooner than a module, whose layers would each be compiled first.
-    def run(x: Tensor) -> Tensor:
-        outputs.append(module(x))
-        return outputs[-1]
-
+    flat = _Flat(module)
     try:
         openvino = _openvino()
         from openvino.frontend.pytorch.ts_decoder import TorchScriptPythonDecoder
@@ -108,7 +118,7 @@ def convert(module: nn.Module, example: Tensor) -> tuple[Any, Tensor]:
 
         # The tracer warns of each shape that it takes for a constant, and here all are.
         with warnings.catch_warnings(action="ignore"):
-            decoder = TorchScriptPythonDecoder(torch.jit.trace(run, example, check_trace=False))
+            decoder = TorchScriptPythonDecoder(torch.jit.trace(flat, example, check_trace=False))
         front_end = openvino.frontend.FrontEndManager().load_by_framework("pytorch")
         loaded = front_end.load(decoder)
         [place] = loaded.get_inputs()
@@ -120,7 +130,7 @@ def convert(module: nn.Module, example: Tensor) -> tuple[Any, Tensor]:
         passes.run_passes(graph)
     except Exception as error:  # a model of the user's own can fail in any way
         raise CompileError(error) from error
-    return graph, outputs[0]
+    return graph, flat.output
 
 
 def read_graph(graph: bytes, weights: bytes = b"") -> Any:
