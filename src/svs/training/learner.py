@@ -10,13 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
-from torch.optim.swa_utils import update_bn
+from torch.optim.swa_utils import get_ema_multi_avg_fn, update_bn
 
 from svs.data.sampling import Sampler
 from svs.kernels import library as kernels
 from svs.models.base import SeparationModel
 from svs.settings.schema import FineTuneSettings
-from svs.torch_internals import foreach_lerp_
 from svs.training.batches import Batch
 from svs.training.checkpoint import Checkpoint, Tensors
 from svs.training.errors import is_out_of_memory, step_down_notice
@@ -171,7 +170,7 @@ class Learner:
     def _update_average(self, number: int) -> None:
         # A lower decay at first, or the random initial weights would linger.
         decay = min(self.recipe.settings.average, (number + 1) / (number + 10))
-        foreach_lerp_(_float_tensors(self.result), _float_tensors(self.model), 1 - decay)
+        get_ema_multi_avg_fn(decay)(_float_tensors(self.result), _float_tensors(self.model), None)
 
     def tensors(self) -> dict[str, Tensors]:
         moments = self.optimizer.state_dict()["state"]

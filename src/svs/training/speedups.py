@@ -16,13 +16,13 @@ from svs.models.base import SeparationModel
 from svs.resources import usable_cores
 from svs.separation.device import pick_precision
 from svs.settings.schema import TrainSettings
-from svs.torch_internals import configure_compiler
 
 # Compiling takes a minute or two, which pays off from these budgets on.
 # Nothing is timed, so a resumed run makes the same choice.
 COMPILE_FROM_MINUTES = 10
 COMPILE_FROM_STEPS = 20_000
 COMPILE_FROM_OPERATIONS = 5e16  # on a GPU, in however few steps: about ten minutes of an A100
+MAX_COMPILE_THREADS = 32  # PyTorch's own limit
 
 # Of glibc's malloc.h.
 M_TRIM_THRESHOLD = -1
@@ -75,6 +75,6 @@ def compiling_pays(
 
 def compile_modules(model: SeparationModel[Any]) -> None:
     """Apply `torch.compile` to the compilable modules, at the first step. One that fails runs eagerly."""
-    configure_compiler(usable_cores())
+    threads = min(usable_cores(), MAX_COMPILE_THREADS)  # PyTorch would count the node's cores
     for module in model.compilable_modules().values():
-        module.compile(dynamic=False)
+        module.compile(dynamic=False, options={"compile_threads": threads})

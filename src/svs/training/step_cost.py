@@ -1,4 +1,8 @@
-"""What one chunk costs in a training step, counted on fake tensors, which have shapes and no memory."""
+"""What one chunk costs in a training step, counted on fake tensors, which have shapes and no memory.
+
+Despite their modules' underscores, PyTorch's manual teaches both modes, in "Fake tensor" and "Extending
+PyTorch".
+"""
 
 import math
 import weakref
@@ -9,9 +13,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch._subclasses import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from svs.models.base import SeparationModel, is_traced
-from svs.torch_internals import FakeTensorMode, TorchDispatchMode
+from svs.models.base import SeparationModel
 from svs.training.lora import with_adapters
 from svs.training.losses import Loss
 
@@ -62,26 +67,22 @@ def _count(
 ) -> ChunkCost:
     signature = model.signature
     shape = (signature.channels, model.training_samples)
-    token = is_traced.set(True)  # a shape must not depend on the data
-    try:
-        with FakeTensorMode(allow_non_fake_inputs=True), torch.random.fork_rng([]):
-            fake = type(model)(model.config, signature)
-            if lora_rank:
-                fake = with_adapters(fake, lora_rank, in_place=True)
-            fake.set_gradient_checkpointing(gradient_checkpointing)
-            counter = _Counter(fake)
-            _replace_layers(fake, counter, on_gpu)
-            trained = [weight for weight in fake.parameters() if weight.requires_grad]
-            for weight in trained:  # as after a batch's first micro-batch
-                weight.grad = torch.empty_like(weight)
-            mixture = torch.empty(1, *shape)
-            targets = torch.empty(1, len(signature.stems), *shape)
-            with counter:
-                with torch.autocast("cpu", torch.bfloat16, mixed_precision):
-                    error = loss(fake.train(), mixture, targets)
-                error.backward()
-    finally:
-        is_traced.reset(token)
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.random.fork_rng([]):
+        fake = type(model)(model.config, signature)
+        if lora_rank:
+            fake = with_adapters(fake, lora_rank, in_place=True)
+        fake.set_gradient_checkpointing(gradient_checkpointing)
+        counter = _Counter(fake)
+        _replace_layers(fake, counter, on_gpu)
+        trained = [weight for weight in fake.parameters() if weight.requires_grad]
+        for weight in trained:  # as after a batch's first micro-batch
+            weight.grad = torch.empty_like(weight)
+        mixture = torch.empty(1, *shape)
+        targets = torch.empty(1, len(signature.stems), *shape)
+        with counter:
+            with torch.autocast("cpu", torch.bfloat16, mixed_precision):
+                error = loss(fake.train(), mixture, targets)
+            error.backward()
     return counter.cost(sum(weight.nbytes for weight in trained))
 
 
