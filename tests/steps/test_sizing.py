@@ -114,6 +114,7 @@ def test_planning_draws_no_random_number():
     assert torch.equal(torch.get_rng_state(), before)
 
 
+@pytest.mark.slow
 def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_began(workspace, corpus):
     small = [
         "model.block=lstm",
@@ -127,7 +128,8 @@ def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_be
     small += ["train.steps=4", "train.validations=1", "train.checkpoint_seconds=0", *TINY[-4:]]
     small += ["model.overlaps=1", "separate.batch_size=256"]
     earlier = configure(
-        profile="musdb18", assignments=[*small, "model.depth=12", "train.accumulate=64"]
+        profile="musdb18",
+        assignments=[*small, "model.depth=12", "model.head_width=64", "train.accumulate=64"],
     ).settings
 
     def stop(fraction, detail):

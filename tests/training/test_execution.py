@@ -72,6 +72,13 @@ def test_it_takes_the_largest_micro_batch_that_fits_and_only_then_gradient_check
     assert needs.choose(0) == Split(8, True)
 
 
+def test_a_loss_that_drops_the_worst_example_never_gets_micro_batches_of_a_few():
+    settings = tiny("train.batch_size=8", "train.loss=native").job
+    model = build_without_weights({"family": "scnet", "loss_quantile": 0.95})
+    needs = MemoryModel(settings, model, 1, torch.bfloat16, on_gpu=True)
+    assert list(needs.smaller_than(needs.asked)) == [Split(8, False), Split(8, True)]
+
+
 def test_a_training_follows_its_machines_memory_and_keeps_to_the_least_that_was_asked(corpus, monkeypatch):
     settings = tiny("train.accumulate=2").job
     model = initial_model(settings, corpus)

@@ -4,7 +4,7 @@ from svs.settings import Settings
 from svs.settings.layers import ResolvedSettings, flatten, with_overrides
 
 ORIGIN = "profile musdb18"
-MUSDB18 = {"data.source": "musdb18", "model.width": 512, "model.depth": 12}
+MUSDB18 = {"data.source": "musdb18", "model.width": 512, "model.depth": 12, "model.head_width": 64}
 MUSDB18_ACCUMULATE = 64
 MUSDB18_DEPTHS = [6, 12]
 

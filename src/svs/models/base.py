@@ -155,6 +155,11 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         """The loss of the family's paper, for `targets` of `(batch, stems, channels, samples)`."""
         return nn.functional.l1_loss(self(mixture), targets)
 
+    @property
+    def native_loss_drops_examples(self) -> bool:
+        """Whether it drops a micro-batch's worst examples, and so would learn little from a small one."""
+        return False
+
     def keep_blocks(self, count: int) -> Self:
         """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")

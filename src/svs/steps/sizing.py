@@ -184,7 +184,8 @@ def size_training(settings: JobSettings, model: SeparationModel[Any], hardware: 
     )
     seconds = step_seconds(needs, split, hardware.speed(precision), precision, compiles)
     total = min(seconds * (train.steps or math.inf), 60 * (train.minutes or math.inf))
-    host = _host_bytes(needs, split, hardware.processes)
+    processes = min(hardware.processes, train.batch_size)
+    host = _host_bytes(needs, split, processes)
     fits_host = isinstance(hardware.device, Card) or not hardware.on_gpu or host <= total_memory()
     return TrainingNeeds(
         fits=needs.fits(split, hardware.memory) and fits_host,
@@ -195,7 +196,7 @@ def size_training(settings: JobSettings, model: SeparationModel[Any], hardware: 
         gradient_checkpointing=split.gradient_checkpointing,
         peak_gpu_gib=needs.peak(split) / GIB if hardware.on_gpu else None,
         host_gib=host / GIB,
-        cpus=_cores(needs, seconds, hardware.processes) if hardware.on_gpu else torch.get_num_threads(),
+        cpus=_cores(needs, seconds, processes) if hardware.on_gpu else torch.get_num_threads(),
         checkpoint_gib=needs.checkpoint_bytes(split) / GIB,
         step_seconds=seconds,
         steps=round(total / seconds),

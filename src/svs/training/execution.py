@@ -1,6 +1,7 @@
 """How a training's steps run on their device. It is decided once, and nothing in it is `auto`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -39,17 +40,12 @@ class Split:
 class Execution:
     precision: torch.dtype
     split: Split
-    smallest: Split  # the one that needs the least memory
+    smaller: tuple[Split, ...]  # to step down to after running out of memory, in turn
     compiles: bool = False
     syncs_batch_norm: bool = False
 
     def stepped_down(self) -> Self | None:
-        """With micro-batches of half the size, or else with gradient checkpointing. None if it has both."""
-        split = self.split
-        if split.micro_batches < self.smallest.micro_batches:
-            count = min(2 * split.micro_batches, self.smallest.micro_batches)
-            return replace(self, split=replace(split, micro_batches=count))
-        return None if split == self.smallest else replace(self, split=self.smallest)
+        return replace(self, split=self.smaller[0], smaller=self.smaller[1:]) if self.smaller else None
 
 
 class MemoryModel:
@@ -74,6 +70,9 @@ class MemoryModel:
         most = train.batch_size // world_size
         self.asked = Split(min(train.accumulate, most), train.gradient_checkpointing)
         self.smallest = Split(most, any(True for _ in outermost_blocks(model)))
+        self._counts = list(range(self.asked.micro_batches, most + 1))
+        if train.loss == "native" and model.native_loss_drops_examples:  # of one, it drops none
+            self._counts = sorted({self.asked.micro_batches, most})
         self._count = partial(
             count_chunk,
             model,
@@ -136,10 +135,19 @@ class MemoryModel:
         for checkpointing in sorted(
             {self.asked.gradient_checkpointing, self.smallest.gradient_checkpointing}
         ):
-            for count in range(self.asked.micro_batches, self.smallest.micro_batches + 1):
+            for count in self._counts:
                 if self.fits(Split(count, checkpointing), memory):
                     return Split(count, checkpointing)
         return self.smallest
+
+    def smaller_than(self, split: Split) -> Iterator[Split]:
+        """Micro-batches of half the size each time, and at last gradient checkpointing."""
+        for count in self._counts:
+            if count >= min(2 * split.micro_batches, self._counts[-1]) and count > split.micro_batches:
+                split = replace(split, micro_batches=count)
+                yield split
+        if split != self.smallest:
+            yield self.smallest
 
 
 def plan_execution(
@@ -153,11 +161,12 @@ def plan_execution(
     memory = device_memory(device) / (1 if on_gpu else ranks.local_size)
     own = needs.asked if needs.surely_fits(memory) else needs.choose(memory)
     micro_batches, checkpointing = ranks.max(own.micro_batches, own.gradient_checkpointing)
+    split = Split(int(micro_batches), bool(checkpointing))
     operations = needs.chunks * needs.cost(own).operations.total() if on_gpu else 0
     return Execution(
         precision,
-        Split(int(micro_batches), bool(checkpointing)),
-        needs.smallest,
+        split,
+        tuple(needs.smaller_than(split)),
         compiles=should_compile(settings.train, device, model, share, operations),
         syncs_batch_norm=settings.distributed.sync_batch_norm and on_gpu,  # PyTorch has none for CPUs
     )

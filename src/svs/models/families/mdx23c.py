@@ -165,5 +165,9 @@ class MDX23C(MSSTModel[MDX23CConfig]):
         missing = -(samples // hop + 1) % self.config.scale[0] ** self.config.depth
         return (samples // hop + missing) * hop if missing else samples
 
+    @property
+    def native_loss_drops_examples(self) -> bool:
+        return self.config.loss_quantile is not None
+
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         return trimmed_mse(self(mixture), targets, self.config.loss_quantile)

@@ -306,5 +306,9 @@ class SCNet(MSSTModel[SCNetConfig]):
                 module.weight.data = module.weight.contiguous(memory_format=torch.channels_last)
         super().optimize_for_cpu()
 
+    @property
+    def native_loss_drops_examples(self) -> bool:
+        return self.config.loss_quantile is not None
+
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         return trimmed_mse(self(mixture), targets, self.config.loss_quantile)

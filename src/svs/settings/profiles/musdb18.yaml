@@ -12,7 +12,7 @@ model:
   width: 384
   depth: 6
   heads: 8
-  head_width: 64
+  head_width: 48
   mask_expansion: 4
   attention_dropout: 0.1
   feed_forward_dropout: 0.1
