@@ -93,7 +93,8 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
         if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return
         with atomic_folder(_evict_and_allocate(workspace, key)) as draft:
-            write_audio(draft / "0.wav", mixture := corpus.mixture(song), song.sample_rate)
+            mixture = corpus.mixture(song)
+            write_audio(draft / "0.wav", mixture, song.sample_rate)
             described = _describe_mixture(draft, mixture, song.sample_rate, song.name)
         with atomic_folder(preview_folder(workspace, key, REFERENCE)) as draft:
             for index, stem in enumerate(stems):

@@ -66,7 +66,8 @@ def _fingerprints(corpus: Corpus, songs: Sequence[Song]) -> dict[str, str]:
 def _all_fingerprints(workspace: Workspace, provenance: Provenance) -> dict[str, str]:
     """A model from a TrainJob or an earlier release has only digests, which its data version can explain."""
     recorded = provenance.trained_on_mixes
-    if provenance.data_version and (missing := set(provenance.trained_on) - recorded.keys()):
+    missing = set(provenance.trained_on) - recorded.keys()
+    if provenance.data_version and missing:
         with suppress(UserError):  # it was trained in another workspace
             corpus = open_version(workspace, provenance.data_version)
             return recorded | _fingerprints(corpus, [s for s in corpus.songs() if s.digest in missing])

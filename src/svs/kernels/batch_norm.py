@@ -29,12 +29,14 @@ class Normalized(nn.Sequential):
 class _Normalize(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor, norm: Any, relu: bool) -> Tensor:
-        x, (pixels, groups) = channels_last(x), _sizes(x)
+        x = channels_last(x)
+        pixels, groups = _sizes(x)
         sample = x[0, :, x.shape[2] // 2].mean(1)  # near the mean, so that the squares do not cancel
         offset, square = _sums(x, None, sample, None, None, relu) / pixels
         mean = (sample + offset).float()
         variance = (square - offset**2).clamp(min=0).float()
-        norm.running_mean.lerp_(mean, share := _count_batch(norm))
+        share = _count_batch(norm)
+        norm.running_mean.lerp_(mean, share)
         norm.running_var.lerp_(variance * pixels / max(pixels - 1, 1), share)
 
         inverse_deviation = (variance + norm.eps).rsqrt()
@@ -51,8 +53,8 @@ class _Normalize(torch.autograd.Function):
         x, mean, scale, bias, inverse_deviation = ctx.saved_tensors
         given = (x, channels_last(gradient), mean, scale, bias)
         out = torch.empty_like(x)
-        (pixels, groups) = _sizes(x)
-        (by_bias, weighted) = _sums(*given, ctx.relu).float()
+        pixels, groups = _sizes(x)
+        by_bias, weighted = _sums(*given, ctx.relu).float()
         by_weight = weighted * inverse_deviation
         through_statistics = by_bias / pixels, by_weight * inverse_deviation / pixels
         sizes = pixels, groups, out, torch.get_num_threads()
@@ -66,7 +68,8 @@ def _sizes(x: Tensor) -> tuple[int, int]:
 
 def _sums(x: Tensor, *arguments: Tensor | bool | None) -> Tensor:
     """`(2, channels)`, as `sum_channels` in batch_norm.c says."""
-    sums = x.new_zeros(threads := torch.get_num_threads(), 2, x.shape[1], dtype=torch.float64)
+    threads = torch.get_num_threads()
+    sums = x.new_zeros(threads, 2, x.shape[1], dtype=torch.float64)
     library.call("sum_channels", x, *arguments, *_sizes(x), sums, threads)
     return sums.sum(0)
 

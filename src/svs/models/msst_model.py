@@ -54,7 +54,8 @@ class MSSTConfig(SpectralConfig):
             raise SettingsError.at(
                 "model.window_length", f"{length} is too long. Use at most n_fft, {n_fft}."
             )
-        if hop > (most := length - 1 if hann else length):  # a Hann window starts with a zero
+        most = length - 1 if hann else length  # a Hann window starts with a zero
+        if hop > most:
             raise SettingsError.at(
                 "model.hop", f"windows of {length} would leave samples out. Use {most} or less."
             )

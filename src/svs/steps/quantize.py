@@ -85,7 +85,8 @@ def _observe(layer: nn.Module) -> _Inputs:
     seen = _Inputs()
 
     def record(_: nn.Module, arguments: tuple[Tensor]) -> None:
-        low, high = torch.aminmax(x := arguments[0])
+        x = arguments[0]
+        low, high = torch.aminmax(x)
         seen.low, seen.high = min(seen.low, float(low)), max(seen.high, float(high))
         seen.power += float(x.square().mean())
 

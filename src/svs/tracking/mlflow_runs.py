@@ -72,7 +72,8 @@ def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> lis
     page = mlflow.search_runs([experiment])
     runs = list(page)
     while page.token:
-        runs += (page := mlflow.search_runs([experiment], page_token=page.token))
+        page = mlflow.search_runs([experiment], page_token=page.token)
+        runs += page
     return [
         run.data.tags
         for run in runs

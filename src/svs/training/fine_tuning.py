@@ -31,14 +31,16 @@ def check_start(settings: JobSettings, corpus: Corpus, start: Signature) -> None
     """Refuse stems or an audio format that the starting model does not have. The default asks for nothing."""
     asked = corpus.stems if settings.stems == ALL_STEMS else settings.stems
     given = with_accompaniment(start.stems)
-    if settings.stems != [VOCALS] and (missing := [stem for stem in asked if stem not in given]):
+    missing = [stem for stem in asked if stem not in given]
+    if settings.stems != [VOCALS] and missing:
         raise UserError(
             f"stems: the starting model gives {', '.join(given)}, and fine-tuning cannot add "
             f"{', '.join(missing)}. Set stems to [{', '.join(start.stems)}], or start from another model."
         )
     for name in ("sample_rate", "channels"):
         value = getattr(settings.data, name)
-        if value not in (None, own := getattr(start, name)):
+        own = getattr(start, name)
+        if value not in (None, own):
             raise UserError(
                 f"data.{name}: the starting model has {own}, and fine-tuning cannot change that to {value}. "
                 "Set it to null: the songs are converted for the model."

@@ -15,7 +15,8 @@ from safetensors.torch import save_file
 from svs.errors import UserError
 from svs.models.base import Chunking
 from svs.models.exchange.msst import export_msst, import_msst, msst_state_dict
-from svs.models.exchange.msst_config import config_of, outline_from_config, read_config, write_config
+from svs.models.exchange.msst_config import outline_from_config, read_config
+from svs.models.exchange.msst_config_writer import config_of, write_config
 from svs.models.exchange.msst_keys import family_of
 from svs.models.factory import build_without_weights, presets
 from svs.models.folder import load_model, model_digest, save_model

@@ -17,7 +17,8 @@ from svs.models.exchange import published
 from svs.models.exchange.catalogue import CATALOGUE, PresetNetwork
 from svs.models.exchange.hub import HubFile
 from svs.models.exchange.msst import export_msst, import_msst
-from svs.models.exchange.msst_config import config_of, outline_from_config
+from svs.models.exchange.msst_config import outline_from_config
+from svs.models.exchange.msst_config_writer import config_of
 from svs.models.exchange.published import open_published, pin_reference, preset_outline
 from svs.models.factory import presets
 from svs.models.folder import load_model, model_digest, save_model

@@ -93,7 +93,8 @@ def _sum_by_stem(files: list[SongFile]) -> DecodedStems:
         clipped = signal_checks.clipped_samples(samples)
         if clipped:
             song.warnings.append(f"{file.stem} is clipped ({clipped:,} samples)")
-        if not is_placed and (missing := seconds - file.seconds) > LENGTH_SLACK_SECONDS:
+        missing = seconds - file.seconds
+        if not is_placed and missing > LENGTH_SLACK_SECONDS:
             song.warnings.append(
                 f"{file.stem} is {missing:.1f} s shorter than the song, and is padded at its end"
             )

@@ -9,7 +9,8 @@ import torch
 
 from svs.errors import UserError
 from svs.models.base import SeparationModel
-from svs.models.exchange.msst_config import config_of, outline_from_config, read_config, write_config
+from svs.models.exchange.msst_config import outline_from_config, read_config
+from svs.models.exchange.msst_config_writer import config_of, write_config
 from svs.models.exchange.msst_keys import FAMILY_KEYS, family_of, msst_keys
 from svs.models.exchange.state_dict import Weights, read_state_dict
 from svs.models.msst_model import AS_PUBLISHED, MSSTModel

@@ -1,108 +1,22 @@
-"""MSST's YAML, to and from a model's settings and signature."""
+"""From MSST's YAML to a model's settings and signature."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt
-from ruamel.yaml import YAML
-from ruamel.yaml.representer import SafeRepresenter
 
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
 from svs.errors import SettingsError, UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.exchange.msst_keys import unsupported_variant
-from svs.models.factory import build_without_weights, presets
-from svs.models.families.bs_roformer import PUBLISHED_BANDS
-from svs.models.msst_model import AS_PUBLISHED, MSSTModel
+from svs.models.exchange.msst_settings import REQUIRED, ROFORMERS, SETTINGS, Document
+from svs.models.factory import build_without_weights
+from svs.models.msst_model import AS_PUBLISHED
 from svs.settings.schema import SampleRate
 from svs.settings.strict import LenientModel, validate
 from svs.settings.yaml_reader import MAX_BYTES, parse_yaml
 from svs.text import decode_text
-
-Document = dict[str, dict[str, Any]]  # a YAML's sections
-
-REQUIRED = object()
-TUPLE_TAG = "tag:yaml.org,2002:python/tuple"
-
-
-class Setting(NamedTuple):
-    """One of our settings in MSST's YAML."""
-
-    path: str
-    default: Any = REQUIRED
-    newer: bool = False  # older tools refuse the key, so it is written only where it is not the default
-
-
-_BAND_SPLIT = {
-    "width": Setting("model.dim"),
-    "depth": Setting("model.depth"),
-    "time_layers": Setting("model.time_transformer_depth", 2),
-    "band_layers": Setting("model.freq_transformer_depth", 2),
-    "heads": Setting("model.heads", 8),
-    "head_width": Setting("model.dim_head", 64),
-    "n_fft": Setting("model.stft_n_fft", 2048),
-    "hop": Setting("model.stft_hop_length", 512),
-    "window_length": Setting("model.stft_win_length", 2048),
-    "stft_normalized": Setting("model.stft_normalized", False),
-    "mask_expansion": Setting("model.mlp_expansion_factor", 4, newer=True),
-    "zero_dc": Setting("model.zero_dc", True, newer=True),
-    "skip_connections": Setting("model.skip_connection", False, newer=True),
-    "loss_windows": Setting("model.multi_stft_resolutions_window_sizes", [4096, 2048, 1024, 512, 256]),
-    "loss_hop": Setting("model.multi_stft_hop_size", 147),
-    "loss_weight": Setting("model.multi_stft_resolution_loss_weight", 1.0),
-    "loss_normalized": Setting("model.multi_stft_normalized", False),
-}
-SETTINGS = {
-    "bs-roformer": _BAND_SPLIT
-    | {
-        "band_sizes": Setting("model.freqs_per_bands", PUBLISHED_BANDS),
-        "mask_layers": Setting("model.mask_estimator_depth", 2),
-        "attention_dropout": Setting("model.attn_dropout", 0.0),
-        "feed_forward_dropout": Setting("model.ff_dropout", 0.0),
-    },
-    "mel-band-roformer": _BAND_SPLIT
-    | {
-        "mel_bands": Setting("model.num_bands", 60),
-        "mel_sample_rate": Setting("model.sample_rate", 44_100),
-        "mask_layers": Setting("model.mask_estimator_depth", 1),  # which here counts the hidden layers
-        "attention_dropout": Setting("model.attn_dropout", 0.1),
-        "feed_forward_dropout": Setting("model.ff_dropout", 0.1),
-    },
-    "mdx23c": {
-        "n_fft": Setting("audio.n_fft"),
-        "hop": Setting("audio.hop_length"),
-        "bins": Setting("audio.dim_f"),
-        "depth": Setting("model.num_scales"),
-        "width": Setting("model.num_channels"),
-        "growth": Setting("model.growth"),
-        "layers": Setting("model.num_blocks_per_scale"),
-        "scale": Setting("model.scale"),
-        "subbands": Setting("model.num_subbands"),
-        "tdf_bottleneck": Setting("model.bottleneck_factor"),
-        "norm": Setting("model.norm"),
-        "activation": Setting("model.act"),
-        "loss_quantile": Setting("training.q", 0.95),
-    },
-    "scnet": {
-        "widths": Setting("model.dims", [4, 32, 64, 128]),  # which here starts with the input's planes
-        "depth": Setting("model.num_dplayer", 6),
-        "lstm_expansion": Setting("model.expand", 1),
-        "n_fft": Setting("model.nfft", 4096),
-        "hop": Setting("model.hop_size", 1024),
-        "window_length": Setting("model.win_size", 4096),
-        "stft_normalized": Setting("model.normalized", True),
-        "band_shares": Setting("model.band_SR", [0.175, 0.392, 0.433]),
-        "band_strides": Setting("model.band_stride", [1, 4, 16]),
-        "band_kernels": Setting("model.band_kernel", [3, 4, 16]),
-        "conv_layers": Setting("model.conv_depths", [3, 2, 1]),
-        "conv_bottleneck": Setting("model.compress", 4),
-        "conv_kernel": Setting("model.conv_kernel", 3),
-        "loss_quantile": Setting("training.q", 0.95),
-    },
-}
-ROFORMERS = ("bs-roformer", "mel-band-roformer")
 
 # The settings that make another network, each with the value that leaves it off.
 VARIANT_SETTINGS = {
@@ -121,18 +35,6 @@ UNUSED = {
     "multi_stft_window_fn",
 }
 
-# What MSST's trainer reads beside a family's recipe, at the values of its published files.
-TRAINING_DEFAULTS = {
-    "num_epochs": 1000,
-    "num_steps": 1000,
-    "gradient_accumulation_steps": 1,
-    "grad_clip": 0,
-    "patience": 2,
-    "reduce_factor": 0.95,
-    "q": 0.95,
-    "coarse_loss_clip": True,
-    "use_amp": True,
-}
 
 VOCALS_NAMES = {"vocals", "vocal", "voice", "vox"}
 INSTRUMENTAL_NAMES = {"instrumental", "instrument", "instruments", "instrum", "inst", "no_vocals", "novocals"}
@@ -302,107 +204,3 @@ def _stems(training: _Training) -> list[str]:
     if not all(stems) or len(set(stems)) < len(stems):
         raise UserError(f"Its stems {outputs} need names that differ in their letters or digits.")
     return stems
-
-
-def config_of(model: MSSTModel[Any]) -> Document:
-    """The YAML under which MSST builds this model's network and separates with it."""
-    signature = model.signature
-    stft = model.stft
-    recipe = presets()[model.family].train
-    instruments, target = _instruments(signature.stems)
-    frames = model.chunk_samples // stft.hop + 1  # UVR and audio-separator take their chunk from this
-    document: Document = {
-        "audio": {
-            "chunk_size": model.training_samples,
-            "sample_rate": signature.sample_rate,
-            "num_channels": signature.channels,
-            "n_fft": stft.n_fft,
-            "hop_length": stft.hop,
-            "dim_f": stft.n_fft // 2,
-            "dim_t": frames,
-            "min_mean_abs": 0.0,
-        },
-        "model": {},
-        "training": {
-            "model_type": model.family.replace("-", "_"),
-            "instruments": instruments,
-            "target_instrument": target,
-            **TRAINING_DEFAULTS,
-            "optimizer": recipe["optimizer"],
-            "lr": recipe["learning_rate"],
-            "batch_size": recipe["batch_size"],
-        },
-        "inference": {
-            "chunk_size": model.chunk_samples,
-            "dim_t": frames,
-            "num_overlap": model.config.overlaps,
-            "normalize": model.config.standardize,
-            "batch_size": 1,
-        },
-    }
-    values = _msst_values(model)
-    for ours, setting in SETTINGS[model.family].items():
-        part, key = setting.path.split(".")
-        if values[ours] is not None and not (setting.newer and values[ours] == setting.default):
-            document[part][key] = values[ours]
-    if model.family in ROFORMERS:
-        document["model"] |= {"stereo": signature.channels == 2, "num_stems": len(signature.stems)}
-    if model.family == "mel-band-roformer" and (
-        model.chunk_samples % stft.hop or model.training_samples % stft.hop
-    ):
-        document["model"]["match_input_audio_length"] = True
-    if model.family == "scnet":
-        sources = [target] if target else list(instruments)
-        document["model"] |= {"sources": sources, "audio_channels": signature.channels}
-    return document
-
-
-def _msst_values(model: Any) -> dict[str, Any]:
-    """The model's settings as MSST counts and spells them, with none left to a default of ours."""
-    config = model.config
-    stft = model.stft
-    values = config.model_dump() | {"n_fft": stft.n_fft, "hop": stft.hop}
-    values["window_length"] = values.get("window_length") or stft.n_fft
-    if model.family in ROFORMERS:  # whose constructors check that their sequences are tuples
-        values["loss_windows"] = tuple(config.loss_windows)
-        values["band_sizes"] = tuple(map(len, model.band_ranges()))
-    if model.family == "mel-band-roformer":
-        values["mask_layers"] -= 1
-        values["mel_sample_rate"] = round(config.mel_sample_rate or model.signature.sample_rate)
-    if model.family == "scnet":
-        values["widths"] = [model.planes, *config.widths]
-    if model.family == "mdx23c":
-        values["bins"] = len(model.bins)
-        values["norm"] = f"{config.norm.title()}Norm{config.groups if config.norm == 'group' else ''}"
-        values["activation"] += str(config.elu_alpha) if config.activation == "elu" else ""
-    return values
-
-
-def _instruments(stems: list[str]) -> tuple[list[str], str | None]:
-    """MSST's `instruments` and `target_instrument`. Beside vocals alone, its `other` is the accompaniment."""
-    if set(stems) <= {VOCALS, ACCOMPANIMENT}:
-        names = [OTHER if stem == ACCOMPANIMENT else stem for stem in stems]
-        return (names, None) if len(names) > 1 else ([VOCALS, OTHER], names[0])
-    if len(stems) == 1:
-        return [stems[0], "rest" if stems == [OTHER] else OTHER], stems[0]
-    # The `other` of four stems must not be read back as the accompaniment.
-    renames = {OTHER: "other_instruments"} if set(stems) == {VOCALS, OTHER} else {}
-    return [renames.get(stem, stem) for stem in stems], None
-
-
-class _Representer(SafeRepresenter):
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-
-_Representer.add_representer(
-    tuple, lambda representer, items: representer.represent_sequence(TUPLE_TAG, items)
-)
-
-
-def write_config(document: Mapping[str, Any], path: Path) -> None:
-    yaml = YAML(typ="safe", pure=True)
-    yaml.Representer = _Representer
-    yaml.default_flow_style = False
-    yaml.version = (1, 1)  # MSST's parser reads this one, in which 1e-05 is text and 1.0e-05 a number
-    yaml.dump(document, path)

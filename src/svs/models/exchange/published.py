@@ -92,7 +92,8 @@ def _show_licence(source: str, licence: str) -> None:
 def _yaml_beside(file: HubFile) -> str | None:
     """The YAML with the checkpoint's name, or else the only one in its folder. A `.pt` may need none."""
     checkpoint = PurePosixPath(file.path)
-    if replace(file, path=(named := str(checkpoint.with_suffix(".yaml")))).fetch_if_present():
+    named = str(checkpoint.with_suffix(".yaml"))
+    if replace(file, path=named).fetch_if_present():
         return named
     paths = [PurePosixPath(path) for path in file.repository_files()]
     if checkpoint not in paths:

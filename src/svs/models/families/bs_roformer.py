@@ -40,7 +40,8 @@ class BSRoFormer(BandSplitModel[BSRoFormerConfig]):
         bins = self.bins.stop
         sizes = self.config.band_sizes
         if sizes is None:
-            if bins < (whole := sum(DEFAULT_SHARES)):
+            whole = sum(DEFAULT_SHARES)
+            if bins < whole:
                 raise SettingsError.at(
                     "model.n_fft", f"{bins} bins are too few to split. Use {2 * whole} or more."
                 )

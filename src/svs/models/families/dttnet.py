@@ -103,7 +103,10 @@ class Network(nn.Module):
         width = config.width
         self.first = conv_layer(planes, width, (1, 1))
         # All four lists run from the outermost level inwards.
-        self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
+        self.encoders = nn.ModuleList()
+        self.downs = nn.ModuleList()
+        self.ups = nn.ModuleList()
+        self.decoders = nn.ModuleList()
         for _ in range(config.depth // 2):
             self.encoders.append(Block(width, bins, config))
             self.downs.append(_sampler(nn.Conv2d, width, width + config.width))

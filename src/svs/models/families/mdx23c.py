@@ -89,7 +89,10 @@ class Network(nn.Module):
         bins //= self.subbands
         self.first = nn.Conv2d(planes * self.subbands, width, 1, bias=False)
         # All four lists are in the order in which they run, so the decoder's start at the deepest level.
-        self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
+        self.encoders = nn.ModuleList()
+        self.downs = nn.ModuleList()
+        self.ups = nn.ModuleList()
+        self.decoders = nn.ModuleList()
         for _ in range(config.depth):
             wider = width + config.growth
             down = nn.Conv2d(width, wider, scale, scale, bias=False)

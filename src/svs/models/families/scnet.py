@@ -224,7 +224,9 @@ class Network(nn.Module):
     def __init__(self, config: SCNetConfig, planes: int, new_planes: int, bins: int) -> None:
         super().__init__()
         # All three lists are in the order in which they run, so the decoders start at the deepest level.
-        self.encoders, self.mixers, self.decoders = (nn.ModuleList() for _ in range(3))
+        self.encoders = nn.ModuleList()
+        self.mixers = nn.ModuleList()
+        self.decoders = nn.ModuleList()
         rows = bins
         for width in config.widths:
             bands = split_rows(config, rows)

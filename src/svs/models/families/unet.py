@@ -200,7 +200,10 @@ class SpectrogramUNet(nn.Module):
         self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
         self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
         # All four lists run from the outermost level inwards.
-        self.encoders, self.downs, self.ups, self.decoders = (nn.ModuleList() for _ in range(4))
+        self.encoders = nn.ModuleList()
+        self.downs = nn.ModuleList()
+        self.ups = nn.ModuleList()
+        self.decoders = nn.ModuleList()
         widths = [width + level * (config.growth or 0) for level in range(config.levels + 1)]
         for kind, stride, (outer, inner) in zip(config.blocks, strides, pairwise(widths), strict=False):
             self.encoders.append(_block(kind, outer, outer, columns, config))
@@ -295,7 +298,8 @@ class UNet(SeparationModel[UNetConfig]):
     }
 
     def __init__(self, config: UNetConfig, signature: Signature) -> None:
-        super().__init__(config := config.for_audio(signature), signature)
+        config = config.for_audio(signature)
+        super().__init__(config, signature)
         self.stft = config.stft(signature.sample_rate)
         self.bands = Bands(self.stft.n_fft // 2, config.folds or [1], config.pooled_bands or 0)
         _check_bands(self.bands, config)

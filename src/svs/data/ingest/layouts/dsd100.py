@@ -21,7 +21,8 @@ def take_dsd100(files: Files, tree: Tree, names: StemNames, found: FoundTracks) 
     for file in files:
         *above, kind, half, song, _ = ("", "", "", tree.name, *file.parts)
         is_named_so = kind.lower() in DSD100_FOLDERS or DSD100_SONG.fullmatch(song)
-        if is_named_so and (split := DSD100_SPLITS.get(half.lower())) and names.alone(file.stem):
+        split = DSD100_SPLITS.get(half.lower())
+        if is_named_so and split and names.alone(file.stem):
             songs[SongLocation(split, (*above[4:], song))].append(file)
     if not any(place.split == "train" for place in songs):
         return files

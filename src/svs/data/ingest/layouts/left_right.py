@@ -28,7 +28,8 @@ def take_left_right(files: Files, names: StemNames, layout: str, found: FoundTra
     }
     rest = []
     for folder, folder_files in folders.items():
-        if chosen and (reason := MIR1K_FOLDERS.get(normalize_text(folder.name))):
+        reason = MIR1K_FOLDERS.get(normalize_text(folder.name))
+        if chosen and reason:
             found.leave_out(folder_files, reason)
         elif folder in chosen:
             for file in folder_files:

@@ -43,7 +43,8 @@ def take_medleydb(files: Files, tree: Tree, names: StemNames, found: FoundTracks
         folders = by_folder_name[f"{song}_STEMS"]
         beside = index.parent / f"{song}_STEMS"
         for folder in sorted({beside} & folders or folders - taken):
-            found.tracks.append(track := _track(tree, index, folder, names, found))
+            track = _track(tree, index, folder, names, found)
+            found.tracks.append(track)
             found.left_out.pop(index, None)
             taken |= {folder, folder.with_name(f"{song}_RAW")}
             used |= {part.file for part in track.parts}
@@ -74,7 +75,8 @@ def _track(
                 f"{index} lists {part.file}, which is not in its folder. Download the song again."
             )
     song = folder.name.removesuffix("_STEMS")
-    if tree.has(mix := folder.with_name(f"{song}_MIX.wav")):
+    mix = folder.with_name(f"{song}_MIX.wav")
+    if tree.has(mix):
         parts.append(StemSource(MIXTURE, mix, reason="it is MedleyDB's mix"))
     if metadata.get("has_bleed") in ("yes", True):
         found.warnings.append(f"{index} says that the song's stems bleed into each other.")

@@ -54,5 +54,6 @@ def _moises_track(tree: Tree, index: PurePosixPath, names: StemNames) -> Track |
         part = StemSource(
             stem if stem in MOISES_STEMS else OTHER, file, reason=f'{MOISES_INDEX} says "{stem}"'
         )
-        parts.append(replace(part, stem=own.stem, reason=OWN_NAME) if (own := names.read_own(stem)) else part)
+        own = names.read_own(stem)
+        parts.append(replace(part, stem=own.stem, reason=OWN_NAME) if own else part)
     return Track(location_of(index.parent).below(title), parts, song.get("artist") or None)
