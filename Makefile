@@ -31,7 +31,7 @@ light:
 
 # Programs for the tests, which look for them in .tools/bin.
 CONDA ?= $(call first_installed,micromamba mamba conda)
-TOOLS := kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16
+TOOLS := kubernetes-server=1.34.3 kubernetes-client=1.34.3 etcd=3.4.16 seaweedfs=4.18
 
 tools:
 	$(CONDA) create --quiet --yes --prefix '$(CURDIR)/.tools' --override-channels --channel conda-forge $(TOOLS)

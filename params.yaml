@@ -8,8 +8,8 @@ cache_salt: null # a run reuses only work that was done under the same text; --f
 quantize: null # int8 makes the trained model an int8 one, which is then scored, gated and served
 
 data:
-  source: synthetic # a folder, a zip, a gs:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
-  without_stems: null # a folder, a zip or a gs:// prefix of whole songs, for train.teacher to separate
+  source: synthetic # a folder, a zip, a gs:// or s3:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
+  without_stems: null # a folder, a zip or a gs:// or s3:// prefix of whole songs, for train.teacher to separate
   sample_rate: null # the model's; null follows most of the data
   channels: null # 1 or 2; null follows most of the data
   licence: null # of your own data, for the model card

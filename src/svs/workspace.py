@@ -8,6 +8,13 @@ from urllib.parse import quote
 
 from svs.errors import UserError
 
+BUCKET_SCHEMES = ("gs://", "s3://")
+BUCKET_FORMS = "gs://BUCKET/PREFIX or s3://BUCKET/PREFIX"
+
+
+def in_bucket(address: str) -> bool:
+    return address.startswith(BUCKET_SCHEMES)
+
 
 def expand_home(path: str) -> Path:
     """As a shell does: "~song" stays as it is if no user has that name. `Path.expanduser` would raise."""
@@ -49,10 +56,10 @@ class Workspace:
 
     @property
     def bucket(self) -> str | None:
-        """The `gs://bucket/prefix` through which machines that share no disk pass files."""
+        """The `gs://` or `s3://` prefix through which machines that share no disk pass files."""
         address = os.environ.get("SVS_BUCKET", "").rstrip("/")
-        if address and not address.startswith("gs://"):
-            raise UserError(f"SVS_BUCKET is {address!r}. Write it as gs://BUCKET or gs://BUCKET/PREFIX.")
+        if address and not in_bucket(address):
+            raise UserError(f"SVS_BUCKET is {address!r}. Write it as {BUCKET_FORMS}.")
         return address or None
 
     def _sqlite(self, name: str) -> str:

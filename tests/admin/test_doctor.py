@@ -12,7 +12,7 @@ import pytest
 from svs.admin import doctor
 from svs.cluster.preflight import check_crds
 from svs.errors import UserError
-from svs.storage import gcs
+from svs.storage import bucket
 from tests.cluster.kfp_api import kfp_api, serving
 from tests.cluster.services import HOST, cloud_storage, free_port
 from tests.commands import svs
@@ -68,7 +68,7 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
         for name, value in (storage.environment | kfp.environment).items():
             monkeypatch.setenv(name, value)
         assert [part for part, found in report().items() if found["state"] != "ok"] == ["CRDs", "TrainJob"]
-        assert gcs.list_files(storage.environment["SVS_BUCKET"]) == []
+        assert bucket.list_files(storage.environment["SVS_BUCKET"]) == []
         monkeypatch.setenv("SVS_BUCKET", "gs://absent")
         assert "Check the bucket's name" in report(status=2)["Bucket"]["detail"]
 
@@ -78,7 +78,7 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
     monkeypatch.setattr("svs.storage.reconnect.FIRST_SECONDS", 0)
     monkeypatch.delattr(av, "ffmpeg_version_info")
     monkeypatch.setattr(doctor, "BUCKET_SECONDS", 0.2)
-    monkeypatch.setattr(gcs, "list_files", lambda uri: threading.Event().wait())
+    monkeypatch.setattr(bucket, "list_files", lambda uri: threading.Event().wait())
     broken = {
         "SVS_DATABASE_URL": f"postgresql+psycopg://svs:hunter2@{closed}/svs",
         "SVS_STUDY_URL": "hunter2",

@@ -8,7 +8,7 @@ from svs.data.versions import remote
 from svs.data.versions.index import list_versions, open_version
 from svs.launch.schedules import add_schedule
 from svs.runs.records import create_run, end_run
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, save_checkpoint
 from svs.workspace import Workspace
@@ -25,7 +25,7 @@ def emulator():
 
 
 @pytest.fixture(autouse=True)
-def bucket(emulator, monkeypatch, workspace):
+def prefix(emulator, monkeypatch, workspace):
     shared = {
         "SVS_BUCKET": f"gs://{BUCKET}/{secrets.token_hex(4)}",
         "SVS_DATABASE_URL": workspace.database_url,
@@ -42,7 +42,7 @@ def fresh_pod(monkeypatch):
 
 
 def names(uri):
-    return {file.name for file in gcs.list_files(uri)}
+    return {file.name for file in bucket.list_files(uri)}
 
 
 def checkpoint(workspace, key, finished=True):
@@ -51,7 +51,7 @@ def checkpoint(workspace, key, finished=True):
     )
 
 
-def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, bucket, monkeypatch):
+def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, prefix, monkeypatch):
     def version(seed):
         return prepared(write(f"stems{seed}", pairs(["train/shared"]) | pairs(["train/own"], seed))).version
 
@@ -72,15 +72,15 @@ def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, bucket, monkey
         "mlflow/1/model",
         "checkpoints/x.txt",
     ):
-        gcs.write_bytes(f"{bucket}/{name}", b"content")
+        bucket.write_bytes(f"{prefix}/{name}", b"content")
 
-    pod, before = fresh_pod(monkeypatch), names(bucket)
+    pod, before = fresh_pod(monkeypatch), names(prefix)
     assert "busy with the run" in svs("gc", "--yes", status=2).err
     end_run(workspace, run_id, "failed")
     shown = svs("gc", "--data", "--json").json["garbage"]
-    assert names(bucket) == before
+    assert names(prefix) == before
     assert svs("gc", "--data", "--yes", "--json").json["freed"] == sum(heap["size"] for heap in shown) > 0
-    gone = before - names(bucket)
+    gone = before - names(prefix)
     assert {"checkpoints/spent.safetensors", f"data/versions/{unused}.json"} < gone
     assert len(gone) == 2 + 3  # and that version's own song, its manifest and DVC's list of its files
     assert {record.version for record in list_versions(pod)} == {scheduled, resumable, newest}
@@ -88,25 +88,25 @@ def test_it_frees_the_bucket_of_all_that_nothing_needs(workspace, bucket, monkey
 
     monkeypatch.setattr("svs.admin.gc_bucket.IN_USE_SECONDS", -60)
     svs("gc", "--data", "--yes")
-    assert before - gone - names(bucket) == {"orders/a/order.json", "data/files/md5/00/half-pushed"}
+    assert before - gone - names(prefix) == {"orders/a/order.json", "data/files/md5/00/half-pushed"}
 
 
-def test_what_came_into_use_since_it_was_shown_stays(workspace, bucket, monkeypatch):
+def test_what_came_into_use_since_it_was_shown_stays(workspace, prefix, monkeypatch):
     from svs.admin.gc import find_garbage, remove_garbage
 
     old, _ = (prepared(write(f"stems{seed}", pairs(["train/a"], seed))).version for seed in (1, 2))
-    pod, before = fresh_pod(monkeypatch), names(bucket)
+    pod, before = fresh_pod(monkeypatch), names(prefix)
     shown = find_garbage(pod, data=True, bucket=True)
     assert old in {Path(path).stem for heap in shown for path in heap.paths}
     add_schedule(workspace, "weekly", "0 3 * * 1", "UTC", tiny(f"data.source='{old}'"))
     assert remove_garbage(pod, shown) == []
-    assert (names(bucket), remote.has(pod, old)) == (before, True)
+    assert (names(prefix), remote.has(pod, old)) == (before, True)
 
 
-def test_a_workspace_with_its_own_records_must_ask_for_the_bucket(workspace, bucket, monkeypatch):
+def test_a_workspace_with_its_own_records_must_ask_for_the_bucket(workspace, prefix, monkeypatch):
     checkpoint(workspace, "spent")
     monkeypatch.delenv("SVS_DATABASE_URL")
     assert "--bucket" in svs("gc", "--yes").err
-    assert names(bucket) == {"checkpoints/spent.safetensors"}
+    assert names(prefix) == {"checkpoints/spent.safetensors"}
     svs("gc", "--yes", "--bucket")
-    assert names(bucket) == set()
+    assert names(prefix) == set()

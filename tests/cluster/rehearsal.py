@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
-from svs.storage import gcs
+from svs.storage import bucket
 from tests.cluster.control_plane import NAMESPACE, ControlPlane, path
 from tests.cluster.kfp_api import KfpApi, kfp_api
 from tests.cluster.kfp_driver import TASK_LABEL, Driver
@@ -29,7 +29,7 @@ class Rehearsal:
         """Put a source in the bucket, and give its address."""
         source = f"gs://{BUCKET}/{folder.name}"
         for file in filter(os.path.isfile, folder.rglob("*")):
-            gcs.upload(file, f"{source}/{file.relative_to(folder)}")
+            bucket.upload(file, f"{source}/{file.relative_to(folder)}")
         return source
 
     def steps(self, task):

@@ -15,7 +15,7 @@ from svs.launch.runs import get_run
 from svs.models.folder import WEIGHTS
 from svs.runs.records import CACHED, read_run
 from svs.schedules.records import update_schedule
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.training.checkpoint import checkpoint_file
 from tests.cluster.control_plane import path
 from tests.cluster.kfp_driver import TASK_LABEL
@@ -69,7 +69,7 @@ def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one
     for part in ["search 2: Done: best of 4 trials", "%  step 100,", "train: succeeded"]:
         assert log.count(part) == 1
     assert f"train: Started in the pod {cluster.steps('train')[0].name}." in log
-    assert (gcs.list_files(f"{workspace.bucket}/orders"), cluster.plane.items("trainjobs")) == ([], [])
+    assert (bucket.list_files(f"{workspace.bucket}/orders"), cluster.plane.items("trainjobs")) == ([], [])
 
     shown = cluster.driver.artifacts
     vocals = round(first["scores"]["vocals"]["SDR"], 3)

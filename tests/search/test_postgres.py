@@ -11,7 +11,7 @@ import pytest
 from svs.processes import python_module
 from svs.search.study import Study
 from svs.steps.prepare import prepare
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.tracking.mlflow_runs import client
 from svs.training.checkpoint import checkpoint_file, stored_state
 from tests.cluster.services import services, wait_for
@@ -37,7 +37,7 @@ def test_a_killed_worker_and_ten_seconds_without_postgres_lose_no_trial(workspac
             return subprocess.Popen(command, env=os.environ | {"SVS_WORKSPACE": name}, stdin=subprocess.PIPE)
 
         def checkpoints():
-            return gcs.list_files(f"{workspace.bucket}/checkpoints")
+            return bucket.list_files(f"{workspace.bucket}/checkpoints")
 
         with start("doomed") as doomed:
             (file,) = wait_for(checkpoints, "a checkpoint")

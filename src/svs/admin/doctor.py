@@ -16,6 +16,7 @@ from typing import Literal
 from svs.admin.installation import check_audio, check_running, check_separating
 from svs.errors import UserError, user_message
 from svs.settings import Settings
+from svs.storage import bucket
 from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
@@ -153,22 +154,20 @@ def _redact_url(url: str) -> str:
 
 
 def _bucket(workspace: Workspace) -> str:
-    bucket = workspace.bucket
-    if not bucket:
+    address = workspace.bucket
+    if not address:
         raise _NotConfiguredError("SVS_BUCKET is not set")
-    from svs.storage import gcs
-
-    folder = f"{bucket}/doctor"
+    folder = f"{address}/doctor"
     probe = f"{folder}/{uuid.uuid4().hex}"
     outcome: Future[str] = Future()
 
     def round_trip() -> None:
         try:
-            gcs.list_files(folder)
-            gcs.write_bytes(probe, b"svs")
-            gcs.read_bytes(probe)
-            gcs.delete(probe)
-            outcome.set_result(f"{bucket} can be listed, written and read")
+            bucket.list_files(folder)
+            bucket.write_bytes(probe, b"svs")
+            bucket.read_bytes(probe)
+            bucket.delete(probe)
+            outcome.set_result(f"{address} can be listed, written and read")
         except Exception as error:
             outcome.set_exception(error)
 
@@ -176,7 +175,7 @@ def _bucket(workspace: Workspace) -> str:
     try:
         return outcome.result(BUCKET_SECONDS)
     except TimeoutError:
-        raise UserError(f"{bucket} does not answer. Check the network, and STORAGE_EMULATOR_HOST.") from None
+        raise UserError(f"{address} does not answer. Check the network, and STORAGE_EMULATOR_HOST.") from None
 
 
 def _pipelines(settings: Settings) -> str:

@@ -17,7 +17,7 @@ from svs.registry.versions import list_versions as list_model_versions
 from svs.registry.versions import model_names
 from svs.runs.records import RunRecord
 from svs.schedules.records import read_schedules
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.storage.locks import confirm_leases, held_locks
 from svs.storage.shared_file import SharedFile
 from svs.tracking.mlflow_runs import unfinished_work
@@ -115,7 +115,7 @@ def _remove_from_bucket(
         objects = [each for each in objects if each.uri in confirmed]
         for each in objects:
             confirm_leases()
-            gcs.delete(each.uri, each.file.generation)
+            bucket.delete(each.uri, each.file.generation)
             version = each.file.name.removesuffix(".json")
             if kind == gc_bucket.VERSIONS and not DvcStore(workspace).pointer(version).exists():
                 forget_version(workspace, version)

@@ -8,7 +8,8 @@ from functools import partial
 
 from svs.data.versions import remote
 from svs.errors import UserError
-from svs.storage import gcs
+from svs.storage import bucket
+from svs.storage.objects import ObjectInfo
 from svs.training.checkpoint import read_state
 from svs.workspace import Workspace
 
@@ -25,7 +26,7 @@ REQUESTS = "in the bucket: files left by stopped trainings"
 @dataclass(frozen=True)
 class StoredObject:
     uri: str
-    file: gcs.ObjectInfo
+    file: ObjectInfo
 
     @property
     def is_old(self) -> bool:
@@ -70,11 +71,11 @@ def _finished(checkpoints: list[StoredObject], needed: Collection[str]) -> Itera
         if suffix != "safetensors" or key in needed:
             continue
         try:
-            if read_state(partial(gcs.read_bytes, found.uri), found.uri).finished:
+            if read_state(partial(bucket.read_bytes, found.uri), found.uri).finished:
                 yield found
         except UserError:  # damaged, or of a newer format: for a person to judge
             continue
 
 
 def _objects(prefix: str) -> list[StoredObject]:
-    return [StoredObject(f"{prefix}/{file.name}", file) for file in gcs.list_files(prefix)]
+    return [StoredObject(f"{prefix}/{file.name}", file) for file in bucket.list_files(prefix)]

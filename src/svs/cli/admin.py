@@ -41,7 +41,9 @@ def gc(
 
     workspace = Workspace.current()
     if bucket and not workspace.bucket:
-        raise UserError("--bucket needs a bucket. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
+        raise UserError(
+            "--bucket needs a bucket. Set SVS_BUCKET to gs://BUCKET/PREFIX or s3://BUCKET/PREFIX."
+        )
     if bucket is None and workspace.bucket and not (bucket := has_shared_records()):
         stderr.print(
             "The bucket is left alone, as others' runs and models may need it. "

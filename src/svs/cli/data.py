@@ -20,8 +20,8 @@ app = Typer(help="Prepare, check, list and share the stems to train on.", no_arg
 Source = Annotated[
     str | None,
     Argument(
-        help="A folder, a zip or a CSV manifest of stems (here or at gs://), a data version, synthetic, "
-        "musdb18-7, musdb18 or musdb18-hq. By default: data.source."
+        help="A folder, a zip or a CSV manifest of stems (here, at gs:// or at s3://), a data version, "
+        "synthetic, musdb18-7, musdb18 or musdb18-hq. By default: data.source."
     ),
 ]
 Version = Annotated[str | None, Argument(help="A data version, or its first digits. By default: the newest.")]

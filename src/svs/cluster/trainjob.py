@@ -36,7 +36,7 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
     start_seconds = settings.distributed.start_minutes * 60
     if not request.workspace.bucket:
         raise UserError(
-            "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to gs://BUCKET/PREFIX."
+            "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to a gs:// or s3:// prefix."
         )
     check_distribution(distributed, settings.train.batch_size)
     jobs = TrainJobs.from_environment()

@@ -115,11 +115,13 @@ def _check_reachable(settings: Settings) -> None:
     mixtures = settings.data.without_stems
     if "://" not in source and not re.fullmatch(r"synthetic|musdb18(-7|-hq)?|[0-9a-f]{4,32}(\.dir)?", source):
         raise UserError(
-            f"A cluster's pods cannot read {source}. Give --data a gs:// prefix, or a data version that "
-            "`svs data prepare` made and `svs data push` sent to the bucket."
+            f"A cluster's pods cannot read {source}. Give --data a gs:// or s3:// prefix, or a data "
+            "version that `svs data prepare` made and `svs data push` sent to the bucket."
         )
     if mixtures and "://" not in mixtures:
-        raise UserError(f"data.without_stems: a cluster's pods cannot read {mixtures}. Give a gs:// prefix.")
+        raise UserError(
+            f"data.without_stems: a cluster's pods cannot read {mixtures}. Give a gs:// or s3:// prefix."
+        )
     for name, model in {"init": settings.train.init, "teacher": settings.train.teacher}.items():
         if model and not re.fullmatch(r"[\w-]+|hf://.+", model):
             raise UserError(

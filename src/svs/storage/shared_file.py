@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Self
 
+from svs.storage import bucket
 from svs.storage.locks import confirm_leases
 from svs.workspace import Workspace
 
@@ -29,12 +29,12 @@ class SharedFile:
         return self.uri or str(self.path)
 
     def exists(self) -> bool:
-        return _gcs().exists(self.uri) if self.uri else self.path.exists()
+        return bucket.exists(self.uri) if self.uri else self.path.exists()
 
     def first_bytes(self, count: int) -> bytes:
         """Without fetching the rest. `count` may be any number, such as one from a damaged header."""
         if self.uri:
-            return _gcs().read_bytes(self.uri, count)
+            return bucket.read_bytes(self.uri, count)
         with self.path.open("rb") as file:
             return file.read(min(count, self.path.stat().st_size))
 
@@ -42,25 +42,19 @@ class SharedFile:
         """Bring `path` up to date, and return whether the file exists. The bucket is authoritative."""
         found = self.exists()
         if found and self.uri:
-            _gcs().download(self.uri, self.path)
+            bucket.download(self.uri, self.path)
         return found
 
     def publish(self) -> None:
         # The generation is read first: if a new holder writes during a slow upload, the bucket refuses ours.
         while self.uri:
-            generation = _gcs().generation_of(self.uri)
+            generation = bucket.generation_of(self.uri)
             confirm_leases()
-            if _gcs().upload(self.path, self.uri, generation):
+            if bucket.upload(self.path, self.uri, generation):
                 return
 
     def delete(self) -> None:
         confirm_leases()
         if self.uri:
-            _gcs().delete(self.uri)
+            bucket.delete(self.uri)
         self.path.unlink(missing_ok=True)
-
-
-def _gcs() -> ModuleType:
-    from svs.storage import gcs  # slow to import, and most laptops never need it
-
-    return gcs

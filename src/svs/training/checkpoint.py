@@ -14,6 +14,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from svs.errors import UserError
+from svs.storage import bucket
 from svs.storage.files import atomic_file, check_format, usual_permissions
 from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared_file import SharedFile
@@ -71,9 +72,7 @@ def checkpoint_file(workspace: Workspace, key: str) -> SharedFile:
 def stored_states(workspace: Workspace, prefix: str) -> dict[str, TrainingState]:
     """The state of each checkpoint whose key starts with `prefix`, by key. No weights are read."""
     if workspace.bucket:
-        from svs.storage import gcs  # slow to import, and most laptops never need it
-
-        names = [file.name for file in gcs.list_files(f"{workspace.bucket}/checkpoints")]
+        names = [file.name for file in bucket.list_files(f"{workspace.bucket}/checkpoints")]
     else:
         names = [path.name for path in workspace.folder("checkpoints").iterdir()]
     keys = [name.removesuffix(SUFFIX) for name in names if name.startswith(prefix) and name.endswith(SUFFIX)]

@@ -14,7 +14,7 @@ from svs.data.versions import splits, transfer
 from svs.data.versions.index import list_versions, open_version
 from svs.data.versions.store import DvcStore
 from svs.errors import UserError
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.storage.locks import lock
 from svs.storage.shared_file import SharedFile
 from svs.workspace import Workspace
@@ -34,7 +34,7 @@ def emulator():
 
 
 @pytest.fixture(autouse=True)
-def bucket(emulator, monkeypatch):
+def prefix(emulator, monkeypatch):
     address = f"gs://{BUCKET}/{secrets.token_hex(4)}"
     for name, value in (emulator.environment | {"SVS_BUCKET": address}).items():
         monkeypatch.setenv(name, value)
@@ -77,25 +77,25 @@ def test_a_laptop_pulls_with_the_bucket_alone(workspace, switch_to):
 
 def upload(files, uri):
     for name, path in ((name, write("upload", {name: files[name]}) / name) for name in files):
-        gcs.upload(path, f"{uri}/{name}")
+        bucket.upload(path, f"{uri}/{name}")
     return uri
 
 
-def stored(bucket):
-    return {file.name: file for file in gcs.list_files(f"{bucket}/data/files")}
+def stored(prefix):
+    return {file.name: file for file in bucket.list_files(f"{prefix}/data/files")}
 
 
-def test_a_push_uploads_only_new_songs_and_includes_the_split_assignments(bucket, switch_to, monkeypatch):
+def test_a_push_uploads_only_new_songs_and_includes_the_split_assignments(prefix, switch_to, monkeypatch):
     monkeypatch.delenv("SVS_BUCKET")
     first = prepared(write("stems", SONGS)).version
     assert "Set SVS_BUCKET" in svs("data", "push", status=2).err
-    monkeypatch.setenv("SVS_BUCKET", bucket)
+    monkeypatch.setenv("SVS_BUCKET", prefix)
     assert "holds no data version" in svs("data", "pull", status=2).err
-    assert svs("data", "push", "--json").json == {"version": first, "remote": f"{bucket}/data", "songs": 6}
-    before, assigned = stored(bucket), splits.load_assignments(Workspace.current())
+    assert svs("data", "push", "--json").json == {"version": first, "remote": f"{prefix}/data", "songs": 6}
+    before, assigned = stored(prefix), splits.load_assignments(Workspace.current())
 
     second = prepared(write("stems", pairs(["train/new"], 50))).version
-    after = stored(bucket)
+    after = stored(prefix)
     assert before.items() <= after.items()
     assert len(after) - len(before) == 3  # the song, the manifest and DVC's list of files
 
@@ -105,10 +105,10 @@ def test_a_push_uploads_only_new_songs_and_includes_the_split_assignments(bucket
     assert assigned.items() <= splits.load_assignments(laptop).items()
 
 
-@pytest.mark.parametrize("harm", [gcs.delete, lambda uri: gcs.write_bytes(uri, b"other bytes")])
-def test_a_corrupt_or_missing_song_fails_the_pull_and_a_push_repairs_it(bucket, switch_to, harm):
+@pytest.mark.parametrize("harm", [bucket.delete, lambda uri: bucket.write_bytes(uri, b"other bytes")])
+def test_a_corrupt_or_missing_song_fails_the_pull_and_a_push_repairs_it(prefix, switch_to, harm):
     home, version = Workspace.current(), prepared(write("stems", SONGS)).version
-    harm(f"{bucket}/data/files/{max(stored(bucket).values(), key=lambda file: file.size).name}")
+    harm(f"{prefix}/data/files/{max(stored(prefix).values(), key=lambda file: file.size).name}")
     pod = switch_to("pod")
     refusal = svs("data", "pull", status=2).err
     assert "svs data push" in refusal
@@ -124,24 +124,24 @@ def test_a_pull_does_not_wait_for_another_machines_prepare(workspace, switch_to)
         assert len(open_version(switch_to("pod"), version).songs()) == 6
 
 
-def test_a_bucket_prefix_zip_or_manifest_gives_the_same_corpus_as_a_local_folder(bucket):
+def test_a_bucket_prefix_zip_or_manifest_gives_the_same_corpus_as_a_local_folder(prefix):
     files = pairs(["train/a #1?", "train/b%20", "test/é"])
     rows = [f"{name.split('/')[1]},{Path(name).stem},{name}" for name in files]
-    uri, expected = upload(files, f"{bucket}-stems"), ingested(write("stems", files))[1].manifest
+    uri, expected = upload(files, f"{prefix}-stems"), ingested(write("stems", files))[1].manifest
     assert ingested(f"{uri}/")[1].manifest == expected
-    gcs.upload(zipped(Path("stems")), f"{uri}.zip")
+    bucket.upload(zipped(Path("stems")), f"{uri}.zip")
     assert ingested(f"{uri}.zip")[1].manifest == expected
-    gcs.write_bytes(f"{uri}/songs.csv", "\n".join(["track,stem,path", *rows]).encode())
+    bucket.write_bytes(f"{uri}/songs.csv", "\n".join(["track,stem,path", *rows]).encode())
     assert ingested(f"{uri}/songs.csv")[1].manifest == expected
     assert not list(Workspace.current().folder("sources").iterdir())
 
 
-def test_pods_detect_changes_under_the_same_uri_and_keep_each_songs_split(bucket, switch_to):
-    uri = upload(SONGS, f"{bucket}-stems")
+def test_pods_detect_changes_under_the_same_uri_and_keep_each_songs_split(prefix, switch_to):
+    uri = upload(SONGS, f"{prefix}-stems")
     first = open_version(switch_to("pod"), prepared(uri).version)
 
     pod = switch_to("pod")
-    with mock.patch.object(gcs, "download", side_effect=AssertionError):
+    with mock.patch.object(bucket, "download", side_effect=AssertionError):
         assert prepared(uri).version == first.version
     assert DvcStore(pod).versions() == []
 
@@ -149,7 +149,7 @@ def test_pods_detect_changes_under_the_same_uri_and_keep_each_songs_split(bucket
     trained = first.songs("train")[0].name
     for stem in ("vocals", "accompaniment"):  # a renamed song could change split, unless it is stored
         upload({f"train/renamed/{stem}.wav": SONGS[f"train/{held_out}/{stem}.wav"]}, uri)
-        gcs.delete(f"{uri}/train/{held_out}/{stem}.wav")
+        bucket.delete(f"{uri}/train/{held_out}/{stem}.wav")
     upload(pairs([f"train/new {number}" for number in range(4)], 50), uri)
     second = open_version(pod, prepared(uri).version)
     kept = {("renamed" if name == held_out else name): split for name, split in splits_of(first).items()}
@@ -165,16 +165,16 @@ def work_of_preparing(uri):
     """The version, how many songs were decoded, and the folders of the files that were downloaded."""
     with (
         mock.patch.object(decoded_cache, "decode", wraps=decoded_cache.decode) as decode,
-        mock.patch.object(gcs, "download", wraps=gcs.download) as download,
+        mock.patch.object(bucket, "download", wraps=bucket.download) as download,
         mock.patch.object(DvcStore, "pull", side_effect=AssertionError),
     ):
         version = prepared(uri).version
     return version, decode.call_count, {call.args[0].split("/")[-2] for call in download.call_args_list}
 
 
-def test_a_fresh_pod_downloads_and_decodes_only_new_songs(bucket, switch_to, monkeypatch):
+def test_a_fresh_pod_downloads_and_decodes_only_new_songs(prefix, switch_to, monkeypatch):
     silent = {f"train/silent/{stem}.wav": 0 * noise(0) for stem in ("vocals", "accompaniment")}
-    uri = upload(SONGS | silent, f"{bucket}-stems")
+    uri = upload(SONGS | silent, f"{prefix}-stems")
     first, count, _ = work_of_preparing(uri)
     assert count == 7
     switch_to("pod")
@@ -200,22 +200,22 @@ def test_a_fresh_pod_downloads_and_decodes_only_new_songs(bucket, switch_to, mon
     assert_same_audio(pulled, open_version(whole, second))
 
 
-def test_a_song_damaged_in_the_bucket_is_decoded_again(bucket, switch_to):
-    uri = upload(SONGS, f"{bucket}-stems")
+def test_a_song_damaged_in_the_bucket_is_decoded_again(prefix, switch_to):
+    uri = upload(SONGS, f"{prefix}-stems")
     prepared(uri)
-    gcs.write_bytes(f"{bucket}/data/files/{max(stored(bucket).values(), key=lambda f: f.size).name}", b"x")
+    bucket.write_bytes(f"{prefix}/data/files/{max(stored(prefix).values(), key=lambda f: f.size).name}", b"x")
     upload(pairs(["train/new"], 50), uri)
     switch_to("pod")
     version, count, _ = work_of_preparing(uri)
     assert (count, len(open_version(switch_to("pod"), version).songs())) == (2, 7)
 
 
-def test_a_prepare_that_lost_its_lease_makes_no_version(workspace, bucket, monkeypatch):
+def test_a_prepare_that_lost_its_lease_makes_no_version(workspace, prefix, monkeypatch):
     monkeypatch.setattr(
         decoded_cache, "decode", losing_lease_after(decoded_cache.decode, workspace, "the data store")
     )
     assert "taken over the data store" in svs("data", "prepare", write("stems", SONGS), status=1).err
-    assert (list_versions(workspace), splits.load_assignments(workspace), gcs.list_files(bucket)) == (
+    assert (list_versions(workspace), splits.load_assignments(workspace), bucket.list_files(prefix)) == (
         [],
         {},
         [],
@@ -223,32 +223,32 @@ def test_a_prepare_that_lost_its_lease_makes_no_version(workspace, bucket, monke
 
 
 def test_an_upload_that_outlasts_its_lease_does_not_replace_the_new_holders(workspace, monkeypatch):
-    file, upload_late = SharedFile.of(workspace, "checkpoints", "key"), gcs.upload
+    file, upload_late = SharedFile.of(workspace, "checkpoints", "key"), bucket.upload
     file.path.write_bytes(b"stale")
-    take_over = losing_lease_after(gcs.write_bytes, workspace, "the training")
+    take_over = losing_lease_after(bucket.write_bytes, workspace, "the training")
 
     def overtaken(*arguments):
         take_over(file.uri, b"newer")
         return upload_late(*arguments)
 
-    monkeypatch.setattr(gcs, "upload", overtaken)
+    monkeypatch.setattr(bucket, "upload", overtaken)
     with pytest.raises(RuntimeError, match="taken over"), lock(workspace, "the training key"):
         file.publish()
-    assert gcs.read_bytes(file.uri) == b"newer"
+    assert bucket.read_bytes(file.uri) == b"newer"
 
 
-def test_a_file_replaced_after_the_listing_is_refused(bucket, workspace):
-    uri = upload(pairs(["song"]), f"{bucket}-stems")
+def test_a_file_replaced_after_the_listing_is_refused(prefix, workspace):
+    uri = upload(pairs(["song"]), f"{prefix}-stems")
     with open_bucket(workspace, uri, ()) as (tree, _):
         upload(pairs(["song"], 7), uri)
         with pytest.raises(UserError, match="changed while it was read"):
             tree.open(tree.files[0])
 
 
-def test_files_that_svs_stores_under_the_source_uri_are_ignored(bucket, workspace, monkeypatch):
-    monkeypatch.setenv("SVS_BUCKET", f"{bucket}/svs")
-    upload(pairs(["song", "svs/examples"]), bucket)
-    assert [song.name for song in ingested(bucket)[1].songs()] == ["song"]
+def test_files_that_svs_stores_under_the_source_uri_are_ignored(prefix, workspace, monkeypatch):
+    monkeypatch.setenv("SVS_BUCKET", f"{prefix}/svs")
+    upload(pairs(["song", "svs/examples"]), prefix)
+    assert [song.name for song in ingested(prefix)[1].songs()] == ["song"]
 
 
 @pytest.mark.parametrize(
@@ -263,11 +263,11 @@ def test_an_invalid_bucket_uri_gets_a_clear_error(source, words):
     assert words in svs("data", "prepare", source, status=2).err
 
 
-def test_a_stem_files_labels_are_read_without_downloading_it(workspace, bucket):
-    gcs.write_bytes(f"{bucket}-stems/a.stem.mp4", header_with(["Vox", "Bass", "Keys", "Drums"]))
+def test_a_stem_files_labels_are_read_without_downloading_it(workspace, prefix):
+    bucket.write_bytes(f"{prefix}-stems/a.stem.mp4", header_with(["Vox", "Bass", "Keys", "Drums"]))
     with (
-        open_bucket(workspace, f"{bucket}-stems", ()) as (tree, _),
-        mock.patch.object(gcs, "download") as download,
+        open_bucket(workspace, f"{prefix}-stems", ()) as (tree, _),
+        mock.patch.object(bucket, "download") as download,
         tree.peek(tree.files[0]) as file,
     ):
         assert stem_labels(file) == ["Vox", "Bass", "Keys", "Drums"]

@@ -1,15 +1,16 @@
-"""A cache from a `gs://` source's listing to its data version, so that a fresh pod downloads nothing."""
+"""A cache from a bucket's listing of a source to its data version, so a fresh pod downloads nothing."""
 
 from collections.abc import Callable
 
 import sqlalchemy as sa
 
+from svs.data.ingest.sources.bucket import list_source
 from svs.data.versions import remote
 from svs.settings.schema import DataSettings, fingerprint
 from svs.storage.database import metadata, transaction
 from svs.tracking.code_identity import cache_key
 from svs.tracking.code_version import code_version
-from svs.workspace import Workspace
+from svs.workspace import Workspace, in_bucket
 
 _listings = sa.Table(
     "source_listings",
@@ -21,7 +22,7 @@ _listings = sa.Table(
 
 def unless_unchanged(workspace: Workspace, data: DataSettings, ingest: Callable[[], str]) -> str:
     """The version that `ingest` returns. It is skipped only if no object was added, written or removed."""
-    if not (workspace.bucket and data.source.startswith("gs://")):
+    if not (workspace.bucket and in_bucket(data.source)):
         return ingest()
     listing = _listing(workspace, data)
     # A listing that has changed by the end shows that an upload was under way.
@@ -47,8 +48,6 @@ def remembered_version(
 
 
 def _listing(workspace: Workspace, data: DataSettings) -> str:
-    from svs.data.ingest.sources.bucket import list_source
-
     _, _, files = list_source(workspace, data.source)
     code = code_version(), cache_key("svs.data.ingest.scan")
     return fingerprint(code, data.model_dump(), [(file.name, file.generation) for file in files])

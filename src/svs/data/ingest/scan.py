@@ -24,7 +24,7 @@ from svs.data.versions.grouping import divided_groups_warnings, record_groups
 from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
 from svs.settings.schema import DataSettings
-from svs.workspace import Workspace
+from svs.workspace import Workspace, in_bucket
 
 
 @dataclass
@@ -65,7 +65,7 @@ class SourceScan:
 def scan_source(workspace: Workspace, data: DataSettings, needs_audio: bool = False) -> SourceScan:
     """Read `data.source`, decoding what is new. The caller holds the store's lock."""
     _remove_stale_drafts(workspace)
-    use_bucket = bool(workspace.bucket) and data.source.startswith("gs://") and not needs_audio
+    use_bucket = bool(workspace.bucket) and in_bucket(data.source) and not needs_audio
     with ExitStack() as opened:
         with progress.part(0, 0.3):
             source = opened.enter_context(open_source(workspace, data))

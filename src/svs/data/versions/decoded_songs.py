@@ -1,4 +1,4 @@
-"""What each song of a `gs://` source decoded to. It is in the database, so that a fresh pod knows it too."""
+"""What each song of a source in a bucket decoded to. It is in the database, so a fresh pod knows it too."""
 
 from dataclasses import asdict, dataclass
 

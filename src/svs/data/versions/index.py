@@ -15,6 +15,7 @@ from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
 from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
+from svs.storage import bucket
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction
 from svs.workspace import Workspace
@@ -175,10 +176,8 @@ def open_manifest(workspace: Workspace, version: str) -> Corpus:
     full = find_version(workspace, version)
     if full is None or DvcStore(workspace).pointer(full).exists() or not remote.has(workspace, full):
         return open_version(workspace, version)
-    from svs.storage import gcs
-
     stored = partial(remote.file_uri, remote.address(workspace))
-    files = {entry["relpath"]: entry["md5"] for entry in json.loads(gcs.read_bytes(stored(f"{full}.dir")))}
+    files = {entry["relpath"]: entry["md5"] for entry in json.loads(bucket.read_bytes(stored(f"{full}.dir")))}
     with tempfile.TemporaryDirectory() as folder:
-        gcs.download(stored(files[MANIFEST]), Path(folder, MANIFEST))
+        bucket.download(stored(files[MANIFEST]), Path(folder, MANIFEST))
         return Corpus.open(Path(folder), full)

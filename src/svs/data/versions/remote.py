@@ -3,7 +3,6 @@
 A version's label is written after its files, so an interrupted push is never visible.
 """
 
-import base64
 import json
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -14,6 +13,7 @@ from svs.data.corpus import Split
 from svs.data.versions.store import DvcStore, listed_hashes
 from svs.errors import UserError
 from svs.settings import StrictModel
+from svs.storage import bucket
 from svs.storage.files import check_format
 from svs.storage.locks import confirm_leases, lock
 from svs.workspace import Workspace
@@ -32,7 +32,7 @@ class VersionMetadata(StrictModel):
 
 def address(workspace: Workspace) -> str:
     if not workspace.bucket:
-        raise UserError("No bucket is named. Set SVS_BUCKET to gs://BUCKET or gs://BUCKET/PREFIX.")
+        raise UserError("No bucket is named. Set SVS_BUCKET to gs://BUCKET/PREFIX or s3://BUCKET/PREFIX.")
     return f"{workspace.bucket}/data"
 
 
@@ -45,23 +45,17 @@ def versions(workspace: Workspace) -> list[str]:
     """The versions in the bucket, if one is configured."""
     if not workspace.bucket:
         return []
-    from svs.storage import gcs
-
-    return [file.name.removesuffix(".json") for file in gcs.list_files(f"{address(workspace)}/versions")]
+    return [file.name.removesuffix(".json") for file in bucket.list_files(f"{address(workspace)}/versions")]
 
 
 def has(workspace: Workspace, version: str) -> bool:
     if not workspace.bucket:
         return False
-    from svs.storage import gcs
-
-    return gcs.exists(_label_uri(workspace, version))
+    return bucket.exists(_label_uri(workspace, version))
 
 
 def push(workspace: Workspace, version: str, label: VersionMetadata) -> None:
     """Upload what the bucket lacks of a version in the store, or holds with other bytes."""
-    from svs.storage import gcs
-
     store = DvcStore(workspace)
     url = address(workspace)
     with store.disk_locked():
@@ -70,7 +64,7 @@ def push(workspace: Workspace, version: str, label: VersionMetadata) -> None:
         if to_upload:
             # DVC trusts any file that is there, and takes the list of files as proof of them all.
             for name in [name for name in (hashes[0], *to_upload) if to_upload.get(name, True)]:
-                gcs.delete(file_uri(url, name))
+                bucket.delete(file_uri(url, name))
             store.push(version, url)
             if _missing_or_corrupt(url, hashes):
                 raise UserError(f"{store.root} has lost files of {version}. Prepare its source again.")
@@ -82,14 +76,12 @@ def complete(workspace: Workspace, version: str, files: Mapping[str, Path], labe
 
     A file that the bucket has need not exist at its path.
     """
-    from svs.storage import gcs
-
     url = address(workspace)
     missing = {name: files[name] for name in _missing_or_corrupt(url, list(files)) if files[name].exists()}
     listing = missing.pop(f"{version}.dir", None)
-    gcs.upload_files({file_uri(url, name): path for name, path in missing.items()})
+    bucket.upload_files({file_uri(url, name): path for name, path in missing.items()})
     if listing:  # last, as DVC takes it as proof of all the rest
-        gcs.upload(listing, file_uri(url, f"{version}.dir"))
+        bucket.upload(listing, file_uri(url, f"{version}.dir"))
     if _missing_or_corrupt(url, list(files)):
         raise UserError(f"{url} lost files of {version} while it was prepared. Run the command again.")
     _write_label(workspace, version, label)
@@ -102,11 +94,9 @@ def intact_files(workspace: Workspace, names: list[str]) -> set[str]:
 
 def hashes(workspace: Workspace, version: str) -> list[str]:
     """As `Store.hashes`, of a version in the bucket."""
-    from svs.storage import gcs
-
     uri = file_uri(address(workspace), f"{version}.dir")
     try:
-        return listed_hashes(version, gcs.read_bytes(uri))
+        return listed_hashes(version, bucket.read_bytes(uri))
     except (ValueError, KeyError, TypeError) as error:
         raise UserError(f"{uri} is damaged. Run `svs data push {version}` where it is whole.") from error
 
@@ -121,29 +111,27 @@ def file_uri(url: str, name: str) -> str:
 
 
 def _write_label(workspace: Workspace, version: str, label: VersionMetadata) -> None:
-    from svs.storage import gcs
-
     confirm_leases()
-    gcs.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
+    bucket.write_bytes(_label_uri(workspace, version), json.dumps({"format": FORMAT, **dict(label)}).encode())
 
 
 def _missing_or_corrupt(url: str, hashes: list[str]) -> dict[str, bool]:
     """The hashes that are missing from the remote (False) or corrupt there (True)."""
-    from svs.storage import gcs
+    listed = {hash_of(file.name): file.md5 for file in bucket.list_files(f"{url}/files/md5")}
+    doubtful = [name for name in hashes if name in listed and _differs(name, listed[name])]
+    md5s = bucket.in_parallel(lambda name: bucket.md5_of(file_uri(url, name)), doubtful)
+    corrupt = {name for name, md5 in zip(doubtful, md5s, strict=True) if _differs(name, md5)}
+    return {name: name in corrupt for name in hashes if name in corrupt or name not in listed}
 
-    intact = {}
-    for file in gcs.list_files(f"{url}/files/md5"):
-        name = hash_of(file.name)
-        intact[name] = not file.md5 or base64.b64decode(file.md5).hex() == name.removesuffix(".dir")
-    return {name: name in intact for name in hashes if not intact.get(name)}
+
+def _differs(name: str, md5: str | None) -> bool:
+    return md5 not in (None, name.removesuffix(".dir"))
 
 
 def read_metadata(workspace: Workspace, version: str) -> VersionMetadata:
-    from svs.storage import gcs
-
     uri = _label_uri(workspace, version)
     try:
-        body: dict[str, Any] = json.loads(gcs.read_bytes(uri))
+        body: dict[str, Any] = json.loads(bucket.read_bytes(uri))
         check_format(body.pop("format"), FORMAT, uri)
         return VersionMetadata.model_validate(body)
     except (ValueError, KeyError, TypeError, AttributeError) as error:

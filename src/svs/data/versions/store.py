@@ -143,7 +143,7 @@ class DvcStore:
     def _transfer(self, version: str, url: str, verb: str) -> Iterator[tuple[Any, str]]:
         from dvc.exceptions import DvcException
 
-        anonymous = bool(os.environ.get("STORAGE_EMULATOR_HOST"))
+        anonymous = url.startswith("gs://") and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
         jobs = 4 * usable_cores()  # DVC's default is four for each core of the node
         remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous, "jobs": jobs}
         # DVC's index of the remote is deleted with `incoming`, since others may change the bucket.

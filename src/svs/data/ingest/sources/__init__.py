@@ -8,12 +8,13 @@ from pathlib import Path, PurePosixPath
 
 from svs.data.ingest import synthetic
 from svs.data.ingest.sources.archive import open_archive
+from svs.data.ingest.sources.bucket import open_bucket
 from svs.data.ingest.sources.download import DOWNLOADS, fetch
 from svs.data.ingest.sources.tree import Folder, Tree
 from svs.data.versions.index import find_version
 from svs.errors import UserError, suggest
 from svs.settings.schema import DataSettings
-from svs.workspace import Workspace, expand_home
+from svs.workspace import Workspace, expand_home, in_bucket
 
 SYNTHETIC = "synthetic"
 SHEET_SUFFIXES = (".csv", ".tsv", ".txt")
@@ -45,9 +46,7 @@ def open_source(workspace: Workspace, data: DataSettings) -> Iterator[Source]:
     elif path:
         with open_archive(path, sources_folder) as archive:
             yield Source(str(path), archive)
-    elif data.source.startswith("gs://"):
-        from svs.data.ingest.sources.bucket import open_bucket  # Google's client is slow to import
-
+    elif in_bucket(data.source):
         with open_bucket(workspace, data.source, SHEET_SUFFIXES) as (tree, sheet):
             yield Source(data.source.rstrip("/"), tree, sheet)
     elif data.source == SYNTHETIC:

@@ -1,4 +1,4 @@
-"""A `gs://` address as a source. A file is downloaded when it is read, and only the last few are kept."""
+"""A bucket's files as a source. A file is downloaded when it is read, and only the last few are kept."""
 
 import tempfile
 import threading
@@ -12,7 +12,8 @@ from typing import IO
 from svs.data.ingest.sources.archive import open_archive
 from svs.data.ingest.sources.tree import FileStamp, Tree
 from svs.errors import UserError
-from svs.storage import gcs
+from svs.storage import bucket
+from svs.storage.objects import ObjectInfo
 from svs.workspace import Workspace
 
 MAX_LOCAL_COPIES = 32  # per thread: a song's files are hashed first, and then decoded
@@ -21,7 +22,7 @@ MAX_LOCAL_COPIES = 32  # per thread: a song's files are hashed first, and then d
 class Prefix(Tree):
     """The files as they were listed. One that is replaced meanwhile is refused, never mixed in."""
 
-    def __init__(self, uri: str, listed: list[gcs.ObjectInfo], scratch: Path) -> None:
+    def __init__(self, uri: str, listed: list[ObjectInfo], scratch: Path) -> None:
         self.uri = uri
         self.name = uri.rpartition("/")[2]
         self._scratch = scratch
@@ -47,7 +48,7 @@ class Prefix(Tree):
         return self._copy(file).open("rb")
 
     def peek(self, file: PurePosixPath) -> AbstractContextManager[IO[bytes]]:
-        return gcs.open_ranges(f"{self.uri}/{file}")
+        return bucket.open_ranges(f"{self.uri}/{file}")
 
     def local(self, file: PurePosixPath) -> AbstractContextManager[Path]:
         return nullcontext(self._copy(file))
@@ -58,16 +59,16 @@ class Prefix(Tree):
             if len(copies) >= MAX_LOCAL_COPIES:
                 copies.pop(next(iter(copies))).unlink()
             copy = self._scratch / f"{uuid.uuid4().hex}{file.suffix}"
-            gcs.download(f"{self.uri}/{file}", copy, self._listed[file].generation)
+            bucket.download(f"{self.uri}/{file}", copy, self._listed[file].generation)
             copies[file] = copy
         return copies[file]
 
 
-def list_source(workspace: Workspace, uri: str) -> tuple[str, str | None, list[gcs.ObjectInfo]]:
+def list_source(workspace: Workspace, uri: str) -> tuple[str, str | None, list[ObjectInfo]]:
     """The prefix of a source, the one file in it that `uri` names if any, and the files below the prefix."""
-    is_file = gcs.exists(uri) and not uri.endswith("/")
+    is_file = bucket.exists(uri) and not uri.endswith("/")
     prefix, _, name = uri.rpartition("/") if is_file else (uri.rstrip("/"), "", "")
-    files = gcs.list_files(prefix)
+    files = bucket.list_files(prefix)
     own = workspace.bucket
     if own and own.startswith(f"{prefix}/"):  # svs's own files are no stems
         files = [file for file in files if not f"{prefix}/{file.name}".startswith(f"{own}/")]
@@ -84,7 +85,7 @@ def open_bucket(
     prefix, name, files = list_source(workspace, uri)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=workspace.folder("sources")) as folder:
         if name and not name.lower().endswith(sheet_suffixes):
-            gcs.download(uri, copy := Path(folder, name))
+            bucket.download(uri, copy := Path(folder, name))
             with open_archive(copy, Path(folder)) as archive:
                 yield archive, None
         else:
