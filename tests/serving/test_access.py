@@ -31,6 +31,23 @@ def test_the_token_is_accepted_as_a_basic_auth_password(start):
     assert client.get("/docs", auth=("s3cret", "")).status_code == 401
 
 
+def test_the_server_takes_the_clients_token_beside_the_other_or_alone(start, monkeypatch):
+    def statuses():
+        client = start(access=Access.for_host("svs.example", for_clients=True)).client
+        tokens = ("clients", "s3cret", "")
+        return [
+            client.separate(headers={"Authorization": f"Bearer {each}".strip()}).status_code
+            for each in tokens
+        ]
+
+    monkeypatch.setenv("SVS_CLIENT_TOKEN", "clients")
+    assert statuses() == [200, 401, 401]
+    monkeypatch.setenv("SVS_TOKEN", "s3cret")
+    assert statuses() == [200, 200, 401]
+    monkeypatch.setenv("SVS_CLIENT_TOKEN", "s3cret")
+    assert "equals SVS_TOKEN" in svs("serve", status=2).err
+
+
 def test_without_a_token_foreign_hosts_and_origins_get_403(server):
     client = server.client
     assert client.get("/v1/status", headers={"Host": "svs.example"}).status_code == 403

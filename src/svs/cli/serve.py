@@ -28,7 +28,7 @@ def serve(
 
     flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}
     settings = settings_from(params, None, assignments, flags)
-    access = Access.for_host(settings.serve.host, unprotected)
+    access = Access.for_host(settings.serve.host, unprotected, for_clients=True)
 
     from svs.serving.server import serve as run_server
 

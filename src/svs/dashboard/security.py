@@ -51,7 +51,7 @@ class SecurityPolicy:
         return cls(Access.for_host(public_host, unprotected), frozenset(map(_without_port, (host, *allowed))))
 
     def wrap(self, app: ASGIApp) -> ASGIApp:
-        guarded = AccessMiddleware(app, self.access)
+        guarded = AccessMiddleware(app, self.access, is_for_clients=lambda path: path == "/metrics")
 
         async def middleware(scope: Scope, receive: Receive, send: Send) -> None:
             async def send_with_headers(message: Message) -> None:

@@ -1,4 +1,7 @@
-"""Access control for the servers: `SVS_TOKEN` if it is set, or else local clients only."""
+"""Access control for the servers: `SVS_TOKEN` if it is set, or else local clients only.
+
+`SVS_CLIENT_TOKEN` opens only what starts no job and promotes nothing.
+"""
 
 import base64
 import hmac
@@ -6,7 +9,7 @@ import ipaddress
 import os
 import re
 import socket
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Self
 
@@ -16,32 +19,41 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from svs.errors import UserError
 
+WRONG_TOKEN = "The token is missing or wrong. Send `Authorization: Bearer` with the server's token."
+ONLY_SEPARATES = "This token is for clients that only separate. The dashboard needs SVS_TOKEN."
+
 
 @dataclass(frozen=True)
 class Access:
     token: str | None = None
     local_only: bool = True
+    client_token: str | None = None
 
     @classmethod
-    def for_host(cls, host: str, unprotected: bool = False) -> Self:
-        """The rules for listening on `host`. Beyond loopback that requires a token, or `unprotected`."""
-        token = os.environ.get("SVS_TOKEN")
-        if token is not None and not re.fullmatch(r"[!-~]+", token := token.strip()):
-            raise UserError("SVS_TOKEN is empty, or is not ASCII without spaces. Set another, or unset it.")
+    def for_host(cls, host: str, unprotected: bool = False, for_clients: bool = False) -> Self:
+        """The rules for listening on `host`. Beyond loopback that requires a token, or `unprotected`.
+
+        For a server whose every route is `for_clients`, their token alone will do.
+        """
+        token = _configured_token("SVS_TOKEN")
+        client_token = _configured_token("SVS_CLIENT_TOKEN")
+        if token and token == client_token:
+            raise UserError("SVS_CLIENT_TOKEN equals SVS_TOKEN, so clients could start jobs. Set another.")
+        if for_clients:
+            token = token or client_token
         if not (token or unprotected or is_loopback(host)):
             raise UserError(
                 f"Listening on {host!r} would let anyone on the network in. Set SVS_TOKEN, "
                 "or give --allow-unauthenticated if something else guards the port."
             )
-        return cls(token, local_only=not (token or unprotected))
+        return cls(token, not (token or unprotected), client_token)
 
-    def refusal(self, method: str, headers: Headers) -> JSONResponse | None:
-        if self.token and not hmac.compare_digest(_credential(headers), self.token.encode()):
+    def refusal(self, method: str, headers: Headers, for_clients: bool = False) -> JSONResponse | None:
+        is_client = _presents(headers, self.client_token)
+        if self.token and not (_presents(headers, self.token) or (is_client and for_clients)):
             # A browser cannot send a bearer token, but it can ask its user for a password.
             scheme = 'Basic realm="svs"' if "text/html" in headers.get("accept", "") else "Bearer"
-            message = (
-                "The token is missing or wrong. Send `Authorization: Bearer` with the server's SVS_TOKEN."
-            )
+            message = ONLY_SEPARATES if is_client else WRONG_TOKEN
             return JSONResponse({"error": message}, 401, {"WWW-Authenticate": scheme})
         # Web pages can reach loopback too: under a name of their own that points here, or by posting a form.
         host = headers.get("host", "localhost")
@@ -59,10 +71,13 @@ class AccessMiddleware:
     app: ASGIApp
     access: Access
     open_paths: Collection[str] = ()
+    is_for_clients: Callable[[str], bool] = lambda path: False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        guarded = scope["type"] != "lifespan" and scope["path"] not in self.open_paths
-        refusal = self.access.refusal(scope.get("method", ""), Headers(scope=scope)) if guarded else None
+        refusal = None
+        if scope["type"] != "lifespan" and scope["path"] not in self.open_paths:
+            for_clients = self.is_for_clients(scope["path"])
+            refusal = self.access.refusal(scope.get("method", ""), Headers(scope=scope), for_clients)
         await (refusal or self.app)(scope, receive, send)
 
 
@@ -86,6 +101,19 @@ def listen(host: str, port: int) -> tuple[socket.socket, str]:
         ) from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener, f"http://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
+
+
+def _configured_token(variable: str) -> str | None:
+    if variable not in os.environ:
+        return None
+    token = os.environ[variable].strip()
+    if not re.fullmatch(r"[!-~]+", token):
+        raise UserError(f"{variable} is empty, or is not ASCII without spaces. Set another, or unset it.")
+    return token
+
+
+def _presents(headers: Headers, token: str | None) -> bool:
+    return token is not None and hmac.compare_digest(_credential(headers), token.encode())
 
 
 def _credential(headers: Headers) -> bytes:

@@ -30,7 +30,9 @@ def build_app(service: Service, access: Access) -> ASGIApp:
     metrics = Metrics(service)
     app.state.service = service
     app.state.metrics = metrics
-    guarded = AccessMiddleware(app, access, (inference.LIVE, inference.READY))
+    guarded = AccessMiddleware(
+        app, access, (inference.LIVE, inference.READY), is_for_clients=lambda path: True
+    )
     return RequestMiddleware(guarded, service.watcher, metrics)
 
 
