@@ -75,3 +75,17 @@ def test_path_traversal_gets_404(workspace):
     assert (workspace.root / "svs.db").exists()
     for address in ("/static/..%2Fapp.py", "/static/app.py", "/listen/%2E%2E/%2E%2E/svs.db", "/data/..%2F.."):
         assert client.get(address).status_code == 404
+
+
+def test_the_clients_token_reads_the_metrics_and_can_start_or_promote_nothing(workspace, monkeypatch):
+    monkeypatch.setenv("SVS_CLIENT_TOKEN", "separates")
+    assert "Set SVS_TOKEN" in svs("dashboard", "--allow-host", "studio.test", status=2).err
+    monkeypatch.setenv("SVS_TOKEN", "secret")
+    client = PageClient(workspace, SecurityPolicy.of("127.0.0.1", []))
+    assert client.get("/metrics").status_code == 401
+    client.headers["Authorization"] = "Bearer separates"
+    assert client.get("/metrics").status_code == 200
+    assert "only separate" in client.get("/").json()["error"]
+    for path in POST_ROUTES:
+        address = path.format(run_id="1", name="svs", number=2, action="remove")
+        assert client.post(address, data=SCHEDULE | {"token": client.security.form_token}).status_code == 401

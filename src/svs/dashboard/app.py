@@ -5,7 +5,7 @@ from fastapi.exceptions import RequestValidationError
 from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
-from svs.dashboard import assets
+from svs.dashboard import assets, metrics
 from svs.dashboard.pages import data, listen, models, overview, runs, schedules, search
 from svs.dashboard.rendering import page
 from svs.dashboard.security import SecurityPolicy, form_fields
@@ -23,7 +23,7 @@ def build_app(site: Site, security: SecurityPolicy) -> ASGIApp:
     )
     app.state.site = site
     app.state.form_token = security.form_token
-    for section in (overview, search, runs, models, listen, data, schedules, assets):
+    for section in (overview, search, runs, models, listen, data, schedules, assets, metrics):
         app.include_router(section.router)
     for kind in (HTTPException, RequestValidationError, UserError, Exception):
         app.add_exception_handler(kind, _error_page)

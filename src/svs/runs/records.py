@@ -4,7 +4,7 @@ import secrets
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
 
@@ -198,6 +198,22 @@ def read_runs(workspace: Workspace, limit: int) -> list[RunRecord]:
 
 def running_runs(workspace: Workspace) -> list[RunRecord]:
     return _read(workspace, _runs.select().where(_runs.c.state == "running"))
+
+
+def count_runs(workspace: Workspace) -> dict[str, int]:
+    """By state, with every state."""
+    query = sa.select(_runs.c.state, sa.func.count()).group_by(_runs.c.state)
+    with transaction(workspace) as db:
+        return dict.fromkeys(get_args(State), 0) | dict(db.execute(query).all())
+
+
+def last_verdict(workspace: Workspace, schedule: str) -> State | None:
+    """How the schedule's last run ended, leaving out those that were cancelled or that came when not due."""
+    found_nothing_new = (_runs.c.state == "skipped") & _runs.c.inputs.is_not(None)
+    decided = _runs.c.state.in_(["succeeded", "failed"]) | found_nothing_new
+    query = sa.select(_runs.c.state).where(_runs.c.schedule == schedule, decided)
+    with transaction(workspace) as db:
+        return db.scalar(query.order_by(_runs.c.started.desc()).limit(1))
 
 
 def last_success(workspace: Workspace, inputs: str) -> str | None:
