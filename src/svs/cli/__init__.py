@@ -7,6 +7,7 @@ import typer
 
 from svs.cli import (
     admin,
+    bucket,
     compare,
     dashboard,
     data,
@@ -48,6 +49,8 @@ app.add_typer(data.app, name="data")
 app.add_typer(run.app, name="runs")
 app.add_typer(pipeline.app, name="pipeline")
 app.add_typer(schedule.app, name="schedule")
+app.add_typer(bucket.backups_app, name="backups")
+app.add_typer(bucket.app, name="bucket")
 app.add_typer(stage.app, name="stage", hidden=True)
 
 models_app = typer.Typer(help="Presets, and the registry's versions and champion.", no_args_is_help=True)
