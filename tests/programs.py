@@ -14,6 +14,7 @@ DEBIAN_PACKAGES = {
     "gcc": "gcc",
     "git": "git",
     "pg_ctl": "postgresql",
+    "promtool": "prometheus",
 }
 
 

@@ -64,6 +64,10 @@ rules:
   - apiGroups: [argoproj.io]
     resources: [workflowtasksets/status]
     verbs: [patch]
+  # The launcher's write to the cache of a multi-user KFP: docs/operator-guides/task-api-authentication.md there.
+  - apiGroups: [pipelines.kubeflow.org]
+    resources: [runs]
+    verbs: [createTask]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -88,6 +92,23 @@ rules:
     resources: [serviceaccounts]
     resourceNames: [svs-pipeline]
     verbs: [use, impersonate]
+  # A multi-user KFP asks Kubernetes whether its caller may do these. Its `jobs` are recurring runs.
+  - apiGroups: [pipelines.kubeflow.org]
+    resources: [experiments]
+    verbs: [create, get, list]
+  - apiGroups: [pipelines.kubeflow.org]
+    resources: [runs]
+    verbs: [create, get, list, terminate, retry]
+  - apiGroups: [pipelines.kubeflow.org]
+    resources: [jobs]
+    verbs: [create, get, list, enable, disable, delete]
+  # Finding out why a step cannot start.
+  - apiGroups: [""]
+    resources: [pods, events]
+    verbs: [list]
+  - apiGroups: [argoproj.io]
+    resources: [workflows]
+    verbs: [list]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -97,6 +118,53 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: Role
   name: svs-dashboard
+subjects:
+  - kind: ServiceAccount
+    name: svs-dashboard
+---
+# A multi-user KFP starts a schedule's runs as its own controller, which must be allowed their account too.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: svs-recurring-runs
+rules:
+  - apiGroups: [""]
+    resources: [serviceaccounts]
+    resourceNames: [svs-pipeline]
+    verbs: [use]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: svs-recurring-runs
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: svs-recurring-runs
+subjects:
+  - kind: ServiceAccount
+    name: ml-pipeline-scheduledworkflow
+    namespace: kubeflow
+---
+# `svs doctor` reads the releases of Trainer and KServe off their controllers' images.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: svs-versions
+rules:
+  - apiGroups: [apps]
+    resources: [deployments]
+    resourceNames: [kubeflow-trainer-controller-manager, kserve-controller-manager]
+    verbs: [list]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: svs-versions.namespace # an overlay puts its own here, so that no team replaces another's binding
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: svs-versions
 subjects:
   - kind: ServiceAccount
     name: svs-dashboard

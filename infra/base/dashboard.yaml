@@ -46,7 +46,7 @@ spec:
             - configMapRef: {name: svs-services}
             - secretRef: {name: svs-secrets}
           ports:
-            - containerPort: 8050
+            - {name: http, containerPort: 8050}
           # Every page asks for the token, so the port is what can be probed.
           startupProbe:
             tcpSocket: {port: 8050}
@@ -65,6 +65,11 @@ spec:
             capabilities: {drop: [ALL]}
           volumeMounts:
             - {name: scratch, mountPath: /scratch}
+            - {name: kfp-token, mountPath: /var/run/secrets/kubeflow/pipelines, readOnly: true}
       volumes:
         - name: scratch
           emptyDir: {sizeLimit: 50Gi} # it pulls a data version to list or play its songs
+        - name: kfp-token # a multi-user KFP refuses the account's usual token, and a standalone one asks for none
+          projected:
+            sources:
+              - serviceAccountToken: {audience: pipelines.kubeflow.org, path: token}

@@ -1,4 +1,4 @@
-# An overlay gives the namespace, the two images and SVS_BUCKET. infra/secrets.sh makes the Secrets.
+# An overlay gives the namespace, the two images and SVS_BUCKET. The Secrets are only named: see infra/secrets.sh.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 

@@ -14,6 +14,8 @@ kind: Deployment
 metadata:
   name: svs-mlflow
 spec:
+  strategy:
+    rollingUpdate: {maxSurge: 0, maxUnavailable: 1} # the old server is stopped before the new one migrates
   selector:
     matchLabels:
       app.kubernetes.io/name: svs-mlflow
@@ -31,6 +33,24 @@ spec:
         runAsGroup: 10001
         fsGroup: 10001
         seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        - name: migrate # the server refuses the database of an earlier MLflow
+          image: svs
+          command: [mlflow, db, upgrade, $(MLFLOW_BACKEND_STORE_URI)]
+          env:
+            - {name: TMPDIR, value: /scratch}
+            - name: MLFLOW_BACKEND_STORE_URI
+              valueFrom:
+                secretKeyRef: {name: svs-postgres, key: MLFLOW_DATABASE_URL}
+          resources:
+            requests: {cpu: 250m, memory: 1Gi}
+            limits: {memory: 3Gi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: scratch, mountPath: /scratch}
       containers:
         - name: mlflow
           image: svs
@@ -48,6 +68,12 @@ spec:
             - name: MLFLOW_BACKEND_STORE_URI
               valueFrom:
                 secretKeyRef: {name: svs-postgres, key: MLFLOW_DATABASE_URL}
+            - name: AWS_ACCESS_KEY_ID
+              valueFrom:
+                secretKeyRef: {name: svs-secrets, key: AWS_ACCESS_KEY_ID, optional: true}
+            - name: AWS_SECRET_ACCESS_KEY
+              valueFrom:
+                secretKeyRef: {name: svs-secrets, key: AWS_SECRET_ACCESS_KEY, optional: true}
           envFrom:
             - configMapRef: {name: svs-services}
           ports:

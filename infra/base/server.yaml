@@ -9,7 +9,7 @@ metadata:
     networking.kserve.io/visibility: cluster-local
 spec:
   predictor:
-    minReplicas: 1
+    minReplicas: 2 # one answers while the other's node is drained
     maxReplicas: 4
     labels:
       app.kubernetes.io/name: svs-server
@@ -34,10 +34,13 @@ spec:
           - name: SVS_TOKEN # and no database: it reads the registry alone
             valueFrom:
               secretKeyRef: {name: svs-secrets, key: SVS_TOKEN}
+          - name: SVS_CLIENT_TOKEN
+            valueFrom:
+              secretKeyRef: {name: svs-secrets, key: SVS_CLIENT_TOKEN, optional: true}
         envFrom:
           - configMapRef: {name: svs-services}
         ports:
-          - {containerPort: 8080, protocol: TCP}
+          - {name: http, containerPort: 8080, protocol: TCP}
         startupProbe:
           httpGet: {path: /v2/health/live, port: 8080}
           failureThreshold: 30
@@ -60,3 +63,14 @@ spec:
     volumes:
       - name: scratch
         emptyDir: {sizeLimit: 10Gi}
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: svs-server
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow # before the first champion none is ready, which would block every drain
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: svs-server

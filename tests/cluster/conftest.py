@@ -7,12 +7,12 @@ from svs.cluster.connection import KubernetesApi
 from svs.cluster.trainjob_api import TrainJobs
 from svs.cluster.trainjob_spec import EXAMPLE_KEY, trainjob
 from svs.errors import UserError
-from svs.settings import Settings
 from tests.cluster import pods
 from tests.cluster.control_plane import NAMESPACE, control_plane
 from tests.cluster.rehearsal import rehearsal
 from tests.cluster.services import services, wait_for
 from tests.cluster.trainer import trainer
+from tests.tiny import tiny
 
 
 @pytest.fixture(scope="session")
@@ -25,7 +25,7 @@ def session_plane():
 
 def webhook_answers(jobs):
     """A new policy takes a moment to apply."""
-    job = trainjob(EXAMPLE_KEY, Settings().distributed)
+    job = trainjob(EXAMPLE_KEY, tiny("distributed.cpus=1", "distributed.memory_gb=1").distributed)
     job["spec"]["runtimeRef"]["name"] = "absent"
     try:
         jobs.create(job, dry_run=True)

@@ -156,7 +156,7 @@ class ControlPlane:
     def _install_svs(self):
         labels = {f"pod-security.kubernetes.io/{mode}": "restricted" for mode in ("enforce", "warn")}
         self.call("POST", "/api/v1/namespaces", {"metadata": {"name": NAMESPACE, "labels": labels}})
-        self.kubectl("create", "-f", "-", input=output(ROOT / "infra/secrets.sh"))
+        self.kubectl("create", "-f", "-", input=output(ROOT / "infra/secrets.sh", "--s3"))
         self.kubectl("apply", "--warnings-as-errors", "-k", ROOT / "infra/overlays/local")
         self.suspend_cleanup(True)
 

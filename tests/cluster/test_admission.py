@@ -14,7 +14,6 @@ from tests.cluster.control_plane import NAMESPACE, path
 from tests.cluster.kfp_fixtures import kfp as kfp
 from tests.cluster.services import wait_for
 from tests.commands import svs
-from tests.infra.manifests import ROOT
 
 pytestmark = pytest.mark.slow
 
@@ -36,20 +35,6 @@ def compiled_trainjob(*distributed):
 def jobs(plane, monkeypatch):
     monkeypatch.setenv("KUBECONFIG", plane.config_for("svs-pipeline", Path("kubeconfig")))
     return TrainJobs(KubernetesApi(), NAMESPACE)
-
-
-def test_the_overlay_for_gke_is_admitted_without_a_warning(plane):
-    """The control plane has the overlay `local`, so these objects get other names."""
-    manifests = plane.kubectl("kustomize", ROOT / "infra/overlays/gke").stdout
-    renamed = list(yaml.safe_load_all(manifests))
-    for each in renamed:
-        each["metadata"]["name"] += "-gke"
-    create = ["create", "--dry-run=server", "--warnings-as-errors", "-f", "-"]
-    plane.kubectl(*create, input=(text := yaml.safe_dump_all(renamed)))
-    as_root = plane.kubectl(
-        *create, input=text.replace("runAsNonRoot: true", "runAsNonRoot: false"), check=False
-    )
-    assert (as_root.returncode, 'PodSecurity "restricted' in as_root.stderr) == (1, True)
 
 
 @pytest.mark.parametrize("distributed", [[], LARGE])

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import shutil
 from functools import cache
 from pathlib import Path
@@ -14,10 +15,24 @@ import yaml
 
 from svs.cli import app
 from svs.cluster import preflight, step_pods, trainjob_api
+from svs.dashboard.security import SecurityPolicy
 from svs.runs.pod import SHARED
 from svs.serving.inference import LIVE, READY
 from svs.settings import Settings
-from tests.infra.manifests import OVERLAYS, ROOT, SCHEMAS, environment, of_kind, output, pods, rendered
+from tests.dashboard.page_client import PageClient
+from tests.infra.manifests import (
+    OVERLAYS,
+    ROOT,
+    SCHEMAS,
+    command_of,
+    containers,
+    environment,
+    guide_block,
+    of_kind,
+    output,
+    pods,
+    rendered,
+)
 
 CUSTOM = {
     "ClusterTrainingRuntime": "trainer.kubeflow.org_clustertrainingruntimes.yaml",
@@ -27,7 +42,10 @@ KUBERNETES = "1.33"
 STEP = {"app.kubernetes.io/part-of": "svs"}  # the label that `kfp_pods.place` gives
 
 
-@pytest.fixture(params=OVERLAYS)
+FULL = "gke+components"
+
+
+@pytest.fixture(params=[FULL if name == "gke" else name for name in OVERLAYS])
 def overlay(request):
     return request.param
 
@@ -53,7 +71,8 @@ def misspelt(resource):
 
 def test_the_built_in_resources_pass_strict_validation(overlay):
     for resource in rendered(overlay):
-        if resource["kind"] not in CUSTOM:  # a kind without a schema raises, where the command only warns
+        # A kind without a schema raises, where the command only warns.
+        if resource["kind"] not in (*CUSTOM, "PodMonitor", "PrometheusRule"):
             kubernetes_validate.validate(resource, KUBERNETES, strict=True)
     with pytest.raises(kubernetes_validate.ValidationError):
         kubernetes_validate.validate(misspelt(of_kind(overlay, "Deployment")["svs-mlflow"]), KUBERNETES, True)
@@ -68,15 +87,16 @@ def test_the_custom_resources_pass_upstreams_schemas_and_misspelt_ones_do_not(ov
 
 
 def test_every_pod_is_confined_limited_and_probed(overlay):
-    for _, pod in pods(overlay).values():
-        (container,) = pod["containers"]
+    for name, (_, pod) in pods(overlay).items():
         assert pod["securityContext"]["runAsNonRoot"]
-        assert container["securityContext"]["readOnlyRootFilesystem"]
-        assert container["resources"]["limits"]["memory"]
+        mounted = set()
+        for container in containers(overlay, name):
+            assert container["securityContext"]["readOnlyRootFilesystem"]
+            assert container["resources"]["limits"]["memory"]
+            assert ":" in container["image"], "The overlay has not named this image."
+            mounted |= {mount["name"] for mount in container.get("volumeMounts", [])}
         assert pod.get("restartPolicy") == "Never" or {"readinessProbe", "livenessProbe"} <= container.keys()
-        assert {mount["name"] for mount in container.get("volumeMounts", [])} - {"data"} == {
-            volume["name"] for volume in pod.get("volumes", [])
-        }
+        assert mounted - {"data"} == {volume["name"] for volume in pod.get("volumes", [])}
         if account := pod.get("serviceAccountName"):
             assert account in of_kind(overlay, "ServiceAccount")
         else:
@@ -158,15 +178,79 @@ def test_only_the_pods_that_need_a_service_reach_it(overlay):
     assert callers("svs-dashboard") == callers("svs-server") == callers("step") == set()
 
 
+def test_the_guide_lists_every_component():
+    listed = yaml.safe_load(guide_block("yaml", "components:"))["components"]
+    assert {Path(each).name for each in listed} == {each.name for each in ROOT.glob("infra/components/*")}
+
+
+def test_no_overlay_holds_a_secret_and_only_local_has_keys_to_a_store(overlay):
+    assert of_kind(overlay, "Secret").keys() == {"svs-postgres", "svs-secrets"}
+    assert all("namespace" not in each["metadata"] for each in of_kind(overlay, "Secret").values())
+    for pod in ("svs-mlflow", "svs-node"):
+        assert ("AWS_SECRET_ACCESS_KEY" in environment(overlay, pod)) == (overlay == "local")
+
+
+def test_a_drain_leaves_one_of_the_servers_pods():
+    budget = of_kind(FULL, "PodDisruptionBudget")["svs-server"]["spec"]
+    chosen = [spec for labels, spec in pods(FULL).values() if selects(budget["selector"], labels)]
+    assert [spec["minReplicas"] - budget["maxUnavailable"] for spec in chosen] == [1]
+
+
+def test_each_ingress_has_tls_for_its_host():
+    for name, host in [("svs-server", "svs.example.com"), ("svs-dashboard", "studio.example.com")]:
+        spec = of_kind(FULL, "Ingress")[name]["spec"]
+        assert spec["tls"] == [{"hosts": [host], "secretName": f"{name}-tls"}]
+        assert [rule["host"] for rule in spec["rules"]] == [host]
+
+
+def test_the_dashboards_pod_lets_in_its_ingress_and_prometheus(workspace, monkeypatch):
+    given = environment(FULL, "svs-dashboard")
+    for name in ("SVS_TOKEN", "SVS_CLIENT_TOKEN"):
+        monkeypatch.setenv(name, given[name])
+    arguments = command_of(containers(FULL, "svs-dashboard")[0], given)[2:]
+    options = typer.main.get_command(app).commands["dashboard"].make_context("dashboard", arguments).params
+    client = PageClient(workspace, SecurityPolicy.of(options["host"], options["allowed"]))
+    visitor = {"Host": "studio.example.com", "Authorization": f"Bearer {given['SVS_TOKEN']}"}
+    assert client.get("/runs", headers=visitor).status_code == 200
+
+    monitor = of_kind(FULL, "PodMonitor")["svs"]["spec"]
+    (endpoint,) = monitor["podMetricsEndpoints"]
+    secret = endpoint["authorization"]["credentials"]
+    token = of_kind(FULL, "Secret")[secret["name"]]["stringData"][secret["key"]]
+    prometheus = {"Host": f"{given['POD_IP']}:8050", "Authorization": f"Bearer {token}"}
+    assert client.get("/metrics", headers=prometheus).status_code == 200
+    assert client.get("/runs", headers=prometheus).status_code == 401
+    assert environment(FULL, "svs-server")["SVS_CLIENT_TOKEN"] == token
+    for pod in monitor["selector"]["matchExpressions"][0]["values"]:
+        assert containers(FULL, pod)[0]["ports"][0]["name"] == endpoint["port"]
+
+
+def calls_of(script, programs, folder, **variables):
+    """The arguments and input that a script gives these programs. The real ones are out of its reach."""
+    for name in programs:
+        (folder / name).write_text('#!/bin/sh\necho "$@"\ncat\n')
+        (folder / name).chmod(0o755)
+    for name in ("bash", "cat", "env"):
+        (folder / name).symlink_to(shutil.which(name))
+    return output(ROOT / "infra/overlays" / script, env={"PATH": str(folder), **variables}, input="")
+
+
+def users_of_the_bucket(overlay):
+    accounts = {spec.get("serviceAccountName") for _, spec in pods(f"{overlay}+components").values()}
+    return accounts - {None, "svs-cleanup"} | {"svs-pipeline"}  # the cleanup talks to Kubernetes alone
+
+
 def test_the_gke_script_gives_the_bucket_to_every_account_that_uses_it(tmp_path):
-    (gcloud := tmp_path / "gcloud").write_text('#!/bin/sh\necho "$@"\n')
-    gcloud.chmod(0o755)
-    for program in ("bash", "env"):  # and nothing else, so the real gcloud is out of reach
-        (tmp_path / program).symlink_to(shutil.which(program))
-    given = {"PATH": str(tmp_path), "PROJECT": "p", "ZONE": "us-east1-b", "BUCKET": "stems"}
-    calls = output(ROOT / "infra/overlays/gke/cluster.sh", env=given)
+    calls = calls_of("gke/cluster.sh", ["gcloud"], tmp_path, PROJECT="p", ZONE="us-east1-b", BUCKET="stems")
     assert "buckets create gs://stems --project=p --location=us-east1 " in calls
-    accounts = of_kind("gke", "ServiceAccount")
-    del accounts["svs-cleanup"]  # it talks to Kubernetes alone
-    for account in accounts.values():
-        assert "/ns/{namespace}/sa/{name} ".format(**account["metadata"]) in calls
+    assert set(re.findall(r"/ns/kubeflow/sa/(\S+)", calls)) == users_of_the_bucket("gke")
+
+
+def test_the_eks_script_gives_the_bucket_and_no_other_to_every_account_that_uses_it(tmp_path):
+    calls = calls_of("eks/cluster.sh", ["aws", "eksctl"], tmp_path, REGION="eu-west-1", BUCKET="stems")
+    make_bucket, _, configuration = calls.split("\n", 2)
+    assert make_bucket == "s3 mb s3://stems --region=eu-west-1"
+    identities = yaml.safe_load(configuration)["iam"]["podIdentityAssociations"]
+    assert {each["serviceAccountName"] for each in identities} == users_of_the_bucket("eks")
+    reach = {rule["Resource"] for each in identities for rule in each["permissionPolicy"]["Statement"]}
+    assert reach == {"arn:aws:s3:::stems", "arn:aws:s3:::stems/*"}

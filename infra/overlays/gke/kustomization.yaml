@@ -29,14 +29,24 @@ patches:
       - op: add
         path: /spec/template/spec/nodeSelector
         value: {iam.gke.io/gke-metadata-server-enabled: "true"}
+  - target: {kind: CronJob, name: svs-(backup|restore|schedules)}
+    patch: |
+      - op: add
+        path: /spec/jobTemplate/spec/template/spec/nodeSelector
+        value: {iam.gke.io/gke-metadata-server-enabled: "true"}
   - target: {kind: ClusterTrainingRuntime}
     patch: |
       - op: add
         path: /spec/template/spec/replicatedJobs/0/template/spec/template/spec/nodeSelector
         value: {iam.gke.io/gke-metadata-server-enabled: "true"}
 
-# Runs that the dashboard starts use the image of the runtime.
 replacements:
+  - source: {kind: ServiceAccount, name: svs-dashboard, fieldPath: metadata.namespace}
+    targets:
+      - select: {kind: ClusterRoleBinding}
+        fieldPaths: [metadata.name]
+        options: {delimiter: ., index: 1}
+  # Runs that the dashboard starts use the image of the runtime.
   - source:
       kind: ClusterTrainingRuntime
       fieldPath: spec.template.spec.replicatedJobs.0.template.spec.template.spec.containers.0.image
