@@ -28,7 +28,7 @@ for name in list(os.environ):
         del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # and so would Amazon's
-os.environ["AWS_CONFIG_FILE"] = os.environ["AWS_SHARED_CREDENTIALS_FILE"] = os.devnull
+os.environ["AWS_CONFIG_FILE"] = os.environ["AWS_SHARED_CREDENTIALS_FILE"] = "absent"
 configure_process()
 
 
