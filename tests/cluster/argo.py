@@ -3,6 +3,7 @@
 The Workflow and its pods are real objects in the API server.
 """
 
+import json
 import secrets
 import time
 from contextlib import suppress
@@ -49,6 +50,7 @@ class Workflow:
 
     def __init__(self, plane, kubelet, pods, workflows, run_id):
         self.plane, self.kubelet, self.pods, self.workflows = plane, kubelet, pods, workflows
+        # KFP's apiserver/template/v2_template.go, RunWorkflow, puts this label on the Workflow and its pods.
         self.name, self.labels = f"svs-{secrets.token_hex(3)}", {"pipeline/runid": run_id}
         metadata = {"name": self.name, "labels": self.labels}
         resource = {
@@ -60,28 +62,36 @@ class Workflow:
         self._owner = owner_reference(self._call("POST", path("workflows"), resource))
 
     def change(self, **parts):
-        """Patch the Workflow, and wait until the controller has seen that."""
+        """Patch the Workflow, and wait until the controller has seen that. None if it is gone."""
         if changed := self._call("PATCH", path("workflows", self.name), parts, allow=[404]):
             version = int(changed["metadata"]["resourceVersion"])
             while self._version() < version and self._call("GET", path("workflows", self.name), allow=[404]):
                 time.sleep(0.05)
+        return changed
 
     def _version(self):
         return int(self.workflows.get(self.name, {}).get("metadata", {}).get("resourceVersion", 0))
 
-    def may_run(self, exit_handler):
-        """workflow/controller/workflowpod.go: an exit handler ignores the deadline, but not `Terminate`."""
-        if (workflow := self.workflows.get(self.name)) is None:
+    def may_run(self, exit_handler, started):
+        """workflow/controller/exec_control.go: an exit handler ignores the deadline, but not `Terminate`.
+
+        Until its pod has `started`, the handler is spared only if IsPartOfExitHandler finds a node whose
+        name ends in ".onExit" (pkg/apis/workflow/v1alpha1/workflow_types.go). KFP's default retry strategy
+        adds "(0)" to that name. Upstream it is a race, which here is always lost.
+        """
+        workflow = self.workflows.get(self.name)
+        if workflow is None:
             return False
+        spared = exit_handler and started
         if shutdown := workflow["spec"].get("shutdown"):
-            return exit_handler and shutdown == "Stop"
-        return exit_handler or workflow["spec"].get("activeDeadlineSeconds") != 0
+            return spared and shutdown == "Stop"
+        return spared or workflow["spec"].get("activeDeadlineSeconds") != 0
 
     def run(self, pod, retry, exit_handler, on_attempt):
         """Run the pod until it succeeds. `on_attempt(number, phase)` is called at each start and end."""
         began = time.monotonic()
         for attempt in count():
-            if not self.may_run(exit_handler):
+            if not self.may_run(exit_handler, started=False):
                 raise NodeFailed("Step exceeded its deadline")
             on_attempt(attempt, "Running")
             deadline = began + max_duration(retry) / SPEED if attempt else float("inf")
@@ -96,17 +106,46 @@ class Workflow:
         name = f"{self.name}-system-container-impl-{secrets.randbelow(10**9)}"
         labels = pod["metadata"]["labels"] | self.labels | {"workflows.argoproj.io/workflow": self.name}
         metadata = pod["metadata"] | {"name": name, "labels": labels, "ownerReferences": [self._owner]}
-        self._call("POST", path("pods"), pod | {"metadata": metadata}, allow=[409])
+        if not self._create(pod | {"metadata": metadata}):
+            return "Failed"
         while not self.plane.closed.wait(0.1):
             if (seen := self.pods.get(name) or self._call("GET", path("pods", name), allow=[404])) is None:
                 break
             if (phase := seen["status"]["phase"]) in ("Succeeded", "Failed"):
                 return phase
-            # workflow/controller/exec_control.go: the containers get a signal, and the pod is not deleted.
-            overdue = not self.may_run(exit_handler) or time.monotonic() > deadline
+            # workflow/controller/exec_control.go: only a deadline fails a pod that is Pending.
+            # workflow/controller/pod/queue.go then deletes it, and only signals one that runs.
+            overdue = not self.may_run(exit_handler, phase != "Pending") or time.monotonic() > deadline
+            if overdue and phase == "Pending":
+                self._call("DELETE", path("pods", name), allow=[404])
+                return "Failed"
             if overdue and (container := self.kubelet.containers.get(seen["metadata"]["uid"])):
                 container.terminate(seen["spec"]["terminationGracePeriodSeconds"])
         return "Error"
+
+    def _create(self, pod):
+        """util/errors/errors.go, isExceededQuotaErr: over a quota, the node stays Pending.
+
+        The refusal becomes the node's message, in the controller's requeueIfTransientErr.
+        """
+        name = pod["metadata"]["name"]
+        waited = False
+        while self.may_run(exit_handler=False, started=False):
+            try:
+                self._call("POST", path("pods"), pod, allow=[409])
+            except AssertionError as refusal:
+                message = json.loads(str(refusal).partition("\n")[0])["message"]
+                if "exceeded quota" not in message:
+                    raise
+                node = {"id": name, "type": "Pod", "phase": "Pending", "message": message}
+                self.change(status={"nodes": {name: node}})
+                waited = True
+                time.sleep(0.5)
+            else:
+                if waited:
+                    self.change(status={"nodes": {name: None}})
+                return True
+        return False
 
     def _call(self, *arguments, **options):
         """Argo does nothing while the API server is away."""

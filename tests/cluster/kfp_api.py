@@ -15,10 +15,21 @@ from urllib.parse import parse_qsl, urlsplit
 
 import kfp_server_api as api
 from google.protobuf import json_format
-from kfp.pipeline_spec.pipeline_spec_pb2 import PipelineSpec, PlatformSpec
+
+from tests.cluster.kfp_protos import RELEASES, parse_strictly
 
 PAGE = 2  # whatever size is asked for, so that every listing has pages
 CRON_RANGES = [(0, 59), (0, 59), (0, 23), (1, 31), (1, 12), (0, 6)]
+
+GRPC_CODES = {
+    400: 3,
+    401: 16,
+    403: 7,
+    404: 5,
+    500: 13,
+}  # google/rpc/code.proto, as `code` in a refusal's body
+# What KFP's interface answers for a path that it does not pass on: awslabs/kubeflow-manifests#765.
+GATEWAY_PAGE = (404, "text/html; charset=utf-8", "<!DOCTYPE html><pre>Cannot GET /pipeline/apis</pre>")
 
 _codec = api.ApiClient()
 
@@ -28,7 +39,10 @@ class Refused(Exception):
 
 
 def cron_fields(expression):
-    """KFP's reading: seconds first, an optional weekday last, and no weekday 7."""
+    """KFP's reading: seconds first, an optional weekday last, and no weekday 7.
+
+    crd/controller/scheduledworkflow/util/cron_schedule.go calls robfig/cron, whose spec.go has the bounds.
+    """
     fields = []
     for text, (low, high) in zip([*expression.split(), "*"][:6], CRON_RANGES, strict=True):
         values = set(range(low, high + 1)) if text == "*" else set(map(int, text.split(",")))
@@ -39,7 +53,10 @@ def cron_fields(expression):
 
 
 def firings(expression, start, days):
-    """When KFP's controller, which keeps UTC, would start a recurring run."""
+    """When KFP's controller, which keeps UTC, would start a recurring run.
+
+    cron_schedule.go as above, and `dayMatches` in robfig/cron's spec.go.
+    """
     (seconds, _), (minutes, _), (hours, _), (dates, any_date), (months, _), (weekdays, any_day) = cron_fields(
         expression
     )
@@ -72,8 +89,15 @@ class KfpApi:
         self.experiments, self.runs, self.recurringruns = {}, {}, {}
         self.requests = []  # (method, path, query, body)
         self.namespaces = {"svs"}  # that the caller may use
+        self.accounts = {"svs-pipeline"}  # ALLOWEDSERVICEACCOUNTS
         self.login = None  # the (header, value) that it asks for
         self.login_page = False  # as Dex and IAP answer a stranger, in place of a 401
+        self.release = RELEASES[-1]
+        self.tag = None  # what it calls itself, if not by its release
+        self.gateway = None  # the (status, type, text) with which something in front of it answers instead
+        self.multi_user = None  # the `MultiUser` that checks each call
+        self.killed = []  # the runs whose Workflow was deleted under them; their state never changes again
+        self.on_kill = lambda run: None
         self.on_start = lambda run: None
         self.on_terminate = lambda run: self.set_state(run, "FAILED")  # Argo has no phase for cancelled
         self._tasks = {}
@@ -87,6 +111,7 @@ class KfpApi:
     def set_state(self, run, state):
         run.state = state
         run.state_history = [*(run.state_history or []), api.V2beta1RuntimeStatus(state=state)]
+        # apiserver/resource/resource_manager.go, RetryRun: until it ends, a run finished at second 0.
         ended = state in ("SUCCEEDED", "FAILED")
         run.finished_at = datetime.now(UTC) if ended else datetime.fromtimestamp(0, UTC)
 
@@ -99,21 +124,37 @@ class KfpApi:
     def answer(self, method, path, query, body):
         self.requests.append((method, path, query, body))
         kind, key, verb = re.fullmatch(r"/pipeline/apis/v2beta1/(\w+)(?:/([^:]+))?(?::(\w+))?", path).groups()
+        if kind == "healthz":  # apiserver/main.go, startHTTPProxy
+            return {"commit_sha": "unknown", "tag_name": self.tag or self.release}
         store = getattr(self, kind)
         if key is None:
             return self._list(kind, query) if method == "GET" else getattr(self, f"_create_{kind}")(body)
         if key not in store:
-            raise Refused(404, f"{key} not found")
+            # common/util/error.go, NewResourceNotFoundError
+            raise Refused(404, f"ResourceNotFoundError: {kind} {key} not found")
         if method == "GET":
             return store[key]
         if method == "DELETE":
             del store[key]
+            self._cascade(key, query)
         else:
             self._act(store[key], verb)
         return {}
 
+    def _cascade(self, recurring_id, query):
+        """apiserver/resource/resource_manager.go, DeleteJob: a recurring run owns its runs' Workflows.
+
+        2.15 has no `propagation_policy`, as its release of `kfp_server_api` shows.
+        """
+        if query.get("propagation_policy") == "ORPHAN" and not self.release.startswith("2.15."):
+            return
+        for run in self.runs.values():
+            if run.recurring_run_id == recurring_id and run.state in ("PENDING", "RUNNING"):
+                self.killed.append(run.run_id)
+                self.on_kill(run)
+
     def _act(self, subject, verb):
-        if verb in ("enable", "disable"):
+        if verb in ("enable", "disable"):  # apiserver/resource/resource_manager.go, ChangeJobMode
             subject.status = f"{verb.upper()}D"
         elif verb == "terminate" and subject.state in ("PENDING", "RUNNING"):
             self.set_state(subject, "CANCELING")  # apiserver/storage/run_store.go, TerminateRun
@@ -125,6 +166,7 @@ class KfpApi:
             raise Refused(400, f"Cannot {verb} a run that is {subject.state}")
 
     def _list(self, kind, query):
+        """apiserver/server/list_request_util.go: the oldest first, unless `sort_by` says otherwise."""
         found = list(getattr(self, kind).values())
         if kind == "experiments":
             self._authorize(query.get("namespace"))
@@ -160,6 +202,7 @@ class KfpApi:
         return self.recurringruns.setdefault(job.recurring_run_id, job)
 
     def _start(self, run):
+        """apiserver/resource/resource_manager.go, CreateRun"""
         run.run_id, run.created_at = str(uuid.uuid4()), datetime.now(UTC)
         self.set_state(run, "PENDING")
         self.runs[run.run_id] = run
@@ -168,18 +211,26 @@ class KfpApi:
 
     def _checked(self, job):
         self._authorize(self.experiments[job.experiment_id].namespace)
-        json_format.ParseDict(job.pipeline_spec["platform_spec"], PlatformSpec())
-        spec = json_format.ParseDict(job.pipeline_spec["pipeline_spec"], PipelineSpec())
+        if job.service_account not in self.accounts:  # resource_manager.go, authorizeServiceAccount
+            raise Refused(400, f"the service account {job.service_account} is not allowed")
+        documents = [job.pipeline_spec[name] for name in ("pipeline_spec", "platform_spec")]
+        try:
+            spec = parse_strictly(self.release, *documents)
+        except json_format.ParseError:  # apiserver/template/template.go, New
+            raise Refused(400, "unknown template format: pipeline spec is invalid") from None
+        # apiserver/template/v2_template.go, validatePipelineJobInputs
         if unknown := set(job.runtime_config.parameters) - set(spec.root.input_definitions.parameters):
             raise Refused(400, f"parameter(s) provided are not required by pipeline: {unknown}")
         return job
 
     def _authorize(self, namespace):
+        """apiserver/resource/resource_manager.go, IsAuthorized. kfp_multi_user.py has the whole of it."""
         if namespace not in self.namespaces:
             raise Refused(403, "Failed to authorize the request")
 
 
 def _read(body, model):
+    """apiserver/common/utils.go, CustomMarshaler: an unknown field is refused."""
     read = _codec.deserialize(SimpleNamespace(data=body), model)
     if unknown := json.loads(body).keys() - _codec.sanitize_for_serialization(read).keys():
         raise Refused(400, f"unknown fields: {unknown}")
@@ -190,15 +241,20 @@ class _Handler(BaseHTTPRequestHandler):
     def _serve(self):
         kfp, address = self.server.kfp, urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        if kfp.gateway:
+            return self._send(*kfp.gateway)
         stranger = kfp.login and self.headers.get(kfp.login[0]) != kfp.login[1]
         if stranger and kfp.login_page:
             return self._send(200, "text/html", "<html>Log in</html>")
         try:
             if stranger:
                 raise Refused(401, "Request header error: there is no user identity header")
+            if kfp.multi_user:
+                kfp.multi_user.check(self.headers.get("Authorization"), self.command, address.path, body)
             status, reply = 200, kfp.answer(self.command, address.path, dict(parse_qsl(address.query)), body)
         except Refused as refusal:
-            status, reply = refusal.args[0], api.GoogleRpcStatus(message=refusal.args[1])
+            status, message = refusal.args
+            reply = api.GoogleRpcStatus(code=GRPC_CODES[status], message=message)
         return self._send(status, "application/json", json.dumps(_codec.sanitize_for_serialization(reply)))
 
     do_GET = do_POST = do_DELETE = _serve

@@ -15,7 +15,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.cluster.argo import NodeFailed, Workflow
-from tests.cluster.kfp_api import task_detail
+from tests.cluster.control_plane import path
+from tests.cluster.kfp_api import Refused, task_detail
 
 TASK_LABEL = "rehearsal/task"  # for the tests to find a task's pods by
 
@@ -43,11 +44,14 @@ class Driver:
         self.artifacts = {}  # the newest, by task and name
         self._succeeded, self._threads = {}, []
         self._watched = [plane.watch(kind, lambda: None) for kind in ("pods", "workflows")]
-        kfp.on_start, kfp.on_terminate = self._start, self._terminate
+        kfp.on_start, kfp.on_terminate, kfp.on_kill = self._start, self._terminate, self.delete_workflow
 
     def wait(self):
         for thread in self._threads:
             thread.join()
+
+    def delete_workflow(self, run):
+        self.plane.call("DELETE", path("workflows", self.workflows[run.run_id].name))
 
     def _start(self, run):
         if run.run_id not in self.workflows:
@@ -59,8 +63,9 @@ class Driver:
         self._threads[-1].start()
 
     def _terminate(self, run):
-        """apiserver/resource/resource_manager.go, TerminateWorkflow."""
-        self.workflows[run.run_id].change(spec={"activeDeadlineSeconds": 0})
+        """apiserver/resource/resource_manager.go, TerminateRun and TerminateWorkflow."""
+        if not self.workflows[run.run_id].change(spec={"activeDeadlineSeconds": 0}):
+            raise Refused(500, f"Failed to terminate run {run.run_id} due to error terminating its workflow")
 
     def _run(self, run):
         phase = "Failed"
@@ -71,11 +76,13 @@ class Driver:
             pass
         except Exception:
             traceback.print_exc()
-        self.workflows[run.run_id].change(status={"phase": phase})
-        self.kfp.set_state(run, phase.upper())
+        workflow = self.workflows[run.run_id]
+        # apiserver/resource/resource_manager.go, ReportWorkflowResource: a deleted Workflow reports no end.
+        if workflow.change(status={"phase": phase}):
+            self.kfp.set_state(run, phase.upper())
 
     def _dag(self, run, component, given):
-        """Tasks run side by side, each once those it depends on have ended."""
+        """v2/compiler/argocompiler/dag.go: a task starts once those it depends on have ended."""
         tasks, ended = component["dag"]["tasks"], {}
         with ThreadPoolExecutor(len(tasks)) as pool:
             while len(ended) < len(tasks):
@@ -92,6 +99,7 @@ class Driver:
         inputs = task.get("inputs", {})
         parameters = {key: _resolve(spec, given, ended) for key, spec in inputs.get("parameters", {}).items()}
         artifacts = {key: _resolve(spec, given, ended) for key, spec in inputs.get("artifacts", {}).items()}
+        # v2/compiler/argocompiler/dag.go, task: a condition becomes Argo's `when`, and false skips the task.
         if condition := task.get("triggerPolicy", {}).get("condition"):
             key = re.fullmatch(r"inputs\.parameter_values\['(.+)'\] == true", condition)[1]
             if parameters[key] is not True:
@@ -118,6 +126,7 @@ class Driver:
         return cache[key]
 
     def _launch(self, run, name, task, component, parameters, artifacts, disk):
+        """v2/component/launcher_v2.go, executeV2 and collectOutputParameters"""
         wanted = component.get("outputDefinitions", {})
         made = {
             key: {"name": key, "type": spec["artifactType"], "uri": str(disk / "out" / key), "metadata": {}}
@@ -147,7 +156,7 @@ class Driver:
                 for key, artifact in artifacts.items():
                     _copy(Path(artifact["uri"]), disk / "in" / key)
 
-        pod = _pod(run, name, component, json.dumps(order))
+        pod = step_pod(run, name, component, json.dumps(order))
         self.workflows[run.run_id].run(pod, task.get("retryPolicy", {}), _is_exit_handler(task), on_attempt)
 
         told, outputs = json.loads((disk / "out" / "executor_output.json").read_text()), {}
@@ -164,7 +173,7 @@ class Driver:
         return outputs
 
 
-def _pod(run, name, component, executor_input):
+def step_pod(run, name, component, executor_input):
     """v2/driver/driver.go, initPodSpecPatch, and v2/driver/k8s.go, extendPodSpecPatch."""
     executor, platform = _executor(run, component), run.pipeline_spec["platform_spec"]["platforms"]
     extras = platform["kubernetes"]["deploymentSpec"]["executors"][component["executorLabel"]]
@@ -177,6 +186,14 @@ def _pod(run, name, component, executor_input):
                 sources[each["envVar"]] = {f"{kind}KeyRef": key}
     sizes, mounts = executor["resources"], extras["emptyDirMounts"]
     user = {key: json.loads(str(value).lower()) for key, value in extras.get("securityContext", {}).items()}
+    gpu = sizes.get("accelerator")
+    limits = {"memory": sizes["resourceMemoryLimit"]} | (
+        {gpu["resourceType"]: gpu["resourceCount"]} if gpu else {}
+    )
+    volumes = [{"name": m["volumeName"], "emptyDir": {"sizeLimit": m["sizeLimit"]}} for m in mounts]
+    for use in extras.get("configMapAsVolume", []):
+        volumes.append({"name": use["configMapName"], "configMap": {"name": use["configMapName"]}})
+        mounts = [*mounts, {"volumeName": use["configMapName"], "mountPath": use["mountPath"]}]
     container = {
         "name": "main",
         "image": executor["image"],
@@ -187,7 +204,7 @@ def _pod(run, name, component, executor_input):
         "env": executor["env"] + [{"name": key, "valueFrom": source} for key, source in sources.items()],
         "resources": {
             "requests": {"cpu": sizes["resourceCpuRequest"], "memory": sizes["resourceMemoryRequest"]},
-            "limits": {"memory": sizes["resourceMemoryLimit"]},
+            "limits": limits,
         },
         "securityContext": SECURITY | user,
         "volumeMounts": [{"name": mount["volumeName"], "mountPath": mount["mountPath"]} for mount in mounts],
@@ -196,7 +213,11 @@ def _pod(run, name, component, executor_input):
         "serviceAccountName": run.service_account,
         "restartPolicy": "Never",
         "containers": [container],
-        "volumes": [{"name": m["volumeName"], "emptyDir": {"sizeLimit": m["sizeLimit"]}} for m in mounts],
+        "volumes": volumes,
+        "nodeSelector": extras.get("nodeSelector", {}).get("labels"),
+        "tolerations": extras.get("tolerations"),
+        "imagePullSecrets": [{"name": each["secretName"]} for each in extras.get("imagePullSecret", [])],
+        "activeDeadlineSeconds": int(extras.get("activeDeadlineSeconds", 0)) or None,
     }
     metadata = extras["podMetadata"]
     return {"metadata": metadata | {"labels": metadata["labels"] | {TASK_LABEL: name}}, "spec": spec}

@@ -29,6 +29,7 @@ from tests.cluster.services import HOST, free_port
 
 NODE = "rehearsal"
 CAPACITY = {"cpu": "64", "memory": "256Gi", "pods": "110"}  # and no GPU
+PRIVATE_REGISTRY = "private.example"  # only a pod with a pull secret gets an image from it
 IMAGE_ENVIRONMENT = {  # the Dockerfile's
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}",
     "HOME": "/scratch",
@@ -107,7 +108,10 @@ class Kubelet:
                 container.signal_all(signal.SIGKILL)
         for uid, pod in present.items():
             name, deleted = pod["metadata"]["name"], "deletionTimestamp" in pod["metadata"]
-            if uid not in self.containers and not deleted:
+            if not deleted and not _can_pull(pod):
+                if not pod["status"].get("containerStatuses"):
+                    self.plane.call("PATCH", path("pods", name, "status"), _pull_failure(pod), allow=[404])
+            elif uid not in self.containers and not deleted:
                 self.containers[uid] = self._start(pod)
             container = self.containers.get(uid)
             if container and container.reported != (status := _status(pod, container.exit_code)):
@@ -170,6 +174,19 @@ class Kubelet:
 def _expand(text, environment):
     """third_party/forked/golang/expansion/expand.go: `$(NAME)` is a variable's value, and `$$` is `$`."""
     return re.sub(r"\$\$|\$\((\w+)\)", lambda m: environment.get(m[1], m[0]) if m[1] else "$", text)
+
+
+def _can_pull(pod):
+    is_private = pod["spec"]["containers"][0]["image"].startswith(f"{PRIVATE_REGISTRY}/")
+    return not is_private or bool(pod["spec"].get("imagePullSecrets"))
+
+
+def _pull_failure(pod):
+    """pkg/kubelet/images/image_manager.go, EnsureImageExists. The pod stays Pending."""
+    (spec,) = pod["spec"]["containers"]
+    waiting = {"reason": "ImagePullBackOff", "message": f'Back-off pulling image "{spec["image"]}"'}
+    container = {"name": spec["name"], "image": spec["image"], "ready": False, "state": {"waiting": waiting}}
+    return {"status": {"containerStatuses": [container]}}
 
 
 def _status(pod, exit_code):

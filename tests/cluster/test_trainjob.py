@@ -33,8 +33,13 @@ LARGE = ["distributed.nodes=8", "distributed.gpus=4", "distributed.spot=true", "
 IMPATIENT = "distributed.start_minutes=0.0001"
 
 
+def sized(*assignments):
+    """The train step sizes the nodes before it asks for their job."""
+    return tiny("distributed.cpus=4", "distributed.memory_gb=16", *assignments)
+
+
 def with_gpu(*assignments):
-    return tiny("distributed.gpus=1", *assignments)
+    return sized("distributed.gpus=1", *assignments)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +97,7 @@ def created(plane):
 
 def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
     monkeypatch.setenv("SVS_DATABASE_URL", "postgresql://svs:hunter2@127.0.0.1/svs")
-    job = trainjob(KEY, tiny(*LARGE, "distributed.shared_memory_gb=8").distributed, run_id="run #1 (é)")
+    job = trainjob(KEY, sized(*LARGE, "distributed.shared_memory_gb=8").distributed, run_id="run #1 (é)")
     (node,) = job["spec"]["runtimePatches"][0]["trainingRuntimeSpec"]["template"]["spec"]["replicatedJobs"]
     trainer, pod = job["spec"]["trainer"], node["template"]["spec"]["template"]["spec"]
     assert (trainer["numNodes"], trainer["numProcPerNode"]) == (8, 4)
@@ -104,7 +109,7 @@ def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
 
 
 def test_a_node_waits_for_the_others_longer_than_the_step_does():
-    trainer = trainjob(KEY, tiny("distributed.start_minutes=90").distributed)["spec"]["trainer"]
+    trainer = trainjob(KEY, sized("distributed.start_minutes=90").distributed)["spec"]["trainer"]
     torchrun, _, _ = config_from_args(parse_args([*trainer["command"][1:], *trainer["args"]]))
     assert int(torchrun.rdzv_configs["timeout"]) > 90 * 60
 
