@@ -205,7 +205,7 @@ cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them
   image: null # null is SVS_IMAGE, or else svs:latest
   namespace: null # null is SVS_NAMESPACE, or else svs
   service_account: svs-pipeline
-  pipeline_root: null # where KFP keeps the steps' artifacts, such as gs://bucket/pipelines; null is its own store
+  pipeline_root: null # where KFP keeps the steps' artifacts, such as s3://bucket/pipelines; null is in SVS_BUCKET
   search_pods: 2 # each runs search.workers trials at once
   retries: 2 # of a step whose pod failed; each delays the end of a run with a mistake by 30 s and a pod's start
   cache: true # KFP skips a step whose image, data version and settings it has seen
@@ -215,3 +215,17 @@ cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them
   train: {cpus: 2.0, memory: null, gpus: 0} # the pod that starts the TrainJob and watches it; null is what it needs
   evaluate: {cpus: 2.0, memory: 8Gi, gpus: 0}
   promote: {cpus: 2.0, memory: 8Gi, gpus: 0} # and register
+  kfp_version: null # the release to compile for; null asks the server, and is 2.15 for `svs pipeline compile`
+  start_minutes: 30.0 # how long a step's pod may take to start, apart from time in a queue
+  steps: # where the steps' pods go
+    node_selector: [] # such as [pool=batch]
+    tolerations: [] # such as [dedicated=ml:NoSchedule]; the value and the effect may be left out
+    labels: [] # such as [kueue.x-k8s.io/queue-name=team-a]
+    priority: null # a WorkloadPriorityClass of Kueue
+  gpu_steps: {node_selector: [], tolerations: [], labels: [], priority: null} # added for a step that has a GPU
+  trainjob: {node_selector: [], tolerations: [], labels: [], priority: null} # where the TrainJob's nodes go
+  gpu_resource: nvidia.com/gpu # this and the rest are for the steps and the TrainJob alike
+  pull_secrets: [] # the names of Secrets that open the image's registry
+  variables: [] # such as [HTTPS_PROXY=http://proxy:3128]
+  secrets: [] # variables from your own Secrets, such as [HF_TOKEN=hub/token] for the key `token` of `hub`
+  ca_bundle: null # CONFIGMAP/KEY of the certificates to trust, in place of the image's

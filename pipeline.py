@@ -15,10 +15,20 @@ from components.search import search
 from components.train import train
 
 
-def define(search_pods: int = 1, configure_pod: Callable[[dsl.PipelineTask], None] | None = None) -> Any:
-    """On a cluster, `configure_pod` gives each task its pod, and a last pod closes the run."""
+def define(
+    search_pods: int = 1,
+    configure_pod: Callable[[dsl.PipelineTask], None] | None = None,
+    root: str | None = None,
+) -> Any:
+    """On a cluster, `configure_pod` gives each task its pod, a last pod closes the run, and artifacts go
+    below `root`.
+    """
 
-    @dsl.pipeline(name="svs", description="Version stems, search, train, score, register and promote.")
+    @dsl.pipeline(
+        name="svs",
+        description="Version stems, search, train, score, register and promote.",
+        pipeline_root=root,
+    )
     def separation(settings: str, schedule: str = "") -> None:
         # Never cached: the source, the champion and the run's record can change with the same arguments.
         last = [finish().set_caching_options(False)] if configure_pod else []

@@ -24,7 +24,9 @@ torch.set_num_threads(1)
 
 # No test may reach a service of the developer's own.
 for name in list(os.environ):
-    if name.startswith(("SVS_", "MLFLOW_TRACKING_", "AWS_")) and not name.startswith("SVS_TEST_"):
+    if name.startswith(
+        ("SVS_", "KUBECONFIG", "KUBERNETES_SERVICE_", "MLFLOW_TRACKING_", "AWS_")
+    ) and not name.startswith("SVS_TEST_"):
         del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # and so would Amazon's

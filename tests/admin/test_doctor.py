@@ -34,6 +34,8 @@ def cluster(monkeypatch, statuses):
         def do_GET(self):
             known = self.headers["Authorization"] == "Bearer token"
             self.send_response(statuses.get(self.path, 404) if known else 401)
+            if statuses:  # otherwise it is a gateway
+                self.send_header("Audit-Id", "1")
             self.end_headers()
             self.wfile.write(b"{}")
 
@@ -71,6 +73,22 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
         assert bucket.list_files(storage.environment["SVS_BUCKET"]) == []
         monkeypatch.setenv("SVS_BUCKET", "gs://absent")
         assert "Check the bucket's name" in report(status=2)["Bucket"]["detail"]
+
+
+@pytest.mark.parametrize(
+    ("tag", "options", "state", "words"),
+    [
+        ("2.14.0", [], "failed", "Pipelines 2.14, and svs needs 2.15 or later"),
+        ("2.16.1", [], "ok", "but not one that crashes"),
+        ("2.16.1", ["--set=cluster.kfp_version=2.18"], "failed", "the server is 2.16"),
+    ],
+)
+def test_the_release_of_kfp_is_checked(monkeypatch, tag, options, state, words):
+    with kfp_api() as kfp:
+        kfp.tag = tag
+        monkeypatch.setenv("SVS_KFP_HOST", kfp.environment["SVS_KFP_HOST"])
+        found = report(*options, status=0 if state == "ok" else 2)["Pipelines"]
+    assert (found["state"], words in found["detail"]) == (state, True)
 
 
 def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypatch):
@@ -112,6 +130,7 @@ def test_every_broken_part_gets_its_own_remedy_and_no_password_is_shown(monkeypa
     [
         ({KSERVE: 200}, "^Kubeflow Trainer v2 is missing"),
         ({TRAINER: 200}, "^KServe is missing"),
+        ({}, "^Something in front of the Kubernetes API answered 404"),
         (dict.fromkeys([TRAINER, KSERVE], 401), "Log in"),
         (dict.fromkeys([TRAINER, KSERVE], 403), "refused"),
     ],

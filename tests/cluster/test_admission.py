@@ -7,6 +7,7 @@ import pytest
 import yaml
 
 from svs.cluster.connection import KubernetesApi
+from svs.cluster.preflight import check_crds
 from svs.cluster.trainjob_api import TrainJobs
 from svs.cluster.trainjob_spec import MANAGER
 from svs.errors import UserError
@@ -119,3 +120,25 @@ def test_the_doctor_holds_the_nodes_to_the_namespaces_quota(plane, examine):
     examine("distributed.nodes=3", "distributed.gpus=1", status=0)
     said = examine("distributed.nodes=2", "distributed.gpus=2", status=2)
     assert "allows 3 of requests.nvidia.com/gpu, and the TrainJob needs 2 × 2" in said
+
+
+def test_the_doctor_reads_the_releases_of_trainer_and_kserve_off_their_controllers(plane, monkeypatch):
+    def install(name, tag):
+        plane.kubectl("delete", "deployment", name, "--ignore-not-found")
+        plane.kubectl("create", "deployment", name, f"--image=registry.example:5000/manager:{tag}")
+
+    trainer, kserve = "kubeflow-trainer-controller-manager", "kserve-controller-manager"
+    monkeypatch.setenv("KUBECONFIG", plane.config_for("svs-dashboard", Path("kubeconfig")))
+    try:
+        install(trainer, "v2.3.0")
+        install(kserve, "latest")
+        assert check_crds().startswith("Trainer 2.3 and KServe (check that it is 0.16 or later")
+        install(kserve, "v0.15.2")
+        with pytest.raises(UserError, match=r"KServe 0\.15, and svs needs 0\.16"):
+            check_crds()
+        install(trainer, "v2.1.0")
+        with pytest.raises(UserError, match=r"Trainer 2\.1, and svs needs 2\.2"):
+            check_crds()
+    finally:
+        plane.kubectl("delete", "deployment", trainer, kserve)
+    assert KubernetesApi().get("/apis/absent.example/v1") is None  # the real server's 404 is no gateway's

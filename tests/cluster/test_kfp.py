@@ -69,7 +69,7 @@ def test_each_step_gets_its_pod():
 
 @pytest.mark.parametrize("days", [0, 30])
 def test_argo_retries_a_step_that_crashes_or_loses_its_pod_however_long_it_has_run(days):
-    tasks = compiled()[0]
+    tasks = compiled("--set=cluster.kfp_version=2.18")[0]
     for name in tasks.keys() - {"finish"}:
         retry = tasks[name]["retryPolicy"]
         for phase in ("Failed", "Error"):

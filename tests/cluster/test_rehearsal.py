@@ -152,10 +152,15 @@ def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspac
         )
         return [call[0] for call in plane.calls() if call[1:] == ("delete", "trainjobs", 200)][-1]
 
+    def cleanup_frees_it():
+        """After a cancel, Argo fails the run's last pod before it starts."""
+        cluster.driver.wait()
+        return "whose run has ended" in cluster.run_cleanup() and who_freed_it() == "svs-cleanup"
+
     node = node_runs()
     cluster.wait_for(lambda: "%  step" in node.log, "the first step")
     svs("runs", "cancel", run_id)
-    assert who_freed_it() == "svs-pipeline"
+    assert cleanup_frees_it()
     assert "with a checkpoint" in node.log
 
     # The train pod is deleted, and so is its last retry.
@@ -172,7 +177,7 @@ def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspac
     svs("runs", "resume", run_id, "--detach")
     node_runs()
     Kubeflow().terminate(run_id)
-    assert (who_freed_it(), read_run(workspace, run_id).state) == ("svs-pipeline", "cancelled")
+    assert (cleanup_frees_it(), get_run(workspace, run_id).state) == (True, "cancelled")
 
     # `argo terminate` runs no exit handler.
     svs("runs", "resume", run_id, "--detach")

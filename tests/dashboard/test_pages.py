@@ -123,7 +123,7 @@ def test_a_data_version_shows_what_changed_since_the_last(client, workspace):
     assert f"{MARKUP} changed was called plain" in page
 
 
-def test_a_schedule_is_added_paused_and_removed(workspace):
+def test_a_schedule_is_added_edited_paused_and_removed(workspace):
     client = PageClient(workspace)
     fields = {"name": "weekly", "cron": "0 3 * * 1", "timezone": "Europe/Berlin", "source": "synthetic"}
     for field, wrong in {"name": "a/b", "cron": "mondays", "timezone": "Berlin", "webhook": "x"}.items():
@@ -136,6 +136,18 @@ def test_a_schedule_is_added_paused_and_removed(workspace):
     assert re.search(
         r"Every Monday at 03:00 .* Mon \d+ \w+ \d+, 03:00 CE", text(client.send_form("/schedules", fields))
     )
+    assert 'value="Europe/Berlin"' in client.get("/schedules/weekly/edit").text
+    [added] = list_schedules(workspace)
+    assert error_beside(client.send_form("/schedules/weekly/edit", fields | {"cron": "x"}), "cron")
+    assert error_beside(client.send_form("/schedules/weekly/edit", fields | {"source": "nowhere"}), "source")
+    assert list_schedules(workspace) == [added]
+    changes = {"cron": "0 4 * * 2", "source": "musdb18-7", "webhook": "http://127.0.0.1/s3cr3t"}
+    assert "Every Tuesday at 04:00" in text(client.send_form("/schedules/weekly/edit", fields | changes))
+    assert list_schedules(workspace)[0].settings["data"]["source"] == "musdb18-7"
+    assert "s3cr3t" not in client.get("/schedules/weekly/edit").text
+    for more, has_webhook in [({}, True), ({"no_webhook": "on"}, False)]:
+        client.send_form("/schedules/weekly/edit", fields | more)
+        assert bool(list_schedules(workspace)[0].webhook) == has_webhook
     client.send_form("/schedules/weekly/pause")
     assert list_schedules(workspace)[0].paused
     client.send_form("/schedules/weekly/remove")

@@ -1,8 +1,5 @@
-import json
 import shutil
-from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
-from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from types import SimpleNamespace
 from zoneinfo import ZoneInfo
@@ -20,15 +17,15 @@ from svs.runs.step_context import StepContext
 from svs.schedules import records, webhook
 from svs.schedules.records import update_schedule
 from svs.tracking.mlflow_runs import client
-from tests.cluster.kfp_api import firings, serving
+from tests.cluster.kfp_api import firings
 from tests.cluster.kfp_fixtures import in_pod as in_pod
 from tests.cluster.kfp_fixtures import kfp as kfp
 from tests.cluster.services import wait_for
 from tests.commands import svs
+from tests.launch.webhook_server import SECRET, webhook_server
 from tests.songs import song, write_song, write_source
 from tests.tiny import tiny, write_params
 
-SECRET = "T000/B000/s3cr3t"
 MONDAYS = "0 3 * * 1"
 # Five weeks in which both Europe and America change their clocks.
 START = datetime(2027, 3, 3, tzinfo=UTC)
@@ -61,25 +58,6 @@ def _no_process(monkeypatch):
 @pytest.fixture
 def _shared_database(monkeypatch, workspace):
     monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url)
-
-
-@contextmanager
-def webhook_server(*statuses):
-    """A webhook's address, and the messages that reach it."""
-    posts, answers = [], iter(statuses)
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            assert self.path == f"/{SECRET}"
-            posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(next(answers, 200))
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    with serving(Handler) as server:
-        yield f"{server.url}/{SECRET}", posts
 
 
 @zones

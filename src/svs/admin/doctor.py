@@ -179,13 +179,26 @@ def _bucket(workspace: Workspace) -> str:
 
 
 def _pipelines(settings: Settings) -> str:
-    from svs.cluster.kfp import Kubeflow, configured_host
+    from svs.cluster.kfp import Kubeflow, configured_host, pipeline_root
+    from svs.cluster.releases import KFP, check_release, describe_losses, kfp_release
 
     if not configured_host():
         raise _NotConfiguredError("SVS_KFP_HOST is not set")
     kubeflow = Kubeflow(settings.cluster.namespace)
     next(kubeflow.runs(), None)
-    return f"{kubeflow.host}, namespace {kubeflow.namespace}"
+    release = kubeflow.release()
+    cluster = kubeflow.with_release(settings.cluster)
+    if release:
+        check_release(KFP, release)
+        if kfp_release(cluster) > release:
+            raise UserError(
+                f"cluster.kfp_version is {cluster.kfp_version}, and the server is {release}. Unset it."
+            )
+    server = f"release {release or 'unknown'} at {kubeflow.host}, namespace {kubeflow.namespace}"
+    root = (
+        pipeline_root(cluster) or "KFP's default root, which is its own small volume unless that was changed"
+    )
+    return f"{server}. Artifacts go to {root}. {describe_losses(cluster)}".strip()
 
 
 def _require_cluster() -> None:
@@ -193,8 +206,9 @@ def _require_cluster() -> None:
 
     if not (configured_host() or os.environ.get("SVS_TRAINJOB")):
         raise _NotConfiguredError("SVS_KFP_HOST is not set")
-    in_our_pod = os.environ.get("KUBERNETES_SERVICE_HOST") and os.environ.get("SVS_NAMESPACE")
-    if not (os.environ.get("KUBECONFIG") or in_our_pod):
+    from svs.cluster.connection import is_configured
+
+    if not is_configured():
         raise _NotConfiguredError("KUBECONFIG is not set")
 
 

@@ -37,6 +37,9 @@ Init = Annotated[
     str | None,
     Option("--init", metavar="MODEL", help="Fine-tune this model: a folder, a version or an alias."),
 ]
+Webhook = Annotated[
+    str | None, Option("--webhook", envvar="SVS_WEBHOOK", metavar="URL", help="Is told how a run ended.")
+]
 Fresh = Annotated[bool, Option("--fresh", help="Reuse nothing that earlier runs computed.")]
 
 

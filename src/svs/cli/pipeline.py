@@ -17,6 +17,7 @@ from svs.cli.options import (
     Params,
     PresetName,
     Profile,
+    Webhook,
     cache_salt,
     settings_from,
 )
@@ -74,6 +75,7 @@ def submit(
     params: Params = None,
     assignments: Assignments = None,
     fresh: Fresh = False,
+    webhook: Webhook = None,
     wait: Annotated[bool, Option("--wait", help="Follow the run to its end.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -90,5 +92,5 @@ def submit(
     flags["cache_salt"] = cache_salt(fresh)
     settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
     with show_progress("submit"):
-        run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp")
+        run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp", webhook=webhook)
     follow(run_id, not wait, as_json)

@@ -22,6 +22,7 @@ from svs.cli.options import (
     Params,
     PresetName,
     Profile,
+    Webhook,
     cache_salt,
     settings_from,
 )
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from svs.runs.outcome import Outcome
 
 app = typer.Typer(help="Watch, open, cancel and resume runs of the pipeline.", no_args_is_help=True)
+
+USUAL_START_SECONDS = 20  # every pod waits a little, which is not worth a line
 
 RunId = Annotated[str, Argument(metavar="RUN", help="A run's id: see `svs runs list`.")]
 Detach = Annotated[bool, Option("--detach", help="Leave it running, and print its id.")]
@@ -47,6 +50,7 @@ def run(
     params: Params = None,
     assignments: Assignments = None,
     fresh: Fresh = False,
+    webhook: Webhook = None,
     detach: Detach = False,
     as_json: Json = False,
 ) -> None:
@@ -57,7 +61,8 @@ def run(
     tune_gc()
     flags = {"data.source": data, "train.init": init, "name": name, "cache_salt": cache_salt(fresh)}
     settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
-    follow(start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach), detach, as_json)
+    run_id = start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach, webhook=webhook)
+    follow(run_id, detach, as_json)
 
 
 @app.command("list")
@@ -78,7 +83,8 @@ def list_(limit: Annotated[int, Option(min=1, help="How many.")] = 20, as_json: 
         for run in runs
     ]
     shown = table(["Run", "State", "Where", "Step", "Data", "Took"], rows)
-    emit(as_json, runs, shown if runs else "There are no runs yet. `svs run` starts one.")
+    waits = [f"{run.id}: {run.waiting.words}" for run in runs if run.waiting]
+    emit(as_json, runs, shown if runs else "There are no runs yet. `svs run` starts one.", *waits)
 
 
 @app.command("open")
@@ -138,11 +144,16 @@ def follow(run_id: str, detach: bool, as_json: bool) -> None:
     if detach:
         emit(as_json, brief, f"Started the run {run_id}. `svs runs list` shows how it is doing.", *link)
         return
+    said: set[str] = set()
     try:
         with bars() as shown:
             for record in watch_run(workspace, run_id):
                 for step in record.steps.values():
                     shown.update(step.name, step.fraction, step.detail, done=step.state == "succeeded")
+                waiting = record.waiting
+                if waiting and waiting.seconds > USUAL_START_SECONDS and waiting.words not in said:
+                    said.add(waiting.words)
+                    stderr.print(waiting.words, soft_wrap=True)
     except KeyboardInterrupt:
         if record.backend == "kfp":
             fail(f"The run goes on in Kubeflow. `svs runs cancel {run_id}` stops it.", 1)

@@ -1,14 +1,28 @@
 """`svs schedule`."""
 
 from contextlib import suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 from typer import Argument, Option
 
-from svs.cli.options import Assignments, Data, Init, Json, Name, Params, PresetName, Profile, settings_from
+from svs.cli.options import (
+    Assignments,
+    Data,
+    Init,
+    Json,
+    Name,
+    Params,
+    PresetName,
+    Profile,
+    Webhook,
+    settings_from,
+)
 from svs.cli.output import emit, show_progress, stderr, table
 from svs.cli.pipeline import Image, Namespace
+from svs.errors import UserError
+from svs.settings import Settings
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -34,9 +48,7 @@ def add(
             help="Start from the champion, once there is one. A new champion alone starts no run.",
         ),
     ] = False,
-    webhook: Annotated[
-        str | None, Option(envvar="SVS_WEBHOOK", metavar="URL", help="Is told how each run ended.")
-    ] = None,
+    webhook: Webhook = None,
     backend: Where = None,
     data: Data = None,
     init: Init = None,
@@ -73,12 +85,82 @@ def add(
             webhook=webhook,
             backend=backend,
         )
-    where = "on Kubeflow" if backend == "kfp" else "while `svs schedule run` is running"
-    emit(
-        as_json,
-        _document(added),
-        f"{schedule} runs {added.words} ({timezone}), {where}. Next: {_next(added)}.",
-    )
+    emit(as_json, _document(added), _sentence(added))
+
+
+@app.command()
+def edit(
+    schedule: ScheduleName,
+    cron: Annotated[str | None, Option(help='Five fields: "0 3 * * 1" is every Monday at 03:00.')] = None,
+    timezone: Annotated[str | None, Option(help="Such as Europe/Berlin.")] = None,
+    fine_tune: Annotated[
+        bool | None, Option("--fine-tune/--no-fine-tune", help="Start from the champion, or search anew.")
+    ] = None,
+    webhook: Annotated[
+        str | None, Option(metavar="URL", help='Is told how a run ended. "" removes it.')
+    ] = None,
+    data: Data = None,
+    init: Init = None,
+    profile: Profile = None,
+    preset: PresetName = None,
+    name: Name = None,
+    image: Image = None,
+    params: Params = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
+) -> None:
+    """Change a schedule, and keep what is not given. A run under way goes on as it began."""
+    from svs.cluster.step_pods import image_of
+    from svs.compat.stored_settings import read_stored_settings
+    from svs.launch.schedules import edit_schedule, get_schedule, seen_from
+
+    workspace = Workspace.current()
+    old = get_schedule(workspace, schedule)
+    flags = {
+        "data.source": data and seen_from(old, data),
+        "train.init": init and seen_from(old, init),
+        "name": name,
+        "cluster.image": image,
+    }
+    settings = None
+    if params or profile or preset or assignments or any(flags.values()):
+        stored = read_stored_settings(old.settings)
+        settings = _edited_settings(stored, params, profile, preset, assignments or [], flags)
+    elif (cron, timezone, fine_tune, webhook) == (None, None, None, None):
+        raise UserError(f"Nothing was changed. Say what to change: `svs schedule edit {schedule} --help`.")
+    with show_progress("schedule"):
+        new = edit_schedule(
+            workspace,
+            schedule,
+            cron=cron,
+            timezone=timezone,
+            settings=settings,
+            fine_tune=fine_tune,
+            webhook=webhook,
+        )
+    lines = [_sentence(new)]
+    if new.recurring_run != old.recurring_run:
+        lines.append(f"Its pods will have the image {image_of(read_stored_settings(new.settings).cluster)}.")
+    emit(as_json, _document(new), *lines)
+
+
+@app.command()
+def apply(
+    file: Annotated[Path, Argument(metavar="FILE", help="A YAML file of schedules.")],
+    prune: Annotated[bool, Option("--prune", help="Also remove the schedules that are not in it.")] = False,
+    backend: Where = None,
+    params: Params = None,
+    as_json: Json = False,
+) -> None:
+    """Add or change the schedules that a file declares. Those that are as declared are left alone."""
+    from svs.cluster.kfp import configured_host
+    from svs.launch.schedule_file import apply_schedules
+
+    backend = backend or ("kfp" if configured_host() else "local")
+    with show_progress("schedules"):
+        changes = dict(apply_schedules(Workspace.current(), file, backend, params, prune))
+    lines = [f"{name} is {change}." for name, change in changes.items()]
+    emit(as_json, changes, *(lines or [f"{file} declares no schedule."]))
 
 
 @app.command("list")
@@ -95,7 +177,7 @@ def list_(as_json: Json = False) -> None:
     if names:
         stderr.print(
             f"Warning: an earlier svs stored the webhook of {', '.join(names)} unencrypted. "
-            "Remove the schedule and add it again, best with a new address.",
+            "Give it again with `svs schedule edit --webhook`, best as a new address.",
             soft_wrap=True,
         )
     shown = table(["Schedule", "When", "Next", "Where", "Data"], rows)
@@ -125,7 +207,7 @@ def resume(schedule: ScheduleName, as_json: Json = False) -> None:
 
 @app.command()
 def remove(schedule: ScheduleName, as_json: Json = False) -> None:
-    """Remove a schedule. Its runs and their models stay."""
+    """Remove a schedule. A run under way goes on, and its runs and their models stay."""
     from svs.launch.schedules import remove_schedule
 
     remove_schedule(Workspace.current(), schedule)
@@ -162,6 +244,36 @@ def run(
     )
     if once and any(run["state"] == "failed" for run in ended):
         raise typer.Exit(1)
+
+
+def _edited_settings(
+    stored: Settings,
+    params: Path | None,
+    profile: str | None,
+    preset: str | None,
+    assignments: list[str],
+    flags: dict[str, Any],
+) -> Settings:
+    """A file, a profile or a preset starts afresh, or values of the earlier one would stay."""
+    from svs.steps.configure import configure
+
+    if params:
+        return settings_from(params, profile, assignments, flags, preset, searching=True)
+    base = stored
+    if profile or preset:
+        base = Settings(
+            name=stored.name,
+            data=stored.data,
+            gate=stored.gate,
+            cluster=stored.cluster,
+            distributed=stored.distributed,
+        )
+    return configure(None, profile, preset, assignments, flags, searching=True, base=base).settings
+
+
+def _sentence(schedule: "Schedule") -> str:
+    where = "on Kubeflow" if schedule.backend == "kfp" else "while `svs schedule run` is running"
+    return f"{schedule.name} runs {schedule.words} ({schedule.timezone}), {where}. Next: {_next(schedule)}."
 
 
 def _next(schedule: "Schedule") -> str:

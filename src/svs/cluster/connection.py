@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from typing import Any
 
 from kubernetes import client, config
@@ -32,6 +33,12 @@ _REMEDIES = {
     403: "Check the namespace's quota, and apply infra/ again: its Roles grant what svs needs.",
     404: "Install Kubeflow Trainer v2, and check the namespace.",
 }
+
+
+def is_configured() -> bool:
+    """Whether the user has named a cluster, or this is a pod of svs's installation."""
+    in_our_pod = os.environ.get("KUBERNETES_SERVICE_HOST") and os.environ.get("SVS_NAMESPACE")
+    return bool(os.environ.get("KUBECONFIG") or in_our_pod)
 
 
 class KubernetesApi:
@@ -69,6 +76,10 @@ class KubernetesApi:
         except client.ApiException as error:
             if not error.status or error.status == 429 or error.status >= 500:
                 raise ApiUnavailableError(f"The Kubernetes API failed: {_reason(error)}.") from error
+            if error.status == 404 and not _is_from_api_server(error):
+                raise ApiUnavailableError(
+                    "Something in front of the Kubernetes API answered 404. Check KUBECONFIG and its gateway."
+                ) from error
             remedy = _REMEDIES.get(error.status, "Check the `distributed` settings and Trainer's version.")
             raise ApiRefusedError(error.status, _reason(error), remedy) from error
         except HTTPError as error:
@@ -88,6 +99,13 @@ class KubernetesApi:
 
     def items(self, path: str, **query: Any) -> list[Resource]:
         return json.loads(self.request("GET", path, **query))["items"]
+
+
+def _is_from_api_server(error: client.ApiException) -> bool:
+    """It answers with a Status, but in plain text for a kind that it lacks. Each answer has an audit id."""
+    with suppress(TypeError, ValueError, KeyError):
+        return json.loads(error.body)["kind"] == "Status"
+    return "Audit-Id" in error.headers
 
 
 def _reason(error: client.ApiException) -> str:

@@ -13,6 +13,7 @@ from svs.errors import UserError
 
 CREDENTIALS = "SVS_KFP_TOKEN, SVS_KFP_TOKEN_FILE, SVS_KFP_COOKIE or SVS_KFP_IAP_CLIENT_ID"
 PROJECTED_TOKEN = Path("/var/run/secrets/kubeflow/pipelines/token")
+AUDIENCE = "pipelines.kubeflow.org"
 DEX_COOKIE = "oauth2_proxy_kubeflow"
 PATIENCE = (5, 30)  # seconds to connect, and to answer
 
@@ -24,14 +25,14 @@ def log_in(host: str) -> Any:
         warnings.simplefilter("ignore", FutureWarning)
         # Every call names its namespace. Given none here, the client would wait on a health check.
         client = kfp.Client(host, namespace="svs", ssl_ca_cert=_file("SVS_KFP_CA_FILE"), **_credentials())
-    transport = run_service(client).api_client
+    transport = api_client(client)
     transport.request = partial(_request, transport.request)
     return client
 
 
-def run_service(client: Any) -> Any:
-    """A private attribute of `kfp.Client`, which has no public way to set a timeout or to retry a run."""
-    return client._run_api
+def api_client(client: Any) -> Any:
+    """From a private attribute of `kfp.Client`, which has no timeout and leaves out some of the API."""
+    return client._run_api.api_client
 
 
 def _request(send: Callable[..., Any], *given: Any, **named: Any) -> Any:

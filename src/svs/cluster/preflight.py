@@ -4,13 +4,19 @@ import json
 
 from kubernetes.utils import parse_quantity
 
-from svs.cluster.connection import KubernetesApi, Resource
+from svs.cluster.connection import ApiRefusedError, KubernetesApi, Resource
+from svs.cluster.releases import OLDEST, Release, check_release
 from svs.cluster.trainjob_api import API_VERSION, TrainJobs
 from svs.errors import UserError
 
+# Each product's API, and the Deployment whose image tells its release.
+_PRODUCTS = {
+    "Trainer": (API_VERSION, "kubeflow-trainer-controller-manager"),
+    "KServe": ("serving.kserve.io/v1beta1", "kserve-controller-manager"),
+}
 _REMEDIES = {
-    API_VERSION: "Kubeflow Trainer v2 is missing: install it.",
-    "serving.kserve.io/v1beta1": "KServe is missing: install it.",
+    "Trainer": "Kubeflow Trainer v2 is missing: install it.",
+    "KServe": "KServe is missing: install it.",
 }
 
 # What the train step and the run's last pod call: (API group, resource, verbs).
@@ -26,10 +32,28 @@ PERMISSIONS = [
 def check_crds() -> str:
     """Any account may ask which APIs are served."""
     api = KubernetesApi()
-    missing = [remedy for version, remedy in _REMEDIES.items() if api.get(f"/apis/{version}") is None]
+    missing = [
+        _REMEDIES[name] for name, (version, _) in _PRODUCTS.items() if api.get(f"/apis/{version}") is None
+    ]
     if missing:
         raise UserError(" ".join(missing))
-    return "Trainer and KServe are installed"
+    found = [_checked_release(api, name, controller) for name, (_, controller) in _PRODUCTS.items()]
+    return f"{' and '.join(found)} are installed"
+
+
+def _checked_release(api: KubernetesApi, product: str, controller: str) -> str:
+    unknown = f"{product} (check that it is {OLDEST[product]} or later: {{}})"
+    try:
+        deployments = api.items("/apis/apps/v1/deployments", fieldSelector=f"metadata.name={controller}")
+    except ApiRefusedError:
+        return unknown.format(f"this account may not list the Deployment {controller}")
+    containers = [each for found in deployments for each in found["spec"]["template"]["spec"]["containers"]]
+    images = [each["image"] for each in containers if each["name"] == "manager"]
+    release = Release.named(images[0].partition("@")[0].rpartition(":")[2]) if images else None
+    if release is None:
+        return unknown.format(f"no image of a Deployment {controller} names a release")
+    check_release(product, release)
+    return f"{product} {release}"
 
 
 def check_trainjob(jobs: TrainJobs, job: Resource) -> None:

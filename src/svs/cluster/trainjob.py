@@ -9,7 +9,10 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import TypeVar
 
+from svs import progress
+from svs.cluster import placement
 from svs.cluster.connection import ApiRefusedError, ApiUnavailableError, Resource
+from svs.cluster.pod_state import describe_pod, describe_state
 from svs.cluster.trainjob_api import TrainJobs, workflow_of
 from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
@@ -43,7 +46,7 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
     owner = _wait_for_api(jobs.own_workflow, start_seconds)
     image = os.environ.get("SVS_IMAGE")
     run_id = os.environ.get("SVS_RUN_ID", "")
-    wanted = trainjob(request.key, distributed, image, run_id, owner)
+    wanted = trainjob(request.key, distributed, image, run_id, owner, placement.from_environment())
     name = wanted["metadata"]["name"]
     with exit_on_sigterm():
         try:
@@ -140,7 +143,7 @@ class _JobWatcher:
                 return UserError(
                     f"The TrainJob {self.name} was deleted. Run again to go on from its checkpoint."
                 )
-            states = {pod["metadata"]["name"]: _pod_state(pod) for pod in pods}
+            states = {pod["metadata"]["name"]: describe_pod(pod) for pod in pods}
             self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
@@ -154,7 +157,11 @@ class _JobWatcher:
             lost = next(filter(_is_overdue, pods), None)
             if lost:  # a Job fails only once all its pods have ended
                 return RankFailureError(f"The machine of {lost['metadata']['name']} no longer answers.")
-            if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
+            has_started = len(_started(pods)) >= nodes
+            suspended = _condition(job, "Suspended")
+            if not has_started:
+                progress.report(0, f"waiting for the nodes. {suspended or causes}".strip())
+            if has_started or suspended:  # a queue's wait is no fault
                 waited = 0.0
             elif waited > start_minutes * 60:
                 return UserError(
@@ -205,22 +212,5 @@ def _condition(job: Resource, kind: str) -> str | None:
     """A description of the condition if it is true, or else None."""
     for condition in job.get("status", {}).get("conditions", []):
         if (condition["type"], condition["status"]) == (kind, "True"):
-            return _describe_state(kind, condition)
+            return describe_state(kind, condition)
     return None
-
-
-def _pod_state(pod: Resource) -> str:
-    """Its phase, with why it has failed or cannot start."""
-    status = pod["status"]
-    containers = [state for each in status.get("containerStatuses", []) for state in each["state"].values()]
-    unscheduled = [
-        c for c in status.get("conditions", []) if (c["type"], c["status"]) == ("PodScheduled", "False")
-    ]
-    why: Resource = next((part for part in [status, *containers, *unscheduled] if part.get("reason")), {})
-    return _describe_state(status.get("phase", "Pending"), why)
-
-
-def _describe_state(state: str, why: Resource) -> str:
-    status = why.get("exitCode") and f"exit status {why['exitCode']}"
-    details = ", ".join(filter(None, [why.get("reason"), why.get("message", "").strip(". \n"), status]))
-    return f"{state} ({details})" if details else state

@@ -9,6 +9,7 @@ import uvicorn
 from svs.dashboard.app import build_app
 from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
+from svs.launch.watch import start_watching
 from svs.serving.access import listen
 from svs.tracking.mlflow_runs import client
 
@@ -25,6 +26,7 @@ def serve(site: Site, security: SecurityPolicy, host: str, port: int) -> None:
         gc.freeze()  # or garbage collection of all imported objects stalls a page now and then
         signal.signal(signal.SIGTERM, server.handle_exit)  # or uvicorn would raise it again, as a failure
         log.info("The dashboard is at %s (Ctrl-C stops it; runs go on).", url)
+        start_watching(site.workspace)
         server.run([listener])
 
 

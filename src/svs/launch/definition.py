@@ -1,5 +1,6 @@
 """The pipeline's definition, its compiled form, and settings as its arguments."""
 
+import logging
 import re
 import tempfile
 import threading
@@ -12,11 +13,15 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from svs.cluster.kfp import Kubeflow, pipeline_root
+from svs.cluster.releases import describe_losses
 from svs.environment import temporary_modules
 from svs.errors import UserError
 from svs.runs.step_context import settings_argument
 from svs.settings import Settings
 from svs.storage.files import atomic_file
+
+log = logging.getLogger(__name__)
 
 _loading = threading.Lock()  # KFP builds a pipeline in global state
 
@@ -69,13 +74,18 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
 
     if out.suffix not in (".yaml", ".yml") or out.is_dir():
         raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
-    _check_reachable(settings)
+    check_reachable(settings)
     trials = settings.search.max_trials if settings.search.total_minutes else settings.search.trials
     pods = (
         min(settings.cluster.search_pods, trials or settings.cluster.search_pods) if settings.searches else 1
     )
     cluster = with_launcher_size(settings).cluster
-    pipeline = load_pipeline(search_pods=pods, configure_pod=partial(configure_pod, cluster=cluster))
+    losses = describe_losses(cluster)
+    if losses:
+        log.warning("%s", losses)
+    pipeline = load_pipeline(
+        search_pods=pods, configure_pod=partial(configure_pod, cluster=cluster), root=pipeline_root(cluster)
+    )
     with atomic_file(out) as draft:
         Compiler().compile(pipeline, str(draft), pipeline_parameters=pipeline_arguments(settings))
 
@@ -87,7 +97,8 @@ def example_trainjob(settings: Settings) -> dict[str, Any]:
     from svs.steps.sizing import expected_node_sizes
 
     check_distribution(settings.distributed, settings.train.batch_size)
-    return trainjob(EXAMPLE_KEY, expected_node_sizes(settings).distributed, image_of(settings.cluster))
+    nodes = expected_node_sizes(settings).distributed
+    return trainjob(EXAMPLE_KEY, nodes, image_of(settings.cluster), cluster=settings.cluster)
 
 
 def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) -> None:
@@ -102,14 +113,16 @@ def compile_with_trainjob(settings: Settings, out: Path, trainjob_file: Path) ->
 
 
 @contextmanager
-def compiled(settings: Settings) -> Iterator[Path]:
+def compiled(settings: Settings, kubeflow: Kubeflow) -> Iterator[Path]:
+    """The pipeline for this server's release."""
+    settings = settings.model_copy(update={"cluster": kubeflow.with_release(settings.cluster)})
     with tempfile.TemporaryDirectory() as folder:
         package = Path(folder, "pipeline.yaml")
         compile_pipeline(settings, package)
         yield package
 
 
-def _check_reachable(settings: Settings) -> None:
+def check_reachable(settings: Settings) -> None:
     """Reject paths that exist only on this machine: a pod would fail on them, minutes later."""
     source = settings.data.source
     mixtures = settings.data.without_stems

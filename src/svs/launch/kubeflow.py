@@ -21,18 +21,22 @@ log = logging.getLogger(__name__)
 
 ASK_SECONDS = 3.0  # records are read far more often than KFP should be polled
 RETRY_SECONDS = 60.0
+KUBERNETES = "Kubernetes"  # a key of `_quiet_until`, beside the runs' ids and KFP's host
 
 _quiet_until: dict[str, float] = {}
 
 
-def submit(workspace: Workspace, settings: Settings, actor: str) -> str:
+def submit(workspace: Workspace, settings: Settings, actor: str, webhook: str | None) -> str:
+    """`webhook` is an address as it is stored."""
     kubeflow = Kubeflow(settings.cluster.namespace)
     read_runs(workspace, 0)  # a database that is unreachable should stop this before KFP has a run
-    with compiled(settings) as package:
+    with compiled(settings, kubeflow) as package:
         name = f"svs {datetime.now(UTC):%Y-%m-%d %H:%M:%S}"
         run_id = kubeflow.submit(package, name, settings.cluster, pipeline_arguments(settings))
     record_kfp_run(workspace, run_id, settings, None)
-    update_run(workspace, run_id, actor=actor, settings=settings.model_dump(), url=run_page(run_id))
+    update_run(
+        workspace, run_id, actor=actor, settings=settings.model_dump(), url=run_page(run_id), webhook=webhook
+    )
     return run_id
 
 
@@ -49,14 +53,18 @@ def resume(workspace: Workspace, run: RunRecord) -> None:
 
 
 def refresh(workspace: Workspace, run: RunRecord) -> RunRecord:
-    """The record, corrected if KFP has ended the run and its pods did not record that."""
+    """The record, corrected if KFP has ended the run and its pods did not record that, or cannot start."""
     if not run.url and (page := run_page(run.id)):
         update_run(workspace, run.id, url=page)
         run = run.model_copy(update={"url": page})
     if run.state != "running" or not _may_poll(run.id):
         return run
     try:
-        _sync_final_state(workspace, run, _kubeflow(run).run(run.id))
+        kubeflow = _kubeflow(run)
+        found = kubeflow.run(run.id)
+        _sync_final_state(workspace, run, found)
+        if found.state == "running":
+            _check_pods(workspace, kubeflow, run.id)
     except NotFoundError:
         end_run_and_notify(
             workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again."
@@ -118,11 +126,41 @@ def _sync_final_state(workspace: Workspace, run: RunRecord, found: KfpRun) -> No
     if found.state == "running":
         return
     run = read_run(workspace, run.id)
+    state = found.state
+    if run.has_passed_last_step:  # only its last pod is missing
+        state = "succeeded"
+    elif run.error:  # a run that cannot start is terminated, as a cancelled one is
+        state = "failed"
     failed = next((name for name, state in _steps(found).items() if state == "failed"), "one of its pods")
     otherwise = found.error or f"{failed} failed. {run_page(run.id)} shows why."
-    error = describe_failure(run, otherwise) if found.state == "failed" else None
+    error = describe_failure(run, otherwise) if state == "failed" else None
     ended = max(_timestamp(found.finished or datetime.now(UTC)), run.started)
-    end_run_and_notify(workspace, run.id, found.state, error, ended=ended)
+    end_run_and_notify(workspace, run.id, state, error, ended=ended)
+
+
+def _check_pods(workspace: Workspace, kubeflow: Kubeflow, run_id: str) -> None:
+    """End a run that KFP would call running for ever."""
+    from svs.cluster.connection import is_configured  # Kubernetes's client is slow to import
+    from svs.launch.stuck import check_pods
+
+    if not is_configured() or time.monotonic() < _quiet_until.get(KUBERNETES, 0.0):
+        return
+    try:
+        error = check_pods(workspace, read_run(workspace, run_id), kubeflow.namespace)
+    except UserError as refusal:
+        _quiet_until[KUBERNETES] = time.monotonic() + RETRY_SECONDS
+        log.warning("%s A step that cannot start goes unnoticed meanwhile.", refusal)
+        return
+    if not error or kubeflow.run(run_id).state != "running":  # an ended run's Workflow may be deleted too
+        return
+    run = read_run(workspace, run_id)
+    error = run.error or error
+    update_run(workspace, run_id, error=error)  # first, or another watcher would take this for a cancel
+    kubeflow.terminate(run_id)
+    if run.has_passed_last_step:
+        end_run_and_notify(workspace, run_id, "succeeded")
+    else:
+        end_run_and_notify(workspace, run_id, "failed", error)
 
 
 def _timestamp(moment: datetime) -> str:

@@ -1,5 +1,6 @@
 """Operations on runs. The command line and the dashboard both call these."""
 
+import os
 import re
 import time
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from svs.evaluation.results import REPORT
 from svs.launch import kubeflow, local
 from svs.runs.outcome import end_run_and_notify
 from svs.runs.records import RunRecord, create_run, read_run, read_runs, reopen_run
+from svs.schedules.webhook import VARIABLE as WEBHOOK_VARIABLE
+from svs.schedules.webhook import to_store
 from svs.settings import Settings
 from svs.settings.schema import Backend
 from svs.storage.files import atomic_file
@@ -21,15 +24,25 @@ RUNS_SEARCHED_FOR_REPORT = 250
 
 
 def start_run(
-    workspace: Workspace, settings: Settings, actor: str, attached: bool = False, backend: Backend = "local"
+    workspace: Workspace,
+    settings: Settings,
+    actor: str,
+    attached: bool = False,
+    backend: Backend = "local",
+    webhook: str | None = None,
 ) -> str:
-    """Start the pipeline and return the run's id. An `attached` local run ends with this process."""
+    """Start the pipeline and return the run's id. An `attached` local run ends with this process.
+
+    `webhook`, or else SVS_WEBHOOK, is told how it ended.
+    """
     from svs.steps.sizing import check_fits  # it imports torch, which listing runs does not need
 
     check_fits(settings, backend)
+    address = webhook or os.environ.get(WEBHOOK_VARIABLE)
+    stored = to_store(address, backend) if address else None
     if backend == "kfp":
-        return kubeflow.submit(workspace, settings, actor)
-    run_id = create_run(workspace, settings, actor, str(Path.cwd()))
+        return kubeflow.submit(workspace, settings, actor, stored)
+    run_id = create_run(workspace, settings, actor, str(Path.cwd()), webhook=stored)
     launch_run(workspace, run_id, attached)
     return run_id
 

@@ -1,21 +1,22 @@
-"""Adding, pausing and removing schedules, and starting this machine's when they are due."""
+"""Adding, editing, pausing and removing schedules, and starting this machine's when they are due."""
 
 import logging
-import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sa
 
-from svs.cluster.kfp import Kubeflow, configured_host
+from svs.cluster.kfp import Kubeflow, NotFoundError, configured_host
 from svs.compat.stored_settings import read_stored_settings
 from svs.errors import SettingsError, UserError
-from svs.launch.definition import compiled, pipeline_arguments
-from svs.launch.runs import get_run, launch_run
-from svs.runs.records import create_run, running_runs, schedule_actor
+from svs.launch import recurring
+from svs.launch.runs import get_run, launch_run, list_runs
+from svs.runs.records import create_run, running_runs, schedule_actor, update_run
 from svs.schedules.cron import Cron
 from svs.schedules.records import (
     Schedule,
@@ -23,28 +24,33 @@ from svs.schedules.records import (
     delete_schedule,
     insert_schedule,
     read_schedules,
+    replace_schedule,
     update_schedule,
 )
-from svs.schedules.webhook import check_webhook
+from svs.schedules.webhook import to_store
 from svs.settings import Settings
 from svs.settings.schema import Backend, check_name
 from svs.storage.database import now
-from svs.storage.encryption import KEY_VARIABLE, encrypt, shared_keys
+from svs.storage.encryption import decrypt, is_encrypted
 from svs.storage.locks import lock
 from svs.workspace import Workspace
 
 __all__ = [
     "Schedule",
     "add_schedule",
+    "edit_schedule",
+    "get_schedule",
     "list_schedules",
     "pause_schedule",
     "remove_schedule",
     "resume_schedule",
+    "seen_from",
 ]
 
 log = logging.getLogger(__name__)
 
 POLL_SECONDS = 5.0
+LOCK = "the schedules"
 
 
 def add_schedule(
@@ -56,14 +62,11 @@ def add_schedule(
     *,
     fine_tune: bool = False,
     webhook: str | None = None,
+    paused: bool = False,
     backend: Backend = "local",
 ) -> Schedule:
     """Retrain with `settings` at each time of `cron`. An error's message starts with the invalid field."""
-    try:
-        check_name(name)
-    except ValueError as error:
-        raise SettingsError.at("name", f"{error}.") from None
-    Cron(cron, timezone).check()
+    check_schedule(name, cron, timezone)
     schedule = Schedule(
         name=name,
         cron=" ".join(cron.split()),
@@ -71,86 +74,131 @@ def add_schedule(
         settings=settings.model_dump(),
         folder=str(Path.cwd()),
         fine_tune=fine_tune,
-        webhook=encrypt(check_webhook(webhook)) if webhook else None,
+        webhook=to_store(webhook, backend) if webhook else None,
+        paused=paused,
         backend=backend,
     )
-    if backend == "kfp":
-        _add_to_kfp(workspace, schedule, settings)
-    else:
-        insert_schedule(workspace, schedule)
-    return _get_schedule(workspace, name)
-
-
-def _add_to_kfp(workspace: Workspace, schedule: Schedule, settings: Settings) -> None:
-    kubeflow = Kubeflow(settings.cluster.namespace)
-    if not os.environ.get("SVS_DATABASE_URL"):
-        raise UserError(
-            "A schedule on Kubeflow is kept in the cluster's database, where its runs look for it. "
-            "Set SVS_DATABASE_URL to that database."
-        )
-    if schedule.webhook and not shared_keys():
-        log.warning(
-            "Pods will not be able to read the webhook's address. Set %s here and in the Secret svs-secrets, "
-            "then remove the schedule and add it again.",
-            KEY_VARIABLE,
-        )
-    cron = Cron(schedule.cron, schedule.timezone).for_kfp(datetime.now(UTC))
-    with compiled(settings) as package:
+    with lock(workspace, LOCK):
         insert_schedule(workspace, schedule)
         try:
-            arguments = pipeline_arguments(settings, schedule.name)
-            recurring_id = kubeflow.create_recurring_run(
-                package, f"svs {schedule.name}", settings.cluster, arguments, cron
-            )
+            if backend == "kfp":
+                recurring.save_with_recurring_run(workspace, schedule, schedule)
         except BaseException:
-            delete_schedule(workspace, schedule.name)
+            delete_schedule(workspace, schedule)
             raise
-    update_schedule(workspace, schedule.name, recurring_run=recurring_id, namespace=kubeflow.namespace)
+    return get_schedule(workspace, name)
+
+
+def check_schedule(name: str, cron: str, timezone: str) -> None:
+    try:
+        check_name(name)
+    except ValueError as error:
+        raise SettingsError.at("name", f"{error}.") from None
+    Cron(cron, timezone).check()
+
+
+def edit_schedule(
+    workspace: Workspace,
+    name: str,
+    *,
+    cron: str | None = None,
+    timezone: str | None = None,
+    settings: Settings | None = None,
+    fine_tune: bool | None = None,
+    webhook: str | None = None,
+    paused: bool | None = None,
+) -> Schedule:
+    """Change what is not None, all or nothing. An empty `webhook` removes it. A run in progress goes on."""
+    if get_schedule(workspace, name).recurring_run:
+        list_schedules(workspace)  # it may have been paused in KFP's own interface
+    with lock(workspace, LOCK):
+        old = get_schedule(workspace, name)
+        given: dict[str, Any] = {
+            "cron": cron and " ".join(cron.split()),
+            "timezone": timezone,
+            "settings": settings and settings.model_dump(),
+            "fine_tune": fine_tune,
+            "paused": paused,
+        }
+        changes = {field: value for field, value in given.items() if value is not None}
+        if webhook is not None and not _has_webhook(old, webhook):
+            changes["webhook"] = to_store(webhook, old.backend) if webhook else None
+        new = old.model_copy(update=changes)
+        check_schedule(name, new.cron, new.timezone)
+        has_new_times = (new.cron, new.timezone) != (old.cron, old.timezone)
+        if has_new_times or (old.paused and not new.paused):  # no time of the past falls due
+            new = new.model_copy(update={"served": now()})
+        if old.backend == "kfp" and (has_new_times or settings or paused is not None):
+            recurring.save_with_recurring_run(workspace, old, new)
+        else:
+            replace_schedule(workspace, old, new)
+    return get_schedule(workspace, name)
+
+
+def seen_from(schedule: Schedule, reference: str) -> str:
+    """A path that is relative to this folder, for a schedule whose paths start from where it was added."""
+    if Path(schedule.folder) != Path.cwd() and Path(reference).exists():
+        return str(Path(reference).resolve())
+    return reference
+
+
+def _has_webhook(schedule: Schedule, address: str) -> bool:
+    stored = schedule.webhook
+    return stored is not None and is_encrypted(stored) and decrypt(stored) == address.strip()
 
 
 def list_schedules(workspace: Workspace) -> list[Schedule]:
     """By name. One that was switched off or deleted in KFP's own interface shows as paused."""
-    enabled = cache(lambda namespace: Kubeflow(namespace).recurring())
+    in_kfp = cache(lambda namespace: Kubeflow(namespace).recurring())
     try:
         for schedule in read_schedules(workspace).values():
             if schedule.recurring_run and configured_host():
-                paused = not enabled(schedule.namespace).get(schedule.recurring_run)
+                found = in_kfp(schedule.namespace).get(schedule.recurring_run)
+                paused = not (found and found.enabled)
                 if paused != schedule.paused:
                     update_schedule(workspace, schedule.name, paused=paused)
     except UserError as error:
         log.warning("%s Its schedules are shown as they were last seen.", error)
+    else:
+        recurring.delete_retired(workspace)
     return list(read_schedules(workspace).values())
 
 
 def pause_schedule(workspace: Workspace, name: str) -> Schedule:
     """Start no more runs. A run in progress continues."""
-    _set_enabled(_get_schedule(workspace, name), on=False)
+    recurring.set_enabled(get_schedule(workspace, name), False)
     update_schedule(workspace, name, paused=True)
-    return _get_schedule(workspace, name)
+    return get_schedule(workspace, name)
 
 
 def resume_schedule(workspace: Workspace, name: str) -> Schedule:
     """Resume from the next scheduled time. Times missed during the pause are skipped."""
-    schedule = _get_schedule(workspace, name)
-    _set_enabled(schedule, on=True)
+    schedule = get_schedule(workspace, name)
+    try:
+        recurring.set_enabled(schedule, True)
+    except NotFoundError:  # as after a restore on a new cluster
+        return edit_schedule(workspace, name, paused=False)
     if schedule.paused:
         update_schedule(workspace, name, paused=False, served=now())
-    return _get_schedule(workspace, name)
+    return get_schedule(workspace, name)
 
 
 def remove_schedule(workspace: Workspace, name: str) -> None:
-    schedule = _get_schedule(workspace, name)
-    if schedule.recurring_run:
-        Kubeflow(schedule.namespace).delete_recurring_run(schedule.recurring_run)
-    delete_schedule(workspace, name)
+    """A run in progress goes on, and the webhook hears how it ended."""
+    with lock(workspace, LOCK):
+        schedule = get_schedule(workspace, name)
+        with suppress(NotFoundError):
+            recurring.set_enabled(schedule, False)
+        if schedule.webhook:
+            list_runs(workspace)  # which records one whose first pod has yet to start
+            for run in running_runs(workspace):
+                if run.schedule == name:
+                    update_run(workspace, run.id, webhook=schedule.webhook)
+        delete_schedule(workspace, schedule)
+    recurring.delete_retired(workspace)
 
 
-def _set_enabled(schedule: Schedule, on: bool) -> None:
-    if schedule.recurring_run:
-        Kubeflow(schedule.namespace).enable(schedule.recurring_run, on)
-
-
-def _get_schedule(workspace: Workspace, name: str) -> Schedule:
+def get_schedule(workspace: Workspace, name: str) -> Schedule:
     schedule = read_schedules(workspace).get(name)
     if schedule:
         return schedule
@@ -162,7 +210,7 @@ def _get_schedule(workspace: Workspace, name: str) -> Schedule:
 
 def start_due(workspace: Workspace, at: datetime) -> str | None:
     """Start the schedule that has waited longest, and return its run. While a run is under way, all wait."""
-    with lock(workspace, "the schedules"):
+    with lock(workspace, LOCK):
         active = (s for s in read_schedules(workspace).values() if s.backend == "local" and not s.paused)
         due = min((s for s in active if s.is_due(at)), key=lambda s: s.served, default=None)
         if not due:

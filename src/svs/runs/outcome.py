@@ -126,15 +126,17 @@ def end_run_and_notify(
         return
     run = read_run(workspace, run_id)
     schedule = read_schedules(workspace).get(run.schedule) if run.schedule else None
-    if schedule and schedule.webhook:
-        webhook.post(schedule.webhook, _message(run))
+    address = (schedule and schedule.webhook) or run.webhook or webhook.for_all_runs()
+    if address:
+        webhook.post(address, _message(run))
 
 
 def _message(run: RunRecord) -> dict[str, Any]:
     summary = describe_run(run)
+    sender = f"svs, schedule {run.schedule}" if run.schedule else "svs"
     return {
         # Chat services show `text`, and would take "<...>" in a track's name for a link or a mention.
-        "text": html.escape(f"svs, schedule {run.schedule}: {summary}", quote=False),
+        "text": html.escape(f"{sender}: {summary}", quote=False),
         "schedule": run.schedule,
         "run_id": run.id,
         "state": run.state,

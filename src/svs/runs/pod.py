@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 from svs.errors import UserError
 from svs.runs.outcome import describe_failure, end_run_and_notify
-from svs.runs.records import end_run, read_run, record_kfp_run
+from svs.runs.records import end_run, read_run, record_kfp_run, running_runs
 from svs.runs.step_context import RUN_ID, on_cluster, parse_settings
-from svs.schedules.records import claim_due_time, read_schedules
+from svs.schedules.records import claim_due_time, read_retired, read_schedules
 from svs.workspace import Workspace
 
 SHARED = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKET")
@@ -27,18 +27,25 @@ def begin_pod_run(settings_json: str, schedule: str, at: datetime | None = None)
         )
         end_run_and_notify(workspace, run_id, "failed", reason)
         raise SystemExit(f"Error: {reason}") from None
-    if not schedule:
+    if not schedule or read_run(workspace, run_id).steps:  # a retry goes on, even if its schedule is gone
         return True
     found = read_schedules(workspace).get(schedule)
     if not found:
         reason = (
-            f"There is no schedule {schedule!r} in the cluster's database. "
-            "Remove it, and add it again with SVS_DATABASE_URL set to that database."
+            f"There is no schedule {schedule!r} in the cluster's database. If it was not just removed, "
+            "add it again with SVS_DATABASE_URL set to that database."
         )
         end_run_and_notify(workspace, run_id, "failed", reason)
         raise SystemExit(f"Error: {reason}")
-    retried = found.last_run == run_id or bool(read_run(workspace, run_id).steps)
-    if retried or claim_due_time(workspace, found, at or datetime.now(UTC), run_id):
+    if found.last_run == run_id:
+        return True
+    earlier = _run_from_before_a_change(workspace, schedule, run_id)
+    if earlier:
+        note = f"The run {earlier}, which the schedule started before it was changed, has not ended."
+        end_run_and_notify(workspace, run_id, "skipped", note=note)
+        print(note)
+        return False
+    if claim_due_time(workspace, found, at or datetime.now(UTC), run_id):
         return True
     note = f"It was not due: the schedule runs {found.words} ({found.timezone}), and KFP keeps UTC."
     end_run(workspace, run_id, "skipped", note=note)
@@ -46,10 +53,19 @@ def begin_pod_run(settings_json: str, schedule: str, at: datetime | None = None)
     return False
 
 
+def _run_from_before_a_change(workspace: Workspace, schedule: str, run_id: str) -> str | None:
+    """KFP keeps a recurring run from overlapping itself, but not the one that it has replaced."""
+    if not any(retired.schedule == schedule for retired in read_retired(workspace)):
+        return None
+    others = (run for run in running_runs(workspace) if run.schedule == schedule and run.id != run_id)
+    return next((run.id for run in others), None)
+
+
 def finish_pod_run() -> None:
     """Free the run's GPUs and close its record, however its steps ended.
 
-    It fails unless the run succeeded, so that resuming the run repeats it.
+    It fails unless the run succeeded, so that resuming the run repeats it. After a cancel Argo may never
+    start it. Then the CronJob svs-cleanup frees the GPUs, and `svs.launch.watch` closes the record.
     """
     terminated = _delete_trainjobs()
     workspace, run_id = _workspace_and_run_id()
@@ -57,9 +73,9 @@ def finish_pod_run() -> None:
         run = read_run(workspace, run_id)
     except UserError:
         raise SystemExit("Error: the prepare step did not start. Its pod shows why.") from None
-    if "promote" in run.steps and run.steps["promote"].state == "succeeded":
+    if run.has_passed_last_step:
         end_run_and_notify(workspace, run_id, "succeeded")
-    elif terminated:
+    elif terminated and not run.error:  # a run that cannot start is terminated too
         end_run_and_notify(workspace, run_id, "cancelled")
     else:
         cause = describe_failure(run, "one of its pods failed. KFP's page of the run shows which.")

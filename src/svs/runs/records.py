@@ -7,6 +7,7 @@ from datetime import datetime
 from typing import Any, Literal, get_args
 
 import sqlalchemy as sa
+from pydantic import Field
 
 from svs.errors import UserError
 from svs.settings import Settings, StrictModel
@@ -37,6 +38,8 @@ _runs = sa.Table(
     sa.Column("inputs", sa.Text),
     sa.Column("note", sa.Text),
     sa.Column("error", sa.Text),
+    sa.Column("webhook", sa.Text),
+    sa.Column("waiting", sa.JSON),
 )
 
 _steps = sa.Table(
@@ -79,6 +82,30 @@ class StepRecord(_Timed):
     user_fault: bool
 
 
+class Waiting(StrictModel):
+    """A pod of the run that has not started."""
+
+    pod: str
+    step: str | None = None
+    reason: str
+    since: str  # when it was first seen so, or left its queue
+    in_queue: bool = False  # then no deadline holds
+
+    @property
+    def seconds(self) -> float:
+        return (datetime.fromisoformat(now()) - datetime.fromisoformat(self.since)).total_seconds()
+
+    @property
+    def subject(self) -> str:
+        return f"The {self.step} step" if self.step else f"The pod {self.pod}"
+
+    @property
+    def words(self) -> str:
+        return (
+            f"{self.subject} {'waits for its turn' if self.in_queue else 'has not started'}: {self.reason}."
+        )
+
+
 class RunRecord(_Timed):
     id: str
     actor: str  # who or what started it
@@ -90,12 +117,18 @@ class RunRecord(_Timed):
     schedule: str | None = None  # the one that started it
     inputs: str | None = None  # a fingerprint of its settings and data version
     note: str | None = None  # why it was skipped
+    webhook: str | None = Field(default=None, exclude=True, repr=False)  # encrypted
+    waiting: Waiting | None = None
     steps: dict[str, StepRecord]  # those that have started, in order
 
     @property
     def is_complete(self) -> bool:
         """Whether it succeeded, with every step's result here and not in another database."""
         return self.state == "succeeded" and all(step in self.steps for step in STEPS)
+
+    @property
+    def has_passed_last_step(self) -> bool:
+        return STEPS[-1] in self.steps and self.steps[STEPS[-1]].state == "succeeded"
 
     def result(self, step: str) -> dict[str, Any]:
         """What a step returned; empty if it has not, or had nothing to do."""
@@ -144,10 +177,16 @@ def update_run(workspace: Workspace, run_id: str, **values: Any) -> None:
         db.execute(_runs.update().where(_runs.c.id == run_id).values(values))
 
 
+def set_waiting(workspace: Workspace, run_id: str, waiting: Waiting | None) -> None:
+    running = (_runs.c.id == run_id) & (_runs.c.state == "running")
+    with transaction(workspace) as db:
+        db.execute(_runs.update().where(running).values(waiting=waiting and waiting.model_dump()))
+
+
 def end_run(workspace: Workspace, run_id: str, state: State, error: str | None = None, **more: Any) -> bool:
     """End a run and any step that is still running. Only the first call takes effect, and returns True."""
     running = (_runs.c.id == run_id) & (_runs.c.state == "running")
-    end = {"state": state, "ended": now(), "error": error} | more
+    end = {"state": state, "ended": now(), "error": error, "waiting": None} | more
     with transaction(workspace) as db:
         if not db.execute(_runs.update().where(running).values(end)).rowcount:
             return False

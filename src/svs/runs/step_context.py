@@ -30,7 +30,7 @@ from svs.runs.records import (
     update_step,
 )
 from svs.settings import Settings
-from svs.settings.schema import fingerprint
+from svs.settings.schema import ClusterSettings, fingerprint
 from svs.storage.database import now
 from svs.storage.reconnect import DATABASE_AWAY
 from svs.tracking.code_identity import salted_caches
@@ -44,6 +44,11 @@ log = logging.getLogger(__name__)
 DEPENDENCIES = "dependencies"  # a key beside the settings, in the argument that prepare gives the other steps
 RUN_ID = "SVS_RUN_ID"  # in the environment: as a parameter it would defeat KFP's cache
 UPDATE_SECONDS = 0.5
+# What the steps' argument holds of `cluster`. One more would change every key of KFP's cache.
+CLUSTER_KEYS = {
+    *("image", "namespace", "service_account", "pipeline_root", "search_pods", "retries", "cache", "scratch"),
+    *("prepare", "search", "train", "evaluate", "promote"),
+}
 
 
 @dataclass
@@ -197,4 +202,5 @@ def settings_argument(settings: Settings) -> str:
 
     defaults = Settings()
     relevant = settings.model_copy(update={"cluster": defaults.cluster, "serve": defaults.serve})
-    return re.sub(r'"(?:[^"\\]|\\.)*"', escaped, relevant.model_dump_json())
+    left_out = ClusterSettings.model_fields.keys() - CLUSTER_KEYS
+    return re.sub(r'"(?:[^"\\]|\\.)*"', escaped, relevant.model_dump_json(exclude={"cluster": left_out}))

@@ -40,6 +40,22 @@ _schedules = sa.Table(
 )
 
 
+# Recurring runs that no schedule has any more. Each stays in KFP, switched off, until its last run has ended.
+_retired = sa.Table(
+    "retired_recurring_runs",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("namespace", sa.Text),
+    sa.Column("schedule", sa.Text, nullable=False),
+)
+
+
+class RetiredRecurringRun(StrictModel):
+    id: str
+    namespace: str | None
+    schedule: str
+
+
 class Schedule(StrictModel):
     name: str
     cron: str
@@ -78,7 +94,8 @@ def insert_schedule(workspace: Workspace, schedule: Schedule) -> None:
             db.execute(_schedules.insert().values(dict(schedule)))
     except sa.exc.IntegrityError:
         raise UserError(
-            f"There is already a schedule {schedule.name!r}. Choose another name, or remove that one first."
+            f"There is already a schedule {schedule.name!r}. "
+            "Choose another name, or change that one with `svs schedule edit`."
         ) from None
     except sa.exc.StatementError as error:
         error.hide_parameters = True  # the webhook is among them
@@ -90,9 +107,37 @@ def update_schedule(workspace: Workspace, name: str, **values: Any) -> None:
         db.execute(_schedules.update().where(_schedules.c.name == name).values(values))
 
 
-def delete_schedule(workspace: Workspace, name: str) -> None:
+def replace_schedule(workspace: Workspace, old: Schedule, new: Schedule) -> None:
+    """Only what differs is written, since a run may claim its time meanwhile."""
+    changes = {field: value for field, value in new if value != getattr(old, field)}
+    if not changes:
+        return
     with transaction(workspace) as db:
-        db.execute(_schedules.delete().where(_schedules.c.name == name))
+        db.execute(_schedules.update().where(_schedules.c.name == old.name).values(changes))
+        if "recurring_run" in changes:
+            _retire(db, old)
+
+
+def delete_schedule(workspace: Workspace, schedule: Schedule) -> None:
+    with transaction(workspace) as db:
+        db.execute(_schedules.delete().where(_schedules.c.name == schedule.name))
+        _retire(db, schedule)
+
+
+def _retire(db: sa.Connection, schedule: Schedule) -> None:
+    if schedule.recurring_run:
+        row = {"id": schedule.recurring_run, "namespace": schedule.namespace, "schedule": schedule.name}
+        db.execute(_retired.insert().values(row))
+
+
+def read_retired(workspace: Workspace) -> list[RetiredRecurringRun]:
+    with transaction(workspace) as db:
+        return [RetiredRecurringRun(**row._mapping) for row in db.execute(_retired.select())]
+
+
+def forget_retired(workspace: Workspace, recurring_id: str) -> None:
+    with transaction(workspace) as db:
+        db.execute(_retired.delete().where(_retired.c.id == recurring_id))
 
 
 def read_schedules(workspace: Workspace) -> dict[str, Schedule]:

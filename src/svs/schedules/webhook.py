@@ -1,16 +1,19 @@
-"""Posting a run's outcome to its schedule's webhook. The URL is often a secret, so it is never logged."""
+"""Posting a run's outcome to a webhook. The URL is often a secret, so it is never logged."""
 
 import logging
+import os
 import time
 from contextlib import suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 from svs.errors import SettingsError
-from svs.storage.encryption import KEY_VARIABLE, decrypt
+from svs.settings.schema import Backend
+from svs.storage.encryption import KEY_VARIABLE, decrypt, encrypt, shared_keys
 
 log = logging.getLogger(__name__)
 
+VARIABLE = "SVS_WEBHOOK"
 WAITS = (0.0, 1.0, 4.0)  # before each attempt
 TIMEOUT_SECONDS = 10
 
@@ -30,15 +33,32 @@ def check_webhook(address: str) -> str:
     )
 
 
+def to_store(address: str, backend: Backend) -> str:
+    """The address, checked and encrypted."""
+    stored = encrypt(check_webhook(address))
+    if backend == "kfp" and not (os.environ.get("SVS_DATABASE_URL") and shared_keys()):
+        log.warning(
+            "Pods will not be able to read the webhook's address. Set SVS_DATABASE_URL to the cluster's "
+            "database, and %s here and in the Secret svs-secrets. Then give the address again.",
+            KEY_VARIABLE,
+        )
+    return stored
+
+
+def for_all_runs() -> str | None:
+    """A cluster's webhook. A database of one's own would report again each old run that it finds in KFP."""
+    return os.environ.get(VARIABLE, "").strip() if os.environ.get("SVS_DATABASE_URL") else None
+
+
 def post(stored: str, message: dict[str, Any]) -> None:
-    """Post to an address as its schedule holds it. A failure is worth a warning, and changes nothing."""
+    """Post to an address as it is stored. A failure is worth a warning, and changes nothing."""
     import requests
 
     address = decrypt(stored)
     if address is None:
         log.warning(
-            "The schedule's webhook has not heard how the run ended: its address was encrypted with a key "
-            "that is not here. Set %s to that key, or remove the schedule and add it again.",
+            "The webhook has not heard how the run ended: its address was encrypted with a key "
+            "that is not here. Set %s to that key, or give the address again.",
             KEY_VARIABLE,
         )
         return
@@ -56,4 +76,4 @@ def post(stored: str, message: dict[str, Any]) -> None:
         problem = f"answered {status}"
         if status < 500 and status != 429:
             break
-    log.warning("The schedule's webhook %s, so the run's outcome was not delivered.", problem)
+    log.warning("The webhook %s, so the run's outcome was not delivered.", problem)

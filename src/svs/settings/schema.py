@@ -259,6 +259,45 @@ Quantity = Annotated[str, _matching(r"[1-9]\d*[MGT]i?", "a size such as 8Gi or 5
 KubernetesName = Annotated[
     str, _matching(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?", "lower-case letters, digits and '-'")
 ]
+_WORD = r"[A-Za-z0-9]([\w.-]{0,61}[A-Za-z0-9])?"  # a label's value, or its key after the prefix
+_DOMAIN = r"[a-z0-9]([a-z0-9.-]{0,251}[a-z0-9])?"
+_KEY = rf"({_DOMAIN}/)?{_WORD}"
+_VARIABLE = r"[A-Za-z_]\w*"
+_OWN_VARIABLES = (
+    r"SVS_(BACKEND|IMAGE|NAMESPACE|PLACEMENT|RUN_ID|TRAINJOB|WORKSPACE)|OMP_NUM_THREADS|TMPDIR|PET_.*"
+)
+
+# These are lists of text, as kubectl takes them, because a label's key has dots and a setting's path has too.
+Label = Annotated[str, _matching(rf"{_KEY}=({_WORD})?", "a label as KEY=VALUE, such as pool=gpu")]
+Toleration = Annotated[
+    str,
+    _matching(
+        rf"{_KEY}(={_WORD})?(:(NoSchedule|PreferNoSchedule|NoExecute))?",
+        "a taint as KEY, KEY=VALUE or KEY=VALUE:EFFECT, such as dedicated=ml:NoSchedule",
+    ),
+]
+ObjectName = Annotated[str, _matching(_DOMAIN, "lower-case letters, digits, '-' and '.'")]
+Variable = Annotated[  # Argo would take "{{" for one of its own expressions
+    str, _matching(_VARIABLE + r"=((?!\{\{).)*", "NAME=VALUE, on one line and without '{{'")
+]
+SecretVariable = Annotated[
+    str, _matching(rf"{_VARIABLE}={_DOMAIN}/[\w.-]+", "NAME=SECRET/KEY, such as HF_TOKEN=hub/token")
+]
+ConfigMapKey = Annotated[
+    str, _matching(r"[a-z0-9]([a-z0-9-]{0,61}[a-z0-9])?/[\w.-]+", "CONFIGMAP/KEY, such as our-roots/ca.crt")
+]
+KfpVersion = Annotated[
+    str,
+    BeforeValidator(lambda given: f"{given:.2f}" if type(given) is float else given),  # YAML's 2.20 is 2.2
+    _matching(r"\d+\.\d+(\.\d+)?", "a release such as 2.16"),
+]
+
+
+class PlacementSettings(LenientModel):
+    node_selector: list[Label] = []
+    tolerations: list[Toleration] = []
+    labels: list[Label] = []
+    priority: Annotated[str, _matching(_WORD, "the name of a WorkloadPriorityClass")] | None = None
 
 
 class PodSettings(LenientModel):
@@ -293,6 +332,28 @@ class ClusterSettings(LenientModel):
     train: LauncherSettings = LauncherSettings()
     evaluate: PodSettings = PodSettings()
     promote: PodSettings = PodSettings()
+    kfp_version: KfpVersion | None = None
+    start_minutes: PositiveFloat = 30.0
+    steps: PlacementSettings = PlacementSettings()
+    gpu_steps: PlacementSettings = PlacementSettings()
+    trainjob: PlacementSettings = PlacementSettings()
+    gpu_resource: Annotated[str, _matching(rf"{_DOMAIN}/{_WORD}", "a resource such as amd.com/gpu")] = (
+        "nvidia.com/gpu"
+    )
+    pull_secrets: list[ObjectName] = []
+    variables: list[Variable] = []
+    secrets: list[SecretVariable] = []
+    ca_bundle: ConfigMapKey | None = None
+
+    @model_validator(mode="after")
+    def _variables_are_the_users_own(self) -> Self:
+        names = [each.partition("=")[0] for each in [*self.variables, *self.secrets]]
+        for name in names:
+            if re.fullmatch(_OWN_VARIABLES, name):
+                raise ValueError(f"svs sets {name} itself: take it out of `variables` and `secrets`")
+            if names.count(name) > 1:
+                raise ValueError(f"{name} is set twice in `variables` and `secrets`: keep one")
+        return self
 
 
 class AudioFormat(LenientModel):

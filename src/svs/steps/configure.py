@@ -8,6 +8,7 @@ from typing import Any
 from svs.evaluation.metrics.names import check_evaluate
 from svs.settings import Settings
 from svs.settings.layers import (
+    DEFAULT,
     PARAMS_FILE,
     Layer,
     ResolvedSettings,
@@ -30,15 +31,19 @@ def configure(
     flags: Mapping[str, Any] | None = None,
     searching: bool = False,
     training: bool = True,
+    base: Settings | None = None,
 ) -> ResolvedSettings:
     """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
 
     `searching` is for commands that search: only they need a space that fits the model.
     Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
+    `base` takes the place of the defaults and the file.
     """
     layers = []
     params_origin = str(params or PARAMS_FILE)
-    if params or PARAMS_FILE.exists():
+    if base:
+        layers.append(Layer(DEFAULT, dict(flatten(base.model_dump()))))
+    elif params or PARAMS_FILE.exists():
         layers.append(file_layer(params or PARAMS_FILE))
     if profile:
         layers.append(profile_layer(profile))

@@ -1,11 +1,13 @@
-"""Schedules: adding, pausing and removing them."""
+"""Schedules: adding, editing, pausing and removing them."""
 
 from collections.abc import Mapping
 from typing import Literal
 
 from fastapi import APIRouter, Request, Response
 
+from svs.compat.stored_settings import read_stored_settings
 from svs.dashboard.choices import (
+    PATH,
     backend_choices,
     by_field,
     chosen_backend,
@@ -20,8 +22,11 @@ from svs.dashboard.security import FormFields
 from svs.dashboard.site import Site, SiteDep
 from svs.errors import UserError
 from svs.launch import schedules
+from svs.settings.layers import with_overrides
 
 BLANK = {"name": "", "cron": "0 3 * * 1", "timezone": "", "fine_tune": "", "webhook": "", "backend": ""}
+
+EDITED = ("cron", "timezone", "fine_tune", "webhook", "no_webhook", "source", "path")
 
 router = APIRouter(prefix="/schedules")
 
@@ -56,6 +61,43 @@ def add(request: Request, site: SiteDep, fields: FormFields) -> Response:
     return redirect("schedules")
 
 
+@router.get("/{name}/edit")
+def edit_form(request: Request, site: SiteDep, name: str) -> Response:
+    schedule = schedules.get_schedule(site.workspace, name)
+    values = dict.fromkeys(EDITED, "") | {"cron": schedule.cron, "timezone": schedule.timezone}
+    values["fine_tune"] = "on" if schedule.fine_tune else ""
+    values |= source_fields(schedule.settings["data"]["source"], source_choices(site.workspace))
+    return _render(request, site, values, {}, schedule)
+
+
+@router.post("/{name}/edit")
+def edit(request: Request, site: SiteDep, name: str, fields: FormFields) -> Response:
+    schedule = schedules.get_schedule(site.workspace, name)
+    values = {field: str(fields.get(field, "")).strip() for field in EDITED}
+    settings = None
+    if schedule.settings["data"]["source"] != (
+        values["path"] if values["source"] == PATH else values["source"]
+    ):
+        try:
+            source = schedules.seen_from(schedule, chosen_source(site.workspace, values, schedule.backend))
+        except UserError as error:
+            return _render(request, site, values, {"source": str(error)}, schedule)
+        settings = with_overrides(read_stored_settings(schedule.settings), {"data.source": source})
+    try:
+        schedules.edit_schedule(
+            site.workspace,
+            name,
+            cron=values["cron"],
+            timezone=values["timezone"] or "UTC",
+            settings=settings,
+            fine_tune=bool(values["fine_tune"]),
+            webhook=values["webhook"] or ("" if values["no_webhook"] else None),
+        )
+    except UserError as error:
+        return _render(request, site, values, by_field(error, ("cron", "timezone", "webhook")), schedule)
+    return redirect("schedules")
+
+
 @router.post("/{name}/{action}")
 def change(site: SiteDep, name: str, action: Literal["pause", "resume", "remove"]) -> Response:
     actions = {
@@ -67,7 +109,13 @@ def change(site: SiteDep, name: str, action: Literal["pause", "resume", "remove"
     return redirect("schedules")
 
 
-def _render(request: Request, site: Site, values: Mapping[str, str], errors: Mapping[str, str]) -> Response:
+def _render(
+    request: Request,
+    site: Site,
+    values: Mapping[str, str],
+    errors: Mapping[str, str],
+    editing: schedules.Schedule | None = None,
+) -> Response:
     if values["webhook"]:  # a secret is not sent back
         values = {**values, "webhook": ""}
         errors = {"webhook": "Enter the address again: it is never shown.", **errors}
@@ -76,6 +124,7 @@ def _render(request: Request, site: Site, values: Mapping[str, str], errors: Map
         "schedules.html",
         422 if errors else 200,
         schedules=schedules.list_schedules(site.workspace),
+        editing=editing,
         values=values,
         errors=errors,
         sources=source_choices(site.workspace),
