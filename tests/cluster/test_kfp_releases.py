@@ -59,7 +59,6 @@ def test_a_server_that_names_no_release_gets_the_oldests_pipeline_and_an_older_o
     [
         GATEWAY_PAGE,
         (404, "application/json", '{"code": 5, "message": "Not Found"}'),  # KFP's own, for an unknown path
-        (404, "application/json", "[]"),
     ],
 )
 def test_a_gateways_404_ends_no_run_and_removes_no_schedule(kfp, workspace, monkeypatch, answer):

@@ -5,8 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from svs.cluster.connection import KubernetesApi
 from svs.cluster.kfp import Kubeflow
 from svs.cluster.kfp_login import PROJECTED_TOKEN
+from svs.cluster.waiting import RunPods
 from svs.launch import stuck
 from svs.launch.runs import get_run
 from svs.runs.records import read_run, update_run
@@ -107,6 +109,18 @@ def test_no_deadline_holds_in_a_queue_or_behind_the_runs_own_pod(plane, kfp, dri
     assert state_after(600) == "running"
     plane.call("PATCH", path("pods", "gated"), {"spec": {"schedulingGates": None}})
     assert (state_after(4), state_after(6)) == ("running", "failed")
+
+
+def test_a_volume_that_cannot_be_mounted_is_known_from_its_event(plane, driver):
+    pod = plane.call("GET", path("cronjobs", "svs-cleanup"))["spec"]["jobTemplate"]["spec"]["template"]
+    pod["metadata"] = {"name": "mounting", "labels": {"pipeline/runid": "a-run"}}
+    pod["spec"]["nodeName"] = "elsewhere"
+    made = plane.call("POST", path("pods"), pod)["metadata"]
+    subject = {"kind": "Pod", "namespace": NAMESPACE, "name": "mounting", "uid": made["uid"]}
+    event = {"type": "Warning", "reason": "FailedMount", "message": 'configmap "roots" not found'}
+    plane.call("POST", path("events"), event | {"metadata": {"name": "mounting"}, "involvedObject": subject})
+    obstacle = RunPods(KubernetesApi(), NAMESPACE, "a-run").obstacle(workflow={})
+    assert obstacle.reason == 'FailedMount, configmap "roots" not found'
 
 
 def test_a_run_fails_if_its_workflow_is_deleted_but_not_if_it_was_never_seen(plane, kfp, driver, workspace):

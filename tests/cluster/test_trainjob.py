@@ -13,6 +13,7 @@ from unittest import mock
 import pytest
 from torch.distributed.run import config_from_args, parse_args
 
+from svs import progress
 from svs.cluster.cleanup import delete_jobs_of_ended_runs
 from svs.cluster.trainjob import run_trainjob
 from svs.cluster.trainjob_api import TrainJobs
@@ -179,6 +180,16 @@ def test_a_job_goes_when_its_workflow_ends_and_not_before(workspace, plane, jobs
         delete_jobs_of_ended_runs(jobs)
     wait_for(lambda: not jobs.pods(NAME), "its pod to go", seconds=60)
     assert [job["metadata"]["name"] for job in jobs.all()] == ["svs-train-by-hand"]
+
+
+@pytest.mark.slow
+def test_the_steps_progress_says_why_its_nodes_do_not_start(workspace, jobs):
+    def stop_at_the_reason(fraction, detail):
+        if "Insufficient nvidia.com/gpu" in detail:
+            raise UserError("Shown.")
+
+    with progress.listening(stop_at_the_reason), pytest.raises(UserError, match="Shown"):
+        run_trainjob(TrainingRequest(workspace, KEY), with_gpu("distributed.start_minutes=1"))
 
 
 @contextmanager
