@@ -90,6 +90,27 @@ def workspace(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
+def s3_server():
+    """It is shared, because SeaweedFS holds writes back for its first 15 seconds."""
+    from tests.cluster.services import seaweedfs
+
+    with seaweedfs() as server:
+        yield server
+
+
+@pytest.fixture(scope="module", params=["gcs", pytest.param("s3", marks=pytest.mark.slow)])
+def storage(request):
+    """Each store in turn. A test keeps to a prefix of its own."""
+    from tests.cluster.services import cloud_storage
+
+    if request.param == "s3":
+        yield request.getfixturevalue("s3_server")
+    else:
+        with cloud_storage() as emulator:
+            yield emulator
+
+
+@pytest.fixture(scope="session")
 def real_data():
     if not os.environ.get("SVS_TEST_DATA"):
         pytest.skip("SVS_TEST_DATA does not name the folder of real recordings")

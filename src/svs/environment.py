@@ -22,6 +22,9 @@ LIBRARY_VARIABLES = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",  # standard output is for results
     "MLFLOW_LOGGING_LEVEL": "WARNING",
+    # Or an MLflow server sends its clients to its S3 store, whose address may exist only in the cluster.
+    "MLFLOW_ENABLE_PROXY_MULTIPART_DOWNLOAD": "false",
+    "MLFLOW_ENABLE_PROXY_MULTIPART_UPLOAD": "false",
     "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",  # it asks for permissions on the bucket itself
 }
 

@@ -12,7 +12,7 @@ import pytest
 from svs.admin import doctor
 from svs.cluster.preflight import check_crds
 from svs.errors import UserError
-from svs.storage import bucket
+from svs.storage import bucket, gcs
 from tests.cluster.kfp_api import kfp_api, serving
 from tests.cluster.services import HOST, cloud_storage, free_port
 from tests.commands import svs
@@ -71,6 +71,9 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
             monkeypatch.setenv(name, value)
         assert [part for part, found in report().items() if found["state"] != "ok"] == ["CRDs", "TrainJob"]
         assert bucket.list_files(storage.environment["SVS_BUCKET"]) == []
+        upload = gcs.upload
+        monkeypatch.setattr(gcs, "upload", lambda file, size, uri, generation: upload(file, size, uri, None))
+        assert "does not keep to a write's conditions" in report(status=2)["Bucket"]["detail"]
         monkeypatch.setenv("SVS_BUCKET", "gs://absent")
         assert "Check the bucket's name" in report(status=2)["Bucket"]["detail"]
 

@@ -9,29 +9,24 @@ from svs.data.versions.index import list_versions, open_version
 from svs.launch.schedules import add_schedule
 from svs.runs.records import create_run, end_run
 from svs.storage import bucket
+from svs.storage.objects import split
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, save_checkpoint
 from svs.workspace import Workspace
-from tests.cluster.services import BUCKET, cloud_storage
+from tests.cluster.services import BUCKET, bucket_root, only_s3
 from tests.commands import svs
 from tests.data.helpers import pairs, prepared, write
 from tests.tiny import tiny
 
 
-@pytest.fixture(scope="module")
-def emulator():
-    with cloud_storage() as storage:
-        yield storage
-
-
 @pytest.fixture(autouse=True)
-def prefix(emulator, monkeypatch, workspace):
+def prefix(storage, monkeypatch, workspace):
     shared = {
-        "SVS_BUCKET": f"gs://{BUCKET}/{secrets.token_hex(4)}",
+        "SVS_BUCKET": f"{bucket_root(storage)}/{secrets.token_hex(4)}",
         "SVS_DATABASE_URL": workspace.database_url,
         "MLFLOW_TRACKING_URI": workspace.tracking_uri,
     }
-    for name, value in (emulator.environment | shared).items():
+    for name, value in (storage.environment | shared).items():
         monkeypatch.setenv(name, value)
     return shared["SVS_BUCKET"]
 
@@ -110,3 +105,15 @@ def test_a_workspace_with_its_own_records_must_ask_for_the_bucket(workspace, pre
     assert names(prefix) == {"checkpoints/spent.safetensors"}
     svs("gc", "--yes", "--bucket")
     assert names(prefix) == set()
+
+
+@only_s3
+def test_the_parts_of_its_own_killed_uploads_go_after_a_day(storage, prefix, monkeypatch):
+    for name in ("checkpoints/killed.safetensors", "mlflow/theirs"):
+        key = {"Bucket": BUCKET, "Key": split(f"{prefix}/{name}")[1]}
+        upload_id = storage.client.create_multipart_upload(**key)["UploadId"]
+        storage.client.upload_part(**key, UploadId=upload_id, PartNumber=1, Body=bytes(1000))
+    assert svs("gc", "--yes", "--json").json["freed"] == 0
+    monkeypatch.setattr("svs.admin.gc_bucket.IN_USE_SECONDS", -60)
+    assert svs("gc", "--yes", "--json").json["freed"] == 1000
+    assert [upload.uri for upload in bucket.unfinished_uploads(prefix)] == [f"{prefix}/mlflow/theirs"]

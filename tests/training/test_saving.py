@@ -16,8 +16,9 @@ import torch
 from mlflow.exceptions import MlflowException
 
 from svs import progress
-from svs.storage import locks
+from svs.storage import bucket, gcs, locks
 from svs.storage.locks import lock
+from svs.storage.objects import BucketUnreachableError
 from svs.storage.reconnect import DatabaseUnreachableError
 from svs.training import checkpoint, checkpoint_writer, loop, throughput
 from svs.training.checkpoint import checkpoint_file, stored_state
@@ -25,6 +26,7 @@ from svs.training.distributed.request import TrainingRequest
 from svs.training.job import TrainingJob, initial_model
 from svs.training.learner import Learner
 from svs.training.loop import Trainer
+from tests.cluster.services import cloud_storage
 from tests.leases import lose_lease
 from tests.tiny import tiny
 
@@ -100,6 +102,37 @@ def test_in_an_outage_it_trains_on_unsaved_and_saves_its_result_afterwards(works
     ):
         trainer(workspace, corpus, run=SimpleNamespace(log_metrics=refuse_metrics)).fit()
     assert (refused, saved_step(workspace)) == ([3] * 12, 12)
+
+
+@pytest.fixture
+def failing_uploads(monkeypatch):
+    """A bucket whose uploads call `failing_uploads.before` first."""
+    uploads = SimpleNamespace(before=lambda: None)
+    upload = gcs.upload
+    monkeypatch.setattr(gcs, "upload", lambda *arguments: uploads.before() or upload(*arguments))
+    monkeypatch.setattr(bucket, "OUTAGE_SECONDS", 0)
+    with cloud_storage() as storage:
+        for name, value in storage.environment.items():
+            monkeypatch.setenv(name, value)
+        yield uploads
+
+
+def test_it_trains_on_through_an_outage_of_the_bucket_and_saves_its_result_afterwards(
+    workspace, corpus, failing_uploads, monkeypatch, caplog
+):
+    at_the_end = threading.Event()
+
+    def hang_and_fail():
+        assert at_the_end.wait(60), "The steps waited for an upload."
+        if "waits for the bucket to save its result" not in caplog.text:
+            raise BucketUnreachableError("away")
+
+    failing_uploads.before = hang_and_fail
+    monkeypatch.setattr(loop, "SAVE_RETRY_SECONDS", 0)
+    with after_step(11, at_the_end.set):
+        trainer(workspace, corpus).fit()
+    assert "The bucket does not answer, so step 1 is not saved." in caplog.text
+    assert stored_state(checkpoint_file(workspace, "key")).finished
 
 
 def test_a_lease_that_expired_but_was_not_taken_still_holds(workspace, corpus, monkeypatch):

@@ -17,6 +17,7 @@ from svs.admin.installation import check_audio, check_running, check_separating
 from svs.errors import UserError, user_message
 from svs.settings import Settings
 from svs.storage import bucket
+from svs.storage.objects import ABSENT
 from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
@@ -157,25 +158,43 @@ def _bucket(workspace: Workspace) -> str:
     address = workspace.bucket
     if not address:
         raise _NotConfiguredError("SVS_BUCKET is not set")
-    folder = f"{address}/doctor"
-    probe = f"{folder}/{uuid.uuid4().hex}"
     outcome: Future[str] = Future()
 
-    def round_trip() -> None:
+    def try_it() -> None:
         try:
-            bucket.list_files(folder)
-            bucket.write_bytes(probe, b"svs")
-            bucket.read_bytes(probe)
-            bucket.delete(probe)
+            with bucket.waiting_up_to(0):
+                _round_trip(f"{address}/doctor")
             outcome.set_result(f"{address} can be listed, written and read")
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=round_trip, daemon=True).start()
+    threading.Thread(target=try_it, daemon=True).start()
     try:
         return outcome.result(BUCKET_SECONDS)
     except TimeoutError:
-        raise UserError(f"{address} does not answer. Check the network, and STORAGE_EMULATOR_HOST.") from None
+        endpoint = "AWS_ENDPOINT_URL" if address.startswith("s3://") else "STORAGE_EMULATOR_HOST"
+        raise UserError(f"{address} does not answer. Check the network, and {endpoint}.") from None
+
+
+def _round_trip(folder: str) -> None:
+    """Some servers that speak S3 take a write's condition and ignore it."""
+    probe = f"{folder}/{uuid.uuid4().hex}"
+    bucket.list_files(folder)
+    bucket.write_bytes(probe, b"svs")
+    try:
+        first = bucket.generation_of(probe)
+        bucket.read_bytes(probe)
+        replaced = bucket.write_bytes(probe, b"newer", first)
+        overwritten = bucket.write_bytes(probe, b"stale", first) or bucket.write_bytes(
+            probe, b"stale", ABSENT
+        )
+    finally:
+        bucket.delete(probe)
+    if overwritten or not replaced:
+        raise UserError(
+            f"The server of {folder} does not keep to a write's conditions, which guard a checkpoint against "
+            "a lost node's older one. Upgrade it to a release with If-Match and If-None-Match."
+        )
 
 
 def _pipelines(settings: Settings) -> str:

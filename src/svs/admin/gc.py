@@ -19,6 +19,7 @@ from svs.runs.records import RunRecord
 from svs.schedules.records import read_schedules
 from svs.storage import bucket
 from svs.storage.locks import confirm_leases, held_locks
+from svs.storage.objects import UnfinishedUpload
 from svs.storage.shared_file import SharedFile
 from svs.tracking.mlflow_runs import unfinished_work
 from svs.training.checkpoint import stored_state
@@ -58,6 +59,7 @@ def find_garbage(workspace: Workspace, data: bool = False, bucket: bool = False)
     if bucket:
         found = gc_bucket.find_in_bucket(workspace, needs.checkpoints, needs.unused_versions)
         heaps += [_bucket_heap(kind, objects) for kind, objects in found.items()]
+        heaps.append(_parts_heap(gc_bucket.abandoned_uploads(workspace)))
     return [group for group in heaps if group.paths]
 
 
@@ -120,6 +122,14 @@ def _remove_from_bucket(
             if kind == gc_bucket.VERSIONS and not DvcStore(workspace).pointer(version).exists():
                 forget_version(workspace, version)
         yield _bucket_heap(kind, objects)
+    uploads = [upload for upload in gc_bucket.abandoned_uploads(workspace) if str(upload) in confirmed]
+    for upload in uploads:
+        bucket.abort(upload)
+    yield _parts_heap(uploads)
+
+
+def _parts_heap(uploads: list[UnfinishedUpload]) -> GarbageGroup:
+    return GarbageGroup(gc_bucket.PARTS, list(map(str, uploads)), sum(upload.size for upload in uploads))
 
 
 def _bucket_heap(kind: str, objects: list[gc_bucket.StoredObject]) -> GarbageGroup:

@@ -9,7 +9,7 @@ from functools import partial
 from svs.data.versions import remote
 from svs.errors import UserError
 from svs.storage import bucket
-from svs.storage.objects import ObjectInfo
+from svs.storage.objects import ObjectInfo, UnfinishedUpload
 from svs.training.checkpoint import read_state
 from svs.workspace import Workspace
 
@@ -21,6 +21,7 @@ VERSIONS = "in the bucket: data versions that nothing refers to"
 SONGS = "in the bucket: files in no data version"
 CHECKPOINTS = "in the bucket: checkpoints of finished trainings"
 REQUESTS = "in the bucket: files left by stopped trainings"
+PARTS = "in the bucket: parts of interrupted uploads"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,17 @@ def find_in_bucket(
         # A training that is resumed writes these again.
         REQUESTS: [found for found in _objects(f"{workspace.bucket}/orders") if found.is_old],
     }
+
+
+def abandoned_uploads(workspace: Workspace) -> list[UnfinishedUpload]:
+    """One without parts takes no space, and is left."""
+    folders = [f"{workspace.bucket}/{folder}" for folder in ("checkpoints", "data", "orders")]
+    try:
+        uploads = [upload for folder in folders for upload in bucket.unfinished_uploads(folder)]
+    except UserError as error:  # listing them takes a permission of its own
+        log.warning("Interrupted uploads are left. %s", error)
+        return []
+    return [upload for upload in uploads if upload.written and time.time() - upload.written > IN_USE_SECONDS]
 
 
 def _data(workspace: Workspace, unused: Collection[str]) -> dict[str, list[StoredObject]]:

@@ -5,6 +5,7 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import TypeVar
@@ -18,6 +19,8 @@ from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
 from svs.processes import exit_on_sigterm
 from svs.settings.schema import JobSettings
+from svs.storage import bucket
+from svs.storage.objects import BucketUnreachableError
 from svs.training.distributed.request import RankFailureError, TrainingRequest
 
 log = logging.getLogger(__name__)
@@ -147,7 +150,7 @@ class _JobWatcher:
             self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
-            failure = self.request.failure()
+            failure = self._reported_failure()
             if failure:  # a restart by the runtime would only hit the same error
                 return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
@@ -170,6 +173,12 @@ class _JobWatcher:
                 )
             time.sleep(POLL_SECONDS)
             waited += POLL_SECONDS
+
+    def _reported_failure(self) -> UserError | None:
+        """The nodes train on while the bucket is away, and their logs and pods still need watching."""
+        with suppress(BucketUnreachableError), bucket.waiting_up_to(0):
+            return self.request.failure()
+        return None
 
     def _poll(self) -> tuple[Resource | None, list[Resource]]:
         job = self.jobs.get(self.name)

@@ -7,9 +7,10 @@ import io
 import logging
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 from typing import IO, TypeVar
 
@@ -32,6 +33,18 @@ T = TypeVar("T")
 TRANSFERS = 8  # at once; Google's client keeps ten connections
 OUTAGE_SECONDS = 120.0
 POLL_SECONDS = 1.0
+
+_patience: ContextVar[float] = ContextVar("patience")
+
+
+@contextmanager
+def waiting_up_to(seconds: float) -> Iterator[None]:
+    """In place of `OUTAGE_SECONDS`, for the calls that this thread makes in the block."""
+    token = _patience.set(seconds)
+    try:
+        yield
+    finally:
+        _patience.reset(token)
 
 
 def exists(uri: str) -> bool:
@@ -64,8 +77,9 @@ def open_ranges(uri: str) -> AbstractContextManager[IO[bytes]]:
     return _store(uri).open_ranges(uri)
 
 
-def write_bytes(uri: str, content: bytes) -> None:
-    _call(uri, lambda store: store.upload(io.BytesIO(content), len(content), uri, None))
+def write_bytes(uri: str, content: bytes, generation: Generation | None = None) -> bool:
+    """As `upload`."""
+    return _call(uri, lambda store: store.upload(io.BytesIO(content), len(content), uri, generation))
 
 
 def upload(path: Path, uri: str, generation: Generation | None = None) -> bool:
@@ -134,15 +148,16 @@ def in_parallel(request: Callable[[str], T], names: Iterable[str]) -> list[T]:
 def _call(uri: str, request: Callable[[ObjectStore], T]) -> T:
     """`request` may be repeated. The wait starts at its first failure, which may be late in a transfer."""
     store = _store(uri)
-    deadline = None
+    patience = _patience.get(OUTAGE_SECONDS)
+    failed_at = None
     while True:
         try:
             return request(store)
         except BucketUnreachableError as error:
-            if deadline is None:
-                deadline = time.monotonic() + OUTAGE_SECONDS
+            if failed_at is None and patience:
                 log.warning("Waiting for the bucket. %s", error)
-            if time.monotonic() >= deadline:
+            failed_at = failed_at or time.monotonic()
+            if time.monotonic() >= failed_at + patience:
                 raise
         time.sleep(POLL_SECONDS)
 

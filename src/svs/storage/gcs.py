@@ -18,6 +18,7 @@ from google.cloud.storage.exceptions import InvalidResponse
 from svs.errors import UserError
 from svs.storage.objects import (
     ABSENT,
+    PAGE,
     PART_BYTES,
     RANGE_BYTES,
     BucketUnreachableError,
@@ -57,7 +58,7 @@ def list_files(uri: str) -> list[ObjectInfo]:
                 written=blob.updated.timestamp(),
                 md5=_md5(blob),
             )
-            for blob in client().list_blobs(bucket, prefix=prefix)
+            for blob in client().list_blobs(bucket, prefix=prefix, page_size=PAGE)
             if not blob.name.endswith("/")
         ]
 

@@ -12,6 +12,7 @@ from svs.workspace import BUCKET_FORMS, in_bucket
 Generation = int | str
 ABSENT: Generation = 0  # that of a file which does not exist
 
+PAGE = 1000  # files in one reply of a listing, which is the most that either store gives
 RANGE_BYTES = 2**18
 PART_BYTES = 2**24  # a larger file is uploaded in parts, so it is never all in memory
 
@@ -34,6 +35,9 @@ class UnfinishedUpload:
     id: str
     written: float | None  # its last part, in seconds since the epoch; None if it has none
     size: int
+
+    def __str__(self) -> str:
+        return f"{self.uri} (upload {self.id})"
 
 
 class BucketUnreachableError(TransientError):

@@ -26,6 +26,7 @@ from s3transfer.exceptions import S3DownloadFailedError
 from svs.errors import UserError
 from svs.storage.objects import (
     ABSENT,
+    PAGE,
     PART_BYTES,
     RANGE_BYTES,
     BucketUnreachableError,
@@ -40,7 +41,6 @@ from svs.storage.objects import (
 
 MAX_PARTS = 10_000  # S3's limit
 PARTS_AT_ONCE = 4
-PAGE = 1000  # of a listing; S3's limit
 CONFIG = Config(
     connect_timeout=10,
     max_pool_connections=32,
@@ -308,7 +308,7 @@ def _refusal(uri: str, error: aws.ClientError) -> UserError:
     if status in (401, 403):
         return UserError(
             f"Access to {uri} was refused ({code}). Check the AWS credentials, and that they may list the "
-            "bucket, and get, put and delete its objects."
+            "bucket and its uploads, and get, put and delete its objects."
         )
     if status == 501:
         return UserError(f"The server of {uri} lacks a part of S3 that svs needs ({error}). Upgrade it.")

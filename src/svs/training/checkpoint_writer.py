@@ -7,6 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 import torch
 
 from svs.storage.locks import renewals_are_failing, with_own_leases
+from svs.storage.objects import BucketUnreachableError
 from svs.storage.reconnect import DATABASE_AWAY
 from svs.storage.shared_file import SharedFile
 from svs.training.checkpoint import Tensors, TrainingState, save_checkpoint
@@ -21,15 +22,18 @@ class CheckpointWriter:
 
     def __init__(self, file: SharedFile) -> None:
         self.file = file
+        self.away = "database"  # what did not answer, the last time that a save failed
         self._under_way: Future[None] | None = None
 
     def save(self, state: TrainingState, groups: dict[str, Tensors]) -> bool:
-        """Return once it is stored. False if there is no database to confirm that this process may write."""
+        """Return once it is stored. False if the bucket is away, or the database that holds its locks."""
         self.wait()
         return self._write(state, groups)
 
     def save_and_go_on(self, state: TrainingState, changing: dict[str, Tensors], best: Tensors) -> None:
         """Return once the tensors that training is `changing` are copied."""
+        if self.file.uri and self._under_way and not self._under_way.done():
+            return  # a slow or absent bucket costs checkpoints, and not the devices' time
         self.wait()
         size = sum(tensor.nbytes for tensors in changing.values() for tensor in tensors.values())
         if size < BACKGROUND_FROM_BYTES and self.file.uri is None:
@@ -52,22 +56,23 @@ class CheckpointWriter:
         if under_way:
             under_way.result()
 
+    def warn_unsaved(self, state: TrainingState) -> None:
+        log.warning("The %s does not answer, so step %d is not saved.", self.away, state.step)
+
     def _write_or_warn(self, state: TrainingState, groups: dict[str, Tensors]) -> None:
         if not self._write(state, groups):
-            warn_unsaved(state)
+            self.warn_unsaved(state)
 
     def _write(self, state: TrainingState, groups: dict[str, Tensors]) -> bool:
         if renewals_are_failing():
+            self.away = "database"
             return False
         try:
             save_checkpoint(self.file, state, groups)
-        except DATABASE_AWAY:
+        except (*DATABASE_AWAY, BucketUnreachableError) as error:
+            self.away = "bucket" if isinstance(error, BucketUnreachableError) else "database"
             return False
         return True
-
-
-def warn_unsaved(state: TrainingState) -> None:
-    log.warning("The database does not answer, so step %d is not saved.", state.step)
 
 
 def _copied(tensors: Tensors) -> Tensors:

@@ -28,7 +28,7 @@ from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.storage.shared_file import SharedFile
 from svs.training.batches import Batch, batches
 from svs.training.checkpoint import Tensors, TrainingState, open_checkpoint, sole_writer
-from svs.training.checkpoint_writer import CheckpointWriter, warn_unsaved
+from svs.training.checkpoint_writer import CheckpointWriter
 from svs.training.errors import DivergedError, OutOfMemoryError, is_out_of_memory
 from svs.training.execution import plan_execution
 from svs.training.job import TrainingJob, training_code
@@ -276,9 +276,9 @@ class Trainer:
             return
         while not self._writer.save(state, self.learner.tensors() | {"best": self.best}):
             if not state.finished:
-                warn_unsaved(state)
+                self._writer.warn_unsaved(state)
                 return
-            log.warning("The training has ended, and waits for the database to save its result.")
+            log.warning("The training has ended, and waits for the %s to save its result.", self._writer.away)
             if self._got_sigterm.wait(SAVE_RETRY_SECONDS):
                 sys.exit(TERMINATED)
         if self._stopping:

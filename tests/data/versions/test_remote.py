@@ -18,7 +18,7 @@ from svs.storage import bucket
 from svs.storage.locks import lock
 from svs.storage.shared_file import SharedFile
 from svs.workspace import Workspace
-from tests.cluster.services import BUCKET, cloud_storage
+from tests.cluster.services import BUCKET, bucket_root
 from tests.commands import svs
 from tests.data.helpers import checked, ingested, noise, pairs, prepared, splits_of, write, zipped
 from tests.data.ingest.test_datasets import header_with
@@ -27,16 +27,10 @@ from tests.leases import losing_lease_after
 SONGS = pairs([f"train/song {number}" for number in range(6)])
 
 
-@pytest.fixture(scope="module")
-def emulator():
-    with cloud_storage() as storage:
-        yield storage
-
-
 @pytest.fixture(autouse=True)
-def prefix(emulator, monkeypatch):
-    address = f"gs://{BUCKET}/{secrets.token_hex(4)}"
-    for name, value in (emulator.environment | {"SVS_BUCKET": address}).items():
+def prefix(storage, monkeypatch):
+    address = f"{bucket_root(storage)}/{secrets.token_hex(4)}"
+    for name, value in (storage.environment | {"SVS_BUCKET": address}).items():
         monkeypatch.setenv(name, value)
     return address
 
@@ -254,13 +248,14 @@ def test_files_that_svs_stores_under_the_source_uri_are_ignored(prefix, workspac
 @pytest.mark.parametrize(
     ("source", "words"),
     [
-        (f"gs://{BUCKET}/nothing", "holds no files"),
-        ("gs://absent/x", "does not exist"),
-        ("gs://", "Write it as"),
+        (f"{BUCKET}/nothing", "holds no files"),
+        ("absent/x", "does not exist"),
+        ("", "Write it as"),
     ],
 )
-def test_an_invalid_bucket_uri_gets_a_clear_error(source, words):
-    assert words in svs("data", "prepare", source, status=2).err
+def test_an_invalid_bucket_uri_gets_a_clear_error(prefix, source, words):
+    scheme = prefix.partition(":")[0]
+    assert words in svs("data", "prepare", f"{scheme}://{source}", status=2).err
 
 
 def test_a_stem_files_labels_are_read_without_downloading_it(workspace, prefix):
@@ -272,3 +267,18 @@ def test_a_stem_files_labels_are_read_without_downloading_it(workspace, prefix):
     ):
         assert stem_labels(file) == ["Vox", "Bass", "Keys", "Drums"]
     download.assert_not_called()
+
+
+def test_a_pull_that_an_outage_breaks_off_is_done_again(workspace, prefix, switch_to, monkeypatch):
+    from dvc.repo import Repo
+
+    version = prepared(write("stems", SONGS)).version
+    pull = Repo.pull
+
+    def broken_off(*arguments, **options):
+        monkeypatch.setattr(Repo, "pull", pull)
+        raise ConnectionResetError
+
+    monkeypatch.setattr(Repo, "pull", broken_off)
+    assert_same_audio(open_version(workspace, version), open_version(switch_to("pod"), version))
+    assert Repo.pull is pull

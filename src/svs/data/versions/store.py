@@ -8,8 +8,8 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from filelock import FileLock
 from svs.data.corpus import MANIFEST, Manifest
 from svs.errors import UserError
 from svs.resources import usable_cores
+from svs.storage import bucket
 from svs.storage.files import atomic_file, link_or_copy, write_document
 from svs.storage.locks import lock
 from svs.workspace import Workspace
@@ -128,21 +129,37 @@ class DvcStore:
 
     def push(self, version: str, url: str) -> None:
         """Send the files that the remote `url` lacks."""
-        with self._transfer(version, url, "send") as (repo, pointer):
-            repo.push([pointer], remote=REMOTE)
+        self._transfer(version, url, "send", lambda repo, pointer: repo.push([str(pointer)], remote=REMOTE))
 
     def pull(self, version: str, url: str) -> None:
         """Fetch the files that the cache lacks from the remote `url`, check their hashes and check out."""
-        with self._transfer(version, url, "fetch") as (repo, pointer):
-            repo.pull([pointer], remote=REMOTE, force=True)
-            self.folder(version).parent.mkdir(parents=True, exist_ok=True)
-            Path(pointer).replace(self.pointer(version))
-            self._install(Path(pointer).parent, version)
 
-    @contextmanager
-    def _transfer(self, version: str, url: str, verb: str) -> Iterator[tuple[Any, str]]:
+        def fetch(repo: Any, pointer: Path) -> None:
+            repo.pull([str(pointer)], remote=REMOTE, force=True)
+            self.folder(version).parent.mkdir(parents=True, exist_ok=True)
+            pointer.replace(self.pointer(version))
+            self._install(pointer.parent, version)
+
+        self._transfer(version, url, "fetch", fetch)
+
+    def _transfer(self, version: str, url: str, verb: str, move: Callable[[Any, Path], None]) -> None:
         from dvc.exceptions import DvcException
 
+        # DVC waits for no outage, and has no one class of error for it or for a refusal.
+        with suppress(Exception), self._with_remote(version, url) as (repo, pointer):
+            return move(repo, pointer)
+        bucket.list_files(f"{url}/versions")  # this waits, or says what is wrong
+        try:
+            with self._with_remote(version, url) as (repo, pointer):
+                move(repo, pointer)
+        except DvcException as error:
+            raise UserError(
+                f"Cannot {verb} all of the data version {version} at {url}. Check the network and try "
+                "again. If files were lost there, run `svs data push` where the version is whole."
+            ) from error
+
+    @contextmanager
+    def _with_remote(self, version: str, url: str) -> Iterator[tuple[Any, Path]]:
         anonymous = url.startswith("gs://") and bool(os.environ.get("STORAGE_EMULATOR_HOST"))
         jobs = 4 * usable_cores()  # DVC's default is four for each core of the node
         remote = {"url": url, "verify": True, "allow_anonymous_login": anonymous, "jobs": jobs}
@@ -150,13 +167,7 @@ class DvcStore:
         config = {"remote": {REMOTE: remote}, "core": {"site_cache_dir": str(self.root / "incoming/site")}}
         with self._incoming() as incoming, self.repository(**config) as repo:
             (incoming / POINTER).write_text(_POINTER.format(version))
-            try:
-                yield repo, str(incoming / POINTER)
-            except DvcException as error:
-                raise UserError(
-                    f"Cannot {verb} all of the data version {version} at {url}. Check the network and try "
-                    "again. If files were lost there, run `svs data push` where the version is whole."
-                ) from error
+            yield repo, incoming / POINTER
 
     @contextmanager
     def repository(self, **overrides: Any) -> Iterator[Any]:

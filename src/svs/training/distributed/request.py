@@ -5,6 +5,7 @@ pass through the bucket where there is one.
 """
 
 import logging
+import math
 import re
 import shutil
 from collections import deque
@@ -20,6 +21,7 @@ from svs.models.folder import DESCRIPTION, WEIGHTS, load_model, save_model
 from svs.settings import StrictModel, validate
 from svs.settings.layers import with_overrides
 from svs.settings.schema import JobSettings
+from svs.storage import bucket
 from svs.storage.files import read_document, write_document
 from svs.storage.shared_file import SharedFile
 from svs.training.checkpoint import TrainingState, checkpoint_file, open_checkpoint, stored_state
@@ -66,6 +68,7 @@ class TrainingRequest:
 
     # The launcher's side
 
+    @bucket.waiting_up_to(math.inf)  # ranks outlast any outage of the bucket, so their launcher must too
     def run_until_done(
         self,
         settings: JobSettings,
