@@ -71,6 +71,7 @@ def test_an_overlay_with_every_component_is_admitted_and_applying_it_again_chang
     manifests = team.manifests(overlay)
     team.kubectl("create", "-f", "-", input=secrets_for(overlay))
     assert team.apply(manifests) == team.apply(manifests)
+    assert team.kubectl("diff", "-f", "-", input=manifests).stdout == ""
     as_flux_does = ["--server-side", "--force-conflicts"]
     assert team.apply(manifests, *as_flux_does) == team.apply(manifests, *as_flux_does)
 

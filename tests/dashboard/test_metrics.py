@@ -1,8 +1,10 @@
+import threading
 from datetime import datetime
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from svs.dashboard import metrics
 from svs.launch.schedules import add_schedule, pause_schedule
 from svs.registry.versions import get_version
 from svs.runs.records import create_run, end_run, start_step, update_step
@@ -55,3 +57,12 @@ def test_a_registry_that_is_down_leaves_the_runs_metrics(workspace, monkeypatch)
     found = scrape(PageClient(workspace))
     assert (found["svs_source_up", "registry"], found["svs_source_up", "database"]) == (0, 1)
     assert found["svs_runs", "running"] == 0
+
+
+def test_a_database_that_hangs_is_reported_without_waiting_for_it(workspace, monkeypatch):
+    back = threading.Event()
+    monkeypatch.setattr(metrics, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(metrics, "_runs_and_schedules", lambda _: back.wait(60))
+    monkeypatch.setattr(metrics, "_champions", lambda _: [])
+    assert scrape(PageClient(workspace))["svs_source_up", "database"] == 0
+    back.set()

@@ -19,6 +19,8 @@ from svs.dashboard.security import SecurityPolicy
 from svs.runs.pod import SHARED
 from svs.serving.inference import LIVE, READY
 from svs.settings import Settings
+from tests.cluster.kfp_fixtures import kfp as kfp
+from tests.commands import svs
 from tests.dashboard.page_client import PageClient
 from tests.infra.manifests import (
     OVERLAYS,
@@ -223,6 +225,25 @@ def test_the_dashboards_pod_lets_in_its_ingress_and_prometheus(workspace, monkey
     assert environment(FULL, "svs-server")["SVS_CLIENT_TOKEN"] == token
     for pod in monitor["selector"]["matchExpressions"][0]["values"]:
         assert containers(FULL, pod)[0]["ports"][0]["name"] == endpoint["port"]
+
+
+@pytest.mark.slow
+def test_the_schedules_pod_applies_the_guides_file_once(kfp, workspace, monkeypatch):
+    (container,) = containers(FULL, "svs-schedules")
+    given = environment(FULL, "svs-schedules")
+    kfp.namespaces = {given["SVS_NAMESPACE"]}
+    for name in ("SVS_NAMESPACE", "SVS_IMAGE", "SVS_BUCKET"):
+        monkeypatch.setenv(name, given[name])
+    monkeypatch.setenv("SVS_DATABASE_URL", workspace.database_url)
+    volumes = {each["name"]: each for each in pods(FULL)["svs-schedules"][1]["volumes"]}
+    *command, file = command_of(container, given)[1:]
+    (mount,) = (each for each in container["volumeMounts"] if Path(each["mountPath"]) == Path(file).parent)
+    files = of_kind(FULL, "ConfigMap")[volumes[mount["name"]]["configMap"]["name"]]["data"]
+    Path("declared.yaml").write_text(files[Path(file).name])
+    assert svs(*command, "declared.yaml").out == "weekly is added.\n"
+    assert svs(*command, "declared.yaml").out == "weekly is unchanged.\n"
+    (recurring,) = kfp.recurringruns.values()
+    assert given["SVS_IMAGE"] in str(recurring.pipeline_spec)
 
 
 def calls_of(script, programs, folder, **variables):

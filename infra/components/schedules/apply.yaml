@@ -30,7 +30,7 @@ spec:
           containers:
             - name: apply
               image: svs
-              command: [svs, schedule, apply, /etc/svs/schedules.yaml, --prune]
+              command: [svs, schedule, apply, /etc/svs/schedules.yaml] # --prune would remove those made in the dashboard
               env:
                 - {name: TMPDIR, value: /scratch}
                 - name: SVS_NAMESPACE

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -20,6 +21,9 @@ from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
+# A read waits out an outage for minutes, by when Prometheus would take the dashboard itself for down.
+PATIENCE_SECONDS = 20.0
+
 router = APIRouter()
 
 
@@ -35,15 +39,21 @@ class _Records(Collector):
     def collect(self) -> Iterator[Gauge]:
         """A source that fails does not hide the other's metrics."""
         up = Gauge("svs_source_up", "1 if it could be read", labels=["source"])
-        for source, readers in {"database": [_runs, _schedules], "registry": [_champions]}.items():
+        for source, read in {"database": _runs_and_schedules, "registry": _champions}.items():
+            thread = ThreadPoolExecutor(1)
             try:
-                gauges = [gauge for read in readers for gauge in read(self.workspace)]
+                gauges = thread.submit(read, self.workspace).result(PATIENCE_SECONDS)
             except Exception as error:
-                log.warning("The metrics of the %s are left out: %s", source, error)
+                log.warning("The metrics of the %s are left out. %s", source, str(error) or "It is silent.")
                 gauges = []
+            thread.shutdown(wait=False)
             up.add_metric([source], bool(gauges))
             yield from gauges
         yield up
+
+
+def _runs_and_schedules(workspace: Workspace) -> list[Gauge]:
+    return _runs(workspace) + _schedules(workspace)
 
 
 def _runs(workspace: Workspace) -> list[Gauge]:
