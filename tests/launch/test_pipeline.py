@@ -13,6 +13,7 @@ import pytest
 import svs as package
 from svs.launch.definition import pipeline_arguments
 from svs.launch.runs import get_run
+from svs.runs.step_context import parse_settings
 from tests.commands import svs
 from tests.songs import FOUR_STEMS, song, write_source
 from tests.tiny import tiny, write_params
@@ -58,7 +59,7 @@ def test_braces_in_settings_reach_the_steps_unchanged():
     settings = tiny("""data.licence='{{$.x}} "a" \\'""")
     argument = pipeline_arguments(settings)["settings"]
     assert "{{" not in argument
-    assert json.loads(argument) == settings.model_dump()
+    assert parse_settings(argument) == settings
 
 
 @pytest.mark.slow
