@@ -86,6 +86,7 @@ def test_the_services_are_well_and_the_bucket_is_left_as_it_was(monkeypatch):
         ("2.16.1", ["--set=cluster.kfp_version=2.18"], "failed", "the server is 2.16"),
     ],
 )
+@pytest.mark.slow
 def test_the_release_of_kfp_is_checked(monkeypatch, tag, options, state, words):
     with kfp_api() as kfp:
         kfp.tag = tag

@@ -29,6 +29,7 @@ def test_the_compiled_pipeline_parses_strictly_under_every_release():
 @pytest.mark.parametrize(
     ("version", "older", "field"), [("2.16", "2.15.0", "securityContext"), ("2.18", "2.17.0", "policy")]
 )
+@pytest.mark.slow
 def test_a_pipeline_for_one_release_uses_what_the_one_before_lacks(version, older, field):
     compiled = documents(f"cluster.kfp_version={version}")
     parse_strictly(RELEASES[RELEASES.index(older) + 1], *compiled)
@@ -46,6 +47,7 @@ def test_each_release_accepts_a_run_and_the_older_ones_state_the_loss(kfp, relea
     assert ("runAsNonRoot" in str(run.pipeline_spec)) == (release != "2.15.0")
 
 
+@pytest.mark.slow
 def test_a_server_that_names_no_release_gets_the_oldests_pipeline_and_an_older_one_none(kfp):
     kfp.release, kfp.tag = "2.15.0", "unknown"
     assert "cluster.kfp_version" in svs("pipeline", "submit").err

@@ -122,6 +122,7 @@ def test_what_kubernetes_would_refuse_is_refused_at_once(assignment, remedy):
         ({"SVS_BUCKET": "s3://b", "AWS_ENDPOINT_URL": "http://127.0.0.1:1"}, [], None),
     ],
 )
+@pytest.mark.slow
 def test_models_go_to_the_bucket_where_kfp_can_reach_it(
     kfp, workspace, monkeypatch, environment, assignments, root
 ):

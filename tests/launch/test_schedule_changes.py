@@ -56,6 +56,7 @@ def begin(kfp, workspace, in_pod):
     return run, pod.begin_pod_run(run.runtime_config.parameters["settings"], "weekly")
 
 
+@pytest.mark.slow
 def test_an_edit_replaces_the_recurring_run_and_neither_kills_nor_overlaps_its_run(kfp, workspace, in_pod):
     kfp.release = "2.15.0"
     svs("schedule", "add", "weekly", "--cron", MONDAYS, "--data", "s3://b/stems", "--set=train.steps=7")
@@ -73,6 +74,7 @@ def test_an_edit_replaces_the_recurring_run_and_neither_kills_nor_overlaps_its_r
     assert (job.trigger.cron_schedule.cron, begin(kfp, workspace, in_pod)[1]) == ("0 0 4 * * 2", True)
 
 
+@pytest.mark.slow
 def test_an_edit_that_fails_changes_nothing_and_a_paused_schedule_stays_paused(kfp, workspace):
     svs("schedule", "add", "weekly", "--cron", MONDAYS)
     [job] = kfp.recurringruns.values()
@@ -133,6 +135,7 @@ def apply(schedules, *options, status=0):
     return " ".join(done.err.split()) if status else done.json
 
 
+@pytest.mark.slow
 def test_a_file_is_applied_again_without_harm_and_mends_what_has_drifted(kfp, workspace, monkeypatch):
     monkeypatch.setenv("TEAM_WEBHOOK", f"http://127.0.0.1/{SECRET}")
     settings = {"data": {"source": "s3://b/Lieder #1"}, "cluster": {"steps": {"labels": ["example.org/a=b"]}}}
