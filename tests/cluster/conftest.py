@@ -10,7 +10,7 @@ from svs.errors import UserError
 from tests.cluster import pods
 from tests.cluster.control_plane import NAMESPACE, control_plane
 from tests.cluster.rehearsal import rehearsal
-from tests.cluster.services import services, wait_for
+from tests.cluster.services import seaweedfs, services, wait_for
 from tests.cluster.trainer import trainer
 from tests.tiny import tiny
 
@@ -47,7 +47,7 @@ def plane(session_plane):
 
 @pytest.fixture(scope="module")
 def shared():
-    with services() as running:
+    with services(seaweedfs) as running:
         yield running
 
 

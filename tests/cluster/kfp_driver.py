@@ -14,6 +14,7 @@ import uuid
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from svs.storage import bucket
 from tests.cluster.argo import NodeFailed, Workflow
 from tests.cluster.control_plane import path
 from tests.cluster.kfp_api import Refused, task_detail
@@ -37,7 +38,9 @@ POD_FIELDS = {"KFP_POD_NAME": "metadata.name", "KFP_POD_UID": "metadata.uid"}  #
 
 
 class Driver:
-    def __init__(self, kfp, plane, kubelet, folder):
+    def __init__(self, kfp, plane, kubelet, folder, root=None):
+        """`root` stands for `defaultPipelineRoot` in KFP's ConfigMap kfp-launcher."""
+        self.root = root
         self.kfp, self.plane, self.kubelet, self.folder = kfp, plane, kubelet, folder
         self.workflows = {}  # by run
         self.cache = {}  # by task, and then by all that it was given
@@ -154,7 +157,7 @@ class Driver:
                     shutil.rmtree(disk / folder, ignore_errors=True)
                     (disk / folder).mkdir()
                 for key, artifact in artifacts.items():
-                    _copy(Path(artifact["uri"]), disk / "in" / key)
+                    _download(artifact["uri"], disk / "in" / key)
 
         pod = step_pod(run, name, component, json.dumps(order))
         self.workflows[run.run_id].run(pod, task.get("retryPolicy", {}), _is_exit_handler(task), on_attempt)
@@ -166,9 +169,9 @@ class Driver:
             outputs[key] = told.get("parameterValues", {}).get(key, written)
             assert outputs[key] is not None, f"{name} wrote no {key}"
         for key, artifact in made.items():
-            stored = self.folder / f"artifact-{uuid.uuid4().hex}"
-            _copy(disk / "out" / key, stored)
-            outputs[key] = artifact | told["artifacts"][key]["artifacts"][0] | {"uri": str(stored)}
+            stored = f"{self.root}/{run.run_id}/{name}/{uuid.uuid4()}/{key}"
+            _upload(disk / "out" / key, stored)
+            outputs[key] = artifact | told["artifacts"][key]["artifacts"][0] | {"uri": stored}
             self.artifacts[name, key] = outputs[key]
         return outputs
 
@@ -244,6 +247,15 @@ def _resolve(spec, given, ended):
     ]
 
 
-def _copy(source, target):
-    if source.exists():
-        (shutil.copytree if source.is_dir() else shutil.copyfile)(source, target)
+def _upload(local, uri):
+    """v2/objectstore/object_store.go, UploadBlob: a file, or each file of a folder."""
+    for file in filter(Path.is_file, [local, *local.rglob("*")]):
+        bucket.upload(file, uri + str(file).removeprefix(str(local)))
+
+
+def _download(uri, local):
+    """v2/objectstore/object_store.go, DownloadBlob: the objects below the name, or else the one of it."""
+    if bucket.list_files(uri):
+        bucket.download_folder(uri, local)
+    elif bucket.exists(uri):
+        bucket.download(uri, local)

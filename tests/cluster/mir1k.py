@@ -3,6 +3,7 @@
 SVS_TEST_DATA=DIR SVS_TEST_SCHEMAS=DIR pytest tests/cluster/mir1k.py
 """
 
+import signal
 import time
 
 import numpy as np
@@ -10,6 +11,7 @@ import soundfile
 
 from svs.launch.runs import get_run
 from svs.runs.outcome import Outcome
+from svs.storage import bucket
 from tests.commands import svs
 from tests.serving.live_server import decoded, encoded
 
@@ -20,7 +22,7 @@ SETTINGS = [
     "distributed.nodes=2",
     "evaluate.engine=fast",
 ]
-OUTAGE_SECONDS = 200  # about that of a control plane's upgrade
+OUTAGE_SECONDS = 200  # about that of a control plane's upgrade, and longer than a call waits for the bucket
 
 
 def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_data, workspace, capsys):
@@ -33,9 +35,23 @@ def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_dat
     options = [f"--set={assignment}" for assignment in SETTINGS]
     run_id = svs("pipeline", "submit", "--data", source, *options, "--json").json["run_id"]
 
-    cluster.wait_for(lambda: any("%  step" in node.log for node in cluster.nodes()), "the first step")
-    with cluster.plane.api_server_stopped():
-        time.sleep(OUTAGE_SECONDS)
+    cluster.wait_for(lambda: bucket.list_files(f"{workspace.bucket}/checkpoints"), "the first checkpoint")
+    first, lost = cluster.nodes()
+    lost.signal_all(signal.SIGKILL)
+    cluster.wait_for(lambda: first not in cluster.nodes() and len(cluster.nodes()) == 2, "two new nodes")
+    nodes = cluster.nodes()
+    cluster.wait_for(lambda: "%  step" in nodes[0].log, "a step after the lost node")
+    assert "This training resumes from step" in nodes[0].log
+
+    with cluster.services.storage.stopped():
+        cluster.wait_for(lambda: "Waiting for the bucket" in nodes[0].log, "a failed upload")
+        reports = nodes[0].log.count("%  step")
+        with cluster.plane.api_server_stopped():
+            time.sleep(OUTAGE_SECONDS)
+        assert "The bucket does not answer, so step" in nodes[0].log
+        assert nodes[0].log.count("%  step") > reports
+        cluster.wait_for(lambda: "answers again" in cluster.steps("train")[0].log, "the API server's return")
+        time.sleep(10)  # for the step to follow the nodes without a store
     cluster.driver.wait()
 
     run = get_run(workspace, run_id)
@@ -46,7 +62,10 @@ def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_dat
     show(f"{trained['steps']} steps on {trained['world_size']} nodes. The run took {run.seconds:.0f} s.")
     assert (outcome.promoted, outcome.split, trained["world_size"]) == (True, "test", 2)
     assert scores["GNSDR"] >= 7
-    assert (len(cluster.steps("train")), calls.count(("svs-pipeline", "create", "trainjobs", 201))) == (1, 1)
+    assert (len(cluster.steps("train")), [node.exit_code for node in nodes]) == (1, [0, 0])
+    assert calls.count(("svs-pipeline", "create", "trainjobs", 201)) == 2  # the second for the lost node
+    folders = {file.name.partition("/")[0] for file in bucket.list_files(workspace.bucket)}
+    assert folders == {"checkpoints", "data", "pipelines"}
     assert ("svs-cleanup", "list", "trainjobs", 200) in calls
     assert ([call for call in calls if call[3] == 403], cluster.plane.items("trainjobs")) == ([], [])
 

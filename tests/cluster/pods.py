@@ -139,6 +139,7 @@ class Kubelet:
                 environment = {name: moved.sub(str(volume), value) for name, value in environment.items()}
         # All pods share this machine's loopback interface and few cores.
         environment |= {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+        environment |= {"AWS_EC2_METADATA_DISABLED": "true", "NO_GCE_CHECK": "true"}  # and it is in no cloud
         if "PET_MASTER_ADDR" in environment:
             job = pod["metadata"]["ownerReferences"][0]["uid"]
             environment |= {"PET_MASTER_ADDR": HOST, "PET_MASTER_PORT": str(self._ports[job])}

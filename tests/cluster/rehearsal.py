@@ -12,7 +12,7 @@ from svs.storage import bucket
 from tests.cluster.control_plane import NAMESPACE, ControlPlane, path
 from tests.cluster.kfp_api import KfpApi, kfp_api
 from tests.cluster.kfp_driver import TASK_LABEL, Driver
-from tests.cluster.services import BUCKET, Services, wait_for
+from tests.cluster.services import Services, bucket_root, wait_for
 from tests.serving.live_server import Client
 
 IMAGE = "registry.example/svs:1"
@@ -27,10 +27,15 @@ class Rehearsal:
 
     def upload(self, folder):
         """Put a source in the bucket, and give its address."""
-        source = f"gs://{BUCKET}/{folder.name}"
-        for file in filter(os.path.isfile, folder.rglob("*")):
-            bucket.upload(file, f"{source}/{file.relative_to(folder)}")
+        source = f"{bucket_root(self.services.storage)}/{folder.name}"
+        files = filter(os.path.isfile, folder.rglob("*"))
+        bucket.upload_files({f"{source}/{file.relative_to(folder)}": file for file in files})
         return source
+
+    def artifact(self, task, name, file=None):
+        """The content of the task's newest artifact of that name, or of a `file` in it."""
+        uri = self.driver.artifacts[task, name]["uri"]
+        return bucket.read_bytes(f"{uri}/{file}" if file else uri)
 
     def steps(self, task):
         """The containers of a task's attempts, over all runs, oldest first."""
@@ -91,13 +96,17 @@ class Rehearsal:
 @contextmanager
 def rehearsal(plane, services, folder):
     """This process gets the environment of the dashboard's pod, where commands are run."""
-    # Postgres, MLflow and the emulator are not pods here, so the overlay's addresses give way to theirs.
-    addresses = services.storage.environment | services.mlflow.environment
-    plane.call("PATCH", path("configmaps", "svs-services"), {"data": addresses})
-    plane.call("PATCH", path("secrets", "svs-secrets"), {"stringData": services.postgres.environment})
-    (folder / "artifacts").mkdir()
+    # Postgres, MLflow and SeaweedFS are not pods here, so the overlay's addresses give way to theirs.
+    storage = services.storage
+    addresses = {
+        name: value for name, value in storage.environment.items() if name not in storage.credentials
+    }
+    plane.call("PATCH", path("configmaps", "svs-services"), {"data": addresses | services.mlflow.environment})
+    keys = services.postgres.environment | storage.credentials
+    plane.call("PATCH", path("secrets", "svs-secrets"), {"stringData": keys})
     with kfp_api() as kfp:
-        kfp.namespaces, driver = {NAMESPACE}, Driver(kfp, plane, plane.kubelet, folder / "artifacts")
+        kfp.namespaces = {NAMESPACE}
+        driver = Driver(kfp, plane, plane.kubelet, folder, f"{addresses['SVS_BUCKET']}/pipelines")
         own = {"SVS_NAMESPACE": NAMESPACE, "SVS_IMAGE": IMAGE}
         own["KUBECONFIG"] = plane.config_for("svs-dashboard", folder / "kubeconfig")
         try:

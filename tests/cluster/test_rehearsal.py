@@ -1,15 +1,18 @@
 """The compiled pipeline on a real control plane, with pods as processes that share nothing but the services.
 
-Postgres, MLflow and torchrun are real. Cloud Storage is an emulator.
+Postgres, MLflow, torchrun and SeaweedFS are real. SeaweedFS is the only store, for KFP's artifacts too.
 """
 
 import signal
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from requests.adapters import HTTPAdapter
 
+from svs import load
 from svs.cluster.kfp import Kubeflow
 from svs.launch.runs import get_run
 from svs.models.folder import WEIGHTS
@@ -44,7 +47,7 @@ def tasks_that_ran(cluster, run_id):
 
 
 def weights(cluster):
-    return Path(cluster.driver.artifacts["train", "model"]["uri"], WEIGHTS).read_bytes()
+    return cluster.artifact("train", "model", WEIGHTS)
 
 
 def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one(
@@ -75,8 +78,15 @@ def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one
     vocals = round(first["scores"]["vocals"]["SDR"], 3)
     assert shown["evaluate", "metrics"]["metadata"]["vocals SDR"] == vocals
     assert shown["evaluate", "report"]["type"]["schemaTitle"] == "system.HTML"
-    assert "test song 0" in Path(shown["evaluate", "report"]["uri"]).read_text()
-    assert '"$(SVS_TOKEN) $$"' in Path(shown["train", "model"]["uri"], "model.json").read_text()
+    assert b"test song 0" in cluster.artifact("evaluate", "report")
+    assert b'"$(SVS_TOKEN) $$"' in cluster.artifact("train", "model", "model.json")
+
+    # A laptop may reach MLflow and not the store behind it.
+    with mock.patch.object(HTTPAdapter, "send", autospec=True, side_effect=HTTPAdapter.send) as send:
+        load("champion")
+    assert {call.args[1].url.partition("/api/")[0] for call in send.call_args_list} == {
+        cluster.services.mlflow.url
+    }
 
     parts = song(99)
     with cluster.predictor() as client:
@@ -109,10 +119,11 @@ def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one
     pod_logs = [container.log for container in cluster.plane.kubelet.containers.values()]
     public = [cluster.kfp.requests, cluster.plane.items("pods"), pod_logs, log]
     assert cluster.services.postgres.password not in str(public)
+    assert cluster.services.storage.credentials["AWS_SECRET_ACCESS_KEY"] not in str(public)
 
 
 def disturb_the_training(cluster):
-    """Kill the step, then stop the API server, then kill a node."""
+    """Kill the step, then stop the API server, then kill a node while the store is away."""
     cluster.wait_for(lambda: any("%  step" in node.log for node in cluster.nodes()), "the first step")
     nodes = cluster.nodes()
     for node in nodes:  # so that the training lasts through all of it, however fast the machine is
@@ -131,8 +142,10 @@ def disturb_the_training(cluster):
     cluster.wait_for(lambda: "answers again" in retry.log, "the outage's end")
     assert (cluster.plane.items("trainjobs"), cluster.nodes()) == ([job], nodes)
 
-    nodes[1].signal_all(signal.SIGKILL)
-    nodes[0].signal_all(signal.SIGCONT)
+    with cluster.services.storage.stopped():
+        nodes[1].signal_all(signal.SIGKILL)
+        nodes[0].signal_all(signal.SIGCONT)
+        cluster.wait_for(lambda: "Waiting for the bucket" in retry.log, "the step's wait for the store")
 
 
 def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspace):
