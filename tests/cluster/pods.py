@@ -24,6 +24,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import psutil
 
+import svs
 from tests.cluster.control_plane import path, reconciling
 from tests.cluster.services import HOST, free_port
 
@@ -32,6 +33,7 @@ CAPACITY = {"cpu": "64", "memory": "256Gi", "pods": "110"}  # and no GPU
 PRIVATE_REGISTRY = "private.example"  # only a pod with a pull secret gets an image from it
 IMAGE_ENVIRONMENT = {  # the Dockerfile's
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.defpath}",
+    "PYTHONPATH": str(Path(svs.__file__).parents[1]),  # the image holds the code under test
     "HOME": "/scratch",
     "PYTHONUNBUFFERED": "1",
     "SVS_WORKSPACE": "/scratch/workspace",
