@@ -24,9 +24,13 @@ torch.set_num_threads(1)
 
 # No test may reach a service of the developer's own.
 for name in list(os.environ):
-    if name.startswith(("SVS_", "MLFLOW_TRACKING_")) and not name.startswith("SVS_TEST_"):
+    if name.startswith(
+        ("SVS_", "KUBECONFIG", "KUBERNETES_SERVICE_", "MLFLOW_TRACKING_", "AWS_")
+    ) and not name.startswith("SVS_TEST_"):
         del os.environ[name]
 os.environ["NO_GCE_CHECK"] = "true"  # or Google's clients would look for a metadata server
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # and so would Amazon's
+os.environ["AWS_CONFIG_FILE"] = os.environ["AWS_SHARED_CREDENTIALS_FILE"] = "absent"
 configure_process()
 
 
@@ -83,6 +87,27 @@ def workspace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("SVS_WORKSPACE", str(tmp_path / "workspace"))
     return Workspace.current()
+
+
+@pytest.fixture(scope="session")
+def s3_server():
+    """It is shared, because SeaweedFS holds writes back for its first 15 seconds."""
+    from tests.cluster.services import seaweedfs
+
+    with seaweedfs() as server:
+        yield server
+
+
+@pytest.fixture(scope="module", params=["gcs", pytest.param("s3", marks=pytest.mark.slow)])
+def storage(request):
+    """Each store in turn. A test keeps to a prefix of its own."""
+    from tests.cluster.services import cloud_storage
+
+    if request.param == "s3":
+        yield request.getfixturevalue("s3_server")
+    else:
+        with cloud_storage() as emulator:
+            yield emulator
 
 
 @pytest.fixture(scope="session")

@@ -1,21 +1,24 @@
 """The compiled pipeline on a real control plane, with pods as processes that share nothing but the services.
 
-Postgres, MLflow and torchrun are real. Cloud Storage is an emulator.
+Postgres, MLflow, torchrun and SeaweedFS are real. SeaweedFS is the only store, for KFP's artifacts too.
 """
 
 import signal
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+from requests.adapters import HTTPAdapter
 
+from svs import load
 from svs.cluster.kfp import Kubeflow
 from svs.launch.runs import get_run
 from svs.models.folder import WEIGHTS
 from svs.runs.records import CACHED, read_run
 from svs.schedules.records import update_schedule
-from svs.storage import gcs
+from svs.storage import bucket
 from svs.training.checkpoint import checkpoint_file
 from tests.cluster.control_plane import path
 from tests.cluster.kfp_driver import TASK_LABEL
@@ -44,7 +47,7 @@ def tasks_that_ran(cluster, run_id):
 
 
 def weights(cluster):
-    return Path(cluster.driver.artifacts["train", "model"]["uri"], WEIGHTS).read_bytes()
+    return cluster.artifact("train", "model", WEIGHTS)
 
 
 def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one(
@@ -69,14 +72,21 @@ def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one
     for part in ["search 2: Done: best of 4 trials", "%  step 100,", "train: succeeded"]:
         assert log.count(part) == 1
     assert f"train: Started in the pod {cluster.steps('train')[0].name}." in log
-    assert (gcs.list_files(f"{workspace.bucket}/orders"), cluster.plane.items("trainjobs")) == ([], [])
+    assert (bucket.list_files(f"{workspace.bucket}/orders"), cluster.plane.items("trainjobs")) == ([], [])
 
     shown = cluster.driver.artifacts
     vocals = round(first["scores"]["vocals"]["SDR"], 3)
     assert shown["evaluate", "metrics"]["metadata"]["vocals SDR"] == vocals
     assert shown["evaluate", "report"]["type"]["schemaTitle"] == "system.HTML"
-    assert "test song 0" in Path(shown["evaluate", "report"]["uri"]).read_text()
-    assert '"$(SVS_TOKEN) $$"' in Path(shown["train", "model"]["uri"], "model.json").read_text()
+    assert b"test song 0" in cluster.artifact("evaluate", "report")
+    assert b'"$(SVS_TOKEN) $$"' in cluster.artifact("train", "model", "model.json")
+
+    # A laptop may reach MLflow and not the store behind it.
+    with mock.patch.object(HTTPAdapter, "send", autospec=True, side_effect=HTTPAdapter.send) as send:
+        load("champion")
+    assert {call.args[1].url.partition("/api/")[0] for call in send.call_args_list} == {
+        cluster.services.mlflow.url
+    }
 
     parts = song(99)
     with cluster.predictor() as client:
@@ -109,10 +119,11 @@ def test_a_run_ends_with_a_served_champion_and_a_disturbed_run_with_the_same_one
     pod_logs = [container.log for container in cluster.plane.kubelet.containers.values()]
     public = [cluster.kfp.requests, cluster.plane.items("pods"), pod_logs, log]
     assert cluster.services.postgres.password not in str(public)
+    assert cluster.services.storage.credentials["AWS_SECRET_ACCESS_KEY"] not in str(public)
 
 
 def disturb_the_training(cluster):
-    """Kill the step, then stop the API server, then kill a node."""
+    """Kill the step, then stop the API server, then kill a node while the store is away."""
     cluster.wait_for(lambda: any("%  step" in node.log for node in cluster.nodes()), "the first step")
     nodes = cluster.nodes()
     for node in nodes:  # so that the training lasts through all of it, however fast the machine is
@@ -131,8 +142,10 @@ def disturb_the_training(cluster):
     cluster.wait_for(lambda: "answers again" in retry.log, "the outage's end")
     assert (cluster.plane.items("trainjobs"), cluster.nodes()) == ([job], nodes)
 
-    nodes[1].signal_all(signal.SIGKILL)
-    nodes[0].signal_all(signal.SIGCONT)
+    with cluster.services.storage.stopped():
+        nodes[1].signal_all(signal.SIGKILL)
+        nodes[0].signal_all(signal.SIGCONT)
+        cluster.wait_for(lambda: "Waiting for the bucket" in retry.log, "the step's wait for the store")
 
 
 def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspace):
@@ -152,10 +165,15 @@ def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspac
         )
         return [call[0] for call in plane.calls() if call[1:] == ("delete", "trainjobs", 200)][-1]
 
+    def cleanup_frees_it():
+        """After a cancel, Argo fails the run's last pod before it starts."""
+        cluster.driver.wait()
+        return "whose run has ended" in cluster.run_cleanup() and who_freed_it() == "svs-cleanup"
+
     node = node_runs()
     cluster.wait_for(lambda: "%  step" in node.log, "the first step")
     svs("runs", "cancel", run_id)
-    assert who_freed_it() == "svs-pipeline"
+    assert cleanup_frees_it()
     assert "with a checkpoint" in node.log
 
     # The train pod is deleted, and so is its last retry.
@@ -172,7 +190,7 @@ def test_no_way_of_ending_a_run_leaves_its_trainjob(cluster, configure, workspac
     svs("runs", "resume", run_id, "--detach")
     node_runs()
     Kubeflow().terminate(run_id)
-    assert (who_freed_it(), read_run(workspace, run_id).state) == ("svs-pipeline", "cancelled")
+    assert (cleanup_frees_it(), get_run(workspace, run_id).state) == (True, "cancelled")
 
     # `argo terminate` runs no exit handler.
     svs("runs", "resume", run_id, "--detach")

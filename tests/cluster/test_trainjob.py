@@ -13,6 +13,7 @@ from unittest import mock
 import pytest
 from torch.distributed.run import config_from_args, parse_args
 
+from svs import progress
 from svs.cluster.cleanup import delete_jobs_of_ended_runs
 from svs.cluster.trainjob import run_trainjob
 from svs.cluster.trainjob_api import TrainJobs
@@ -33,8 +34,13 @@ LARGE = ["distributed.nodes=8", "distributed.gpus=4", "distributed.spot=true", "
 IMPATIENT = "distributed.start_minutes=0.0001"
 
 
+def sized(*assignments):
+    """The train step sizes the nodes before it asks for their job."""
+    return tiny("distributed.cpus=4", "distributed.memory_gb=16", *assignments)
+
+
 def with_gpu(*assignments):
-    return tiny("distributed.gpus=1", *assignments)
+    return sized("distributed.gpus=1", *assignments)
 
 
 @pytest.fixture(scope="module")
@@ -92,7 +98,7 @@ def created(plane):
 
 def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
     monkeypatch.setenv("SVS_DATABASE_URL", "postgresql://svs:hunter2@127.0.0.1/svs")
-    job = trainjob(KEY, tiny(*LARGE, "distributed.shared_memory_gb=8").distributed, run_id="run #1 (é)")
+    job = trainjob(KEY, sized(*LARGE, "distributed.shared_memory_gb=8").distributed, run_id="run #1 (é)")
     (node,) = job["spec"]["runtimePatches"][0]["trainingRuntimeSpec"]["template"]["spec"]["replicatedJobs"]
     trainer, pod = job["spec"]["trainer"], node["template"]["spec"]["template"]["spec"]
     assert (trainer["numNodes"], trainer["numProcPerNode"]) == (8, 4)
@@ -104,7 +110,7 @@ def test_the_job_follows_the_settings_and_holds_no_address(monkeypatch):
 
 
 def test_a_node_waits_for_the_others_longer_than_the_step_does():
-    trainer = trainjob(KEY, tiny("distributed.start_minutes=90").distributed)["spec"]["trainer"]
+    trainer = trainjob(KEY, sized("distributed.start_minutes=90").distributed)["spec"]["trainer"]
     torchrun, _, _ = config_from_args(parse_args([*trainer["command"][1:], *trainer["args"]]))
     assert int(torchrun.rdzv_configs["timeout"]) > 90 * 60
 
@@ -174,6 +180,16 @@ def test_a_job_goes_when_its_workflow_ends_and_not_before(workspace, plane, jobs
         delete_jobs_of_ended_runs(jobs)
     wait_for(lambda: not jobs.pods(NAME), "its pod to go", seconds=60)
     assert [job["metadata"]["name"] for job in jobs.all()] == ["svs-train-by-hand"]
+
+
+@pytest.mark.slow
+def test_the_steps_progress_says_why_its_nodes_do_not_start(workspace, jobs):
+    def stop_at_the_reason(fraction, detail):
+        if "Insufficient nvidia.com/gpu" in detail:
+            raise UserError("Shown.")
+
+    with progress.listening(stop_at_the_reason), pytest.raises(UserError, match="Shown"):
+        run_trainjob(TrainingRequest(workspace, KEY), with_gpu("distributed.start_minutes=1"))
 
 
 @contextmanager

@@ -16,6 +16,8 @@ from typing import Literal
 from svs.admin.installation import check_audio, check_running, check_separating
 from svs.errors import UserError, user_message
 from svs.settings import Settings
+from svs.storage import bucket
+from svs.storage.objects import ABSENT
 from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
@@ -153,40 +155,69 @@ def _redact_url(url: str) -> str:
 
 
 def _bucket(workspace: Workspace) -> str:
-    bucket = workspace.bucket
-    if not bucket:
+    address = workspace.bucket
+    if not address:
         raise _NotConfiguredError("SVS_BUCKET is not set")
-    from svs.storage import gcs
-
-    folder = f"{bucket}/doctor"
-    probe = f"{folder}/{uuid.uuid4().hex}"
     outcome: Future[str] = Future()
 
-    def round_trip() -> None:
+    def try_it() -> None:
         try:
-            gcs.list_files(folder)
-            gcs.write_bytes(probe, b"svs")
-            gcs.read_bytes(probe)
-            gcs.delete(probe)
-            outcome.set_result(f"{bucket} can be listed, written and read")
+            with bucket.waiting_up_to(0):
+                _round_trip(f"{address}/doctor")
+            outcome.set_result(f"{address} can be listed, written and read")
         except Exception as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=round_trip, daemon=True).start()
+    threading.Thread(target=try_it, daemon=True).start()
     try:
         return outcome.result(BUCKET_SECONDS)
     except TimeoutError:
-        raise UserError(f"{bucket} does not answer. Check the network, and STORAGE_EMULATOR_HOST.") from None
+        endpoint = "AWS_ENDPOINT_URL" if address.startswith("s3://") else "STORAGE_EMULATOR_HOST"
+        raise UserError(f"{address} does not answer. Check the network, and {endpoint}.") from None
+
+
+def _round_trip(folder: str) -> None:
+    """Some servers that speak S3 take a write's condition and ignore it."""
+    probe = f"{folder}/{uuid.uuid4().hex}"
+    bucket.list_files(folder)
+    bucket.write_bytes(probe, b"svs")
+    try:
+        first = bucket.generation_of(probe)
+        bucket.read_bytes(probe)
+        replaced = bucket.write_bytes(probe, b"newer", first)
+        overwritten = bucket.write_bytes(probe, b"stale", first) or bucket.write_bytes(
+            probe, b"stale", ABSENT
+        )
+    finally:
+        bucket.delete(probe)
+    if overwritten or not replaced:
+        raise UserError(
+            f"The server of {folder} does not keep to a write's conditions, which guard a checkpoint against "
+            "a lost node's older one. Upgrade it to a release with If-Match and If-None-Match."
+        )
 
 
 def _pipelines(settings: Settings) -> str:
-    from svs.cluster.kfp import Kubeflow, configured_host
+    from svs.cluster.kfp import Kubeflow, configured_host, pipeline_root
+    from svs.cluster.releases import KFP, check_release, describe_losses, kfp_release
 
     if not configured_host():
         raise _NotConfiguredError("SVS_KFP_HOST is not set")
     kubeflow = Kubeflow(settings.cluster.namespace)
     next(kubeflow.runs(), None)
-    return f"{kubeflow.host}, namespace {kubeflow.namespace}"
+    release = kubeflow.release()
+    cluster = kubeflow.with_release(settings.cluster)
+    if release:
+        check_release(KFP, release)
+        if kfp_release(cluster) > release:
+            raise UserError(
+                f"cluster.kfp_version is {cluster.kfp_version}, and the server is {release}. Unset it."
+            )
+    server = f"release {release or 'unknown'} at {kubeflow.host}, namespace {kubeflow.namespace}"
+    root = (
+        pipeline_root(cluster) or "KFP's default root, which is its own small volume unless that was changed"
+    )
+    return f"{server}. Artifacts go to {root}. {describe_losses(cluster)}".strip()
 
 
 def _require_cluster() -> None:
@@ -194,8 +225,9 @@ def _require_cluster() -> None:
 
     if not (configured_host() or os.environ.get("SVS_TRAINJOB")):
         raise _NotConfiguredError("SVS_KFP_HOST is not set")
-    in_our_pod = os.environ.get("KUBERNETES_SERVICE_HOST") and os.environ.get("SVS_NAMESPACE")
-    if not (os.environ.get("KUBECONFIG") or in_our_pod):
+    from svs.cluster.connection import is_configured
+
+    if not is_configured():
         raise _NotConfiguredError("KUBECONFIG is not set")
 
 

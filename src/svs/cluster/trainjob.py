@@ -5,16 +5,22 @@ import math
 import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from typing import TypeVar
 
+from svs import progress
+from svs.cluster import placement
 from svs.cluster.connection import ApiRefusedError, ApiUnavailableError, Resource
+from svs.cluster.pod_state import describe_pod, describe_state
 from svs.cluster.trainjob_api import TrainJobs, workflow_of
 from svs.cluster.trainjob_spec import SPEC_NOTE, check_distribution, trainjob
 from svs.errors import UserError
 from svs.processes import exit_on_sigterm
 from svs.settings.schema import JobSettings
+from svs.storage import bucket
+from svs.storage.objects import BucketUnreachableError
 from svs.training.distributed.request import RankFailureError, TrainingRequest
 
 log = logging.getLogger(__name__)
@@ -36,14 +42,14 @@ def run_trainjob(request: TrainingRequest, settings: JobSettings) -> None:
     start_seconds = settings.distributed.start_minutes * 60
     if not request.workspace.bucket:
         raise UserError(
-            "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to gs://BUCKET/PREFIX."
+            "A TrainJob's nodes share no disk with this step. Set SVS_BUCKET to a gs:// or s3:// prefix."
         )
     check_distribution(distributed, settings.train.batch_size)
     jobs = TrainJobs.from_environment()
     owner = _wait_for_api(jobs.own_workflow, start_seconds)
     image = os.environ.get("SVS_IMAGE")
     run_id = os.environ.get("SVS_RUN_ID", "")
-    wanted = trainjob(request.key, distributed, image, run_id, owner)
+    wanted = trainjob(request.key, distributed, image, run_id, owner, placement.from_environment())
     name = wanted["metadata"]["name"]
     with exit_on_sigterm():
         try:
@@ -140,11 +146,11 @@ class _JobWatcher:
                 return UserError(
                     f"The TrainJob {self.name} was deleted. Run again to go on from its checkpoint."
                 )
-            states = {pod["metadata"]["name"]: _pod_state(pod) for pod in pods}
+            states = {pod["metadata"]["name"]: describe_pod(pod) for pod in pods}
             self._log_state_changes(states | {self.name: _condition(job, "Suspended") or ""})
             if _condition(job, "Complete"):
                 return None
-            failure = self.request.failure()
+            failure = self._reported_failure()
             if failure:  # a restart by the runtime would only hit the same error
                 return failure
             causes = " ".join(f"{pod}: {state}." for pod, state in states.items() if state != "Running")
@@ -154,7 +160,11 @@ class _JobWatcher:
             lost = next(filter(_is_overdue, pods), None)
             if lost:  # a Job fails only once all its pods have ended
                 return RankFailureError(f"The machine of {lost['metadata']['name']} no longer answers.")
-            if len(_started(pods)) >= nodes or _condition(job, "Suspended"):  # a queue's wait is no fault
+            has_started = len(_started(pods)) >= nodes
+            suspended = _condition(job, "Suspended")
+            if not has_started:
+                progress.report(0, f"waiting for the nodes. {suspended or causes}".strip())
+            if has_started or suspended:  # a queue's wait is no fault
                 waited = 0.0
             elif waited > start_minutes * 60:
                 return UserError(
@@ -163,6 +173,12 @@ class _JobWatcher:
                 )
             time.sleep(POLL_SECONDS)
             waited += POLL_SECONDS
+
+    def _reported_failure(self) -> UserError | None:
+        """The nodes train on while the bucket is away, and their logs and pods still need watching."""
+        with suppress(BucketUnreachableError), bucket.waiting_up_to(0):
+            return self.request.failure()
+        return None
 
     def _poll(self) -> tuple[Resource | None, list[Resource]]:
         job = self.jobs.get(self.name)
@@ -205,22 +221,5 @@ def _condition(job: Resource, kind: str) -> str | None:
     """A description of the condition if it is true, or else None."""
     for condition in job.get("status", {}).get("conditions", []):
         if (condition["type"], condition["status"]) == (kind, "True"):
-            return _describe_state(kind, condition)
+            return describe_state(kind, condition)
     return None
-
-
-def _pod_state(pod: Resource) -> str:
-    """Its phase, with why it has failed or cannot start."""
-    status = pod["status"]
-    containers = [state for each in status.get("containerStatuses", []) for state in each["state"].values()]
-    unscheduled = [
-        c for c in status.get("conditions", []) if (c["type"], c["status"]) == ("PodScheduled", "False")
-    ]
-    why: Resource = next((part for part in [status, *containers, *unscheduled] if part.get("reason")), {})
-    return _describe_state(status.get("phase", "Pending"), why)
-
-
-def _describe_state(state: str, why: Resource) -> str:
-    status = why.get("exitCode") and f"exit status {why['exitCode']}"
-    details = ", ".join(filter(None, [why.get("reason"), why.get("message", "").strip(". \n"), status]))
-    return f"{state} ({details})" if details else state

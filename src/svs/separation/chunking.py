@@ -45,7 +45,10 @@ class Grid:
         """`(channels, samples)` of a chunk that the audio ends in, filled up."""
         return fit_length(audio, self.chunk)
 
-    def window(self, is_first: bool, is_last: bool) -> Samples:
+    def window(self, is_first: bool, remaining: int) -> Samples:
+        """That of a chunk with `remaining` samples of audio from its start on."""
+        if is_first and remaining <= self.chunk:  # the only one, which then keeps every bit
+            return np.ones(self.chunk, np.float32)
         ramp = np.arange(1, self.chunk + 1, dtype=np.float32)
         return np.minimum(ramp, ramp[::-1])
 
@@ -68,7 +71,8 @@ class MSSTGrid(Grid):
             return fit_length(audio, self.chunk)
         return np.pad(audio, [(0, 0), (0, self.chunk - audio.shape[-1])], mode="reflect")
 
-    def window(self, is_first: bool, is_last: bool) -> Samples:
+    def window(self, is_first: bool, remaining: int) -> Samples:
+        is_last = remaining <= self.step
         window = np.ones(self.chunk, np.float32)
         if not is_first:
             window[: self.fade] = np.linspace(0, 1, self.fade)
@@ -174,7 +178,7 @@ class OverlapAdd:
         chunks = [grid.padded(audio.samples[:, offset : offset + grid.chunk]) for offset in offsets]
         for offset, estimate in zip(offsets, self.network(np.stack(chunks)), strict=True):
             length = estimate.shape[-1]
-            window = grid.window(self.origin + offset == 0, offset + grid.step >= len(audio))[:length]
+            window = grid.window(self.origin + offset == 0, len(audio) - offset)[:length]
             self.total.samples[..., offset : offset + length] += estimate * window
             self.weight.samples[offset : offset + length] += window
 
