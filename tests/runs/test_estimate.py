@@ -41,7 +41,7 @@ def test_it_takes_the_median_of_the_runs_that_are_alike():
 
 
 def test_other_data_and_other_backends_tell_nothing():
-    assert estimate_run(tiny("data.source=stems"), "local", [run()]) is None
+    assert estimate_run(tiny("data.source=stems"), "local", [run()]).runs == 0
     assert estimate_run(tiny(), "kfp", [run()]) is None
 
 

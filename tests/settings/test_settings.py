@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from svs.errors import UserError
-from svs.models.factory import families, presets, with_model_defaults
+from svs.models.factory import build_without_weights, families, presets, with_model_defaults
 from svs.settings import Settings
 from svs.settings.layers import file_layer, flatten
 from svs.steps.configure import configure
@@ -39,8 +39,9 @@ def test_every_profile_searches_block_type_and_depth(profile):
     assert {"block", "depth"} <= settings.search.space["model"].keys()
 
 
-def test_the_musdb18_profile_has_the_published_bs_roformer():
-    assert configure(profile="musdb18").settings.model == configure(preset="bs-roformer").settings.model
+def test_the_musdb18_profile_has_its_papers_bs_roformer():
+    model = build_without_weights(configure(profile="musdb18").settings.model)
+    assert round(model.count_parameters() / 1e6, 1) == 72.2
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,7 @@ class Separator:
         return [int(index * GOLDEN_RATIO % 1 * self._max_shift()) for index in range(passes)]
 
     def _run(self, chunks: Samples) -> Samples:
+        torch.get_num_threads()  # applies the limit to a new thread, whose first transform would ignore it
         with torch.inference_mode():
             return self.backend(torch.from_numpy(chunks)).numpy()
 

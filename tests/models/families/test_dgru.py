@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch import nn
 
+from svs.models.checkpointing import CheckpointedSequential
 from svs.models.families.dgru import DilatedGRU
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import Provenance
@@ -79,7 +80,7 @@ def test_the_other_ablations_are_settings():
     assert [block.second[0].dilation[0] for block in skeleton("dgru", depth=4).blocks] == [2, 4, 8, 16]
     baseline = skeleton("dgru-baseline").blocks
     assert [(type(block), block[0].dilation[0]) for block in baseline] == [
-        (nn.Sequential, d) for d in (2, 4, 8)
+        (CheckpointedSequential, d) for d in (2, 4, 8)
     ]
 
 
