@@ -12,7 +12,7 @@ from svs.models.folder import load_model
 from svs.runs.estimate import estimate_run
 from svs.runs.records import read_runs
 from svs.settings.layers import with_overrides
-from svs.steps import sizing
+from svs.steps import fit_check, pod_sizes, sizing
 from svs.steps.configure import configure
 from svs.steps.train import train
 from svs.training.hardware import CARDS
@@ -78,7 +78,7 @@ def test_a_run_that_cannot_fit_is_stopped_before_it_prepares_data(workspace, mon
 
 
 def test_a_gpu_profile_on_a_cpu_says_how_long_it_would_take(caplog):
-    sizing.check_fits(tiny("distributed.gpus=1", "train.steps=1000000000"))
+    fit_check.check_fits(tiny("distributed.gpus=1", "train.steps=1000000000"))
     assert "Without a GPU, this training would take about" in caplog.text
     assert " days." in caplog.text
 
@@ -93,12 +93,13 @@ def test_the_trainjob_asks_for_what_the_plan_gives_unless_the_user_gave_it():
     assert requests["memory"] == f"{math.ceil(planned['host_gib']) + settings.distributed.shared_memory_gb}Gi"
     assert trainer["env"] == [{"name": "OMP_NUM_THREADS", "value": str(planned["cpus"] // 4)}]
     assert (
-        sizing.with_launcher_size(settings).cluster.train.memory == f"{math.ceil(planned['launcher_gib'])}Gi"
+        pod_sizes.with_launcher_size(settings).cluster.train.memory
+        == f"{math.ceil(planned['launcher_gib'])}Gi"
     )
 
     own = with_overrides(settings, {"distributed.cpus": 5, "cluster.train.memory": "3Gi"})
     assert example_trainjob(own)["spec"]["trainer"]["resourcesPerNode"]["requests"] == requests | {"cpu": "5"}
-    assert sizing.with_launcher_size(own).cluster.train.memory == "3Gi"
+    assert pod_sizes.with_launcher_size(own).cluster.train.memory == "3Gi"
 
 
 def test_without_an_earlier_run_the_dashboards_estimate_is_the_plans():
@@ -110,7 +111,7 @@ def test_without_an_earlier_run_the_dashboards_estimate_is_the_plans():
 
 def test_planning_draws_no_random_number():
     before = torch.get_rng_state()
-    sizing.planned_step_seconds(tiny("model.width=5"), "local")
+    fit_check.planned_step_seconds(tiny("model.width=5"), "local")
     assert torch.equal(torch.get_rng_state(), before)
 
 

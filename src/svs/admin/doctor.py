@@ -111,7 +111,7 @@ def _device(settings: Settings) -> str:
 
 
 def _plan(settings: Settings) -> str:
-    from svs.steps.sizing import describe_training
+    from svs.steps.fit_check import describe_training
 
     described = describe_training(settings)
     if described is None:

@@ -46,7 +46,8 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Estimate what a run needs, before it starts: memory, cores, disk and hours."""
-    from svs.steps.sizing import Hardware, describe_hours, does_not_fit, size_run
+    from svs.steps.fit_check import does_not_fit
+    from svs.steps.sizing import Hardware, describe_hours, size_run
 
     flags = {
         "data.source": data,

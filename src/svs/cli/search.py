@@ -25,9 +25,9 @@ def search(
     """Search block type, depth and the rest of `search.space`. The same command resumes the study."""
     from svs.evaluation.report.search import trained
     from svs.runs.outcome import describe_params
+    from svs.steps.fit_check import check_fits
     from svs.steps.prepare import prepare
     from svs.steps.search import search as search_step
-    from svs.steps.sizing import check_fits
 
     flags = {
         "data.source": data,

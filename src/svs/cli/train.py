@@ -39,8 +39,8 @@ def train(
 ) -> None:
     """Train one model. The same command resumes an interrupted training."""
     from svs.steps.buildable import check_buildable
+    from svs.steps.fit_check import check_fits
     from svs.steps.prepare import prepare
-    from svs.steps.sizing import check_fits
     from svs.steps.train import train as train_step
 
     flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}

@@ -70,7 +70,7 @@ def compile_pipeline(settings: Settings, out: Path) -> None:
     from kfp.compiler import Compiler
 
     from svs.cluster.step_pods import configure_pod
-    from svs.steps.sizing import with_launcher_size
+    from svs.steps.pod_sizes import with_launcher_size
 
     if out.suffix not in (".yaml", ".yml") or out.is_dir():
         raise UserError(f"{out} cannot hold the pipeline. Name a file that ends in .yaml.")
@@ -94,7 +94,7 @@ def example_trainjob(settings: Settings) -> dict[str, Any]:
     """The TrainJob that a run on KFP would create, but for its key, its run's label and its owner."""
     from svs.cluster.step_pods import image_of
     from svs.cluster.trainjob_spec import EXAMPLE_KEY, check_distribution, trainjob
-    from svs.steps.sizing import expected_node_sizes
+    from svs.steps.pod_sizes import expected_node_sizes
 
     check_distribution(settings.distributed, settings.train.batch_size)
     nodes = expected_node_sizes(settings).distributed

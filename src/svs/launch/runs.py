@@ -35,7 +35,7 @@ def start_run(
 
     `webhook`, or else SVS_WEBHOOK, is told how it ended.
     """
-    from svs.steps.sizing import check_fits  # it imports torch, which listing runs does not need
+    from svs.steps.fit_check import check_fits  # it imports torch, which listing runs does not need
 
     check_fits(settings, backend)
     address = webhook or os.environ.get(WEBHOOK_VARIABLE)

@@ -10,7 +10,7 @@ from svs.runs.records import RunRecord
 from svs.settings import Settings
 from svs.settings.layers import flatten
 from svs.settings.schema import Backend, Budget
-from svs.steps.sizing import planned_step_seconds
+from svs.steps.fit_check import planned_step_seconds
 
 NEWEST = 5  # of the runs that are alike; older ones may be of another machine
 # What the time of a training step depends on, beside the data.

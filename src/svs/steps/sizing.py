@@ -1,11 +1,6 @@
-"""What a run will need, estimated from its plan and without its songs: memory, cores, disk and hours.
+"""What a run will need, estimated from its plan and without its songs: memory, cores, disk and hours."""
 
-`svs plan` shows them. They also size a TrainJob and its launcher, and stop a run that cannot fit.
-"""
-
-import logging
 import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -20,12 +15,11 @@ from svs.resources import total_memory
 from svs.separation.device import DTYPES, pick_device, pick_precision
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import with_overrides
-from svs.settings.schema import Backend, JobSettings
+from svs.settings.schema import JobSettings
 from svs.steps.expected_data import expected_corpus_bytes, expected_signature
 from svs.training.batches import PREFETCHED
 from svs.training.execution import MemoryModel, Split
 from svs.training.hardware import (
-    CARDS,
     GIB,
     Card,
     Speed,
@@ -39,16 +33,12 @@ from svs.training.speedups import compiling_pays
 from svs.training.step_time import step_seconds
 from svs.workspace import Workspace
 
-log = logging.getLogger(__name__)
-
 GPU_PROCESS_BYTES = 3 * GIB  # Python with CUDA's libraries, and the compiler's workers
 VALIDATION_BYTES = GIB  # for each stem, and the mixture: a ten-minute stereo song, and its scoring
 LAUNCHER_BYTES = 2 * GIB  # Python with PyTorch, MLflow and DVC
 LAUNCHER_MODELS = 4  # the initial weights, the best ones, and a copy of each while it is hashed or written
 LOADER_SAMPLES_A_SECOND = 1e8  # of mixtures, on one core: half of what benchmarks/loader.py measures
 PRESET_PARAMETERS = 250_000_000  # more than the largest has
-CPU_NODE = {"distributed.cpus": 4, "distributed.memory_gb": 16}
-LONG_HOURS = 24
 
 
 class TrainingNeeds(StrictModel):
@@ -144,7 +134,7 @@ class Hardware:
 
 def size_run(workspace: Workspace, requested: Settings, hardware: Hardware) -> RunNeeds:
     start = open_start(workspace, requested)
-    training = size_training(*_outline(requested, start), hardware)
+    training = size_training(*outline(requested, start), hardware)
     trials = _size_trials(requested, start, hardware) if requested.searches else []
     search_hours = _search_hours(requested, trials, hardware)
     checkpoints = 2 * training.checkpoint_gib  # the old one stays until the new one is whole
@@ -162,7 +152,7 @@ def size_run(workspace: Workspace, requested: Settings, hardware: Hardware) -> R
         device_gib=hardware.memory / GIB,
         gpus=hardware.processes if hardware.on_gpu else 0,
         nodes=hardware.nodes,
-        launcher_gib=_launcher_gib(training.parameters),
+        launcher_gib=launcher_gib(training.parameters),
         disk_gib=checkpoints + (songs or 0) / GIB,
         disk_has_songs=songs is not None,
         training_hours=training.hours,
@@ -204,108 +194,6 @@ def size_training(settings: JobSettings, model: SeparationModel[Any], hardware: 
     )
 
 
-def check_fits(requested: Settings, backend: Backend = "local") -> None:
-    """Refuse a training that its hardware cannot hold, and warn of one that a CPU would take days over."""
-    known = _without_opening(requested, backend)
-    if known is None:
-        return
-    settings, model, hardware = known
-    lacks_gpu = settings.distributed.gpus > 0 and not hardware.on_gpu
-    if not lacks_gpu and hardware.memory_model(settings, model).surely_fits(hardware.memory):
-        return
-    needs = size_training(settings, model, hardware)
-    if not needs.fits:
-        raise UserError(does_not_fit(needs, hardware))
-    if not hardware.on_gpu and (lacks_gpu or needs.hours > LONG_HOURS):
-        length = describe_hours(needs.hours)
-        outcome = (
-            f"take about {length}" if settings.train.steps else f"make only {needs.steps:,} steps in {length}"
-        )
-        log.warning(
-            "Without a GPU, this training would %s. `svs plan --gpu a100-40` says what a GPU would do, and "
-            "`--profile cpu` is made for this machine.",
-            outcome,
-        )
-
-
-def describe_training(requested: Settings) -> str | None:
-    """How the training would run on this machine. It raises if it would not fit, and is None if not known."""
-    known = _without_opening(requested, "local")
-    if known is None:
-        return None
-    needs = size_training(*known)
-    if not needs.fits:
-        raise UserError(does_not_fit(needs, hardware=known[-1]))
-    memory = needs.peak_gpu_gib or needs.host_gib
-    return f"the training should fit in {memory:.1f} GiB, and take about {describe_hours(needs.hours)}"
-
-
-def planned_step_seconds(requested: Settings, backend: Backend) -> float | None:
-    """None where the hardware or the model is not known yet."""
-    known = _without_opening(requested, backend)
-    return size_training(*known).step_seconds if known else None
-
-
-def _without_opening(
-    requested: Settings, backend: Backend
-) -> tuple[JobSettings, SeparationModel[Any], Hardware] | None:
-    """The training and its hardware, if that is known and no starting model would have to be fetched."""
-    distributed = requested.distributed
-    if requested.train.init or (backend == "kfp" and not (distributed.gpus and distributed.gpu_type)):
-        return None
-    hardware = Hardware.local(requested.job) if backend == "local" else Hardware.rented(requested.job)
-    try:
-        return *_outline(requested, None), hardware
-    except UserError:  # it suits other songs than the expected ones, or the search has a variant that does
-        return None
-
-
-def does_not_fit(needs: TrainingNeeds, hardware: Hardware) -> str:
-    lacks_device_memory = not hardware.on_gpu or needs.host_gib * GIB <= total_memory()
-    if isinstance(hardware.device, Card) or lacks_device_memory:
-        wanted = needs.peak_gpu_gib or needs.host_gib / hardware.processes
-        return (
-            f"This training does not fit {hardware.name}. Even one chunk at a time, with gradient "
-            f"checkpointing, it needs about {wanted:.1f} GiB and some room beside, of "
-            f"{hardware.memory / GIB:.1f} GiB. Use a smaller model, shorter chunks or more memory."
-        )
-    return (
-        f"This training does not fit this machine. Its {hardware.processes} processes need about "
-        f"{needs.host_gib:.0f} GiB beside the GPUs, of {total_memory() / GIB:.0f} GiB. "
-        "Lower distributed.processes."
-    )
-
-
-def with_node_sizes(settings: JobSettings, model: SeparationModel[Any]) -> JobSettings:
-    """With the cores and memory of a TrainJob's nodes, where the user gave none.
-
-    Where the card is not named they suit the fastest, which asks most of the loader.
-    """
-    distributed = settings.distributed
-    given = {"distributed.cpus": distributed.cpus, "distributed.memory_gb": distributed.memory_gb}
-    sizes = CPU_NODE
-    if distributed.gpus and None in given.values():
-        needs = size_training(settings, model, Hardware.rented(settings, CARDS["h100"]))
-        memory_gb = math.ceil(needs.host_gib) + distributed.shared_memory_gb
-        sizes = {"distributed.cpus": needs.cpus, "distributed.memory_gb": memory_gb}
-    return with_overrides(settings, {path: value or sizes[path] for path, value in given.items()})
-
-
-def expected_node_sizes(requested: Settings) -> JobSettings:
-    """As `with_node_sizes`, before the songs are known. A starting model counts as the settings' own."""
-    return with_node_sizes(*_outline(requested, None))
-
-
-def with_launcher_size(requested: Settings) -> Settings:
-    """With the memory of the pod that starts the TrainJob, unless the user gave it."""
-    if requested.cluster.train.memory:
-        return requested
-    parameters = 0
-    with suppress(UserError):  # it may suit other songs than the expected ones
-        parameters = _outline(requested, None)[1].count_parameters()
-    return with_overrides(requested, {"cluster.train.memory": f"{math.ceil(_launcher_gib(parameters))}Gi"})
-
-
 def describe_hours(hours: float) -> str:
     if hours >= 48:
         return f"{hours / 24:,.1f} days" if hours < 24 * 100 else f"{hours / 24:,.0f} days"
@@ -314,9 +202,10 @@ def describe_hours(hours: float) -> str:
     return f"{hours * 60:.0f} minutes" if hours * 60 >= 1.5 else f"{hours * 3600:.0f} seconds"
 
 
-def _outline(
+def outline(
     requested: Settings, start: SeparationModel[Any] | None, params: dict[str, Any] | None = None
 ) -> tuple[JobSettings, SeparationModel[Any]]:
+    """A plan's settings and its model, which has no weights unless it is the starting one."""
     settings = effective_settings(requested, start, params or {})
     return settings.job, start or build_without_weights(settings.model, expected_signature(settings))
 
@@ -332,7 +221,7 @@ def _size_trials(
     for kind in SearchSpace.of(requested.study).largest_of_each_kind():
         for params in kind:
             try:
-                settings, model = _outline(requested, start, params)
+                settings, model = outline(requested, start, params)
             except UserError:  # it cannot be built, so the search would leave it out
                 continue
             budget = trial_settings(requested.study).train.model_dump(include={"steps", "minutes"})
@@ -376,6 +265,6 @@ def _cores(needs: MemoryModel, step_seconds: float, processes: int) -> int:
     return processes * (1 + math.ceil(samples / step_seconds / LOADER_SAMPLES_A_SECOND))
 
 
-def _launcher_gib(parameters: int) -> float:
+def launcher_gib(parameters: int) -> float:
     """A search or a schedule may choose another model, so there is room for any preset."""
     return (LAUNCHER_BYTES + LAUNCHER_MODELS * 4 * max(parameters, PRESET_PARAMETERS)) / GIB

@@ -21,8 +21,8 @@ from svs.registry.reference import open_start
 from svs.settings import Settings, StrictModel
 from svs.settings.layers import flatten
 from svs.settings.schema import JobSettings
+from svs.steps.pod_sizes import with_node_sizes
 from svs.steps.quantize import NoInt8Error, quantize
-from svs.steps.sizing import with_node_sizes
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
