@@ -1,4 +1,4 @@
-"""The seconds of audio that one core draws in a second: `python benchmarks/loader.py [CHECKOUT]`.
+"""The seconds of audio that one core draws for a GPU in a second: `python benchmarks/loader.py [CHECKOUT]`.
 
 Given another checkout's folder, its sampler takes turns with this one's. The songs are noise, in MUSDB18's
 format, and already in the system's cache.
@@ -7,7 +7,7 @@ format, and already in the system's cache.
 import sys
 import tempfile
 from functools import partial
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
 
 import numpy as np
@@ -38,9 +38,17 @@ def drawing(checkout: Path, folder: Path, profile: str) -> Work:
     sampler = Sampler([(corpus, song) for song in songs], ["vocals"], samples, AugmentSettings(**augment), 0)
     steps = count()
 
+    # These stand for pinned memory, which PyTorch hands out again and again.
+    mixtures = np.zeros((batch, 2, samples), np.float32)
+    targets = np.zeros((batch, 1, 2, samples), np.float32)
+
     def draw() -> None:
-        for _ in range(CHUNKS // batch):
-            sampler.batch(next(steps), range(batch))
+        for step in islice(steps, CHUNKS // batch):
+            if hasattr(sampler, "fill"):
+                for index in range(batch):
+                    sampler.fill(step, index, mixtures[index], targets[index])
+            else:  # a loader that draws a batch, and then pins it
+                mixtures[:], targets[:] = sampler.batch(step, range(batch))
 
     for song in songs:  # as in a training, every page has been read before
         corpus.mixture(song)
@@ -60,5 +68,5 @@ if __name__ == "__main__":
             contenders = {
                 name: partial(drawing, path, Path(scratch), profile) for name, path in checkouts.items()
             }
-            for name, seconds in take_turns(contenders, rounds=9).items():
+            for name, seconds in take_turns(contenders, rounds=31).items():
                 print(f"{profile}, {name}: {spread([CHUNKS * length / RATE / each for each in seconds])}")

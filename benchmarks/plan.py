@@ -11,7 +11,7 @@ import tempfile
 
 from svs.processes import python_module
 
-STEP_SECONDS = 12  # that each training is planned to take
+STEP_SECONDS = 10  # that each training is planned to take
 SONGS = ["data.synthetic.train_songs=6", "data.synthetic.test_songs=1", "data.synthetic.seconds=4"]
 FULL_BAND = ["data.sample_rate=44100", "data.channels=2"]
 CASES = {
@@ -19,6 +19,7 @@ CASES = {
     "dgru-small": [],
     "bs-roformer-small": [],
     "scnet-small": [],
+    "catnet-small": [],
     "tfc-tdf-7": [*FULL_BAND, "train.batch_size=2"],
     "scnet": [*FULL_BAND, "stems=[vocals]", "train.batch_size=1", "model.seconds=4", "model.overlaps=1"],
     "bs-roformer": [*FULL_BAND, "model.width=128", "model.depth=2", "model.seconds=2", "model.overlaps=1"],

@@ -20,7 +20,7 @@ SETTINGS = [
     *("model.width=2560", "model.depth=2", "model.groups=32", "model.seconds=0.1", "separate.batch_size=64"),
     *("train.optimizer=adamw", "train.average=0.99", "train.batch_size=2", "train.validations=2"),
     *("data.synthetic.train_songs=6", "data.synthetic.test_songs=1", "data.synthetic.seconds=2"),
-    "train.checkpoint_seconds=5",
+    "train.checkpoint_seconds=1",
 ]
 STEPS = 12
 POLL_SECONDS = 0.05
@@ -57,7 +57,7 @@ def checkpoints(folder: str) -> list[Path]:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as unbroken, tempfile.TemporaryDirectory() as broken:
         training = high_water_marks(unbroken)
-        high_water_marks(broken, stop_at=STEPS // 2)
+        high_water_marks(broken, stop_at=2)
         (checkpoint,) = checkpoints(broken)
         state = stored_state(SharedFile(checkpoint))
         assert not state.finished

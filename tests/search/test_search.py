@@ -162,7 +162,7 @@ def test_a_killed_worker_is_replaced_and_its_trial_run_again(workspace, corpus):
     study, before = Study.open(workspace, settings.study, corpus.version), set(psutil.Process().children())
 
     def kill_once(fraction, detail):
-        if not killed and study.optuna.get_trials(states=[TrialState.RUNNING]):
+        if not killed and any("rung" in trial.user_attrs for trial in study.optuna.trials):
             killed.extend(set(psutil.Process().children()) - before)
             killed[0].kill()
 

@@ -154,7 +154,7 @@ class Corpus:
 
     def stored(self, song: Song, stem: str) -> tuple[np.ndarray, float]:
         """One of `song.stems` as a read-only map of `(channels, samples)`, and the factor to full scale."""
-        pcm = _memory_map(self.folder / song.file)
+        pcm = _memory_map(self.folder, song.file)
         return pcm[song.stems.index(stem)], 1 / INT16_SCALE if pcm.dtype == np.int16 else 1.0
 
     def mixture(self, song: Song) -> Samples:
@@ -171,7 +171,7 @@ class Corpus:
         return self._sum(song, song.stems, positions)
 
     def _sum(self, song: Song, parts: Sequence[str], samples: slice | np.ndarray) -> Samples:
-        pcm = _memory_map(self.folder / song.file)[..., samples]
+        pcm = _memory_map(self.folder, song.file)[..., samples]
         order = [*song.stems, MIXTURE]
         if not parts:
             return np.zeros(pcm.shape[1:], np.float32)
@@ -185,5 +185,7 @@ class Corpus:
 
 
 @lru_cache(maxsize=128)  # each map holds a file descriptor
-def _memory_map(path: Path) -> np.ndarray:
-    return np.asarray(np.load(path, mmap_mode="r", allow_pickle=False))  # a plain array is sliced sooner
+def _memory_map(folder: Path, file: str) -> np.ndarray:
+    return np.asarray(
+        np.load(folder / file, mmap_mode="r", allow_pickle=False)
+    )  # a plain array is sliced sooner

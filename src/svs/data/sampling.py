@@ -5,8 +5,10 @@ So there is no state to checkpoint, and a batch is the same however it is divide
 
 import math
 import threading
+from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
@@ -64,14 +66,14 @@ class _Pool:
     """Songs to draw from, with probability proportional to length."""
 
     sources: Sequence[SongSource]
-    ends: np.ndarray
+    ends: list[int]
 
     @classmethod
     def of(cls, sources: Sequence[SongSource]) -> Self:
-        return cls(sources, np.cumsum([song.samples for _, song in sources]))
+        return cls(sources, list(accumulate(song.samples for _, song in sources)))
 
     def draw(self, rng: np.random.Generator) -> SongSource:
-        return self.sources[np.searchsorted(self.ends, rng.integers(self.ends[-1]), side="right")]
+        return self.sources[bisect_right(self.ends, rng.integers(self.ends[-1]))]
 
 
 @dataclass(frozen=True)
@@ -134,8 +136,9 @@ class Sampler:
         excerpts, is_mono = self._draw(step, index)
         sums = _Sums([*targets, mixture])
         unfinished = []
+        parts = [parts_of(stem, list(excerpts)) for stem in self.stems]
         for name, own in excerpts.items():
-            in_targets = [i for i, stem in enumerate(self.stems) if name in parts_of(stem, list(excerpts))]
+            in_targets = [stem for stem, names in enumerate(parts) if name in names]
             left = [each for each in own if leave_unfinished and each.effects.changes_time]
             for excerpt in left:
                 samples = _in_mono(self._read(excerpt, name), is_mono)
@@ -195,13 +198,15 @@ class Sampler:
         return effects.apply(corpus.part(song, name, *self._span(excerpt)), self.rate, self.length)
 
     def _read(self, excerpt: _Excerpt, name: str, row: Samples | None = None) -> Samples:
-        """`(channels, samples)` with its gain and its channels' order, in one pass over the stored song."""
+        """`(channels, samples)` with its gain and its channels' order."""
         corpus, song = excerpt.source
         pcm, scale = corpus.stored(song, name)
         start, stop = self._span(excerpt)
         samples = pcm[:: -1 if excerpt.effects.swap else 1, start:stop]
         out = np.empty(samples.shape, np.float32) if row is None else row[:, : samples.shape[-1]]
-        return np.multiply(samples, np.float32(excerpt.effects.gain) * scale, out=out)
+        out[:] = samples  # a product of two types would go through NumPy's slower buffers
+        out *= np.float32(excerpt.effects.gain) * scale
+        return out
 
     def _span(self, excerpt: _Excerpt) -> tuple[int, int]:
         needed = math.ceil(self.length * excerpt.effects.tempo)

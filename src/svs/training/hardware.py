@@ -15,7 +15,7 @@ from svs.settings.strict import normalize_name
 GIB = 2**30
 MATRIX_SIDE = {"cpu": 768, "mps": 2048, "cuda": 8192}  # large enough to fill the device
 STREAM_BYTES = 2**27  # more than a processor's cache holds
-TIMINGS = 5
+TIMING_SECONDS = 0.25  # for each measure: cores take a while to reach their speed
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def device_name(device: torch.device) -> str:
 
 @cache
 def measure_speed(device: torch.device, precision: torch.dtype) -> Speed:
-    """From a few products of matrices and passes over memory, which take a fraction of a second."""
+    """From a few products of matrices and passes over memory, which take under a second."""
     side = MATRIX_SIDE[device.type]
 
     def operations(dtype: torch.dtype) -> float:
@@ -96,12 +96,13 @@ def measure_speed(device: torch.device, precision: torch.dtype) -> Speed:
 
     stream = torch.ones(STREAM_BYTES // 4, device=device)
     bytes_a_second = 2 * STREAM_BYTES / _fastest(stream.neg_)
-    return Speed(operations(precision), operations(torch.float32), bytes_a_second)
+    in_fp32 = operations(torch.float32)
+    return Speed(in_fp32 if precision == torch.float32 else operations(precision), in_fp32, bytes_a_second)
 
 
 def _fastest(work: Callable[[], torch.Tensor]) -> float:
-    seconds = []
-    for _ in range(TIMINGS):
+    seconds: list[float] = []
+    while len(seconds) < 2 or sum(seconds) < TIMING_SECONDS:
         started = time.perf_counter()
         work().flatten()[0].item()  # it waits for the device
         seconds.append(time.perf_counter() - started)

@@ -20,7 +20,8 @@ GPU_LAUNCH_SECONDS = 10e-6
 CPU_ARITHMETIC = {"product": 0.7, "convolution": 0.6, "attention": 0.5, "recurrence": 0.7}
 CPU_WINOGRAD = 1.6  # in place of the share for convolutions, since it needs fewer operations
 CPU_TRAFFIC = 0.5
-CPU_LAUNCH_SECONDS = 20e-6
+CPU_LAUNCH_SECONDS = 60e-6
+CPU_STEP_SECONDS = 0.015  # the loader and the records, which share its cores
 
 COMPILED_TRAFFIC = 1 / 3  # of eager PyTorch's, outside the products: the compiler fuses those kernels
 OPTIMIZER_PASSES = 10  # over the trained weights, with the clipping of their gradients
@@ -45,7 +46,7 @@ def step_seconds(
         shares = shares | {"convolution": CPU_WINOGRAD}
     chunk = sum(count / shares[kind] for kind, count in cost.operations.items()) / speed.operations
     arithmetic = needs.chunks * chunk + muon / shares["product"]
-    return arithmetic + traffic / CPU_TRAFFIC + launches * CPU_LAUNCH_SECONDS
+    return arithmetic + traffic / CPU_TRAFFIC + launches * CPU_LAUNCH_SECONDS + CPU_STEP_SECONDS
 
 
 def _gpu_arithmetic(cost: ChunkCost, speed: Speed, precision: torch.dtype) -> float:
