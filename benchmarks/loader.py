@@ -39,15 +39,17 @@ def drawing(checkout: Path, folder: Path, profile: str) -> Work:
     steps = count()
 
     # These stand for pinned memory, which PyTorch hands out again and again.
+    pcm = np.zeros((batch, len(STEMS), 2, samples), np.int16)
+    gains = np.zeros((batch, 2, len(STEMS)), np.float32)
     mixtures = np.zeros((batch, 2, samples), np.float32)
     targets = np.zeros((batch, 1, 2, samples), np.float32)
 
     def draw() -> None:
         for step in islice(steps, CHUNKS // batch):
-            if hasattr(sampler, "fill"):
+            if hasattr(sampler, "pack"):
                 for index in range(batch):
-                    sampler.fill(step, index, mixtures[index], targets[index])
-            else:  # a loader that draws a batch, and then pins it
+                    sampler.pack(step, index, pcm[index], gains[index])
+            else:  # a loader that mixes a batch, and then pins it
                 mixtures[:], targets[:] = sampler.batch(step, range(batch))
 
     for song in songs:  # as in a training, every page has been read before

@@ -9,7 +9,8 @@ from svs.training import batches as loader
 from svs.training import device_augment
 from svs.training.job import TrainingJob
 from tests.audio.helpers import snr_db
-from tests.songs import RATE, song
+from tests.data.helpers import ingested, write
+from tests.songs import FOUR_STEMS, RATE, song
 from tests.tiny import tiny
 
 CPU = torch.device("cpu")
@@ -44,6 +45,23 @@ def test_the_device_makes_the_samples_that_the_loader_would(workspace, corpus, m
     assert not torch.equal(found.mixtures, expected.mixtures)
     assert snr_db(expected.mixtures.numpy(), found.mixtures.numpy()) > 35
     assert snr_db(expected.targets.numpy(), found.targets.numpy()) > 35
+
+
+@pytest.mark.parametrize("subtype", ["PCM_16", "FLOAT"])
+def test_the_device_mixes_stereo_songs_of_any_length_and_type_as_the_loader_does(workspace, subtype):
+    for number, seconds in enumerate([0.1, 1, 1]):
+        stems = song(number, FOUR_STEMS[: 2 + number], seconds, channels=2)
+        split = "valid" if number == 1 else "train"
+        write(
+            f"songs/{split}/{number}",
+            {f"{name}.wav": each for name, each in stems.items()},
+            RATE,
+            subtype if number else "PCM_16",
+        )
+    corpus = ingested("songs")[1]
+    expected = drawn(workspace, corpus, *EFFECTS[1:])
+    found = drawn(workspace, corpus, *EFFECTS[1:], augment_on_device=True)
+    torch.testing.assert_close((found.mixtures, found.targets), (expected.mixtures, expected.targets))
 
 
 def test_a_batch_is_stretched_as_each_excerpt_is():

@@ -8,6 +8,7 @@ import threading
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate
 from typing import Self
 
@@ -90,7 +91,15 @@ class Unfinished:
     samples: Samples  # (channels, samples)
     pitch: float
     tempo: float
-    targets: list[int]  # the stems that it is a part of
+    rows: list[int]  # the targets that it is a part of, and the mixture, which comes last
+
+
+@dataclass(frozen=True)
+class Packed:
+    """What a device has to do for a sample, beside adding up its excerpts."""
+
+    unfinished: list[Unfinished]
+    is_mono: bool
 
 
 class Sampler:
@@ -126,31 +135,50 @@ class Sampler:
             self.fill(step, index, mixture, own_targets)
         return mixtures, targets
 
-    def fill(
-        self, step: int, index: int, mixture: Samples, targets: Samples, leave_unfinished: bool = False
-    ) -> list[Unfinished]:
-        """Write one sample into `(channels, samples)` and `(stems, channels, samples)`.
-
-        With `leave_unfinished`, the excerpts that change their pitch or tempo are returned, and not added.
-        """
+    def fill(self, step: int, index: int, mixture: Samples, targets: Samples) -> None:
+        """Write one sample into `(channels, samples)` and `(stems, channels, samples)`."""
         excerpts, is_mono = self._draw(step, index)
         sums = _Sums([*targets, mixture])
-        unfinished = []
-        parts = [parts_of(stem, list(excerpts)) for stem in self.stems]
-        for name, own in excerpts.items():
-            in_targets = [stem for stem, names in enumerate(parts) if name in names]
-            left = [each for each in own if leave_unfinished and each.effects.changes_time]
-            for excerpt in left:
-                samples = _in_mono(self._read(excerpt, name), is_mono)
-                unfinished.append(
-                    Unfinished(samples, excerpt.effects.pitch, excerpt.effects.tempo, in_targets)
-                )
-            rest = [each for each in own if not (leave_unfinished and each.effects.changes_time)]
-            if rest:
-                rows = [*in_targets, len(targets)]
-                sums.add(_in_mono(self._stem(rest, name, sums.room_for(rows)), is_mono), rows)
+        for name, rows in self._rows(list(excerpts)).items():
+            sums.add(_in_mono(self._stem(excerpts[name], name, sums.room_for(rows)), is_mono), rows)
         sums.silence_the_rest()
-        return unfinished
+
+    @cached_property
+    def packing(self) -> tuple[int, np.dtype]:
+        """The most excerpts that a sample has, and a type that holds any of them as it is stored."""
+        types = {corpus.stored(song, song.stems[0])[0].dtype for corpus, song in self._songs.sources}
+        return len(self._pools_by_stem) * (2 if self.augment.mix_audio else 1), np.result_type(*types)
+
+    def pack(self, step: int, index: int, pcm: np.ndarray, gains: Samples) -> Packed:
+        """Copy one sample's excerpts for a device to mix, which is all the work that a core must do.
+
+        `pcm` is `(excerpts, channels, samples)`, as `packing` says. `gains` is `(stems + 1, excerpts)`, and
+        gets each excerpt's gain in each target, and lastly in the mixture.
+        """
+        excerpts, is_mono = self._draw(step, index)
+        gains[:] = 0
+        unfinished = []
+        slot = 0
+        for name, rows in self._rows(list(excerpts)).items():
+            for excerpt in excerpts[name]:
+                effects = excerpt.effects
+                if effects.changes_time:
+                    unfinished.append(
+                        Unfinished(self._read(excerpt, name), effects.pitch, effects.tempo, rows)
+                    )
+                    continue
+                samples, gain = self._stored(excerpt, name)
+                pcm[slot, :, : samples.shape[-1]] = samples
+                pcm[slot, :, samples.shape[-1] :] = 0
+                gains[rows, slot] = gain
+                slot += 1
+        pcm[slot:] = 0
+        return Packed(unfinished, is_mono)
+
+    def _rows(self, names: list[str]) -> dict[str, list[int]]:
+        """For each stem of a sample, the targets that it is a part of, and the mixture, which comes last."""
+        sums = [*(parts_of(stem, names) for stem in self.stems), names]
+        return {name: [row for row, parts in enumerate(sums) if name in parts] for name in names}
 
     def _draw(self, step: int, index: int) -> tuple[dict[str, list[_Excerpt]], bool]:
         """The excerpts of each stem of one sample, and whether the sample is mono. No audio is read."""
@@ -199,14 +227,18 @@ class Sampler:
 
     def _read(self, excerpt: _Excerpt, name: str, row: Samples | None = None) -> Samples:
         """`(channels, samples)` with its gain and its channels' order."""
+        samples, gain = self._stored(excerpt, name)
+        out = np.empty(samples.shape, np.float32) if row is None else row[:, : samples.shape[-1]]
+        out[:] = samples  # a product of two types would go through NumPy's slower buffers
+        out *= gain
+        return out
+
+    def _stored(self, excerpt: _Excerpt, name: str) -> tuple[np.ndarray, np.float32]:
+        """A view of its `(channels, samples)` in the song's file, and the gain that those need."""
         corpus, song = excerpt.source
         pcm, scale = corpus.stored(song, name)
         start, stop = self._span(excerpt)
-        samples = pcm[:: -1 if excerpt.effects.swap else 1, start:stop]
-        out = np.empty(samples.shape, np.float32) if row is None else row[:, : samples.shape[-1]]
-        out[:] = samples  # a product of two types would go through NumPy's slower buffers
-        out *= np.float32(excerpt.effects.gain) * scale
-        return out
+        return pcm[:: -1 if excerpt.effects.swap else 1, start:stop], np.float32(excerpt.effects.gain * scale)
 
     def _span(self, excerpt: _Excerpt) -> tuple[int, int]:
         needed = math.ceil(self.length * excerpt.effects.tempo)

@@ -1,17 +1,19 @@
 """Drawing the next batches on the spare cores, while the device computes a step."""
 
 from collections import deque
-from collections.abc import Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from svs.data.sampling import Sampler, Unfinished
+from svs.data.sampling import Sampler
 from svs.resources import usable_cores
-from svs.training.device_augment import add_unfinished
+from svs.training.device_augment import mix
 
 PREFETCHED = 2  # batches
 
@@ -20,12 +22,6 @@ PREFETCHED = 2  # batches
 class Batch:
     mixtures: Tensor  # (batch, channels, samples)
     targets: Tensor  # (batch, stems, channels, samples)
-
-
-@dataclass(frozen=True)
-class _Drawing:
-    batch: Batch
-    samples: list[Future[list[Unfinished]]]
 
 
 def loader_threads(device: torch.device) -> int:
@@ -42,30 +38,54 @@ def batches(
 ) -> Generator[Batch, None, None]:
     """The samples `indices` of each step's batch from `first_step` on, on the device.
 
-    By default a GPU changes their pitch and tempo itself, which would take the loader most of its time.
+    By default a GPU mixes and augments them itself, which would take the loader most of its time.
     """
     is_cuda = device.type == "cuda"
-    leave_unfinished = is_cuda if augment_on_device is None else augment_on_device
-    shape = (sampler.channels, sampler.length)
-
-    def start(step: int) -> _Drawing:
-        # Pinned, so that the copy to the GPU blocks nothing.
-        mixtures = torch.empty(len(indices), *shape, pin_memory=is_cuda)
-        targets = torch.empty(len(indices), len(sampler.stems), *shape, pin_memory=is_cuda)
-        rows = zip(indices, mixtures.numpy(), targets.numpy(), strict=True)
-        samples = [pool.submit(sampler.fill, step, *row, leave_unfinished) for row in rows]
-        return _Drawing(Batch(mixtures, targets), samples)
-
-    def finish(drawing: _Drawing) -> Batch:
-        unfinished = [sample.result() for sample in drawing.samples]
-        mixtures = drawing.batch.mixtures.to(device, non_blocking=is_cuda)
-        targets = drawing.batch.targets.to(device, non_blocking=is_cuda)
-        add_unfinished(mixtures, targets, unfinished, sampler.rate)
-        return Batch(mixtures, targets)
-
+    on_device = is_cuda if augment_on_device is None else augment_on_device
+    ahead = PREFETCHED if is_cuda else 1
     with ThreadPoolExecutor(loader_threads(device), "batches") as pool:
-        ahead = PREFETCHED if is_cuda else 1
-        drawings = deque(start(first_step + offset) for offset in range(ahead))
+        start = partial(_start_packing if on_device else _start_filling, pool, sampler, indices, device)
+        started = deque(start(first_step + offset) for offset in range(ahead))
         for step in count(first_step + ahead):
-            drawings.append(start(step))
-            yield finish(drawings.popleft())
+            started.append(start(step))
+            yield started.popleft()()
+
+
+def _start_filling(
+    pool: Executor, sampler: Sampler, indices: Sequence[int], device: torch.device, step: int
+) -> Callable[[], Batch]:
+    """The result waits for the batch, and returns it."""
+    shape = (sampler.channels, sampler.length)
+    mixtures = torch.empty(len(indices), *shape)
+    targets = torch.empty(len(indices), len(sampler.stems), *shape)
+    rows = zip(indices, mixtures.numpy(), targets.numpy(), strict=True)
+    samples = [pool.submit(sampler.fill, step, *row) for row in rows]
+
+    def finish() -> Batch:
+        for sample in samples:
+            sample.result()
+        return Batch(mixtures.to(device), targets.to(device))
+
+    return finish
+
+
+def _start_packing(
+    pool: Executor, sampler: Sampler, indices: Sequence[int], device: torch.device, step: int
+) -> Callable[[], Batch]:
+    """As `_start_filling`. The memory is pinned for a GPU, so that the copy to it blocks nothing."""
+    excerpts, dtype = sampler.packing
+    empty = partial(torch.empty, pin_memory=device.type == "cuda")
+    pcm_type = torch.int16 if dtype == np.int16 else torch.float32
+    pcm = empty(len(indices), excerpts, sampler.channels, sampler.length, dtype=pcm_type)
+    gains = empty(len(indices), len(sampler.stems) + 1, excerpts)
+    rows = zip(indices, pcm.numpy(), gains.numpy(), strict=True)
+    samples = [pool.submit(sampler.pack, step, *row) for row in rows]
+
+    def finish() -> Batch:
+        packed = [sample.result() for sample in samples]
+        sums = mix(
+            pcm.to(device, non_blocking=True), gains.to(device, non_blocking=True), packed, sampler.rate
+        )
+        return Batch(sums[:, -1].contiguous(), sums[:, :-1].contiguous())
+
+    return finish

@@ -1,4 +1,4 @@
-"""Changes of pitch and tempo for a whole batch at once, as `data/augment.py` makes them for one excerpt."""
+"""Mixing a whole batch on its device, with the changes of pitch and tempo that `data/augment.py` makes."""
 
 import math
 from collections.abc import Sequence
@@ -8,30 +8,36 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from svs.data.augment import STRETCH_WINDOW_SECONDS
-from svs.data.sampling import Unfinished
+from svs.data.sampling import Packed, Unfinished
 
 ZERO_CROSSINGS = 16  # of the resampler's filter, to each side
 ROLL_OFF = 0.95  # its cut-off, as a share of the lower Nyquist frequency
 VALUES_AT_ONCE = 2**24  # of excerpts, which bounds the memory at about half a gigabyte
 
 
-def add_unfinished(
-    mixtures: Tensor, targets: Tensor, unfinished: Sequence[Sequence[Unfinished]], rate: int
-) -> None:
-    """Finish each sample's excerpts, and add them to the sample in place.
+def mix(pcm: Tensor, gains: Tensor, samples: Sequence[Packed], rate: int) -> Tensor:
+    """`(batch, stems + 1, channels, samples)`: each sample's targets, and then its mixture.
 
-    `mixtures` is `(batch, channels, samples)`, and `targets` is `(batch, stems, channels, samples)`.
+    `pcm` is `(batch, excerpts, channels, samples)`, and `gains` is `(batch, stems + 1, excerpts)`.
     """
-    excerpts = [(sample, each) for sample, own in enumerate(unfinished) for each in own]
-    at_once = max(VALUES_AT_ONCE // mixtures[0].numel(), 1)
-    for first in range(0, len(excerpts), at_once):
-        group = excerpts[first : first + at_once]
-        finished = _finish([each for _, each in group], mixtures.shape[-1], rate, mixtures.device)
+    sums = gains.new_zeros(*gains.shape[:2], *pcm.shape[2:])
+    for slot in range(pcm.shape[1]):  # a matrix product would round to TF32
+        sums.addcmul_(gains[:, :, slot, None, None], pcm[:, None, slot].float())
+
+    unfinished = [(index, each) for index, sample in enumerate(samples) for each in sample.unfinished]
+    at_once = max(VALUES_AT_ONCE // pcm[0, 0].numel(), 1)
+    for first in range(0, len(unfinished), at_once):
+        group = unfinished[first : first + at_once]
+        finished = _finish([each for _, each in group], pcm.shape[-1], rate, pcm.device)
         # One by one, because `index_add_` adds in no fixed order on a GPU.
-        for (sample, excerpt), audio in zip(group, finished, strict=True):
-            mixtures[sample] += audio
-            for stem in excerpt.targets:
-                targets[sample, stem] += audio
+        for (index, excerpt), audio in zip(group, finished, strict=True):
+            for row in excerpt.rows:
+                sums[index, row] += audio
+
+    for index, sample in enumerate(samples):
+        if sample.is_mono:
+            sums[index] = sums[index].mean(1, keepdim=True)
+    return sums
 
 
 def _finish(excerpts: Sequence[Unfinished], length: int, rate: int, device: torch.device) -> Tensor:
