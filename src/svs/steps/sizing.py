@@ -37,7 +37,7 @@ GPU_PROCESS_BYTES = 3 * GIB  # Python with CUDA's libraries, and the compiler's 
 VALIDATION_BYTES = GIB  # for each stem, and the mixture: a ten-minute stereo song, and its scoring
 LAUNCHER_BYTES = 2 * GIB  # Python with PyTorch, MLflow and DVC
 LAUNCHER_MODELS = 4  # the initial weights, the best ones, and a copy of each while it is hashed or written
-LOADER_SAMPLES_A_SECOND = 1e8  # of mixtures, on one core: half of what benchmarks/loader.py measures
+LOADER_SAMPLES_A_SECOND = 1e8  # of mixtures, on one core: benchmarks/loader.py measures five times this
 PRESET_PARAMETERS = 250_000_000  # more than the largest has
 
 
