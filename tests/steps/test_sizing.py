@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -107,6 +108,22 @@ def test_without_an_earlier_run_the_dashboards_estimate_is_the_plans():
     estimate = estimate_run(configure().settings, "local", [])
     assert estimate.runs == 0
     assert estimate.seconds == pytest.approx(svs("plan", "--json").json["hours"] * 3600)
+
+
+@pytest.mark.parametrize(
+    ("name", "gib", "card"),
+    [("NVIDIA A100-SXM4-80GB", 79.2, "a100-80"), ("Tesla T4", 14.7, "t4"), ("NVIDIA L40S", 44.5, None)],
+)
+def test_a_process_that_outlives_a_runs_start_computes_nothing_on_its_gpu(monkeypatch, name, gib, card):
+    properties = SimpleNamespace(name=name, total_memory=gib * 2**30)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda device: properties)
+    monkeypatch.setattr(sizing, "measure_speed", lambda *_: pytest.fail("it measured the GPU"))
+    settings = tiny("train.precision=fp16")
+    fit_check.check_fits(settings)
+    rented = card and tiny("train.precision=fp16", "distributed.gpus=1", f"distributed.gpu_type={card}")
+    expected = rented and fit_check.planned_step_seconds(rented, "kfp")
+    assert fit_check.planned_step_seconds(settings, "local") == expected
 
 
 def test_planning_draws_no_random_number():

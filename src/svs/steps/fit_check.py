@@ -1,6 +1,7 @@
 """Whether the training that some settings ask for fits its hardware, and how long it takes there."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from svs.errors import UserError
@@ -48,9 +49,10 @@ def describe_training(requested: Settings) -> str | None:
     known = _without_opening(requested, "local")
     if known is None:
         return None
-    needs = size_training(*known)
+    settings, model, hardware = known
+    needs = size_training(settings, model, replace(hardware, may_measure_gpu=True))
     if not needs.fits:
-        raise UserError(does_not_fit(needs, hardware=known[-1]))
+        raise UserError(does_not_fit(needs, hardware))
     memory = needs.peak_gpu_gib or needs.host_gib
     return f"the training should fit in {memory:.1f} GiB, and take about {describe_hours(needs.hours)}"
 
@@ -58,7 +60,7 @@ def describe_training(requested: Settings) -> str | None:
 def planned_step_seconds(requested: Settings, backend: Backend) -> float | None:
     """None where the hardware or the model is not known yet."""
     known = _without_opening(requested, backend)
-    return size_training(*known).step_seconds if known else None
+    return size_training(*known).step_seconds if known and known[-1].has_known_speed else None
 
 
 def does_not_fit(needs: TrainingNeeds, hardware: Hardware) -> str:
@@ -86,6 +88,6 @@ def _without_opening(
         return None
     hardware = Hardware.local(requested.job) if backend == "local" else Hardware.rented(requested.job)
     try:
-        return *outline(requested, None), hardware
+        return *outline(requested, None), replace(hardware, may_measure_gpu=False)
     except UserError:  # it suits other songs than the expected ones, or the search has a variant that does
         return None

@@ -20,10 +20,12 @@ from svs.steps.expected_data import expected_corpus_bytes, expected_signature
 from svs.training.batches import PREFETCHED
 from svs.training.execution import MemoryModel, Split
 from svs.training.hardware import (
+    CARDS,
     GIB,
     Card,
     Speed,
     card_named,
+    card_of,
     device_memory,
     device_name,
     measure_speed,
@@ -82,6 +84,8 @@ class Hardware:
     device: torch.device | Card
     processes: int = 1
     nodes: int = 1
+    # Measuring a GPU takes some of its memory until the process ends, which a run that it starts would lack.
+    may_measure_gpu: bool = True
 
     @classmethod
     def local(cls, settings: JobSettings) -> Self:
@@ -111,6 +115,12 @@ class Hardware:
             return self.device.memory_gib * GIB
         return device_memory(self.device) / (1 if self.on_gpu else self.processes)
 
+    @property
+    def has_known_speed(self) -> bool:
+        if isinstance(self.device, Card) or not self.on_gpu:
+            return True
+        return self.may_measure_gpu or card_of(self.device) is not None
+
     def precision(self, name: str) -> torch.dtype:
         return (
             self.device.precision(name)
@@ -119,9 +129,14 @@ class Hardware:
         )
 
     def speed(self, precision: torch.dtype) -> Speed:
-        """Of each process."""
+        """Of each process. Where it is not known, that of the slowest card."""
         if isinstance(self.device, Card):
             return self.device.speed(precision)
+        if not self.has_known_speed:
+            return CARDS["t4"].speed(precision)
+        card = card_of(self.device) if self.on_gpu else None
+        if card:
+            return card.speed(precision)
         whole = measure_speed(self.device, precision)
         sharing = 1 if self.on_gpu else self.processes
         return Speed(whole.operations / sharing, whole.fp32_operations / sharing, whole.bytes / sharing)

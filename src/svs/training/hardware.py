@@ -1,5 +1,7 @@
 """What a training runs on: the usual cards by their makers' figures, and this machine by measuring it."""
 
+import math
+import re
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,6 +63,14 @@ CARDS = {
 
 def card_named(name: str) -> Card:
     return lookup(CARDS, normalize_name(name), "distributed.gpu_type")
+
+
+def card_of(device: torch.device) -> Card | None:
+    """The known card that a GPU of this machine is, if any."""
+    words = re.findall(r"[a-z0-9]+", torch.cuda.get_device_name(device).lower())
+    named = [card for card in CARDS.values() if card.name.partition("-")[0] in words]
+    gib = device_memory(device) / GIB
+    return next((card for card in named if math.isclose(card.memory_gib, gib, rel_tol=0.1)), None)
 
 
 def usable_gpus(device: str) -> int:
