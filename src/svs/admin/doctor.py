@@ -21,7 +21,7 @@ from svs.storage.objects import ABSENT
 from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
-INSTALLATION = ("FFmpeg", "Audio", "Separating", "Running")
+INSTALLATION = ("FFmpeg", "Audio", "Separating", "Running", "Plan")
 REINSTALL = "Install svs again, into a new environment."
 SERVICE_VARIABLES = {
     "Database": "SVS_DATABASE_URL",
