@@ -32,13 +32,13 @@ class FixedPolicy:
         if point is None:
             return None
         confirm_leases()
-        return Rung(study.begin_trial(TrialAttributes(point=point, params=study.space.decode(point))))
+        return Rung(study.begin_trial_at(point))
 
     def has_trials_left(self) -> bool:
         """Whether it is short of its budget for any other reason than that its space is used up."""
-        begun = self.study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING])
         if len(self.study.finished()) >= self.study.settings.search.trials:
             return False
+        begun = self.study.optuna.get_trials(deepcopy=False, states=[TrialState.RUNNING])
         return bool(begun) or self._next_point() is not None
 
     def _next_point(self) -> Point | None:

@@ -15,7 +15,7 @@ from svs.errors import UserError
 from svs.models.factory import PRESET, apply_params, check_model
 from svs.models.provenance import SearchResult, Trial
 from svs.search.attributes import StudyAttributes, TrialAttributes
-from svs.search.space import SearchSpace
+from svs.search.space import Point, SearchSpace
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import confirm_leases, lock
@@ -187,6 +187,9 @@ class Study:
         study_id = store.get_study_id_from_name(self.name)
         trial_id = store.get_trial_id_from_study_id_trial_number(study_id, trial.number)
         return LiveTrial(self.optuna, trial_id)
+
+    def begin_trial_at(self, point: Point) -> LiveTrial:
+        return self.begin_trial(TrialAttributes(point=point, params=self.space.decode(point)))
 
     def begin_trial(self, attributes: TrialAttributes, curve: dict[int, float] | None = None) -> LiveTrial:
         """In one transaction, so that a worker's death leaves no trial without its settings."""

@@ -66,8 +66,7 @@ class TimedPolicy:
         """The candidate's running trial, or a new one that has all that its ended one had."""
         study = self.study
         if trial is None:
-            params = study.space.decode(candidate.point)
-            return study.begin_trial(TrialAttributes(point=candidate.point, params=params))
+            return study.begin_trial_at(candidate.point)
         if trial.state == TrialState.RUNNING:
             return study.live(trial)
         kept = TrialAttributes.of(trial).model_dump(exclude_unset=True, exclude={"reason", "continues"})

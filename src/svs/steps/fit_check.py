@@ -10,10 +10,7 @@ from svs.resources import total_memory
 from svs.settings import Settings
 from svs.settings.schema import Backend, JobSettings
 from svs.steps.sizing import Hardware, TrainingNeeds, describe_hours, outline, size_training
-from svs.training.hardware import (
-    GIB,
-    Card,
-)
+from svs.training.hardware import GIB, Card
 
 log = logging.getLogger(__name__)
 

@@ -10,9 +10,7 @@ from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.settings.schema import JobSettings
 from svs.steps.sizing import Hardware, launcher_gib, outline, size_training
-from svs.training.hardware import (
-    CARDS,
-)
+from svs.training.hardware import CARDS
 
 CPU_NODE = {"distributed.cpus": 4, "distributed.memory_gb": 16}
 

@@ -232,16 +232,16 @@ def _size_trials(
     from svs.search.space import SearchSpace  # the light installation has no Optuna
     from svs.search.study import trial_settings
 
+    as_trial = with_overrides(requested, {"train": trial_settings(requested.study).train.model_dump()})
+    one_device = replace(hardware, processes=1, nodes=1)
     trials = []
     for kind in SearchSpace.of(requested.study).largest_of_each_kind():
         for params in kind:
             try:
-                settings, model = outline(requested, start, params)
+                settings, model = outline(as_trial, start, params)
             except UserError:  # it cannot be built, so the search would leave it out
                 continue
-            budget = trial_settings(requested.study).train.model_dump(include={"steps", "minutes"})
-            settings = with_overrides(settings, {f"train.{name}": value for name, value in budget.items()})
-            trials.append(size_training(settings, model, replace(hardware, processes=1, nodes=1)))
+            trials.append(size_training(settings, model, one_device))
             break
     return trials
 

@@ -41,8 +41,8 @@ class Execution:
     precision: torch.dtype
     split: Split
     smaller: tuple[Split, ...]  # to step down to after running out of memory, in turn
-    compiles: bool = False
-    syncs_batch_norm: bool = False
+    compiles: bool
+    syncs_batch_norm: bool
 
     def stepped_down(self) -> Self | None:
         return replace(self, split=self.smaller[0], smaller=self.smaller[1:]) if self.smaller else None
