@@ -8,7 +8,7 @@ from svs.tracking import code_identity
 
 
 def forget_identities():
-    code_identity.code_identity.cache_clear()
+    code_identity._own_identity.cache_clear()
     code_identity._read.cache_clear()
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from svs.errors import UserError
 from svs.models.checkpointing import outermost_blocks
 from svs.models.provenance import Provenance
+from svs.plugins import Entry, entry_of
 from svs.settings.strict import LenientModel, StrictModel
 
 MAX_COUNT = 64
@@ -44,6 +45,10 @@ class ModelConfig(LenientModel):
     def stored(self) -> dict[str, Any]:
         """As a model folder has them."""
         return self.model_dump()
+
+    def entries(self) -> list[Entry]:
+        """What these settings choose from the registry, beside the family."""
+        return []
 
 
 @dataclass(frozen=True)
@@ -95,7 +100,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     """The base class of every model family. A model owns its transform and its training target.
 
     Audio goes in and comes out as waveforms, so training, search, evaluation and serving need no special
-    case for a family. A subclass in `models/families/` is found by itself.
+    case for a family.
 
     Args:
         config: The checked `model` settings, of the class `config_type`.
@@ -116,7 +121,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     """
 
     family: ClassVar[str]
-    config_type: ClassVar[type[ModelConfig]]
+    config_type: ClassVar[type[ModelConfig]] = ModelConfig
     presets: ClassVar[Mapping[str, Preset]] = {}
     # The compilable submodules: most of the compute, real tensor in and out, batch rows independent.
     compilable: ClassVar[tuple[str, ...]] = ()
@@ -180,6 +185,12 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def compilable_modules(self) -> dict[str, nn.Module]:
         """The compilable modules. The transforms around them stay in PyTorch, in float32."""
         return {name: child for name, child in self.named_children() if name in self.compilable}
+
+    def entries(self) -> list[Entry]:
+        """What it is made of in the registry: its family and its blocks, and those of any model inside it."""
+        models = [each for each in self.modules() if isinstance(each, SeparationModel)]
+        found = [entry for model in models for entry in (entry_of(type(model)), *model.config.entries())]
+        return list(dict.fromkeys(filter(None, found)))
 
     def count_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.parameters())

@@ -1,17 +1,14 @@
 """Finding families and presets by name, and building their models."""
 
-import importlib
-import pkgutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import torch
 
 from svs.errors import SettingsError, UserError, lookup
-from svs.models import families as package
-from svs.models.base import ModelConfig, Preset, SeparationModel, Signature
+from svs.models.base import ModelConfig, Preset, SeparationModel, Signature, quick_recipe
+from svs.models.families import FAMILIES
 from svs.settings import validate
 from svs.settings.layers import Layer, S, flatten, with_overrides
 from svs.settings.schema import AugmentSettings
@@ -40,29 +37,30 @@ PLAIN_RECIPE = {
 }
 
 
-@cache
 def families() -> dict[str, Family]:
-    names = [module.name for module in pkgutil.iter_modules(package.__path__, f"{package.__name__}.")]
-    return {
-        member.family: member
-        for name in names
-        for member in vars(importlib.import_module(name)).values()
-        if isinstance(member, type) and issubclass(member, SeparationModel) and member.__module__ == name
-    }
+    """Every family that can be used. It imports them all, so work with one family calls `family_of`."""
+    return FAMILIES.load_all()
 
 
-@cache
 def presets() -> dict[str, Preset]:
     """Every preset, with its `model` settings naming its family."""
-    return {
-        name: replace(preset, model={"family": family.family, **preset.model})
-        for family in families().values()
-        for name, preset in family.presets.items()
-    }
+    found = {name: preset for family in families().values() for name, preset in _presets_of(family).items()}
+    return found | _builtin_presets()
+
+
+def _builtin_presets() -> dict[str, Preset]:
+    ours = [FAMILIES.load(name) for name in FAMILIES.names() if name in FAMILIES.builtins]
+    return {name: preset for family in ours for name, preset in _presets_of(family).items()}
+
+
+def _presets_of(family: Family) -> dict[str, Preset]:
+    """A family that has none gets one of its defaults, so that a search across families can take it."""
+    own = family.presets or {f"{family.family}-small": Preset({}, quick_recipe())}
+    return {name: replace(each, model={"family": family.family, **each.model}) for name, each in own.items()}
 
 
 def family_of(section: Mapping[str, Any]) -> Family:
-    return lookup(families(), normalize_name(str(section.get("family"))), "model.family")
+    return FAMILIES.load(normalize_name(str(section.get("family"))), "model.family")
 
 
 def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
@@ -76,8 +74,10 @@ def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
 
 def _check_owner(key: str, family: Family) -> None:
     """Say whose setting it is, if it is other families'. Validation would take it for a misspelling."""
+    if key in family.config_type.model_fields:
+        return
     owners = [name for name, each in families().items() if key in each.config_type.model_fields]
-    if owners and family.family not in owners:
+    if owners:
         raise SettingsError.at(
             f"model.{key}",
             f"the family {family.family} has no such setting. It is one of {', '.join(owners)}. "

@@ -7,15 +7,18 @@ does not count: comments, docstrings, formatting, functions' annotations, loggin
 
 import ast
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
+from importlib.metadata import PackageNotFoundError, requires, version
 from pathlib import Path
 from typing import Any
 
+from svs.plugins import Entry
+from svs.plugins.modules import imported_sources
 from svs.settings.schema import fingerprint
 
 SOURCE_ROOT = Path(__file__).parents[2]
@@ -26,6 +29,7 @@ INFRASTRUCTURE = (
     "svs.data.versions",
     "svs.environment",
     "svs.errors",
+    "svs.plugins",
     "svs.processes",
     "svs.progress",
     "svs.resources",
@@ -48,12 +52,45 @@ class _Module:
     imports: frozenset[str]
 
 
-@cache
-def code_identity(*modules: str, without: tuple[str, ...] = ()) -> str:
-    """Changes when the code of `modules`, or of anything that they import, may compute something else.
+def code_identity(*code: str | Entry, without: tuple[str, ...] = ()) -> str:
+    """Changes when `code`, or anything that it imports, may compute something else.
 
-    `without` names modules that are imported on the way, but that this work never calls.
+    It names svs's modules, and the registry's entries, whether ours or plug-ins'. `without` names modules
+    that are imported on the way, but that this work never calls.
     """
+    modules = {each for each in code if isinstance(each, str)}
+    plugins = {}
+    for entry in (each for each in code if isinstance(each, Entry)):
+        if entry.is_builtin:
+            modules.add(entry.module)
+        else:
+            digest, imports = _plugin(entry)
+            plugins[f"{entry.kind} {entry.name}"] = digest
+            modules |= imports
+    own = _own_identity(frozenset(modules), without)
+    return fingerprint(own, plugins) if plugins else own
+
+
+def _plugin(entry: Entry) -> tuple[str, set[str]]:
+    """The digest of a plug-in's code and of its own and its requirements' versions, and what it imports."""
+    imports: set[str] = set()
+    sources = imported_sources(entry.module, entry.file)
+    code = {name: _essence(_parse_plugin(source), imports) for name, source in sources.items()}
+    required = (requires(entry.package) or []) if entry.package else []
+    names = {re.split(r"[^\w.-]", line)[0] for line in required if "extra ==" not in line} - {"svs"}
+    versions = {name: _library_version(name) for name in names}
+    return fingerprint(code, entry.attribute, entry.version, versions), imports
+
+
+def _parse_plugin(source: bytes) -> ast.AST | None:
+    try:
+        return ast.parse(source)
+    except SyntaxError:  # in a module that the plug-in may never import
+        return None
+
+
+@cache
+def _own_identity(modules: frozenset[str], without: tuple[str, ...]) -> str:
     parts: dict[str, str | None] = {}
     waiting = set(modules)
     while waiting:
@@ -67,9 +104,9 @@ def code_identity(*modules: str, without: tuple[str, ...] = ()) -> str:
     return fingerprint(parts)
 
 
-def cache_key(*modules: str) -> str:
-    """What a cache adds to its keys: the identity of `modules`, and the salt of a fresh run."""
-    return fingerprint(code_identity(*modules), _salt.get())
+def cache_key(*code: str | Entry) -> str:
+    """What a cache adds to its keys: the identity of `code`, and the salt of a fresh run."""
+    return fingerprint(code_identity(*code), _salt.get())
 
 
 @contextmanager

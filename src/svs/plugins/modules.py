@@ -1,0 +1,147 @@
+"""Importing plug-ins' modules, and the list of those that the setting `plugins` names.
+
+The text of each is kept as it was at the import, so that a cache's key is that of the code which runs.
+"""
+
+import importlib
+import sys
+import threading
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import EntryPoints, entry_points
+from importlib.util import find_spec, module_from_spec, spec_from_file_location
+from pathlib import Path
+from types import ModuleType
+
+from svs.errors import SettingsError
+from svs.plugins.sources import Sources, read_sources, source_file
+
+
+class BrokenModuleError(Exception):
+    """Why a module cannot be used, as the end of a sentence."""
+
+
+@dataclass
+class _Imported:
+    module: ModuleType
+    sources: Sources
+    is_checked: bool = True  # against its files, since the command began
+
+
+_named: list[str] = []
+_imported: dict[tuple[str, Path | None], _Imported] = {}
+_lock = threading.RLock()
+
+
+def locate_modules(names: Sequence[str], folder: Path) -> list[str]:
+    """The setting `plugins` with the whole path of each module that is in `folder`. Nothing is imported."""
+    return list(dict.fromkeys(_locate(name, folder) for name in names))
+
+
+def _locate(name: str, folder: Path) -> str:
+    path = folder / Path(name).expanduser()
+    file = path if path.suffix == ".py" and path.is_file() else source_file(path.resolve())
+    if file:
+        if not module_name(file.resolve()).isidentifier():
+            raise SettingsError.at("plugins", f"Python cannot import {name}. Use only letters, digits and _.")
+        return str(file.resolve())
+    parts = name.split(".")
+    if name.endswith(".py") or not all(part.isidentifier() for part in parts) or not find_spec(parts[0]):
+        raise SettingsError.at(
+            "plugins",
+            f"there is no module {name!r}, in {folder.resolve()} or on Python's path. "
+            "Give the path of a .py file, or the name of a module that is installed.",
+        )
+    return name
+
+
+def use_modules(located: Sequence[str]) -> None:
+    """Begin a command, or a process that works for one, with the modules that `locate_modules` gave.
+
+    They are imported once a name is looked for that is not svs's own.
+    """
+    with _lock:
+        _named[:] = located
+        installed_entry_points.cache_clear()
+        for each in _imported.values():
+            each.is_checked = False
+
+
+def named_modules() -> list[tuple[str, Path | None]]:
+    """Each one's name, and its file unless it is on Python's path."""
+    return [(module_name(Path(each)), Path(each)) if is_file(each) else (each, None) for each in _named]
+
+
+def is_file(located: str) -> bool:
+    return located.endswith(".py")
+
+
+def module_name(file: Path) -> str:
+    return file.parent.name if file.stem == "__init__" else file.stem
+
+
+@cache
+def installed_entry_points(search_path: tuple[str, ...]) -> EntryPoints:
+    """`search_path` is `sys.path`, so that a change of it is noticed."""
+    return entry_points()
+
+
+def import_module(name: str, file: Path | None) -> ModuleType:
+    """A named file is imported again once it has been edited, which is what a notebook's user expects."""
+    with _lock:
+        known = _imported.get((name, file))
+        if known and (known.is_checked or known.sources == _sources_of(known.module)):
+            known.is_checked = True
+            return known.module
+        if known and file is None:
+            raise BrokenModuleError(
+                "its code has changed since this process imported it. Restart the process"
+            )
+        try:
+            module = _import_file(name, file) if file else importlib.import_module(name)
+        except BrokenModuleError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise BrokenModuleError(f"importing it raised {describe_error(error)}") from None
+        _imported[name, file] = _Imported(module, _sources_of(module))
+        return module
+
+
+def imported_sources(name: str, file: Path | None) -> Sources:
+    import_module(name, file)
+    return _imported[name, file].sources
+
+
+def describe_error(error: BaseException) -> str:
+    """One line in place of the traceback: the error, and the last place in a file that it passed."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename[0] != "<"]
+    place = "" if isinstance(error, SyntaxError) else f" ({frames[-1].filename}, line {frames[-1].lineno})"
+    text = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {text}{place}"
+
+
+def _sources_of(module: ModuleType) -> Sources:
+    return read_sources(module.__name__, Path(module.__file__)) if module.__file__ else {}
+
+
+def _import_file(name: str, file: Path) -> ModuleType:
+    """Its folder is not put on Python's path, where a user's other files could shadow a library."""
+    is_ours = any(sys.modules.get(name) is each.module for (_, path), each in _imported.items() if path)
+    other = None if is_ours else find_spec(name)
+    if other and other.origin and Path(other.origin).resolve() != file:
+        raise BrokenModuleError(f"Python has another module called {name} ({other.origin}). Rename yours")
+    for loaded in [each for each in sys.modules if each.partition(".")[0] == name]:
+        del sys.modules[loaded]
+    spec = spec_from_file_location(name, file)
+    assert spec
+    module = module_from_spec(spec)
+    sys.modules[name] = module
+    try:
+        # Cached bytecode would miss an edit of the same length within the same second.
+        exec(compile(file.read_bytes(), file, "exec"), vars(module))
+    except BaseException:
+        del sys.modules[name]
+        raise
+    return module
