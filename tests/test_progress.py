@@ -1,9 +1,10 @@
-from svs.cli.output import PLAIN_SECONDS, bars
+from svs.cli.output import bars
+from svs.progress import PLAIN_SECONDS
 
 
 def test_without_a_terminal_news_is_printed_after_a_long_silence(capsys, monkeypatch):
     now = [0]
-    monkeypatch.setattr("svs.cli.output.time", type("Clock", (), {"monotonic": lambda: now[0]}))
+    monkeypatch.setattr("svs.progress.time", type("Clock", (), {"monotonic": lambda: now[0]}))
     with bars() as shown:
         for now[0], song in [(0, 1), (1, 2), (PLAIN_SECONDS + 1, 3), (3 * PLAIN_SECONDS, 3)]:
             shown.update("check", 0.9, f"song {song}")

@@ -37,6 +37,10 @@ class TransientError(UserError):
     """Another attempt may succeed with the same input."""
 
 
+class RunFailedError(RuntimeError):
+    """A run was cancelled, or failed through no mistake of the user's. Its log has the traceback."""
+
+
 class LeaseLostError(RuntimeError):
     """Another process has taken over the work. It is no mistake of the user's, so a step may be retried."""
 

@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 from svs.errors import UserError
 
+DEFAULT_FOLDER = "workspace"
 BUCKET_SCHEMES = ("gs://", "s3://")
 BUCKET_FORMS = "gs://BUCKET/PREFIX or s3://BUCKET/PREFIX"
 
@@ -29,7 +30,12 @@ class Workspace:
 
     @classmethod
     def current(cls) -> Self:
-        return cls(expand_home(os.environ.get("SVS_WORKSPACE") or "workspace").resolve())
+        return cls.of(Path())
+
+    @classmethod
+    def of(cls, folder: Path) -> Self:
+        """The workspace of a command that is run in `folder`."""
+        return cls((folder / expand_home(os.environ.get("SVS_WORKSPACE") or DEFAULT_FOLDER)).resolve())
 
     def folder(self, *parts: str) -> Path:
         """A folder of the workspace, made if need be."""

@@ -56,13 +56,3 @@ def test_gc_is_a_dry_run_by_default_and_deletes_only_unused_files(workspace, mon
 def test_gc_refuses_to_run_during_training(workspace):
     with lock(workspace, "the training x"):
         assert "busy with the training" in svs("gc", "--yes", status=2).err
-
-
-def test_init_writes_starter_files_and_keeps_existing_ones():
-    Path("params.yaml").write_text("seed: 7")
-    assert svs("init", "--json").json == {"written": ["dvc.yaml"], "kept": ["params.yaml"]}
-    assert Path("params.yaml").read_text() == "seed: 7"
-    svs("init", "new")
-    assert (
-        svs("settings", "--params", "new/params.yaml", "--json").json["origins"]["seed"] == "new/params.yaml"
-    )

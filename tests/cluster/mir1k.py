@@ -10,7 +10,7 @@ import numpy as np
 import soundfile
 
 from svs.launch.runs import get_run
-from svs.runs.outcome import Outcome
+from svs.runs.outcome import outcome_of
 from svs.storage import bucket
 from tests.commands import svs
 from tests.serving.live_server import decoded, encoded
@@ -56,7 +56,7 @@ def test_two_nodes_take_mir1k_from_the_bucket_to_the_predictor(cluster, real_dat
 
     run = get_run(workspace, run_id)
     assert run.is_complete, run.error
-    outcome, calls = Outcome.of(run), cluster.plane.calls()
+    outcome, calls = outcome_of(run), cluster.plane.calls()
     scores, trained = outcome.scores["vocals"], run.result("train")
     show(f"GNSDR {scores['GNSDR']:.2f} dB and SDR {scores['SDR']:.2f} dB on the {outcome.split} split.")
     show(f"{trained['steps']} steps on {trained['world_size']} nodes. The run took {run.seconds:.0f} s.")

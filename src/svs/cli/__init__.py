@@ -1,6 +1,7 @@
 """The `svs` command. Commands import what they need when they run, so that `svs --help` is quick."""
 
 import logging
+import sys
 from typing import Annotated
 
 import typer
@@ -25,10 +26,12 @@ from svs.cli import (
     stage,
     train,
 )
-from svs.cli.output import allow_any_name, fail, stderr
+from svs.cli.output import allow_any_name, emit_error, expect_json, fail, stderr
 from svs.environment import configure_process
-from svs.errors import LeaseLostError, user_message
+from svs.errors import LeaseLostError, RunFailedError, user_message
 from svs.tracking.interactive import interactive
+
+STOPPED = "The command was stopped."
 
 app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -100,13 +103,26 @@ def main() -> None:
     log.handlers = [_LogToConsole()]
     log.propagate = False
     log.setLevel(logging.INFO)
+    expect_json(sys.argv[1:])
     try:
         with interactive():
             app()
-    except LeaseLostError as error:
+    except SystemExit as stop:
+        _explain_exit(stop)
+        raise
+    except (LeaseLostError, RunFailedError) as error:
         fail(str(error), 1)
     except Exception as error:
         message = user_message(error)
         if message is None:
+            emit_error(f"{type(error).__name__}: {error}", 1)
             raise
         fail(message, 2)
+
+
+def _explain_exit(stop: SystemExit) -> None:
+    """Typer prints a usage error itself, and exits while it handles it. A signal ends in an exit too."""
+    if isinstance(stop.code, int) and stop.code:
+        cause = stop.__context__
+        message = cause.format_message() if isinstance(cause, typer.TyperException) else STOPPED
+        emit_error(message, stop.code)

@@ -19,12 +19,14 @@ MARKS = {"ok": "✓", "failed": "✗", "unused": "–"}
 def init(
     folder: Annotated[Path, Argument(help="Where to write them.")] = Path(), as_json: Json = False
 ) -> None:
-    """Write a starter params.yaml and dvc.yaml. A file that is already there is kept."""
+    """Write a starter params.yaml and dvc.yaml, and keep the workspace out of git. Nothing is overwritten."""
     from svs.admin.init import write_project_files
 
-    written, kept = write_project_files(folder)
-    lines = [f"Wrote {path}." for path in written] + [f"Kept {path}, which was there." for path in kept]
-    emit(as_json, {"written": written, "kept": kept}, *lines, "Next: `svs run --data FOLDER`.")
+    files = write_project_files(folder)
+    lines = [f"Wrote {path}." for path in files.written]
+    lines += [f"Added svs's folders to {path}." for path in files.extended]
+    lines += [f"Kept {path}, which was there." for path in files.kept]
+    emit(as_json, files, *lines, "Next: `svs run --data FOLDER`.")
 
 
 def gc(

@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from svs.cli.options import Assignments, Data, Json, Minutes, Params, Profile, Steps, budget, settings_from
+from svs.actions import budget
+from svs.cli.options import Assignments, Data, Json, Minutes, Params, Profile, Steps, settings_from
 from svs.cli.output import emit, show_progress, table
 from svs.settings import Settings
 from svs.workspace import Workspace

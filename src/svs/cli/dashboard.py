@@ -1,10 +1,10 @@
 """`svs dashboard`."""
 
-import getpass
 from typing import Annotated
 
 from typer import Option
 
+from svs.actions import current_user
 from svs.cli.options import Params
 from svs.workspace import Workspace
 
@@ -29,4 +29,4 @@ def dashboard(
     from svs.dashboard.server import serve
     from svs.dashboard.site import Site
 
-    serve(Site(Workspace.current(), f"{getpass.getuser()} via the dashboard", params), security, host, port)
+    serve(Site(Workspace.current(), f"{current_user()} via the dashboard", params), security, host, port)

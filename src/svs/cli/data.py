@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from svs.cli.options import Assignments, Json, Name, Params, Profile, settings_from
+from svs import actions
+from svs.cli.options import Assignments, Json, Name, Params, Profile, caller, settings_from
 from svs.cli.output import emit, show_progress, table
 from svs.errors import UserError
 from svs.workspace import Workspace
@@ -38,11 +39,7 @@ def prepare(
     as_json: Json = False,
 ) -> None:
     """Decode a source once and store it as a data version."""
-    from svs.steps.prepare import prepare as prepare_step
-
-    settings = settings_from(params, profile, assignments, {"data.source": source}, training=False)
-    with show_progress("prepare"):
-        done = prepare_step(Workspace.current(), settings)
+    done = actions.prepare(caller(params, profile, assignments), source=source)
     kind = "Synthetic songs" if done.synthetic else "Songs"
     lines = [
         f"Data version {done.version}",

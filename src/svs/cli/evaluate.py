@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Backend, Data, Json, Name, Params, Profile, settings_from
-from svs.cli.output import emit, show_progress, synthetic_note, table
-from svs.workspace import Workspace
+from svs import actions
+from svs.cli.options import Assignments, Backend, Data, Json, Name, Params, Profile, caller
+from svs.cli.output import emit, synthetic_note, table
 
 
 def evaluate(
@@ -29,22 +29,17 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score a model, or stems separated elsewhere, and write a report."""
-    from svs.evaluation.results import REPORT
-    from svs.steps.evaluate import check_request
-    from svs.steps.evaluate import evaluate as evaluate_step
-    from svs.steps.prepare import prepare
-
-    flags = {"data.source": data, "evaluate.split": split, "evaluate.engine": engine, "name": name}
-    settings = settings_from(
-        params, profile, assignments, flags | {"separate.backend": backend}, training=False
+    found = actions.evaluate(
+        caller(params, profile, assignments),
+        out=out,
+        data=data,
+        model=model,
+        estimates=estimates,
+        split=split,
+        engine=engine,
+        backend=backend,
+        name=name,
     )
-    workspace = Workspace.current()
-    out = out.resolve()
-    check_request(settings, out, model, estimates)
-    with show_progress("prepare"):
-        version = prepare(workspace, settings).version
-    with show_progress("evaluate"):
-        found = evaluate_step(workspace, settings, version, out, model=model, estimates=estimates)
 
     lines = [(metric, found.scores, metric) for metric in next(iter(found.scores.values()))]
     lines[1:1] = [("  floor", found.floor, "SDR"), ("  ceiling", found.ceiling, "SDR")]
@@ -52,9 +47,9 @@ def evaluate(
     tracks = f"{found.tracks} {found.split} track{'s' * (found.tracks != 1)}"
     emit(
         as_json,
-        {**found.model_dump(), "report": out / REPORT},
+        found,
         f"Scores of {tracks}{synthetic_note(found.synthetic)} (engine: {found.engine}):",
         table(["", *found.scores], rows),
         "The floor is the SDR of the mixture at its best volume, and the ceiling that of an ideal mask.",
-        f"Report: {out / REPORT}",
+        f"Report: {found.report}",
     )

@@ -1,13 +1,15 @@
 """The options that several commands share."""
 
-import json
-import secrets
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
+from svs.actions import Caller
+from svs.cli.output import Terminal
 from svs.settings import Settings
+from svs.settings.layers import Assignment
 from svs.workspace import Workspace
 
 Data = Annotated[
@@ -43,37 +45,22 @@ Webhook = Annotated[
 Fresh = Annotated[bool, Option("--fresh", help="Reuse nothing that earlier runs computed.")]
 
 
-def cache_salt(fresh: bool) -> str | None:
-    """It becomes one of the run's settings, so a fresh run that is resumed finds its own work."""
-    return f"fresh-{secrets.token_hex(4)}" if fresh else None
-
-
-def budget(assignments: list[str] | None, steps: int | None, minutes: float | None) -> list[str]:
-    """`assignments`, then `--steps` and `--minutes`: either one replaces the settings' whole budget."""
-    if steps is None and minutes is None:
-        return assignments or []
-    return [*(assignments or []), f"train.steps={json.dumps(steps)}", f"train.minutes={json.dumps(minutes)}"]
+def caller(
+    params: Path | None = None, profile: str | None = None, assignments: Sequence[Assignment] | None = None
+) -> Caller:
+    """The user at the terminal, for the functions of `svs.actions`."""
+    return Caller(Workspace.current(), params, profile, assignments or (), display=Terminal())
 
 
 def settings_from(
     params: Path | None,
     profile: str | None,
-    assignments: list[str] | None,
+    assignments: Sequence[Assignment] | None,
     flags: dict[str, Any] | None = None,
     preset: str | None = None,
     searching: bool = False,
     training: bool = True,
     resumes: bool = False,
 ) -> Settings:
-    """The checked settings of a command. `flags` maps a setting to its flag's value, or None if not given.
-
-    A command that `resumes` keeps the settings of its stopped work, should its profile have changed since.
-    """
-    from svs.steps.configure import configure
-
-    resolved = configure(params, profile, preset, assignments or [], flags or {}, searching, training)
-    if not (resumes and profile):
-        return resolved.settings
-    from svs.steps.stopped_work import settings_to_go_on_with
-
-    return settings_to_go_on_with(Workspace.current(), resolved, searching)
+    """The checked settings of a command: see `Caller.settings`."""
+    return caller(params, profile, assignments).settings(flags, preset, searching, training, resumes)

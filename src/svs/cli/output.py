@@ -4,9 +4,10 @@ import io
 import json
 import os
 import sys
-import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout
+from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NoReturn
 
 from pydantic_core import to_jsonable_python
@@ -22,8 +23,15 @@ from svs.evaluation import synthetic_note as synthetic_note
 stdout = Console(markup=False, emoji=False, highlight=False)
 stderr = Console(markup=False, emoji=False, highlight=False, stderr=True)
 
-PLAIN_LINES = 10
-PLAIN_SECONDS = 30
+
+@dataclass
+class _Document:
+    """A command prints one JSON document: its result, or else its error."""
+
+    is_owed: bool = False
+
+
+_document = _Document()
 
 
 def allow_any_name() -> None:
@@ -37,10 +45,16 @@ def allow_any_name() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
+def expect_json(arguments: Sequence[str]) -> None:
+    """Note whether `--json` was given. A usage error comes before any option is parsed, so look directly."""
+    _document.is_owed = "--json" in takewhile(lambda argument: argument != "--", arguments)
+
+
 def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:
     """Print `result` (records, paths and JSON values) as one JSON document, or else `shown` for a person."""
     if as_json:
         print(json.dumps(to_jsonable_python(result), indent=2, allow_nan=False))
+        _document.is_owed = False
         return
     for part in shown:
         stdout.print(part, soft_wrap=isinstance(part, str))
@@ -48,7 +62,15 @@ def emit(as_json: bool, result: Any, *shown: RenderableType) -> None:
 
 def fail(message: str, status: int) -> NoReturn:
     stderr.print(f"Error: {message}", soft_wrap=True)
+    emit_error(message, status)
     sys.exit(status)
+
+
+def emit_error(message: str, status: int) -> None:
+    """The error as JSON, if that was asked for and no result has been printed."""
+    if _document.is_owed:
+        print(json.dumps({"error": message, "status": status}, indent=2))
+        _document.is_owed = False
 
 
 def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
@@ -64,16 +86,12 @@ def table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> Table:
 
 
 class Bars:
-    """One progress bar a label.
-
-    Where there is no terminal, it prints a line for each tenth of the way, and for news after a long silence.
-    """
+    """One progress bar a label, or plain lines where there is no terminal."""
 
     def __init__(self, display: Progress) -> None:
         self._display = display
         self._tasks: dict[str, Any] = {}
-        self._printed: dict[str, tuple[int, str]] = {}
-        self._last_line_time = time.monotonic()
+        self._lines = progress.PlainLines(lambda line: stderr.print(line, soft_wrap=True))
 
     def update(self, label: str, fraction: float, detail: str, done: bool = False) -> None:
         if label not in self._tasks:
@@ -81,13 +99,8 @@ class Bars:
         self._display.update(
             self._tasks[label], completed=1.0 if done else min(fraction, 0.99), detail=detail
         )
-        mark = PLAIN_LINES + 1 if done else int(fraction * PLAIN_LINES)
-        last_mark, last_detail = self._printed.get(label, (None, None))
-        is_overdue = detail != last_detail and time.monotonic() - self._last_line_time > PLAIN_SECONDS
-        if not stderr.is_terminal and detail and (mark != last_mark or is_overdue):
-            self._printed[label] = (mark, detail)
-            self._last_line_time = time.monotonic()
-            stderr.print(f"{label:<9}{'done' if done else f'{fraction:.0%}':>4}  {detail}", soft_wrap=True)
+        if not stderr.is_terminal:
+            self._lines.update(label, fraction, detail, done)
 
 
 @contextmanager
@@ -113,3 +126,13 @@ def show_progress(label: str) -> Iterator[None]:
         redirect_stdout(sys.stderr),
     ):
         yield
+
+
+class Terminal(progress.Display):
+    def stage(self, label: str) -> AbstractContextManager[None]:
+        return show_progress(label)
+
+    @contextmanager
+    def steps(self) -> Iterator[progress.Update]:
+        with bars() as shown:
+            yield shown.update

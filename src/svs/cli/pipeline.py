@@ -1,12 +1,12 @@
 """`svs pipeline`."""
 
-import getpass
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from typer import Option
 
+from svs.actions import cache_salt, current_user
 from svs.cli.options import (
     Assignments,
     Data,
@@ -18,7 +18,6 @@ from svs.cli.options import (
     PresetName,
     Profile,
     Webhook,
-    cache_salt,
     settings_from,
 )
 from svs.cli.output import emit, show_progress
@@ -92,5 +91,5 @@ def submit(
     flags["cache_salt"] = cache_salt(fresh)
     settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
     with show_progress("submit"):
-        run_id = start_run(Workspace.current(), settings, getpass.getuser(), backend="kfp", webhook=webhook)
+        run_id = start_run(Workspace.current(), settings, current_user(), backend="kfp", webhook=webhook)
     follow(run_id, not wait, as_json)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from svs.actions import budget
 from svs.cli.options import (
     Assignments,
     Data,
@@ -15,7 +16,6 @@ from svs.cli.options import (
     PresetName,
     Profile,
     Steps,
-    budget,
     settings_from,
 )
 from svs.cli.output import emit, table

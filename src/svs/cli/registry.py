@@ -1,15 +1,15 @@
 """The commands of `svs models` that work on the registry."""
 
-import getpass
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
-from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, settings_from
-from svs.cli.output import emit, show_progress, stdout, table
+from svs import actions
+from svs.actions import current_user, registered_name
+from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, caller
+from svs.cli.output import emit, stdout, table
 from svs.data.stems import primary_stem
 from svs.workspace import Workspace
 
@@ -36,11 +36,9 @@ def register(
     as_json: Json = False,
 ) -> None:
     """Add a model folder to the registry. The same model is registered once."""
-    from svs.steps.register import register as register_step
-
-    settings = settings_from(params, profile, assignments, {"name": name})
-    with show_progress("register"):
-        registered = register_step(Workspace.current(), settings, folder, evaluation)
+    registered = actions.register(
+        caller(params, profile, assignments), folder=folder, evaluation=evaluation, name=name
+    )
     emit(as_json, registered, f"Registered as {registered.name} version {registered.version}.")
 
 
@@ -51,7 +49,7 @@ def list_models(
     from svs.registry.versions import list_versions, model_names
 
     workspace = Workspace.current()
-    names = model_names(workspace) if name is None else [_registered_name(workspace, name)]
+    names = model_names(workspace) if name is None else [registered_name(workspace, name)]
     models = {each: list_versions(workspace, each) for each in names}
     shown: list[RenderableType] = [] if models else ["No model is registered. `svs run` trains one."]
     for each, versions in models.items():
@@ -72,23 +70,14 @@ def promote(
     as_json: Json = False,
 ) -> None:
     """Make a version the champion if it passes the gate, by default on its own data. Exits 3 if refused."""
-    from svs.registry.versions import find_version
-    from svs.steps.promote import promote as promote_step
-
-    settings = settings_from(params, profile, assignments, {"data.source": data, "name": name})
-    workspace = Workspace.current()
-    name = _registered_name(workspace, settings.name)
-    number = find_version(workspace, name, version)
-    data_version = None
-    if data is not None:
-        from svs.steps.prepare import prepare
-
-        with show_progress("prepare"):
-            data_version = prepare(workspace, settings).version
-    with show_progress("promote"):
-        decision = promote_step(
-            workspace, settings, name, number, data_version, actor=_current_user(), force=force, reason=reason
-        )
+    decision = actions.promote(
+        caller(params, profile, assignments),
+        version=version,
+        data=data,
+        force=force,
+        reason=reason,
+        name=name,
+    )
     _print_decision(as_json, decision)
     if decision.outcome == "refused":
         raise Exit(REFUSED)
@@ -104,19 +93,13 @@ def approve(
     from svs.registry.gate import promotion
 
     workspace = Workspace.current()
-    name = _registered_name(workspace, name)
-    _print_decision(
-        as_json, promotion.approve(workspace, name, version, actor=_current_user(), reason=reason)
-    )
+    name = registered_name(workspace, name)
+    _print_decision(as_json, promotion.approve(workspace, name, version, actor=current_user(), reason=reason))
 
 
 def rollback(reason: Reason = None, name: Name = None, as_json: Json = False) -> None:
     """Return to the previous champion. Again, to the one before that."""
-    from svs.registry.gate import promotion
-
-    workspace = Workspace.current()
-    name = _registered_name(workspace, name)
-    _print_decision(as_json, promotion.rollback(workspace, name, actor=_current_user(), reason=reason))
+    _print_decision(as_json, actions.rollback(caller(), reason=reason, name=name))
 
 
 def history(name: Name = None, as_json: Json = False) -> None:
@@ -124,7 +107,7 @@ def history(name: Name = None, as_json: Json = False) -> None:
     from svs.registry.gate import decisions
 
     workspace = Workspace.current()
-    name = _registered_name(workspace, name)
+    name = registered_name(workspace, name)
     found = decisions.history(workspace, name, figures=as_json)
     entries = [
         f"{_format_time(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found
@@ -139,27 +122,11 @@ def card(version: Reference = "champion", name: Name = None, as_json: Json = Fal
     from svs.registry.versions import find_version, read_version_document
 
     workspace = Workspace.current()
-    name = _registered_name(workspace, name)
+    name = registered_name(workspace, name)
     number = find_version(workspace, name, version)
     text = read_version_document(workspace, name, number)
     shown = Markdown(text, hyperlinks=False) if stdout.is_terminal else text.rstrip()
     emit(as_json, {"name": name, "version": number, "card": text}, shown)
-
-
-def _registered_name(workspace: Workspace, name: str | None) -> str:
-    from svs.registry.reference import resolve_name
-    from svs.registry.versions import check_registered
-
-    name = resolve_name(workspace, name)
-    check_registered(workspace, name)
-    return name
-
-
-def _current_user() -> str:
-    try:
-        return getpass.getuser()
-    except (KeyError, OSError):  # a container's user may have no name
-        return f"user {os.getuid()}"
 
 
 def _print_decision(as_json: bool, decision: "Decision") -> None:

@@ -1,17 +1,17 @@
 """`svs run` and `svs runs`."""
 
-import getpass
 import os
 import re
 import shlex
 import shutil
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
+from svs import actions
 from svs.cli.options import (
     Assignments,
     Data,
@@ -23,19 +23,15 @@ from svs.cli.options import (
     PresetName,
     Profile,
     Webhook,
-    cache_salt,
-    settings_from,
+    caller,
 )
-from svs.cli.output import bars, emit, fail, stderr, table
+from svs.cli.output import emit, table
+from svs.processes import tune_gc
 from svs.registry import DEFAULT_NAME
+from svs.results import Outcome, Started
 from svs.workspace import Workspace
 
-if TYPE_CHECKING:
-    from svs.runs.outcome import Outcome
-
 app = typer.Typer(help="Watch, open, cancel and resume runs of the pipeline.", no_args_is_help=True)
-
-USUAL_START_SECONDS = 20  # every pod waits a little, which is not worth a line
 
 RunId = Annotated[str, Argument(metavar="RUN", help="A run's id: see `svs runs list`.")]
 Detach = Annotated[bool, Option("--detach", help="Leave it running, and print its id.")]
@@ -55,14 +51,18 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Run the whole pipeline: prepare, search, train, evaluate, register, promote."""
-    from svs.launch.runs import start_run
-    from svs.processes import tune_gc
-
     tune_gc()
-    flags = {"data.source": data, "train.init": init, "name": name, "cache_salt": cache_salt(fresh)}
-    settings = settings_from(params, profile, assignments, flags, preset, searching=True, resumes=True)
-    run_id = start_run(Workspace.current(), settings, getpass.getuser(), attached=not detach, webhook=webhook)
-    follow(run_id, detach, as_json)
+    result = actions.run(
+        caller(params, profile, assignments),
+        data=data,
+        init=init,
+        preset=preset,
+        name=name,
+        fresh=fresh,
+        webhook=webhook,
+        detach=detach,
+    )
+    _print_run(as_json, result)
 
 
 @app.command("list")
@@ -134,47 +134,33 @@ def resume(run_id: RunId, detach: Detach = False, as_json: Json = False) -> None
 
 
 def follow(run_id: str, detach: bool, as_json: bool) -> None:
-    from svs.launch.runs import cancel_run, get_run, watch_run
-    from svs.runs.outcome import Outcome, describe_run
+    from svs.launch.runs import get_run
+    from svs.runs.outcome import describe_run, outcome_of
 
-    workspace = Workspace.current()
-    record = get_run(workspace, run_id)
-    brief = {"run_id": run_id, "url": record.url}
-    link = [f"In Kubeflow: {record.url}"] if record.url else []
     if detach:
-        emit(as_json, brief, f"Started the run {run_id}. `svs runs list` shows how it is doing.", *link)
+        _print_run(as_json, Started(run_id=run_id, url=get_run(Workspace.current(), run_id).url))
         return
-    said: set[str] = set()
-    try:
-        with bars() as shown:
-            for record in watch_run(workspace, run_id):
-                for step in record.steps.values():
-                    shown.update(step.name, step.fraction, step.detail, done=step.state == "succeeded")
-                waiting = record.waiting
-                if waiting and waiting.seconds > USUAL_START_SECONDS and waiting.words not in said:
-                    said.add(waiting.words)
-                    stderr.print(waiting.words, soft_wrap=True)
-    except KeyboardInterrupt:
-        if record.backend == "kfp":
-            fail(f"The run goes on in Kubeflow. `svs runs cancel {run_id}` stops it.", 1)
-        record = cancel_run(workspace, run_id)
-    if record.state == "cancelled":
-        fail(f"The run was cancelled. `svs runs resume {run_id}` goes on from there.", 1)
-    if any(step.user_fault for step in record.steps.values()):
-        fail(str(record.error), 2)
-    if record.state == "failed":
-        fail(f"{record.error}\n`svs runs logs {run_id}` shows more.", 1)
-    if not record.is_complete:
-        emit(as_json, brief | {"state": record.state}, describe_run(record), *link)
-        return
-
-    outcome = Outcome.of(record)
-    for warning in outcome.warnings:
-        stderr.print(f"Warning: {warning}", soft_wrap=True)
-    emit(as_json, outcome, "", *_summary(outcome), "", _next_commands(outcome))
+    record = actions.wait_for_run(caller(), run_id)
+    if record.is_complete:
+        _print_run(as_json, outcome_of(record))
+    else:
+        brief = {"run_id": run_id, "url": record.url, "state": record.state}
+        emit(as_json, brief, describe_run(record), *_link(record.url))
 
 
-def _summary(outcome: "Outcome") -> list[str]:
+def _print_run(as_json: bool, result: Outcome | Started) -> None:
+    if isinstance(result, Started):
+        line = f"Started the run {result.run_id}. `svs runs list` shows how it is doing."
+        emit(as_json, result, line, *_link(result.url))
+    else:
+        emit(as_json, result, "", *_summary(result), "", _next_commands(result))
+
+
+def _link(url: str | None) -> list[str]:
+    return [f"In Kubeflow: {url}"] if url else []
+
+
+def _summary(outcome: Outcome) -> list[str]:
     from svs.runs.outcome import describe_params, describe_score
 
     winner = f" ({describe_params(outcome.best_params)})" if outcome.best_params else ""
@@ -192,7 +178,7 @@ def _summary(outcome: "Outcome") -> list[str]:
     ]
 
 
-def _verdict(outcome: "Outcome") -> str:
+def _verdict(outcome: Outcome) -> str:
     """A refusal is given whole, since it ends with the remedy. A promotion leaves out the statistics."""
     if not outcome.promoted:
         return f"Not promoted. {outcome.reason}"
@@ -200,7 +186,7 @@ def _verdict(outcome: "Outcome") -> str:
     return " ".join(["Promoted.", first_sentence, *outcome.gate_notes])
 
 
-def _next_commands(outcome: "Outcome") -> str:
+def _next_commands(outcome: Outcome) -> str:
     named = "" if outcome.name == DEFAULT_NAME else f" --name {outcome.name}"
     model = "" if outcome.promoted else f" --model {outcome.model_version}"
     commands = {"svs runs open": "the report, with every score and examples to hear"}

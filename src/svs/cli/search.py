@@ -4,10 +4,9 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Data, Init, Json, Params, Profile, settings_from
-from svs.cli.output import emit, show_progress, synthetic_note, table
-from svs.errors import UserError
-from svs.workspace import Workspace
+from svs import actions
+from svs.cli.options import Assignments, Data, Init, Json, Params, Profile, caller
+from svs.cli.output import emit, synthetic_note, table
 
 
 def search(
@@ -25,30 +24,16 @@ def search(
     """Search block type, depth and the rest of `search.space`. The same command resumes the study."""
     from svs.evaluation.report.search import trained
     from svs.runs.outcome import describe_params
-    from svs.steps.fit_check import check_fits
-    from svs.steps.prepare import prepare
-    from svs.steps.search import search as search_step
 
-    flags = {
-        "data.source": data,
-        "train.init": init,
-        "search.study": study,
-        "search.total_minutes": minutes,
-        "search.trials": trials,
-        "search.workers": workers,
-    }
-    settings = settings_from(params, profile, assignments, flags, searching=True, resumes=True)
-    workspace = Workspace.current()
-    check_fits(settings)
-    with show_progress("prepare"):
-        version = prepare(workspace, settings).version
-    with show_progress("search"):
-        result = search_step(workspace, settings, version)
-    if result is None:
-        raise UserError(
-            "There is nothing to search. Give --minutes or --trials, "
-            "and a search.space (with --init, of fine_tune)."
-        )
+    result = actions.search(
+        caller(params, profile, assignments),
+        data=data,
+        init=init,
+        study=study,
+        minutes=minutes,
+        trials=trials,
+        workers=workers,
+    )
     best = next(trial for trial in result.trials if trial.number == result.best_trial)
     headings = ["Trial", "Settings", "Valid SDR", *(["Trained", "Chance"] if best.curve else [])]
     headings += [*(["Time a second"] if result.pareto_front else []), "Note"]

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from svs import actions
 from svs.cli.options import (
     Assignments,
     Data,
@@ -16,11 +17,9 @@ from svs.cli.options import (
     PresetName,
     Profile,
     Steps,
-    budget,
-    settings_from,
+    caller,
 )
-from svs.cli.output import emit, show_progress, synthetic_note
-from svs.workspace import Workspace
+from svs.cli.output import emit, synthetic_note
 
 
 def train(
@@ -38,22 +37,17 @@ def train(
     as_json: Json = False,
 ) -> None:
     """Train one model. The same command resumes an interrupted training."""
-    from svs.steps.buildable import check_buildable
-    from svs.steps.fit_check import check_fits
-    from svs.steps.prepare import prepare
-    from svs.steps.train import train as train_step
-
-    flags = {"data.source": data, "train.init": init, "name": name, "distributed.processes": nproc}
-    settings = settings_from(
-        params, profile, budget(assignments, steps, minutes), flags, preset, resumes=True
+    trained = actions.train(
+        caller(params, profile, assignments),
+        out=out,
+        data=data,
+        preset=preset,
+        steps=steps,
+        minutes=minutes,
+        nproc=nproc,
+        init=init,
+        name=name,
     )
-    check_buildable(settings, searching=False)
-    workspace = Workspace.current()
-    check_fits(settings)
-    with show_progress("prepare"):
-        version = prepare(workspace, settings).version
-    with show_progress("train"):
-        trained = train_step(workspace, settings, version, out.resolve())
     score = f"validation SDR {trained.valid_sdr:.2f} dB{synthetic_note(trained.synthetic)}"
     if trained.start_sdr is not None:
         score += f", and {trained.start_sdr:.2f} dB before fine-tuning"

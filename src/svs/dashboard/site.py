@@ -7,12 +7,12 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
+from svs.actions import Caller
 from svs.dashboard.tasks import Tasks
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.registry.reference import resolve_name
 from svs.registry.versions import check_registered, model_names
 from svs.settings import Settings
-from svs.steps.configure import configure
 from svs.workspace import Workspace
 
 
@@ -23,12 +23,16 @@ class Site:
     params: Path | None = None
     tasks: Tasks = field(default_factory=Tasks)
 
+    def caller(self, profile: str | None = None, assignments: Sequence[str] = ()) -> Caller:
+        return Caller(self.workspace, self.params, profile, assignments, self.actor)
+
     def settings(
         self, profile: str | None = None, assignments: Sequence[str] = (), source: str | None = None
     ) -> Settings:
         """Read afresh each time, as a command would. With a `source`, they are checked for a whole run."""
-        flags = {"data.source": source}
-        return configure(self.params, profile, None, assignments, flags, source is not None).settings
+        return self.caller(profile, assignments).settings(
+            {"data.source": source}, searching=source is not None
+        )
 
     def models(self, requested: str | None) -> tuple[str | None, list[str]]:
         """The registered model to show, and all of them. Models of real data come before synthetic ones."""

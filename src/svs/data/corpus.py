@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Literal, Self, get_args
+from typing import Self
 
 import numpy as np
 from pydantic import Field
 
 from svs.audio import Samples
 from svs.data.groups import group_from_name
+from svs.data.split_names import SPLITS as SPLITS
+from svs.data.split_names import Split as Split
 from svs.data.stems import MIXTURE, parts_of
 from svs.settings import StrictModel, validate
 from svs.storage.files import read_document
@@ -19,9 +21,6 @@ from svs.storage.files import read_document
 FORMAT = 3  # the newest that can be read; see `Manifest.format`
 MANIFEST = "manifest.json"
 INT16_SCALE = 32768
-
-Split = Literal["train", "valid", "test"]
-SPLITS: tuple[Split, ...] = get_args(Split)
 
 
 class Song(StrictModel):

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from svs.data.corpus import Split
+from svs.data.split_names import Split
 from svs.errors import UserError
-from svs.evaluation.metrics.names import StemScores
+from svs.evaluation import StemScores
 from svs.settings import StrictModel, validate
 from svs.storage.files import read_document, write_document
 

@@ -2,61 +2,41 @@
 
 import html
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any
 
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
-from svs.registry.gate.result import Verdict
+from svs.results import Outcome
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
-from svs.settings import StrictModel
 from svs.workspace import Workspace
 
 SPLIT_WORDS = {"train": "training", "valid": "validation"}
 
 
-class Outcome(StrictModel):
-    run_id: str
-    data_version: str
-    synthetic: bool
-    best_params: dict[str, Any]
-    name: str
-    model_version: int
-    split: str
-    scores: dict[str, dict[str, float | None]]
-    promoted: bool
-    reason: str
-    gate_notes: list[str] = []  # they are part of `reason` too
-    champion: int | None
-    fine_tuning: Verdict | None
-    report: str
-    warnings: list[str]
-    seconds: float
-
-    @classmethod
-    def of(cls, run: RunRecord) -> Self:
-        """The outcome of a run that succeeded."""
-        data, scored, registered, decision = map(run.result, ["prepare", "evaluate", "register", "promote"])
-        return cls(
-            run_id=run.id,
-            data_version=data["version"],
-            synthetic=data["synthetic"],
-            best_params=run.result("search").get("best_params", {}),
-            name=registered["name"],
-            model_version=registered["version"],
-            split=scored["split"],
-            scores=scored["scores"],
-            promoted=decision["promoted"],
-            reason=decision["reason"],
-            gate_notes=(decision.get("figures") or {}).get("notes", []),
-            champion=decision["champion"],
-            fine_tuning=scored.get("fine_tuning"),
-            report=scored["report"],
-            warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
-            + scored["notes"],
-            seconds=run.seconds,
-        )
+def outcome_of(run: RunRecord) -> Outcome:
+    """The outcome of a run that succeeded."""
+    data, scored, registered, decision = map(run.result, ["prepare", "evaluate", "register", "promote"])
+    return Outcome(
+        run_id=run.id,
+        data_version=data["version"],
+        synthetic=data["synthetic"],
+        best_params=run.result("search").get("best_params", {}),
+        name=registered["name"],
+        model_version=registered["version"],
+        split=scored["split"],
+        scores=scored["scores"],
+        promoted=decision["promoted"],
+        reason=decision["reason"],
+        gate_notes=(decision.get("figures") or {}).get("notes", []),
+        champion=decision["champion"],
+        fine_tuning=scored.get("fine_tuning"),
+        report=scored["report"],
+        warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
+        + scored["notes"],
+        seconds=run.seconds,
+    )
 
 
 def describe_run(run: RunRecord) -> str:
@@ -66,7 +46,7 @@ def describe_run(run: RunRecord) -> str:
         return (
             f"The run {run.id} {state_text.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
         )
-    outcome = Outcome.of(run)
+    outcome = outcome_of(run)
     verdict = "is the champion" if outcome.promoted else "was not promoted"
     score = describe_step("evaluate", run.result("evaluate"))
     tuning = f" {outcome.fine_tuning.summary}" if outcome.fine_tuning else ""
@@ -142,7 +122,7 @@ def _message(run: RunRecord) -> dict[str, Any]:
         "state": run.state,
         "summary": summary,
         "url": run.url,
-        "outcome": Outcome.of(run).model_dump(mode="json") if run.is_complete else None,
+        "outcome": outcome_of(run).model_dump(mode="json") if run.is_complete else None,
     }
 
 

@@ -14,6 +14,7 @@ from svs.settings.strict import normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
 
 S = TypeVar("S", bound=Settings | JobSettings)
+Assignment = str | Mapping[str, Any]  # `KEY=VALUE` from `--set`, or `overrides` from Python
 
 DEFAULT = "default"
 COMMAND_LINE = ("--set", "flag")
@@ -74,7 +75,9 @@ def profile_layer(name: str) -> Layer:
     return lookup({"quick": Layer("profile quick", {})} | files, normalize_name(name), "--profile")
 
 
-def assignment_layer(assignment: str) -> Layer:
+def assignment_layer(assignment: Assignment) -> Layer:
+    if not isinstance(assignment, str):
+        return Layer("--set", dict(flatten(assignment)))
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():
         raise UserError(f"--set {assignment}: write it as KEY=VALUE, such as train.steps=500.")

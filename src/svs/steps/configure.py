@@ -10,6 +10,7 @@ from svs.settings import Settings
 from svs.settings.layers import (
     DEFAULT,
     PARAMS_FILE,
+    Assignment,
     Layer,
     ResolvedSettings,
     assignment_layer,
@@ -27,7 +28,7 @@ def configure(
     params: Path | None = None,
     profile: str | None = None,
     preset: str | None = None,
-    assignments: Sequence[str] = (),
+    assignments: Sequence[Assignment] = (),
     flags: Mapping[str, Any] | None = None,
     searching: bool = False,
     training: bool = True,

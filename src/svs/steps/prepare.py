@@ -7,9 +7,11 @@ from svs.data.ingest.listing_cache import unless_unchanged
 from svs.data.ingest.scan import scan_source
 from svs.data.ingest.sources import version_named
 from svs.data.versions import remote, splits, transfer
-from svs.data.versions.index import VersionSummary, describe_version, open_version, save_version
+from svs.data.versions.index import describe_version, open_version, save_version
 from svs.data.versions.store import DvcStore
+from svs.data.versions.summary import VersionSummary
 from svs.errors import UserError
+from svs.results import Prepared
 from svs.settings import Settings
 from svs.settings.schema import AuditSettings, DataSettings
 from svs.steps.audit import Auditor, find_auditor
@@ -18,10 +20,6 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 MAX_SHOWN = 8  # errors or warnings
-
-
-class Prepared(VersionSummary):
-    """A data version, with the rate and channels of most of its audio."""
 
 
 def prepare(workspace: Workspace, settings: Settings) -> Prepared:

@@ -7,13 +7,9 @@ from svs.evaluation.results import read_evaluation
 from svs.models.folder import load_model, model_digest
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.registry.publish import publish
-from svs.settings import Settings, StrictModel
+from svs.results import Registered
+from svs.settings import Settings
 from svs.workspace import Workspace
-
-
-class Registered(StrictModel):
-    name: str
-    version: int
 
 
 def register(

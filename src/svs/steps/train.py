@@ -18,7 +18,8 @@ from svs.models.folder import check_model_folder, save_model
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.plan import Start, TrainingPlan, plan_training
 from svs.registry.reference import open_start
-from svs.settings import Settings, StrictModel
+from svs.results import Trained
+from svs.settings import Settings
 from svs.settings.layers import flatten
 from svs.settings.schema import JobSettings
 from svs.steps.pod_sizes import with_node_sizes
@@ -36,22 +37,6 @@ from svs.training.reuse import resumable_key, training_key
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
-
-
-class Trained(StrictModel):
-    model: Path
-    key: str  # of its checkpoint
-    steps: int
-    world_size: int
-    valid_sdr: float | None
-    parameters: int
-    seconds: float
-    real_time_factor: float | None
-    synthetic: bool
-    reused: bool  # an earlier run had already finished this training
-    best_step: int  # of the weights that were kept; 0 is the model that a fine-tuning started from
-    start_sdr: float | None  # that model's validation SDR
-    diverged: str | None  # what ended a fine-tuning early
 
 
 class _Fitted(NamedTuple):

@@ -6,6 +6,7 @@ from typing import Annotated
 from fastapi import APIRouter, Depends, Request, Response
 from fastapi.responses import HTMLResponse
 
+from svs import actions
 from svs.dashboard import links
 from svs.dashboard.choices import version_choices
 from svs.dashboard.rendering import page, paged, redirect
@@ -18,7 +19,6 @@ from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.gate import promotion
 from svs.registry.gate.decisions import Decision, history
 from svs.registry.versions import aliased_version, get_version, list_versions, read_version_document
-from svs.steps.promote import promote
 
 router = APIRouter(prefix="/models")
 
@@ -88,7 +88,6 @@ def report(site: SiteDep, name: Name, number: int) -> Response:
 
 @router.post("/{name}/{number}/promote")
 def promote_version(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
-    settings = site.settings()
     force = "force" in fields
     reason = _reason(fields)
     data_version = str(fields.get("data", "")) or None
@@ -96,8 +95,8 @@ def promote_version(site: SiteDep, name: Name, number: int, fields: FormFields) 
         raise UserError("Forcing needs a reason, which the history keeps. Go back and give one.")
 
     def work() -> Decision:
-        return promote(
-            site.workspace, settings, name, number, data_version, actor=site.actor, force=force, reason=reason
+        return actions.promote(
+            site.caller(), version=str(number), data=data_version, force=force, reason=reason, name=name
         )
 
     return _start_decision(site, name, number, "Forcing" if force else "Judging", work)
@@ -118,7 +117,7 @@ def rollback(site: SiteDep, name: Name, fields: FormFields) -> Response:
         champion = aliased_version(site.workspace, name, CHAMPION)
         if str(champion or "") != fields.get("champion"):
             raise UserError("The champion has changed since that page was shown, so nothing was rolled back.")
-        return promotion.rollback(site.workspace, name, actor=site.actor, reason=_reason(fields))
+        return actions.rollback(site.caller(), reason=_reason(fields), name=name)
 
     return redirect("models", name=name, task=site.tasks.start(f"Rolling back {name}", work).id)
 

@@ -5,15 +5,14 @@ import re
 import tempfile
 from functools import partial
 from pathlib import Path
-from typing import Self
 
 import sqlalchemy as sa
 
-from svs.data.corpus import MANIFEST, SPLITS, Corpus, Manifest
+from svs.data.corpus import MANIFEST, Corpus, Manifest
 from svs.data.versions import remote
 from svs.data.versions.store import DvcStore, decoded_folder
+from svs.data.versions.summary import VersionSummary
 from svs.errors import UserError
-from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
 from svs.storage import bucket
 from svs.storage.database import metadata, now, transaction
@@ -27,33 +26,6 @@ _index = sa.Table(
     sa.Column("manifest", sa.Text, nullable=False),  # its fingerprint, to find the version without DVC
     sa.Column("record", sa.Text, nullable=False),
 )
-
-
-class VersionSummary(StrictModel):
-    version: str
-    sample_rate: int
-    channels: int
-    stems: list[str]
-    tracks: dict[str, int]  # the number of songs in each of train, valid and test
-    seconds: float
-    warnings: list[str]
-    synthetic: bool
-    licence: str | None
-
-    @classmethod
-    def of(cls, corpus: Corpus, warnings: list[str], **more: object) -> Self:
-        fields = {
-            "version": corpus.version,
-            "sample_rate": corpus.sample_rate,
-            "channels": corpus.channels,
-            "stems": corpus.stems,
-            "tracks": {split: len(corpus.songs(split)) for split in SPLITS},
-            "seconds": sum(song.seconds for song in corpus.songs()),
-            "warnings": warnings,
-            "synthetic": corpus.manifest.synthetic,
-            "licence": corpus.manifest.licence,
-        }
-        return cls.model_validate(fields | more)
 
 
 class DataVersion(VersionSummary):

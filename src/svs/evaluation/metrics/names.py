@@ -1,9 +1,9 @@
 """The names of the engines and the metrics, and how each metric is aggregated over tracks."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
 
 from svs.errors import lookup
+from svs.evaluation import StemScores as StemScores
 from svs.evaluation.metrics.sdr import median_of
 from svs.settings.schema import EvaluateSettings
 
@@ -15,7 +15,6 @@ STOI = "STOI"
 # Each engine's peak memory, in bytes per sample, channel and stem.
 ENGINES = {"museval": 150, "fast": 25}
 _BY_SETTING = {"si-snr": SI_SNR, "stoi": STOI}
-StemScores: TypeAlias = dict[str, dict[str, float | None]]  # {stem: {metric: score}}, None where undefined
 
 
 def check_evaluate(settings: EvaluateSettings) -> None:

@@ -7,22 +7,17 @@ confirmed. A process that finds a pending row checks the alias, and records what
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
 
 import sqlalchemy as sa
-from pydantic import Field
 
 from svs.registry import CANDIDATE, CHAMPION
+from svs.registry.gate.decision import Action, Decision, Outcome
 from svs.registry.gate.result import GateResult
 from svs.registry.versions import aliased_version
-from svs.settings import StrictModel
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
-
-Action = Literal["promote", "force", "approve", "rollback", "external"]
-Outcome = Literal["promoted", "refused", "waiting", "unchanged", "interrupted"]
 
 _decisions = sa.Table(
     "decisions",
@@ -33,20 +28,6 @@ _decisions = sa.Table(
     sa.Column("decision", sa.Text, nullable=False),
     sa.Column("figures", sa.Text),  # separate: it grows with the tracks, and most readers skip it
 )
-
-
-class Decision(StrictModel):
-    promoted: bool  # `version` is the champion after it
-    reason: str
-    champion: int | None  # after the decision
-    previous: int | None  # the champion before it
-    name: str
-    version: int | None  # the one decided on; None if the alias was removed outside svs
-    action: Action
-    outcome: Outcome
-    actor: str
-    time: str = Field(default_factory=now)
-    figures: GateResult | None = None
 
 
 def history(workspace: Workspace, name: str, figures: bool = True) -> list[Decision]:
@@ -111,6 +92,7 @@ class DecisionLog:
             action=action,
             outcome=outcome,
             actor=actor,
+            time=now(),
             figures=figures,
         )
         if outcome == "refused":
@@ -188,4 +170,5 @@ def _external(name: str, recorded: int | None, champion: int | None) -> Decision
         action="external",
         outcome="promoted" if champion else "unchanged",
         actor="unknown",
+        time=now(),
     )

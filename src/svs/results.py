@@ -1,0 +1,73 @@
+"""What the methods of `svs.Project` return. A result's fields are the keys of its command's `--json`.
+
+Results are rebuilt in the user's process, so nothing here may import NumPy, torch or MLflow.
+"""
+
+from pathlib import Path
+from typing import Any
+
+from svs.data.versions.summary import VersionSummary
+from svs.evaluation.results import Evaluation
+from svs.models.provenance import SearchResult
+from svs.registry.gate.decision import Decision
+from svs.registry.gate.result import Verdict
+from svs.settings import StrictModel
+
+__all__ = ["Decision", "Evaluated", "Outcome", "Prepared", "Registered", "SearchResult", "Started", "Trained"]
+
+
+class Prepared(VersionSummary):
+    """A data version, with the rate and channels of most of its audio."""
+
+
+class Trained(StrictModel):
+    model: Path
+    key: str  # of its checkpoint
+    steps: int
+    world_size: int
+    valid_sdr: float | None
+    parameters: int
+    seconds: float
+    real_time_factor: float | None
+    synthetic: bool
+    reused: bool  # an earlier run had already finished this training
+    best_step: int  # of the weights that were kept; 0 is the model that a fine-tuning started from
+    start_sdr: float | None  # that model's validation SDR
+    diverged: str | None  # what ended a fine-tuning early
+
+
+class Evaluated(Evaluation):
+    report: Path
+
+
+class Registered(StrictModel):
+    name: str
+    version: int
+
+
+class Started(StrictModel):
+    """A run that was left running."""
+
+    run_id: str
+    url: str | None  # its page in Kubeflow
+
+
+class Outcome(StrictModel):
+    """A run that went through every step."""
+
+    run_id: str
+    data_version: str
+    synthetic: bool
+    best_params: dict[str, Any]
+    name: str
+    model_version: int
+    split: str
+    scores: dict[str, dict[str, float | None]]
+    promoted: bool
+    reason: str
+    gate_notes: list[str] = []  # they are part of `reason` too
+    champion: int | None
+    fine_tuning: Verdict | None
+    report: str
+    warnings: list[str]
+    seconds: float
