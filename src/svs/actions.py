@@ -91,11 +91,11 @@ def prepare(caller: Caller, *, source: str | None = None) -> Prepared:
     return _prepare(caller, caller.settings({"data.source": source}, training=False))
 
 
-def _prepare(caller: Caller, settings: Settings) -> Prepared:
+def _prepare(caller: Caller, settings: Settings, models: Sequence[str] = ()) -> Prepared:
     from svs.steps.prepare import prepare as prepare_step
 
     with caller.display.stage("prepare"):
-        return prepare_step(caller.workspace, settings)
+        return prepare_step(caller.workspace, settings, models)
 
 
 def search(
@@ -182,7 +182,7 @@ def evaluate(
     settings = caller.settings(flags, training=False)
     out = out.resolve()
     check_request(settings, out, model, estimates)
-    version = _prepare(caller, settings).version
+    version = _prepare(caller, settings, [model] if model else []).version
     with caller.display.stage("evaluate"):
         found = evaluate_step(caller.workspace, settings, version, out, model=model, estimates=estimates)
     return Evaluated(**dict(found), report=out / REPORT)
@@ -214,7 +214,7 @@ def promote(
     settings = caller.settings({"data.source": data, "name": name})
     name = registered_name(workspace, settings.name)
     number = find_version(workspace, name, version)
-    data_version = None if data is None else _prepare(caller, settings).version
+    data_version = None if data is None else _prepare(caller, settings, [str(number)]).version
     with caller.display.stage("promote"):
         return promote_step(
             workspace, settings, name, number, data_version, actor=caller.actor, force=force, reason=reason

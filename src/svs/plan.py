@@ -23,6 +23,7 @@ class Start:
     reference: str  # as `train.init` names it
     digest: str
     provenance: Provenance
+    stems: list[str]
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,12 @@ def plan_training(
     settings = effective_settings(requested, start_model, search.best_params if search else {})
     start = None
     if start_model:
-        start = Start(str(settings.train.init), model_digest(start_model), start_model.provenance)
+        start = Start(
+            str(settings.train.init),
+            model_digest(start_model),
+            start_model.provenance,
+            start_model.signature.stems,
+        )
     model = initial_model(settings.job, corpus, start_model)
     inputs = training_inputs(settings.job, corpus.version, model)
     return TrainingPlan(requested, settings, corpus, model, start, search, inputs)

@@ -72,11 +72,11 @@ def checked(source, **data):
     return check(Workspace.current(), settings_for(source, **data).data)
 
 
-def ingested(source, **data):
+def ingested(source, divided=False, **data):
     """The scan result and its corpus: the prepare step without DVC, which is much quicker."""
     workspace = Workspace.current()
     with DvcStore(workspace).locked():
-        found = scan_source(workspace, settings_for(source, **data).data)
+        found = scan_source(workspace, settings_for(source, **data).data, divided=divided)
     return found, Corpus("", decoded_folder(workspace), found.manifest)
 
 

@@ -105,7 +105,7 @@ def test_settings_that_format_1_stored_keep_their_changed_recipe():
 @pytest.mark.parametrize(
     ("assignment", "message"),
     [
-        ("stems=[drums]", "cannot add drums"),
+        ("stems=[drums]", "there is no 'drums'"),
         ("data.sample_rate=16000", "has 8000, and fine-tuning cannot change that to 16000"),
         ("data.channels=2", "data.channels: the starting model has 1"),
     ],

@@ -175,7 +175,7 @@ def quantize(
     settings = settings_from(params, None, assignments, flags, training=False)
     opened = open_model(workspace, model, settings.name)
     with show_progress("quantize"):
-        version = prepare(workspace, settings).version if data else opened.provenance.data_version
+        version = prepare(workspace, settings, [model]).version if data else opened.provenance.data_version
         if version is None:
             raise UserError("This model does not record its validation songs. Name some with --data.")
         corpus = open_version(workspace, version)

@@ -15,7 +15,7 @@ from svs.audio import Samples
 from svs.audio.read import AudioFile, open_audio, read_audio
 from svs.audio.write import Encoding, spool, write_audio
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import MIXTURE, with_accompaniment
+from svs.data.stems import MIXTURE, reference_stems
 from svs.evaluation.examples import HIGHEST_HZ, levels_db, picture
 from svs.evaluation.metrics.sdr import track_sdr
 from svs.registry.versions import Version, open_version_model
@@ -88,7 +88,7 @@ def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> 
 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     key = song_key(song)
-    stems = with_accompaniment(song.stems)
+    stems = reference_stems(song.stems)
     with _render_lock:
         if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return

@@ -7,7 +7,7 @@ import math
 import threading
 from bisect import bisect_right
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Self
@@ -18,7 +18,7 @@ from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length
 from svs.data.augment import Effects
 from svs.data.format_cache import SongSource
-from svs.data.stems import parts_of, unpaired_stems
+from svs.data.stems import VOCALS, divides_vocals, parts_of, unpaired_stems, with_whole_vocals
 from svs.settings.schema import AugmentSettings
 
 
@@ -120,10 +120,13 @@ class Sampler:
         self._songs = _Pool.of(sources)
         self.channels = sources[0][1].channels
         self.rate = sources[0][1].sample_rate
-        stored = {stem for _, song in sources for stem in song.stems}
-        self._pools_by_stem = {stem: _Pool.of([s for s in sources if stem in s[1].stems]) for stem in stored}
+        self._stored_stems = {stem for _, song in sources for stem in song.stems}
+        self._pools_by_stem = {
+            stem: _Pool.of([source for source in sources if stem in with_whole_vocals(source[1].stems)])
+            for stem in with_whole_vocals(list(self._stored_stems))
+        }
         self._unpaired = unpaired_stems(song.stems for _, song in sources)
-        whole_songs = [source for source in sources if len(source[1].stems) > 1]
+        whole_songs = [source for source in sources if len(with_whole_vocals(source[1].stems)) > 1]
         self._whole_songs = _Pool.of(whole_songs) if whole_songs else None
 
     def batch(self, step: int, indices: Iterable[int]) -> tuple[Samples, Samples]:
@@ -147,7 +150,7 @@ class Sampler:
     def packing(self) -> tuple[int, np.dtype]:
         """The most excerpts that a sample has, and a type that holds any of them as it is stored."""
         types = {corpus.stored(song, song.stems[0])[0].dtype for corpus, song in self._songs.sources}
-        return len(self._pools_by_stem) * (2 if self.augment.mix_audio else 1), np.result_type(*types)
+        return len(self._stored_stems) * (2 if self.augment.mix_audio else 1), np.result_type(*types)
 
     def pack(self, step: int, index: int, pcm: np.ndarray, gains: Samples) -> Packed:
         """Copy one sample's excerpts for a device to mix, which is all the work that a core must do.
@@ -185,7 +188,7 @@ class Sampler:
         rng = np.random.default_rng([self.seed, step, index])
         anchor = self._excerpt(self._songs, rng)
         remix = rng.random() < self.augment.remix
-        stems = anchor.source[1].stems
+        stems = with_whole_vocals(anchor.source[1].stems)
         if len(stems) == 1 and self._unpaired:
             stems = self._stems_with_partners(rng)
             remix = True
@@ -199,13 +202,33 @@ class Sampler:
             excerpts[stem] = [excerpt]
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
                 excerpts[stem].append(self._excerpt(self._pools_by_stem[stem], rng))
-        return excerpts, rng.random() < self.augment.mono
+        is_mono = rng.random() < self.augment.mono
+        return self._as_stored(excerpts, rng), is_mono
+
+    def _as_stored(
+        self, excerpts: dict[str, list[_Excerpt]], rng: np.random.Generator
+    ) -> dict[str, list[_Excerpt]]:
+        """An excerpt of divided vocals becomes one of the lead and one of the backing vocals.
+
+        They stay in step and in tune, as harmonies are. Only a model that tells them apart hears their
+        balance change.
+        """
+        stored: dict[str, list[_Excerpt]] = {}
+        for stem, drawn in excerpts.items():
+            for excerpt in drawn:
+                parts = parts_of(VOCALS, excerpt.source[1].stems) if stem == VOCALS else [stem]
+                for index, part in enumerate(parts):
+                    effects = excerpt.effects
+                    if index and divides_vocals(self.stems):
+                        effects = replace(effects, gain=Effects.draw(self.augment, rng).gain)
+                    stored.setdefault(part, []).append(replace(excerpt, effects=effects))
+        return stored
 
     def _stems_with_partners(self, rng: np.random.Generator) -> list[str]:
         """The stems of a sample that began with a lone stem: the other lone ones, or else a whole song's."""
         if len(self._unpaired) > 1 or self._whole_songs is None:
             return self._unpaired
-        return sorted({*self._unpaired, *self._whole_songs.draw(rng)[1].stems})
+        return sorted({*self._unpaired, *with_whole_vocals(self._whole_songs.draw(rng)[1].stems)})
 
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))

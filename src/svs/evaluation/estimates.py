@@ -6,13 +6,20 @@ from pathlib import Path
 from typing import Protocol, TypeAlias
 from unicodedata import normalize
 
-import numpy as np
-
 from svs.audio import Samples
 from svs.audio.convert import fit_length
 from svs.audio.read import open_audio, read_audio
 from svs.data.corpus import Song
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS, parts_of, with_accompaniment
+from svs.data.derived_stems import derive_stems
+from svs.data.stems import (
+    ACCOMPANIMENT,
+    MIXTURE,
+    VOCAL_PARTS,
+    VOCALS,
+    parts_of,
+    reference_stems,
+    with_derived,
+)
 from svs.errors import UserError
 from svs.settings.schema import fingerprint
 
@@ -43,8 +50,10 @@ class EstimatesFolder:
         folders = {song.name: _track_folder(root, song) for song in songs}
         found = {name: _audio_files(folder) for name, folder in folders.items()}
         given = sorted({stem for files in found.values() for stem in files})
-        self.stems = with_accompaniment(given)
-        known = with_accompaniment([stem for song in songs for stem in song.stems])
+        self.stems = with_derived(given)
+        known = set(reference_stems([stem for song in songs for stem in song.stems]))
+        if VOCALS in self.stems and VOCALS not in given:
+            known |= set(VOCAL_PARTS)  # the vocals are their sum
         wanted = [stem for stem in given if stem in known]
         for song in songs:
             for stem in wanted:
@@ -66,15 +75,12 @@ class EstimatesFolder:
 
 
 def read_estimates(files: Files, stems: Sequence[str], song: Song, mixture: Samples) -> dict[str, Samples]:
-    """Each of `stems`, as long as the song. An accompaniment without a file is derived as a model's is."""
-    estimates = {stem: _read(files[stem], song) for stem in stems if stem in files}
-    if ACCOMPANIMENT in stems and ACCOMPANIMENT not in files:
-        parts = parts_of(ACCOMPANIMENT, song.stems)
-        summed = parts and all(part in estimates for part in parts)
-        estimates[ACCOMPANIMENT] = (
-            np.sum([estimates[part] for part in parts], axis=0) if summed else mixture - estimates[VOCALS]
-        )
-    return estimates
+    """Each of `stems`, as long as the song. One without a file is derived as a model's is."""
+    needed = [*stems, *VOCAL_PARTS] if VOCALS in stems and VOCALS not in files else stems
+    given = {stem: _read(files[stem], song) for stem in needed if stem in files}
+    parts = parts_of(ACCOMPANIMENT, song.stems)
+    estimates = derive_stems(stems, given, mixture, parts if set(parts) <= given.keys() else [])
+    return {stem: estimates[stem] for stem in stems}
 
 
 def _track_folder(root: Path, song: Song) -> Path:

@@ -10,7 +10,7 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.data.corpus import Corpus, Song, Split
-from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
+from svs.data.stems import ACCOMPANIMENT, BACKING, KARAOKE, LEAD, VOCALS, parts_of
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.metrics.bss_eval import bss_eval
 from svs.evaluation.metrics.names import BSS_METRICS, GNSDR, StemScores
@@ -40,12 +40,16 @@ class TrackBounds(StrictModel):
 def stem_groups(stems: Sequence[str]) -> list[list[str]]:
     """The stems that are scored against each other. A stem in two groups takes its score from the last.
 
-    As in SiSEC: the instruments with the vocals, then the vocals with the accompaniment.
+    As in SiSEC: the instruments with the vocals, then the vocals with the accompaniment. Likewise the
+    lead is scored with the karaoke stem. No stem of a group holds another.
     """
-    pair = [VOCALS, ACCOMPANIMENT]
-    if not set(pair) <= set(stems):
-        return [list(stems)]
-    return [[stem for stem in stems if stem != ACCOMPANIMENT], pair] if len(stems) > 2 else [pair]
+    pairs = [pair for pair in ([VOCALS, ACCOMPANIMENT], [LEAD, KARAOKE]) if set(pair) <= set(stems)]
+    if set(stems) <= {stem for pair in pairs for stem in pair}:
+        return pairs
+    sums = {rest for _, rest in pairs}
+    if LEAD in stems and BACKING in stems:
+        sums.add(VOCALS)
+    return [[stem for stem in stems if stem not in sums], *pairs]
 
 
 def score_track(

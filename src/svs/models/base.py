@@ -169,6 +169,10 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         """A copy with the first `count` blocks alone, in a family whose blocks can be left out."""
         raise UserError(f"A {self.family} model needs all its blocks. Give a dgru model instead.")
 
+    def stem_runs(self, layer: nn.Module) -> int:
+        """How often the outputs of a last layer run through the stems. A fine-tuning to other stems asks."""
+        return 1
+
     def set_gradient_checkpointing(self, enabled: bool) -> None:
         """Train in less memory, for one more forward pass a step. The model folder does not record it."""
         blocks = list(outermost_blocks(self))

@@ -63,6 +63,21 @@ def check_reference(workspace: Workspace, reference: str, name: str | None) -> N
         find_version(workspace, resolve_name(workspace, name), reference)
 
 
+def stems_of(workspace: Workspace, reference: str, name: str | None) -> list[str]:
+    """The stems that a model was trained for. A published one is not fetched for that, and has none."""
+    from svs.models.folder import read_description
+
+    kind = _kind(reference)
+    if kind == "folder":
+        return read_description(expand_home(reference)).signature.stems
+    if kind == "published":
+        return []
+    from svs.registry.versions import find_version, get_version
+
+    name = name or default_name(workspace)
+    return get_version(workspace, name, find_version(workspace, name, reference)).lineage.stems
+
+
 def _kind(reference: str) -> Literal["folder", "published", "registered"]:
     from svs.models.folder import DESCRIPTION
 

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from svs.audio import Samples
 from svs.audio.limits import MAX_CHANNELS, check_layout
-from svs.data.stems import ACCOMPANIMENT, VOCALS, separated_stems
+from svs.data.derived_stems import derive_stems
+from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of, separated_stems
 from svs.errors import UserError
 from svs.models.base import Chunking, SeparationModel
 from svs.separation.backends.selection import pick_backend
@@ -40,7 +41,8 @@ class Separator:
 
     Attributes:
         stems: The names of the stems that it gives. With `vocals` there is always an `accompaniment`,
-            and a model of the accompaniment alone also gives `vocals`.
+            and a model of the accompaniment alone also gives `vocals`. With `lead_vocals` there is
+            `karaoke`, which is the band and the backing vocals.
         model: The `SeparationModel`, with its `signature` and `provenance`.
     """
 
@@ -182,11 +184,8 @@ class Separator:
             stems[last] = remainder(mixture, stems, taken)
         if signature.stems == [ACCOMPANIMENT]:
             return {VOCALS: mixture - stems[ACCOMPANIMENT], **stems}
-        if self.stems != tuple(stems):
-            others = [stem for name, stem in stems.items() if name != VOCALS]
-            summed = signature.complete and others
-            stems[ACCOMPANIMENT] = np.sum(others, axis=0) if summed else mixture - stems[VOCALS]
-        return stems
+        instruments = parts_of(ACCOMPANIMENT, signature.stems) if signature.complete else []
+        return derive_stems(self.stems, stems, mixture, instruments)
 
 
 def _with_overlap(chunking: Chunking, chunk: int, overlap: float) -> Chunking:

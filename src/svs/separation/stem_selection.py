@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from svs.audio import Samples
-from svs.data.stems import ACCOMPANIMENT, VOCALS, separated_stems
+from svs.data.stems import ACCOMPANIMENT, KARAOKE, LEAD, VOCAL_PARTS, VOCALS, VOICES, separated_stems
 from svs.errors import UserError, suggest
 from svs.models.base import Signature
 
@@ -18,8 +18,14 @@ def partition(signature: Signature) -> tuple[str, ...]:
     named = [stem for stem in signature.stems if stem != ACCOMPANIMENT]
     if named == [VOCALS]:
         return VOCALS, ACCOMPANIMENT
+    if LEAD in named and KARAOKE in named:
+        named.remove(KARAOKE)
+    if named == [LEAD]:
+        return LEAD, KARAOKE
+    if set(named) == set(VOCAL_PARTS):
+        return *VOCAL_PARTS, ACCOMPANIMENT
     if signature.complete and len(named) == len(signature.stems) > 1:
-        return tuple(sorted(named, key=lambda stem: (stem == OTHER, stem != VOCALS)))
+        return tuple(sorted(named, key=lambda stem: (stem == OTHER, stem not in VOICES)))
     return (*(stem for stem in named or [ACCOMPANIMENT] if stem != REST), REST)
 
 
@@ -42,7 +48,8 @@ class StemSelection:
     @classmethod
     def of(cls, signature: Signature, *names: str) -> Self:
         for name in names:
-            _check(name, available_stems(signature))
+            if name != REST or LEAD not in signature.stems:  # what the lead leaves may be called either
+                _check(name, available_stems(signature))
         return cls(tuple(dict.fromkeys(names)), partition(signature)[:-1])
 
     @classmethod

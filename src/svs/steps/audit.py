@@ -14,7 +14,7 @@ from svs.data.corpus import Corpus, Song
 from svs.data.ingest.check import CheckReport, check
 from svs.data.ingest.scan import SourceScan
 from svs.data.ingest.sources import SYNTHETIC, version_named
-from svs.data.stems import ACCOMPANIMENT, VOCALS
+from svs.data.stems import ACCOMPANIMENT, VOCALS, with_derived
 from svs.data.versions.index import open_manifest, open_version
 from svs.data.versions.store import decoded_folder
 from svs.errors import UserError
@@ -24,6 +24,7 @@ from svs.registry import CHAMPION
 from svs.registry.reference import default_name, open_model
 from svs.settings import Settings
 from svs.settings.schema import fingerprint
+from svs.steps.vocal_parts import needs_vocal_parts
 from svs.storage.files import atomic_file
 from svs.workspace import Workspace
 
@@ -145,7 +146,7 @@ def find_auditor(workspace: Workspace, settings: Settings) -> Auditor | None:
         label = f"the champion ({name} version {version})"
     else:
         return None
-    if VOCALS not in model.signature.stems:
+    if VOCALS not in with_derived(model.signature.stems):
         raise UserError(f"An audit needs a model that separates vocals, and {label} does not. Name another.")
     return Auditor(workspace, settings, model, label)
 
@@ -192,7 +193,8 @@ def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool =
         notes = [f"The songs were not audited. {error}"]  # nobody asked, so the check goes on without it
     if auditor and not (wanted.model or wanted.leave_out):
         auditor = _unless_synthetic(auditor)
-    checked = check(workspace, settings.data, auditor.review if auditor else None)
+    divided = needs_vocal_parts(workspace, settings)
+    checked = check(workspace, settings.data, auditor.review if auditor else None, divided)
     if auditor and checked.version and not auditor.report:  # the source is a version, which is not scanned
         auditor.audit(open_version(workspace, checked.version))
     if auditor:

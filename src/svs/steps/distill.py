@@ -23,7 +23,7 @@ from svs.data.ingest.names.vocabulary import AUDIO
 from svs.data.ingest.sources import local_path, open_source
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree, is_hidden
-from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
+from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS, with_whole_vocals
 from svs.data.versions.index import describe_version, open_version, save_version
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
@@ -60,7 +60,7 @@ def distill(workspace: Workspace, settings: Settings, data_version: str) -> str:
         mixtures = [
             _Mixture(song.name, song.digest, partial(_mixture_of, corpus, song), has_stems=True)
             for song in corpus.songs("train")
-            if len(song.stems) > 1
+            if len(with_whole_vocals(song.stems)) > 1
         ]
         source = settings.data.without_stems
         if source:

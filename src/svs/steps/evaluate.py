@@ -8,7 +8,7 @@ from pathlib import Path
 
 from svs import progress
 from svs.data.corpus import Corpus, Song, Split
-from svs.data.stems import primary_stem, with_accompaniment
+from svs.data.stems import check_divided, primary_stem, reference_stems
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
@@ -144,9 +144,10 @@ def _split(corpus: Corpus, requested: Split | None) -> Split:
 
 def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
     """The estimated stems that have a reference, the lead stem first."""
-    known = with_accompaniment(sorted({stem for song in songs for stem in song.stems}))
+    known = reference_stems(sorted({stem for song in songs for stem in song.stems}))
     shared = [stem for stem in estimated if stem in known]
     if not shared:
+        check_divided(estimated, known)
         raise UserError(
             f"There is nothing to score: the data has {', '.join(known)}, but the estimates are of "
             f"{', '.join(estimated) or 'no stem'}. Use data and estimates whose stems have the same names."

@@ -1,6 +1,7 @@
 """The prepare step: a source of stems in, a data version out."""
 
 import logging
+from collections.abc import Sequence
 
 from svs import progress
 from svs.data.ingest.listing_cache import unless_unchanged
@@ -15,6 +16,7 @@ from svs.results import Prepared
 from svs.settings import Settings
 from svs.settings.schema import AuditSettings, DataSettings
 from svs.steps.audit import Auditor, find_auditor
+from svs.steps.vocal_parts import needs_vocal_parts
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -22,13 +24,15 @@ log = logging.getLogger(__name__)
 MAX_SHOWN = 8  # errors or warnings
 
 
-def prepare(workspace: Workspace, settings: Settings) -> Prepared:
+def prepare(workspace: Workspace, settings: Settings, models: Sequence[str] = ()) -> Prepared:
     """Decode what is new in a source of stems, and store it as a data version.
 
     Args:
         workspace: Where the version is stored. With a bucket, it is also pushed there.
         settings: It reads `data`. A `data.source` that is already a version is only opened. With
-            `train.teacher`, the version also has the stems that the teacher gives.
+            `train.teacher`, the version also has the stems that the teacher gives. If `stems` asks for the
+            lead or the backing vocals, the version has those in place of the vocals.
+        models: The models that will be scored on it. If one gives the lead, the vocals are divided too.
 
     Returns:
         The version, which the other steps take, with its songs per split and its warnings.
@@ -46,8 +50,11 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
         log.warning("No song is left out by an audit, because %s.", cause)
     # The champion changes under its alias, so a listing is remembered by the model itself.
     listed = data.model_copy(update={"audit": AuditSettings(model=auditor.key if auditor else None)})
+    divided = not version and needs_vocal_parts(workspace, settings, models)
     with remote.locked(workspace):
-        version = version or unless_unchanged(workspace, listed, lambda: _ingest(workspace, data, auditor))
+        version = version or unless_unchanged(
+            workspace, listed, divided, lambda: _ingest(workspace, data, auditor, divided)
+        )
         if auditor:
             auditor.save(version)
         if settings.train.teacher:
@@ -67,9 +74,9 @@ def prepare(workspace: Workspace, settings: Settings) -> Prepared:
     return Prepared.of(corpus, record.warnings if record else [], licence=licence)
 
 
-def _ingest(workspace: Workspace, data: DataSettings, auditor: Auditor | None) -> str:
+def _ingest(workspace: Workspace, data: DataSettings, auditor: Auditor | None, divided: bool) -> str:
     with DvcStore(workspace).locked():
-        found = scan_source(workspace, data, needs_audio=bool(auditor))
+        found = scan_source(workspace, data, needs_audio=bool(auditor), divided=divided)
         if found.errors:
             raise UserError("\n".join([f"{found.source} cannot be prepared.", *_truncated(found.errors)]))
         found = auditor.review(found) if auditor else found

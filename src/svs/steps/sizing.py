@@ -9,6 +9,7 @@ import torch
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.models.factory import build_without_weights
+from svs.models.new_stems import with_stems
 from svs.plan import effective_settings
 from svs.registry.reference import open_start
 from svs.resources import total_memory
@@ -19,6 +20,7 @@ from svs.settings.schema import JobSettings
 from svs.steps.expected_data import expected_corpus_bytes, expected_signature
 from svs.training.batches import PREFETCHED
 from svs.training.execution import MemoryModel, Split
+from svs.training.fine_tuning import ALL_STEMS, needs_new_stems
 from svs.training.hardware import (
     CARDS,
     GIB,
@@ -222,7 +224,11 @@ def outline(
 ) -> tuple[JobSettings, SeparationModel[Any]]:
     """A plan's settings and its model, which has no weights unless it is the starting one."""
     settings = effective_settings(requested, start, params or {})
-    return settings.job, start or build_without_weights(settings.model, expected_signature(settings))
+    if start is None:
+        return settings.job, build_without_weights(settings.model, expected_signature(settings))
+    if settings.stems != ALL_STEMS and needs_new_stems(settings.stems, start.signature):
+        start = with_stems(start, start.signature.model_copy(update={"stems": settings.stems}))
+    return settings.job, start
 
 
 def _size_trials(

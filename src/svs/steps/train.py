@@ -15,6 +15,7 @@ from svs.errors import UserError
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.folder import check_model_folder, save_model
+from svs.models.new_stems import nearest_stem
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.plan import Start, TrainingPlan, plan_training
 from svs.registry.reference import open_start
@@ -73,6 +74,7 @@ def train(
             "train.teacher: this data version was prepared without it. Prepare it with these settings."
         )
     plan = plan_training(settings, corpus, open_start(workspace, settings), search)
+    _report_new_stems(plan)
 
     # A user's own torchrun runs this function on every rank. Otherwise this process is a group of one, which
     # needs no GPU: `_fit` picks the device, or starts ranks that enter at `training/distributed/node.py`.
@@ -118,6 +120,18 @@ def can_resume(
     plan = plan_training(settings, corpus, open_start(workspace, settings), search)
     plan = stopped_by_earlier_release(workspace, plan, Ranks(torch.device("cpu"))) or plan
     return resumable_key(workspace, plan.inputs) is not None
+
+
+def _report_new_stems(plan: TrainingPlan[Settings]) -> None:
+    if not plan.start:
+        return
+    for stem in plan.model.signature.stems:
+        if stem not in plan.start.stems:
+            log.warning(
+                "The starting model has no %s, so that stem begins as its %s.",
+                stem,
+                nearest_stem(stem, plan.start.stems),
+            )
 
 
 def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan[Settings]) -> str:
@@ -181,7 +195,7 @@ def _provenance(workspace: Workspace, plan: TrainingPlan[Settings], fitted: _Fit
     manifest = plan.corpus.manifest
     inherited = plan.start.provenance if plan.start else None
     return Provenance(
-        origin=_origin(plan.start, state, manifest.teacher),
+        origin=_origin(plan.start, plan.model.signature.stems, state, manifest.teacher),
         teacher_digest=manifest.teacher.digest if manifest.teacher else None,
         data_version=plan.corpus.version,
         synthetic=manifest.synthetic,
@@ -209,11 +223,14 @@ def _combine_licences(*licences: str | None) -> str | None:
     return "; ".join(dict.fromkeys(terms)) or None
 
 
-def _origin(start: Start | None, state: TrainingState, teacher: Teacher | None) -> str | None:
+def _origin(
+    start: Start | None, stems: list[str], state: TrainingState, teacher: Teacher | None
+) -> str | None:
     parts = []
     if start:
         unchanged = "" if state.best_step else ", whose weights it keeps"
-        parts.append(f"fine-tuned from {start.reference}{unchanged}")
+        other_stems = "" if start.stems == stems else f", a model of {', '.join(start.stems)}"
+        parts.append(f"fine-tuned from {start.reference}{other_stems}{unchanged}")
     if teacher:
         origin = f" ({teacher.origin})" if teacher.origin else ""
         parts.append(f"distilled from the model {teacher.digest}{origin}")

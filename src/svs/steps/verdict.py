@@ -6,6 +6,7 @@ from svs.data.stems import primary_stem
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.models.folder import load_model, model_digest, read_description
+from svs.models.new_stems import with_stems
 from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
 from svs.registry.gate.result import Verdict
 from svs.registry.gate.verdict import judge_fine_tuning
@@ -29,6 +30,8 @@ def fine_tuning_verdict(
         start = open_start(workspace, settings)
         if start is None or model_digest(start) != tuning.start_digest:
             raise UserError(f"train.init: {settings.train.init} has changed during the run. Run it again.")
+        if start.signature != description.signature:  # as the training began, with the tuned model's stems
+            start = with_stems(start, description.signature)
         tuned, baseline = (
             Contender(label, Separator(model, settings.separate, settings.device, workspace))
             for label, model in [("The tuned model", load_model(model_folder)), ("The starting model", start)]

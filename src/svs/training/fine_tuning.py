@@ -1,11 +1,11 @@
 """What a training does differently when it starts from a trained model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import nn
 
-from svs.data.corpus import Corpus
-from svs.data.stems import VOCALS, with_accompaniment
+from svs.data.stems import VOCALS, with_derived
 from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
 from svs.settings.layers import S, with_overrides
@@ -27,16 +27,13 @@ def with_fine_tuning_recipe(settings: S, start: SeparationModel[Any] | None = No
     return with_overrides(settings, {f"train.{name}": value for name, value in recipe.items()})
 
 
-def check_start(settings: JobSettings, corpus: Corpus, start: Signature) -> None:
-    """Refuse stems or an audio format that the starting model does not have. The default asks for nothing."""
-    asked = corpus.stems if settings.stems == ALL_STEMS else settings.stems
-    given = with_accompaniment(start.stems)
-    missing = [stem for stem in asked if stem not in given]
-    if settings.stems != [VOCALS] and missing:
-        raise UserError(
-            f"stems: the starting model gives {', '.join(given)}, and fine-tuning cannot add "
-            f"{', '.join(missing)}. Set stems to [{', '.join(start.stems)}], or start from another model."
-        )
+def needs_new_stems(asked: Sequence[str], start: Signature) -> bool:
+    """Whether the starting model lacks one of the stems. The default asks for nothing."""
+    return list(asked) != [VOCALS] and not set(asked) <= set(with_derived(start.stems))
+
+
+def check_start(settings: JobSettings, start: Signature) -> None:
+    """Refuse an audio format that the starting model does not have."""
     for name in ("sample_rate", "channels"):
         value = getattr(settings.data, name)
         own = getattr(start, name)

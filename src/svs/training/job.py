@@ -8,14 +8,23 @@ import torch
 from svs.data.corpus import Corpus, Song
 from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
-from svs.data.stems import parts_of, with_accompaniment
+from svs.data.stems import (
+    BACKING,
+    LEAD,
+    VOCAL_PARTS,
+    VOCALS,
+    check_divided,
+    parts_of,
+    reference_stems,
+)
 from svs.errors import UserError, lookup
 from svs.evaluation.training_songs import unseen_selection_songs
 from svs.models.base import SeparationModel, Signature
 from svs.models.factory import Family, build_model
+from svs.models.new_stems import with_stems
 from svs.settings.schema import JobSettings
 from svs.tracking.code_identity import code_identity, salted_caches
-from svs.training.fine_tuning import ALL_STEMS, check_start
+from svs.training.fine_tuning import ALL_STEMS, check_start, needs_new_stems
 from svs.workspace import Workspace
 
 # Validation runs on PyTorch, never on OpenVINO or ONNX. The other two only describe and store a model.
@@ -54,24 +63,43 @@ def check_trainable(corpus: Corpus, stems: list[str]) -> None:
     stored = sorted({stem for song in corpus.songs("train") for stem in song.stems})
     if len(stored) < 2:
         raise UserError(f"The training songs have only {stored[0]}. Add the stems to separate it from.")
+    check_divided(stems, stored)
     for stem in stems:
-        lookup(dict.fromkeys(with_accompaniment(stored)), stem, "stems")
+        lookup(dict.fromkeys(reference_stems(stored)), stem, "stems")
+    if VOCALS in stems and VOCALS not in stored and set(VOCAL_PARTS) & set(stems):
+        raise UserError(
+            f"stems: {VOCALS} holds the lead and the backing vocals. Ask for [{LEAD}, {BACKING}], "
+            f"whose model gives {VOCALS} too."
+        )
+    if set(VOCAL_PARTS) & set(stems) and any(
+        song.by_teacher and VOCALS in song.stems for song in corpus.songs()
+    ):
+        raise UserError(
+            "This data version's teacher gave whole vocals, which cannot teach the lead. Give the version's "
+            "source in its place, with no teacher or with a karaoke model."
+        )
 
 
 def initial_model(
     settings: JobSettings, corpus: Corpus, start: SeparationModel[Any] | None = None
 ) -> SeparationModel[Any]:
-    """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio."""
-    signature = start.signature if start else signature_for(settings, corpus)
+    """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio.
+
+    If `start` lacks a stem that the settings ask for, this is a copy of it with just those stems.
+    """
+    signature = signature_for(settings, corpus)
     if start:
-        check_start(settings, corpus, signature)
+        check_start(settings, start.signature)
+        changes = signature.model_dump(include={"stems", "complete"})
+        is_changed = needs_new_stems(signature.stems, start.signature)
+        signature = start.signature.model_copy(update=changes) if is_changed else start.signature
     check_trainable(corpus, signature.stems)
     if start is None:
         torch.manual_seed(settings.seed)
         return build_model(settings.model, signature)
     if not unseen_selection_songs(corpus, start.provenance):
         raise UserError("The model was trained on every validation song. Add new ones to a valid folder.")
-    return start
+    return start if signature == start.signature else with_stems(start, signature)
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,8 @@ def test_a_challenger_must_give_the_champions_stems(registry, models):
         registry.add(build_model(describe(models["good"]).architecture, signature)), force=True, reason="x"
     )
     decision = registry.promote(registry.add("best"))
-    assert (decision.promoted, decision.reason) == (False, "It lacks stems that version 1 gives: drums.")
+    assert not decision.promoted
+    assert decision.reason.startswith("It lacks stems that version 1 gives: drums. A model of other stems")
 
 
 def test_a_slow_model_is_refused(registry):

@@ -86,6 +86,7 @@ def listen(
     stems = list(dict.fromkeys(one for row in rows[1:] if row.preview for one in row.preview.stems)) or [
         MIXTURE
     ]
+    separated = [one for version in models.values() for one in version.lineage.stems if one in stems]
     playing = {song: rows[0].preview.title} if rows and rows[0].preview else {}
     return page(
         request,
@@ -103,7 +104,7 @@ def listen(
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
         rows=rows,
         stems=[(one, one) for one in stems],
-        stem=stem if stem in stems else primary_stem(stems),
+        stem=stem if stem in stems else primary_stem(separated or stems),
         task=watched,
     )
 

@@ -10,6 +10,7 @@ from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.scan import ScannedSong, SourceScan, scan_source
 from svs.data.ingest.song_files import describe_part
 from svs.data.ingest.sources import version_named
+from svs.data.stems import BACKING, LEAD
 from svs.data.versions.index import describe_version, known_version, open_version
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.data.versions.transfer import identify_in_bucket, is_partly_in_bucket
@@ -51,7 +52,10 @@ class CheckReport(StrictModel):
 
 
 def check(
-    workspace: Workspace, data: DataSettings, review: Callable[[SourceScan], SourceScan] | None = None
+    workspace: Workspace,
+    data: DataSettings,
+    review: Callable[[SourceScan], SourceScan] | None = None,
+    divided: bool = False,
 ) -> CheckReport:
     """`review` may read the songs' audio and leave some out. It is not called for a data version."""
     version = version_named(workspace, data.source)
@@ -59,7 +63,7 @@ def check(
         return _check_version(workspace, version)
     store = DvcStore(workspace)
     with store.locked():
-        found = scan_source(workspace, data, needs_audio=bool(review))
+        found = scan_source(workspace, data, needs_audio=bool(review), divided=divided)
         found = review(found) if review else found
         if not found.errors and is_partly_in_bucket(workspace, found.manifest):
             version = identify_in_bucket(workspace, found.manifest)
@@ -134,13 +138,21 @@ def _assignment(part: StemSource, decision: FileDecision | None) -> FileReport:
     reason = part.reason or "its name or its place in the source says so"
     if decision:
         reason = decision.reason if stem != part.stem else f"{reason}; {decision.reason}"
+    alternative = part.alternative
     if stem != part.stem:
         overrule = "data.correct_by_audio=false"
+    elif part.voice:
+        stem = part.voice.stem
+        reason = f"{reason}; {part.voice.reason}"
+        other = BACKING if stem == LEAD else LEAD
+        alternative = other if part.voice.is_guess else alternative
+        path = json.dumps([printable(str(part.file.with_suffix("")))], ensure_ascii=False)
+        overrule = f"data.stem_names.{other}={path}"
     elif part.channel is not None or part.stream is not None:  # a name cannot pick one part of a file
         overrule = "data.layout=song-folders" if part.stream is None else ""
     else:
         name = json.dumps([printable(part.file.stem)], ensure_ascii=False)
         overrule = f"data.stem_names.{part.alternative or 'STEM'}={name}"
     return FileReport(
-        file=describe_part(part), stem=stem, reason=reason, alternative=part.alternative, overrule=overrule
+        file=describe_part(part), stem=stem, reason=reason, alternative=alternative, overrule=overrule
     )

@@ -1,6 +1,6 @@
 """From a track's files to stems of one rate, length and number of channels that add up to the song."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from svs.data.ingest.layouts.track import StemSource
 from svs.data.ingest.names.vocabulary import LOSSY
 from svs.data.ingest.song_files import SongFile, join_sides, place_by_stamps, read_files
 from svs.data.ingest.sources.tree import Tree
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+from svs.data.stems import ACCOMPANIMENT, LEAD, MIXTURE, OTHER, VOCALS
 from svs.errors import UserError
 from svs.settings import StrictModel
 
@@ -40,9 +40,17 @@ class DecodedStems:
     mixture: Samples | None
     warnings: list[str] = field(default_factory=list)
     decisions: list[FileDecision] = field(default_factory=list)
+    voices: dict[str, Samples] = field(default_factory=dict)  # the vocals' parts, to be stored in their place
+
+    @property
+    def stored(self) -> dict[str, Samples]:
+        if not self.voices:
+            return self.stems
+        band = {stem: samples for stem, samples in self.stems.items() if stem != VOCALS}
+        return dict(sorted((band | self.voices).items()))
 
 
-def decode(tree: Tree, parts: list[StemSource], correct: bool = True) -> DecodedStems:
+def decode(tree: Tree, parts: list[StemSource], correct: bool = True, divided: bool = False) -> DecodedStems:
     """Unless `correct`, whatever the audio says against the files' names and starts is only a warning."""
     files = read_files(tree, parts)
     lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
@@ -50,7 +58,9 @@ def decode(tree: Tree, parts: list[StemSource], correct: bool = True) -> Decoded
     warnings = place_by_stamps(files, correct)
     _check_size(files)
     warnings += check_relations(recordings, lossy, correct)
+    voices = _sum_by_stem([replace(file, stem=_voice_of(file)) for file in files]).stems
     song = _sum_by_stem(files)
+    song.voices = voices
     song.warnings += warnings
     song.decisions = [
         FileDecision(file=file.label, stem=file.stem, reason="; ".join(file.notes))
@@ -61,6 +71,11 @@ def decode(tree: Tree, parts: list[StemSource], correct: bool = True) -> Decoded
     _count_accompaniment_once(song, lossy)
     if song.mixture is not None:
         _reconcile_mixture(song, song.mixture, lossy, correct)
+    if divided and VOCALS in song.stems and not voices:
+        song.voices = {LEAD: song.stems[VOCALS]}
+        song.warnings.append(
+            f"its vocals have no file, and are taken as {LEAD}, though they may hold backing"
+        )
     song.stems = dict(sorted(song.stems.items()))
     song.warnings += [
         f"{stem} is silent" for stem, samples in song.stems.items() if signal_checks.is_silent(samples)
@@ -68,8 +83,12 @@ def decode(tree: Tree, parts: list[StemSource], correct: bool = True) -> Decoded
     return song
 
 
+def _voice_of(file: SongFile) -> str | None:
+    return file.part.voice.stem if file.part.voice and file.stem == VOCALS else None
+
+
 def _check_size(files: list[SongFile]) -> None:
-    stems = len({file.stem for file in files})
+    stems = len({_voice_of(file) or file.stem for file in files})
     per_second = stems * max(file.channels for file in files) * max(file.rate for file in files)
     if per_second * max(file.end for file in files) > MAX_SAMPLES_IN_MEMORY:
         limit = MAX_SAMPLES_IN_MEMORY / (per_second * 60)
@@ -155,7 +174,7 @@ def _reconcile_mixture(song: DecodedStems, mixture: Samples, lossy: bool, correc
     elif set(song.stems) in ({VOCALS}, {ACCOMPANIMENT}):
         given, derived = (VOCALS, ACCOMPANIMENT) if VOCALS in song.stems else (ACCOMPANIMENT, VOCALS)
         song.stems[given], song.stems[derived], warnings = mixture_fit.subtract(
-            given, summed, mixture, song.rate, lossy, correct
+            given, summed, mixture, song.rate, lossy, correct, song.voices
         )
         song.warnings += warnings
         song.mixture = None

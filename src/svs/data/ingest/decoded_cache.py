@@ -75,7 +75,12 @@ class DecodedSong(StrictModel):
 
 
 def decode_tracks(
-    workspace: Workspace, tree: Tree, tracks: list[Track], use_bucket: bool = False, correct: bool = True
+    workspace: Workspace,
+    tree: Tree,
+    tracks: list[Track],
+    use_bucket: bool = False,
+    correct: bool = True,
+    divided: bool = False,
 ) -> list[DecodedSong | UserError]:
     """Each track's decoded song, or its error. The caller holds the store's lock.
 
@@ -91,7 +96,7 @@ def decode_tracks(
     def attempt(track: Track) -> DecodedSong | UserError:
         try:
             key, parts, decoded = _decode_or_reuse(
-                folder, file_hashes, tree, track.parts, in_bucket, correct, code, stored
+                folder, file_hashes, tree, track.parts, in_bucket, correct, divided, code, stored
             )
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
@@ -126,6 +131,7 @@ def _decode_or_reuse(
     parts: list[StemSource],
     in_bucket: Mapping[str, DecodedSong],
     correct: bool,
+    divided: bool,
     code: str,
     stored: StoredSongs,
 ) -> tuple[str, list[StemSource], DecodedSong]:
@@ -135,12 +141,13 @@ def _decode_or_reuse(
     # Floats add up differently in another order, so the order must not depend on the files' names.
     parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file], part.side or ""))
     readings = [(p.stem, hashes[p.file], p.channel, p.stream, p.side, p.alternative) for p in parts]
-    key = fingerprint(code, readings, correct)
+    voices = [part.voice and part.voice.stem for part in parts]
+    key = fingerprint(code, readings, correct, divided, voices)
     if key in in_bucket:
         return key, parts, in_bucket[key]
 
     def decode_unchanged() -> DecodedStems:
-        song = decode(tree, parts, correct)
+        song = decode(tree, parts, correct, divided)
         for file, stamp in stamps.items():
             if tree.stamp(file) != stamp:
                 raise UserError(
@@ -171,10 +178,10 @@ def store_once(
 
 
 def _store(folder: Path, song: DecodedStems, earlier: StoredSongs | None) -> DecodedSong:
-    stems = list(song.stems.values())
-    summed = sum_stems(stems)
+    stems = list(song.stored.values())
+    summed = sum_stems(list(song.stems.values()))  # to the bit the same, however the vocals are divided
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
-    properties = [song.rate, list(song.stems)]
+    properties = [song.rate, list(song.stored)]
     digest = _digest(properties, pcm)
     if earlier and not (folder / "songs" / f"{digest}.npy").exists():
         alike = (name for name, stored in earlier.rounded_like(pcm) if _digest(properties, stored) == name)
@@ -189,7 +196,7 @@ def _store(folder: Path, song: DecodedStems, earlier: StoredSongs | None) -> Dec
         sample_rate=song.rate,
         channels=pcm.shape[1],
         samples=pcm.shape[2],
-        stems=list(song.stems),
+        stems=list(song.stored),
         has_mixture=song.mixture is not None,
         silent=all(map(signal_checks.is_silent, stems)),
         warnings=list(dict.fromkeys(song.warnings)),

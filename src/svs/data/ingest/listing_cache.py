@@ -20,13 +20,17 @@ _listings = sa.Table(
 )
 
 
-def unless_unchanged(workspace: Workspace, data: DataSettings, ingest: Callable[[], str]) -> str:
+def unless_unchanged(
+    workspace: Workspace, data: DataSettings, divided: bool, ingest: Callable[[], str]
+) -> str:
     """The version that `ingest` returns. It is skipped only if no object was added, written or removed."""
     if not (workspace.bucket and in_bucket(data.source)):
         return ingest()
-    listing = _listing(workspace, data)
+    listing = _listing(workspace, data, divided)
     # A listing that has changed by the end shows that an upload was under way.
-    return remembered_version(workspace, listing, ingest, lambda: _listing(workspace, data) == listing)
+    return remembered_version(
+        workspace, listing, ingest, lambda: _listing(workspace, data, divided) == listing
+    )
 
 
 def remembered_version(
@@ -47,7 +51,7 @@ def remembered_version(
     return version
 
 
-def _listing(workspace: Workspace, data: DataSettings) -> str:
+def _listing(workspace: Workspace, data: DataSettings, divided: bool) -> str:
     _, _, files = list_source(workspace, data.source)
     code = code_version(), cache_key("svs.data.ingest.scan")
-    return fingerprint(code, data.model_dump(), [(file.name, file.generation) for file in files])
+    return fingerprint(code, data.model_dump(), divided, [(file.name, file.generation) for file in files])

@@ -62,11 +62,18 @@ class _Fit:
 
 
 def subtract(
-    name: str, stem: Samples, mixture: Samples, rate: int, lossy: bool, correct: bool
+    name: str,
+    stem: Samples,
+    mixture: Samples,
+    rate: int,
+    lossy: bool,
+    correct: bool,
+    parts: dict[str, Samples],
 ) -> tuple[Samples, Samples, list[str]]:
     """The stem as the mixture holds it, the rest of the mixture, and warnings. All are `(channels, samples)`.
 
-    Unless `correct`, the stem is subtracted as it is, and the warnings say what differs.
+    Unless `correct`, the stem is subtracted as it is, and the warnings say what differs. The `parts` that
+    add up to the stem are replaced by the same with its corrections.
     """
     if signal_checks.is_silent(stem) or stem.shape[1] < signal_checks.MIN_SECONDS * rate:
         return stem, mixture - stem, []
@@ -83,7 +90,10 @@ def subtract(
         return stem, mixture - stem, [f"{text}, so subtracting it leaves some behind" for text in differences]
 
     warnings = [f"{text}, which is corrected before subtracting it" for text in differences]
-    fitted = fit.moved * np.array(gains, np.float32)[:, None]
+    levels = np.array(gains, np.float32)[:, None]
+    fitted = fit.moved * levels
+    for key, part in parts.items():
+        parts[key] = delay(part[::-1] if fit.swapped else part, -fit.lag) * levels
     rest = mixture - fitted
     missing = round(fit.lag)
     if missing:  # moving the stem leaves one end of the mixture with nothing to subtract

@@ -17,8 +17,9 @@ from svs.data.ingest.decoded_cache import DecodedSong, decode_tracks
 from svs.data.ingest.layouts.detect import find_tracks
 from svs.data.ingest.layouts.track import StemSource, Track
 from svs.data.ingest.shared_audio import shared_audio_warnings
+from svs.data.ingest.song_files import describe_part
 from svs.data.ingest.sources import open_source
-from svs.data.stems import VOCALS, parts_of, unpaired_stems
+from svs.data.stems import BACKING, LEAD, VOCALS, parts_of, unpaired_stems, with_whole_vocals
 from svs.data.versions import splits
 from svs.data.versions.grouping import divided_groups_warnings, record_groups
 from svs.data.versions.store import decoded_folder
@@ -62,17 +63,24 @@ class SourceScan:
         return self.notes + [f"{entry.label}: {text}." for entry in self.entries for text in entry.warnings]
 
 
-def scan_source(workspace: Workspace, data: DataSettings, needs_audio: bool = False) -> SourceScan:
-    """Read `data.source`, decoding what is new. The caller holds the store's lock."""
+def scan_source(
+    workspace: Workspace, data: DataSettings, needs_audio: bool = False, divided: bool = False
+) -> SourceScan:
+    """Read `data.source`, decoding what is new. The caller holds the store's lock.
+
+    If `divided`, songs have the lead and the backing vocals in place of the vocals.
+    """
     _remove_stale_drafts(workspace)
     use_bucket = bool(workspace.bucket) and in_bucket(data.source) and not needs_audio
     with ExitStack() as opened:
         with progress.part(0, 0.3):
             source = opened.enter_context(open_source(workspace, data))
-        found = find_tracks(source, data)
+        found = find_tracks(source, data, divided)
         is_synthetic = not source.sheet and any(file.name == synthetic.MARKER for file in source.tree.files)
         with progress.part(0.3, 0.9):
-            results = decode_tracks(workspace, source.tree, found.tracks, use_bucket, data.correct_by_audio)
+            results = decode_tracks(
+                workspace, source.tree, found.tracks, use_bucket, data.correct_by_audio, divided
+            )
     entries = []
     for track, result in zip(found.tracks, results, strict=True):
         entry = ScannedSong(track.name, track.place.split or "train", track.parts)
@@ -104,9 +112,10 @@ def scan_source(workspace: Workspace, data: DataSettings, needs_audio: bool = Fa
     notes += divided_groups_warnings(songs, groups)
     if data.group_by and not any(_group_by_setting(track, data.group_by) for track in found.tracks):
         notes.append(f"data.group_by is {data.group_by!r}, which puts no song in a group.")
-    if songs and not any(VOCALS in song.stems for song in songs):
+    if songs and not any(parts_of(VOCALS, song.stems) for song in songs):
         notes.append("No song has vocals. If they go by another name, give it in data.stem_names.")
-    notes = [printable(note) for note in found.warnings + notes]
+    voice_notes = _find_guessed_voices(entries) if divided else []
+    notes = [printable(note) for note in voice_notes + found.warnings + notes]
     return SourceScan(printable(source.label), entries, manifest, carved, found.left_out, notes)
 
 
@@ -173,15 +182,35 @@ def _find_near_duplicates(entries: list[ScannedSong]) -> None:
         songs[index][0].warnings.append(warning)
 
 
+def _find_guessed_voices(entries: list[ScannedSong]) -> list[str]:
+    """Warns of each voice that could be either. Returns the warnings about the source as a whole."""
+    count = 0
+    for entry, decoded in _decoded_entries(entries):
+        left_out = {decision.file for decision in decoded.decisions if decision.stem != VOCALS}
+        guesses = {describe_part(p): p.voice.stem for p in entry.parts if p.voice and p.voice.is_guess}
+        for file in sorted(guesses.keys() - left_out):
+            entry.warnings.append(
+                f"{file} could be the lead or backing vocals, and is taken as {guesses[file]}"
+            )
+            count += 1
+    notes = [
+        f"Voices that could be the lead or backing vocals: {count:,}. `svs data check` lists them. "
+        f"Settle each in data.stem_names.{LEAD} or data.stem_names.{BACKING}."
+    ] * bool(count)
+    if not any(BACKING in decoded.stems for _, decoded in _decoded_entries(entries)):
+        notes.append("No song has backing vocals, so a model of these songs will remove every voice.")
+    return notes
+
+
 def _find_missing_stems(entries: list[ScannedSong]) -> list[str]:
     """Warns of each song that lacks a stem. Returns the warnings about the source as a whole."""
-    songs = _decoded_entries(entries)
-    stems = sorted({stem for _, decoded in songs for stem in decoded.stems})
-    unpaired = unpaired_stems(decoded.stems for entry, decoded in songs if entry.split == "train")
-    lone = [entry for entry, decoded in songs if len(decoded.stems) == 1 and unpaired and len(stems) > 1]
-    for entry, decoded in songs:
-        is_remixed = lone and len(decoded.stems) == 1 and entry.split == "train"
-        missing = [stem for stem in stems if not parts_of(stem, decoded.stems)]
+    songs = [(entry, with_whole_vocals(decoded.stems)) for entry, decoded in _decoded_entries(entries)]
+    stems = sorted({stem for _, own in songs for stem in own})
+    unpaired = unpaired_stems(own for entry, own in songs if entry.split == "train")
+    lone = [entry for entry, own in songs if len(own) == 1 and unpaired and len(stems) > 1]
+    for entry, own in songs:
+        is_remixed = lone and len(own) == 1 and entry.split == "train"
+        missing = [stem for stem in stems if not parts_of(stem, own)]
         if missing and not is_remixed:
             entry.warnings.append(f"it has no {', '.join(missing)} (taken as silence)")
     note = (

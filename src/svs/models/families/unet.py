@@ -336,6 +336,11 @@ class UNet(SeparationModel[UNetConfig]):
         targets = self._rotate(targets)
         return nn.functional.mse_loss(view(self._estimate(mixture)), view(self.stft(targets)))
 
+    def stem_runs(self, layer: nn.Module) -> int:
+        """A band's layer gives every stem for one bin, and then for the next."""
+        last = self.network.last
+        return len(layer.get_parameter("weight")) // last.planes if isinstance(last, Unfold) else 1
+
     def _rotate(self, audio: Tensor) -> Tensor:
         """With `mid_side`, `(..., 2, samples)` from left and right to mid and side, or back."""
         if not self.config.mid_side or self.signature.channels != 2:

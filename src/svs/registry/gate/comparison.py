@@ -56,7 +56,10 @@ class Gate:
         stems = (baseline or challenger).separator.stems
         missing = [stem for stem in stems if stem not in challenger.separator.stems]
         if missing:
-            detail = f"It lacks stems that version {champion} gives: {', '.join(missing)}."
+            detail = (
+                f"It lacks stems that version {champion} gives: {', '.join(missing)}. "
+                "A model of other stems needs a name of its own: register it with --name."
+            )
             return self._failed(Check(name="stems", passed=False, detail=detail))
 
         scores = self._scorer.pair(challenger, baseline)
@@ -77,7 +80,11 @@ class Gate:
             device=challenger.separator.device.type,
         )
         more = {"data_version": corpus.version, "left_out": scores.left_out, "challenge_key": key}
-        return figures.model_copy(update=more | {"notes": [*figures.notes, *scores.notes]})
+        notes = [*figures.notes, *scores.notes]
+        added = [stem for stem in challenger.separator.stems if stem not in stems]
+        if added:
+            notes.append(f"Not compared, as version {champion} does not give them: {', '.join(added)}.")
+        return figures.model_copy(update=more | {"notes": notes})
 
     def _open(self, version: int) -> Contender:
         try:

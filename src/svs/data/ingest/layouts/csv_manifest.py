@@ -242,7 +242,7 @@ class _Sheet:
             raise UserError(f"there is no file {cell!r}. Give its path from the manifest's folder.")
         reading = self._names.read(label)
         reason = OWN_NAME if reading.reason == OWN_NAME else "the manifest"
-        return self._found.part(file, replace(reading, reason=reason))
+        return replace(self._found.part(file, replace(reading, reason=reason)), label=label)
 
     def _locate(self, cell: str) -> PurePosixPath | None:
         """Windows writes backslashes, and macOS decomposes accents (NFD)."""

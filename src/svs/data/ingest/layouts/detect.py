@@ -14,6 +14,7 @@ from svs.data.ingest.layouts.medleydb import take_medleydb
 from svs.data.ingest.layouts.moisesdb import take_moisesdb
 from svs.data.ingest.layouts.stem_mp4 import take_stem_files
 from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track, name_tracks
+from svs.data.ingest.layouts.voices import divide_voices
 from svs.data.ingest.names.parse import StemNames, normalize_text
 from svs.data.ingest.names.siblings import stereo_pairs
 from svs.data.ingest.names.vocabulary import AUDIO, IGNORE, LOSSLESS, SPLIT_WORDS
@@ -37,7 +38,8 @@ EXPECTED = """Expected one of:
 Give other names for stems in data.stem_names. For vocals on the right channel, set data.layout=left-right."""
 
 
-def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
+def find_tracks(source: Source, data: DataSettings, divided: bool = False) -> FoundTracks:
+    """If `divided`, each file of the vocals is also taken as the lead or as backing vocals."""
     names = StemNames(data.stem_names)
     if source.sheet:
         found = find_in_manifest(source.tree, source.sheet, names)
@@ -51,6 +53,9 @@ def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
         raise UserError("\n".join([f"No song was found in {source.label}. Seen:", *seen, EXPECTED]))
     _resolve_splits(found, source.tree.name)
     name_tracks(found.tracks, source.tree.name)
+    if divided:
+        for track in found.tracks:
+            divide_voices(track, names)
 
     found.warnings += _left_out(found)
     found.warnings += [
@@ -58,7 +63,8 @@ def find_tracks(source: Source, data: DataSettings) -> FoundTracks:
         for stem, files in _grouped(found.guessed).items()
     ]
     found.warnings += _two_readings(found.tracks)
-    found.warnings += [f"data.stem_names: nothing is called {name!r}." for name in names.unused]
+    unused = [name for name in names.unused if divided or name not in names.voices]
+    found.warnings += [f"data.stem_names: nothing is called {name!r}." for name in unused]
     return found
 
 

@@ -87,9 +87,11 @@ def _track(
 
 def _part(file: PurePosixPath, entry: dict[str, Any], names: StemNames) -> StemSource:
     instruments = entry["instrument"] if isinstance(entry["instrument"], list) else [entry["instrument"]]
+    # The component "melody" marks the lead, and "vocalists" without it are backing vocals.
+    label = " ".join(["melody"] * (entry.get("component") == "melody") + instruments)
     own = names.read_own(instruments[0])
     if own:
-        return StemSource(own.stem, file, reason=OWN_NAME)
+        return StemSource(own.stem, file, reason=OWN_NAME, label=label)
     stems = [_stem_of(instrument, entry.get("component")) for instrument in instruments]
     stem = VOCALS if VOCALS in stems else stems[0]
     if stem == VOCALS:
@@ -97,7 +99,7 @@ def _part(file: PurePosixPath, entry: dict[str, Any], names: StemNames) -> StemS
     else:
         alternative = VOCALS if UNSPECIFIC & {*map(normalize_text, instruments)} else None
     reason = f'its metadata says "{", ".join(instruments)}"'
-    return StemSource(stem, file, reason=reason, alternative=alternative)
+    return StemSource(stem, file, reason=reason, alternative=alternative, label=label)
 
 
 def _stem_of(instrument: str, component: str | None) -> str:

@@ -40,7 +40,11 @@ def _moises_track(tree: Tree, index: PurePosixPath, names: StemNames) -> Track |
     try:
         song = json.loads(text)
         listed = [
-            (stem["stemName"], index.parent / stem["stemName"] / f"{track['id']}.{track['extension']}")
+            (
+                stem["stemName"],
+                index.parent / stem["stemName"] / f"{track['id']}.{track['extension']}",
+                str(track.get("trackType") or stem["stemName"]),
+            )
             for stem in song["stems"]
             for track in stem["tracks"]
         ]
@@ -48,11 +52,11 @@ def _moises_track(tree: Tree, index: PurePosixPath, names: StemNames) -> Track |
     except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise UserError(f"{index} is not a whole MoisesDB index ({error!r}). Download it again.") from error
     parts = []
-    for stem, file in listed:
+    for stem, file, label in listed:
         if ".." in file.parts or not file.is_relative_to(index.parent) or not tree.has(file):
             raise UserError(f"{index} lists {file}, which is not in its folder. Download the song again.")
         part = StemSource(
-            stem if stem in MOISES_STEMS else OTHER, file, reason=f'{MOISES_INDEX} says "{stem}"'
+            stem if stem in MOISES_STEMS else OTHER, file, reason=f'{MOISES_INDEX} says "{stem}"', label=label
         )
         own = names.read_own(stem)
         parts.append(replace(part, stem=own.stem, reason=OWN_NAME) if own else part)

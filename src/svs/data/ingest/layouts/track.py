@@ -18,6 +18,15 @@ NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
 
 @dataclass(frozen=True)
+class Voice:
+    """Whether a file of the vocals is the lead or backing vocals."""
+
+    stem: str
+    reason: str = "it could be the lead or backing vocals"
+    is_guess: bool = False
+
+
+@dataclass(frozen=True)
 class StemSource:
     """Audio that belongs to one stem: a whole file, one channel of it, or one stream of a stem file."""
 
@@ -28,6 +37,8 @@ class StemSource:
     side: Literal["left", "right"] | None = None  # of a stereo stem that is stored as two mono files
     reason: str = field(default="", compare=False)  # why it got its stem, in a few words for the user
     alternative: str | None = field(default=None, compare=False)  # another stem that its name could mean
+    label: str = field(default="", compare=False)  # what a manifest or a data set's metadata calls it
+    voice: Voice | None = field(default=None, compare=False)  # only where the vocals are divided
 
 
 @dataclass

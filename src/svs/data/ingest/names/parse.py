@@ -22,7 +22,7 @@ from svs.data.ingest.names.vocabulary import (
     WEAK_WORDS,
     WHOLE_SONG_WORDS,
 )
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCAL_PARTS, VOCALS
 
 OWN_NAME = "data.stem_names"
 INSTRUMENTS = ("drums", "bass", "guitar", "piano", OTHER)
@@ -131,6 +131,7 @@ class StemNames:
             for stem, names in own.items()
             for name in ([names] if isinstance(names, str) else names)
         }
+        self.voices = {name: stem for name, stem in self._own.items() if stem in VOCAL_PARTS}
         self.unused = dict.fromkeys(self._own)
 
     def read(self, label: str, suffix: str = "") -> ParsedName:
@@ -138,8 +139,22 @@ class StemNames:
         return self.read_own(label, suffix) or _read_removal(label) or _reconsidered(_read_last_stem(label))
 
     def read_own(self, label: str, suffix: str = "") -> ParsedName | None:
+        """Names of the lead or the backing mean vocals here. They leave `Vox` and `No Vox` as they are."""
+        own = self._match(self._own, label, suffix)
+        if not own or own.stem not in VOCAL_PARTS:
+            return own
+        usual = _reconsidered(_read_last_stem(label))
+        is_sure = usual.word in _VOICE_WORDS and not usual.alternative
+        return None if is_sure else replace(own, stem=VOCALS)
+
+    def read_own_voice(self, label: str, suffix: str) -> ParsedName | None:
+        """As the lead or the backing vocals. A pattern with a slash is for a path, and no other is."""
+        patterns = {name: stem for name, stem in self.voices.items() if ("/" in name) == ("/" in label)}
+        return self._match(patterns, label, suffix)
+
+    def _match(self, patterns: Mapping[str, str], label: str, suffix: str) -> ParsedName | None:
         """A pattern may match the whole name, or its end from any word on."""
-        for name, stem in self._own.items():
+        for name, stem in patterns.items():
             pattern = normalize_text(name).replace("[", "[[]")
             for start in (0, *(start for _, start, _ in words(label))):
                 if any(fnmatchcase(normalize_text(label[start:] + end), pattern) for end in ("", suffix)):

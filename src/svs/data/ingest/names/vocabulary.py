@@ -3,7 +3,7 @@
 from typing import Literal
 
 from svs.data.corpus import Split
-from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCALS
+from svs.data.stems import ACCOMPANIMENT, BACKING, LEAD, MIXTURE, OTHER, VOCALS
 
 Side = Literal["left", "right"]
 
@@ -54,6 +54,17 @@ VOICE_PARTS = stem_table(
 )
 # Voices by their name that may as well be instruments.
 DOUBTFUL_VOICES = {"vocoder", *VOICE_PARTS} - {"lv"}
+# What tells the lead from the backing vocals, in the name of a file that is known to be vocals.
+ROLE_WORDS = stem_table(
+    {
+        LEAD: "lead leads ld lv main solo soloist melody",
+        BACKING: """backing backings back backup backups background backgrounds bg bkg bck bv bvs bgv bgvs
+            harmony harmonies harm harms choir choirs group gang crowd vocalists oohs aahs ahhs""",
+    }
+)
+LIKELY_BACKING = set(
+    "adlib adlibs lib libs vocoder beatboxing sfx sample chant chants soprano alto tenor".split()  # noqa: SIM905
+)
 # A file with such a name is all of a song's vocals or all of its band, so two of them are two songs.
 WHOLE_SONG_WORDS = {*stem_table({VOCALS: _ACAPELLA}), "instrumental", "instrumentals", "karaoke"}
 COLLECTIONS = WHOLE_SONG_WORDS - {"instrumental"}  # as folders, these never hold the tracks of one song
