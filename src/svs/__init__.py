@@ -1,4 +1,4 @@
-"""Singing-voice separation: ``svs.load(MODEL).separate(audio, rate)``."""
+"""Singing-voice separation. `svs.load(MODEL).separate(audio, rate)` separates, and `svs.Project` trains."""
 
 from __future__ import annotations
 
@@ -9,9 +9,23 @@ from svs.errors import UserError
 if TYPE_CHECKING:
     import os
 
+    from svs.project import Project
     from svs.separation.separator import Separator
 
-__all__ = ["UserError", "load"]
+__all__ = ["Project", "UserError", "load"]
+
+
+def __getattr__(name: str) -> type[Project]:
+    """`Project` is imported when it is first used, so that `import svs` loads no library."""
+    if name != "Project":
+        raise AttributeError(f"module 'svs' has no attribute {name!r}")
+    from svs.project import Project
+
+    return Project
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
 
 
 def load(
@@ -22,6 +36,8 @@ def load(
     backend: str = "auto",
 ) -> Separator:
     """Open a trained model, ready to separate. It changes nothing in the calling process.
+
+    It looks in the working directory's workspace. `Project.load` does the same for any project.
 
     Args:
         model: The path of a model folder, a version number or alias in the registry, or a published model

@@ -1,14 +1,15 @@
 """What a user asks of a project. The command line, the dashboard and `svs.Project` all call these.
 
 Each turns its arguments into settings, calls the steps, and returns a result. A step is imported when it is
-needed, so that `svs --help` is quick. Relative paths start at the working directory.
+needed, so that `svs --help` is quick and a `Project` brings no library into its user's process.
+Relative paths start at the working directory.
 """
 
 import getpass
 import logging
 import os
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -17,8 +18,8 @@ from svs.errors import RunFailedError, UserError
 from svs.evaluation.results import REPORT
 from svs.progress import Display
 from svs.results import Decision, Evaluated, Outcome, Prepared, Registered, SearchResult, Started, Trained
-from svs.settings import Settings
-from svs.settings.layers import Assignment
+from svs.settings import Settings, validate
+from svs.settings.strict import Assignment
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -224,8 +225,18 @@ def promote(
 def rollback(caller: Caller, *, reason: str | None = None, name: str | None = None) -> Decision:
     from svs.registry.gate import promotion
 
-    name = registered_name(caller.workspace, name)
+    name = chosen_name(caller, name)
     return promotion.rollback(caller.workspace, name, actor=caller.actor, reason=reason)
+
+
+def chosen_name(caller: Caller, name: str | None) -> str:
+    """The registered model that `name` or else params.yaml names. No other setting can stop a rollback."""
+    from svs.settings.layers import PARAMS_FILE, file_layer
+
+    file = caller.params or PARAMS_FILE
+    if name is None and file.exists():
+        name = validate(Settings, {"name": file_layer(file).values.get("name")}).name
+    return registered_name(caller.workspace, name)
 
 
 def registered_name(workspace: Workspace, name: str | None) -> str:
@@ -291,3 +302,44 @@ def wait_for_run(caller: Caller, run_id: str) -> "RunRecord":
         for warning in outcome_of(record).warnings:
             log.warning("%s", warning)
     return record
+
+
+def serve(
+    caller: Caller,
+    *,
+    model: str | None = None,
+    port: int | None = None,
+    host: str | None = None,
+    allow_unauthenticated: bool = False,
+    backend: str | None = None,
+    name: str | None = None,
+    on_ready: Callable[[str], None] | None = None,
+) -> None:
+    from svs.serving.access import Access
+
+    flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}
+    settings = caller.settings(flags)
+    access = Access.for_host(settings.serve.host, allow_unauthenticated, for_clients=True)
+
+    from svs.serving.server import serve as run_server
+
+    run_server(caller.workspace, settings, access, model, on_ready)
+
+
+def fetch_model(
+    caller: Caller,
+    *,
+    out: Path,
+    model: str,
+    device: str | None = None,
+    backend: str | None = None,
+    name: str | None = None,
+) -> Settings:
+    """Copy a model to the folder `out`, and return the settings that `svs separate` would run it with."""
+    from svs.models.folder import save_model
+    from svs.registry.reference import open_model
+
+    settings = caller.settings({"name": name, "device": device, "separate.backend": backend})
+    with caller.display.stage("load"):
+        save_model(open_model(caller.workspace, model, settings.name), out)
+    return settings

@@ -28,7 +28,7 @@ def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, 
     source = write_source(Path("python3 {{$}} 'stems'"))
     monkeypatch.setenv("SVS_WORKSPACE", str(tmp_path / "python3 work space"))
     write_params(*CONVERGES, "separate.backend=auto")
-    first = svs("run", "--data", source, "--json").json
+    first = package.Project().run(data=source).model_dump(mode="json")
     assert (first["promoted"], first["name"], first["model_version"]) == (True, "svs", 1)
     assert set(first["best_params"]) == {"model.block", "model.depth"}
     assert first["scores"]["vocals"]["SDR"] > 8

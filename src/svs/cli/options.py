@@ -9,7 +9,7 @@ from typer import Option
 from svs.actions import Caller
 from svs.cli.output import Terminal
 from svs.settings import Settings
-from svs.settings.layers import Assignment
+from svs.settings.strict import Assignment
 from svs.workspace import Workspace
 
 Data = Annotated[

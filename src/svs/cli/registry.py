@@ -93,7 +93,7 @@ def approve(
     from svs.registry.gate import promotion
 
     workspace = Workspace.current()
-    name = registered_name(workspace, name)
+    name = actions.chosen_name(caller(), name)
     _print_decision(as_json, promotion.approve(workspace, name, version, actor=current_user(), reason=reason))
 
 
@@ -107,7 +107,7 @@ def history(name: Name = None, as_json: Json = False) -> None:
     from svs.registry.gate import decisions
 
     workspace = Workspace.current()
-    name = registered_name(workspace, name)
+    name = actions.chosen_name(caller(), name)
     found = decisions.history(workspace, name, figures=as_json)
     entries = [
         f"{_format_time(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found
@@ -122,7 +122,7 @@ def card(version: Reference = "champion", name: Name = None, as_json: Json = Fal
     from svs.registry.versions import find_version, read_version_document
 
     workspace = Workspace.current()
-    name = registered_name(workspace, name)
+    name = actions.chosen_name(caller(), name)
     number = find_version(workspace, name, version)
     text = read_version_document(workspace, name, number)
     shown = Markdown(text, hyperlinks=False) if stdout.is_terminal else text.rstrip()

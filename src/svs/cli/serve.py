@@ -4,8 +4,8 @@ from typing import Annotated
 
 from typer import Option
 
-from svs.cli.options import Assignments, Backend, Name, Params, settings_from
-from svs.workspace import Workspace
+from svs import actions
+from svs.cli.options import Assignments, Backend, Name, Params, caller
 
 
 def serve(
@@ -24,12 +24,12 @@ def serve(
     assignments: Assignments = None,
 ) -> None:
     """Serve the champion over HTTP, and follow it as it changes. With --model, serve that model."""
-    from svs.serving.access import Access
-
-    flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}
-    settings = settings_from(params, None, assignments, flags)
-    access = Access.for_host(settings.serve.host, unprotected, for_clients=True)
-
-    from svs.serving.server import serve as run_server
-
-    run_server(Workspace.current(), settings, access, model)
+    actions.serve(
+        caller(params, None, assignments),
+        model=model,
+        port=port,
+        host=host,
+        allow_unauthenticated=unprotected,
+        backend=backend,
+        name=name,
+    )

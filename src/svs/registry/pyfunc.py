@@ -11,13 +11,13 @@ from mlflow.models import Model, ModelSignature
 from mlflow.types import ParamSchema, ParamSpec
 from numpy.typing import ArrayLike
 
-import svs
 from svs.audio import Samples
 from svs.models.base import SeparationModel
 from svs.models.folder import load_model, save_model
 from svs.separation.separator import Separator
 
-LIGHT = Path(svs.__file__).with_name("requirements-light.txt")
+PACKAGE = Path(__file__).parents[1]
+LIGHT = PACKAGE / "requirements-light.txt"
 FOR_PYFUNC = ("mlflow-skinny", "pandas")  # what `mlflow.pyfunc` itself imports
 
 
@@ -45,7 +45,7 @@ def save_pyfunc(model: SeparationModel[Any], folder: Path) -> None:
             str(folder),
             loader_module=__name__,
             data_path=str(Path(scratch, "model")),
-            code_paths=[str(Path(svs.__file__).parent)],
+            code_paths=[str(PACKAGE)],
             # No input schema: MLflow's tensors have one free dimension, and audio has two.
             mlflow_model=Model(signature=ModelSignature(params=ParamSchema([rate]))),
             pip_requirements=requirements(),

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 from svs.registry import CHAMPION
 from svs.registry.reference import default_name
-from svs.registry.versions import aliased_version, open_version_model
+from svs.registry.versions import aliased_version, find_version, open_version_model
 from svs.separation.separator import Separator
 from svs.serving.served_model import ServedModel
 from svs.settings.schema import SeparateSettings
@@ -59,6 +59,12 @@ class ChampionWatcher:
             stop.set()
             thread.join(5)  # a registry that hangs must not hold up the exit
 
+    def load(self) -> None:
+        """Load the champion at once, and raise where `refresh` would wait for a better one."""
+        name = self._name or default_name(self._workspace)
+        self.current = self._open(name, find_version(self._workspace, name, CHAMPION))
+        self._problem = None
+
     def refresh(self) -> None:
         """Ask the registry once, and swap if need be. Whatever goes wrong, the current model stays."""
         self._poll_started = time.monotonic()
@@ -81,9 +87,7 @@ class ChampionWatcher:
 
     def _swap(self, name: str, version: int) -> None:
         try:
-            model = open_version_model(self._workspace, name, version)
-            separator = Separator(model, self._separate, self._device, self._workspace)
-            (champion := ServedModel(name, version, separator)).warm_up()
+            champion = self._open(name, version)
         except Exception as error:
             self._report(f"The champion, {name} version {version}, cannot be loaded.", error)
             self._retry = {(name, version): time.monotonic() + RETRY_SECONDS}
@@ -92,6 +96,12 @@ class ChampionWatcher:
         self._problem = None
         self._retry = {}
         champion.announce()
+
+    def _open(self, name: str, version: int) -> ServedModel:
+        model = open_version_model(self._workspace, name, version)
+        served = ServedModel(name, version, Separator(model, self._separate, self._device, self._workspace))
+        served.warm_up()
+        return served
 
     def _report(self, problem: str | None, cause: Exception | None = None) -> None:
         """Log a change of state, once."""

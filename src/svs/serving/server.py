@@ -3,6 +3,7 @@
 import logging
 import math
 import signal
+from collections.abc import Callable
 
 import uvicorn
 
@@ -25,15 +26,22 @@ from svs.workspace import Workspace
 log = logging.getLogger(__name__)
 
 
-def serve(workspace: Workspace, settings: Settings, access: Access, model: str | None = None) -> None:
+def serve(
+    workspace: Workspace,
+    settings: Settings,
+    access: Access,
+    model: str | None = None,
+    on_ready: Callable[[str], None] | None = None,
+) -> None:
     """Serve `model`, or else follow the champion.
 
     On SIGTERM, take no new connection, answer the requests that were admitted, and return.
+    `on_ready` is given the address once a model is loaded. With it, a champion that cannot be is an error.
     """
     pick_device(settings.device)
     # The next poll is the retry. MLflow's own would hide an outage for minutes.
     configure_process(mlflow_retries=1)
-    watcher = _fixed(workspace, settings, model) if model else _following(workspace, settings)
+    watcher = _fixed(workspace, settings, model) if model else _following(workspace, settings, bool(on_ready))
     listener, url = listen(settings.serve.host, settings.serve.port)
     log_as_json()
     service = Service(watcher, RequestSlots(settings.serve))
@@ -42,6 +50,8 @@ def serve(workspace: Workspace, settings: Settings, access: Access, model: str |
     signal.signal(signal.SIGTERM, server.handle_exit)
     log.info("listening", extra={"fields": {"url": url, "docs": f"{url}/docs", "token": bool(access.token)}})
     with listener, watcher.watching(settings.serve.poll_seconds):
+        if on_ready:
+            on_ready(url)
         server.run([listener])
     log.info("stopped")
 
@@ -55,14 +65,17 @@ def _fixed(workspace: Workspace, settings: Settings, reference: str) -> ModelSou
     return FixedModel(served)
 
 
-def _following(workspace: Workspace, settings: Settings) -> ModelSource:
+def _following(workspace: Workspace, settings: Settings, load_now: bool) -> ModelSource:
     try:
         from svs.serving.champion import ChampionWatcher
     except ModuleNotFoundError as error:
         raise UserError(
             f"This installation has no registry to follow. Give a model folder with --model. {INSTALL_ALL}"
         ) from error
-    return ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
+    watcher = ChampionWatcher(workspace, settings.name, settings.separate, settings.device)
+    if load_now:
+        watcher.load()
+    return watcher
 
 
 def http_server(service: Service, access: Access) -> uvicorn.Server:

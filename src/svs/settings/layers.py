@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 from svs.errors import UserError, lookup
 from svs.settings.schema import JobSettings, SearchSettings, Settings
-from svs.settings.strict import normalize_name, validate
+from svs.settings.strict import Assignment, normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
 
 S = TypeVar("S", bound=Settings | JobSettings)
-Assignment = str | Mapping[str, Any]  # `KEY=VALUE` from `--set`, or `overrides` from Python
+
 
 DEFAULT = "default"
 COMMAND_LINE = ("--set", "flag")

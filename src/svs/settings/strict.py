@@ -1,5 +1,6 @@
 """Strict pydantic models, and validation errors that a user can act on."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -8,6 +9,7 @@ from pydantic_core import ErrorDetails
 from svs.errors import SettingsError, suggest
 
 T = TypeVar("T", bound=BaseModel)
+Assignment = str | Mapping[str, Any]  # `KEY=VALUE` from `--set`, or `overrides` from Python
 
 
 class StrictModel(BaseModel):

@@ -10,7 +10,6 @@ from svs.settings import Settings
 from svs.settings.layers import (
     DEFAULT,
     PARAMS_FILE,
-    Assignment,
     Layer,
     ResolvedSettings,
     assignment_layer,
@@ -20,6 +19,7 @@ from svs.settings.layers import (
     resolve,
     with_overrides,
 )
+from svs.settings.strict import Assignment
 
 log = logging.getLogger(__name__)
 

@@ -32,6 +32,7 @@ INFRASTRUCTURE = (
     "svs.plugins",
     "svs.processes",
     "svs.progress",
+    "svs.project",
     "svs.resources",
     "svs.settings",
     "svs.storage",

@@ -2,6 +2,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
+from pathlib import Path
 from threading import Barrier
 
 import pytest
@@ -14,6 +15,7 @@ from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import DecisionLog, history
 from svs.registry.gate.promotion import approve, rollback
 from svs.tracking.mlflow_runs import client
+from tests.commands import svs
 from tests.leases import losing_lease_after
 
 APPROVAL = {"approval": True}
@@ -47,6 +49,15 @@ def test_repeated_rollbacks_restore_earlier_champions_in_order(registry):
     registry.promote(3)
     assert roll_back(registry) == 1
     assert [d.champion for d in valid_history(registry)] == [1, 2, 3, 2, 1, 3, 1]
+
+
+def test_a_rollback_is_of_the_model_that_params_yaml_names_whatever_else_it_holds(registry):
+    registry.add_champions("fair", "good")
+    Path("params.yaml").write_text("name: karaoke\ntrain: {stepz: 1}")
+    for command in ("rollback", "approve", "history", "card"):
+        assert "karaoke" in svs("models", command, status=2).err
+    assert registry.alias() == 2
+    assert svs("models", "rollback", "--name", "svs", "--json").json["champion"] == 1
 
 
 def test_rollback_skips_a_broken_champion(registry, workspace):
