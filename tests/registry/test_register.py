@@ -58,7 +58,7 @@ def test_a_version_carries_its_lineage_scores_report_and_card(registry, workspac
     assert (lineage.code_version, lineage.label) == ("0.1+abc", "unet tdf 3")
     assert version.scores.stems == {"vocals": {"SDR": 7.25, "SIR": None}}
     run = client(workspace).get_run(version.run_id).data
-    assert (run.params, run.metrics) == ({"train.steps": "12"}, {"test vocals SDR": 7.25})
+    assert (run.params, run.metrics) == ({"train.steps": "12"}, {"d1_test_vocals_SDR": 7.25})
     assert read_version_document(workspace, "svs", 1, REPORT) == "<p>7.25</p>"
     card = read_version_document(workspace, "svs", 1)
     for fact in ("CC BY 4.0", "| vocals | 7.25 | – | 3.00 |", "| train.steps | 12 |", "nothing above 4 kHz"):

@@ -40,8 +40,11 @@ def test_the_best_of_distinct_trials_wins_and_each_is_an_mlflow_child_run(worksp
     mlflow, parent = client(workspace), study_run(study).id
     experiment = mlflow.get_run(parent).info.experiment_id
     children = mlflow.search_runs([experiment], f"tags.`mlflow.parentRunId` = '{parent}'")
-    logged = {run.info.run_name: run.data.params["model.block"] for run in children}
+    logged = {run.info.run_name.partition(",")[0]: run.data.params["model.block"] for run in children}
     assert logged == {f"trial {trial.number}": trial.params["model.block"] for trial in result.trials}
+    runs = [mlflow.get_run(parent), *children]
+    assert runs[0].info.run_name.startswith(f"search, data {corpus.version[:8]}, #")
+    assert {used.dataset.digest for run in runs for used in run.inputs.dataset_inputs} == {corpus.version[:8]}
 
     assert run_study(workspace, corpus, "search.trials=4").finished()[:3] == result.trials
 

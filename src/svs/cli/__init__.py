@@ -13,6 +13,7 @@ from svs.cli import (
     dashboard,
     data,
     evaluate,
+    model_list,
     models,
     pipeline,
     plan,
@@ -65,7 +66,7 @@ models_app.command()(models.export)
 models_app.command()(models.truncate)
 models_app.command()(models.quantize)
 models_app.command()(registry.register)
-models_app.command("list")(registry.list_models)
+models_app.command("list")(model_list.list_models)
 models_app.command()(registry.card)
 models_app.command()(registry.promote)
 models_app.command()(registry.approve)

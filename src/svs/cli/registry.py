@@ -10,12 +10,10 @@ from svs import actions
 from svs.actions import current_user, registered_name
 from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, caller
 from svs.cli.output import emit, stdout, table
-from svs.data.stems import primary_stem
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
     from svs.registry.gate.decisions import Decision
-    from svs.registry.versions import Version
 
 REFUSED = 3
 WORST_TRACKS = 3
@@ -40,22 +38,6 @@ def register(
         caller(params, profile, assignments), folder=folder, evaluation=evaluation, name=name
     )
     emit(as_json, registered, f"Registered as {registered.name} version {registered.version}.")
-
-
-def list_models(
-    name: Annotated[str | None, Option(help="Only this registered model.")] = None, as_json: Json = False
-) -> None:
-    """List the registered versions, with their lineage, scores and aliases."""
-    from svs.registry.versions import list_versions, model_names
-
-    workspace = Workspace.current()
-    names = model_names(workspace) if name is None else [registered_name(workspace, name)]
-    models = {each: list_versions(workspace, each) for each in names}
-    shown: list[RenderableType] = [] if models else ["No model is registered. `svs run` trains one."]
-    for each, versions in models.items():
-        headings = ["Version", "Aliases", "Model", "Data", "Valid", "Test", "Registered"]
-        shown += [f"{each}, with SDR in dB", table(headings, map(_row, versions)), ""]
-    emit(as_json, [version for versions in models.values() for version in versions], *shown)
 
 
 def promote(
@@ -155,20 +137,6 @@ def _headline(decision: "Decision") -> str:
         "refused": f"{subject} was refused. {champion_status}",
         "waiting": f"{subject} became the candidate. {champion_status}",
     }.get(decision.outcome, champion_status)
-
-
-def _row(version: "Version") -> list[object]:
-    lineage = version.lineage
-    scores = version.scores
-    data = "synthetic" if lineage.synthetic else lineage.data_version and lineage.data_version[:8]
-    tested: float | str | None = None
-    if scores and scores.split == "test":
-        tested = scores.stems[primary_stem(list(scores.stems))].get("SDR")
-        if tested is not None and scores.synthetic != lineage.synthetic:
-            tested = f"{tested:.2f} {'synthetic' if scores.synthetic else 'real'}"
-    aliases = ", ".join(version.aliases)
-    day = version.created[:10]
-    return [version.version, aliases, lineage.label, data, lineage.valid_sdr, tested, day]
 
 
 def _format_time(time: str) -> str:

@@ -20,7 +20,7 @@ from svs.runs.records import RunRecord
 from svs.search.attributes import StudyAttributes, TrialAttributes
 from svs.search.study import chances_of, curve_of, finished_trials, storage, study_name
 from svs.storage.locks import lock
-from svs.tracking.mlflow_runs import EXPERIMENT, client
+from svs.tracking.mlflow_runs import client, trainings_of_pipeline_run
 from svs.workspace import Workspace
 
 CURVES = 5  # trials drawn together
@@ -146,14 +146,10 @@ def training_run(workspace: Workspace, run: RunRecord) -> str | None:
     """The MLflow run of the full training: the one it is working on, or else its model's."""
     if "train" not in run.steps:
         return None
-    mlflow = client(workspace)
+    trainings = trainings_of_pipeline_run(workspace, run.id)
+    if trainings:
+        return trainings[0].info.run_id
     registered = run.result("register")
-    experiment = mlflow.get_experiment_by_name(EXPERIMENT)
-    if experiment:
-        query = f"attributes.run_name = 'train' and tags.`svs.pipeline_run` = '{run.id}'"
-        found = mlflow.search_runs([experiment.experiment_id], query, max_results=1)
-        if found:
-            return found[0].info.run_id
     with suppress(UserError):  # the version may have been deleted in MLflow
         if registered:
             return get_version(workspace, registered["name"], registered["version"]).lineage.training_run

@@ -47,6 +47,14 @@ class FineTuning(StrictModel):
     diverged: str | None = None
 
 
+class PublishedScore(StrictModel):
+    """What others measured. It is quoted, and was never checked."""
+
+    stem: str
+    sdr: float
+    conditions: str  # the songs that it was measured on
+
+
 class Provenance(StrictModel):
     origin: str | None = None  # for a model that was not trained here: what it was imported from
     data_version: str | None = None
@@ -69,6 +77,7 @@ class Provenance(StrictModel):
     fine_tuning: FineTuning | None = None
     # Of the model whose stems it was trained on.
     teacher_digest: str | None = Field(default=None, exclude_if=lambda digest: digest is None)
+    published: PublishedScore | None = Field(default=None, exclude_if=lambda score: score is None)
 
     @property
     def knows_training_songs(self) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from pydantic import ConfigDict
 
+from svs.models.provenance import PublishedScore
 from svs.settings import StrictModel
 from svs.storage.files import check_format
 
@@ -23,6 +24,12 @@ _SEARCHABLE = (
     "code_version",
     "synthetic",
 )
+
+
+def architecture_label(architecture: Mapping[str, Any]) -> str:
+    """The architecture in a few words, such as "unet tfc-tdf 7"."""
+    parts = [architecture.get(key) for key in ("family", "block", "depth")]
+    return " ".join("/".join(p) if isinstance(p, list) else str(p) for p in parts if p is not None)
 
 
 class Lineage(StrictModel):
@@ -48,6 +55,7 @@ class Lineage(StrictModel):
     training_run: str | None = None
     steps: int | None = None
     valid_sdr: float | None = None
+    published: PublishedScore | None = None
 
     @classmethod
     def from_tags(cls, tags: Mapping[str, str]) -> Self:
@@ -63,9 +71,7 @@ class Lineage(StrictModel):
 
     @property
     def label(self) -> str:
-        """The architecture in a few words, such as "unet tfc-tdf 7"."""
-        parts = [self.architecture.get(key) for key in ("family", "block", "depth")] + ["int8"] * self.int8
-        return " ".join("/".join(p) if isinstance(p, list) else str(p) for p in parts if p is not None)
+        return architecture_label(self.architecture) + (" int8" if self.int8 else "")
 
 
 class Scores(StrictModel):

@@ -8,7 +8,8 @@ from typing import Any
 
 from mlflow.entities.model_registry import ModelVersion
 
-from svs.evaluation.results import REPORT, SCORES, Evaluation, read_evaluation
+from svs.evaluation.logged_scores import log_scores, training_data
+from svs.evaluation.results import REPORT, SCORES, read_evaluation
 from svs.models.base import SeparationModel
 from svs.models.folder import WEIGHTS, describe, model_digest
 from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
@@ -19,7 +20,7 @@ from svs.registry.versions import model_names, open_version_model, search_versio
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
 from svs.storage.locks import confirm_leases, lock
-from svs.tracking.mlflow_runs import MlflowRun, client
+from svs.tracking.mlflow_runs import MlflowRun, client, run_name
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -33,7 +34,9 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
         if known:
             log.info("This very model is already in the registry, so it keeps its version.")
             return _refresh(workspace, known[0], model, evaluated)
-        with MlflowRun.open(workspace, "register", fingerprint("register", name, digest)).active() as run:
+        key = fingerprint("register", name, digest)
+        data = training_data(model.provenance)
+        with MlflowRun.open(workspace, f"register {name}", key, data=data).active() as run:
             source, weights = _store_model(run, model)
             lineage = _lineage(model, weights)
             run.log_params(dict(flatten(model.provenance.settings)))
@@ -43,7 +46,9 @@ def publish(workspace: Workspace, name: str, model: SeparationModel[Any], evalua
         if name not in model_names(workspace):
             mlflow.create_registered_model(name)
         confirm_leases()
-        return int(mlflow.create_model_version(name, source, run.id, tags, description=lineage.label).version)
+        version = mlflow.create_model_version(name, source, run.id, tags, description=lineage.label).version
+        run.rename(run_name(f"register {lineage.label}", data, f"{name} version {version}"))
+        return int(version)
 
 
 def _refresh(
@@ -88,18 +93,9 @@ def _store_documents(
                 shutil.copyfile(evaluated / file, Path(scratch, file))
         confirm_leases()
         run.log_folder(Path(scratch), DOCUMENTS)
-    return _log_scores(run, evaluation) if evaluation else {}
-
-
-def _log_scores(run: MlflowRun, evaluation: Evaluation) -> dict[str, str]:
-    split = f"synthetic {evaluation.split}" if evaluation.synthetic else evaluation.split
-    run.log_metrics(
-        {
-            f"{split} {stem} {metric}": score
-            for stem, scores in evaluation.scores.items()
-            for metric, score in scores.items()
-        }
-    )
+    if evaluation is None:
+        return {}
+    log_scores(run, evaluation, model.provenance)
     fields = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic"})
     return {SCORES_TAG: Scores(stems=evaluation.scores, **fields).model_dump_json()}
 
@@ -119,5 +115,6 @@ def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
         study=source.search.study if source.search else None,
         trial=source.search.best_trial if source.search else None,
         training_run=source.run_id,
+        published=None if model.int8_ranges else source.published,  # rounding changes the score
         **source.model_dump(include=shared),
     )

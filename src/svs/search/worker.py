@@ -12,12 +12,13 @@ from optuna.exceptions import UpdateFinishedTrialError
 from optuna.trial import TrialState
 
 from svs.data.corpus import Corpus, Song
+from svs.data.versions.index import open_manifest
 from svs.errors import LeaseLostError, UserError
 from svs.models.factory import apply_params
 from svs.models.folder import load_model
 from svs.models.provenance import SearchResult
 from svs.plan import TrainingPlan, plan_training
-from svs.search.attributes import RungScore, TrialAttributes
+from svs.search.attributes import RungScore, StudyAttributes, TrialAttributes
 from svs.search.fixed_policy import FixedPolicy, report_or_prune
 from svs.search.queue import Policy, Rung, claim_rung
 from svs.search.study import Study, trial_settings
@@ -27,7 +28,7 @@ from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import confirm_leases
 from svs.storage.reconnect import retry_on_disconnect
 from svs.storage.shared_file import SharedFile
-from svs.tracking.mlflow_runs import MlflowRun
+from svs.tracking.mlflow_runs import DataSet, MlflowRun
 from svs.training.checkpoint import checkpoint_file
 from svs.training.continuation import trial_key
 from svs.training.errors import TrainingError
@@ -42,7 +43,13 @@ TAKEN_OVER = (LeaseLostError, UpdateFinishedTrialError)  # by another worker, af
 @retry_on_disconnect
 def study_run(study: Study) -> MlflowRun:
     """The MLflow run that the trials are children of."""
-    return MlflowRun.open(study.workspace, study.name, fingerprint(study.name, study.key))
+    work = f"search {study.settings.search.study}" if study.settings.search.study else "search"
+    return MlflowRun.open(study.workspace, work, fingerprint(study.name, study.key), data=_data_set(study))
+
+
+def _data_set(study: Study) -> DataSet | None:
+    version = StudyAttributes.of(study.optuna).data_version
+    return DataSet(version, open_manifest(study.workspace, version).manifest.synthetic) if version else None
 
 
 def tag_outcomes(study: Study, result: SearchResult) -> None:
@@ -153,7 +160,8 @@ def _trial_run(study: Study, corpus: Corpus, trial: optuna.Trial, parent: Mlflow
     run_id = TrialAttributes.of(trial).run_id
     if run_id:
         return MlflowRun(study.workspace, run_id)
-    run = MlflowRun.open(study.workspace, f"trial {trial.number}", _key(study, trial), parent)
+    data = DataSet(corpus.version, corpus.manifest.synthetic)
+    run = MlflowRun.open(study.workspace, f"trial {trial.number}", _key(study, trial), parent, data)
     run.log_params(TrialAttributes.of(trial).params)
     run.set_tags({"study": study.name, "trial": trial.number, "synthetic": corpus.manifest.synthetic})
     TrialAttributes(run_id=run.id).write(trial)

@@ -12,6 +12,7 @@ from svs.data.stems import check_divided, primary_stem, reference_stems
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
+from svs.evaluation.measured_scores import record_scores
 from svs.evaluation.metrics.names import aggregate_tracks, check_evaluate
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
@@ -114,8 +115,11 @@ def evaluate(
 
     for note in notes:
         log.warning("%s", note)
+    record_scores(workspace, evaluation, "evaluate")
     if provenance and provenance.run_id:
-        _log_scores(workspace, provenance.run_id, evaluation, provenance.data_version)
+        from svs.evaluation.logged_scores import add_to_training_run
+
+        add_to_training_run(workspace, evaluation, provenance)
     return evaluation
 
 
@@ -153,24 +157,3 @@ def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
             f"{', '.join(estimated) or 'no stem'}. Use data and estimates whose stems have the same names."
         )
     return sorted(shared, key=lambda stem: stem != primary_stem(shared))
-
-
-def _log_scores(workspace: Workspace, run_id: str, evaluation: Evaluation, trained_on: str | None) -> None:
-    """Add the scores to the model's training run, unless that ran in another workspace."""
-    from mlflow.exceptions import MlflowException
-
-    from svs.tracking.mlflow_runs import MlflowRun, client
-
-    try:
-        active = client(workspace).get_run(run_id).info.lifecycle_stage == "active"
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-            log.warning("The scores were not added to the MLflow run %s: %s", run_id, error.message)
-        return
-    # Scores on other data must not replace those on the model's own.
-    data = "" if evaluation.data_version == trained_on else f"{evaluation.data_version[:8]}_"
-    prefix = f"{'synthetic_' if evaluation.synthetic else ''}{data}{evaluation.split}"
-    scores = evaluation.scores.items()
-    if active:
-        metrics = {f"{prefix}_{stem}_{name}": score for stem, row in scores for name, score in row.items()}
-        MlflowRun(workspace, run_id).log_metrics(metrics)

@@ -9,6 +9,7 @@ from svs.data.ingest.scan import scan_source
 from svs.data.ingest.sources import version_named
 from svs.data.versions import remote, splits, transfer
 from svs.data.versions.index import describe_version, open_version, save_version
+from svs.data.versions.song_groups import save_groups
 from svs.data.versions.store import DvcStore
 from svs.data.versions.summary import VersionSummary
 from svs.errors import UserError
@@ -85,8 +86,11 @@ def _ingest(workspace: Workspace, data: DataSettings, auditor: Auditor | None, d
         progress.report(0.9, "storing the version")
         splits.save_assignments(workspace, found.assigned)
         if transfer.is_partly_in_bucket(workspace, found.manifest):
-            return transfer.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
-        return save_version(workspace, found.manifest, found.source, found.warnings).version
+            version = transfer.save_in_bucket(workspace, found.manifest, found.source, found.warnings)
+        else:
+            version = save_version(workspace, found.manifest, found.source, found.warnings).version
+        save_groups(workspace, version, found.groups)
+        return version
 
 
 def _truncated(lines: list[str]) -> list[str]:

@@ -14,10 +14,11 @@ from svs.data.versions.index import open_manifest, open_version
 from svs.errors import UserError
 from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
-from svs.models.folder import check_model_folder, save_model
+from svs.models.folder import check_model_folder, describe, save_model
 from svs.models.new_stems import nearest_stem
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.plan import Start, TrainingPlan, plan_training
+from svs.registry.lineage import architecture_label
 from svs.registry.reference import open_start
 from svs.results import Trained
 from svs.settings import Settings
@@ -26,7 +27,7 @@ from svs.settings.schema import JobSettings
 from svs.steps.pod_sizes import with_node_sizes
 from svs.steps.quantize import NoInt8Error, quantize
 from svs.storage.locks import lock
-from svs.tracking.mlflow_runs import MlflowRun
+from svs.tracking.mlflow_runs import TRAIN, DataSet, MlflowRun
 from svs.training.checkpoint import TrainingState, checkpoint_file, stored_states
 from svs.training.continuation import take_over_trial
 from svs.training.distributed.request import Launcher, TrainingRequest
@@ -170,7 +171,9 @@ def _fit(workspace: Workspace, plan: TrainingPlan[Settings], key: str, ranks: Ra
             stored.step,
         )
     request = TrainingRequest(workspace, key)
-    with MlflowRun.open(workspace, "train", key).active() as run:
+    work = f"{TRAIN} {architecture_label(describe(plan.model).architecture)}"
+    data = DataSet(corpus.version, corpus.manifest.synthetic)
+    with MlflowRun.open(workspace, work, key, data=data).active() as run:
         run.set_tags({"data_version": corpus.version, "synthetic": corpus.manifest.synthetic})
         sections = {"seed", "stems", "model", "train"}
         if plan.start:

@@ -1,5 +1,6 @@
 """MLflow runs. Every call names its run, so nothing depends on MLflow's global state."""
 
+import json
 import math
 import os
 import time
@@ -12,7 +13,7 @@ from typing import Any, Self
 
 import requests
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 from requests.adapters import HTTPAdapter
 from urllib3.util import Retry
 
@@ -23,6 +24,28 @@ from svs.tracking.interactive import is_interactive
 from svs.workspace import Workspace
 
 EXPERIMENT = "svs"
+TRAIN = "train"  # the first word of a training's name, by which it is found
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """A data version, as MLflow's runs show it."""
+
+    version: str
+    synthetic: bool
+
+    @property
+    def short_version(self) -> str:
+        return self.version[:8]
+
+    @property
+    def name(self) -> str:
+        return f"{'synthetic' if self.synthetic else 'data'} {self.short_version}"
+
+
+def run_name(work: str, data: DataSet | None, mark: str) -> str:
+    """Such as "train unet tfc 7, data 12b3b947, #3f9a1c". The `mark` tells apart runs that look alike."""
+    return ", ".join([work, data.name, mark] if data else [work, mark])
 
 
 def client(workspace: Workspace) -> MlflowClient:
@@ -81,11 +104,19 @@ def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> lis
     ]
 
 
+def trainings_of_pipeline_run(workspace: Workspace, pipeline_run: str) -> list[Run]:
+    """The trainings that a run of the pipeline has worked on, the newest first."""
+    mlflow = client(workspace)
+    experiment = mlflow.get_experiment_by_name(EXPERIMENT)
+    if experiment is None:
+        return []
+    query = f"attributes.run_name LIKE '{TRAIN}%' and tags.`svs.pipeline_run` = '{pipeline_run}'"
+    found = mlflow.search_runs([experiment.experiment_id], query)
+    return [run for run in found if run.info.run_name.partition(" ")[0] == TRAIN]
+
+
 def keys_of_pipeline_run(workspace: Workspace, pipeline_run: str) -> set[str]:
-    """The keys of the trainings that a run of the pipeline has worked on."""
-    query = f"attributes.run_name = 'train' and tags.`svs.pipeline_run` = '{pipeline_run}'"
-    found = client(workspace).search_runs([_experiment_id(workspace)], query)
-    return {run.data.tags["svs.key"] for run in found}
+    return {run.data.tags["svs.key"] for run in trainings_of_pipeline_run(workspace, pipeline_run)}
 
 
 @dataclass(frozen=True)
@@ -94,8 +125,18 @@ class MlflowRun:
     id: str
 
     @classmethod
-    def open(cls, workspace: Workspace, name: str, key: str, parent: "MlflowRun | None" = None) -> Self:
-        """The run for the work with this `key` (a fingerprint), made if new, so that a rerun continues it."""
+    def open(
+        cls,
+        workspace: Workspace,
+        work: str,
+        key: str,
+        parent: "MlflowRun | None" = None,
+        data: DataSet | None = None,
+    ) -> Self:
+        """The run for the work with this `key` (a fingerprint), made if new, so that a rerun continues it.
+
+        `work` begins its name, and `data` is what the work trains on.
+        """
         mlflow = client(workspace)
         experiment = _experiment_id(workspace)
         with lock(workspace, f"the MLflow run {key}"):
@@ -105,7 +146,11 @@ class MlflowRun:
             tags = {"svs.key": key, "svs.code_version": code_version()}
             if parent:
                 tags["mlflow.parentRunId"] = parent.id
-            return cls(workspace, mlflow.create_run(experiment, tags=tags, run_name=name).info.run_id)
+            name = run_name(work, data, f"#{key[:6]}")
+            run = cls(workspace, mlflow.create_run(experiment, tags=tags, run_name=name).info.run_id)
+        if data:
+            run.log_data(data, "training")
+        return run
 
     @contextmanager
     def active(self, expected: type[Exception] | tuple[()] = ()) -> Iterator[Self]:
@@ -126,6 +171,17 @@ class MlflowRun:
             mlflow.set_terminated(self.id, "FAILED" if isinstance(error, Exception) else "KILLED")
             raise
         mlflow.set_terminated(self.id)
+
+    def rename(self, name: str) -> None:
+        client(self.workspace).update_run(self.id, name=name)
+
+    def log_data(self, data: DataSet, context: str) -> None:
+        """Show `data` in MLflow's column of data sets. `context` is what the run used it for."""
+        source = json.dumps({"tags": {"svs.data_version": data.version}})
+        dataset = Dataset(data.name, data.short_version, "code", source)
+        used = DatasetInput(dataset, [InputTag("mlflow.data.context", context)])
+        with lock(self.workspace, "MLflow's data sets"):  # the first run to name one creates it
+            client(self.workspace).log_inputs(self.id, [used])
 
     def log_params(self, params: Mapping[str, Any]) -> None:
         """Log the params that the run does not have yet: MLflow never lets one change."""

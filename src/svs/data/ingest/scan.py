@@ -59,6 +59,11 @@ class SourceScan:
         return [f"{entry.label}: {error}" for entry in self.entries for error in entry.errors]
 
     @property
+    def groups(self) -> dict[str, str]:
+        """Each song's group, by its label."""
+        return {entry.label: entry.group for entry in self.entries}
+
+    @property
     def warnings(self) -> list[str]:
         return self.notes + [f"{entry.label}: {text}." for entry in self.entries for text in entry.warnings]
 

@@ -10,6 +10,7 @@ import sqlalchemy as sa
 
 from svs.data.corpus import MANIFEST, Corpus, Manifest
 from svs.data.versions import remote
+from svs.data.versions.song_groups import forget_groups
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.data.versions.summary import VersionSummary
 from svs.errors import UserError
@@ -102,6 +103,7 @@ def forget_version(workspace: Workspace, version: str) -> None:
     if not remote.has(workspace, version):
         with fenced_transaction(workspace) as db:
             db.execute(_index.delete().where(_index.c.version == version))
+            forget_groups(db, version)
 
 
 def _key(manifest: Manifest) -> str:

@@ -5,9 +5,11 @@ from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
+from svs.data.stems import VOCALS
 from svs.errors import UserError
 from svs.models.exchange.catalogue import CATALOGUE, NO_LICENCE, Entry, PresetNetwork
 from svs.models.exchange.hub import SCHEME, HubFile, download_release, release_path
+from svs.models.provenance import PublishedScore
 
 if TYPE_CHECKING:
     from svs.models.base import SeparationModel
@@ -46,9 +48,18 @@ def open_published(reference: str, config: Path | None = None) -> "SeparationMod
         update={
             "origin": ", ".join(filter(None, [f"downloaded from {pinned}", source.origin])),
             "licence": "; ".join(filter(None, licences)),
+            "published": _published_score(pinned) or source.published,
         }
     )
     return model
+
+
+def _published_score(pinned: str) -> PublishedScore | None:
+    """The catalogue's score, also for a file of the catalogue that was named by its address."""
+    for name, entry in CATALOGUE.items():
+        if pinned.partition("@")[0] in (name, entry.source):
+            return PublishedScore(stem=VOCALS, sdr=entry.sdr, conditions="MVSep Multisong")
+    return None
 
 
 def local_file(reference: str) -> Path:

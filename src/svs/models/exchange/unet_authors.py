@@ -15,7 +15,7 @@ from torch import Tensor
 from svs.errors import UserError
 from svs.models.base import SeparationModel
 from svs.models.factory import STEREO_VOCALS, build_model, build_without_weights, presets
-from svs.models.provenance import Provenance
+from svs.models.provenance import Provenance, PublishedScore
 
 Weights = dict[str, Tensor]
 
@@ -61,8 +61,17 @@ def import_weights(path: Path) -> tuple[str, SeparationModel[Any]]:
     model = build_model(section, STEREO_VOCALS)
     model.load_state_dict(weights)
     digest = hashlib.sha256(path.read_bytes()).hexdigest()
-    model.provenance = Provenance(origin=f"imported as {name} from {path.name} (SHA-256 {digest})")
+    origin = f"imported as {name} from {path.name} (SHA-256 {digest})"
+    model.provenance = Provenance(origin=origin, published=_papers_score(name))
     return name, model.eval()
+
+
+def _papers_score(preset: str) -> PublishedScore:
+    """The paper scored its own trainings of the network, and says nothing of any one file."""
+    paper = presets()[preset].published
+    assert paper
+    conditions = f"{paper.conditions} of {preset}, not of this file"
+    return PublishedScore(stem=STEREO_VOCALS.stems[0], sdr=paper.sdr, conditions=conditions)
 
 
 def _read(path: Path) -> Weights:
