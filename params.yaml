@@ -178,7 +178,8 @@ separate:
 evaluate:
   split: null # null is test, where the data has it
   engine: museval # or fast: the same scores, sooner
-  extra_metrics: [] # [stoi] adds intelligibility
+  extra_metrics: [] # any of bleedless, fullness, stoi (intelligibility) and your plug-ins'
+  metric_settings: {} # those of a plug-in's metric, under its name
   workers: null # null is one a core, unless there is little to score
   examples: 3 # tracks to see and hear in the report
 
@@ -187,6 +188,7 @@ gate:
   min_gain_db: 0.0 # over the champion
   first_gain_db: 0.5 # of the first champion, over the best-scaled mixture
   stem_margin_db: 0.3 # how much worse any one stem may get
+  metric_margins: {} # how much worse any stem may get in another metric, such as {bleedless: 1.0}
   min_tracks: 2
   time_budget: auto # most seconds of work for a second of audio; auto is 5 on a GPU, and no limit on a CPU
   approval: false # a passing model waits for `svs models approve`

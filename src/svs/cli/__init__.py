@@ -13,6 +13,7 @@ from svs.cli import (
     dashboard,
     data,
     evaluate,
+    model_compare,
     model_list,
     models,
     pipeline,
@@ -65,6 +66,7 @@ models_app.command("import")(models.import_model)
 models_app.command()(models.export)
 models_app.command()(models.truncate)
 models_app.command()(models.quantize)
+models_app.command()(model_compare.compare)
 models_app.command()(registry.register)
 models_app.command("list")(model_list.list_models)
 models_app.command()(registry.card)

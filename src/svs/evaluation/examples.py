@@ -12,7 +12,6 @@ from PIL import Image
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.data.corpus import Corpus, Song
-from svs.data.stems import primary_stem
 from svs.evaluation.estimates import Files, read_estimates
 from svs.evaluation.metrics.sdr import windowed
 from svs.evaluation.metrics.spectra import sine_window, spectra
@@ -45,17 +44,33 @@ class Example(StrictModel):
     estimates: dict[str, Clip]
 
 
-def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files) -> Example:
-    """The seconds in which the lead stem is loudest. All clips share one gain and one colour scale."""
+class Examples(StrictModel):
+    each: list[Example]
+
+
+def make_examples(
+    corpus: Corpus, song: Song, lead: str, estimates: Sequence[tuple[Sequence[str], Files]]
+) -> Examples:
+    """An example of each separator's `(stems, files)`, from the seconds in which the `lead` stem is loudest.
+
+    All clips share one gain and one colour scale, since the louder of two tends to sound the better.
+    """
     rate = song.sample_rate
     whole = corpus.mixture(song)
-    start = _loudest_second(corpus.stem(song, primary_stem(stems)), rate) * rate
+    start = _loudest_second(corpus.stem(song, lead), rate) * rate
     stop = min(start + SECONDS * rate, song.samples)
     mixture = whole[:, start:stop]
-    references = {stem: corpus.stem(song, stem, start, stop) for stem in stems}
-    estimates = {s: audio[:, start:stop] for s, audio in read_estimates(files, stems, song, whole).items()}
+    references = {stem: corpus.stem(song, stem, start, stop) for stems, _ in estimates for stem in stems}
+    excerpts = [
+        {
+            stem: audio[:, start:stop].copy()
+            for stem, audio in read_estimates(files, stems, song, whole).items()
+        }
+        for stems, files in estimates
+    ]
 
-    peak = max(1.0, *(float(np.abs(a).max()) for a in (mixture, *references.values(), *estimates.values())))
+    heard = [mixture, *references.values(), *(audio for stems in excerpts for audio in stems.values())]
+    peak = max(1.0, *(float(np.abs(audio).max()) for audio in heard))
     top_hz = min(rate / 2, HIGHEST_HZ)
     top_db = max(float(levels_db(mixture, rate, top_hz).max()), -40)
 
@@ -65,19 +80,24 @@ def make_example(corpus: Corpus, song: Song, stems: Sequence[str], files: Files)
             audio=_mp3(samples / peak, rate),
         )
 
+    def clips(stems: dict[str, Samples]) -> dict[str, Clip]:
+        with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
+            return dict(zip(stems, threads.map(clip, stems.values()), strict=True))
+
     mixed = clip(mixture)
-    with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
-        reference_clips, estimate_clips = (
-            threads.map(clip, [audio[stem] for stem in stems]) for audio in (references, estimates)
+    reference_clips = clips(references)
+    examples = [
+        Example(
+            start=start / rate,
+            end=stop / rate,
+            top_hz=top_hz,
+            mixture=mixed,
+            references={stem: reference_clips[stem] for stem in stems},
+            estimates=clips(stems),
         )
-    return Example(
-        start=start / rate,
-        end=stop / rate,
-        top_hz=top_hz,
-        mixture=mixed,
-        references=dict(zip(stems, reference_clips, strict=True)),
-        estimates=dict(zip(stems, estimate_clips, strict=True)),
-    )
+        for stems in excerpts
+    ]
+    return Examples(each=examples)
 
 
 def _loudest_second(samples: Samples, rate: int) -> int:

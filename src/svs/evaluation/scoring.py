@@ -9,8 +9,9 @@ from typing import TypeVar
 from svs import progress
 from svs.data.corpus import Corpus, Song
 from svs.evaluation.estimates import Estimates
-from svs.evaluation.examples import Example, make_example
-from svs.evaluation.metrics.names import ENGINES, chosen_metrics
+from svs.evaluation.examples import Example, Examples, make_examples
+from svs.evaluation.metrics.chosen import evaluation_metrics
+from svs.evaluation.metrics.names import ENGINES
 from svs.evaluation.track_scores import TrackBounds, TrackResult, score_bounds, score_track
 from svs.evaluation.workers import WorkerPool, affordable_workers
 from svs.settings import StrictModel
@@ -39,10 +40,11 @@ class Scorer:
         self.stems = stems
         self.estimates = estimates
         self.settings = settings
-        self.metrics = chosen_metrics(settings)
+        self.metrics = evaluation_metrics(settings)
         self._cache = cache
         self._code = cache_key(__name__)
-        self._keys = {song.name: estimates.key(song) for song in songs}
+        self._metric_keys = [(each.name, each.settings, cache_key(each.entry)) for each in self.metrics]
+        self.keys = {song.name: estimates.key(song) for song in songs}
 
     def score(self) -> tuple[list[TrackResult], list[TrackBounds]]:
         """The results of every song, in order."""
@@ -55,13 +57,16 @@ class Scorer:
             [TrackBounds.model_validate_json(bounds.read_bytes()) for _, bounds in paths],
         )
 
-    def example(self, song: Song) -> Example:
-        path = self._path("examples", song, self._keys[song.name])
-        example = _read(Example, path)
-        if not example:
-            example = make_example(self.corpus, song, self.stems, self.estimates.files(song))
-            write_json(path, example.model_dump())
-        return example
+    def examples(self, song: Song, lead: str, others: Sequence["Scorer"] = ()) -> list[Example]:
+        """One of these estimates and one of each of the `others`', at one place and one volume."""
+        scorers = [self, *others]
+        path = self._path("examples", song, lead, [(each.stems, each.keys[song.name]) for each in scorers])
+        examples = _read(Examples, path)
+        if not examples:
+            estimates = [(each.stems, each.estimates.files(song)) for each in scorers]
+            examples = make_examples(self.corpus, song, lead, estimates)
+            write_json(path, examples.model_dump())
+        return examples.each
 
     def _compute(self, songs: Sequence[Song]) -> None:
         """Separate a batch, then score it: the model and the workers each use all CPU cores in turn."""
@@ -108,8 +113,8 @@ class Scorer:
         return _read(TrackResult, scored), _read(TrackBounds, bounds)
 
     def _paths(self, song: Song) -> tuple[Path, Path]:
-        scored = self._path("scores", song, self.metrics, self.settings.engine, self._keys[song.name])
-        return scored, self._path("bounds", song, self.metrics)
+        scored = self._path("scores", song, self._metric_keys, self.settings.engine, self.keys[song.name])
+        return scored, self._path("bounds", song, self._metric_keys)
 
     def _path(self, kind: str, song: Song, *inputs: object) -> Path:
         key = fingerprint(self._code, song.model_dump(exclude={"name", "split"}), self.stems, inputs)

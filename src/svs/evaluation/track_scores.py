@@ -12,7 +12,9 @@ from svs.audio import Samples
 from svs.data.corpus import Corpus, Song, Split
 from svs.data.stems import ACCOMPANIMENT, BACKING, KARAOKE, LEAD, VOCALS, parts_of
 from svs.evaluation.estimates import Files, read_estimates
+from svs.evaluation.metrics.base import StemAudio
 from svs.evaluation.metrics.bss_eval import bss_eval
+from svs.evaluation.metrics.chosen import ChosenMetric, measure
 from svs.evaluation.metrics.names import BSS_METRICS, GNSDR, StemScores
 from svs.evaluation.metrics.sdr import (
     best_scaled,
@@ -22,7 +24,7 @@ from svs.evaluation.metrics.sdr import (
     window_sdr,
 )
 from svs.evaluation.metrics.spectra import ideal_ratio_mask
-from svs.evaluation.metrics.whole_track import whole_track_scores
+from svs.evaluation.metrics.whole_track import nsdr
 from svs.settings import StrictModel
 
 
@@ -53,7 +55,12 @@ def stem_groups(stems: Sequence[str]) -> list[list[str]]:
 
 
 def score_track(
-    corpus: Corpus, song: Song, stems: Sequence[str], files: Files, engine: str, metrics: Sequence[str]
+    corpus: Corpus,
+    song: Song,
+    stems: Sequence[str],
+    files: Files,
+    engine: str,
+    metrics: Sequence[ChosenMetric],
 ) -> TrackResult:
     mixture = corpus.mixture(song)
     rate = song.sample_rate
@@ -76,7 +83,8 @@ def score_track(
     scored = TrackResult(scores={}, frames={}, skipped_windows=int(np.any(gaps, axis=0).sum()))
     for stem in stems:
         rows = dict(zip(BSS_METRICS, frames[stem], strict=True))
-        whole = whole_track_scores(reference_of(stem), estimates[stem], mixture, rate, metrics)
+        audio = StemAudio(stem, reference_of(stem), estimates[stem], mixture, rate)
+        whole = {GNSDR: nsdr(audio.reference, audio.estimate, mixture), **measure(metrics, audio, song.name)}
         scored.scores[stem] = {metric: median_over_windows(row) for metric, row in rows.items()} | whole
         scored.frames[stem] = {
             metric: [None if np.isnan(score) else round(score, 5) for score in row.tolist()]
@@ -85,25 +93,27 @@ def score_track(
     return scored
 
 
-def score_bounds(corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[str]) -> TrackBounds:
+def score_bounds(
+    corpus: Corpus, song: Song, stems: Sequence[str], metrics: Sequence[ChosenMetric]
+) -> TrackBounds:
     """Every metric that needs none of BSS Eval v4's filters, over the windows that museval would score."""
     mixture = corpus.mixture(song)
     rate = song.sample_rate
     references = {stem: corpus.stem(song, stem) for stem in stems}
     windows = _scored_windows(corpus, song, references)
     bounds = TrackBounds(floor={}, ceiling={})
+
+    def scores(stem: str, estimate: Samples, gain: float | None) -> dict[str, float | None]:
+        audio = StemAudio(stem, references[stem], estimate, mixture, rate)
+        sdr = median_over_windows(window_sdr(audio.reference, estimate, rate)[windows[stem]])
+        return {"SDR": sdr, GNSDR: gain, **measure(metrics, audio, song.name)}
+
     for stem, reference in references.items():
-
-        def sdr(estimate: Samples, stem: str = stem) -> dict[str, float | None]:
-            return {"SDR": median_over_windows(window_sdr(references[stem], estimate, rate)[windows[stem]])}
-
         masked = ideal_ratio_mask(mixture, reference, rate)
-        ceiling = sdr(masked) | whole_track_scores(reference, masked, mixture, rate, metrics)
-        # The other metrics ignore the volume, and GNSDR is the gain over this very mixture.
-        floor = sdr(best_scaled(mixture, reference)) | {GNSDR: None if ceiling[GNSDR] is None else 0.0}
-        floor |= whole_track_scores(reference, mixture, mixture, rate, set(metrics) - {GNSDR})
-        bounds.floor[stem] = floor
-        bounds.ceiling[stem] = ceiling
+        gain = nsdr(reference, masked, mixture)
+        bounds.ceiling[stem] = scores(stem, masked, gain)
+        # GNSDR is the gain over this very mixture.
+        bounds.floor[stem] = scores(stem, best_scaled(mixture, reference), None if gain is None else 0.0)
     return bounds
 
 
@@ -147,20 +157,20 @@ def write_frames(path: Path, scored: TrackResult) -> None:
     path.write_text(json.dumps({"targets": targets}, indent=2) + "\n", encoding="utf-8")
 
 
+def split_notes(scored: Split, asked: Split | None) -> list[str]:
+    if asked is None and scored != "test":
+        return [f"The data has no test tracks, so its {scored} tracks are scored."]
+    return []
+
+
 def evaluation_notes(
-    songs: Sequence[Song],
-    asked: Split | None,
-    estimated: Sequence[str],
-    results: Sequence[TrackResult],
-    trained_on: int,
+    estimated: Sequence[str], results: Sequence[TrackResult], trained_on: int
 ) -> Iterator[str]:
-    if asked is None and songs[0].split != "test":
-        yield f"The data has no test tracks, so its {songs[0].split} tracks are scored."
     unscored = [stem for stem in estimated if stem not in results[0].scores]
     if unscored:
         yield f"Not scored, because the data has no such stem: {', '.join(unscored)}."
     if trained_on:
-        yield f"The model was trained on {trained_on} of these {len(songs)} tracks, which flatters it."
+        yield f"The model was trained on {trained_on} of these {len(results)} tracks, which flatters it."
     skipped_windows = sum(scored.skipped_windows for scored in results)
     if skipped_windows:
         yield (

@@ -1,13 +1,15 @@
 """The fast validation metrics used by training, the search and the gate."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from svs.audio import Samples
 from svs.data.corpus import Corpus, Song
+from svs.evaluation import StemScores
+from svs.evaluation.metrics.base import StemAudio
 from svs.evaluation.metrics.sdr import audible_windows, best_scaled, relative_level, track_sdr
 from svs.separation.separator import Separator
 
@@ -24,10 +26,19 @@ class SongScores:
     leak_db: dict[str, float] = field(
         default_factory=dict
     )  # of each silent stem: its estimate over the mixture
+    measured: StemScores = field(default_factory=dict)
 
 
-def score_song(separator: Separator, corpus: Corpus, song: Song) -> SongScores:
-    """Separate a whole song, at its own rate and channels, exactly as a user would."""
+def score_song(
+    separator: Separator,
+    corpus: Corpus,
+    song: Song,
+    measure: Callable[[StemAudio], dict[str, float | None]] | None = None,
+) -> SongScores:
+    """Separate a whole song, at its own rate and channels, exactly as a user would.
+
+    `measure` gives further scores of each stem that has an SDR.
+    """
     mixture = corpus.mixture(song)
     started = time.perf_counter()
     estimates = separator.separate(mixture, song.sample_rate)
@@ -36,6 +47,8 @@ def score_song(separator: Separator, corpus: Corpus, song: Song) -> SongScores:
         reference = corpus.stem(song, stem)
         error = estimate - reference
         scores.sdr[stem] = _separation_sdr(corpus, song, stem, mixture, reference, estimate)
+        if measure and scores.sdr[stem] is not None:
+            scores.measured[stem] = measure(StemAudio(stem, reference, estimate, mixture, song.sample_rate))
         if not audible_windows(reference, mixture, song.sample_rate).any():
             scores.leak_db[stem] = relative_level(estimate, mixture, song.sample_rate)
         scores.mse[stem] = float(np.square(error).mean(dtype=np.float64))

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 from svs.data.stems import primary_stem
-from svs.evaluation.measured_scores import Measurement, measurements
 from svs.evaluation import StemScores
+from svs.evaluation.measured_scores import Measurement, measurements
 from svs.registry.gate.decisions import DecisionLog
 from svs.registry.versions import Version, list_versions
 from svs.settings import StrictModel

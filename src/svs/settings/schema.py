@@ -221,6 +221,9 @@ class EvaluateSettings(LenientModel):
     split: Literal["train", "valid", "test"] | None = None
     engine: Choice = "museval"
     extra_metrics: list[str] = []
+    metric_settings: dict[Choice, dict[str, Any] | None] = Field(
+        default={}, exclude_if=lambda given: not given
+    )
     workers: PositiveInt | None = None
     examples: NonNegativeInt = 3
 
@@ -230,6 +233,7 @@ class GateSettings(LenientModel):
     min_gain_db: NonNegativeFloat = 0.0
     first_gain_db: NonNegativeFloat = 0.5
     stem_margin_db: NonNegativeFloat = 0.3
+    metric_margins: dict[Choice, NonNegativeFloat] = Field(default={}, exclude_if=lambda given: not given)
     min_tracks: Annotated[int, Field(ge=2)] = 2
     time_budget: PositiveFloat | Literal["auto"] | None = "auto"
     approval: bool = False

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from svs.evaluation.metrics.names import check_evaluate
+from svs.evaluation.metrics.chosen import check_engine, check_evaluate, gate_metrics
 from svs.settings import Settings
 from svs.settings.layers import (
     DEFAULT,
@@ -37,7 +37,7 @@ def configure(
     """The defaults, overridden by each argument in turn. A flag whose value is None was not given.
 
     `searching` is for commands that search: only they need a space that fits the model.
-    Without `training`, the names of the model and the recipe go unchecked, which avoids importing torch.
+    Without `training`, the model, the recipe and the metrics go unchecked, which avoids importing torch.
     `base` takes the place of the defaults and the file.
     """
     layers = []
@@ -56,9 +56,11 @@ def configure(
     given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
     resolved = resolve([*layers, *assigned, given])
     resolved = _with_users_recipe(resolved, params_origin)
-    check_evaluate(resolved.settings.evaluate)
+    check_engine(resolved.settings.evaluate)
     if not training:
         return resolved
+    check_evaluate(resolved.settings.evaluate)
+    gate_metrics(resolved.settings)
 
     from svs.models.factory import with_model_defaults
     from svs.training.fine_tuning import with_fine_tuning_recipe

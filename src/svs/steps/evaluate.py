@@ -13,11 +13,12 @@ from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.estimates import Estimates, EstimatesFolder
 from svs.evaluation.measured_scores import record_scores
-from svs.evaluation.metrics.names import aggregate_tracks, check_evaluate
+from svs.evaluation.metrics.chosen import check_evaluate
+from svs.evaluation.metrics.names import aggregate_tracks
 from svs.evaluation.report.page import choose_examples, write_report
 from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScores, write_evaluation
 from svs.evaluation.scoring import Scorer
-from svs.evaluation.track_scores import evaluation_notes, write_frames
+from svs.evaluation.track_scores import TrackBounds, TrackResult, evaluation_notes, split_notes, write_frames
 from svs.evaluation.training_songs import trained_songs
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
@@ -56,11 +57,11 @@ def evaluate(
     """
     check_request(settings, out, model, estimates)
     corpus = open_version(workspace, data_version)
-    split = _split(corpus, settings.evaluate.split)
+    split = choose_split(corpus, settings.evaluate.split)
     songs = corpus.own_songs(split)
     cache = workspace.folder("cache", "evaluation")
 
-    with _scratch(cache) as temporary:
+    with scratch_folder(cache) as temporary:
         source: Estimates
         if estimates is not None:
             source = EstimatesFolder(estimates, songs)
@@ -77,39 +78,23 @@ def evaluate(
             source = made = ModelEstimates(separator, corpus, Path(temporary, "estimates"))
             digest = made.digest
             provenance = made.provenance
-        stems = _shared_stems(source.stems, songs)
+        stems = shared_stems(source.stems, songs)
         scorer = Scorer(cache, corpus, songs, stems, source, settings.evaluate)
         with progress.part(0, 0.95):
             scored, bounds = scorer.score()
         trained_on = len(trained_songs(corpus, songs, provenance, workspace)) if provenance else 0
-        notes = list(evaluation_notes(songs, settings.evaluate.split, source.stems, scored, trained_on))
-        tracks = [
-            TrackScores(name=song.name, seconds=song.seconds, scores=result.scores, **dict(bound))
-            for song, result, bound in zip(songs, scored, bounds, strict=True)
-        ]
-        seconds = [song.seconds for song in songs]
-        evaluation = Evaluation(
-            data_version=corpus.version,
-            split=split,
-            engine=settings.evaluate.engine,
-            synthetic=corpus.manifest.synthetic,
-            model_digest=digest,
-            tracks=len(tracks),
-            scores=aggregate_tracks([track.scores for track in tracks], seconds),
-            floor=aggregate_tracks([track.floor for track in tracks], seconds),
-            ceiling=aggregate_tracks([track.ceiling for track in tracks], seconds),
-            per_track=tracks,
-            notes=notes,
-        )
+        evaluation = evaluation_of(scorer, scored, bounds, digest, trained_on)
+        notes = [*split_notes(split, settings.evaluate.split), *evaluation.notes]
+        evaluation = evaluation.model_copy(update={"notes": notes})
 
         progress.report(0.95, "writing the report")
         draft = Path(temporary, "out")
         for song, result in zip(songs, scored, strict=True):
             write_frames(draft / FRAMES / split / f"{song.name}.json", result)
         chosen = choose_examples(evaluation, settings.evaluate.examples)
-        examples = {index: scorer.example(songs[index]) for index in chosen}
+        examples = {index: scorer.examples(songs[index], primary_stem(stems))[0] for index in chosen}
         licence = settings.data.licence or corpus.manifest.licence
-        write_report(draft / REPORT, evaluation, examples, provenance, licence)
+        write_report(draft / REPORT, evaluation, examples, provenance, licence, scorer.metrics)
         write_evaluation(draft, evaluation)
         copy_into(draft, out, SCORES)
 
@@ -123,6 +108,34 @@ def evaluate(
     return evaluation
 
 
+def evaluation_of(
+    scorer: Scorer,
+    results: Sequence[TrackResult],
+    bounds: Sequence[TrackBounds],
+    digest: str | None,
+    trained_on: int,
+) -> Evaluation:
+    """What `scorer` gave, summed up. `trained_on` counts those of its songs that the model was trained on."""
+    tracks = [
+        TrackScores(name=song.name, seconds=song.seconds, scores=result.scores, **dict(bound))
+        for song, result, bound in zip(scorer.songs, results, bounds, strict=True)
+    ]
+    seconds = [track.seconds for track in tracks]
+    return Evaluation(
+        data_version=scorer.corpus.version,
+        split=scorer.songs[0].split,
+        engine=scorer.settings.engine,
+        synthetic=scorer.corpus.manifest.synthetic,
+        model_digest=digest,
+        tracks=len(tracks),
+        scores=aggregate_tracks([track.scores for track in tracks], seconds),
+        floor=aggregate_tracks([track.floor for track in tracks], seconds),
+        ceiling=aggregate_tracks([track.ceiling for track in tracks], seconds),
+        per_track=tracks,
+        notes=list(evaluation_notes(scorer.estimates.stems, results, trained_on)),
+    )
+
+
 def check_request(settings: Settings, out: Path, model: str | None, estimates: Path | None) -> None:
     """The checks that can run before the data is prepared."""
     if (model is None) == (estimates is None):
@@ -131,7 +144,7 @@ def check_request(settings: Settings, out: Path, model: str | None, estimates: P
     check_replaceable(out, SCORES)
 
 
-def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
+def scratch_folder(cache: Path) -> tempfile.TemporaryDirectory[str]:
     """A folder named after this process. Those of killed processes may hold gigabytes, so are deleted."""
     for folder in cache.glob(".draft-*+*+*"):
         if has_died(folder.name.split("+")[1]):
@@ -139,14 +152,14 @@ def _scratch(cache: Path) -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix=f".draft-+{this_process()}+", dir=cache)
 
 
-def _split(corpus: Corpus, requested: Split | None) -> Split:
+def choose_split(corpus: Corpus, requested: Split | None) -> Split:
     present = [split for split in PREFERRED if corpus.songs(split)]
     if requested and requested not in present:
         raise UserError(f"The data has no {requested} tracks. Use --split {' or '.join(present)}.")
     return requested or present[0]
 
 
-def _shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
+def shared_stems(estimated: Sequence[str], songs: Sequence[Song]) -> list[str]:
     """The estimated stems that have a reference, the lead stem first."""
     known = reference_stems(sorted({stem for song in songs for stem in song.stems}))
     shared = [stem for stem in estimated if stem in known]

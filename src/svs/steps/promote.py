@@ -2,6 +2,7 @@
 
 from svs.data.versions.index import open_version
 from svs.errors import UserError
+from svs.evaluation.metrics.chosen import gate_metrics
 from svs.registry import CHAMPION
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import Decision
@@ -53,7 +54,8 @@ def promote(
         if data_version or not (force or CHAMPION in challenger.aliases):
             raise
         corpus = None  # the outcome does not depend on scores
-    gate = Gate(workspace, settings.gate, settings.separate, settings.device, name, version, corpus)
+    metrics = gate_metrics(settings)
+    gate = Gate(workspace, settings.gate, settings.separate, settings.device, name, version, corpus, metrics)
     return run_gate(gate, actor, force, reason, unattended)
 
 

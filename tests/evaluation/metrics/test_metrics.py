@@ -5,11 +5,13 @@ import pytest
 from scipy.signal import istft, stft
 
 from svs.errors import UserError
-from svs.evaluation.metrics.names import aggregate_tracks, check_evaluate
+from svs.evaluation.metrics.base import StemAudio
+from svs.evaluation.metrics.chosen import check_evaluate, evaluation_metrics, measure
+from svs.evaluation.metrics.names import aggregate_tracks
 from svs.evaluation.metrics.sdr import MAX_DB
 from svs.evaluation.metrics.spectra import ideal_ratio_mask, sine_window
 from svs.evaluation.metrics.stoi import stoi
-from svs.evaluation.metrics.whole_track import nsdr, si_snr, whole_track_scores
+from svs.evaluation.metrics.whole_track import nsdr, si_snr
 from svs.evaluation.workers import WorkerPool
 from svs.settings.schema import EvaluateSettings
 from tests.evaluation.signals import RATE, estimates, real_clips, references
@@ -85,10 +87,10 @@ def test_si_snr_follows_from_the_correlation_whatever_the_scale_and_offset():
 
 def test_scores_of_silent_and_perfect_estimates():
     voice, band = references(np.random.default_rng(6))
-    metrics = ("GNSDR", "SI-SNR", "STOI")
+    metrics = evaluation_metrics(EvaluateSettings(extra_metrics=["stoi"]))
 
     def scores(*audio):
-        return list(whole_track_scores(*audio, RATE, metrics).values())
+        return [nsdr(*audio), *measure(metrics, StemAudio("vocals", *audio, RATE), "song").values()]
 
     assert scores(0 * voice, band, band) == [None, None, None]
     assert scores(voice, 0 * voice, voice + band) == [0, -MAX_DB, 0]

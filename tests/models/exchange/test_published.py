@@ -70,6 +70,7 @@ def test_a_model_is_downloaded_once_and_then_needs_no_connection(yaml, hub, monk
     model = package.load(MODEL, backend="eager").model
     assert model_digest(model) == digest
     assert f"{MODEL}@{commit}" in model.provenance.origin
+    assert model.provenance.published is None
     hub.requests.clear()
     assert model_digest(open_published(f"{MODEL}@{commit}")) == digest
     assert hub.requests == []
@@ -168,6 +169,7 @@ def test_a_name_in_the_catalogue_brings_its_yaml_and_licence_also_when_pinned(hu
         model = package.load(reference, backend="eager").model
         assert model_digest(model) == digest
         assert "CC BY-NC 4.0" in model.provenance.licence
+        assert (model.provenance.published.sdr, model.provenance.published.stem) == (11.37, "vocals")
     listed = svs("models", "catalogue", "--json").json
     assert {row["name"]: row["published_sdr"] for row in listed}["becruily-deux"] == 11.37
     assert not CATALOGUE.keys() & presets().keys()

@@ -40,6 +40,7 @@ def test_an_imported_network_matches_the_original_implementation(file, preset, r
     model, expected = load_model(Path(result["model"])), np.load(path.with_suffix(".npz"))
     assert (result["preset"], model.config.frames) == (preset, 64)
     assert path.name in model.provenance.origin
+    assert model.provenance.published.conditions.endswith(f"three runs of {preset}, not of this file")
     with torch.inference_mode():
         output = model.network(torch.from_numpy(expected["input"])).numpy()
     assert np.abs(output - expected["output"]).max() < 1e-4 * np.abs(expected["output"]).max()

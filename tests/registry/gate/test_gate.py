@@ -134,3 +134,18 @@ def test_an_imported_model_needs_data_or_force(registry):
     assert "does not record its training songs" in registry.promote(first, registry.corpus.version).reason
     assert registry.promote(first).outcome == "unchanged"
     assert registry.promote(second, force=True, reason="released weights").champion == second
+
+
+def test_a_gain_in_sdr_is_refused_if_another_metric_loses_more_than_its_margin(registry, workspace):
+    margins = {"metric_margins": {"bleedless": 0, "fullness": 0}}
+    first = registry.promote(registry.add("fair"), gate=margins)
+    assert (first.promoted, first.figures.metrics) == (True, {})  # the mixture is no match for a margin
+
+    best = registry.add("best")
+    refused = registry.promote(best, gate=margins)
+    losses = {name: -min(s.gain for s in stems.values()) for name, stems in refused.figures.metrics.items()}
+    assert set(failed(refused)) == {"metric"}
+    assert "score is worse than that of version 1 by" in refused.reason
+    assert history(workspace, "svs")[-1] == refused
+    wide = {name: max(loss, 0) + 0.01 for name, loss in losses.items()}
+    assert registry.promote(best, gate={"metric_margins": wide}).promoted

@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
+from svs.evaluation.metrics.chosen import gate_metrics
 from svs.registry.gate.result import TrackPair
 from svs.registry.gate.rules import apply_rules
-from svs.settings.schema import GateSettings
+from svs.settings.schema import GateSettings, Settings
 
 RUNS = 2000
 
@@ -109,3 +112,38 @@ def test_silent_stems_are_excluded_from_the_comparison():
 @pytest.mark.parametrize("gains", [[], [9], [9, None], [None, None]])
 def test_too_few_tracks_fail_the_gate(gains):
     assert failed(run_gate(gains)) == ["tracks"]
+
+
+def margin_check(ours, theirs, higher_is_better=True):
+    """The check of a margin of 1 in bleedless, for a challenger that gains 2 dB of SDR."""
+    settings = Settings(gate=GateSettings(metric_margins={"bleedless": 1}))
+    metrics = [replace(metric, higher_is_better=higher_is_better) for metric in gate_metrics(settings)]
+    tracks = [
+        TrackPair(
+            name=f"song {index}",
+            challenger={"vocals": 2.0},
+            baseline={"vocals": 0.0},
+            challenger_metrics={"vocals": {"bleedless": one}},
+            baseline_metrics={"vocals": {"bleedless": other}},
+        )
+        for index, (one, other) in enumerate(zip(ours, theirs, strict=True))
+    ]
+    figures = apply_rules(settings.gate, tracks, "vocals", 1, None, metrics=metrics)
+    return None if figures.passed else figures.explanation
+
+
+def test_a_metric_is_held_to_its_margin_in_its_own_direction():
+    assert margin_check([19.0, 29.5], [20, 30]) is None
+    assert margin_check([25, 35], [20, 30]) is None
+    assert margin_check([18, 27], [20, 30]).startswith(
+        "Its bleedless score is worse than that of version 1 by 2.5 in vocals (22.5 against 25), "
+        "and gate.metric_margins.bleedless allows 1."
+    )
+    assert margin_check([18, 27], [20, 30], higher_is_better=False) is None
+    assert "worse than that of version 1 by 5 in vocals" in margin_check([25, 35], [20, 30], False)
+
+
+def test_a_margin_that_cannot_be_checked_is_not_met():
+    assert "It has no bleedless score on song 1" in margin_check([20, None], [20, 30])
+    assert "No track has a bleedless score" in margin_check([None, None], [None, None])
+    assert margin_check([20, None], [20, None]) is None

@@ -2,10 +2,8 @@
 
 from collections.abc import Sequence
 
-from svs.errors import lookup
 from svs.evaluation import StemScores as StemScores
 from svs.evaluation.metrics.sdr import median_of
-from svs.settings.schema import EvaluateSettings
 
 BSS_METRICS = ("SDR", "SIR", "SAR", "ISR")
 GNSDR = "GNSDR"
@@ -14,18 +12,6 @@ STOI = "STOI"
 
 # Each engine's peak memory, in bytes per sample, channel and stem.
 ENGINES = {"museval": 150, "fast": 25}
-_BY_SETTING = {"si-snr": SI_SNR, "stoi": STOI}
-
-
-def check_evaluate(settings: EvaluateSettings) -> None:
-    """Refuse an unknown engine or metric."""
-    lookup(ENGINES, settings.engine, "evaluate.engine")
-    chosen_metrics(settings)
-
-
-def chosen_metrics(settings: EvaluateSettings) -> tuple[str, ...]:
-    extras = [lookup(_BY_SETTING, name.lower(), "evaluate.extra_metrics") for name in settings.extra_metrics]
-    return tuple(dict.fromkeys([*BSS_METRICS, GNSDR, SI_SNR, *extras]))
 
 
 def aggregate_tracks(tracks: Sequence[StemScores], seconds: Sequence[float]) -> StemScores:

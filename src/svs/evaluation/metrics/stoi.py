@@ -6,10 +6,20 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.audio.convert import resample
+from svs.evaluation.metrics.base import Metric, StemAudio
+from svs.plugins import PluginConfig
 
 RATE = 10_000  # the measure's own. soxr gets there sooner than pystoi's resampler.
 FRAME = 256  # pystoi fails on a signal that is no longer
 UNDEFINED = 1e-5  # what pystoi returns, with a warning, for too little speech
+
+
+class Stoi(Metric[PluginConfig]):
+    name = "stoi"
+    description = "Intelligibility of a voice, from 0 to 1."
+
+    def score(self, audio: StemAudio) -> float | None:
+        return stoi(audio.reference, audio.estimate, audio.rate)
 
 
 def stoi(reference: Samples, estimate: Samples, rate: int) -> float | None:

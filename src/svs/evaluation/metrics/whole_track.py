@@ -1,34 +1,31 @@
 """The metrics computed over a whole track: NSDR and SI-SNR. Audio is `(channels, samples)`."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from svs.audio import Samples
+from svs.evaluation.metrics.base import Metric, StemAudio
 from svs.evaluation.metrics.fast_bss_eval import correlate, fit_filters
-from svs.evaluation.metrics.names import GNSDR, SI_SNR, STOI
 from svs.evaluation.metrics.sdr import MAX_DB, decibels, is_silent
-from svs.evaluation.metrics.stoi import stoi
+from svs.plugins import PluginConfig
 
 
-def whole_track_scores(
-    reference: Samples, estimate: Samples, mixture: Samples, rate: int, metrics: Collection[str]
-) -> dict[str, float | None]:
-    """Those of `metrics` that are not BSS Eval v4's. A silent reference has none."""
-    measures = {
-        GNSDR: lambda: nsdr(reference, estimate, mixture),
-        SI_SNR: lambda: si_snr(reference, estimate),
-        STOI: lambda: stoi(reference, estimate, rate),
-    }
-    silent = is_silent(reference)
-    return {name: None if silent else measure() for name, measure in measures.items() if name in metrics}
+class SiSnr(Metric[PluginConfig]):
+    name = "si-snr"
+    description = "Scale-invariant signal-to-noise ratio in dB."
+
+    def score(self, audio: StemAudio) -> float | None:
+        return si_snr(audio.reference, audio.estimate)
 
 
 def nsdr(reference: Samples, estimate: Samples, mixture: Samples) -> float | None:
     """The estimate's BSS Eval v3 SDR minus the mixture's, on the sum of the channels.
 
-    Silence gains nothing. None means that there was nothing to gain: the mixture is the reference.
+    Silence gains nothing. None means that there was nothing to gain: the reference is silent or the mixture.
     """
+    if is_silent(reference):
+        return None
     after, before = source_sdrs(reference.sum(axis=0), [estimate.sum(axis=0), mixture.sum(axis=0)])
     if before == MAX_DB:
         return None

@@ -1,7 +1,7 @@
 """Putting the report together. The templates escape everything, so a user's text stays text."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from svs.data.stems import primary_stem
 from svs.evaluation.examples import LOWEST_HZ, Example
+from svs.evaluation.metrics.chosen import ChosenMetric
 from svs.evaluation.metrics.names import StemScores
 from svs.evaluation.report import search
 from svs.evaluation.report.charts import Axis, Chart, Point, Series, chart
@@ -31,25 +32,31 @@ def choose_examples(evaluation: Evaluation, count: int) -> list[int]:
     return [ranked[int(place)] for place in places]
 
 
-def write_report(
-    path: Path,
-    evaluation: Evaluation,
-    examples: Mapping[int, Example],
-    provenance: Provenance | None,
-    licence: str | None,
-) -> None:
-    """`examples` are by the index of their track. `licence` is that of the audio in them."""
-    templates = Environment(
+def templates() -> Environment:
+    environment = Environment(
         loader=PackageLoader("svs.evaluation.report"),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters |= FILTERS
+    environment.filters |= FILTERS
+    return environment
+
+
+def write_report(
+    path: Path,
+    evaluation: Evaluation,
+    examples: Mapping[int, Example],
+    provenance: Provenance | None,
+    licence: str | None,
+    metrics: Sequence[ChosenMetric] = (),
+) -> None:
+    """`examples` are by the index of their track. `licence` is that of the audio in them."""
     stems = list(evaluation.scores)
     study = provenance.search if provenance else None
-    page = templates.get_template("page.html").render(
+    template = templates().get_template("page.html")
+    page = template.render(
         evaluation=evaluation,
         stems=stems,
         lead=primary_stem(stems),
@@ -59,6 +66,7 @@ def write_report(
         examples=examples,
         provenance=provenance,
         licence=licence,
+        metrics={metric.key: metric.explanation for metric in metrics},
         search=study,
         grid=study and search.block_grid(study),
         search_chart=study and (search.pareto(study) or search.history(study)),
@@ -116,6 +124,10 @@ def _score(value: float | None) -> str:
     return "–" if value is None else f"{value:z.2f}".replace("-", "−")
 
 
+def _signed(value: float) -> str:
+    return f"{value:+z.2f}".replace("-", "−")
+
+
 def _clock(seconds: float) -> str:
     return "{}:{:02}".format(*divmod(round(seconds), 60))
 
@@ -123,6 +135,7 @@ def _clock(seconds: float) -> str:
 # The dashboard formats its numbers the same way.
 FILTERS: dict[str, Callable[..., Any]] = {
     "score": _score,
+    "signed": _signed,
     "clock": _clock,
     "text": search.text,
     "trained": search.trained,

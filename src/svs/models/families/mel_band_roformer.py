@@ -10,24 +10,11 @@ from typing import Annotated
 
 from pydantic import Field, PositiveFloat
 
+from svs.audio.mel import to_hertz, to_mel
 from svs.errors import SettingsError
 from svs.models.band_split import BandSplitConfig, BandSplitModel
 from svs.models.base import Preset, quick_recipe
 from svs.models.msst_model import published_preset
-
-# Slaney's mel scale is linear up to this point, and logarithmic above it.
-KNEE_HERTZ = 1000
-KNEE_MEL = 15
-LOG_STEP = math.log(6.4) / 27
-
-
-def to_mel(hertz: float) -> float:
-    ratio = hertz / KNEE_HERTZ
-    return KNEE_MEL * ratio if ratio < 1 else KNEE_MEL + math.log(ratio) / LOG_STEP
-
-
-def to_hertz(mel: float) -> float:
-    return KNEE_HERTZ * (mel / KNEE_MEL if mel < KNEE_MEL else math.exp((mel - KNEE_MEL) * LOG_STEP))
 
 
 def mel_bands(count: int, n_fft: int, sample_rate: float) -> list[range]:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from svs.data.corpus import Corpus
 from svs.data.stems import primary_stem
+from svs.evaluation.metrics.chosen import ChosenMetric
 from svs.registry.artifacts import BrokenArtifactError
 from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
 from svs.registry.gate.result import Check, GateResult
@@ -27,6 +28,7 @@ class Gate:
     name: str
     challenger: int
     corpus: Corpus | None
+    metrics: Sequence[ChosenMetric] = ()  # those of `settings.metric_margins`
 
     def against(self, champion: int | None, challenges: Sequence[str]) -> GateResult:
         """`challenges` are the keys of the champion's earlier challenges, in order."""
@@ -46,7 +48,7 @@ class Gate:
 
     @cached_property
     def _scorer(self) -> SongScorer | None:
-        return SongScorer(self.workspace, self.corpus) if self.corpus else None
+        return SongScorer(self.workspace, self.corpus, self.metrics) if self.corpus else None
 
     def _compare(self, challenger: Contender, champion: int | None, challenges: Sequence[str]) -> GateResult:
         if self._scorer is None:
@@ -78,6 +80,7 @@ class Gate:
             corpus.manifest.synthetic,
             challenge=[*challenges, key].index(key) + 1,
             device=challenger.separator.device.type,
+            metrics=self.metrics,
         )
         more = {"data_version": corpus.version, "left_out": scores.left_out, "challenge_key": key}
         notes = [*figures.notes, *scores.notes]

@@ -8,10 +8,12 @@ Example:
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 from svs import progress
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import primary_stem
+from svs.evaluation.metrics.chosen import ChosenMetric, measure
 from svs.evaluation.training_songs import selecting_songs, trained_songs
 from svs.evaluation.validation import SongScores, real_time_factor, scaled_mixture_sdr, score_song
 from svs.registry.gate.result import TrackPair
@@ -46,6 +48,7 @@ class SongScorer:
 
     workspace: Workspace
     corpus: Corpus
+    metrics: Sequence[ChosenMetric] = ()  # to compute beside the SDR
     _scores: dict[tuple[str, str], SongScores] = field(default_factory=dict)
 
     def pair(self, challenger: Contender, baseline: Contender | None) -> PairedScores:
@@ -80,6 +83,8 @@ class SongScorer:
                 chose_baseline=baseline is not None and song.digest in selecting[baseline.label],
                 challenger_leak_db=score.leak_db.get(lead),
                 baseline_leak_db=other.leak_db.get(lead) if other else None,
+                challenger_metrics=score.measured,
+                baseline_metrics=other.measured if other else {},
             )
             for song, score, other in zip(songs, ours, theirs, strict=True)
         ]
@@ -96,7 +101,9 @@ class SongScorer:
         for song in progress.counted(songs, len(songs), f"{model.label.lower()}, track"):
             try:
                 if (model.label, song.digest) not in self._scores:
-                    self._scores[model.label, song.digest] = score_song(model.separator, self.corpus, song)
+                    more = partial(measure, self.metrics, song=song.name) if self.metrics else None
+                    scores = score_song(model.separator, self.corpus, song, more)
+                    self._scores[model.label, song.digest] = scores
             except NonFiniteOutputError as error:
                 cause = f"{model.label} gives samples that are not numbers for {song.name!r}."
                 raise UnusableModelError(model.label, cause) from error

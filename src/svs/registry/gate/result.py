@@ -4,12 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Literal
 
+from pydantic import Field
+
+from svs.evaluation import StemScores
 from svs.settings import StrictModel
 from svs.settings.schema import GateSettings
 
 
 class Check(StrictModel):
-    name: Literal["artifact", "champion", "stems", "tracks", "gain", "margin", "time", "rolled back"]
+    name: Literal[
+        "artifact", "champion", "stems", "tracks", "gain", "margin", "metric", "time", "rolled back"
+    ]
     passed: bool
     detail: str  # a sentence
 
@@ -25,6 +30,15 @@ class TrackPair(StrictModel):
     chose_baseline: bool = False
     challenger_leak_db: float | None = None  # where the lead stem is silent; see `Leak`
     baseline_leak_db: float | None = None
+    # The scores that `gate.metric_margins` asks for.
+    challenger_metrics: StemScores = Field(default={}, exclude_if=lambda scores: not scores)
+    baseline_metrics: StemScores = Field(default={}, exclude_if=lambda scores: not scores)
+
+    def in_metric(self, key: str) -> "TrackPair":
+        """The pair with that metric's scores in place of the SDR."""
+        ours = {stem: scores.get(key) for stem, scores in self.challenger_metrics.items()}
+        theirs = {stem: scores.get(key) for stem, scores in self.baseline_metrics.items()}
+        return self.model_copy(update={"challenger": ours, "baseline": theirs})
 
     def gain(self, stem: str) -> float | None:
         ours = self.challenger.get(stem)
@@ -64,6 +78,8 @@ class GateResult(StrictModel):
     tracks: list[TrackPair] = []
     left_out: list[str] = []  # validation tracks that either model trained on
     stems: dict[str, StemResult] = {}
+    # Those of `gate.metric_margins`, each in its own unit, by metric and then by stem.
+    metrics: dict[str, dict[str, StemResult]] = Field(default={}, exclude_if=lambda metrics: not metrics)
     lead_stem: str | None = None
     gain_db: float | None = None  # the lead stem's
     gain_low_db: float | None = None  # its interval, at a confidence of 1 - 2 * level

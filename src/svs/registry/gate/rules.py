@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from statistics import fmean, median
 
+from svs.evaluation.metrics.chosen import ChosenMetric
 from svs.registry.gate.result import Check, GateResult, Leak, StemResult, TrackPair, worst_first
 from svs.registry.gate.significance import GainEstimate, challenge_level, paired_test, untrimmed_indices
 from svs.settings.schema import GateSettings
@@ -21,25 +22,28 @@ def apply_rules(
     *,
     challenge: int = 1,
     device: str = "cpu",
+    metrics: Sequence[ChosenMetric] = (),
 ) -> GateResult:
     """Compare the challenger with `champion`, or against the best-scaled mixture if there is none.
 
     `challenge` is its number among the champion's challenges, and `device` the kind that it was timed on.
+    `metrics` are those of `gate.metric_margins`, in its order.
     """
     baseline = f"version {champion}" if champion else "the best-scaled mixture"
     kind = "synthetic validation" if synthetic else "validation"
     compared = list(tracks[0].baseline) if tracks else []
-    means = {stem: found for stem in compared if (found := group_means(tracks, stem))}
-    stems = {stem: _stem_result(found, len(_scored(tracks, stem))) for stem, found in means.items()}
+    stems = _stem_results(tracks, compared)
     scored = _scored(tracks, lead)
-    groups = len(means.get(lead, []))
+    means = group_means(tracks, lead)
+    groups = len(means)
     checks = [_enough_groups(gate, len(scored), groups, lead, kind)]
     notes = []
     tested: dict[str, object] = {}
+    held = {}
     if checks[0].passed:
         # While there is no champion, a false promotion would displace nothing, so every try gets the level.
         level = challenge_level(gate.level, challenge, selected_share(scored)) if champion else gate.level
-        estimate = paired_test([ours - theirs for ours, theirs in means[lead]], level)
+        estimate = paired_test([ours - theirs for ours, theirs in means], level)
         finding = (
             f"Its {lead} SDR is {abs(estimate.gain):.2f} dB {'below' if estimate.gain < 0 else 'above'} "
             f"that of {baseline} on {len(scored)} {kind} tracks{_in_groups(len(scored), groups)}"
@@ -47,6 +51,11 @@ def apply_rules(
         passed, verdict = _judge_gain(gate, champion, challenge, level, estimate)
         detail = f"{finding}{verdict}. {_spread(estimate, level, scored, lead)}"
         checks += [Check(name="gain", passed=passed, detail=detail), _margin(gate, stems, baseline)]
+        if champion:  # the mixture lacks little of any stem, so no first model could match its fullness
+            for metric, margin in zip(metrics, gate.metric_margins.values(), strict=True):
+                pairs = [track.in_metric(metric.key) for track in tracks]
+                held[metric.key] = _stem_results(pairs, compared)
+                checks.append(_metric_margin(metric, margin, pairs, held[metric.key], baseline))
         notes += _selection_notes(scored, champion)
         tested = {
             "test": "trimmed-t" if len(untrimmed_indices(range(groups))) < groups else "t",
@@ -78,6 +87,7 @@ def apply_rules(
             "tracks": list(tracks),
             "groups": groups,
             "stems": stems,
+            "metrics": held,
             "lead_stem": lead,
             "gain_db": stems[lead].gain if groups else None,
             "leak": leak,
@@ -106,6 +116,12 @@ def _means(pairs: Sequence[tuple[float, float]]) -> tuple[float, float]:
 
 def _scored(tracks: Sequence[TrackPair], stem: str) -> list[TrackPair]:
     return [track for track in tracks if track.gain(stem) is not None]
+
+
+def _stem_results(tracks: Sequence[TrackPair], stems: Sequence[str]) -> dict[str, StemResult]:
+    """Of those `stems` that have a score."""
+    means = {stem: group_means(tracks, stem) for stem in stems}
+    return {stem: _stem_result(found, len(_scored(tracks, stem))) for stem, found in means.items() if found}
 
 
 def _stem_result(means: list[tuple[float, float]], tracks: int) -> StemResult:
@@ -199,6 +215,40 @@ def _margin(gate: GateSettings, stems: dict[str, StemResult], baseline: str) -> 
     if worse:
         return Check(name="margin", passed=False, detail=f"It loses more than {margin}: {', '.join(worse)}.")
     return Check(name="margin", passed=True, detail=f"No stem is below {baseline} by more than {margin}.")
+
+
+def _metric_margin(
+    metric: ChosenMetric,
+    margin: float,
+    tracks: Sequence[TrackPair],
+    stems: dict[str, StemResult],
+    baseline: str,
+) -> Check:
+    """`tracks` and `stems` hold the metric's scores. A margin that cannot be checked is not met."""
+    setting = f"gate.metric_margins.{metric.name}"
+    unscored = [
+        track.name
+        for track in tracks
+        if any(score is not None and track.gain(stem) is None for stem, score in track.baseline.items())
+    ]
+    losses = {stem: -each.gain if metric.higher_is_better else each.gain for stem, each in stems.items()}
+    worse = [
+        f"{loss:.3g} in {stem} ({stems[stem].challenger:.4g} against {stems[stem].baseline:.4g})"
+        for stem, loss in losses.items()
+        if loss > margin
+    ]
+    if unscored:
+        detail = f"It has no {metric.key} score on {unscored[0]}, unlike {baseline}, so {setting} is not met."
+    elif not stems:
+        detail = f"No track has a {metric.key} score, so {setting} cannot be met. Remove it, or add songs."
+    elif worse:
+        detail = (
+            f"Its {metric.key} score is worse than that of {baseline} by {' and by '.join(worse)}, "
+            f"and {setting} allows {margin:g}."
+        )
+    else:
+        detail = f"No stem is worse than that of {baseline} by more than the {margin:g} of {setting}."
+    return Check(name="metric", passed=bool(stems) and not (unscored or worse), detail=detail)
 
 
 def _time_budget(gate: GateSettings, device: str) -> float | None:
