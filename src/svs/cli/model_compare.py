@@ -53,7 +53,7 @@ def compare(
     out = out.resolve()
     with show_progress("prepare"):
         entrants = open_entrants(workspace, settings, models, out)
-        version = prepare(workspace, settings).version
+        version = prepare(workspace, settings, models).version
     with show_progress("compare"):
         found = compare_models(workspace, settings, entrants, version, out)
 
