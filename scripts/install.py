@@ -24,7 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 PARTS = {
     "light": ("what separating and serving need", "requirements-light.lock"),
     "run": ("what a run on this machine needs", "requirements-run.lock"),
-    "all": ("all of svs, and the test tools", "requirements.lock"),
+    "all": ("all of svs, its extras and the test tools", "requirements.lock"),
 }
 CUDA_PACKAGES = ("cuda-", "nvidia-", "triton==")
 TORCH_CPU_INDEX = "https://download.pytorch.org/whl/cpu"

@@ -10,8 +10,8 @@ from typing import Any
 from typer.main import get_command
 
 from svs.cli import app
-from svs.models.base import ModelConfig
-from svs.models.factory import families, list_presets
+from svs.models.base import ModelConfig, Preset
+from svs.models.factory import Family, build_without_weights, extra_families, families
 from svs.serving.access import Access
 from svs.serving.app import build_routes
 from svs.serving.service import STATUS_DESCRIPTIONS
@@ -54,22 +54,31 @@ def http() -> Iterator[str]:
 
 def model_settings() -> Iterator[str]:
     yield from ("| Preset | Parameters | Published SDR | On |", "|---|--:|--:|---|")
-    for preset in list_presets():
-        if preset.published_sdr:
-            test_set = (preset.conditions or "").partition(",")[0]
-            yield f"| `{preset.name}` | {preset.parameters:,} | {preset.published_sdr:.2f} | {test_set} |"
+    listed = dict(sorted((families() | extra_families()).items()))
+    for family in listed.values():
+        for name, preset in family.presets.items():
+            if preset.published:
+                test_set = preset.published.conditions.partition(",")[0]
+                yield f"| `{name}` | {_size(family, preset)} | {preset.published.sdr:.2f} | {test_set} |"
     users: dict[type[ModelConfig], list[str]] = {}
-    for name, family in families().items():
+    for name, family in listed.items():
         for config in reversed(family.config_type.__mro__):
             if issubclass(config, ModelConfig):
                 users.setdefault(config, []).append(name)
     sections: dict[str, list[str]] = {}
     for config, names in sorted(users.items(), key=lambda item: -len(item[1])):
         if names != ["unet"]:
-            heading = "Every family" if len(names) == len(families()) else ", ".join(f"`{n}`" for n in names)
+            heading = "Every family" if len(names) == len(listed) else ", ".join(f"`{n}`" for n in names)
             sections.setdefault(heading, []).extend(_fields(config))
     for heading, fields in sections.items():
         yield from ("", f"## {heading}", "", "```yaml", *fields, "```")
+
+
+def _size(family: Family, preset: Preset) -> str:
+    """Only its extra can count such a network, and the page must be the same without that."""
+    if family.family in extra_families():
+        return "[see here](demucs-and-open-unmix.md#presets)"
+    return f"{build_without_weights({'family': family.family, **preset.model}).count_parameters():,}"
 
 
 def _fields(config: type[ModelConfig]) -> Iterator[str]:

@@ -4,13 +4,14 @@ svs's own processes call `configure_process` when they start. Code that may run 
 through `svs.load`, uses the context managers instead, which leave the process as they found it.
 """
 
+import importlib
 import logging
 import os
 import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import wraps
 from pathlib import Path
 from types import ModuleType
@@ -110,6 +111,26 @@ def quiet_onnx_exporter() -> Iterator[None]:
 def musdb_for_museval() -> AbstractContextManager[None]:
     """museval imports musdb, which does not load without FFmpeg's programs. Scoring never calls it."""
     return temporary_modules({"musdb": ModuleType("musdb")})
+
+
+class _DeferredModule(ModuleType):
+    """Stands in for a module, and imports that only when something of it is used."""
+
+    def __getattr__(self, name: str) -> Any:
+        if sys.modules.get(self.__name__) is self:
+            raise AttributeError(name)
+        return getattr(importlib.import_module(self.__name__), name)
+
+
+@shared_by_threads
+def torchaudio_for_openunmix() -> AbstractContextManager[None]:
+    """openunmix imports torchaudio, whose build on PyPI does not load beside a CPU build of torch.
+
+    Its networks and its filter never call it, and the caller's own use of openunmix still reaches it.
+    """
+    if "torchaudio" in sys.modules or "openunmix.model" in sys.modules:
+        return nullcontext()
+    return temporary_modules({"torchaudio": _DeferredModule("torchaudio")})
 
 
 @shared_by_threads

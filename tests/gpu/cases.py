@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from svs.data.corpus import Corpus, Manifest, Song
-from svs.models.factory import preset_layer
+from svs.models.factory import families, preset_layer
 from svs.settings.layers import Layer, flatten, resolve
 from svs.training.job import TrainingJob
 from svs.workspace import Workspace
@@ -27,8 +27,10 @@ GPU_MODELS = {
     "catnet": ("catnet-small", {"width": 32, "seconds": 2}),
     "dgru": ("dgru", {"width": 1024, "seconds": 4, "wiener_iterations": 0}),
     "dttnet": ("dttnet", {"frames": 64}),
+    "htdemucs": ("htdemucs", {"transformer_layers": 2, "dropout": 0, "seconds": 2}),
     "mdx23c": ("mdx23c-small", {"width": 32, "seconds": 2}),
     "mel-band-roformer": ("mel-band-roformer", {"depth": 2, "width": 128, "seconds": 2} | NO_DROPOUT),
+    "open-unmix": ("open-unmix", {"depth": 1, "seconds": 2, "wiener_iterations": 0}),
     "scnet": ("scnet", {"seconds": 3}),
     "unet": ("tfc-tdf-7", {"block": ["tfc-tdf", "tfc-tdf", "tfc-tdf", "tdc-rnn"]}),
     "ynet": ("ynet-small", {"width": 16, "dropout": 0}),
@@ -43,16 +45,19 @@ CPU_MODELS = {
     "catnet": ("catnet-small", SHORT | {"width": 4, "depth": 2, "wave_width": 4, "wave_depth": 2}),
     "dgru": ("dgru-small", SHORT | {"width": 16, "depth": 1}),
     "dttnet": ("dttnet-small", {"n_fft": 64, "frames": 16, "width": 4, "depth": 3}),
+    "htdemucs": ("htdemucs-small", SHORT | {"width": 8, "depth": 2, "residual_compression": 2}),
     "mdx23c": ("mdx23c-small", SHORT | {"width": 4}),
     "mel-band-roformer": (
         "mel-band-roformer-small",
         SHORT | ONE_LOSS | {"depth": 1, "width": 16, "mel_bands": 8},
     ),
+    "open-unmix": ("open-unmix-small", SHORT | {"width": 16}),
     "scnet": ("scnet-small", SHORT | {"widths": [8]}),
     "unet": ("unet-small", {"n_fft": 128, "frames": 16, "width": 4, "depth": 3, "block": "tdc-rnn"}),
     "ynet": ("ynet-small", {"n_fft": 128, "frames": 16, "width": 4, "depth": 2, "dropout": 0}),
 }
-MODELS = GPU_MODELS if ON_GPU else CPU_MODELS
+# A family whose extra is not installed is left out.
+MODELS = {name: case for name, case in (GPU_MODELS if ON_GPU else CPU_MODELS).items() if name in families()}
 
 
 def settings_of(family, precision, models=MODELS, **train):

@@ -16,6 +16,8 @@ NARROW = {
     "mel-band-roformer": {"width": 8, "depth": 1, "heads": 2, "head_width": 4},
     "mdx23c": {"width": 4, "growth": 2},
     "scnet": {"widths": [8, 8], "depth": 2},
+    "htdemucs": {"width": 8, "residual_compression": 2, "transformer_layers": 2, "transformer_width": 16},
+    "open-unmix": {"width": 8},
 }
 # For windows of 256. The time to build and trace a band-split network grows with its bands.
 FEW_BANDS = {"bs-roformer": {"band_sizes": [4, 45, 80]}, "mel-band-roformer": {"mel_bands": 3}}

@@ -83,7 +83,8 @@ def test_samples_in_a_batch_are_independent(preset):
         torch.testing.assert_close(model(mixtures), torch.cat([model(mixture[None]) for mixture in mixtures]))
 
 
-@pytest.mark.parametrize("preset", SMALL)
+# Demucs adds a constant to the level that it divides by, and is given standardised songs.
+@pytest.mark.parametrize("preset", [name for name in SMALL if name != "htdemucs-small"])
 def test_small_presets_are_equivariant_to_input_gain(preset):
     model, mixture = narrow(preset, signature(8000)).eval(), noise(1, 2, 3001)
     with torch.inference_mode():

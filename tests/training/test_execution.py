@@ -31,7 +31,7 @@ def tiny_model(family):
     return built(preset, signature(8000), **changes).train()
 
 
-@pytest.mark.parametrize("family", families())
+@pytest.mark.parametrize("family", [name for name in families() if name != "open-unmix"])  # it has none
 def test_gradient_checkpointing_keeps_less_and_changes_neither_gradients_nor_statistics(family):
     def step(model, enabled):
         kept = []

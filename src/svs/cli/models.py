@@ -23,13 +23,16 @@ def _check_out(out: Path, model: str, result: str) -> None:
 
 def presets(as_json: Json = False) -> None:
     """List the presets, with their sizes and their published scores."""
-    from svs.models.factory import list_presets
+    from svs.models.factory import list_presets, missing_extras
 
     listed = list_presets()
     rows = [(row.name, f"{row.parameters:,}", row.published_sdr, row.conditions) for row in listed]
     shown = table(["Preset", "Parameters", "Published SDR", "Measured on"], rows)
     shown.columns[1].justify = "right"
-    emit(as_json, listed, shown, "Parameters are for stereo and one stem. Scores are as published, in dB.")
+    notes = ["Parameters are for stereo and one stem. Scores are as published, in dB."]
+    for family, extra in missing_extras().items():
+        notes.append(f"The presets of {family} come with `pip install '.[{extra}]'` in svs's checkout.")
+    emit(as_json, listed, shown, *notes)
 
 
 def catalogue(as_json: Json = False) -> None:
@@ -49,8 +52,9 @@ def import_model(
     file: Annotated[
         str,
         Argument(
-            help="A checkpoint of MSST or of the U-Net paper's authors: a path, hf://owner/repo/file, "
-            "or a name in the catalogue."
+            help="A checkpoint of MSST, HT Demucs, Open-Unmix or the U-Net paper's authors: a path, "
+            "hf://owner/repo/file, or a name in the catalogue. Or the YAML of a bag of Demucs's models, "
+            "or a folder of Open-Unmix's targets."
         ),
     ],
     out: Out,
@@ -64,9 +68,8 @@ def import_model(
     as_json: Json = False,
 ) -> None:
     """Turn a published checkpoint into a model folder."""
-    from svs.models.exchange.msst import import_msst
+    from svs.models.exchange.checkpoint import import_checkpoint
     from svs.models.exchange.published import is_published, local_file, open_published
-    from svs.models.exchange.unet_authors import import_weights
     from svs.models.folder import check_model_folder, save_model
 
     check_model_folder(out)
@@ -74,10 +77,8 @@ def import_model(
     yaml = local_file(config) if config else None
     if is_published(file) and not Path(file).is_file():
         model = open_published(file, yaml)
-    elif yaml:
-        model = import_msst(Path(file), yaml)
     else:
-        preset, model = import_weights(Path(file))
+        preset, model = import_checkpoint(Path(file), yaml)
     if licence:
         model.provenance = model.provenance.model_copy(update={"licence": licence})
     save_model(model, out)
@@ -97,20 +98,25 @@ def export(
     model: Annotated[str, Argument(help="A model folder, a version, an alias or a published model.")],
     out: Annotated[
         Path,
-        Option(metavar="PATH", help="What to write: a model folder, a .onnx file, or a .ckpt for MSST."),
+        Option(
+            metavar="PATH",
+            help="What to write: a model folder, a .onnx file, a .ckpt for MSST, or a .th for Demucs.",
+        ),
     ] = Path("model.onnx"),
     name: Name = None,
     as_json: Json = False,
 ) -> None:
-    """Write a model to run elsewhere: as a model folder, as ONNX, or as a checkpoint of MSST."""
+    """Write a model to run elsewhere: as a model folder, as ONNX, or as a checkpoint of MSST or Demucs."""
+    from svs.models.exchange import demucs_package
+    from svs.models.exchange.htdemucs import export_htdemucs
     from svs.models.exchange.msst import SUFFIX, export_msst
     from svs.models.folder import save_model
     from svs.registry.reference import open_model
 
-    if out.suffix.lower() not in ("", ".onnx", SUFFIX):
+    if out.suffix.lower() not in ("", ".onnx", SUFFIX, demucs_package.SUFFIX):
         raise UserError(
             f"{out} names no format. Give a file that ends in .onnx, or in {SUFFIX} for MSST, "
-            "or a folder with no dot in its name."
+            f"or in {demucs_package.SUFFIX} for Demucs, or a folder with no dot in its name."
         )
     if not out.suffix:
         _check_out(out, model, "a copy of itself")
@@ -123,6 +129,8 @@ def export(
     elif out.suffix.lower() == SUFFIX:
         result["config"] = export_msst(opened, out).resolve()
         lines.append(f"Config: {result['config']}")
+    elif out.suffix.lower() == demucs_package.SUFFIX:
+        export_htdemucs(opened, out)
     else:
         from svs.separation.backends.onnx_export import export_onnx
 
@@ -130,6 +138,10 @@ def export(
         if opened.chunking and opened.chunking.standardize:
             lines.append(
                 "It expects a standardised song, which is left to you: see docs/reference/separating.md."
+            )
+        if opened.chunking and opened.chunking.style == "whole":
+            lines.append(
+                "It sees one chunk, where svs gives the network the whole song, so its stems differ."
             )
     emit(as_json, result, *lines, f"Model: {result['model']}")
 

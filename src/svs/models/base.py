@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Annotated, Any, ClassVar, Generic, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
 from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor, nn
@@ -86,11 +86,16 @@ def quick_recipe(**changes: Any) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Chunking:
-    """How MSST (Music-Source-Separation-Training) cuts a song into chunks. Sizes are in samples."""
+    """How the tool that a model came from cuts a song into chunks. Sizes are in samples.
+
+    The style `msst` is that of Music-Source-Separation-Training, and `demucs` is Demucs's. With `whole`,
+    a song of up to `step` samples is not cut, and goes through the model's `separate_song`.
+    """
 
     step: int  # from the start of one chunk to the start of the next
-    fade: int  # of the linear ramp at each end of a chunk's window
+    fade: int  # of MSST's linear ramp at each end of a chunk's window
     standardize: bool  # the song is brought to zero mean and unit variance, and its stems are brought back
+    style: Literal["msst", "demucs", "whole"] = "msst"
 
 
 ConfigT = TypeVar("ConfigT", bound=ModelConfig)
@@ -129,6 +134,8 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     slow_chunks: ClassVar[bool] = False
     # Whether the back end `auto` tries OpenVINO for those submodules.
     gains_from_openvino: ClassVar[bool] = True
+    # The precision `auto` is fp32, so that it gives the stems that its makers' package does.
+    separates_in_fp32: ClassVar[bool] = False
 
     def __init__(self, config: ConfigT, signature: Signature) -> None:
         super().__init__()
@@ -156,6 +163,10 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
     def forward(self, mixture: Tensor) -> Tensor:
         """`(batch, channels, samples)`, of any length, to float32 `(batch, stems, channels, samples)`."""
 
+    def separate_song(self, song: Tensor) -> Tensor:
+        """`forward` with any Wiener filter, in a family whose chunking has the style `whole`."""
+        raise NotImplementedError
+
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """The loss of the family's paper, for `targets` of `(batch, stems, channels, samples)`."""
         return nn.functional.l1_loss(self(mixture), targets)
@@ -173,14 +184,17 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         """How often the outputs of a last layer run through the stems. A fine-tuning to other stems asks."""
         return 1
 
+    @property
+    def has_gradient_checkpointing(self) -> bool:
+        return any(True for _ in outermost_blocks(self))
+
     def set_gradient_checkpointing(self, enabled: bool) -> None:
         """Train in less memory, for one more forward pass a step. The model folder does not record it."""
-        blocks = list(outermost_blocks(self))
-        if enabled and not blocks:
+        if enabled and not self.has_gradient_checkpointing:
             raise UserError(
                 f"A {self.family} model has no gradient checkpointing. Raise train.accumulate to save memory."
             )
-        for block in blocks:
+        for block in outermost_blocks(self):
             block.checkpointing = enabled
 
     def optimize_for_cpu(self) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ import torch
 from svs.errors import SettingsError, UserError, lookup
 from svs.models.base import ModelConfig, Preset, SeparationModel, Signature, quick_recipe
 from svs.models.families import FAMILIES
+from svs.plugins import Extra
 from svs.settings import validate
 from svs.settings.layers import Layer, S, flatten, with_overrides
 from svs.settings.schema import AugmentSettings
@@ -46,6 +48,20 @@ def presets() -> dict[str, Preset]:
     """Every preset, with its `model` settings naming its family."""
     found = {name: preset for family in families().values() for name, preset in _presets_of(family).items()}
     return found | _builtin_presets()
+
+
+def extra_families() -> dict[str, Family]:
+    """Ours that need an extra, installed or not. Without it, their settings and presets can only be read."""
+    return {
+        name: resolve_name(builtin.target)
+        for name, builtin in FAMILIES.builtins.items()
+        if isinstance(builtin, Extra)
+    }
+
+
+def missing_extras() -> dict[str, str]:
+    """The extra that each family lacks."""
+    return {name: extra for name in FAMILIES.builtins if (extra := FAMILIES.missing_extra(name))}
 
 
 def _builtin_presets() -> dict[str, Preset]:
@@ -114,6 +130,9 @@ def build_without_weights(
 
 def preset_layer(name: str, setting: str) -> Layer:
     """A preset as settings. It replaces the model whole, and the recipe too: only budgets are kept."""
+    for missing in missing_extras():
+        if normalize_name(name) in extra_families()[missing].presets:
+            FAMILIES.load(missing, setting)  # it refuses, with what to install
     preset = lookup(presets(), normalize_name(name), setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))

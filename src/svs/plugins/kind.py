@@ -56,7 +56,7 @@ class Kind(Generic[T]):
 
     def names(self) -> list[str]:
         """Those that are installed, ours first. Only named modules are imported for this."""
-        ours = [name for name in self.builtins if not self._missing_extra(name)]
+        ours = [name for name in self.builtins if not self.missing_extra(name)]
         return list(dict.fromkeys([*ours, *sorted(entry.name for entry in self._plugins()[0])]))
 
     def entry(self, name: str, setting: str = "") -> Entry:
@@ -80,7 +80,7 @@ class Kind(Generic[T]):
 
     def load_entry(self, entry: Entry, setting: str = "") -> type[T]:
         if entry.is_builtin:
-            extra = self._missing_extra(entry.name)
+            extra = self.missing_extra(entry.name)
             if extra:
                 raise SettingsError.at(
                     setting,
@@ -158,7 +158,7 @@ class Kind(Generic[T]):
         sources = " and ".join(sorted(entry.source for entry in entries))
         return f"{sources} each have a {self.noun} called {entries[0].name}. Remove one, or rename it."
 
-    def _missing_extra(self, name: str) -> str | None:
+    def missing_extra(self, name: str) -> str | None:
         builtin = self.builtins[name]
         return builtin.extra if isinstance(builtin, Extra) and not find_spec(builtin.package) else None
 

@@ -41,6 +41,10 @@ class Grid:
         last = max(length - self.chunk, 0)
         return [*range(first, last, self.step), last]
 
+    def lead(self, remaining: int) -> int:
+        """How far before a chunk the network's input begins, with `remaining` samples of audio to come."""
+        return 0
+
     def padded(self, audio: Samples) -> Samples:
         """`(channels, samples)` of a chunk that the audio ends in, filled up."""
         return fit_length(audio, self.chunk)
@@ -48,7 +52,10 @@ class Grid:
     def window(self, is_first: bool, remaining: int) -> Samples:
         """That of a chunk with `remaining` samples of audio from its start on."""
         if is_first and remaining <= self.chunk:  # the only one, which then keeps every bit
-            return np.ones(self.chunk, np.float32)
+            return np.ones(remaining, np.float32)
+        return self.triangle()
+
+    def triangle(self) -> Samples:
         ramp = np.arange(1, self.chunk + 1, dtype=np.float32)
         return np.minimum(ramp, ramp[::-1])
 
@@ -79,6 +86,28 @@ class MSSTGrid(Grid):
         if is_first or not is_last:
             window[self.chunk - self.fade :] = np.linspace(1, 0, self.fade)
         return window
+
+
+@dataclass(frozen=True)
+class DemucsGrid(Grid):
+    """That of Demucs: triangles at even steps, and a chunk that the audio ends in is centred in its input."""
+
+    def final_starts(self, first: int, length: int) -> Sequence[int]:
+        return range(first, length, self.step)
+
+    def lead(self, remaining: int) -> int:
+        return max(self.chunk - remaining, 0) // 2
+
+    def window(self, is_first: bool, remaining: int) -> Samples:
+        return self.triangle()
+
+
+@dataclass(frozen=True)
+class WholeSongGrid(Grid):
+    """Audio that is shorter than a chunk goes through the network as it is."""
+
+    def padded(self, audio: Samples) -> Samples:
+        return audio
 
 
 class Buffer:
@@ -135,7 +164,7 @@ class OverlapAdd:
         audio = self._append(samples, last)
         starts = self._starts(self.origin + len(audio), last)
         if starts:
-            self.total.extend_to(starts[-1] + self.grid.chunk - self.origin)
+            self.total.extend_to(min(starts[-1] + self.grid.chunk - self.origin, len(audio)))
             self.weight.extend_to(len(self.total))
             self.next_start = starts[-1] + self.grid.step
         for first in range(0, len(starts), self.batch_size):
@@ -175,12 +204,23 @@ class OverlapAdd:
     def _add_chunks(self, audio: Buffer, starts: Sequence[int]) -> None:
         grid = self.grid
         offsets = [start - self.origin for start in starts]
-        chunks = [grid.padded(audio.samples[:, offset : offset + grid.chunk]) for offset in offsets]
-        for offset, estimate in zip(offsets, self.network(np.stack(chunks)), strict=True):
+        chunks = [self._input(audio, offset) for offset in offsets]
+        for offset, output in zip(offsets, self.network(np.stack(chunks)), strict=True):
+            remaining = len(audio) - offset
+            lead = grid.lead(remaining)
+            estimate = output[..., lead : lead + remaining]
             length = estimate.shape[-1]
-            window = grid.window(self.origin + offset == 0, len(audio) - offset)[:length]
+            window = grid.window(self.origin + offset == 0, remaining)[:length]
             self.total.samples[..., offset : offset + length] += estimate * window
             self.weight.samples[offset : offset + length] += window
+
+    def _input(self, audio: Buffer, offset: int) -> Samples:
+        """What the network is given for the chunk at `offset`. There is silence before the audio's start."""
+        first = offset - self.grid.lead(len(audio) - offset)
+        samples = audio.samples[:, max(first, 0) : first + self.grid.chunk]
+        if first < 0:
+            samples = np.pad(samples, [(0, 0), (-first, 0)])
+        return self.grid.padded(samples)
 
     def _take(self, audio: Buffer, until: int) -> Samples:
         """The finished stems before the position `until`, without the padding."""

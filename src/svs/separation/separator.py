@@ -15,7 +15,7 @@ from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of, separated_stems
 from svs.errors import UserError
 from svs.models.base import Chunking, SeparationModel
 from svs.separation.backends.selection import pick_backend
-from svs.separation.chunking import Grid, MSSTGrid, hop_of
+from svs.separation.chunking import DemucsGrid, Grid, MSSTGrid, WholeSongGrid, hop_of
 from svs.separation.device import pick_device
 from svs.separation.stem_selection import StemSelection, partition, remainder
 from svs.separation.streaming import Passes, stream_song
@@ -56,7 +56,7 @@ class Separator:
     ) -> None:
         """With a `workspace`, compiled graphs are cached there.
 
-        A model with MSST's chunking keeps its own overlap while `settings.overlap` has its default.
+        A model with another tool's chunking keeps its own overlap while `settings.overlap` has its default.
         `overlap` replaces both, whatever its value.
         """
         self.settings = settings or SeparateSettings()
@@ -116,7 +116,7 @@ class Separator:
 
     def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
         """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
-        passes = self._msst_passes(self.chunking) if self.chunking else self._own_passes()
+        passes = self._makers_passes(self.chunking) if self.chunking else self._own_passes()
         for mixture, estimates in stream_song(passes, blocks, int(rate)):
             yield mixture, self._named_stems(mixture, estimates)
 
@@ -132,18 +132,30 @@ class Separator:
             wiener_iterations=model.config.wiener_iterations,
         )
 
-    def _msst_passes(self, chunking: Chunking) -> Passes:
+    def _makers_passes(self, chunking: Chunking) -> Passes:
+        if chunking.style == "whole":
+            return self._whole_song_passes(chunking.step)
         chunk = self.model.chunk_samples
+        is_msst = chunking.style == "msst"
         batch_size = self.settings.batch_size
         if self.device.type == "cpu" and self.backend.name != "openvino":
             batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
         return Passes(
             self._run_and_filter,
             self.model.signature,
-            MSSTGrid(chunk, chunking.step, chunking.fade),
+            MSSTGrid(chunk, chunking.step, chunking.fade) if is_msst else DemucsGrid(chunk, chunking.step),
             batch_size,
             silences=[(delay, 0) for delay in self._delays()],
             standardize=chunking.standardize,
+        )
+
+    def _whole_song_passes(self, longest: int) -> Passes:
+        return Passes(
+            self._run_whole_song,
+            self.model.signature,
+            WholeSongGrid(longest, hop_of(longest, self.settings.overlap)),
+            batch_size=1,
+            silences=[(delay, 0) for delay in self._delays()],
         )
 
     def _max_shift(self) -> int:
@@ -158,6 +170,12 @@ class Separator:
         torch.get_num_threads()  # applies the limit to a new thread, whose first transform would ignore it
         with torch.inference_mode():
             return self.backend(torch.from_numpy(chunks)).numpy()
+
+    def _run_whole_song(self, songs: Samples) -> Samples:
+        torch.get_num_threads()  # as in `_run`
+        backend = replace(self.backend, network=self.model.separate_song)
+        with torch.inference_mode():
+            return backend(torch.from_numpy(songs)).numpy()
 
     def _run_keeping_silence(self, chunks: Samples) -> Samples:
         """A network's biases would turn silence into a hum."""
@@ -190,6 +208,10 @@ class Separator:
 
 def _with_overlap(chunking: Chunking, chunk: int, overlap: float) -> Chunking:
     """The fades are kept within the overlap, where they would otherwise leave a sample with no weight."""
+    if chunking.style == "whole":
+        return chunking
+    if chunking.style == "demucs":  # it rounds down
+        return replace(chunking, step=max(int((1 - overlap) * chunk), 1))
     step = hop_of(chunk, overlap)
     return replace(chunking, step=step, fade=min(chunking.fade, chunk - step))
 

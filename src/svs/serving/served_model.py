@@ -24,7 +24,7 @@ class ServedModel:
         """Separate some noise: a model that gives NaN fails here, and not on a request."""
         model = self.separator.model
         chunking = self.separator.chunking
-        one_chunk = chunking.step if chunking else model.chunk_samples
+        one_chunk = min(chunking.step, model.chunk_samples) if chunking else model.chunk_samples
         noise = np.random.default_rng(0).normal(0, 0.1, (model.signature.channels, one_chunk))
         self.separator.separate(noise, model.signature.sample_rate)
 

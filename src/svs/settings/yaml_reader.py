@@ -10,6 +10,7 @@ from ruamel.yaml.composer import MaxDepthExceededError
 from svs.errors import UserError
 from svs.text import decode_text
 
+YAML_SUFFIXES = (".yaml", ".yml")
 MAX_BYTES = 1_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 20_000  # a few aliases can stand for millions

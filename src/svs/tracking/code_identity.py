@@ -42,7 +42,18 @@ INFRASTRUCTURE = (
     "svs.workspace",
 )
 # The libraries whose release can change a number. Each counts for the modules that import it.
-LIBRARIES = {"museval", "numpy", "openvino", "optuna", "scipy", "soundfile", "soxr", "torch"}
+LIBRARIES = {
+    "demucs",
+    "museval",
+    "numpy",
+    "openunmix",
+    "openvino",
+    "optuna",
+    "scipy",
+    "soundfile",
+    "soxr",
+    "torch",
+}
 
 _salt: ContextVar[str | None] = ContextVar("cache_salt", default=None)
 

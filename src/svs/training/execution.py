@@ -9,7 +9,6 @@ from typing import Any, Self
 import torch
 
 from svs.models.base import SeparationModel
-from svs.models.checkpointing import outermost_blocks
 from svs.separation.device import pick_precision
 from svs.settings.schema import JobSettings
 from svs.training.hardware import GIB, device_memory
@@ -69,7 +68,7 @@ class MemoryModel:
         # Every rank needs the same number of micro-batches, and none can be empty.
         most = train.batch_size // world_size
         self.asked = Split(min(train.accumulate, most), train.gradient_checkpointing)
-        self.smallest = Split(most, any(True for _ in outermost_blocks(model)))
+        self.smallest = Split(most, model.has_gradient_checkpointing)
         self._counts = list(range(self.asked.micro_batches, most + 1))
         if train.loss == "native" and model.native_loss_drops_examples:  # of one, it drops none
             self._counts = sorted({self.asked.micro_batches, most})

@@ -106,8 +106,10 @@ class _Counter(TorchDispatchMode):
         return ChunkCost(self.operations, self.kernels, *traffic, self.peak, copies, trained_weights)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
         name = func.overloadpacket.__name__
+        if name == "equal":  # `torch.istft` asks whether its windows leave a gap, and fake ones cannot say
+            return False
+        result = func(*args, **(kwargs or {}))
         outputs = _tensors([result])
         if func.is_view or not outputs:
             return result

@@ -34,6 +34,8 @@ RECURRENT = {"depth": 3, "block": "tdc-rnn", "output": "complex", "bands": None,
         ("ynet-small", 8000, {}),
         ("dgru-small", 8000, {"gru_dilation": 3}),
         ("dttnet-small", 8000, {"n_fft": 384, "bins": 128}),
+        ("htdemucs-small", 8000, {"depth": 1, "n_fft": 64, "seconds": 0.1, "residual_layers": 1}),
+        ("open-unmix-small", 8000, {"seconds": 0.1}),
     ],
 )
 def test_onnx_runtime_gives_the_models_stems(preset, rate, changes):

@@ -1,6 +1,5 @@
 """Importing and exporting the checkpoints of MSST (ZFTurbo/Music-Source-Separation-Training)."""
 
-import hashlib
 import re
 from pathlib import Path
 from typing import Any
@@ -13,8 +12,8 @@ from svs.models.exchange.msst_config import outline_from_config, read_config
 from svs.models.exchange.msst_config_writer import config_of, write_config
 from svs.models.exchange.msst_keys import FAMILY_KEYS, family_of, msst_keys
 from svs.models.exchange.state_dict import Weights, read_state_dict
+from svs.models.exchange.weights import check_values, first_difference, imported
 from svs.models.msst_model import AS_PUBLISHED, MSSTModel
-from svs.models.provenance import Provenance
 from svs.storage.files import atomic_file
 
 SUFFIX = ".ckpt"
@@ -36,27 +35,14 @@ def fill_outline(
     keys = msst_keys(outline)
     expected = msst_state_dict(outline)
     stored = _with_shared_frequencies(stored, expected)
-    difference = _first_difference(stored, expected)
+    difference = first_difference(stored, expected, "the YAML's network")
     if difference:
         raise UserError(
             f"{described_by} does not describe {checkpoint}: {difference}. "
             "Give the YAML that came with the checkpoint."
         )
-    for key, tensor in stored.items():
-        if expected[key].is_floating_point() and not tensor.is_floating_point():
-            raise UserError(f"{key} in {checkpoint} is {tensor.dtype}. Give weights that are not quantised.")
-        if not tensor.float().isfinite().all():
-            raise UserError(f"{key} in {checkpoint} holds NaN or infinity. Fetch the file again.")
-
-    with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
-        model = type(outline)(outline.config, outline.signature)
-    model.load_state_dict({ours: stored[theirs] for ours, theirs in keys.items()})
-    with checkpoint.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    model.provenance = Provenance(
-        origin=f"imported as {model.family} from {checkpoint.name} (SHA-256 {digest})"
-    )
-    return model.eval()
+    check_values(stored, expected, checkpoint)
+    return imported(outline, {ours: stored[theirs] for ours, theirs in keys.items()}, [checkpoint])
 
 
 def export_msst(model: SeparationModel[Any], checkpoint: Path) -> Path:
@@ -106,18 +92,3 @@ def _with_shared_frequencies(stored: Weights, expected: Weights) -> Weights:
     shared = {found["axis"]: tensor for key, tensor in stored.items() if (found := ROTARY_KEY.fullmatch(key))}
     matches = filter(None, map(ROTARY_KEY.fullmatch, expected))
     return stored | {found[0]: shared[found["axis"]] for found in matches if found["axis"] in shared}
-
-
-def _first_difference(stored: Weights, expected: Weights) -> str | None:
-    for key, tensor in stored.items():
-        if key not in expected:
-            return f"the checkpoint has {key}, of shape {list(tensor.shape)}, and the YAML's network does not"
-        if tensor.shape != expected[key].shape:
-            return (
-                f"{key} has shape {list(tensor.shape)} in the checkpoint, "
-                f"and {list(expected[key].shape)} in the YAML's network"
-            )
-    for key, tensor in expected.items():
-        if key not in stored:
-            return f"the YAML's network has {key}, of shape {list(tensor.shape)}, and the checkpoint does not"
-    return None

@@ -6,11 +6,11 @@ from typing import Any
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt
 
-from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS
 from svs.errors import SettingsError, UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.exchange.msst_keys import unsupported_variant
 from svs.models.exchange.msst_settings import REQUIRED, ROFORMERS, SETTINGS, Document
+from svs.models.exchange.stem_names import make_up_mixture, our_stems
 from svs.models.factory import build_without_weights
 from svs.models.msst_model import AS_PUBLISHED
 from svs.settings.schema import SampleRate
@@ -34,10 +34,6 @@ UNUSED = {
     "match_input_audio_length",
     "multi_stft_window_fn",
 }
-
-
-VOCALS_NAMES = {"vocals", "vocal", "voice", "vox"}
-INSTRUMENTAL_NAMES = {"instrumental", "instrument", "instruments", "instrum", "inst", "no_vocals", "novocals"}
 
 
 class _Section(LenientModel):
@@ -166,7 +162,9 @@ def _converted(family: str, section: dict[str, Any], config: _Config, signature:
 
 def _signature(family: str, config: _Config) -> Signature:
     model = config.model
-    stems = _stems(config.training)
+    training = config.training
+    targets = [training.target_instrument] if training.target_instrument else training.instruments
+    stems = our_stems(targets, training.instruments)
     if family in ROFORMERS:
         channels = 1 + model.stereo
         outputs = model.num_stems
@@ -180,27 +178,9 @@ def _signature(family: str, config: _Config) -> Signature:
         raise UserError(
             f"Its model section gives {outputs} stems, but its training section names {len(stems)}."
         )
-    # Only a stem for all that is left shows that the stems make up the mixture.
-    has_rest = len(stems) > 1 and OTHER in stems and ACCOMPANIMENT not in stems
     return Signature(
         sample_rate=config.audio.sample_rate or model.sample_rate,
         channels=channels,
         stems=stems,
-        complete=has_rest or set(stems) == {VOCALS, ACCOMPANIMENT},
+        complete=make_up_mixture(stems),
     )
-
-
-def _stems(training: _Training) -> list[str]:
-    """Our names for the network's outputs. They become file names, so they keep to letters and digits."""
-
-    def ours(name: str) -> str:
-        name = re.sub(r"[\W_]+", "_", name.lower()).strip("_")
-        return VOCALS if name in VOCALS_NAMES else ACCOMPANIMENT if name in INSTRUMENTAL_NAMES else name
-
-    outputs = [training.target_instrument] if training.target_instrument else training.instruments
-    stems = [ours(name) for name in outputs]
-    if {ours(name) for name in training.instruments} == {VOCALS, OTHER}:
-        stems = [ACCOMPANIMENT if stem == OTHER else stem for stem in stems]
-    if not all(stems) or len(set(stems)) < len(stems):
-        raise UserError(f"Its stems {outputs} need names that differ in their letters or digits.")
-    return stems

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
@@ -10,13 +11,14 @@ from svs.errors import UserError
 from svs.models.exchange.catalogue import CATALOGUE, NO_LICENCE, Entry, PresetNetwork
 from svs.models.exchange.hub import SCHEME, HubFile, download_release, release_path
 from svs.models.provenance import PublishedScore
+from svs.settings.yaml_reader import YAML_SUFFIXES
 
 if TYPE_CHECKING:
     from svs.models.base import SeparationModel
 
 log = logging.getLogger(__name__)
 
-YAML_SUFFIXES = (".yaml", ".yml")
+NEED_NO_YAML = (".pt", ".th")  # the files of the U-Net's authors, and Demucs's
 
 
 def is_published(reference: str) -> bool:
@@ -77,6 +79,7 @@ def _from_release(entry: Entry, config: Path | None) -> "SeparationModel[Any]":
 
 
 def _from_hub(file: HubFile, config: Path | None) -> tuple["SeparationModel[Any]", str]:
+    from svs.models.exchange.demucs_bag import import_bag
     from svs.models.folder import DESCRIPTION, WEIGHTS, load_model
 
     unpinned = str(replace(file, revision=None))
@@ -89,10 +92,16 @@ def _from_hub(file: HubFile, config: Path | None) -> tuple["SeparationModel[Any]
     if path.name == DESCRIPTION:
         file.fetch()
         return load_model(weights.fetch().parent), licence
+    if path.suffix in YAML_SUFFIXES:
+        return import_bag(file.fetch(), partial(_member_of_bag, file)), licence
     # The settings come first, so that a model without any is refused before its weights are downloaded.
     network = config or (entry.network if entry else _yaml_beside(file))
     settings = replace(file, path=network).fetch() if isinstance(network, str) else network
     return _import(file.fetch(), settings), licence
+
+
+def _member_of_bag(bag: HubFile, name: str) -> Path:
+    return replace(bag, path=str(PurePosixPath(bag.path).with_name(f"{name}.safetensors"))).fetch()
 
 
 def _show_licence(source: str, licence: str) -> None:
@@ -101,7 +110,7 @@ def _show_licence(source: str, licence: str) -> None:
 
 
 def _yaml_beside(file: HubFile) -> str | None:
-    """The YAML with the checkpoint's name, or else the only one in its folder. A `.pt` may need none."""
+    """The YAML with the checkpoint's name, or else the only one in its folder. Some files need none."""
     checkpoint = PurePosixPath(file.path)
     named = str(checkpoint.with_suffix(".yaml"))
     if replace(file, path=named).fetch_if_present():
@@ -114,7 +123,7 @@ def _yaml_beside(file: HubFile) -> str | None:
     if len(matching) == 1:
         log.info("Taking its settings from %s.", matching[0])
         return str(matching[0])
-    if not beside and checkpoint.suffix == ".pt":
+    if not beside and checkpoint.suffix in NEED_NO_YAML:
         return None
     found = f"several YAML files ({', '.join(path.name for path in beside)})" if beside else "no YAML file"
     raise UserError(
@@ -124,15 +133,15 @@ def _yaml_beside(file: HubFile) -> str | None:
 
 
 def _import(checkpoint: Path, settings: Path | PresetNetwork | None) -> "SeparationModel[Any]":
-    from svs.models.exchange.msst import fill_outline, import_msst
+    from svs.models.exchange.checkpoint import import_checkpoint
+    from svs.models.exchange.msst import fill_outline
     from svs.models.exchange.state_dict import read_state_dict
-    from svs.models.exchange.unet_authors import import_weights
 
     if isinstance(settings, PresetNetwork):
         outline = preset_outline(settings)
         weights = read_state_dict(checkpoint)
         return fill_outline(outline, weights, checkpoint, f"The preset {settings.preset}")
-    return import_msst(checkpoint, settings) if settings else import_weights(checkpoint)[1]
+    return import_checkpoint(checkpoint, settings)[1]
 
 
 def preset_outline(network: PresetNetwork) -> "SeparationModel[Any]":

@@ -3,7 +3,7 @@
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from safetensors.torch import load_file
@@ -24,15 +24,26 @@ REMEDY = (
 
 def read_state_dict(path: Path) -> Weights:
     """The tensors of a PyTorch or safetensors file, out of their wrappers and without a common prefix."""
+    return weights_in(read_checkpoint(path), path)
+
+
+def is_safetensors(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(9)[8:] == b"{"  # its header's length, then the header as JSON
+
+
+def read_checkpoint(path: Path) -> Any:
+    """All that the file holds, with a `Skipped` for each class or object that is not plain data."""
     if not path.is_file():
         raise UserError(f"{path} is not a file. Give a checkpoint, such as model.ckpt.")
-    with path.open("rb") as file:
-        is_safetensors = file.read(9)[8:] == b"{"  # its header's length, then the header as JSON
+    load = load_file if is_safetensors(path) else _load_tensors_only
     try:
-        stored = load_file(path) if is_safetensors else _load_tensors_only(path)
+        return load(path)
     except Exception as error:  # the unpickler fails in any way at all on bytes that are not a checkpoint
         raise UserError(f"{path} is damaged, or cannot be read without running its code. {REMEDY}") from error
 
+
+def weights_in(stored: Any, path: Path) -> Weights:
     for wrapper in WRAPPERS:
         if isinstance(stored, dict) and isinstance(stored.get(wrapper), dict):
             stored = stored[wrapper]
@@ -46,11 +57,13 @@ def read_state_dict(path: Path) -> Weights:
     return dict(stored)
 
 
-class _Skipped:
-    """Replaces a class or function that a checkpoint names, and discards its arguments and state."""
+class Skipped:
+    """Replaces a class or function that a checkpoint names. It keeps its arguments, but not its state."""
+
+    name: ClassVar[str]  # as the checkpoint has it, with its module
 
     def __init__(self, *arguments: Any) -> None:
-        pass
+        self.arguments = arguments
 
     def __setstate__(self, state: Any) -> None:
         pass
@@ -61,11 +74,13 @@ def _plain_dict(*arguments: Any) -> dict[Any, Any]:
     return {}
 
 
+def _substitute(name: str) -> Any:
+    return _plain_dict if name == "collections.defaultdict" else type("Skipped", (Skipped,), {"name": name})
+
+
 def _load_tensors_only(path: Path) -> Any:
     """PyTorch's `weights_only` loading, with any other object, such as a scheduler, skipped and not built."""
     names = get_unsafe_globals_in_checkpoint(path) if zipfile.is_zipfile(path) else []
-    substitutes: list[Any] = [
-        (_plain_dict if name == "collections.defaultdict" else _Skipped, name) for name in names
-    ]
+    substitutes: list[Any] = [(_substitute(name), name) for name in names]
     with path.open("rb") as file, safe_globals(substitutes), warnings.catch_warnings(action="ignore"):
         return torch.load(file, map_location="cpu", weights_only=True)

@@ -23,7 +23,7 @@ Weights = dict[str, Tensor]
 RELEASED = {"tdc-17": 64, "tfc-tdf-17": 64, "tfc-tdf-large": 128}
 REMEDY = (
     f"Give a state dict of the U-Net authors' {', '.join(RELEASED)}, "
-    "or a checkpoint of MSST with its YAML as --config."
+    "a model of HT Demucs or Open-Unmix, or a checkpoint of MSST with its YAML as --config."
 )
 
 # Their names to ours, applied in this order.

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from svs.audio.stft import STFT
+from svs.audio.stft import STFT, ReflectedSTFT
 
 
 class WithoutComplexNumbers(nn.Module):
@@ -32,10 +32,10 @@ class WithoutComplexNumbers(nn.Module):
 
 
 class ComplexAsPairs(TorchFunctionMode):
-    """Within it, `torch.complex` gives a pair."""
+    """Within it, the functions that make a complex tensor give a pair."""
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return ComplexPair(*args) if func is torch.complex else func(*args, **(kwargs or {}))
+        return ON_PAIRS.get(func, func)(*args, **(kwargs or {}))
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,13 @@ class ComplexPair:
     @property
     def shape(self) -> torch.Size:
         return self.real.shape
+
+    @property
+    def device(self) -> torch.device:
+        return self.real.device
+
+    def view(self, *shape: int) -> "ComplexPair":
+        return self.each(lambda part: part.reshape(shape))
 
     @property
     def mT(self) -> "ComplexPair":
@@ -121,3 +128,27 @@ class MatrixSTFT(STFT):
         turns = (self.places[:, None] * self.places[: self.n_fft // 2 + 1]).fmod(self.n_fft)
         angle = turns.float() * (-2 * math.pi / self.n_fft)
         return ComplexPair(angle.cos(), angle.sin())
+
+
+# These two take PyTorch's transforms to have centred Hann windows, as Demucs's do. A model with others then
+# disagrees with its export, which is checked.
+
+
+def _stft(audio: Tensor, n_fft: int, hop_length: int, normalized: bool = False, **_: Any) -> Any:
+    """`(rows, samples)` to `(rows, bins, frames)`."""
+    return ReflectedSTFT(MatrixSTFT(n_fft, hop_length), normalized=normalized)(audio)
+
+
+def _istft(
+    spectrum: Any, n_fft: int, hop_length: int, length: int, normalized: bool = False, **_: Any
+) -> Tensor:
+    return ReflectedSTFT(MatrixSTFT(n_fft, hop_length), normalized=normalized).inverse(spectrum, length)
+
+
+ON_PAIRS: dict[Any, Callable[..., Any]] = {
+    torch.complex: ComplexPair,
+    torch.view_as_complex: lambda parts: ComplexPair(*parts.unbind(-1)),
+    torch.view_as_real: lambda pair: torch.stack([pair.real, pair.imag], dim=-1),
+    torch.stft: _stft,
+    torch.istft: _istft,
+}

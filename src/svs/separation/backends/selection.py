@@ -65,7 +65,8 @@ def pick_backend(
     eager = Backend("eager", torch.float32, inference_copy(model) if is_int8 else model, device)
     if settings.backend == "eager":
         return eager
-    fastest = torch.float32 if is_int8 else pick_precision(settings.precision, device)
+    keeps_fp32 = is_int8 or (model.separates_in_fp32 and settings.precision == "auto")
+    fastest = torch.float32 if keeps_fp32 else pick_precision(settings.precision, device)
     names = _candidate_backends(model, settings.backend, device, fastest)
     least_db = MIN_AGREEMENT_DB if settings.precision in ("auto", "fp32") else -math.inf
     least_db = MIN_INT8_AGREEMENT_DB if is_int8 else least_db

@@ -1,0 +1,58 @@
+"""Demucs's bag of models: a YAML that names the files beside it, with a weight for each file and stem."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat
+
+from svs.errors import UserError
+from svs.models.base import SeparationModel
+from svs.models.exchange.htdemucs import import_htdemucs
+from svs.settings.strict import LenientModel, validate
+from svs.settings.yaml_reader import read_yaml
+
+Name = Annotated[str, Field(pattern=r"^\w[\w.-]*$")]
+
+
+class _Bag(LenientModel):
+    models: list[Name] = Field(min_length=1)
+    weights: list[list[NonNegativeFloat]] | None = None  # a row for each model; None is a plain average
+    segment: PositiveFloat | None = None
+
+
+def import_bag(path: Path, locate: Callable[[str], Path] | None = None) -> SeparationModel[Any]:
+    """Its one model, or an ensemble of its models. `locate` gives the file of each, by default beside it."""
+    bag = _read_bag(path)
+    files = [(locate or partial(_file_beside, path))(name) for name in bag.models]
+    models = [import_htdemucs(file, bag.segment) for file in files]
+    if len(models) == 1:
+        return models[0]
+    raise UserError(f"{path} is a bag of several models. Import each of its files.")
+
+
+def _read_bag(path: Path) -> _Bag:
+    document = read_yaml(path)
+    if not isinstance(document, dict) or "models" not in document:
+        raise UserError(
+            f"{path} is not a bag of Demucs's models. "
+            "If it is of MSST, give the checkpoint, and this as --config."
+        )
+    try:
+        return validate(_Bag, document)
+    except UserError as error:
+        raise UserError(f"The bag {path} cannot be used. {error}") from error
+
+
+def _file_beside(bag: Path, name: str) -> Path:
+    """A released `.th` file has a hash after its name."""
+    for pattern in (f"{name}.safetensors", f"{name}.th", f"{name}-*.th"):
+        found = sorted(bag.parent.glob(pattern))
+        if len(found) > 1:
+            raise UserError(
+                f"Both {found[0]} and {found[1]} could be the model {name} of {bag}. Move one away."
+            )
+        if found:
+            return found[0]
+    raise UserError(f"{bag} names the model {name}. Put its .th or .safetensors file beside it.")
