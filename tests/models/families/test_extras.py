@@ -1,18 +1,25 @@
 """The families that come with an extra, in an installation that has it and in one that does not."""
 
+import io
 import re
 import runpy
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+import soundfile
 
+import svs as package
 from svs.environment import torchaudio_for_openunmix
+from svs.serving.served_model import ServedModel
 from svs.training.losses import LOSSES
 from svs.training.step_cost import count_chunk
 from tests.commands import svs
-from tests.models.exchange.makers import demucs_network, write_demucs, write_open_unmix
+from tests.models.exchange.makers import RATE, demucs_network, song, write_demucs, write_open_unmix
 from tests.models.networks import tiny
+from tests.serving.live_server import running
+from tests.songs import TWO_STEMS, write_source
 
 ROOT = Path(__file__).parents[3]
 
@@ -74,3 +81,35 @@ def test_a_steps_cost_is_counted(family, extra):
         pytest.importorskip(extra)
     cost = count_chunk(tiny(family), LOSSES["native"], mixed_precision=True, on_gpu=True)
     assert cost.operations["attention" if family == "htdemucs" else "recurrence"] > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["htdemucs", "open-unmix"])
+def test_an_imported_model_is_fine_tuned_passes_the_gate_and_is_served(family, workspace):
+    if family == "htdemucs":
+        network = demucs_network(sources=list(TWO_STEMS), audio_channels=1, t_layers=1, dconv_mode=0)
+        checkpoint = write_demucs(network, "model.th")
+    else:
+        checkpoint = write_open_unmix("umx", TWO_STEMS, n_fft=256, hop=128, channels=1)
+    svs("models", "import", checkpoint, "--out", "start")
+    songs = write_source(Path("songs"), train=2, valid=4, test=0, seconds=1.0)
+    recipe = [
+        "--set=fine_tune.learning_rate=0.02",
+        "--set=fine_tune.batch_size=2",
+        "--set=train.validations=1",
+    ]
+    trained = svs(
+        "train", "--data", songs, "--init", "start", *recipe, "--steps", 30, "--out", "tuned", "--json"
+    )
+    assert trained.json["valid_sdr"] > trained.json["start_sdr"] + 3
+
+    svs("models", "register", "tuned")
+    assert "became the champion" in svs("models", "promote", 1).out
+    champion = ServedModel("svs", 1, package.load("champion"))
+    champion.warm_up()
+    audio = song(3000, channels=1)[0]
+    soundfile.write("song.wav", audio, RATE, subtype="FLOAT")
+    with running(workspace) as start, Path("song.wav").open("rb") as file:
+        reply = start(champion).client.post("/v1/separate?stem=vocals&format=wav", files={"file": file})
+    served, _ = soundfile.read(io.BytesIO(reply.content))
+    np.testing.assert_allclose(served, package.load("tuned").separate(audio, RATE)["vocals"], atol=1e-4)

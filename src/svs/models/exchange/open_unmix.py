@@ -59,7 +59,7 @@ def import_open_unmix(path: Path) -> SeparationModel[Any]:
     outlines = [_outline(file, weights, stems) for file, weights in zip(files, stored, strict=True)]
     outline = outlines[0]
     expected = outline.get_submodule("networks.0").state_dict()
-    joined = {}
+    joined: Weights = {}
     for index, file in enumerate(files):
         if (outlines[index].config, outlines[index].signature) != (outline.config, outline.signature):
             raise UserError(
