@@ -29,13 +29,14 @@ from svs.cli import (
     train,
 )
 from svs.cli.output import allow_any_name, emit_error, expect_json, fail, stderr
+from svs.cli.repeated import WarnsOfRepeats
 from svs.environment import configure_process
 from svs.errors import LeaseLostError, RunFailedError, user_message
 from svs.tracking.interactive import interactive
 
 STOPPED = "The command was stopped."
 
-app = typer.Typer(name="svs", no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(name="svs", cls=WarnsOfRepeats, no_args_is_help=True, pretty_exceptions_enable=False)
 
 app.command()(run.run)
 app.command()(plan.plan)
