@@ -7,9 +7,9 @@ import pytest
 import soundfile
 
 from svs.audio import write
+from svs.audio.mp3 import MP3_RATES
 from svs.audio.read import read_audio
-from svs.audio.write import MP3_RATES, Encoding, spool, write_audio
-from svs.errors import UserError
+from svs.audio.write import Encoding, spool, write_audio
 from tests.audio.helpers import snr_db, tones
 
 
@@ -76,12 +76,13 @@ def test_a_wav_too_large_for_its_header_is_rf64(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("kind", "rate", "channels", "cause"),
-    [("mp3", 96_000, 2, "96000 Hz"), ("mp3", 44_100, 6, "6 channels"), ("flac", 44_100, 9, "9 channels")],
+    ("rate", "given"), [(96_000, 48_000), (88_200, 44_100), (384_000, 48_000), (37_800, 44_100), (4000, 8000)]
 )
-def test_a_format_that_would_change_the_rate_or_channels_is_refused(kind, rate, channels, cause):
-    with pytest.raises(UserError, match=cause):
-        Encoding(kind).check("song", rate, channels)
+def test_mp3_is_resampled_to_a_rate_that_it_has(rate, given):
+    samples, found = read_audio(written(tones(rate, rate), Encoding("mp3"), rate))
+    assert (samples.shape, found) == ((2, given), given)
+    assert snr_db(tones(given, given), samples) > 20
+    assert read_audio(written(tones(1, rate), Encoding("mp3"), rate))[0].size
 
 
 @pytest.mark.parametrize("kind", ["wav", "flac", "mp3"])

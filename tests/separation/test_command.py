@@ -13,6 +13,7 @@ import soundfile
 import svs as package
 from svs.audio.read import read_audio
 from svs.models.folder import save_model
+from svs.separation.receipts import FOLDER as RECEIPTS
 from tests.audio.helpers import encode, save, tones
 from tests.commands import svs
 from tests.separation.fake_models import separator_of, small_model
@@ -33,7 +34,8 @@ def separate(*arguments, status=0):
 
 
 def written(folder="separated"):
-    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("*") if path.is_file())
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.parent.name != RECEIPTS)
+    return sorted(str(path.relative_to(folder)) for path in files)
 
 
 def total(folder):
@@ -154,6 +156,35 @@ def test_the_files_of_a_model_of_four_stems_add_up(flags, stems):
     np.testing.assert_allclose(total("separated/song"), SONG, atol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("flags", "sums"),
+    [
+        ("--stem bass --stem vocals --stem bass", {"bass": ["bass"], "vocals": ["vocals"]}),
+        ("--stem accompaniment", {"accompaniment": ["drums", "bass", "other"]}),
+        ("--two-stems drums --stem no_drums", {"no_drums": ["vocals", "bass", "other"]}),
+    ],
+)
+def test_only_the_stems_that_are_asked_for_are_written(flags, sums):
+    save_model(small_model(stems=FOUR_STEMS, complete=True), Path("model"))
+    separate("song.wav", "-o", "all")
+    separate("song.wav", *flags.split())
+    assert written() == [f"song/{stem}.wav" for stem in sums]
+    for stem, parts in sums.items():
+        expected = sum(read_audio(Path(f"all/song/{part}.wav"))[0] for part in parts)
+        np.testing.assert_allclose(read_audio(Path(f"separated/song/{stem}.wav"))[0], expected, atol=1e-6)
+
+
+def test_no_option_is_dropped_in_silence():
+    done = svs("separate", "song.wav", "--model=absent", "--model", "model", "-o", "a", "--out", "b")
+    assert ["Only the last --model" in done.err, "Only the last --out" in done.err] == [True, True]
+    assert (Path("a").exists(), written("b")) == (False, ["song/accompaniment.wav", "song/vocals.wav"])
+    assert "Only the last --limit is used, of the 3" in svs("runs", "list", *["--limit", "1"] * 3).err
+    assert "--mp3-bitrate is not used" in separate("song.wav", "--mp3-bitrate", "128").err
+    twice = ["--flac", "--stem", "vocals", "--set", "separate.shifts=1"] * 2
+    songs = [save(name, SONG, 16_000) for name in ("--model", "-o")]
+    assert "Warning" not in separate(*twice, "--", *songs, *songs).err
+
+
 def test_shifts_overlap_device_and_filename():
     flags = [
         "--shifts",
@@ -179,6 +210,8 @@ def test_shifts_overlap_device_and_filename():
         ("--int24 --float32", "exclude each other"),
         ("--flac --float32", "FLAC cannot hold float32"),
         ("--two-stems vocal", "Did you mean 'vocals'?"),
+        ("--stem vocal", "Did you mean 'vocals'?"),
+        ("--two-stems vocals --stem accompaniment", "Choose from: vocals, no_vocals."),
         ("--overlap 1", "separate.overlap"),
         ("--shifts -1", "separate.shifts"),
         ("--device cuda:99", "no 'cuda:99'"),

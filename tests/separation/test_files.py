@@ -12,7 +12,7 @@ from svs.audio.read import open_audio, read_audio
 from svs.audio.write import Encoding
 from svs.separation.files import separate_file
 from svs.separation.stem_selection import StemSelection
-from tests.audio.helpers import encode, save, tones
+from tests.audio.helpers import encode, save, snr_db, tones
 from tests.separation.fake_models import Gains, separator_of
 from tests.songs import FOUR_STEMS
 
@@ -107,3 +107,28 @@ def test_surround_stems_are_for_the_songs_speakers(name, layout, mask, kind):
     files = separated(Path(name), {"vocals": 0.5}, Encoding(kind))
     assert [open_audio(path).channel_mask() for path in files.paths.values()] == [mask, mask]
     np.testing.assert_allclose(sum(stems_of(files).values()), song, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("layout", "left", "right"),
+    [
+        ("5.1", [1, 0, 0.707, 0, 0.707, 0], [0, 1, 0.707, 0, 0, 0.707]),
+        ("quad", [1, 0, 0.707, 0], [0, 1, 0, 0.707]),
+    ],
+)
+def test_surround_stems_are_mixed_down_for_mp3(layout, left, right):
+    song = tones(24_000, 96_000, len(left))
+    files = separated(encode("song.wv", song, 96_000, layout=layout), {"vocals": 0.5}, Encoding("mp3"))
+    mixdown = np.array([left, right]) @ tones(12_000, 48_000, len(left)) / sum(left)
+    assert snr_db(mixdown, sum(stems_of(files).values())) > 25
+    assert ["resampled to 48000 Hz" in files.warnings[0], "mixed down" in files.warnings[1]] == [True, True]
+
+
+@pytest.mark.parametrize(("rate", "channels", "excess"), [(8000, 9, "9 channels"), (96_001, 2, "96001 Hz")])
+def test_what_flac_cannot_hold_is_written_as_wav_of_the_same_depth(rate, channels, excess):
+    song = tones(3000, rate, channels)
+    files = separated(save("song.wav", song, rate), {"vocals": 0.5}, Encoding("flac"))
+    assert files.warnings == [f"FLAC cannot hold {excess}, so the stems are WAV."]
+    info = soundfile.info(files.paths["vocals"])
+    assert (files.paths["vocals"].suffix, info.samplerate, info.subtype) == (".wav", rate, "PCM_24")
+    np.testing.assert_allclose(sum(stems_of(files).values()), song, atol=1e-6)

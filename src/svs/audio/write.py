@@ -6,7 +6,7 @@ import os
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, Any, Literal
 
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from svs.audio import Samples
 from svs.audio.limits import TruncatedError
+from svs.audio.mp3 import MP3_CHANNELS, mp3_blocks, mp3_changes, mp3_rate
 from svs.audio.speakers import FLAC_PLACEHOLDER, write_channel_mask
 from svs.audio.truncation import mp3_seconds
 from svs.errors import UserError
@@ -26,8 +27,8 @@ Depth = Literal["int16", "int24", "float32"]
 ClipMode = Literal["float", "rescale", "clamp"]
 
 BITS = {"int16": 16, "int24": 24, "float32": 32}
-MP3_RATES = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
-MAX_CHANNELS = {"flac": 8, "mp3": 2}
+MAX_FLAC_CHANNELS = 8
+MAX_ANY_FLAC_RATE = 65_535  # a higher rate must be a multiple of ten
 
 MAX_WAV_BYTES = 2**32 - 2**16  # beyond this a WAV needs the RF64 header
 BLOCK_FRAMES = 2**16
@@ -54,14 +55,21 @@ class Encoding:
     def is_integer(self) -> bool:
         return self.bits < BITS["float32"]
 
-    def check(self, name: str, rate: int, channels: int) -> None:
-        """Refuse audio that this format could hold only at another rate or with fewer channels."""
-        if channels > MAX_CHANNELS.get(self.format, channels):
-            raise UserError(
-                f"{self.format.upper()} cannot hold the {channels} channels of {name}. Ask for WAV."
-            )
-        if self.format == "mp3" and rate not in MP3_RATES:
-            raise UserError(f"MP3 cannot hold the {rate} Hz of {name}. Ask for WAV or FLAC.")
+    def for_audio(self, rate: int, channels: int) -> tuple["Encoding", list[str]]:
+        """The encoding that such audio gets, and a warning for each limit of this format that it exceeds.
+
+        MP3 loses detail anyway, so the audio is converted. FLAC is asked for to lose none, so it gives way.
+        """
+        if self.format == "mp3":
+            return self, mp3_changes(rate, channels)
+        if self.format == "flac" and channels > MAX_FLAC_CHANNELS:
+            excess = f"{channels} channels"
+        elif self.format == "flac" and rate > MAX_ANY_FLAC_RATE and rate % 10:
+            excess = f"{rate} Hz"
+        else:
+            return self, []
+        wav = replace(self, format="wav", depth=self.depth or "int24")
+        return wav, [f"FLAC cannot hold {excess}, so the stems are WAV."]
 
 
 def write_audio(path: Path, samples: Samples, rate: int) -> None:
@@ -114,6 +122,11 @@ def _write(
 ) -> None:
     """`blocks` are `(samples, channels)`, and `shape` is that of them all together."""
     frames, channels = shape
+    if encoding.format == "mp3":
+        blocks = mp3_blocks(blocks, rate, channels, channel_mask)
+        rate = mp3_rate(rate)
+        channels = min(channels, MP3_CHANNELS)
+        channel_mask = None
     is_flac = encoding.format == "flac"
     sets_mask = channel_mask is not None and not (is_flac and channel_mask == 0)  # FLAC always has speakers
     descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_TRUNC, 0o666)

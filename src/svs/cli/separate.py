@@ -1,5 +1,6 @@
 """`svs separate`."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,6 +10,8 @@ from svs.cli.options import Assignments, Backend, Json, Name, Params, settings_f
 from svs.cli.output import emit, show_progress
 from svs.errors import UserError
 from svs.workspace import Workspace
+
+log = logging.getLogger(__name__)
 
 
 def _format(*flags: str, text: str, **more: Any) -> Any:
@@ -27,7 +30,11 @@ def separate(
     filename: Annotated[
         str, Option(help="A stem's path in DIR, from {track}, {trackext}, {stem} and {ext}.")
     ] = "{track}/{stem}.{ext}",
+    stems: Annotated[
+        list[str] | None, Option("--stem", metavar="STEM", help="Write only this stem. Repeatable.")
+    ] = None,
     two_stems: Annotated[str | None, Option(metavar="STEM", help="Write only STEM and no_STEM.")] = None,
+    fresh: Annotated[bool, Option("--fresh", help="Skip no song that an earlier batch has done.")] = False,
     shifts: Annotated[int | None, Option(help="Average this many passes, each shifted in time.")] = None,
     overlap: Annotated[float | None, Option(help="The share of a chunk that the next one repeats.")] = None,
     device: Annotated[str | None, Option("--device", "-d", help="auto, cpu, mps, cuda or cuda:N.")] = None,
@@ -46,18 +53,20 @@ def separate(
     assignments: Assignments = None,
     as_json: Json = False,
 ) -> None:
-    """Split songs into stems that add up to them."""
+    """Split songs into stems that add up to them. A batch skips the songs that are done."""
     from svs.audio.write import Encoding
     from svs.steps.separate import Output
     from svs.steps.separate import separate as separate_step
 
     depth = _one_of(int16=int16, int24=int24, float32=float32)
     encoding = Encoding(_one_of(flac=flac, mp3=mp3) or "wav", depth, clip_mode, mp3_bitrate)
+    if mp3_bitrate != Encoding.mp3_bitrate and not mp3:
+        log.warning("--mp3-bitrate is not used, since the stems are %s. Add --mp3.", encoding.format.upper())
     flags = {"name": name, "device": device, "separate.shifts": shifts, "separate.overlap": overlap}
     settings = settings_from(params, None, assignments, flags | {"separate.backend": backend})
-    output = Output(out.resolve(), encoding, filename, two_stems)
+    output = Output(out.resolve(), encoding, filename, two_stems, stems or ())
     with show_progress("separate"):
-        done = separate_step(Workspace.current(), settings, model, inputs, output, overlap)
+        done = separate_step(Workspace.current(), settings, model, inputs, output, overlap, fresh)
     emit(as_json, done, *map(str, done.outputs))
     done.raise_for_failures()
 

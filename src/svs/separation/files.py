@@ -35,7 +35,7 @@ def separate_file(
     """
     rate = song.header.rate
     channels = song.header.channels
-    encoding.check(song.name, rate, channels)
+    encoding, changes = encoding.for_audio(rate, channels)
     with ExitStack() as stack:
         spools = {name: stack.enter_context(spool(scratch, rate, channels)) for name in selection.names}
         frames = 0
@@ -54,7 +54,7 @@ def separate_file(
             spools[name].encode(draft, encodings[name], gain, mask)
             if tags:
                 write_tags(draft, tags.of_stem(name))
-    return StemFiles(paths, frames / rate, warnings)
+    return StemFiles(paths, frames / rate, changes + warnings)
 
 
 def _without_clipping(

@@ -5,12 +5,14 @@ import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePath
 
 from svs.audio.limits import TruncatedError
 from svs.audio.read import NotAudioError, open_audio, printable
 from svs.errors import UserError, suggest
+from svs.separation.receipts import written_stems
 
 DEFAULT_FILENAME = "{track}/{stem}.{ext}"
 STANDARD_INPUT = Path("-")
@@ -31,16 +33,28 @@ class Song:
     def is_standard_input(self) -> bool:
         return self.path == STANDARD_INPUT and not self.path.is_file()
 
+    @property
+    def is_pipe(self) -> bool:
+        with suppress(OSError):  # `open_audio` says what is wrong with the path
+            return self.is_standard_input or self.path.is_fifo()
+        return False
+
 
 def find_songs(inputs: Sequence[Path], out: Path) -> tuple[list[Song], list[Path]]:
-    """The songs, each once, and the files of the folders that are not audio. `out` is not searched."""
+    """The songs, each once, and the files of the folders that are not audio.
+
+    `out` is not searched, unless it is named itself. The stems that batches wrote there are then no songs.
+    """
     songs: dict[str, Song] = {}
     skipped = []
     for given in inputs:
         if not os.path.isdir(given):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
             songs.setdefault(os.path.realpath(given), Song(given))
             continue
+        stems = written_stems(given) if given.resolve() == out.resolve() else set()
         for path in _visible_files(given, out.resolve()):
+            if path in stems:
+                continue
             if _is_song(path):
                 songs.setdefault(os.path.realpath(path), Song(path, str(path.parent.relative_to(given))))
             else:

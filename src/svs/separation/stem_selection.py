@@ -1,7 +1,7 @@
 """Which stems a user is given: a set that adds up to the song, with nothing counted twice."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 from svs.audio import Samples
@@ -56,6 +56,11 @@ class StemSelection:
     def two_stems(cls, signature: Signature, stem: str) -> Self:
         _check(stem, separated_stems(signature.stems))
         return cls((stem, f"no_{stem}"), (stem,))
+
+    def only(self, *names: str) -> Self:
+        for name in names:
+            _check(name, self.names)
+        return replace(self, names=tuple(dict.fromkeys(names)))
 
     def pick(self, mixture: Samples, stems: Mapping[str, Samples]) -> dict[str, Samples]:
         return {

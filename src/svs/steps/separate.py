@@ -2,21 +2,26 @@
 
 import errno
 import logging
+import os
 import shutil
 import sys
-import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 from svs import progress
 from svs.audio.read import AudioFile, open_audio, printable
 from svs.audio.write import Encoding
 from svs.errors import UserError
+from svs.models.folder import model_digest
 from svs.registry.reference import open_model
-from svs.separation.files import StemFiles, separate_file
+from svs.separation.drafts import draft_folder, publish
+from svs.separation.files import separate_file
 from svs.separation.naming import DEFAULT_FILENAME, OutputPaths, Song, find_songs
+from svs.separation.receipts import Change, Fingerprint, Receipt, ReceiptFile, Recipe, Stem
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.separation.stem_selection import StemSelection
 from svs.settings import Settings
@@ -27,6 +32,8 @@ log = logging.getLogger(__name__)
 # These are caused by one song's name. Others, such as a full disk, would stop the next song too.
 NAME_ERRNOS = (errno.ENAMETOOLONG, errno.EEXIST, errno.EISDIR, errno.ENOTDIR)
 
+Reserved = dict[tuple[str, str], Path]  # a song's output paths, by stem and extension
+
 
 @dataclass(frozen=True)
 class Output:
@@ -36,15 +43,33 @@ class Output:
     encoding: Encoding = field(default_factory=Encoding)
     filename: str = DEFAULT_FILENAME
     two_stems: str | None = None
+    stems: Sequence[str] = ()  # these alone
+
+
+@dataclass(frozen=True)
+class SongStems:
+    paths: dict[str, Path]  # by stem
+    warnings: list[str]
+    reused: bool = False
+    change: Change | None = None  # why those of an earlier batch were not
 
 
 @dataclass(frozen=True)
 class Separated:
     outputs: list[Path] = field(default_factory=list)
     songs: dict[str, dict[str, Path]] = field(default_factory=dict)  # each input's files, by stem
+    reused: list[str] = field(default_factory=list)  # those of `songs` that an earlier batch had done
     failed: dict[str, str] = field(default_factory=dict)  # each input's reason
     skipped: list[str] = field(default_factory=list)  # files of a folder that are not audio
     warnings: list[str] = field(default_factory=list)
+
+    def add(self, song: str, stems: SongStems) -> None:
+        self.songs[song] = stems.paths
+        self.outputs.extend(stems.paths.values())
+        if stems.reused:
+            self.reused.append(song)
+        for warning in stems.warnings:
+            self.warn(f"{song}: {warning}")
 
     def warn(self, message: str) -> None:
         log.warning(message)
@@ -67,9 +92,11 @@ def separate(
     inputs: Sequence[Path],
     output: Output,
     overlap: float | None = None,
+    fresh: bool = False,
 ) -> Separated:
     """Separate files, and the songs in folders. A song that fails is recorded, and the rest are done.
 
+    A batch, which is a folder or several songs, skips what an earlier one has done, unless it is `fresh`.
     `overlap` replaces `separate.overlap`, and the overlap of a model that has its own.
     """
     songs, skipped = find_songs(inputs, output.folder)
@@ -81,44 +108,137 @@ def separate(
             f"There is no audio in {', '.join(map(printable, inputs))}. Name files that hold some."
         )
     namer = OutputPaths(output.folder, output.filename, songs)
-    separator = Separator(
-        open_model(workspace, model, settings.name), settings.separate, settings.device, workspace, overlap
-    )
-    signature = separator.model.signature
-    stem = output.two_stems
-    selection = separator.default_selection if stem is None else StemSelection.two_stems(signature, stem)
+    opened = open_model(workspace, model, settings.name)
+    is_batch = len(songs) > 1 or any(map(os.path.isdir, inputs))
+    digest = model_digest(opened) if is_batch else None
+    separator = Separator(opened, settings.separate, settings.device, workspace, overlap)
+    selection = _selection(separator, output)
+    recipe = Recipe(model=digest, options=_options(separator, output, overlap)) if digest else None
     output.folder.mkdir(parents=True, exist_ok=True)
 
-    for index, song in enumerate(songs):
-        name = printable(song.path)
-        try:
-            with progress.part(index / len(songs), (index + 1) / len(songs), f"{printable(song.path.name)} "):
-                files = _separate_song(separator, song, selection, output, namer)
-        except UserError as error:
-            done.failed[name] = str(error)
-            continue
-        done.songs[name] = files.paths
-        done.outputs.extend(files.paths.values())
-        for warning in files.warnings:
-            done.warn(f"{name}: {warning}")
+    changes: Counter[Change] = Counter()
+    with draft_folder(output.folder) as drafts:
+        writer = _StemWriter(separator, selection, output, namer, drafts, recipe, fresh)
+        for index, song in enumerate(songs):
+            name = printable(song.path)
+            label = f"{printable(song.path.name)} "
+            try:
+                with progress.part(index / len(songs), (index + 1) / len(songs), label), _song_errors(song):
+                    stems = writer.stems_of(song)
+            except UserError as error:
+                done.failed[name] = str(error)
+                continue
+            done.add(name, stems)
+            if stems.change:
+                changes[stems.change] += 1
+    if is_batch:
+        log.info(_summary(done, changes))
     return done
 
 
-def _separate_song(
-    separator: Separator, song: Song, selection: StemSelection, output: Output, namer: OutputPaths
-) -> StemFiles:
-    # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
-    paths = namer.reserve(song, selection.names, output.encoding.format)
+def _selection(separator: Separator, output: Output) -> StemSelection:
+    signature = separator.model.signature
+    if output.two_stems is not None:
+        pair = StemSelection.two_stems(signature, output.two_stems)
+        return pair.only(*output.stems) if output.stems else pair
+    return StemSelection.of(signature, *output.stems) if output.stems else separator.default_selection
+
+
+def _options(separator: Separator, output: Output, overlap: float | None) -> dict[str, Any]:
+    """What decides the stems' content. Their names and their format are in their paths.
+
+    A setting at its default is left out, so that a later release's new one does not outdate every receipt.
+    """
+    options = separator.settings.model_dump(exclude={"batch_size"}, exclude_defaults=True)
+    options["overlap_flag"] = overlap  # unlike the setting, it replaces a model's own even at the default
+    encoding = output.encoding
+    if encoding.format == "mp3":
+        options["mp3_bitrate"] = encoding.mp3_bitrate
+    else:
+        options["bits"] = encoding.bits
+    if encoding.is_integer:
+        options["clip_mode"] = encoding.clip_mode
+    return options
+
+
+def _summary(done: Separated, changes: Counter[Change]) -> str:
+    separated = len(done.songs) - len(done.reused)
+    sentences = [f"Songs: {separated} separated, {len(done.reused)} already done, {len(done.failed)} failed."]
+    sentences += [f"{count} separated again, because {change}." for change, count in changes.items()]
+    return " ".join(sentences)
+
+
+@dataclass(frozen=True)
+class _StemWriter:
+    separator: Separator
+    selection: StemSelection
+    output: Output
+    namer: OutputPaths
+    drafts: Path
+    recipe: Recipe | None  # None keeps no receipts
+    fresh: bool
+
+    def stems_of(self, song: Song) -> SongStems:
+        # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
+        reserved = self.namer.reserve(song, self.selection.names, self.output.encoding.format)
+        if self.recipe and not song.is_pipe:
+            return self._with_receipt(song, reserved, self.recipe)
+        drafts, stems = self._draft(_open(song, self.drafts), reserved)
+        _publish(drafts, stems)
+        return stems
+
+    def _with_receipt(self, song: Song, reserved: Reserved, recipe: Recipe) -> SongStems:
+        out = self.output.folder
+        file = ReceiptFile(out, self.drafts, reserved.values())
+        earlier = file.read()
+        change = None
+        if earlier and not self.fresh:
+            change = file.change(earlier, song.path, recipe)
+            if change is None:
+                progress.report(1, "is already done")
+                paths = {name: out / stem.path for name, stem in earlier.stems.items()}
+                return SongStems(paths, earlier.warnings, reused=True)
+
+        audio = open_audio(song.path)
+        content = Fingerprint.of_song(song.path)  # before it is read, so that a change meanwhile shows later
+        drafts, stems = self._draft(audio, reserved)
+        entries = {
+            name: Stem(path=path.relative_to(out).as_posix(), content=Fingerprint.of_stem(drafts[name]))
+            for name, path in stems.paths.items()
+        }
+        receipt = Receipt(recipe=recipe, song=content, stems=entries, warnings=stems.warnings)
+        if earlier:
+            file.remove_outdated(earlier, receipt)
+        # The receipt comes first. It holds only once the stems match it, so no kill loses a finished song.
+        file.write(receipt)
+        _publish(drafts, stems)
+        return replace(stems, change=change)
+
+    def _draft(self, audio: AudioFile, reserved: Reserved) -> tuple[dict[str, Path], SongStems]:
+        """Separate the song into drafts. The result has them by stem, and where they belong."""
+        names = self.selection.names
+        files = separate_file(
+            self.separator,
+            audio,
+            self.selection,
+            self.output.encoding,
+            self.drafts,
+            lambda stem, extension: self.drafts / f"{names.index(stem)}.{extension}",
+        )
+        paths = {name: reserved[name, draft.suffix.lstrip(".")] for name, draft in files.paths.items()}
+        return files.paths, SongStems(paths, files.warnings)
+
+
+def _publish(drafts: dict[str, Path], stems: SongStems) -> None:
+    for name, draft in drafts.items():
+        publish(draft, stems.paths[name])
+
+
+@contextmanager
+def _song_errors(song: Song) -> Iterator[None]:
+    """Turn a fault that concerns this song alone into a `UserError` that names it."""
     try:
-        with _opened(song, output.folder) as audio:
-            return separate_file(
-                separator,
-                audio,
-                selection,
-                output.encoding,
-                output.folder,
-                lambda stem, ext: paths[stem, ext],
-            )
+        yield
     except NonFiniteOutputError as error:
         raise UserError(f"{printable(song.path)}: {error}") from error
     except OSError as error:
@@ -130,22 +250,14 @@ def _separate_song(
         ) from error
 
 
-@contextmanager
-def _opened(song: Song, scratch: Path) -> Iterator[AudioFile]:
-    """A song that comes through a pipe is saved in `scratch` first, since decoders read back and forth."""
-    is_pipe = song.is_standard_input
-    with suppress(OSError):  # `open_audio` says what is wrong with the path
-        is_pipe = is_pipe or song.path.is_fifo()
-    if not is_pipe:
-        yield open_audio(song.path)
-        return
+def _open(song: Song, drafts: Path) -> AudioFile:
+    """A song that comes through a pipe is saved in `drafts` first, since decoders read back and forth."""
+    if not song.is_pipe:
+        return open_audio(song.path)
     if song.is_standard_input and (sys.stdin is None or sys.stdin.isatty()):
         raise UserError("Nothing is piped to standard input. Pipe a song in, or name its file.")
+    copy = drafts / "piped"
     with ExitStack() as stack:
         pipe = sys.stdin.buffer if song.is_standard_input else stack.enter_context(song.path.open("rb"))
-        copy = stack.enter_context(tempfile.NamedTemporaryFile(dir=scratch, prefix=".draft-"))
-        shutil.copyfileobj(pipe, copy)
-        copy.flush()
-        yield open_audio(
-            Path(copy.name), "Standard input" if song.is_standard_input else printable(song.path)
-        )
+        shutil.copyfileobj(pipe, stack.enter_context(copy.open("wb")))
+    return open_audio(copy, "Standard input" if song.is_standard_input else printable(song.path))
