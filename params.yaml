@@ -201,7 +201,11 @@ serve:
   queue: 4 # songs that may wait
   max_megabytes: 256.0 # of a request, or of an upload to the dashboard
   max_seconds: 900.0 # of a song; less in proportion above stereo at 192 kHz
-  drain_seconds: 120.0 # how long SIGTERM waits for accepted requests; the rest then get 503
+  drain_seconds: 120.0 # how long SIGTERM waits for accepted requests and running jobs; requests then get 503
+  max_jobs: 100 # held at once, from submission until they are deleted or expire; 0 takes no jobs
+  job_gigabytes: 8.0 # of their songs and stems together
+  job_minutes: 60.0 # how long a job is kept after it has ended
+  job_folder: null # where they are kept, which replicas must share; null is jobs/ in the workspace
 
 cluster: # the pipeline's pods on Kubeflow; no step sees these, so changing them reruns nothing
   image: null # null is SVS_IMAGE, or else svs:latest

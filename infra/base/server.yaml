@@ -27,7 +27,7 @@ spec:
       - name: kserve-container
         image: svs
         command: [svs, serve]
-        args: [--host=0.0.0.0, --port=8080]
+        args: [--host=0.0.0.0, --port=8080, --set=serve.max_jobs=0] # jobs need the component `jobs`
         env:
           - {name: TMPDIR, value: /scratch}
           - {name: OMP_NUM_THREADS, value: "2"}

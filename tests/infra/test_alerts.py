@@ -48,6 +48,11 @@ CASES = {
     "errors": ({'svs_requests_total{route="infer",status="500"}': "0+1x300"}, {20: ["SvsServerFailing"]}),
     "a rare error": ({'svs_requests_total{route="infer",status="500"}': "0+0.1x300"}, {20: []}),
     "bad uploads": ({'svs_requests_total{route="separate",status="415"}': "0+9x300"}, {20: []}),
+    "a failed job, and later another": (
+        {'svs_job_outcomes_total{outcome="failed"}': "_x10 1x49 2x99"},
+        {5: [], 12: ["SvsJobsFailing"], 40: [], 65: ["SvsJobsFailing"], 90: []},
+    ),
+    "jobs of damaged songs": ({'svs_job_outcomes_total{outcome="refused"}': "0+1x300"}, {20: []}),
     "no champion yet": (
         {
             'svs_requests_total{route="ready",status="503"}': "0+6x300",

@@ -26,6 +26,7 @@ from tests.infra.manifests import ROOT, output
 from tests.infra.test_image import CHECK, clean_environment
 from tests.programs import program
 from tests.server_process import listening
+from tests.serving.live_server import decoded, until
 from tests.songs import write_source
 from tests.tiny import write_params
 
@@ -138,6 +139,9 @@ def test_the_light_environment_separates_and_serves_and_says_what_it_lacks(envir
         reply = client.post("/v1/separate?stem=vocals", files={"file": song.read_bytes()})
         assert (reply.status_code, reply.headers["X-Model-Version"]) == (200, model_digest(model))
         assert 'svs_model_version{model="svs"} 0.0' in client.get("/metrics").text
+        job = client.post("/v1/jobs?stem=vocals", files={"file": song.read_bytes()}).headers["Location"]
+        until(lambda: client.get(job).json()["state"] == "done", 60)
+        assert np.allclose(decoded(client.get(f"{job}/stems").content), expected, atol=1e-2)
 
     assert "svs models export champion" in refusal(light, "separate", song)
     assert "--model" in refusal(light, "serve")

@@ -19,6 +19,7 @@ from svs.dashboard.security import SecurityPolicy
 from svs.runs.pod import SHARED
 from svs.serving.inference import LIVE, READY
 from svs.settings import Settings
+from svs.settings.layers import assignment_layer, resolve
 from tests.cluster.kfp_fixtures import kfp as kfp
 from tests.commands import svs
 from tests.dashboard.page_client import PageClient
@@ -141,6 +142,23 @@ def test_the_commands_and_probes_are_svs_own(overlay):
         READY,
     ]
     assert pods(overlay)["svs-server"][1]["terminationGracePeriodSeconds"] > Settings().serve.drain_seconds
+
+
+def test_the_server_takes_jobs_only_with_a_volume_that_its_replicas_share(overlay):
+    pod = pods(overlay)["svs-server"][1]
+    (container,) = pod["containers"]
+    command = typer.main.get_command(app).commands["serve"]
+    assignments = command.make_context("serve", copy.copy(container["args"])).params["assignments"]
+    serve = resolve(map(assignment_layer, assignments)).settings.serve
+    assert bool(serve.max_jobs) == (overlay == FULL)
+    if serve.max_jobs:
+        (mount,) = (each for each in container["volumeMounts"] if each["mountPath"] == serve.job_folder)
+        (volume,) = (each for each in pod["volumes"] if each["name"] == mount["name"])
+        claim = of_kind(overlay, "PersistentVolumeClaim")[volume["persistentVolumeClaim"]["claimName"]][
+            "spec"
+        ]
+        assert claim["accessModes"] == ["ReadWriteMany"]
+        assert int(claim["resources"]["requests"]["storage"].removesuffix("Gi")) > serve.job_gigabytes
 
 
 def test_the_runtime_and_the_role_are_what_the_train_step_uses(overlay):

@@ -5,6 +5,7 @@ import socket
 import threading
 import time
 import zipfile
+from collections.abc import Callable
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -13,7 +14,6 @@ import soundfile
 
 from svs.serving.access import Access, listen
 from svs.serving.champion import ChampionWatcher
-from svs.serving.jobs import RequestSlots
 from svs.serving.server import http_server
 from svs.serving.service import Service
 from svs.settings import Settings
@@ -67,6 +67,15 @@ class Client(httpx.Client):
         files = {"file": (name, encoded() if content is None else content)}
         return self.post("/v1/separate", params=options, files=files, headers=headers)
 
+    def submit(self, content=None, name="song.wav", headers=None, **options):
+        files = {"file": (name, encoded() if content is None else content)}
+        return self.post("/v1/jobs", params=options, files=files, headers=headers)
+
+    def reaches(self, job, state, seconds=20):
+        """What the job at this path says of itself, once it is in this state."""
+        until(lambda: self.get(job).json()["state"] == state, seconds)
+        return self.get(job).json()
+
     def begin(self, content, share=1.0):
         """A connection on which that share of an upload has been sent."""
         request = self.build_request("POST", "/v1/separate", files={"file": content})
@@ -83,23 +92,28 @@ class Client(httpx.Client):
 class Running:
     client: Client
     service: Service
+    stop: Callable[[], None]  # as SIGTERM does, and waits for the end
 
 
 @contextmanager
 def running(workspace):
     def start(champion, access=None, **serve):
         settings = Settings.model_validate({"serve": serve, "device": "cpu"})
-        service = Service(
-            ChampionWatcher(workspace, None, settings.separate, "cpu"), RequestSlots(settings.serve)
+        service = Service.of(
+            ChampionWatcher(workspace, None, settings.separate, "cpu"), settings.serve, workspace
         )
         service.watcher.current = champion
         server, (listener, url) = http_server(service, access or Access()), listen("127.0.0.1", 0)
         thread = threading.Thread(target=server.run, args=[[listener]])
         thread.start()
-        stack.callback(thread.join)
-        stack.callback(setattr, server, "should_exit", True)
+
+        def stop():
+            server.should_exit = True
+            thread.join()
+
+        stack.callback(stop)
         until(lambda: server.started)
-        return Running(stack.enter_context(Client(url)), service)
+        return Running(stack.enter_context(Client(url)), service, stop)
 
     with ExitStack() as stack:
         yield start

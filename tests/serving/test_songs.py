@@ -33,6 +33,21 @@ def test_one_stem_in_each_format(server, kind, media, decibels):
     assert snr_db(SONG * 0.75, decoded(reply.content)) > decibels
 
 
+def test_a_master_comes_back_as_mp3_at_the_bit_rate_that_was_asked_for(server):
+    reply = server.client.separate(
+        encoded(tones(192_000, 96_000), 96_000), stem="vocals", format="mp3", mp3_bitrate=96
+    )
+    assert "resampled to 48000 Hz" in reply.headers["X-Warning"]
+    assert len(reply.content) * 8 / 2000 == pytest.approx(96, rel=0.05)
+    assert snr_db(tones(96_000, 48_000) / 4, decoded(reply.content)) > 20
+
+
+def test_no_repeated_option_is_dropped_in_silence(server):
+    reply = server.client.separate(stem=["accompaniment", "vocals"], format=["mp3", "flac"])
+    assert list(unzipped(reply.content)) == ["accompaniment.flac", "vocals.flac"]
+    assert reply.headers["X-Warning"] == "Only the last format is used."
+
+
 def test_a_compressed_uploads_format_is_detected_from_its_content(server):
     upload = encode("song.mp3", SONG, 8000, codec_options={"b": "64k"}).read_bytes()
     assert snr_db(SONG / 4, decoded(server.client.separate(upload, "a.m3u8", stem="vocals").content)) > 20
@@ -93,7 +108,8 @@ def test_bad_options_and_forms(server):
     assert_refused(client.separate(stem="vocal"), 422, "Did you mean 'vocals'?")
     assert_refused(client.separate(format="ogg"), 422, "'wav', 'flac' or 'mp3'")
     assert_refused(client.separate(stems="vocals"), 422, "stems")
-    assert_refused(client.separate(encoded(rate=96_000), format="mp3"), 422, "96000 Hz")
+    assert_refused(client.separate(mp3_bitrate=128), 422, "Add format=mp3")
+    assert_refused(client.separate(format="mp3", mp3_bitrate=128_000), 422, "mp3_bitrate")
     assert_refused(client.separate(encoded(rate=100)), 422, "100 Hz")
     assert_refused(client.post("/v1/separate", content=song), 415, "multipart/form-data")
     assert_refused(client.post("/v1/separate", files={"audio": song}), 422, "'audio'")

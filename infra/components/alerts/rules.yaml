@@ -65,6 +65,17 @@ spec:
           annotations:
             summary: The server fails over 5% of its separations. Its log has the cause.
 
+        - alert: SvsJobsFailing
+          # A counter appears at 1, with the first failure, and `increase` does not see that step.
+          expr: |
+            sum by (namespace) (
+              increase(svs_job_outcomes_total{outcome="failed"}[15m]) > 0
+              or svs_job_outcomes_total{outcome="failed"} unless svs_job_outcomes_total{outcome="failed"} offset 15m
+            )
+          labels: {severity: warning}
+          annotations:
+            summary: The server has failed a job through no fault of the song. Its log has the cause.
+
         - alert: SvsChampionNotServed
           expr: |
             min by (namespace) (svs_following) == 0

@@ -16,7 +16,7 @@ from starlette.responses import PlainTextResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from svs.serving.access import Access, AccessMiddleware, is_loopback
-from svs.serving.jobs import limited_body
+from svs.serving.slots import limited_body
 
 FORM_MEGABYTES = 0.1
 POLICY = "Content-Security-Policy"

@@ -1,6 +1,6 @@
 """Access control for the servers: `SVS_TOKEN` if it is set, or else local clients only.
 
-`SVS_CLIENT_TOKEN` opens only what starts no job and promotes nothing.
+`SVS_CLIENT_TOKEN` opens only what starts no run and promotes nothing.
 """
 
 import base64
@@ -38,7 +38,7 @@ class Access:
         token = _configured_token("SVS_TOKEN")
         client_token = _configured_token("SVS_CLIENT_TOKEN")
         if token and token == client_token:
-            raise UserError("SVS_CLIENT_TOKEN equals SVS_TOKEN, so clients could start jobs. Set another.")
+            raise UserError("SVS_CLIENT_TOKEN equals SVS_TOKEN, so clients could start runs. Set another.")
         if for_clients:
             token = token or client_token
         if not (token or unprotected or is_loopback(host)):

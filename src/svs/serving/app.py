@@ -15,7 +15,7 @@ from starlette.types import ASGIApp
 
 from svs.audio.limits import NotAudioError, TooLongError
 from svs.errors import UserError
-from svs.serving import inference, separate_route
+from svs.serving import inference, job_routes, separate_route
 from svs.serving.access import Access, AccessMiddleware
 from svs.serving.middleware import HUNG_UP, RequestMiddleware
 from svs.serving.monitoring import Metrics
@@ -28,6 +28,7 @@ STATUSES = {TooLongError: 413, NotAudioError: 415, UserError: 422}  # the first 
 def build_app(service: Service, access: Access) -> ASGIApp:
     app = build_routes(access)
     metrics = Metrics(service)
+    service.jobs.on_end = metrics.record_job
     app.state.service = service
     app.state.metrics = metrics
     guarded = AccessMiddleware(
@@ -48,6 +49,7 @@ def build_routes(access: Access) -> FastAPI:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.include_router(separate_route.router)
+    app.include_router(job_routes.router)
     app.include_router(inference.router)
     for kind in (HTTPException, RequestValidationError, UserError, ClientDisconnect, Exception):
         app.add_exception_handler(kind, _error_response)

@@ -16,8 +16,8 @@ from svs.errors import UserError
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection, available_stems
-from svs.serving.jobs import Job
-from svs.serving.service import ChampionDep, Download, JobDep, error_responses
+from svs.serving.service import ChampionDep, Download, SlotDep, error_responses
+from svs.serving.slots import Slot
 from svs.serving.tensors import AUDIO, RATE, read_request, write_reply
 
 HEADER_LENGTH = "Inference-Header-Content-Length"
@@ -80,43 +80,43 @@ async def model_ready(champion: ChampionDep) -> dict[str, Any]:
     responses={200: REPLY} | error_responses(400, 408, 413, 415, 429),
     openapi_extra={"requestBody": {"required": True, "content": BODY}},
 )
-async def infer(job: JobDep) -> Download:
+async def infer(slot: SlotDep) -> Download:
     """Separate `audio` of shape [channels, samples] at `sample_rate`. Each stem has the audio's shape."""
-    champion = job.champion
-    body = job.folder / "request"
-    reply = job.folder / "reply"
+    champion = slot.champion
+    body = slot.folder / "request"
+    reply = slot.folder / "reply"
     signature = champion.separator.model.signature
-    json_bytes = await _save_body(job, body)
+    json_bytes = await _save_body(slot, body)
     try:
         request, audio, rate = await asyncio.to_thread(read_request, body, json_bytes)
         names = [output.name for output in request.outputs or []]
         selection = StemSelection.of(signature, *names) if names else champion.separator.default_selection
     except UserError as error:
         raise HTTPException(400, str(error)) from error
-    seconds, samples = job.limits
+    seconds, samples = slot.limits
     if audio.shape[-1] / rate > seconds or audio.size > samples:
         raise TooLongError("The audio", min(seconds, samples / audio.size * audio.shape[-1] / rate))
 
     head = {"model_name": champion.name, "model_version": str(champion.version)}
     head |= {} if request.id is None else {"id": request.id}
     binary = set(filter(request.wants_binary, selection.names))
-    length = await job.run(
+    length = await slot.run(
         lambda: write_reply(reply, head, _separate(champion.separator, audio, rate, selection), binary)
     )
-    job.request.state.audio_seconds = audio.shape[-1] / rate
+    slot.request.state.audio_seconds = audio.shape[-1] / rate
     if binary:
         return Download(reply, headers={HEADER_LENGTH: str(length)}, media_type="application/octet-stream")
     return Download(reply, media_type="application/json")
 
 
-async def _save_body(job: Job, path: Path) -> int:
+async def _save_body(slot: Slot, path: Path) -> int:
     """Write the body to `path`, and return how much of it is JSON."""
-    stated = job.request.headers.get(HEADER_LENGTH)
+    stated = slot.request.headers.get(HEADER_LENGTH)
     if stated is not None and not (stated.isdecimal() and len(stated) < 20):
         raise HTTPException(400, f"{HEADER_LENGTH} is not a number. Give the JSON's length in bytes.")
     json_bytes = 0
     with path.open("wb") as file:
-        async for piece in job.body():
+        async for piece in slot.body():
             file.write(piece)
             json_bytes = file.tell() if stated is None else int(stated)
             if json_bytes > MAX_JSON_BYTES:

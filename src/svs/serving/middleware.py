@@ -5,12 +5,13 @@ import logging
 import time
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from starlette.datastructures import MutableHeaders
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from svs.serving import jobs
+from svs.serving import slots
 from svs.serving.monitoring import Metrics, log_request
 from svs.serving.served_model import ModelSource
 
@@ -34,8 +35,9 @@ class RequestMiddleware:
             return
         champion = self.watcher.current
         started = time.monotonic()
-        scope["state"] = {"champion": champion, "audio_seconds": 0.0}
-        exchange = _Exchange(receive, send, str(champion.version) if champion else "none")
+        version = str(champion.version) if champion else "none"
+        scope["state"] = {"champion": champion, "version": version, "audio_seconds": 0.0}
+        exchange = _Exchange(receive, send, scope["state"])
         try:
             await self.app(scope, exchange.receive, exchange.send)
         except asyncio.CancelledError:  # the time for draining is over
@@ -61,14 +63,19 @@ class _StalledError(Exception):
 
 
 class _Exchange:
-    def __init__(self, receive: Receive, send: Send, version: str) -> None:
+    def __init__(self, receive: Receive, send: Send, state: dict[str, Any]) -> None:
         self._receive = receive
         self._send = send
-        self.version = version
+        self._state = state
         self.status = HUNG_UP
         self.replying = False
         self._more_to_read = True
         self._held_open = False
+
+    @property
+    def version(self) -> str:
+        """The champion's, unless the route has put its job's in that place."""
+        return self._state["version"]
 
     async def receive(self) -> Message:
         message = await self._receive()
@@ -86,7 +93,7 @@ class _Exchange:
             message = {**message, "more_body": True}
             self._held_open = True
         try:
-            async with asyncio.timeout(jobs.STALL_SECONDS):
+            async with asyncio.timeout(slots.STALL_SECONDS):
                 await self._send(message)
         except TimeoutError:
             self.status = HUNG_UP

@@ -5,11 +5,13 @@ import logging
 import sys
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessCollector
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from svs.serving.job_store import State
 from svs.serving.service import Service
 
 log = logging.getLogger(__name__)
@@ -29,6 +31,12 @@ class Metrics(Collector):
             "svs_request_seconds", "Time to a successful reply", ["route"], registry=registry, buckets=BUCKETS
         )
         self._audio = Counter("svs_audio_seconds", "Audio separated", registry=registry)
+        self._jobs = Counter(
+            "svs_job_outcomes",
+            "Jobs that this server ended or left",
+            ["outcome", "version"],
+            registry=registry,
+        )
         ProcessCollector(registry=registry)
         registry.register(self)
 
@@ -45,6 +53,14 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "svs_slots", "The most of them", slots.settings.workers + slots.settings.queue
         )
+        stored = self._service.jobs.stored
+        jobs = GaugeMetricFamily("svs_jobs", "Jobs in the folder, which servers may share", labels=["state"])
+        for state in get_args(State):
+            jobs.add_metric([state], sum(job.status.state == state for job in stored))
+        yield jobs
+        yield GaugeMetricFamily(
+            "svs_job_bytes", "What they hold or reserve", sum(job.bytes for job in stored)
+        )
 
     def record(self, route: str, status: int, version: str, seconds: float, audio_seconds: float) -> None:
         """`route` is the handler's name, so clients cannot create labels."""
@@ -52,6 +68,10 @@ class Metrics(Collector):
         self._audio.inc(audio_seconds)
         if status < 400:
             self._seconds.labels(route).observe(seconds)
+
+    def record_job(self, outcome: str, version: str, audio_seconds: float) -> None:
+        self._jobs.labels(outcome, version).inc()
+        self._audio.inc(audio_seconds)
 
 
 def log_request(method: str, path: str, status: int, version: str, seconds: float) -> None:

@@ -1,8 +1,10 @@
 """Running the server until it is stopped."""
 
+import asyncio
 import logging
 import math
 import signal
+import socket
 from collections.abc import Callable
 
 import uvicorn
@@ -16,7 +18,7 @@ from svs.separation.device import pick_device
 from svs.separation.separator import Separator
 from svs.serving.access import Access, listen
 from svs.serving.app import build_app
-from svs.serving.jobs import RequestSlots
+from svs.serving.job_runner import JobRunner
 from svs.serving.monitoring import log_as_json
 from svs.serving.served_model import FixedModel, ModelSource, ServedModel
 from svs.serving.service import Service
@@ -35,7 +37,7 @@ def serve(
 ) -> None:
     """Serve `model`, or else follow the champion.
 
-    On SIGTERM, take no new connection, answer the requests that were admitted, and return.
+    On SIGTERM, take no new connection, answer the admitted requests, finish or hand on the jobs, and return.
     `on_ready` is given the address once a model is loaded. With it, a champion that cannot be is an error.
     """
     pick_device(settings.device)
@@ -44,7 +46,7 @@ def serve(
     watcher = _fixed(workspace, settings, model) if model else _following(workspace, settings, bool(on_ready))
     listener, url = listen(settings.serve.host, settings.serve.port)
     log_as_json()
-    service = Service(watcher, RequestSlots(settings.serve))
+    service = Service.of(watcher, settings.serve, workspace)
     server = http_server(service, access)
     # uvicorn raises the signal again after it has drained, which by default would end us with a failure.
     signal.signal(signal.SIGTERM, server.handle_exit)
@@ -88,4 +90,20 @@ def http_server(service: Service, access: Access) -> uvicorn.Server:
         ws="none",
         timeout_graceful_shutdown=math.ceil(service.slots.settings.drain_seconds),
     )
-    return uvicorn.Server(config)
+    return _ServerWithJobs(config, service.jobs)
+
+
+class _ServerWithJobs(uvicorn.Server):
+    """Jobs drain while requests do. An app's lifespan would be told only after them."""
+
+    def __init__(self, config: uvicorn.Config, jobs: JobRunner) -> None:
+        super().__init__(config)
+        self._jobs = jobs
+
+    async def startup(self, sockets: list[socket.socket] | None = None) -> None:
+        self._jobs.start()
+        await super().startup(sockets)
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        jobs_stopped = asyncio.to_thread(self._jobs.stop, lambda: self.force_exit)
+        await asyncio.gather(super().shutdown(sockets), jobs_stopped)

@@ -1,27 +1,32 @@
-"""What the routes share: the champion, the slots, and the error response's schema."""
+"""What the routes share: the champion, the slots, the jobs, and the error response's schema."""
 
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from fastapi import Depends, HTTPException, Request
 from fastapi.responses import FileResponse
 from pydantic import BaseModel
 
-from svs.serving.jobs import Job, RequestSlots
+from svs.serving.job_runner import JobRunner
+from svs.serving.job_store import JobStore
 from svs.serving.served_model import ModelSource, ServedModel
+from svs.serving.slots import RequestSlots, Slot
+from svs.settings.schema import ServeSettings
+from svs.workspace import Workspace, expand_home
 
 STATUS_DESCRIPTIONS = {
     400: "The request is malformed.",
     401: "The token is missing or wrong.",
     403: "The request comes from another site's page.",
-    404: "That model or version is not being served.",
+    404: "That model or version is not being served, or there is no such job.",
     408: "The upload stalled.",
+    409: "The job has no stems: it is not done yet, or has failed.",
     413: "Too many bytes, or too long a duration.",
     415: "Not audio, or damaged.",
     422: "An option or the audio cannot be used.",
-    429: "The queue is full: see Retry-After.",
-    503: "There is no champion yet.",
+    429: "The queue, or the room for jobs, is full: see Retry-After.",
+    503: "There is no champion yet, or the folder for jobs cannot be written.",
 }
 
 
@@ -37,6 +42,13 @@ class Download(FileResponse):
 class Service:
     watcher: ModelSource
     slots: RequestSlots
+    jobs: JobRunner
+
+    @classmethod
+    def of(cls, watcher: ModelSource, settings: ServeSettings, workspace: Workspace) -> Self:
+        slots = RequestSlots(settings)
+        folder = expand_home(settings.job_folder) if settings.job_folder else workspace.root / "jobs"
+        return cls(watcher, slots, JobRunner(JobStore(folder.resolve(), settings), slots, watcher))
 
 
 def error_responses(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -63,9 +75,9 @@ async def _champion(request: Request, service: ServiceDep) -> ServedModel:
 ChampionDep = Annotated[ServedModel, Depends(_champion)]
 
 
-async def _job(request: Request, service: ServiceDep, champion: ChampionDep) -> AsyncIterator[Job]:
-    with service.slots.admit(request, champion) as job:
-        yield job
+async def _slot(request: Request, service: ServiceDep, champion: ChampionDep) -> AsyncIterator[Slot]:
+    with service.slots.admit(request, champion) as slot:
+        yield slot
 
 
-JobDep = Annotated[Job, Depends(_job, scope="request")]  # kept until the reply is sent
+SlotDep = Annotated[Slot, Depends(_slot, scope="request")]  # kept until the reply is sent

@@ -8,7 +8,7 @@ from python_multipart.multipart import MultipartParser, parse_options_header
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
 
-from svs.serving.jobs import limited_body
+from svs.serving.slots import limited_body
 
 FIELD = b"file"
 MAX_HEADER_BYTES = 8192

@@ -248,6 +248,10 @@ class ServeSettings(LenientModel):
     max_megabytes: PositiveFloat = 256.0
     max_seconds: PositiveFloat = 900.0
     drain_seconds: NonNegativeFloat = 120.0
+    max_jobs: NonNegativeInt = 100
+    job_gigabytes: PositiveFloat = 8.0
+    job_minutes: Annotated[float, Field(ge=1, le=365 * 24 * 60)] = 60.0
+    job_folder: str | None = None
 
 
 def _matching(pattern: str, description: str) -> AfterValidator:

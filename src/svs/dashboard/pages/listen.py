@@ -25,7 +25,7 @@ from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.versions import Version, list_versions
 from svs.separation.naming import as_file_name
-from svs.serving.jobs import SAMPLES_PER_SECOND
+from svs.serving.slots import SAMPLES_PER_SECOND
 from svs.serving.upload import save_upload
 from svs.settings import Settings
 

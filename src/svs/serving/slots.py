@@ -28,24 +28,30 @@ SAMPLES_PER_SECOND = 2 * 192_000
 
 
 class RequestSlots:
-    """`workers` requests compute at once and `queue` more wait. Used from the event loop alone."""
+    """`workers` requests compute at once and `queue` more wait. Only the event loop may admit them."""
 
     def __init__(self, settings: ServeSettings) -> None:
         self.settings = settings
         self.taken = 0
-        self._threads = ThreadPoolExecutor(settings.workers, "separate")
-        self._job_seconds = 1.0  # a running mean
+        self.threads = ThreadPoolExecutor(settings.workers, "separate")
+        self._work_seconds = 1.0  # a running mean
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The most seconds, and the most samples over all channels."""
+        seconds = self.settings.max_seconds
+        return seconds, seconds * SAMPLES_PER_SECOND
 
     @contextmanager
-    def admit(self, request: Request, champion: ServedModel) -> Iterator["Job"]:
+    def admit(self, request: Request, champion: ServedModel) -> Iterator["Slot"]:
         settings = self.settings
         if self.taken >= settings.workers + settings.queue:
-            wait = max(1, math.ceil(self._job_seconds / settings.workers))
+            wait = max(1, math.ceil(self._work_seconds / settings.workers))
             raise HTTPException(429, f"The queue is full. Try again in {wait} s.", {"Retry-After": str(wait)})
         self.taken += 1
         try:
             with TemporaryDirectory(prefix="svs-request-") as folder:
-                yield Job(request, champion, Path(folder), self)
+                yield Slot(request, champion, Path(folder), self)
         finally:
             self.taken -= 1
 
@@ -61,10 +67,10 @@ class RequestSlots:
             started = time.monotonic()
             with progress.listening(stop_if_abandoned):
                 result = work()
-            self._job_seconds += (time.monotonic() - started - self._job_seconds) / 4
+            self._work_seconds += (time.monotonic() - started - self._work_seconds) / 4
             return result
 
-        future = self._threads.submit(timed)
+        future = self.threads.submit(timed)
         result = asyncio.wrap_future(future)
         disconnect = asyncio.create_task(_wait_for_disconnect(request))
         try:
@@ -81,7 +87,7 @@ class RequestSlots:
 
 
 @dataclass(frozen=True)
-class Job:
+class Slot:
     request: Request
     champion: ServedModel
     folder: Path
@@ -89,9 +95,7 @@ class Job:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """The most seconds, and the most samples over all channels."""
-        seconds = self.slots.settings.max_seconds
-        return seconds, seconds * SAMPLES_PER_SECOND
+        return self.slots.limits
 
     def body(self) -> AsyncIterator[bytes]:
         return limited_body(self.request, self.slots.settings.max_megabytes)
