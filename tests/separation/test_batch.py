@@ -12,7 +12,9 @@ import numpy as np
 import pytest
 
 from svs.audio.read import read_audio
+from svs.models.base import SeparationModel
 from svs.models.folder import save_model
+from svs.plugins import Entry
 from svs.separation.drafts import draft_folder, publish
 from svs.separation.receipts import FOLDER as RECEIPTS
 from svs.steps import separate as step
@@ -72,6 +74,21 @@ def test_another_model_in_the_same_folder_is_noticed_and_a_copy_of_the_same_is_n
     assert batch("--model", "copy").json["reused"] == SONGS
     save_model(small_model(seed=1), Path("model"))
     assert "2 separated again, because the model changed" in batch().err
+
+
+def test_a_change_to_the_code_of_a_plug_in_is_a_change_of_its_model(monkeypatch):
+    def with_block(folder, code):
+        """In a folder of its own, since a process reads a module once."""
+        module = Path(folder, "batch_block.py").resolve()
+        module.parent.mkdir()
+        module.write_text(code)
+        entry = Entry("block", "mine", "batch_block", "Block", package=None, file=module)
+        monkeypatch.setattr(SeparationModel, "entries", lambda self: [entry])
+        return batch()
+
+    with_block("first", "GAIN = 1")
+    assert with_block("same", "GAIN = 1").json["reused"] == SONGS
+    assert "because the model changed" in with_block("edited", "GAIN = 2").err
 
 
 @pytest.mark.parametrize(

@@ -189,7 +189,7 @@ class JobRunner:
         job.attempt.write(status)
         job.attempt.song.unlink(missing_ok=True)
         job.attempt.remove_if_deleted()
-        self._record(job, outcome, audio_seconds)
+        self._record(job, outcome, audio_seconds, status.error)
 
     def _leave(self, job: Job) -> None:
         """Give up a job unfinished. Unless it has been deleted, another server goes on with it."""
@@ -200,9 +200,12 @@ class JobRunner:
         attempt.remove_if_deleted()
         self._record(job, "released" if attempt.job_folder.exists() else "cancelled")
 
-    def _record(self, job: Job, outcome: Outcome, audio_seconds: float = 0.0) -> None:
+    def _record(
+        self, job: Job, outcome: Outcome, audio_seconds: float = 0.0, error: str | None = None
+    ) -> None:
         version = str(job.order.version)
-        log.info("job", extra={"fields": {"job": job.id, "outcome": outcome, "version": version}})
+        fields = {"job": job.id, "outcome": outcome, "version": version, "error": error}
+        log.info("job", extra={"fields": fields})
         self.on_end(outcome, version, audio_seconds)
 
     def _keep(self) -> None:

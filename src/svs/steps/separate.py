@@ -16,6 +16,7 @@ from svs import progress
 from svs.audio.read import AudioFile, open_audio, printable
 from svs.audio.write import Encoding
 from svs.errors import UserError
+from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.registry.reference import open_model
 from svs.separation.drafts import draft_folder, publish
@@ -25,6 +26,7 @@ from svs.separation.receipts import Change, Fingerprint, Receipt, ReceiptFile, R
 from svs.separation.separator import NonFiniteOutputError, Separator
 from svs.separation.stem_selection import StemSelection
 from svs.settings import Settings
+from svs.tracking.code_identity import code_identity
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -110,7 +112,7 @@ def separate(
     namer = OutputPaths(output.folder, output.filename, songs)
     opened = open_model(workspace, model, settings.name)
     is_batch = len(songs) > 1 or any(map(os.path.isdir, inputs))
-    digest = model_digest(opened) if is_batch else None
+    digest = _identity(opened) if is_batch else None
     separator = Separator(opened, settings.separate, settings.device, workspace, overlap)
     selection = _selection(separator, output)
     recipe = Recipe(model=digest, options=_options(separator, output, overlap)) if digest else None
@@ -142,6 +144,13 @@ def _selection(separator: Separator, output: Output) -> StemSelection:
         pair = StemSelection.two_stems(signature, output.two_stems)
         return pair.only(*output.stems) if output.stems else pair
     return StemSelection.of(signature, *output.stems) if output.stems else separator.default_selection
+
+
+def _identity(model: SeparationModel[Any]) -> str:
+    """A plug-in's code is part of its model. Ours is left out, so that an upgrade outdates no catalogue."""
+    digest = model_digest(model)
+    plugins = [entry for entry in model.entries() if not entry.is_builtin]
+    return f"{digest}-{code_identity(*plugins)}" if plugins else digest
 
 
 def _options(separator: Separator, output: Output, overlap: float | None) -> dict[str, Any]:
