@@ -7,7 +7,7 @@ from rich.console import RenderableType
 from typer import Argument, Exit, Option
 
 from svs import actions
-from svs.actions import current_user, registered_name
+from svs.actions import current_user
 from svs.cli.options import Assignments, Data, Json, Name, Params, Profile, caller
 from svs.cli.output import emit, stdout, table
 from svs.workspace import Workspace
