@@ -6,6 +6,7 @@ device: auto # auto, cpu, mps, cuda or cuda:N
 stems: [vocals] # what to separate; [all] is every stem of the data
 cache_salt: null # a run reuses only work that was done under the same text; --fresh makes up a new one
 quantize: null # int8 makes the trained model an int8 one, which is then scored, gated and served
+plugins: [] # modules with your own families, blocks, losses, augmentations or metrics (docs/guides/plugins.md)
 
 data:
   source: synthetic # a folder, a zip, a gs:// or s3:// prefix, a data version, synthetic, musdb18-7, musdb18 or musdb18-hq
@@ -33,6 +34,7 @@ data:
 model:
   family: unet
   block: tfc-tdf # tdf, tdc, tfc, tfc-tdf or tdc-rnn; or a list, one a level from the outside in
+  block_settings: {} # of a plug-in's block, such as {gated-conv: {kernel: 5}}
   depth: 7 # blocks in all; odd
   width: 16 # channels; auto is 24 for audio of 32 kHz or more, and otherwise 16
   growth: null # channels added at each level
@@ -72,8 +74,9 @@ train:
   accumulate: 1 # the fewest micro-batches that a batch is split into; svs takes more where memory is short
   gradient_checkpointing: false # less memory, for one more forward pass; svs turns it on where nothing else fits
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
-  # multi-resolution-stft or si-sdr
+  # multi-resolution-stft or si-sdr; or a weighted sum, such as {waveform-l1: 1, multi-resolution-stft: 0.1}
   loss: waveform-l1
+  loss_settings: {} # of a plug-in's loss, by its name
   optimizer: muon # muon (with AdamW for biases and thin layers), adam, adamw, rmsprop or sgd
   learning_rate: 0.008
   weight_decay: 0.1
@@ -96,6 +99,8 @@ train:
     tempo_change: 0.12
     speed: 0.8 # pitch and tempo together, which is far cheaper than either alone
     speed_semitones: 5.0
+    effects: {} # further augmentations by name, each with its probability for a stem, such as {tilt: 0.5}
+    effect_settings: {} # theirs, by name
   validations: 3 # spread over the budget
   valid_metric: sdr # what picks the best weights: sdr, mse or mae
   keep: best # or last: with few validation songs and a rate that falls to zero, an earlier best is mostly luck
@@ -108,6 +113,7 @@ fine_tune:
   batch_size: 4
   accumulate: null # null takes one example at a time
   loss: null # null is the loss that the model was trained with
+  loss_settings: {}
   optimizer: adamw
   learning_rate: 0.00001
   weight_decay: 0.0
@@ -128,6 +134,8 @@ fine_tune:
     tempo_change: 0.12
     speed: 0.0
     speed_semitones: 5.0
+    effects: {}
+    effect_settings: {}
   freeze_batch_norm: true # keep the model's running statistics
   gradient_checkpointing: false
   lora_rank: null # train low-rank adapters of this rank in place of the weights, and merge them at the end

@@ -21,13 +21,13 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution
 from starlette.testclient import TestClient
 
 from svs.dashboard.app import build_app
-from svs.dashboard.search_form import BLOCKS
 from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.environment import configure_process
 from svs.models.base import Signature
 from svs.models.factory import build_model
 from svs.models.folder import save_model
+from svs.models.unet_block import BLOCKS
 from svs.registry.gate.decisions import locked_decision_log
 from svs.registry.gate.result import TrackPair
 from svs.registry.gate.rules import apply_rules
@@ -44,7 +44,7 @@ from svs.workspace import Workspace
 
 SETTINGS = with_overrides(Settings(), {"search.objectives": "sdr-and-time", "data.synthetic.train_songs": 12})
 SPACE = {
-    "model.block": CategoricalDistribution(BLOCKS),
+    "model.block": CategoricalDistribution(BLOCKS.builtin_names()),
     "model.depth": CategoricalDistribution([3, 5, 7, 9, 13, 17]),
     "train.learning_rate": FloatDistribution(1e-4, 1e-2),
 }
@@ -61,7 +61,7 @@ def add_search(workspace: Workspace, data_version: str, trials: int) -> str:
     for step in range(5):
         tracked.log_metrics({"valid_sdr": step}, step)
     for _ in range(trials):
-        point = rng.choice(BLOCKS), rng.choice([3, 5, 7, 9, 13, 17]), rng.uniform(1e-4, 1e-2)
+        point = rng.choice(BLOCKS.builtin_names()), rng.choice([3, 5, 7, 9, 13, 17]), rng.uniform(1e-4, 1e-2)
         params, values = dict(zip(SPACE, point, strict=True)), [rng.gauss(5, 1), rng.random()]
         notes = {"params": params, "valid_sdr": values[0], "real_time_factor": values[1], "seconds": 60.0}
         notes |= {"point": params, "run_id": tracked.id}

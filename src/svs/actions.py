@@ -194,7 +194,7 @@ def register(
 ) -> Registered:
     from svs.steps.register import register as register_step
 
-    settings = caller.settings({"name": name})
+    settings = caller.settings({"name": name}, training=False)
     with caller.display.stage("register"):
         return register_step(caller.workspace, settings, folder, evaluation)
 
@@ -212,7 +212,7 @@ def promote(
     from svs.steps.promote import promote as promote_step
 
     workspace = caller.workspace
-    settings = caller.settings({"data.source": data, "name": name})
+    settings = caller.settings({"data.source": data, "name": name}, training=False)
     name = registered_name(workspace, settings.name)
     number = find_version(workspace, name, version)
     data_version = None if data is None else _prepare(caller, settings, [str(number)]).version
@@ -318,7 +318,7 @@ def serve(
     from svs.serving.access import Access
 
     flags = {"name": name, "serve.host": host, "serve.port": port, "separate.backend": backend}
-    settings = caller.settings(flags)
+    settings = caller.settings(flags, training=False)
     access = Access.for_host(settings.serve.host, allow_unauthenticated, for_clients=True)
 
     from svs.serving.server import serve as run_server
@@ -339,7 +339,7 @@ def fetch_model(
     from svs.models.folder import save_model
     from svs.registry.reference import open_model
 
-    settings = caller.settings({"name": name, "device": device, "separate.backend": backend})
+    settings = caller.settings({"name": name, "device": device, "separate.backend": backend}, training=False)
     with caller.display.stage("load"):
         save_model(open_model(caller.workspace, model, settings.name), out)
     return settings

@@ -33,6 +33,10 @@ class SettingsError(UserError):
         return SettingsError({paths.get(path, path): text for path, text in self.problems.items()})
 
 
+class PluginError(SettingsError):
+    """A plug-in is missing or broken, or two have one name. Whatever asked for it may well be sound."""
+
+
 class TransientError(UserError):
     """Another attempt may succeed with the same input."""
 

@@ -8,11 +8,11 @@ import pytest
 from optuna import create_trial
 from optuna.distributions import CategoricalDistribution
 
-from svs.dashboard.search_form import BLOCKS
 from svs.dashboard.studies import view_study
 from svs.data.versions.index import list_versions
 from svs.launch.runs import get_run
 from svs.launch.schedules import list_schedules
+from svs.models.unet_block import BLOCKS
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
@@ -76,9 +76,10 @@ def test_a_timed_search_shows_every_curve_and_the_chances(workspace, corpus):
 
 def test_parameter_importance_identifies_the_influential_setting(workspace):
     settings, run_id = tiny(), create_run(workspace, tiny(), "me", ".")
-    space = {"model.block": CategoricalDistribution(BLOCKS), "model.depth": CategoricalDistribution([3, 5])}
+    blocks = BLOCKS.builtin_names()
+    space = {"model.block": CategoricalDistribution(blocks), "model.depth": CategoricalDistribution([3, 5])}
     study = Study.open(workspace, settings.study, "data").optuna
-    for (place, block), depth in product(enumerate(BLOCKS[:4]), (3, 5)):
+    for (place, block), depth in product(enumerate(blocks[:4]), (3, 5)):
         params = {"model.block": block, "model.depth": depth}
         study.add_trial(create_trial(params=params, distributions=space, value=place + depth / 100))
     for step, result in {"prepare": {"version": "data"}, "search": None}.items():

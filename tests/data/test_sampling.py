@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from svs.data.augment import Effects
+from svs.data.augmentations import AUGMENTATIONS
 from svs.data.format_cache import convert_songs
 from svs.data.sampling import Sampler
 from svs.data.versions.index import open_version
 from svs.settings.schema import AugmentSettings
 from svs.steps.prepare import prepare
+from svs.testing import check_augmentation
 from tests.data.helpers import ingested, noise, pairs, write
 from tests.songs import write_source
 from tests.tiny import tiny
@@ -112,3 +114,8 @@ def test_songs_are_converted_to_the_models_rate_and_channels(workspace, corpus):
     vocals = cache.stem(song, "vocals")
     assert vocals.shape == (2, 2 * original.samples)
     assert peak_hz(vocals, 16_000) == peak_hz(corpus.stem(original, "vocals"), 8000)
+
+
+@pytest.mark.parametrize("name", AUGMENTATIONS.builtins)
+def test_every_augmentation_by_name_keeps_the_contract(name):
+    check_augmentation(AUGMENTATIONS.load(name))

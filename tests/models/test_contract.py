@@ -5,7 +5,9 @@ import torch
 
 from svs.errors import UserError
 from svs.models.factory import build_without_weights, families, presets
-from svs.models.folder import load_model, save_model
+from svs.models.unet_block import BLOCKS
+from svs.testing import check_block, check_family
+from svs.testing.models import check_round_trip, check_shapes
 from tests.models.networks import built, layers, narrow, noise, signature
 
 SMALL = [name for name in presets() if name.endswith("-small")]
@@ -32,23 +34,15 @@ def slow_unless_small(names):
 
 @pytest.mark.parametrize("preset", slow_unless_small(presets()))
 @pytest.mark.parametrize(("channels", "rate"), [(1, 16_000), (2, 44_100)])
-def test_every_preset_keeps_the_contract(preset, channels, rate, tmp_path):
+def test_every_preset_keeps_the_contract(preset, channels, rate):
     model = narrow(preset, signature(rate, channels))
     for norm in layers(model, torch.nn.BatchNorm2d):
         norm.momentum = 1.0  # one step then leaves statistics worth saving
     length = min(model.chunk_samples, 18_000) | 1
     assert_learns(model, noise(1, channels, length), noise(1, 1, channels, length, seed=1))
 
-    save_model(model.eval(), tmp_path / "model")
-    loaded = load_model(tmp_path / "model")
-    with torch.inference_mode():
-        for mixture in (torch.zeros(1, channels, 999), noise(1, channels, 1), noise(2, channels, 4097)):
-            estimates = model(mixture)
-            assert estimates.shape == (len(mixture), 1, *mixture.shape[1:])
-            assert estimates.dtype == torch.float32
-            assert estimates.isfinite().all()
-        assert estimates.any()
-        assert torch.equal(loaded(mixture), estimates)
+    check_shapes(model)
+    check_round_trip(model)
 
 
 @pytest.mark.slow
@@ -81,6 +75,19 @@ def test_samples_in_a_batch_are_independent(preset):
     mixtures = noise(2, 2, 3001)
     with torch.inference_mode():
         torch.testing.assert_close(model(mixtures), torch.cat([model(mixture[None]) for mixture in mixtures]))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", SMALL)
+def test_every_family_passes_the_check_that_plug_ins_get(preset):
+    model = narrow(preset, signature(8000))
+    check_family(type(model), model.config.model_dump(), sample_rate=8000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BLOCKS.builtins)
+def test_every_block_passes_the_check_that_plug_ins_get(name):
+    check_block(BLOCKS.load(name))
 
 
 # Demucs adds a constant to the level that it divides by, and is given standardised songs.

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from svs.models.factory import build_without_weights, families, presets
 from svs.models.recurrent import GRU, LSTM
+from svs.models.unet_block import BLOCKS
 from tests.gpu.cases import CPU_MODELS
 from tests.models.networks import built, noise, signature
 
@@ -70,6 +71,8 @@ def test_a_bf16_input_is_raised_to_the_weights_type():
 
 
 def blocks_of(family):
+    if family.family == "unet":
+        return BLOCKS.builtin_names()
     field = family.config_type.model_fields.get("block")
     kinds = get_args(field.annotation) if field else ()
     return [name for kind in kinds for name in (kind, *get_args(kind)) if isinstance(name, str)]

@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def test_params_yaml_holds_every_setting_at_its_default():
-    defaults = Settings().model_dump()
+    defaults = Settings().model_dump() | {"plugins": []}  # a dump leaves it out while it is empty
     defaults["model"] = with_model_defaults(defaults["model"])
     assert file_layer(ROOT / "params.yaml").values == dict(flatten(defaults))
 

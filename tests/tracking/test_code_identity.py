@@ -15,7 +15,7 @@ import svs as package
 from svs import progress
 from svs.data.format_cache import convert_songs
 from svs.data.ingest import decoded_cache
-from svs.models.factory import families
+from svs.models.factory import build_without_weights
 from svs.runs.plan import pipeline_code, plan_run
 from svs.runs.records import create_run, end_run
 from svs.runs.step_context import StepContext, parse_settings
@@ -44,7 +44,7 @@ def edit(tmp_path):
 
 def identities():
     return {
-        "training": training_code(families()["unet"]),
+        "training": training_code(build_without_weights(tiny().model), tiny().train),
         "scoring": code_identity("svs.evaluation.scoring"),
         "decoding": code_identity("svs.data.ingest.decoded_cache"),
     }

@@ -15,10 +15,10 @@ from svs.training.errors import OutOfMemoryError
 from svs.training.execution import MemoryModel, Split, plan_execution
 from svs.training.job import TrainingJob, initial_model
 from svs.training.loop import Trainer
-from svs.training.losses import LOSSES
 from svs.training.ranks import Ranks
 from svs.training.speedups import compiling_pays
 from svs.training.step_cost import count_chunk
+from svs.training.weighted_loss import WeightedLoss
 from tests.gpu.cases import CPU_MODELS
 from tests.models.networks import built, noise, signature
 from tests.tiny import tiny
@@ -52,10 +52,11 @@ def test_gradient_checkpointing_keeps_less_and_changes_neither_gradients_nor_sta
 @pytest.mark.parametrize("family", ["catnet", "mdx23c"])
 def test_the_count_of_operations_is_that_of_pytorchs_counter_on_real_tensors(family):
     model = tiny_model(family)
-    cost = count_chunk(model, LOSSES["spectrogram-mse"], mixed_precision=False, on_gpu=False)
+    loss = WeightedLoss.of(tiny("train.loss=spectrogram-mse").train)
+    cost = count_chunk(model, loss, mixed_precision=False, on_gpu=False)
     mixture = noise(1, 2, model.training_samples)
     with FlopCounterMode(display=False) as counter:
-        LOSSES["spectrogram-mse"](model, mixture, mixture[:, None]).backward()
+        loss(model, mixture, mixture[:, None]).backward()
     assert cost.operations.total() == counter.get_total_flops()
 
 

@@ -18,6 +18,7 @@ from svs.cli import (
     models,
     pipeline,
     plan,
+    plugins,
     registry,
     run,
     schedule,
@@ -32,6 +33,8 @@ from svs.cli.output import allow_any_name, emit_error, expect_json, fail, stderr
 from svs.cli.repeated import WarnsOfRepeats
 from svs.environment import configure_process
 from svs.errors import LeaseLostError, RunFailedError, user_message
+from svs.plugins.modules import use_modules_of
+from svs.settings.layers import PARAMS_FILE
 from svs.tracking.interactive import interactive
 
 STOPPED = "The command was stopped."
@@ -48,6 +51,7 @@ app.command()(train.train)
 app.command()(evaluate.evaluate)
 app.command()(compare.compare)
 app.command()(settings.settings)
+app.command()(plugins.plugins)
 app.command()(admin.doctor)
 app.command()(admin.init)
 app.command()(admin.gc)
@@ -103,6 +107,7 @@ class _LogToConsole(logging.Handler):
 def main() -> None:
     allow_any_name()
     configure_process()
+    use_modules_of(PARAMS_FILE)  # for the commands that read no settings
     log = logging.getLogger("svs")
     log.handlers = [_LogToConsole()]
     log.propagate = False

@@ -63,7 +63,7 @@ def separate(
     if mp3_bitrate != Encoding.mp3_bitrate and not mp3:
         log.warning("--mp3-bitrate is not used, since the stems are %s. Add --mp3.", encoding.format.upper())
     flags = {"name": name, "device": device, "separate.shifts": shifts, "separate.overlap": overlap}
-    settings = settings_from(params, None, assignments, flags | {"separate.backend": backend})
+    settings = settings_from(params, None, assignments, flags | {"separate.backend": backend}, training=False)
     output = Output(out.resolve(), encoding, filename, two_stems, stems or ())
     with show_progress("separate"):
         done = separate_step(Workspace.current(), settings, model, inputs, output, overlap, fresh)

@@ -33,8 +33,8 @@ def with_earlier_fine_tuning(settings: S) -> S | None:
     """`settings` that fine-tune by the recipe of `train`. None if `fine_tune` has choices of its own."""
     train = settings.train.model_dump(include=RECIPE_FIELDS)
     defaults = FineTuneSettings().model_dump()
-    given = set(flatten(settings.fine_tune.model_dump()))
-    if given - {*flatten(train), *flatten(defaults)}:
+    known = [*flatten(train), *flatten(defaults)]
+    if any(setting not in known for setting in flatten(settings.fine_tune.model_dump())):
         return None
     kept = {"freeze_batch_norm": False, "gradient_checkpointing": settings.fine_tune.gradient_checkpointing}
     return with_overrides(settings, {"fine_tune": train | kept})

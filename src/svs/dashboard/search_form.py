@@ -6,7 +6,7 @@ import re
 import shlex
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Any, Self
 
 from starlette.datastructures import ImmutableMultiDict
 
@@ -21,8 +21,8 @@ from svs.dashboard.choices import (
 from svs.dashboard.site import Site
 from svs.errors import UserError
 from svs.models.factory import families, presets, with_model_defaults
-from svs.models.families.unet import Block
 from svs.models.folder import DESCRIPTION
+from svs.models.unet_block import BLOCKS
 from svs.registry.reference import check_reference
 from svs.runs.estimate import Estimate, estimate_run
 from svs.runs.records import read_runs
@@ -32,7 +32,6 @@ from svs.settings.schema import Backend
 
 RUNS_FOR_ESTIMATE = 50
 UNET = "unet"  # the family that has block types
-BLOCKS: tuple[str, ...] = get_args(Block)
 TOTAL = "search.total_minutes"
 FIXED = ("search.trials", "search.steps", "search.minutes")  # count only while TOTAL is empty
 INIT = "train.init"
@@ -75,14 +74,15 @@ class SearchForm:
         values |= {"profile": profile, "backend": usual_backend(), "name": base.name or ""}
         values[INIT] = base.train.init or ""
         values["depths"] = ", ".join(map(str, depths))
-        return cls(values, sorted(searched or {base.model["family"]}), [b for b in BLOCKS if b in blocks])
+        ticked = [name for name in BLOCKS.names() if name in blocks]
+        return cls(values, sorted(searched or {base.model["family"]}), ticked)
 
     @classmethod
     def filled(cls, fields: ImmutableMultiDict[str, Any]) -> Self:
         values = {name: str(fields.get(name, "")).strip() for name in TEXTS}
         values["backend"] = values["backend"] or "local"
         selected = [name for name in families() if name in fields.getlist("families")]
-        return cls(values, selected, [block for block in BLOCKS if block in fields.getlist("blocks")])
+        return cls(values, selected, [block for block in BLOCKS.names() if block in fields.getlist("blocks")])
 
     def check(self, site: Site) -> Self:
         """Fill in `errors`, or else `settings` and `command`."""

@@ -17,6 +17,7 @@ import numpy as np
 from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length
 from svs.data.augment import Effects
+from svs.data.augmentations import DrawnEffect, EffectChain
 from svs.data.format_cache import SongSource
 from svs.data.stems import VOCALS, divides_vocals, parts_of, unpaired_stems, with_whole_vocals
 from svs.settings.schema import AugmentSettings
@@ -117,6 +118,7 @@ class Sampler:
         self.length = length
         self.augment = augment
         self.seed = seed
+        self._chain = EffectChain(augment)
         self._songs = _Pool.of(sources)
         self.channels = sources[0][1].channels
         self.rate = sources[0][1].sample_rate
@@ -143,7 +145,9 @@ class Sampler:
         excerpts, is_mono = self._draw(step, index)
         sums = _Sums([*targets, mixture])
         for name, rows in self._rows(list(excerpts)).items():
-            sums.add(_in_mono(self._stem(excerpts[name], name, sums.room_for(rows)), is_mono), rows)
+            drawn = self._chain.draw([self.seed, step, index], name)
+            stem = self._stem(excerpts[name], name, drawn, sums.room_for(rows))
+            sums.add(_in_mono(stem, is_mono), rows)
         sums.silence_the_rest()
 
     @cached_property
@@ -163,6 +167,10 @@ class Sampler:
         unfinished = []
         slot = 0
         for name, rows in self._rows(list(excerpts)).items():
+            drawn = self._chain.draw([self.seed, step, index], name)
+            if drawn:  # these run in NumPy, so the whole stem is made here
+                unfinished.append(Unfinished(self._stem(excerpts[name], name, drawn), 1.0, 1.0, rows))
+                continue
             for excerpt in excerpts[name]:
                 effects = excerpt.effects
                 if effects.changes_time:
@@ -233,12 +241,16 @@ class Sampler:
     def _excerpt(self, pool: _Pool, rng: np.random.Generator) -> _Excerpt:
         return _Excerpt(pool.draw(rng), rng.random(), Effects.draw(self.augment, rng))
 
-    def _stem(self, excerpts: list[_Excerpt], name: str, row: Samples) -> Samples:
+    def _stem(
+        self, excerpts: list[_Excerpt], name: str, drawn: list[DrawnEffect], row: Samples | None = None
+    ) -> Samples:
         """`(channels, length)`: their sum, with all their effects. It may be written in `row`."""
         first, *others = excerpts
         total = self._finished(first, name, row)
         for other in others:
             total += self._finished(other, name)
+        for effect in drawn:
+            total = effect.apply(total, self.rate)
         return total
 
     def _finished(self, excerpt: _Excerpt, name: str, row: Samples | None = None) -> Samples:

@@ -24,7 +24,7 @@ class ModelEstimates:
         self.provenance = separator.model.provenance
         settings = separator.settings.model_dump()
         backend = separator.backend
-        code = cache_key(__name__, type(separator.model).__module__)
+        code = cache_key(__name__, *separator.model.entries())
         self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision), code)
         self._corpus = corpus
         self._scratch = scratch

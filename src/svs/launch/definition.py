@@ -17,6 +17,7 @@ from svs.cluster.kfp import Kubeflow, pipeline_root
 from svs.cluster.releases import describe_losses
 from svs.environment import temporary_modules
 from svs.errors import UserError
+from svs.plugins.modules import is_file
 from svs.runs.step_context import settings_argument
 from svs.settings import Settings
 from svs.storage.files import atomic_file
@@ -134,6 +135,12 @@ def check_reachable(settings: Settings) -> None:
     if mixtures and "://" not in mixtures:
         raise UserError(
             f"data.without_stems: a cluster's pods cannot read {mixtures}. Give a gs:// or s3:// prefix."
+        )
+    files = [module for module in settings.plugins if is_file(module)]
+    if files:
+        raise UserError(
+            f"plugins: a cluster's pods cannot read {files[0]}. Make it a package, and install that in the "
+            "image, as docs/guides/plugins.md shows."
         )
     for name, model in {"init": settings.train.init, "teacher": settings.train.teacher}.items():
         if model and not re.fullmatch(r"[\w-]+|hf://.+", model):

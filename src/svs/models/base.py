@@ -44,7 +44,7 @@ class ModelConfig(LenientModel):
 
     def stored(self) -> dict[str, Any]:
         """As a model folder has them."""
-        return self.model_dump()
+        return self.model_dump(mode="json")
 
     def entries(self) -> list[Entry]:
         """What these settings choose from the registry, beside the family."""
@@ -122,7 +122,7 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
         mixture = torch.zeros(4, 1, model.chunk_samples)  # (batch, channels, samples)
         model(mixture).shape  # (4, 1, 1, chunk_samples): (batch, stems, channels, samples)
 
-    CONTRIBUTING.md has a whole family as an example.
+    docs/guides/plugins.md has a whole family as an example.
     """
 
     family: ClassVar[str]

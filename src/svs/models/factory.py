@@ -10,7 +10,9 @@ import torch
 from svs.errors import SettingsError, UserError, lookup
 from svs.models.base import ModelConfig, Preset, SeparationModel, Signature, quick_recipe
 from svs.models.families import FAMILIES
-from svs.plugins import Extra
+from svs.plugins import Entry, Extra
+from svs.plugins.kind import warn_once
+from svs.plugins.modules import describe_error
 from svs.settings import validate
 from svs.settings.layers import Layer, S, flatten, with_overrides
 from svs.settings.schema import AugmentSettings
@@ -35,7 +37,7 @@ PLAIN_RECIPE = {
     "accumulate": 1,
     "valid_metric": "sdr",
     "keep": "best",
-    "augment": AugmentSettings(remix=0, gain_db=0, speed=0).model_dump(),
+    "augment": AugmentSettings(remix=0, gain_db=0, speed=0).model_dump() | {"effects": None},
 }
 
 
@@ -46,8 +48,15 @@ def families() -> dict[str, Family]:
 
 def presets() -> dict[str, Preset]:
     """Every preset, with its `model` settings naming its family."""
-    found = {name: preset for family in families().values() for name, preset in _presets_of(family).items()}
-    return found | _builtin_presets()
+    found = _builtin_presets()
+    for family in families().values():
+        if family.family in FAMILIES.builtins:
+            continue
+        for name, preset in _presets_of(family).items():
+            owner = found.setdefault(normalize_name(name), preset).model["family"]
+            if owner != family.family:
+                warn_once(f"The preset {name} of {family.family} is ignored, as {owner} has one. Rename it.")
+    return found
 
 
 def extra_families() -> dict[str, Family]:
@@ -65,7 +74,7 @@ def missing_extras() -> dict[str, str]:
 
 
 def _builtin_presets() -> dict[str, Preset]:
-    ours = [FAMILIES.load(name) for name in FAMILIES.names() if name in FAMILIES.builtins]
+    ours = [FAMILIES.load(name) for name in FAMILIES.builtin_names()]
     return {name: preset for family in ours for name, preset in _presets_of(family).items()}
 
 
@@ -86,6 +95,12 @@ def check_model(section: Mapping[str, Any]) -> tuple[Family, ModelConfig]:
     for key in options:
         _check_owner(key, family)
     return family, validate(family.config_type, options, "model")
+
+
+def model_entries(section: Mapping[str, Any]) -> list[Entry]:
+    """What a model of these settings would be made of in the registry."""
+    family, config = check_model(section)
+    return [FAMILIES.entry(family.family), *config.entries()]
 
 
 def _check_owner(key: str, family: Family) -> None:
@@ -133,7 +148,8 @@ def preset_layer(name: str, setting: str) -> Layer:
     for missing in missing_extras():
         if normalize_name(name) in extra_families()[missing].presets:
             FAMILIES.load(missing, setting)  # it refuses, with what to install
-    preset = lookup(presets(), normalize_name(name), setting)
+    known = normalize_name(name)
+    preset = _builtin_presets().get(known) or lookup(presets(), known, setting)
     recipe = dict(flatten({"train": PLAIN_RECIPE})) | dict(flatten({"train": preset.train}))
     return Layer(f"preset {name}", {"model": dict(preset.model)} | recipe | dict(flatten(preset.other)))
 
@@ -156,13 +172,23 @@ class PresetSummary:
 
 
 def list_presets() -> list[PresetSummary]:
-    return [
-        PresetSummary(
-            name,
-            preset.model["family"],
-            build_without_weights(preset.model).count_parameters(),
-            preset.published.sdr if preset.published else None,
-            preset.published.conditions if preset.published else None,
-        )
-        for name, preset in presets().items()
-    ]
+    """A plug-in's preset that cannot be built is left out, with a warning."""
+    summaries = []
+    for name, preset in presets().items():
+        try:
+            summaries.append(_summary(name, preset))
+        except Exception as error:
+            if preset.model["family"] in FAMILIES.builtins:
+                raise
+            warn_once(f"The preset {name} cannot be built: {describe_error(error)}.")
+    return summaries
+
+
+def _summary(name: str, preset: Preset) -> PresetSummary:
+    return PresetSummary(
+        name,
+        preset.model["family"],
+        build_without_weights(preset.model).count_parameters(),
+        preset.published.sdr if preset.published else None,
+        preset.published.conditions if preset.published else None,
+    )

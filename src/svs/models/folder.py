@@ -13,7 +13,10 @@ from safetensors.torch import load_file, save_file
 from svs.errors import UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.factory import build_model
+from svs.models.families import FAMILIES
 from svs.models.provenance import Provenance
+from svs.models.unet_block import BLOCKS
+from svs.plugins import PluginRecord
 from svs.settings import StrictModel, validate
 from svs.storage.files import atomic_file, check_replaceable, read_document, usual_permissions, write_document
 
@@ -27,6 +30,8 @@ class Description(StrictModel):
     signature: Signature
     provenance: Provenance
     int8_ranges: dict[str, list[float]] = Field(default={}, exclude_if=lambda ranges: not ranges)
+    # Only to say what is missing: a class is found by its name in `architecture`, among those installed.
+    plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)
 
 
 def check_model_folder(folder: Path) -> None:
@@ -46,6 +51,7 @@ def save_model(model: SeparationModel[Any], folder: Path) -> None:
 def load_model(folder: Path) -> SeparationModel[Any]:
     """The folder's model, on the CPU and ready to separate."""
     description = read_description(folder)
+    require_plugins(description)
     with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
         model = build_model(description.architecture, description.signature)
     try:
@@ -69,6 +75,13 @@ def read_description(folder: Path) -> Description:
     return validate(Description, read_document(folder / DESCRIPTION, "model", FORMAT), DESCRIPTION)
 
 
+def require_plugins(description: Description) -> None:
+    for record in description.plugins:
+        for kind in (FAMILIES, BLOCKS):
+            if record.kind == kind.noun:
+                kind.require(record, "This model")
+
+
 def describe(model: SeparationModel[Any]) -> Description:
     architecture = {"family": model.family, **model.config.stored()}
     return Description(
@@ -76,13 +89,14 @@ def describe(model: SeparationModel[Any]) -> Description:
         signature=model.signature,
         provenance=model.provenance,
         int8_ranges=model.int8_ranges,
+        plugins=[entry.record() for entry in model.entries() if not entry.is_builtin],
     )
 
 
 def model_digest(model: SeparationModel[Any]) -> str:
     """The same for two models exactly when they compute the same, wherever they came from."""
     digest = hashlib.sha256(
-        json.dumps(describe(model).model_dump(exclude={"provenance"}), sort_keys=True).encode()
+        json.dumps(describe(model).model_dump(exclude={"provenance", "plugins"}), sort_keys=True).encode()
     )
     for _, tensor in sorted(_weights(model).items()):
         digest.update(tensor.numpy().tobytes())

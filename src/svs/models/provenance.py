@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field
 
+from svs.plugins import PluginRecord
 from svs.settings import StrictModel
 
 
@@ -78,6 +79,8 @@ class Provenance(StrictModel):
     # Of the model whose stems it was trained on.
     teacher_digest: str | None = Field(default=None, exclude_if=lambda digest: digest is None)
     published: PublishedScore | None = Field(default=None, exclude_if=lambda score: score is None)
+    # The losses and augmentations of its training that were not svs's own.
+    plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)
 
     @property
     def knows_training_songs(self) -> bool:

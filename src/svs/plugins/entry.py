@@ -1,6 +1,8 @@
 """What is known of a registered class without importing it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated
 
@@ -18,7 +20,7 @@ class PluginRecord(StrictModel):
     """A plug-in as a model folder and a lineage name it. Nothing is ever imported because of one."""
 
     kind: str
-    name: str
+    name: Word
     package: Word | None = None  # None for a module that the setting `plugins` named
     version: Word | None = None
 
@@ -63,4 +65,12 @@ class Entry:
         return f"the module {self.file or self.module}"
 
     def record(self) -> PluginRecord:
+        if self.extra:
+            package = self.extra.package
+            return PluginRecord(kind=self.kind, name=self.name, package=package, version=version(package))
         return PluginRecord(kind=self.kind, name=self.name, package=self.package, version=self.version)
+
+
+def records_of(entries: Iterable[Entry]) -> list[PluginRecord]:
+    """Of those whose code is not all in svs: plug-ins, and our own classes that need an extra."""
+    return list(dict.fromkeys(entry.record() for entry in entries if entry.extra or not entry.is_builtin))

@@ -4,7 +4,7 @@ import inspect
 import logging
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module as import_builtin
@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
-from svs.errors import SettingsError, UserError, suggest
+from svs.errors import PluginError, SettingsError, UserError, suggest
 from svs.plugins.entry import SVS, Entry, Extra, PluginRecord
 from svs.plugins.modules import BrokenModuleError, import_module, installed_entry_points, named_modules
 from svs.settings.strict import LenientModel, StrictModel, normalize_name, validate
@@ -56,8 +56,17 @@ class Kind(Generic[T]):
 
     def names(self) -> list[str]:
         """Those that are installed, ours first. Only named modules are imported for this."""
-        ours = [name for name in self.builtins if not self.missing_extra(name)]
-        return list(dict.fromkeys([*ours, *sorted(entry.name for entry in self._plugins()[0])]))
+        theirs = sorted(entry.name for entry in self._plugins()[0])
+        return list(dict.fromkeys([*self.builtin_names(), *theirs]))
+
+    def builtin_names(self) -> list[str]:
+        return [name for name in self.builtins if not self.missing_extra(name)]
+
+    def plugins(self) -> list[Entry]:
+        """The entries that are not ours, apart from those whose name is taken twice."""
+        entries = sorted(self._plugins()[0], key=lambda entry: entry.name)
+        names = [*self.builtins, *(entry.name for entry in entries)]
+        return [entry for entry in entries if names.count(entry.name) == 1]
 
     def entry(self, name: str, setting: str = "") -> Entry:
         """Where the class is that the user named at `setting`."""
@@ -69,7 +78,7 @@ class Kind(Generic[T]):
         entries, failures = self._plugins()
         found = [entry for entry in entries if entry.name == name]
         if len(found) > 1:
-            raise SettingsError.at(setting, self._clash(found))
+            raise _refusal(setting, self._clash(found))
         if not found:
             hint = " ".join(failures) or suggest(name, [*self.builtins, *(entry.name for entry in entries)])
             raise SettingsError.at(setting, f"there is no {name!r}. {hint}")
@@ -82,7 +91,7 @@ class Kind(Generic[T]):
         if entry.is_builtin:
             extra = self.missing_extra(entry.name)
             if extra:
-                raise SettingsError.at(
+                raise _refusal(
                     setting,
                     f"the {self.noun} {entry.name} needs a package that is not installed. "
                     f"Run `pip install '.[{extra}]'` in svs's checkout.",
@@ -94,7 +103,7 @@ class Kind(Generic[T]):
                 self._check_class(found, entry)
             except BrokenModuleError as error:
                 problem = f"the {self.noun} {entry.name} of {entry.source} cannot be used: {error}."
-                raise SettingsError.at(setting, problem) from None
+                raise _refusal(setting, problem) from None
         _entries[found] = entry
         return found
 
@@ -105,7 +114,7 @@ class Kind(Generic[T]):
             try:
                 loaded[name] = self.load(name)
             except UserError as error:
-                _warn_once(_sentence(str(error)))
+                warn_once(str(error))
         return loaded
 
     def check_config(self, name: str, values: Any, setting: str) -> Any:
@@ -113,25 +122,34 @@ class Kind(Generic[T]):
         found: Any = self.load(name, setting)
         return validate(found.config_type, {} if values is None else values, setting)
 
+    def check_configs(self, given: Mapping[str, Any], section: str, used: Iterable[str]) -> dict[str, Any]:
+        """By name, the settings in `section`, and the defaults of any other class that is `used`."""
+        return {
+            name: self.check_config(name, given.get(name), f"{section}.{name}") for name in [*given, *used]
+        }
+
     def require(self, record: PluginRecord, model: str) -> None:
-        """Refuse the `model` that was made with `record`, unless that plug-in is here."""
+        """Refuse the `model` that was made with `record`, unless that plug-in is here and can be used."""
         entries, failures = self._plugins()
         is_here = record.name in self.builtins or any(entry.name == record.name for entry in entries)
         if record.package:
-            remedy = f"Install it, for example with `pip install {record.package}=={record.version}`."
+            remedy = (
+                f"Install that package, for example with `pip install {record.package}=={record.version}`."
+            )
         else:
-            remedy = "Name that module under `plugins` in params.yaml, or install a package that has it."
+            remedy = " ".join(failures) or (
+                "Name that module under `plugins` in params.yaml, or install a package that has it."
+            )
         if not is_here:
-            raise UserError(" ".join([f"{model} needs a plug-in: {record}.", *(failures or [remedy])]))
+            installed_entry_points.cache_clear()  # a server or a notebook tries again once it is installed
+            raise _refusal("", f"{model} needs a plug-in: {record}. {remedy}")
         entry = self.entry(record.name)
-        if (
-            record.package
-            and entry.package
-            and normalize_name(record.package) != normalize_name(entry.package)
-        ):
-            raise UserError(f"{model} needs {record}, but here that name belongs to {entry.source}. {remedy}")
+        packages = {normalize_name(each.package) for each in (record, entry) if each.package}
+        if len(packages) > 1 or entry.is_builtin:
+            raise _refusal("", f"{model} needs {record}, but here that name belongs to {entry.source}.")
+        self.load_entry(entry)
         if record.version and entry.version and record.version != entry.version:
-            _warn_once(f"A model that was saved with {record}, now runs with version {entry.version}.")
+            warn_once(f"A model that was saved with {record}, now runs with version {entry.version}.")
 
     def conflicts(self) -> list[str]:
         """Named modules that cannot be imported, and names that are taken twice. No package is imported."""
@@ -152,7 +170,7 @@ class Kind(Generic[T]):
         """A plug-in that has one of our names is never used, so no other message would tell of it."""
         if any(entry.name in self.builtins for entry in self._plugins()[0]):
             for conflict in self.conflicts():
-                _warn_once(conflict)
+                warn_once(conflict)
 
     def _clash(self, entries: list[Entry]) -> str:
         sources = " and ".join(sorted(entry.source for entry in entries))
@@ -177,8 +195,9 @@ class Kind(Generic[T]):
         return entries, failures
 
     def _installed(self) -> Iterator[Entry]:
-        for point in installed_entry_points(tuple(sys.path)).select(group=self.group):
-            assert point.dist
+        for point in installed_entry_points(tuple(sys.path)):
+            if point.group != self.group or not point.dist:
+                continue
             module, attribute = _split(point.value)
             name = normalize_name(point.name)
             yield Entry(self.noun, name, module, attribute, point.dist.name, point.dist.version)
@@ -200,8 +219,9 @@ class Kind(Generic[T]):
             raise BrokenModuleError("a name should be of lower-case letters, digits and '-'")
         if getattr(found, self.name_attribute, None) != entry.name:
             raise BrokenModuleError(f'{target} should have `{self.name_attribute} = "{entry.name}"`')
-        if inspect.isabstract(found):
-            raise BrokenModuleError(f"{target} should define {', '.join(sorted(found.__abstractmethods__))}")
+        undefined = getattr(found, "__abstractmethods__", ())
+        if undefined:
+            raise BrokenModuleError(f"{target} should define {', '.join(sorted(undefined))}")
         expected = getattr(self.base, "config_type", StrictModel)
         config_type = getattr(found, "config_type", None)
         if not (inspect.isclass(config_type) and issubclass(config_type, expected)):
@@ -221,10 +241,14 @@ def _split(target: str) -> tuple[str, str]:
     return module.strip(), attribute.strip()
 
 
+def _refusal(setting: str, problem: str) -> PluginError:
+    return PluginError({setting: problem if setting else _sentence(problem)})
+
+
 def _sentence(text: str) -> str:
     return text[0].upper() + text[1:]
 
 
 @cache
-def _warn_once(message: str) -> None:
+def warn_once(message: str) -> None:
     log.warning("%s", message)

@@ -7,16 +7,20 @@ import importlib
 import sys
 import threading
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache
-from importlib.metadata import EntryPoints, entry_points
+from functools import cache, partial
+from importlib.metadata import EntryPoint, entry_points
 from importlib.util import find_spec, module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
 
 from svs.errors import SettingsError
 from svs.plugins.sources import Sources, read_sources, source_file
+from svs.settings import Settings, validate
+from svs.settings.layers import file_layer
+from svs.workspace import expand_home
 
 
 class BrokenModuleError(Exception):
@@ -30,7 +34,8 @@ class _Imported:
     is_checked: bool = True  # against its files, since the command began
 
 
-_named: list[str] = []
+# Gives the modules that are named. It is a function, so that a file is read only if that matters.
+_named: Callable[[], Sequence[str]] = list
 _imported: dict[tuple[str, Path | None], _Imported] = {}
 _lock = threading.RLock()
 
@@ -41,7 +46,7 @@ def locate_modules(names: Sequence[str], folder: Path) -> list[str]:
 
 
 def _locate(name: str, folder: Path) -> str:
-    path = folder / Path(name).expanduser()
+    path = folder / expand_home(name)
     file = path if path.suffix == ".py" and path.is_file() else source_file(path.resolve())
     if file:
         if not module_name(file.resolve()).isidentifier():
@@ -62,8 +67,34 @@ def use_modules(located: Sequence[str]) -> None:
 
     They are imported once a name is looked for that is not svs's own.
     """
+    _begin(lambda: located)
+
+
+def use_modules_of(params: Path) -> None:
+    """As `use_modules`, with those that a settings file names, if it exists. It is read when it matters."""
+    _begin(cache(partial(_named_in, params.absolute())))
+
+
+@contextmanager
+def only_modules(located: Sequence[str]) -> Iterator[None]:
+    """`use_modules` for the length of a block."""
+    before = _named
+    use_modules(located)
+    try:
+        yield
+    finally:
+        _begin(before)
+
+
+def _named_in(params: Path) -> list[str]:
+    values = file_layer(params).values if params.is_file() else {}
+    return locate_modules(validate(Settings, {"plugins": values.get("plugins")}).plugins, params.parent)
+
+
+def _begin(named: Callable[[], Sequence[str]]) -> None:
+    global _named
     with _lock:
-        _named[:] = located
+        _named = named
         installed_entry_points.cache_clear()
         for each in _imported.values():
             each.is_checked = False
@@ -71,7 +102,12 @@ def use_modules(located: Sequence[str]) -> None:
 
 def named_modules() -> list[tuple[str, Path | None]]:
     """Each one's name, and its file unless it is on Python's path."""
-    return [(module_name(Path(each)), Path(each)) if is_file(each) else (each, None) for each in _named]
+    return [(module_name(Path(each)), Path(each)) if is_file(each) else (each, None) for each in _named()]
+
+
+def has_plugins() -> bool:
+    """Whether there are any, of any kind. It imports nothing."""
+    return bool(_named() or installed_entry_points(tuple(sys.path)))
 
 
 def is_file(located: str) -> bool:
@@ -83,9 +119,11 @@ def module_name(file: Path) -> str:
 
 
 @cache
-def installed_entry_points(search_path: tuple[str, ...]) -> EntryPoints:
-    """`search_path` is `sys.path`, so that a change of it is noticed."""
-    return entry_points()
+def installed_entry_points(search_path: tuple[str, ...]) -> list[EntryPoint]:
+    """Those in svs's groups. `search_path` is `sys.path`, so that a change of it is noticed."""
+    points = entry_points()
+    groups = sorted(group for group in points.groups if group.startswith("svs."))
+    return [point for group in groups for point in points.select(group=group)]
 
 
 def import_module(name: str, file: Path | None) -> ModuleType:
@@ -123,7 +161,8 @@ def describe_error(error: BaseException) -> str:
 
 
 def _sources_of(module: ModuleType) -> Sources:
-    return read_sources(module.__name__, Path(module.__file__)) if module.__file__ else {}
+    file = getattr(module, "__file__", None)  # a notebook has none
+    return read_sources(module.__name__, Path(file)) if file else {}
 
 
 def _import_file(name: str, file: Path) -> ModuleType:

@@ -11,7 +11,7 @@ from urllib.parse import unquote, urlsplit
 from mlflow.artifacts import download_artifacts
 from mlflow.exceptions import MlflowException
 
-from svs.errors import UserError
+from svs.errors import PluginError, UserError
 from svs.workspace import Workspace
 
 ARTIFACT = "model"
@@ -32,6 +32,8 @@ def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: 
         try:
             address = f"{uri}/{path}"
             yield Path(download_artifacts(address, dst_path=scratch, tracking_uri=workspace.tracking_uri))
+        except PluginError:  # the files are sound
+            raise
         except (UserError, MlflowException, OSError) as error:
             cause = " ".join(str(error).replace(f"{scratch}/", "").split()).partition(". ")[0].rstrip(".")
             raise BrokenArtifactError(f"{subject} cannot be read: {cause}. {remedy}") from error

@@ -58,6 +58,7 @@ def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
         ("Search", f"study {lineage.study}, trial {lineage.trial}{continued}" if lineage.study else "none"),
         ("Training steps", source.steps or UNKNOWN),
         ("Code version", source.code_version or UNKNOWN),
+        *(("Plug-in", str(record)) for record in lineage.plugins),
         ("Digest", lineage.digest),
     ]
 

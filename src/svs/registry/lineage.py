@@ -6,6 +6,7 @@ from typing import Any, Self
 from pydantic import ConfigDict
 
 from svs.models.provenance import PublishedScore
+from svs.plugins import PluginRecord
 from svs.settings import StrictModel
 from svs.storage.files import check_format
 
@@ -56,6 +57,7 @@ class Lineage(StrictModel):
     steps: int | None = None
     valid_sdr: float | None = None
     published: PublishedScore | None = None
+    plugins: list[PluginRecord] = []  # of its network, and then of its training
 
     @classmethod
     def from_tags(cls, tags: Mapping[str, str]) -> Self:

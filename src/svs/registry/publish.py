@@ -12,6 +12,7 @@ from svs.evaluation.logged_scores import log_scores, training_data
 from svs.evaluation.results import REPORT, SCORES, read_evaluation
 from svs.models.base import SeparationModel
 from svs.models.folder import WEIGHTS, describe, model_digest
+from svs.plugins import records_of
 from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
 from svs.registry.card import write_card
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
@@ -116,5 +117,6 @@ def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
         trial=source.search.best_trial if source.search else None,
         training_run=source.run_id,
         published=None if model.int8_ranges else source.published,  # rounding changes the score
+        plugins=[*records_of(model.entries()), *source.plugins],
         **source.model_dump(include=shared),
     )

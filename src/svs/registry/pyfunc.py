@@ -1,5 +1,6 @@
 """A version as `mlflow.pyfunc.load_model` runs it: the model folder, and the code that reads it."""
 
+import logging
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +15,10 @@ from numpy.typing import ArrayLike
 from svs.audio import Samples
 from svs.models.base import SeparationModel
 from svs.models.folder import load_model, save_model
+from svs.plugins import records_of
 from svs.separation.separator import Separator
+
+log = logging.getLogger(__name__)
 
 PACKAGE = Path(__file__).parents[1]
 LIGHT = PACKAGE / "requirements-light.txt"
@@ -48,8 +52,21 @@ def save_pyfunc(model: SeparationModel[Any], folder: Path) -> None:
             code_paths=[str(PACKAGE)],
             # No input schema: MLflow's tensors have one free dimension, and audio has two.
             mlflow_model=Model(signature=ModelSignature(params=ParamSchema([rate]))),
-            pip_requirements=requirements(),
+            pip_requirements=[*requirements(), *_plugin_requirements(model)],
         )
+
+
+def _plugin_requirements(model: SeparationModel[Any]) -> list[str]:
+    """The packages of its network. Those of its loss and its augmentations are not needed to run it."""
+    records = records_of(model.entries())
+    for record in records:
+        if not record.package:
+            log.warning(
+                "This version needs %s, so it opens only where `plugins` names that module. To run it "
+                "elsewhere, or through MLflow, make the module a package: see docs/guides/plugins.md.",
+                record,
+            )
+    return sorted({f"{record.package}=={record.version}" for record in records if record.package})
 
 
 def requirements() -> list[str]:

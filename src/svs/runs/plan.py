@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from svs.models.exchange.published import is_published, pin_reference
+from svs.plugins.modules import has_plugins
 from svs.registry import CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.runs.records import STEPS, last_success, read_run, update_run
 from svs.runs.step_context import StepContext, inputs_of
@@ -40,18 +41,29 @@ def plan_run(step: StepContext, schedule: str, data_version: str, synthetic: boo
 def pipeline_code() -> str:
     """The identity of the code of the steps after prepare, whose own result is the data version."""
     steps = [f"svs.steps.{step}" for step in STEPS[1:]]
-    return code_identity(*steps, "svs.steps.verdict", *modules_in("svs.models.families"))
+    found_by_name = [*modules_in("svs.models.families"), *modules_in("svs.evaluation.metrics")]
+    return code_identity(*steps, "svs.steps.verdict", *found_by_name)
+
+
+def _code_of(settings: Settings) -> str:
+    """With that of the plug-ins which the run may use."""
+    if not has_plugins():  # then this step need not import torch
+        return pipeline_code()
+    from svs.steps.plugins import used_entries
+
+    plugins = [entry for entry in used_entries(settings) if not entry.is_builtin]
+    return fingerprint(pipeline_code(), code_identity(*plugins)) if plugins else pipeline_code()
 
 
 def dependencies(workspace: Workspace, settings: Settings) -> str:
     """A fingerprint of the code, and of a starting model that can change under its name, as a folder can."""
     start = settings.train.init
     if start is None or (start.isdecimal() and not Path(start).exists()):
-        return pipeline_code()
+        return _code_of(settings)
     from svs.models.folder import model_digest
     from svs.registry.reference import open_model
 
-    return fingerprint(pipeline_code(), model_digest(open_model(workspace, start, settings.name)))
+    return fingerprint(_code_of(settings), model_digest(open_model(workspace, start, settings.name)))
 
 
 def with_pinned_start(workspace: Workspace, settings: Settings) -> Settings:

@@ -17,6 +17,7 @@ from svs.compat.stored_settings import read_stored_settings
 from svs.environment import configure_process
 from svs.errors import is_transient, user_message
 from svs.evaluation import synthetic_note
+from svs.plugins.modules import use_modules
 from svs.processes import tune_gc
 from svs.runs.outcome import describe_step, end_run_and_notify
 from svs.runs.pod_log import PAUSE_SECONDS, log_to_database
@@ -121,6 +122,7 @@ def step_context(
     workspace = Workspace.current()
     run_id = os.environ.get(RUN_ID)
     step = StepContext(workspace, parse_settings(settings_json), name, None if pod else run_id)
+    use_modules(step.settings.plugins)
     inputs = inputs_of(settings_json, data_version)
     with ExitStack() as stack:
         if run_id and on_cluster():

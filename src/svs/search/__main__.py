@@ -6,6 +6,7 @@ import sys
 
 from svs.environment import configure_process
 from svs.errors import UserError
+from svs.plugins.modules import use_modules
 from svs.processes import on_parent_exit, tune_gc
 from svs.settings import validate
 from svs.settings.schema import StudySettings
@@ -22,6 +23,7 @@ def main(data_version: str, settings_json: str, study_name: str) -> None:
 
     workspace = Workspace.current()
     settings = validate(StudySettings, json.loads(settings_json))
+    use_modules(settings.plugins)
     try:
         study = Study.open(workspace, settings, data_version, study_name)
         run_trials(study, open_version(workspace, data_version))

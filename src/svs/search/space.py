@@ -9,6 +9,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -17,10 +18,16 @@ from optuna.distributions import BaseDistribution, CategoricalDistribution, Floa
 from pydantic import model_validator
 
 from svs.errors import SettingsError, UserError, suggest
-from svs.models.factory import PRESET, apply_params, check_model, preset_layer
+from svs.models.factory import PRESET, apply_params, check_model, model_entries, preset_layer
+from svs.models.folder import DESCRIPTION, read_description
+from svs.plugins import Entry
+from svs.search.named_settings import named_values, searched_entries
 from svs.settings import StrictModel, validate
 from svs.settings.layers import flatten
 from svs.settings.schema import Budget, StudySettings
+from svs.training.fine_tuning import with_fine_tuning_recipe
+from svs.training.losses import LOSSES
+from svs.training.recipe import Recipe, recipe_entries
 
 # The search itself sets how long a trial trains.
 NOT_SEARCHABLE = {
@@ -103,7 +110,7 @@ class SearchSpace:
         """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
         for preset, dimensions in self.branches.items():
             point: dict[str, Any] = {PRESET: preset} if preset else {}
-            own = _values(apply_params(settings, point))
+            own = _values(apply_params(settings, point), dimensions)
             for path, dimension in dimensions.items():
                 value = own[path]
                 if value in dimension if isinstance(dimension, list) else _is_in_range(value, dimension):
@@ -172,12 +179,13 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
 
     Where a preset would replace such a value, the value becomes a dimension with one choice.
     """
-    own = {path: value for path, value in flatten(settings.model_dump()) if path in paths}
+    changed = {*paths, *(path.rpartition(".")[0] for path in paths)}  # a loss's term stands for the whole sum
+    own = {path: value for path, value in flatten(settings.model_dump()) if path in changed}
     presets = {}
     for preset, section in settings.search.presets.items():
-        replaced = preset_layer(preset, "search.presets").values
-        theirs = _values(apply_params(settings, {PRESET: preset}))
-        kept = {path: value for path, value in own.items() if path in replaced or path.startswith("model.")}
+        replaced = tuple(f"{path}." for path in preset_layer(preset, "search.presets").values)
+        kept = {path: value for path, value in own.items() if f"{path}.".startswith(replaced)}
+        theirs = _values(apply_params(settings, {PRESET: preset}), kept)
         if kept.pop("model.family", theirs["model.family"]) != theirs["model.family"]:
             raise UserError(f"--set model.family: {_where(preset)} is of another family. Leave one out.")
         unknown = sorted(kept.keys() - theirs.keys())
@@ -192,10 +200,29 @@ def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str
     return presets
 
 
-def _values(settings: StudySettings) -> dict[str, Any]:
-    """By dotted path, with those of the model that are not written out."""
+def possible_entries(settings: StudySettings, searching: bool) -> list[Entry]:
+    """What a training by these settings may use in the registry, or any trial of their search."""
+    entries = []
+    branches = SearchSpace.of(settings).branches if searching else {None: {}}
+    for preset, dimensions in branches.items():
+        own = with_fine_tuning_recipe(apply_params(settings, {PRESET: preset} if preset else {}))
+        entries += model_entries(own.model) + recipe_entries(own.train)
+        for path, dimension in dimensions.items():
+            entries += searched_entries(own, path, dimension if isinstance(dimension, list) else [])
+    start = Path(settings.train.init or "")
+    if settings.train.init and not settings.fine_tune.loss and (start / DESCRIPTION).is_file():
+        trained_with = read_description(start).provenance.plugins
+        entries += [LOSSES.entry(record.name) for record in trained_with if record.kind == LOSSES.noun]
+    return list(dict.fromkeys(entries))
+
+
+def _values(settings: StudySettings, paths: Collection[str], where: str = "") -> dict[str, Any]:
+    """By dotted path, with those that are not written out: the model's, and the plug-ins' among `paths`."""
     _, config = check_model(settings.model)
-    return dict(flatten(settings.model_dump())) | dict(flatten({"model": dict(config)}))
+    values = dict(flatten(settings.model_dump())) | dict(flatten({"model": dict(config)}))
+    for path in paths:
+        values = named_values(settings, path, f"{where}.{path}".lstrip(".")) | values
+    return values
 
 
 def _name(preset: str | None, path: str) -> str:
@@ -225,7 +252,8 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
 
 
 def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str) -> None:
-    known = [path for path in _values(settings) if path.startswith(("model.", "train.", "fine_tune."))]
+    values = _values(settings, dimensions, where)
+    known = [path for path in values if path.startswith(("model.", "train.", "fine_tune."))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
     for path, dimension in dimensions.items():
         # A preset may also set `stems` or the audio format. Those can be fixed, but trials cannot vary them.
@@ -235,11 +263,12 @@ def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str
             raise UserError(f"{where}.{path}: this is not a setting to search. {suggest(path, searchable)}")
         for value in dimension if isinstance(dimension, list) else (dimension.low, dimension.high):
             try:
-                apply_params(settings, {path: value})
+                Recipe.of(with_fine_tuning_recipe(apply_params(settings, {path: value})).train)
             except SettingsError as error:
                 # An error on the whole section is about a combination: another dimension may resolve it.
-                if path in error.problems:
-                    raise error.renamed({path: f"{where}.{path}"}) from error
+                own = [each for each in error.problems if f"{each}.".startswith(f"{path}.")]
+                if own:
+                    raise error.renamed({each: f"{where}.{each}" for each in own}) from error
 
 
 def _storable(choice: Any) -> Any:

@@ -12,10 +12,9 @@ from optuna import Trial as LiveTrial
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.errors import UserError
-from svs.models.factory import PRESET, apply_params, check_model
 from svs.models.provenance import SearchResult, Trial
 from svs.search.attributes import StudyAttributes, TrialAttributes
-from svs.search.space import Point, SearchSpace
+from svs.search.space import Point, SearchSpace, possible_entries
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
 from svs.storage.locks import confirm_leases, lock
@@ -23,7 +22,7 @@ from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.tracking.code_identity import code_identity
 from svs.training.checkpoint import checkpoint_file
 from svs.training.hardware import usable_gpus
-from svs.training.job import UNUSED_IN_TRAINING, training_code
+from svs.training.job import TRAINING, UNUSED_IN_TRAINING
 from svs.workspace import Workspace
 
 MAX_ATTEMPTS = 3  # at a trial whose worker keeps dying, as one does when the system runs out of memory
@@ -79,11 +78,8 @@ def space_key(settings: StudySettings) -> str:
 
 def study_code(settings: StudySettings) -> str:
     """The identity of the code that proposes, trains and scores the trials."""
-    models = [apply_params(settings, {PRESET: preset}).model for preset in settings.search.presets]
-    families = [check_model(model)[0] for model in models or [settings.model]]
-    return fingerprint(
-        code_identity("svs.search.worker", without=UNUSED_IN_TRAINING), training_code(*families)
-    )
+    entries = possible_entries(settings, searching=True)
+    return code_identity("svs.search.worker", TRAINING, *entries, without=UNUSED_IN_TRAINING)
 
 
 def study_name(settings: StudySettings, data_version: str) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from svs.errors import UserError, lookup
-from svs.settings.schema import JobSettings, SearchSettings, Settings
+from svs.settings.schema import JobSettings, SearchSettings, Settings, loss_weights
 from svs.settings.strict import Assignment, normalize_name, validate
 from svs.settings.yaml_reader import parse_yaml, read_yaml
 
@@ -23,6 +23,8 @@ PROFILES = Path(__file__).with_name("profiles")
 
 # A file replaces these as a whole, or a dimension of the default search could never be left out.
 WHOLE_SECTIONS = {"search.space", "search.presets"}
+# A name, or names with weights. A layer replaces those as a whole too, unless it names one term by its path.
+LOSS_PATHS = {"train.loss", "fine_tune.loss"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,11 @@ class ResolvedSettings:
     origins: Mapping[str, str]  # by dotted path, in the order they were applied
 
     def origin(self, path: str) -> str:
-        covering = [origin for key, origin in self.origins.items() if f"{path}.".startswith(f"{key}.")]
+        covering = [
+            origin
+            for key, origin in self.origins.items()
+            if f"{path}.".startswith(f"{key}.") or (path in LOSS_PATHS and key.startswith(f"{path}."))
+        ]
         return covering[-1] if covering else DEFAULT
 
 
@@ -45,7 +51,7 @@ def flatten(values: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, 
     """Nested sections as `(dotted path, value)`."""
     for key, value in values.items():
         path = f"{prefix}{key}"
-        if isinstance(value, Mapping) and path not in WHOLE_SECTIONS:
+        if isinstance(value, Mapping) and path not in WHOLE_SECTIONS | LOSS_PATHS:
             yield from flatten(value, f"{path}.")
         else:
             yield path, value
@@ -167,6 +173,8 @@ def _merge(base: S, layers: Iterable[Layer]) -> tuple[S, dict[str, str]]:
 def _assign(values: dict[str, Any], path: str, value: Any) -> None:
     *sections, key = path.split(".")
     for section in sections:
+        if section == "loss" and ".".join(sections) in LOSS_PATHS and isinstance(values.get(section), str):
+            values[section] = loss_weights(values[section])  # the new term is added to that one
         if not isinstance(values.get(section), dict):
             values[section] = {}
         values = values[section]

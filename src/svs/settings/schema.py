@@ -21,6 +21,8 @@ from pydantic import (
 
 from svs.settings.strict import LenientModel, normalize_name
 
+MAX_LOSS_WEIGHT = 1e9
+
 
 def check_name(name: str) -> str:
     if not re.fullmatch(r"\w[\w.-]{0,99}", name):
@@ -42,6 +44,38 @@ def _regular_expression(pattern: str) -> str:
     return pattern
 
 
+def _checked_loss(given: Any) -> Any:
+    """By hand, because a union's errors would all be those of its first member."""
+    if isinstance(given, str):
+        return normalize_name(given)
+    if not isinstance(given, dict) or not all(isinstance(name, str) for name in given):
+        raise ValueError(
+            f"should be a name, or names with weights such as {{waveform-l1: 1, si-sdr: 0.1}}, not {given!r}"
+        )
+    for name, weight in given.items():
+        if type(weight) not in (int, float) or not 0 <= weight <= MAX_LOSS_WEIGHT:
+            raise ValueError(f"the weight of {name} should be from 0 to {MAX_LOSS_WEIGHT:g}, not {weight!r}")
+    weights = {normalize_name(name): weight for name, weight in given.items()}
+    if not any(weights.values()):
+        raise ValueError("there is nothing to minimise: give at least one loss a weight above 0")
+    return weights
+
+
+def loss_weights(loss: str | dict[str, float]) -> dict[str, float]:
+    return {loss: 1.0} if isinstance(loss, str) else loss
+
+
+def _as_list(given: Any) -> Any:
+    return [] if given is None else [given] if isinstance(given, str) else given
+
+
+# These are left out of a dump while they are empty, so that they change no key of earlier work.
+_NONE_IS_EMPTY = BeforeValidator(lambda given: {} if given is None else given)
+_UNLESS_EMPTY = Field(exclude_if=lambda value: not value)
+SettingsByName = Annotated[dict[str, Any], _NONE_IS_EMPTY, _UNLESS_EMPTY]
+Modules = Annotated[list[str], BeforeValidator(_as_list), _UNLESS_EMPTY]
+
+LossChoice = Annotated[str | dict[str, float], BeforeValidator(_checked_loss)]
 Name = Annotated[str, AfterValidator(check_name)]
 Choice = Annotated[str, BeforeValidator(normalize_name)]  # one of the names that another folder owns
 Probability = Annotated[float, Field(ge=0, le=1)]
@@ -96,6 +130,8 @@ class AugmentSettings(LenientModel):
     tempo_change: Annotated[float, Field(ge=0, le=0.5)] = 0.12
     speed: Probability = 0.8
     speed_semitones: Annotated[float, Field(ge=0, le=12)] = 5.0
+    effects: Annotated[dict[Choice, Probability], _NONE_IS_EMPTY, _UNLESS_EMPTY] = {}
+    effect_settings: SettingsByName = {}
 
 
 class Budget(LenientModel):
@@ -119,7 +155,8 @@ class TrainSettings(Budget):
     batch_size: PositiveInt = 4
     accumulate: PositiveInt = 1
     gradient_checkpointing: bool = False
-    loss: Choice = "waveform-l1"
+    loss: LossChoice = "waveform-l1"
+    loss_settings: SettingsByName = {}
     optimizer: Choice = "muon"
     learning_rate: PositiveFloat = 0.008
     weight_decay: NonNegativeFloat = 0.1
@@ -153,7 +190,8 @@ class FineTuneSettings(LenientModel):
 
     batch_size: PositiveInt = 4
     accumulate: PositiveInt | None = None
-    loss: Choice | None = None
+    loss: LossChoice | None = None
+    loss_settings: SettingsByName = {}
     optimizer: Choice = "adamw"
     learning_rate: PositiveFloat = 1e-5
     weight_decay: NonNegativeFloat = 0.0
@@ -384,6 +422,7 @@ class JobSettings(LenientModel):
     distributed: DistributedSettings
     fine_tune: FineTuneSettings = FineTuneSettings()
     cache_salt: str | None = None
+    plugins: Modules = []
 
     @property
     def job(self) -> "JobSettings":
@@ -412,6 +451,7 @@ class Settings(LenientModel):
     stems: Annotated[list[str], Field(min_length=1), AfterValidator(_distinct)] = ["vocals"]
     cache_salt: Name | None = None
     quantize: Literal["int8"] | None = None
+    plugins: Modules = []
     data: DataSettings = DataSettings()
     model: dict[str, Any] = {"family": "unet"}
     train: TrainSettings = TrainSettings()

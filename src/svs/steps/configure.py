@@ -2,11 +2,13 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from svs.evaluation.metrics.chosen import check_engine, check_evaluate, gate_metrics
-from svs.settings import Settings
+from svs.plugins.modules import locate_modules, use_modules
+from svs.settings import Settings, validate
 from svs.settings.layers import (
     DEFAULT,
     PARAMS_FILE,
@@ -19,6 +21,7 @@ from svs.settings.layers import (
     resolve,
     with_overrides,
 )
+from svs.settings.schema import RECIPE_FIELDS
 from svs.settings.strict import Assignment
 
 log = logging.getLogger(__name__)
@@ -48,13 +51,16 @@ def configure(
         layers.append(file_layer(params or PARAMS_FILE))
     if profile:
         layers.append(profile_layer(profile))
+    assigned = [assignment_layer(assignment) for assignment in assignments]
+    given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
+    modules = _located_modules([*layers, *assigned, given], params or PARAMS_FILE)
+    use_modules(modules)  # first, because a preset may be a plug-in's
     if preset:
         from svs.models.factory import preset_layer
 
         layers += [preset_layer(preset, "--preset"), Layer(f"preset {preset}", {"search.trials": 0})]
-    assigned = [assignment_layer(assignment) for assignment in assignments]
-    given = Layer("flag", {path: value for path, value in (flags or {}).items() if value is not None})
     resolved = resolve([*layers, *assigned, given])
+    resolved = replace(resolved, settings=resolved.settings.model_copy(update={"plugins": modules}))
     resolved = _with_users_recipe(resolved, params_origin)
     check_engine(resolved.settings.evaluate)
     if not training:
@@ -63,10 +69,12 @@ def configure(
     gate_metrics(resolved.settings)
 
     from svs.models.factory import with_model_defaults
+    from svs.steps.plugins import warn_of_ignored_plugins
     from svs.training.fine_tuning import with_fine_tuning_recipe
     from svs.training.hardware import card_named
     from svs.training.recipe import Recipe
 
+    warn_of_ignored_plugins()
     resolved = _without_leftovers(resolved, params_origin)
     settings = with_overrides(resolved.settings, {"model": with_model_defaults(resolved.settings.model)})
     if settings.distributed.gpu_type:
@@ -79,6 +87,15 @@ def configure(
 
         check_buildable(settings, searching=settings.searches)
     return ResolvedSettings(settings, resolved.origins)
+
+
+def _located_modules(layers: Sequence[Layer], params: Path) -> list[str]:
+    """The setting `plugins`. A file's own are looked for beside it, and others in the working folder."""
+    naming = [layer for layer in layers if "plugins" in layer.values]
+    if not naming:
+        return []
+    names = validate(Settings, {"plugins": naming[-1].values["plugins"]}).plugins
+    return locate_modules(names, params.parent if naming[-1].origin == str(params) else Path())
 
 
 def _without_leftovers(resolved: ResolvedSettings, params_origin: str) -> ResolvedSettings:
@@ -125,10 +142,12 @@ def _with_users_recipe(resolved: ResolvedSettings, params_origin: str) -> Resolv
 
     def rank(path: str) -> int:
         origin = resolved.origin(path)
-        return 2 if origin == "--set" else int(origin == params_origin and values[path] != defaults[path])
+        is_changed = values.get(path) != defaults.get(path)
+        return 2 if origin == "--set" else int(origin == params_origin and is_changed)
 
-    sources = {path: path.replace("fine_tune", "train") for path in values if path.startswith("fine_tune.")}
-    chosen = {to: source for to, source in sources.items() if source in values and rank(source) > rank(to)}
+    recipe = [path for path in values if path.startswith("train.") and path.split(".")[1] in RECIPE_FIELDS]
+    sources = {path.replace("train", "fine_tune", 1): path for path in recipe}
+    chosen = {to: source for to, source in sources.items() if rank(source) > rank(to)}
     return ResolvedSettings(
         with_overrides(resolved.settings, {to: values[source] for to, source in chosen.items()}),
         {path: origin for path, origin in resolved.origins.items() if path not in chosen}

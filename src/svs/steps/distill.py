@@ -96,7 +96,7 @@ class _Labeller:
             digest=model_digest(model), origin=model.provenance.origin, licence=model.provenance.licence
         )
         options = settings.separate.model_dump(include={"overlap", "shifts", "add_up"})
-        code = cache_key(__name__, type(model).__module__)
+        code = cache_key(__name__, *model.entries())
         self.key = fingerprint(self.record.digest, options, self._is_two_stems, code)
 
     @cached_property

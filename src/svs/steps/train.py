@@ -18,6 +18,7 @@ from svs.models.folder import check_model_folder, describe, save_model
 from svs.models.new_stems import nearest_stem
 from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
 from svs.plan import Start, TrainingPlan, plan_training
+from svs.plugins import records_of
 from svs.registry.lineage import architecture_label
 from svs.registry.reference import open_start
 from svs.results import Trained
@@ -35,6 +36,7 @@ from svs.training.distributed.torchrun import local_processes, run_torchrun
 from svs.training.job import training_code
 from svs.training.loop import Trainer
 from svs.training.ranks import Ranks, under_torchrun
+from svs.training.recipe import recipe_entries
 from svs.training.reuse import resumable_key, training_key
 from svs.workspace import Workspace
 
@@ -142,9 +144,9 @@ def _choose_checkpoint(workspace: Workspace, plan: TrainingPlan[Settings]) -> st
     comes first, then a stopped one of other code, and then a new one. A new one begins as a copy of the
     search's winning trial, if that was a start of the same training.
     """
-    key = training_key(workspace, plan.inputs, plan.model)
+    code = training_code(plan.model, plan.settings.train)
+    key = training_key(workspace, plan.inputs, code)
     if plan.search and not stored_states(workspace, key):
-        code = training_code(type(plan.model))
         checkpoint = checkpoint_file(workspace, key)
         take_over_trial(workspace, plan.search.study, plan.inputs, code, plan.settings.train, checkpoint)
     return key
@@ -164,7 +166,7 @@ def _fit(workspace: Workspace, plan: TrainingPlan[Settings], key: str, ranks: Ra
     job_settings = plan.settings.job
     corpus = plan.corpus
     stored = stored_states(workspace, key).get(key)
-    if stored and stored.code_identity != training_code(type(plan.model)):
+    if stored and stored.code_identity != training_code(plan.model, plan.settings.train):
         log.warning(
             "The first %d steps of this training were taken by other code, and are kept. "
             "`svs run --fresh` trains from the start.",
@@ -208,7 +210,8 @@ def _provenance(workspace: Workspace, plan: TrainingPlan[Settings], fitted: _Fit
             plan.settings.data.licence or manifest.licence,
         ),
         **record_training_songs(workspace, plan.corpus, inherited),
-        settings=plan.settings.model_dump(),
+        settings=plan.settings.model_dump(exclude={"plugins"}),  # a model names no code to import
+        plugins=records_of(recipe_entries(plan.settings.train)),
         search=plan.search,
         code_version=state.code_version,
         run_id=fitted.run_id,

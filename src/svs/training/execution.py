@@ -10,7 +10,7 @@ import torch
 
 from svs.models.base import SeparationModel
 from svs.separation.device import pick_precision
-from svs.settings.schema import JobSettings
+from svs.settings.schema import JobSettings, loss_weights
 from svs.training.hardware import GIB, device_memory
 from svs.training.ranks import Ranks, check_batch_size
 from svs.training.recipe import OPTIMIZER_MOMENTS, Recipe
@@ -70,7 +70,8 @@ class MemoryModel:
         self.asked = Split(min(train.accumulate, most), train.gradient_checkpointing)
         self.smallest = Split(most, model.has_gradient_checkpointing)
         self._counts = list(range(self.asked.micro_batches, most + 1))
-        if train.loss == "native" and model.native_loss_drops_examples:  # of one, it drops none
+        is_native = loss_weights(train.loss).get("native")
+        if is_native and model.native_loss_drops_examples:  # of one, it drops none
             self._counts = sorted({self.asked.micro_batches, most})
         self._count = partial(
             count_chunk,

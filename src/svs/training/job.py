@@ -20,13 +20,15 @@ from svs.data.stems import (
 from svs.errors import UserError, lookup
 from svs.evaluation.training_songs import unseen_selection_songs
 from svs.models.base import SeparationModel, Signature
-from svs.models.factory import Family, build_model
+from svs.models.factory import build_model
 from svs.models.new_stems import with_stems
-from svs.settings.schema import JobSettings
+from svs.settings.schema import JobSettings, TrainSettings
 from svs.tracking.code_identity import code_identity, salted_caches
 from svs.training.fine_tuning import ALL_STEMS, check_start, needs_new_stems
+from svs.training.recipe import recipe_entries
 from svs.workspace import Workspace
 
+TRAINING = "svs.training.loop"
 # Validation runs on PyTorch, never on OpenVINO or ONNX. The other two only describe and store a model.
 UNUSED_IN_TRAINING = (
     "svs.separation.backends.openvino_runtime",
@@ -35,10 +37,9 @@ UNUSED_IN_TRAINING = (
 )
 
 
-def training_code(*families: Family) -> str:
-    """The identity of the code that trains and validates models of these families."""
-    modules = sorted({family.__module__ for family in families})
-    return code_identity("svs.training.loop", *modules, without=UNUSED_IN_TRAINING)
+def training_code(model: SeparationModel[Any], train: TrainSettings) -> str:
+    """The identity of the code that trains and validates this model by this recipe."""
+    return code_identity(TRAINING, *model.entries(), *recipe_entries(train), without=UNUSED_IN_TRAINING)
 
 
 def signature_for(settings: JobSettings, corpus: Corpus) -> Signature:

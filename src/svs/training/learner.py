@@ -22,10 +22,10 @@ from svs.training.errors import is_out_of_memory, step_down_notice
 from svs.training.execution import Execution
 from svs.training.fine_tuning import freeze_batch_norms
 from svs.training.lora import merge_adapters, with_adapters
-from svs.training.losses import Loss
 from svs.training.ranks import Ranks
 from svs.training.recipe import Recipe
 from svs.training.speedups import compile_modules, tune_device
+from svs.training.weighted_loss import WeightedLoss
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ STATISTICS_BATCHES = 6
 class Objective(nn.Module):
     """A model with its loss as one module: DDP sees only what goes through `forward`."""
 
-    def __init__(self, model: SeparationModel[Any], loss: Loss) -> None:
+    def __init__(self, model: SeparationModel[Any], loss: WeightedLoss) -> None:
         super().__init__()
         self.model = model
         self.loss = loss

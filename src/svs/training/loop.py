@@ -88,7 +88,7 @@ class Trainer:
             if stored:
                 self.learner.restore(stored)
         if not self.state.finished:
-            self.state.code_identity = training_code(type(job.model))
+            self.state.code_identity = training_code(job.model, self.settings)
         batch_seconds = self.settings.batch_size * job.sampler.length / job.sampler.rate
         self._throughput = Throughput(batch_seconds, self.ranks.device)
         self._writer = CheckpointWriter(checkpoint) if checkpoint and self.ranks.is_main else None

@@ -1,5 +1,6 @@
 """Losses by name. Estimates and targets are `(batch, stems, channels, samples)`."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,14 +10,38 @@ from torch import Tensor
 from torch.nn.functional import l1_loss, mse_loss
 
 from svs.audio.stft import STFT
-from svs.models.base import SeparationModel
-
-Loss = Callable[[SeparationModel[Any], Tensor, Tensor], Tensor]
+from svs.models.base import SeparationModel, Signature
+from svs.plugins import Kind, Plugin, PluginConfig
+from svs.plugins.kind import ConfigT
 
 N_FFT = 2048
 RESOLUTIONS = (512, 1024, 2048)
 EPSILON = 1e-8
 SILENCE = 1e-6  # as a power: −60 dB
+
+
+class Loss(Plugin[ConfigT], ABC):
+    """A loss, which `train.loss` chooses by its `name`. It has no weights to learn.
+
+    Attributes:
+        config: Its checked settings, from `train.loss_settings.NAME`.
+    """
+
+    @abstractmethod
+    def __call__(self, estimates: Tensor, targets: Tensor, mixture: Tensor, signature: Signature) -> Tensor:
+        """A scalar: the mean over the batch. It is called in float32, with autocast off.
+
+        `estimates` and `targets` are `(batch, stems, channels, samples)`, and `mixture` is
+        `(batch, channels, samples)`. `signature` has the sample rate and the stems' names.
+        """
+
+    def of_model(
+        self, model: SeparationModel[Any], mixture: Tensor, targets: Tensor, separate: Callable[[], Tensor]
+    ) -> Tensor:
+        """`separate` gives the model's estimates, which the terms of a sum share."""
+        estimates = separate()
+        with torch.autocast(mixture.device.type, enabled=False):
+            return self(estimates, targets, mixture, model.signature)
 
 
 @cache
@@ -68,16 +93,65 @@ def levelled_si_sdr(estimates: Tensor, targets: Tensor) -> Tensor:
     return negative_si_sdr(estimates, targets) + relative_error
 
 
-def _of_output(distance: Callable[[Tensor, Tensor], Tensor]) -> Loss:
-    return lambda model, mixture, targets: distance(model(mixture), targets)
+class _Distance(Loss[PluginConfig]):
+    distance: Callable[[Tensor, Tensor], Tensor]
+
+    def __call__(self, estimates: Tensor, targets: Tensor, mixture: Tensor, signature: Signature) -> Tensor:
+        return self.distance(estimates, targets)
 
 
-LOSSES: dict[str, Loss] = {
-    "native": lambda model, mixture, targets: model.native_loss(mixture, targets),
-    "waveform-l1": _of_output(l1_loss),
-    "waveform-mse": _of_output(mse_loss),
-    "spectrogram-mse": _of_output(spectrogram_mse),
-    "spectrogram-mae": _of_output(spectrogram_mae),
-    "multi-resolution-stft": _of_output(multi_resolution_stft),
-    "si-sdr": _of_output(levelled_si_sdr),
-}
+class WaveformL1(_Distance):
+    name = "waveform-l1"
+    distance = staticmethod(l1_loss)
+
+
+class WaveformMSE(_Distance):
+    name = "waveform-mse"
+    distance = staticmethod(mse_loss)
+
+
+class SpectrogramMSE(_Distance):
+    name = "spectrogram-mse"
+    distance = staticmethod(spectrogram_mse)
+
+
+class SpectrogramMAE(_Distance):
+    name = "spectrogram-mae"
+    distance = staticmethod(spectrogram_mae)
+
+
+class MultiResolutionSTFT(_Distance):
+    name = "multi-resolution-stft"
+    distance = staticmethod(multi_resolution_stft)
+
+
+class SISDR(_Distance):
+    name = "si-sdr"
+    distance = staticmethod(levelled_si_sdr)
+
+
+class Native(WaveformL1):
+    """The family's own loss, which is waveform L1 unless it has another. That makes its own forward pass."""
+
+    name = "native"
+
+    def of_model(
+        self, model: SeparationModel[Any], mixture: Tensor, targets: Tensor, separate: Callable[[], Tensor]
+    ) -> Tensor:
+        return model.native_loss(mixture, targets)
+
+
+LOSSES: Kind[Loss[Any]] = Kind(
+    "loss",
+    "svs.losses",
+    Loss,
+    {
+        "native": "svs.training.losses:Native",
+        "waveform-l1": "svs.training.losses:WaveformL1",
+        "waveform-mse": "svs.training.losses:WaveformMSE",
+        "spectrogram-mse": "svs.training.losses:SpectrogramMSE",
+        "spectrogram-mae": "svs.training.losses:SpectrogramMAE",
+        "multi-resolution-stft": "svs.training.losses:MultiResolutionSTFT",
+        "si-sdr": "svs.training.losses:SISDR",
+    },
+)

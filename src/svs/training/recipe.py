@@ -8,10 +8,13 @@ from typing import Self
 
 from torch import optim
 
+from svs.data.augmentations import AUGMENTATIONS, EffectChain
 from svs.errors import lookup
-from svs.settings.schema import TrainSettings
-from svs.training.losses import LOSSES, Loss
+from svs.plugins import Entry
+from svs.settings.schema import TrainSettings, loss_weights
+from svs.training.losses import LOSSES
 from svs.training.muon import Muon
+from svs.training.weighted_loss import WeightedLoss
 
 OPTIMIZERS: dict[str, Callable[..., optim.Optimizer]] = {
     "adam": partial(optim.Adam, fused=True),
@@ -38,10 +41,17 @@ PLATEAU_VALIDATIONS = 3  # in a row without a new best
 VALID_METRICS = {"sdr": 1, "mse": -1, "mae": -1}
 
 
+def recipe_entries(settings: TrainSettings) -> list[Entry]:
+    """The losses and the augmentations that a training by these settings uses."""
+    losses = [LOSSES.entry(name) for name, weight in loss_weights(settings.loss).items() if weight]
+    effects = [AUGMENTATIONS.entry(name) for name, chance in settings.augment.effects.items() if chance]
+    return losses + effects
+
+
 @dataclass(frozen=True)
 class Recipe:
     settings: TrainSettings
-    loss: Loss
+    loss: WeightedLoss
     optimizer: Callable[..., optim.Optimizer]
     schedule: Schedule
 
@@ -49,9 +59,11 @@ class Recipe:
     def of(cls, settings: TrainSettings) -> Self:
         """Look up every name, refusing one that is unknown."""
         lookup(VALID_METRICS, settings.valid_metric, "train.valid_metric")
+        section = "fine_tune" if settings.init else "train"
+        EffectChain(settings.augment, f"{section}.augment")
         return cls(
             settings,
-            lookup(LOSSES, settings.loss, "train.loss"),
+            WeightedLoss.of(settings, section),
             lookup(OPTIMIZERS, settings.optimizer, "train.optimizer"),
             lookup(SCHEDULES, settings.schedule, "train.schedule"),
         )

@@ -5,19 +5,15 @@ have a checkpoint for each version of the code.
 """
 
 import os
-from typing import Any
 
-from svs.models.base import SeparationModel
 from svs.settings.schema import fingerprint
 from svs.tracking.mlflow_runs import keys_of_pipeline_run
 from svs.training.checkpoint import stored_states
-from svs.training.job import training_code
 from svs.workspace import Workspace
 
 
-def training_key(workspace: Workspace, inputs: str, model: SeparationModel[Any]) -> str:
+def training_key(workspace: Workspace, inputs: str, code: str) -> str:
     """The key of this code's checkpoint, or else of one that is to be resumed, or else a new one."""
-    code = training_code(type(model))
     states = stored_states(workspace, inputs)
     own = next((key for key, state in states.items() if state.code_identity == code), None)
     return own or resumable_key(workspace, inputs) or f"{inputs}-{fingerprint(code, list(states))[:8]}"

@@ -8,7 +8,7 @@ import math
 import weakref
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from svs.models.base import SeparationModel
 from svs.training.lora import with_adapters
-from svs.training.losses import Loss
+from svs.training.weighted_loss import WeightedLoss
 
 PRODUCTS = {"mm": 0, "bmm": 0, "addmm": 1, "baddbmm": 1}  # with the place of the left matrix in the arguments
 MOVE_NO_DATA = {"_unsafe_view", "detach", "empty", "empty_like", "empty_strided", "new_empty"}
@@ -42,7 +42,7 @@ _counted: dict[Hashable, ChunkCost] = {}  # counting takes seconds
 
 def count_chunk(
     model: SeparationModel[Any],
-    loss: Loss,
+    loss: WeightedLoss,
     *,
     mixed_precision: bool,
     on_gpu: bool,
@@ -57,9 +57,14 @@ def count_chunk(
     return _counted[architecture, options]
 
 
+def fake_tensors() -> FakeTensorMode:
+    """Within this context, new tensors are fake."""
+    return FakeTensorMode(allow_non_fake_inputs=True)
+
+
 def _count(
     model: SeparationModel[Any],
-    loss: Loss,
+    loss: WeightedLoss,
     mixed_precision: bool,
     on_gpu: bool,
     gradient_checkpointing: bool,
@@ -67,7 +72,8 @@ def _count(
 ) -> ChunkCost:
     signature = model.signature
     shape = (signature.channels, model.training_samples)
-    with FakeTensorMode(allow_non_fake_inputs=True), torch.random.fork_rng([]):
+    loss = replace(loss)  # new objects, because a loss may keep the fake tensors that it makes
+    with fake_tensors(), torch.random.fork_rng([]):
         fake = type(model)(model.config, signature)
         if lora_rank:
             fake = with_adapters(fake, lora_rank, in_place=True)

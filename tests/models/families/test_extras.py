@@ -13,8 +13,9 @@ import soundfile
 import svs as package
 from svs.environment import torchaudio_for_openunmix
 from svs.serving.served_model import ServedModel
-from svs.training.losses import LOSSES
+from svs.settings.schema import TrainSettings
 from svs.training.step_cost import count_chunk
+from svs.training.weighted_loss import WeightedLoss
 from tests.commands import svs
 from tests.models.exchange.makers import RATE, demucs_network, song, write_demucs, write_open_unmix
 from tests.models.networks import tiny
@@ -79,7 +80,8 @@ def test_torchaudio_is_imported_only_if_the_callers_own_code_uses_it(monkeypatch
 def test_a_steps_cost_is_counted(family, extra):
     with torchaudio_for_openunmix():
         pytest.importorskip(extra)
-    cost = count_chunk(tiny(family), LOSSES["native"], mixed_precision=True, on_gpu=True)
+    loss = WeightedLoss.of(TrainSettings(loss="native"))
+    cost = count_chunk(tiny(family), loss, mixed_precision=True, on_gpu=True)
     assert cost.operations["attention" if family == "htdemucs" else "recurrence"] > 0
 
 

@@ -4,7 +4,7 @@ from fastapi import APIRouter, Request, Response
 
 from svs.dashboard.choices import backend_choices, chosen_backend, source_choices, usual_backend
 from svs.dashboard.rendering import page, redirect
-from svs.dashboard.search_form import BLOCKS, UNET, SearchForm
+from svs.dashboard.search_form import UNET, SearchForm
 from svs.dashboard.security import FormFields
 from svs.dashboard.site import Site, SiteDep
 from svs.data.ingest.sources import SYNTHETIC
@@ -12,6 +12,7 @@ from svs.errors import UserError
 from svs.launch.runs import start_run
 from svs.models.exchange.catalogue import CATALOGUE
 from svs.models.factory import families
+from svs.models.unet_block import BLOCKS
 from svs.registry import CHAMPION
 from svs.settings.layers import PROFILES
 
@@ -53,7 +54,7 @@ def _render(request: Request, site: Site, form: SearchForm, status: int = 200) -
         sources=source_choices(site.workspace),
         profiles=sorted(path.stem for path in PROFILES.glob("*.yaml")),
         families=sorted(families(), key=lambda name: name != UNET),
-        blocks=BLOCKS,
+        blocks=list(BLOCKS.load_all()),
         backends=backend_choices(),
         starts=[CHAMPION, *CATALOGUE],
     )

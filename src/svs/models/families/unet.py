@@ -19,6 +19,7 @@ from svs.kernels.batch_norm import Normalized
 from svs.models.bands import POOLED_ROWS, Bands, Fold, Unfold, apply_mask, band_sizes, mask_features
 from svs.models.base import MAX_SIZE, Count, Preset, Published, SeparationModel, Signature, quick_recipe
 from svs.models.blocks import TDF, Dense, Recurrent, Residual
+from svs.models.checkpointing import CheckpointedSequential
 from svs.models.spectral import (
     Compression,
     SpectralConfig,
@@ -27,13 +28,13 @@ from svs.models.spectral import (
     phase_step_planes,
     with_phase,
 )
+from svs.models.unet_block import BLOCKS, Block
+from svs.plugins import Entry, PluginConfig
+from svs.settings.schema import Choice, SettingsByName
 
-Block = Literal["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
-
-TIME_DISTRIBUTED = {"tdf", "tdc"}
 MAX_TIME_HALVINGS = 4
 
-ADDITIONS = ("growth", "positions", "mid_side", "pooled_bands", "gated", "time_halvings")
+ADDITIONS = ("growth", "positions", "mid_side", "pooled_bands", "gated", "time_halvings", "block_settings")
 NARROW_BAND_FOLDS = [1, 2, 4]  # on MIR-1K, coarser bands took more steps but validated no better
 # A voice has nine tenths of its power below 1.4 kHz. So in full-band audio, a band that ends about there gets
 # half of the columns, and each octave above it half as many as the band below.
@@ -50,7 +51,8 @@ Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_leng
 class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    block: Block | list[Block] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
+    block: Choice | list[Choice] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
+    block_settings: SettingsByName = {}  # of blocks that have their own, by the block's name
     depth: Count = 7
     width: PositiveInt | Literal["auto"] = 16
     growth: NonNegativeInt | None = None  # channels added at each level
@@ -78,6 +80,7 @@ class UNetConfig(SpectralConfig):
 
     @model_validator(mode="after")
     def _is_buildable(self) -> Self:
+        self.block_configs()
         if self.depth % 2 == 0:
             raise ValueError(f"depth {self.depth} is even, but a U-Net has a middle block: use an odd depth")
         if len(self.blocks) != self.levels + 1:
@@ -107,8 +110,24 @@ class UNetConfig(SpectralConfig):
 
     def stored(self) -> dict[str, Any]:
         """An addition that is off is left out, so a new one changes no existing model's digest."""
-        resolved = {"layers": self.dense_layers, "width": self.outer_width}
+        configs = self.block_configs()
+        own = {name: configs[name].model_dump(mode="json") for name in self.blocks}
+        resolved = {
+            "layers": self.dense_layers,
+            "width": self.outer_width,
+            "block_settings": {name: values for name, values in own.items() if values},
+        }
         return without_unused_additions(super().stored() | resolved)
+
+    def entries(self) -> list[Entry]:
+        return [BLOCKS.entry(name) for name in self.block_types]
+
+    def block_configs(self) -> dict[str, PluginConfig]:
+        return BLOCKS.check_configs(self.block_settings, "model.block_settings", self.block_types)
+
+    @property
+    def block_types(self) -> dict[str, type[Block[Any]]]:
+        return {name: BLOCKS.load(name, "model.block") for name in self.blocks}
 
     @property
     def outer_width(self) -> int:
@@ -129,7 +148,7 @@ class UNetConfig(SpectralConfig):
         return self.depth // 2
 
     @property
-    def blocks(self) -> list[Block]:
+    def blocks(self) -> list[str]:
         return self.block if isinstance(self.block, list) else [self.block] * (self.levels + 1)
 
     @property
@@ -137,7 +156,9 @@ class UNetConfig(SpectralConfig):
         """How each level scales `(frames, bins)`."""
         if self.sampling == "none":
             return [(1, 1)] * self.levels
-        scales_time = self.sampling == "auto" and not set(self.blocks) <= TIME_DISTRIBUTED
+        scales_time = self.sampling == "auto" and any(
+            block.mixes_frames for block in self.block_types.values()
+        )
         count = min(self.levels, self.time_halvings or MAX_TIME_HALVINGS) if scales_time else 0
         halved = {i * self.levels // count for i in range(count)}
         return [(2 if level in halved else 1, 2) for level in range(self.levels)]
@@ -157,15 +178,55 @@ def without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in section.items() if value or key not in ADDITIONS}
 
 
-def _block(kind: Block, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:
-    if kind == "tdf":
-        tdf = TDF(channels, bins, config.tdf_bottleneck, config.tdf_bias)
+class _PaperBlock(Block[UNetConfig]):
+    """The paper's blocks share their settings, which are among the U-Net's own."""
+
+    def dense(self, channels: int, width: int) -> Dense:
+        config = self.config
+        kernel = (config.kernel_time if self.name.startswith("tfc") else 1, config.kernel_frequency)
+        return Dense(channels, width, config.dense_layers, kernel)
+
+    def tdf(self, channels: int, bins: int) -> TDF:
+        return TDF(channels, bins, self.config.tdf_bottleneck, self.config.tdf_bias)
+
+
+class TDFBlock(_PaperBlock):
+    name = "tdf"
+    mixes_frames = False
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        tdf = self.tdf(channels, bins)
         return tdf if channels == width else nn.Sequential(tdf, nn.Conv2d(channels, width, 1))
-    kernel = (config.kernel_time if kind.startswith("tfc") else 1, config.kernel_frequency)
-    dense = Dense(channels, width, config.dense_layers, kernel)
-    if kind == "tfc-tdf":
-        return nn.Sequential(dense, Residual(TDF(width, bins, config.tdf_bottleneck, config.tdf_bias)))
-    if kind == "tdc-rnn":
+
+
+class TDCBlock(_PaperBlock):
+    name = "tdc"
+    mixes_frames = False
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        return self.dense(channels, width)
+
+
+class TFCBlock(_PaperBlock):
+    name = "tfc"
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        return self.dense(channels, width)
+
+
+class TFCTDFBlock(_PaperBlock):
+    name = "tfc-tdf"
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        return nn.Sequential(self.dense(channels, width), Residual(self.tdf(width, bins)))
+
+
+class TDCRNNBlock(_PaperBlock):
+    name = "tdc-rnn"
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        config = self.config
+        dense = self.dense(channels, width)
         rnn = Recurrent(
             width,
             bins,
@@ -175,7 +236,13 @@ def _block(kind: Block, channels: int, width: int, bins: int, config: UNetConfig
             config.rnn_two_layer_projection,
         )
         return nn.Sequential(dense, nn.BatchNorm2d(width), Residual(rnn) if config.rnn_residual else rnn)
-    return dense
+
+
+def build_block(name: str, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:
+    block_type = config.block_types[name]
+    if issubclass(block_type, _PaperBlock):
+        return block_type(config).build(channels, width, bins)
+    return CheckpointedSequential(block_type(config.block_configs()[name]).build(channels, width, bins))
 
 
 def _sampler(
@@ -206,12 +273,12 @@ class SpectrogramUNet(nn.Module):
         self.decoders = nn.ModuleList()
         widths = [width + level * (config.growth or 0) for level in range(config.levels + 1)]
         for kind, stride, (outer, inner) in zip(config.blocks, strides, pairwise(widths), strict=False):
-            self.encoders.append(_block(kind, outer, outer, columns, config))
+            self.encoders.append(build_block(kind, outer, outer, columns, config))
             self.downs.append(_sampler(nn.Conv2d, outer, inner, stride))
             self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
-            self.decoders.append(_block(kind, 2 * outer, outer, columns, config))
+            self.decoders.append(build_block(kind, 2 * outer, outer, columns, config))
             columns //= stride[1]
-        self.middle = _block(config.blocks[-1], widths[-1], widths[-1], columns, config)
+        self.middle = build_block(config.blocks[-1], widths[-1], widths[-1], columns, config)
         self.last = (
             Unfold(width, new_planes, bands)
             if self.has_bands
@@ -260,7 +327,7 @@ def _check_bands(bands: Bands, config: UNetConfig) -> None:
         )
 
 
-def _paper(sdr: float, block: Block, depth: int, **changes: Any) -> Preset:
+def _paper(sdr: float, block: str, depth: int, **changes: Any) -> Preset:
     """The paper gives no batch size, and a learning rate of 0.0005 to 0.001 "depending on model depth"."""
     model = {"block": block, "depth": depth, "width": 24, "layers": 5, "bands": None, "output": "complex"}
     features = {"compression": 1.0, "normalize": False, "n_fft": 2048, "hop": 1024, "frames": 128}

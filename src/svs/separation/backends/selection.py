@@ -130,7 +130,7 @@ def _compile_modules(
 ) -> None:
     from svs.separation.backends.openvino_runtime import OpenVinoModule  # an optional part
 
-    key = cache and fingerprint(model_digest(model), cache_key(__name__, type(model).__module__))
+    key = cache and fingerprint(model_digest(model), cache_key(__name__, *model.entries()))
     for name, module in model.compilable_modules().items():
         cached = cache / f"{key}-{name}" if cache else None
         setattr(model, name, OpenVinoModule(module, precision, batch_size, cached))

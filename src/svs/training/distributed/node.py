@@ -8,6 +8,7 @@ import time
 from svs import progress
 from svs.environment import configure_process
 from svs.errors import user_message
+from svs.plugins.modules import use_modules
 from svs.processes import on_parent_exit
 from svs.training.distributed.request import TrainingRequest
 from svs.training.distributed.torchrun import ATTACHED
@@ -22,6 +23,7 @@ REPORT_SECONDS = 1.0
 
 def _train(request: TrainingRequest) -> None:
     body = request.read()
+    use_modules(body.settings.plugins)
     with Ranks.from_environment(body.settings.device) as ranks:
         with ranks.local_main_first():
             job = request.job(body.settings, body.data_version)
