@@ -3,7 +3,7 @@
 name: null # the registered model; null is svs, or svs-synthetic for synthetic data
 seed: 0
 device: auto # auto, cpu, mps, cuda or cuda:N
-stems: [vocals] # what to separate; [all] is every stem of the data
+stems: [vocals] # what to separate; [lead_vocals] is for karaoke, and [all] is every stem of the data
 cache_salt: null # a run reuses only work that was done under the same text; --fresh makes up a new one
 quantize: null # int8 makes the trained model an int8 one, which is then scored, gated and served
 plugins: [] # modules with your own families, blocks, losses, augmentations or metrics (docs/guides/plugins.md)

@@ -60,7 +60,7 @@ class Gate:
         if missing:
             detail = (
                 f"It lacks stems that version {champion} gives: {', '.join(missing)}. "
-                "A model of other stems needs a name of its own: register it with --name."
+                "A model of other stems needs a name of its own: run or register it with --name."
             )
             return self._failed(Check(name="stems", passed=False, detail=detail))
 
