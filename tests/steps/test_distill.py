@@ -8,6 +8,7 @@ import soundfile
 from svs.data.ingest import synthetic
 from svs.data.versions.index import open_version
 from svs.errors import UserError
+from svs.models.ensembles.build import average
 from svs.models.folder import load_model, model_digest, save_model
 from svs.models.provenance import Provenance
 from svs.registry.versions import get_version
@@ -57,6 +58,17 @@ def test_a_teachers_stems_are_trained_on_and_never_scored(workspace, corpus, tea
     assert get_version(workspace, "svs", registered.version).lineage.teacher_digest == model_digest(teacher)
     on_train = tiny("evaluate.split=train", "evaluate.engine=fast", "evaluate.examples=0")
     assert evaluate(workspace, on_train, taught.version, Path("scores"), model="student").tracks == 4
+
+
+def test_an_ensemble_teaches_with_its_members_licences(workspace, corpus, teacher):
+    both = average([teacher, small_model(seed=1)])
+    save_model(both, Path("teacher"))
+    settings = tiny(*TAUGHT)
+    taught = open_version(workspace, prepare(workspace, settings).version)
+    [two] = [each for each in taught.songs() if each.name == "two (teacher)"]
+    expected = Separator(both, settings.separate).separate(taught.mixture(two), RATE)["vocals"]
+    np.testing.assert_allclose(taught.stem(two, "vocals"), expected, atol=1e-5)
+    assert taught.manifest.teacher.licence.startswith("CC BY-NC 4.0")
 
 
 def test_a_song_is_separated_once_for_each_teacher(workspace, corpus, teacher, monkeypatch):

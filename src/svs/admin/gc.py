@@ -171,6 +171,7 @@ def _unused_versions(workspace: Workspace, runs: list[RunRecord], resumable: lis
         *indexed[:1],
         *resumable,
         *(entry.lineage.data_version for entry in models),
+        *(version for entry in models for version in entry.lineage.member_data_versions),
         *(run.result("prepare").get("version") for run in runs),
         *(each["data"]["source"] for each in settings),  # a version, or the start of one
     ]

@@ -13,7 +13,7 @@ from svs.workspace import Workspace, expand_home
 Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
 
 
-def _check_out(out: Path, model: str, result: str) -> None:
+def check_out(out: Path, model: str, result: str) -> None:
     from svs.models.folder import check_model_folder
 
     check_model_folder(out)
@@ -107,6 +107,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a model to run elsewhere: as a model folder, as ONNX, or as a checkpoint of MSST or Demucs."""
+    from svs.models.combined import Combined
     from svs.models.exchange import demucs_package
     from svs.models.exchange.htdemucs import export_htdemucs
     from svs.models.exchange.msst import SUFFIX, export_msst
@@ -119,8 +120,10 @@ def export(
             f"or in {demucs_package.SUFFIX} for Demucs, or a folder with no dot in its name."
         )
     if not out.suffix:
-        _check_out(out, model, "a copy of itself")
+        check_out(out, model, "a copy of itself")
     opened = open_model(Workspace.current(), model, name)
+    if out.suffix and isinstance(opened, Combined):
+        raise opened.refusal(f"no {out.suffix} file can hold", "Export it as a folder, or its members singly")
     result = {"model": out.resolve(), "chunk_samples": opened.chunk_samples, **opened.signature.model_dump()}
     lines = ["Its Wiener filter is not in the file."] if opened.config.wiener_iterations else []
     if not out.suffix:
@@ -158,7 +161,7 @@ def truncate(
     from svs.models.truncate import first_blocks
     from svs.registry.reference import open_model
 
-    _check_out(out, model, "a part of it")
+    check_out(out, model, "a part of it")
     shorter = first_blocks(open_model(Workspace.current(), model, name), blocks)
     save_model(shorter, out)
     result = {"model": out.resolve(), "blocks": blocks, "parameters": shorter.count_parameters()}
@@ -179,13 +182,15 @@ def quantize(
     from svs.models.folder import save_model
     from svs.registry.reference import open_model
     from svs.steps.prepare import prepare
+    from svs.steps.quantize import check_quantizable
     from svs.steps.quantize import quantize as quantize_model
 
-    _check_out(out, model, "its int8 copy")
+    check_out(out, model, "its int8 copy")
     workspace = Workspace.current()
     flags = {"data.source": data, "name": name}
     settings = settings_from(params, None, assignments, flags, training=False)
     opened = open_model(workspace, model, settings.name)
+    check_quantizable(opened)
     with show_progress("quantize"):
         version = prepare(workspace, settings, [model]).version if data else opened.provenance.data_version
         if version is None:

@@ -23,9 +23,9 @@ class ModelEstimates:
         self.digest = model_digest(separator.model)
         self.provenance = separator.model.provenance
         settings = separator.settings.model_dump()
-        backend = separator.backend
+        backends = [(backend.name, str(backend.precision)) for backend in separator.backends]
         code = cache_key(__name__, *separator.model.entries())
-        self._key = fingerprint(self.digest, settings, backend.name, str(backend.precision), code)
+        self._key = fingerprint(self.digest, settings, backends, code)
         self._corpus = corpus
         self._scratch = scratch
         self._files: dict[str, Files] = {}

@@ -47,13 +47,11 @@ def unseen_selection_songs(corpus: Corpus, provenance: Provenance) -> list[Song]
 
 def selecting_songs(workspace: Workspace, songs: Sequence[Song], provenance: Provenance) -> list[Song]:
     """Those of `songs` on which the model's settings and checkpoint were chosen, as far as that is known."""
-    if provenance.data_version is None:
-        return []
-    try:
-        selecting = open_manifest(workspace, provenance.data_version).selection_songs()
-    except UserError:  # it was trained in another workspace
-        return []
-    digests = {song.digest for song in selecting}
+    selecting = []
+    for version in provenance.data_versions:
+        with suppress(UserError):  # it was trained in another workspace
+            selecting += open_manifest(workspace, version).selection_songs()
+    digests = {*provenance.fitted_on, *(song.digest for song in selecting)}
     titles = {(song.name, song.samples) for song in selecting}  # the same song with other stems
     return [song for song in songs if song.digest in digests or (song.name, song.samples) in titles]
 
@@ -66,9 +64,11 @@ def _fingerprints(corpus: Corpus, songs: Sequence[Song]) -> dict[str, str]:
 def _all_fingerprints(workspace: Workspace, provenance: Provenance) -> dict[str, str]:
     """A model from a TrainJob or an earlier release has only digests, which its data version can explain."""
     recorded = provenance.trained_on_mixes
-    missing = set(provenance.trained_on) - recorded.keys()
-    if provenance.data_version and missing:
+    for version in provenance.data_versions:
+        missing = set(provenance.trained_on) - recorded.keys()
+        if not missing:
+            break
         with suppress(UserError):  # it was trained in another workspace
-            corpus = open_version(workspace, provenance.data_version)
-            return recorded | _fingerprints(corpus, [s for s in corpus.songs() if s.digest in missing])
+            corpus = open_version(workspace, version)
+            recorded = recorded | _fingerprints(corpus, [s for s in corpus.songs() if s.digest in missing])
     return recorded

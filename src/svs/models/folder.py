@@ -10,8 +10,9 @@ from pydantic import Field
 from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
-from svs.errors import UserError
+from svs.errors import UserError, lookup
 from svs.models.base import SeparationModel, Signature
+from svs.models.combined import KINDS, check_network_count, members_of
 from svs.models.factory import build_model
 from svs.models.families import FAMILIES
 from svs.models.provenance import Provenance
@@ -20,7 +21,7 @@ from svs.plugins import PluginRecord
 from svs.settings import StrictModel, validate
 from svs.storage.files import atomic_file, check_replaceable, read_document, usual_permissions, write_document
 
-FORMAT = 2  # the newest that can be read; it added `int8_ranges`, and is written only for those
+FORMAT = 3  # the newest that can be read; see `Description.format`
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
 
@@ -32,6 +33,18 @@ class Description(StrictModel):
     int8_ranges: dict[str, list[float]] = Field(default={}, exclude_if=lambda ranges: not ranges)
     # Only to say what is missing: a class is found by its name in `architecture`, among those installed.
     plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)
+    members: list["Description"] = Field(default=[], exclude_if=lambda members: not members)
+
+    @property
+    def format(self) -> int:
+        """The oldest format that holds it: 2 added `int8_ranges`, and 3 `members`."""
+        if self.members:
+            return 3
+        return 2 if self.int8_ranges else 1
+
+    @property
+    def network_count(self) -> int:
+        return sum(member.network_count for member in self.members) or 1
 
 
 def check_model_folder(folder: Path) -> None:
@@ -45,15 +58,17 @@ def save_model(model: SeparationModel[Any], folder: Path) -> None:
     with atomic_file(folder / WEIGHTS) as draft, usual_permissions(draft):
         save_file(_weights(model), draft)
         (folder / DESCRIPTION).unlink(missing_ok=True)
-    write_document(folder / DESCRIPTION, FORMAT if model.int8_ranges else 1, describe(model).model_dump())
+    description = describe(model)
+    write_document(folder / DESCRIPTION, description.format, description.model_dump())
 
 
 def load_model(folder: Path) -> SeparationModel[Any]:
     """The folder's model, on the CPU and ready to separate."""
     description = read_description(folder)
+    check_network_count(description.network_count)
     require_plugins(description)
     with torch.random.fork_rng(devices=[]):  # initial weights must not use up the caller's random numbers
-        model = build_model(description.architecture, description.signature)
+        model = _build(description)
     try:
         with (folder / WEIGHTS).open("rb"):  # safetensors would say that an unreadable file is missing
             model.load_state_dict(load_file(folder / WEIGHTS))
@@ -64,9 +79,22 @@ def load_model(folder: Path) -> SeparationModel[Any]:
         raise UserError(
             f"{folder / WEIGHTS} is damaged or belongs to another model ({cause}). Restore it or train again."
         ) from error
+    return model.eval()
+
+
+def _build(description: Description) -> SeparationModel[Any]:
+    """The model with its first weights."""
+    if description.members:
+        settings = dict(description.architecture)
+        kind = lookup(KINDS, str(settings.pop("family", None)), f"{DESCRIPTION}: architecture.family")
+        config = validate(kind.config_type, settings, f"{DESCRIPTION}: architecture")
+        members = [_build(member) for member in description.members]
+        model: SeparationModel[Any] = kind(config, description.signature, members)
+    else:
+        model = build_model(description.architecture, description.signature)
     model.provenance = description.provenance
     model.int8_ranges = description.int8_ranges
-    return model.eval()
+    return model
 
 
 def read_description(folder: Path) -> Description:
@@ -90,17 +118,23 @@ def describe(model: SeparationModel[Any]) -> Description:
         provenance=model.provenance,
         int8_ranges=model.int8_ranges,
         plugins=[entry.record() for entry in model.entries() if not entry.is_builtin],
+        members=[describe(member) for member in members_of(model)],
     )
 
 
 def model_digest(model: SeparationModel[Any]) -> str:
     """The same for two models exactly when they compute the same, wherever they came from."""
-    digest = hashlib.sha256(
-        json.dumps(describe(model).model_dump(exclude={"provenance", "plugins"}), sort_keys=True).encode()
-    )
+    digest = hashlib.sha256(json.dumps(_computation(describe(model)), sort_keys=True).encode())
     for _, tensor in sorted(_weights(model).items()):
         digest.update(tensor.numpy().tobytes())
     return digest.hexdigest()[:16]
+
+
+def _computation(description: Description) -> dict[str, Any]:
+    fields = description.model_dump(include={"architecture", "signature", "int8_ranges"})
+    if description.members:
+        fields["members"] = [_computation(member) for member in description.members]
+    return fields
 
 
 def _weights(model: SeparationModel[Any]) -> dict[str, torch.Tensor]:

@@ -81,7 +81,21 @@ class Provenance(StrictModel):
     published: PublishedScore | None = Field(default=None, exclude_if=lambda score: score is None)
     # The losses and augmentations of its training that were not svs's own.
     plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)
+    # In an ensemble or a chain: its members' data, and the digests of the songs that fitted its weights.
+    member_data_versions: list[str] = Field(default=[], exclude_if=lambda versions: not versions)
+    fitted_on: list[str] = Field(default=[], exclude_if=lambda digests: not digests)
+
+    @property
+    def data_versions(self) -> list[str]:
+        """All whose songs trained or chose it."""
+        return list(dict.fromkeys(filter(None, [self.data_version, *self.member_data_versions])))
 
     @property
     def knows_training_songs(self) -> bool:
         return bool(self.trained_on) and not self.trained_on_incomplete
+
+
+def combine_licences(*licences: str | None) -> str | None:
+    """Each may itself be a list of terms, and a term that several have is given once."""
+    terms = [term for licence in licences if licence for term in licence.split("; ")]
+    return "; ".join(dict.fromkeys(terms)) or None

@@ -8,6 +8,8 @@ from typing import Any
 from svs.data.stems import separated_stems
 from svs.evaluation.results import Evaluation
 from svs.models.base import SeparationModel
+from svs.models.combined import members_of
+from svs.models.folder import model_digest
 from svs.models.provenance import Provenance
 from svs.registry.lineage import Lineage
 from svs.settings.layers import flatten
@@ -34,6 +36,7 @@ def write_card(
         _text(summary),
         "## Data and lineage",
         _table(["Item", "Value"], _lineage(source, lineage)),
+        *_members(model),
         "## Scores",
         *_scores(source, evaluation),
         "## Limits",
@@ -63,12 +66,29 @@ def _lineage(source: Provenance, lineage: Lineage) -> list[tuple[str, Any]]:
     ]
 
 
+def _members(model: SeparationModel[Any]) -> list[str]:
+    rows = [
+        (
+            model_digest(member),
+            member.family,
+            ", ".join(member.signature.stems),
+            member.signature.sample_rate,
+            member.provenance.data_version or UNKNOWN,
+            member.provenance.licence or UNKNOWN,
+        )
+        for member in members_of(model)
+    ]
+    headings = ["Digest", "Family", "Stems", "Rate", "Data version", "Licence"]
+    return ["## Members", _table(headings, rows)] if rows else []
+
+
 def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
     parts = []
     if source.valid_sdr is not None:
         songs = "synthetic songs" if source.synthetic else "songs"
+        stage = "fitting its weights" if source.fitted_on else "training"
         parts.append(
-            f"Validation SDR in training: {source.valid_sdr:.2f} dB, on {songs} that chose the model."
+            f"Validation SDR in {stage}: {source.valid_sdr:.2f} dB, on {songs} that chose the model."
         )
     if evaluation is None:
         return [*parts, "It was registered without an evaluation."]

@@ -46,6 +46,8 @@ class Lineage(StrictModel):
     origin: str | None = None
     start_digest: str | None = None  # of the model that it was fine-tuned from
     teacher_digest: str | None = None  # of the model that it was distilled from
+    members: list[str] = []  # the digests of the models that it combines
+    member_data_versions: list[str] = []
     int8: bool = False
     data_version: str | None = None
     synthetic: bool = False
@@ -73,7 +75,8 @@ class Lineage(StrictModel):
 
     @property
     def label(self) -> str:
-        return architecture_label(self.architecture) + (" int8" if self.int8 else "")
+        count = f" of {len(self.members)}" if len(self.members) > 1 else ""
+        return architecture_label(self.architecture) + count + (" int8" if self.int8 else "")
 
 
 class Scores(StrictModel):

@@ -11,6 +11,7 @@ from mlflow.entities.model_registry import ModelVersion
 from svs.evaluation.logged_scores import log_scores, training_data
 from svs.evaluation.results import REPORT, SCORES, read_evaluation
 from svs.models.base import SeparationModel
+from svs.models.combined import members_of
 from svs.models.folder import WEIGHTS, describe, model_digest
 from svs.plugins import records_of
 from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
@@ -112,6 +113,8 @@ def _lineage(model: SeparationModel[Any], weights_checksum: str) -> Lineage:
         stems=model.signature.stems,
         start_digest=source.fine_tuning.start_digest if source.fine_tuning else None,
         teacher_digest=source.teacher_digest,
+        members=[model_digest(member) for member in members_of(model)],
+        member_data_versions=source.member_data_versions,
         int8=bool(model.int8_ranges),
         study=source.search.study if source.search else None,
         trial=source.search.best_trial if source.search else None,

@@ -44,9 +44,14 @@ def open_model(workspace: Workspace, reference: str, name: str | None) -> "Separ
 
 def open_start(workspace: Workspace, settings: Settings) -> "SeparationModel[Any] | None":
     """The model that `train.init` names. An int8 one is trained in its fp32 weights."""
+    from svs.models.combined import trainable_part
+
     if not settings.train.init:
         return None
-    start = open_model(workspace, settings.train.init, settings.name)
+    named = open_model(workspace, settings.train.init, settings.name)
+    start = trainable_part(named)
+    if start is not named:
+        log.info("%s is an ensemble, so its member with the most weight is fine-tuned.", settings.train.init)
     start.int8_ranges = {}
     return start
 

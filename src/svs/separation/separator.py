@@ -14,8 +14,10 @@ from svs.data.derived_stems import derive_stems
 from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of, separated_stems
 from svs.errors import UserError
 from svs.models.base import Chunking, SeparationModel
-from svs.separation.backends.selection import pick_backend
+from svs.models.combined import Chain, Combined, members_of
+from svs.separation.backends.selection import Backend, pick_backend
 from svs.separation.chunking import DemucsGrid, Grid, MSSTGrid, WholeSongGrid, hop_of
+from svs.separation.combining import stream_combined
 from svs.separation.device import pick_device
 from svs.separation.stem_selection import StemSelection, partition, remainder
 from svs.separation.streaming import Passes, stream_song
@@ -68,7 +70,27 @@ class Separator:
         self.device = pick_device(device)
         self.model = model.to(self.device).eval()
         cache = workspace.root / "cache" / "compiled" if workspace else None
-        self.backend = pick_backend(self.model, self.settings, self.device, cache)
+        self.members = [Separator(each, settings, device, workspace, overlap) for each in members_of(model)]
+        if not self.members:
+            self.backend = pick_backend(self.model, self.settings, self.device, cache)
+
+    @property
+    def backends(self) -> list[Backend]:
+        """One for each network. An ensemble or a chain has no `backend` of its own."""
+        return [backend for member in self.members for backend in member.backends] or [self.backend]
+
+    @property
+    def reads_ahead(self) -> bool:
+        """Whether `stream` reads the whole song before it gives anything."""
+        is_standardized = bool(self.chunking and self.chunking.standardize)
+        return is_standardized or any(member.reads_ahead for member in self.members)
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether the last stem is what the others leave. Another tool's model keeps its own estimate."""
+        if self.members and not isinstance(self.model, Chain):
+            return any(member.adds_up for member in self.members)
+        return self.settings.add_up and not self.chunking
 
     @property
     def stems(self) -> tuple[str, ...]:
@@ -80,7 +102,7 @@ class Separator:
         """The stems that a command or the server gives when none is named."""
         signature = self.model.signature
         # A model of the accompaniment with svs's own chunking calls the vocals `rest`.
-        if self.chunking and signature.stems == [ACCOMPANIMENT]:
+        if (self.chunking or self.members) and signature.stems == [ACCOMPANIMENT]:
             return StemSelection.of(signature, *self.stems)
         return StemSelection.whole(signature)
 
@@ -116,8 +138,12 @@ class Separator:
 
     def stream(self, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Stems]]:
         """`separate` for audio that comes in `(channels, samples)` blocks: pieces of it, with their stems."""
-        passes = self._makers_passes(self.chunking) if self.chunking else self._own_passes()
-        for mixture, estimates in stream_song(passes, blocks, int(rate)):
+        if isinstance(self.model, Combined):
+            pieces = stream_combined(self.model, self.members, blocks, int(rate))
+        else:
+            passes = self._makers_passes(self.chunking) if self.chunking else self._own_passes()
+            pieces = stream_song(passes, blocks, int(rate))
+        for mixture, estimates in pieces:
             yield mixture, self._named_stems(mixture, estimates)
 
     def _own_passes(self) -> Passes:
@@ -198,7 +224,7 @@ class Separator:
             raise NonFiniteOutputError("The model gave samples that are not numbers. Use another model.")
         stems = dict(zip(signature.stems, estimates, strict=True))
         *taken, last = partition(signature)
-        if self.settings.add_up and last in stems and not self.chunking:
+        if self.adds_up and last in stems:
             stems[last] = remainder(mixture, stems, taken)
         if signature.stems == [ACCOMPANIMENT]:
             return {VOCALS: mixture - stems[ACCOMPANIMENT], **stems}

@@ -129,7 +129,7 @@ class GroupStream:
 def stream_song(passes: Passes, blocks: Iterable[Samples], rate: int) -> Iterator[tuple[Samples, Samples]]:
     """Consecutive `(channels, samples)` pieces of the mixture, each with its `(stems, channels, samples)`."""
     signature = passes.signature
-    pieces = _pieces(blocks)
+    pieces = short_pieces(blocks)
     first = next(pieces, None)
     if first is None:
         return
@@ -155,7 +155,7 @@ def stream_song(passes: Passes, blocks: Iterable[Samples], rate: int) -> Iterato
                 yield mixture.take(ready), fit_length(estimates.take(ready), ready)
 
 
-def _pieces(blocks: Iterable[Samples]) -> Pieces:
+def short_pieces(blocks: Iterable[Samples]) -> Pieces:
     """The blocks, cut so that none is long."""
     previous = None
     for block in blocks:

@@ -15,6 +15,7 @@ from svs.errors import UserError
 from svs.evaluation.training_songs import unseen_selection_songs
 from svs.evaluation.validation import score_song
 from svs.models.base import SeparationModel
+from svs.models.combined import Combined
 from svs.models.folder import model_digest
 from svs.separation.backends.inference_copy import fold_batch_norms, quantizable_layers
 from svs.separation.separator import Separator
@@ -53,6 +54,7 @@ def quantize(
     model: SeparationModel[Any], corpus: Corpus, settings: SeparateSettings, device: str
 ) -> Quantized:
     """A copy of `model` that every back end runs in int8. The gate's and the test songs are not used."""
+    check_quantizable(model)
     plain = copy.deepcopy(model)
     plain.int8_ranges = {}
     observed = fold_batch_norms(plain)
@@ -79,6 +81,11 @@ def quantize(
         f"Even with half of its layers in int8, the model loses {loss:.2f} dB of validation SDR, and the "
         f"limit is {MAX_LOSS_DB} dB. Use it as it is."
     )
+
+
+def check_quantizable(model: SeparationModel[Any]) -> None:
+    if isinstance(model, Combined):
+        raise model.refusal("is not quantized whole", "Quantize its members, then combine those")
 
 
 def _observe(layer: nn.Module) -> _Inputs:

@@ -16,7 +16,7 @@ from svs.evaluation.training_songs import record_training_songs
 from svs.models.base import SeparationModel
 from svs.models.folder import check_model_folder, describe, save_model
 from svs.models.new_stems import nearest_stem
-from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult
+from svs.models.provenance import Curves, FineTuning, Provenance, SearchResult, combine_licences
 from svs.plan import Start, TrainingPlan, plan_training
 from svs.plugins import records_of
 from svs.registry.lineage import architecture_label
@@ -204,7 +204,7 @@ def _provenance(workspace: Workspace, plan: TrainingPlan[Settings], fitted: _Fit
         teacher_digest=manifest.teacher.digest if manifest.teacher else None,
         data_version=plan.corpus.version,
         synthetic=manifest.synthetic,
-        licence=_combine_licences(
+        licence=combine_licences(
             inherited.licence if inherited else None,
             manifest.teacher.licence if manifest.teacher else None,
             plan.settings.data.licence or manifest.licence,
@@ -221,12 +221,6 @@ def _provenance(workspace: Workspace, plan: TrainingPlan[Settings], fitted: _Fit
         curves=Curves(loss=state.loss_curve, valid_sdr=state.valid_curve),
         fine_tuning=_fine_tuning(plan.start.digest, state) if plan.start else None,
     )
-
-
-def _combine_licences(*licences: str | None) -> str | None:
-    """Each may itself be a list of terms, and a term that several have is given once."""
-    terms = [term for licence in licences if licence for term in licence.split("; ")]
-    return "; ".join(dict.fromkeys(terms)) or None
 
 
 def _origin(

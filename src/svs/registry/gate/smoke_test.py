@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from svs.models.base import SeparationModel
+from svs.models.combined import networks
 from svs.registry.artifacts import BrokenArtifactError
 from svs.registry.versions import open_version_model
 from svs.workspace import Workspace
@@ -14,9 +15,10 @@ from svs.workspace import Workspace
 def load_and_smoke_test(workspace: Workspace, name: str, version: int) -> SeparationModel[Any]:
     """The version's model, as a server would load it, once it has passed."""
     model = open_version_model(workspace, name, version)
-    problem = _find_problem(model)
-    if problem:
-        raise BrokenArtifactError(f"The stored model of {name} version {version} {problem}.")
+    for network in networks(model):
+        problem = _find_problem(network)
+        if problem:
+            raise BrokenArtifactError(f"The stored model of {name} version {version} {problem}.")
     return model
 
 

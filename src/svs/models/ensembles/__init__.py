@@ -1,0 +1,1 @@
+"""Building ensembles and chains from other models."""
