@@ -143,6 +143,12 @@ def test_the_light_environment_separates_and_serves_and_says_what_it_lacks(envir
         until(lambda: client.get(job).json()["state"] == "done", 60)
         assert np.allclose(decoded(client.get(f"{job}/stems").content), expected, atol=1e-2)
 
+    output(light, "models", "ensemble", "model", "--flips", "--out", "flipped", env=variables)
+    output(light, "models", "ensemble", "model", "flipped", "--out", "both", env=variables)
+    with listening(["serve", "--model", "both"], [light], variables) as client:
+        reply = client.post("/v1/separate?stem=vocals", files={"file": song.read_bytes()})
+        assert reply.headers["X-Model-Version"] == model_digest(load_model(Path("both")))
+
     assert "svs models export champion" in refusal(light, "separate", song)
     assert "--model" in refusal(light, "serve")
     assert "make install" in refusal(light, "run")

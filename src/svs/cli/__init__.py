@@ -12,6 +12,7 @@ from svs.cli import (
     compare,
     dashboard,
     data,
+    ensembles,
     evaluate,
     model_compare,
     model_list,
@@ -72,6 +73,8 @@ models_app.command()(models.export)
 models_app.command()(models.truncate)
 models_app.command()(models.quantize)
 models_app.command()(model_compare.compare)
+models_app.command()(ensembles.ensemble)
+models_app.command()(ensembles.chain)
 models_app.command()(registry.register)
 models_app.command("list")(model_list.list_models)
 models_app.command()(registry.card)

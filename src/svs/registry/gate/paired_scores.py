@@ -81,6 +81,7 @@ class SongScorer:
                 baseline=other.sdr if other else scaled_mixture_sdr(corpus, song, stems),
                 chose_challenger=song.digest in selecting[challenger.label],
                 chose_baseline=baseline is not None and song.digest in selecting[baseline.label],
+                fitted_challenger=song.digest in models[challenger.label].fitted_on,
                 challenger_leak_db=score.leak_db.get(lead),
                 baseline_leak_db=other.leak_db.get(lead) if other else None,
                 challenger_metrics=score.measured,

@@ -28,6 +28,8 @@ class TrackPair(StrictModel):
     group: str | None = None  # None is a group of its own
     chose_challenger: bool = False  # that model's search and best checkpoint were chosen on this track
     chose_baseline: bool = False
+    # The challenger's ensemble weights were fitted on it. It is not stored, so older code reads the record.
+    fitted_challenger: bool = Field(default=False, exclude=True)
     challenger_leak_db: float | None = None  # where the lead stem is silent; see `Leak`
     baseline_leak_db: float | None = None
     # The scores that `gate.metric_margins` asks for.

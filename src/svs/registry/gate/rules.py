@@ -68,7 +68,7 @@ def apply_rules(
     leak = _leak(tracks)
     if leak:
         notes.append(_describe_leak(leak, lead))
-    budget = _time_budget(gate, device)
+    budget = time_budget(gate, device)
     if budget and real_time_factor is not None:
         checks.append(_time(budget, real_time_factor, device))
     elif gate.time_budget == "auto" and real_time_factor and real_time_factor > AUTO_TIME_BUDGET:
@@ -147,8 +147,12 @@ def _describe_leak(leak: Leak, lead: str) -> str:
 
 
 def selected_share(tracks: Sequence[TrackPair]) -> float:
-    """A track that chose both models flatters both, so only one that chose the challenger alone counts."""
-    return sum(track.chose_challenger and not track.chose_baseline for track in tracks) / len(tracks)
+    """A track that chose both models flatters both, so only one that chose the challenger alone counts.
+
+    So does one that an ensemble's weights were fitted on, since that flatters it beyond any member.
+    """
+    alone = [t.fitted_challenger or (t.chose_challenger and not t.chose_baseline) for t in tracks]
+    return sum(alone) / len(tracks)
 
 
 def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[str]:
@@ -156,6 +160,9 @@ def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[
     if not count:
         return []
     note = f"Its training was validated on {count} of these tracks, which can flatter it."
+    fitted = sum(track.fitted_challenger for track in tracks)
+    if fitted:
+        note = f"Its ensemble weights were fitted on {fitted} of these tracks, which can flatter it."
     if champion and selected_share(tracks):
         note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
     elif champion:
@@ -251,7 +258,7 @@ def _metric_margin(
     return Check(name="metric", passed=bool(stems) and not (unscored or worse), detail=detail)
 
 
-def _time_budget(gate: GateSettings, device: str) -> float | None:
+def time_budget(gate: GateSettings, device: str) -> float | None:
     """A time on the gate's CPU says little of a server's GPU, so by default it refuses nothing."""
     if gate.time_budget == "auto":
         return None if device == "cpu" else AUTO_TIME_BUDGET
