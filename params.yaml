@@ -201,6 +201,10 @@ gate:
   time_budget: auto # most seconds of work for a second of audio; auto is 5 on a GPU, and no limit on a CPU
   approval: false # a passing model waits for `svs models approve`
 
+ensemble:
+  offer: false # a run also offers the gate an average of the champion and its new model
+  max_members: 3 # of that ensemble, up to 6; it keeps the most useful that are within gate.time_budget
+
 serve:
   host: 127.0.0.1
   port: 8080

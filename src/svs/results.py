@@ -52,6 +52,19 @@ class Started(StrictModel):
     url: str | None  # its page in Kubeflow
 
 
+class OfferedEnsemble(StrictModel):
+    """What a run with `ensemble.offer` made of the champion and its own model."""
+
+    summary: str
+    version: int | None = None  # None if none was offered
+    outcome: str | None = None  # as in a `Decision`
+    scores: dict[str, dict[str, float | None]] = {}
+
+    @property
+    def promoted(self) -> bool:
+        return self.outcome in ("promoted", "unchanged")
+
+
 class Outcome(StrictModel):
     """A run that went through every step."""
 
@@ -68,6 +81,7 @@ class Outcome(StrictModel):
     gate_notes: list[str] = []  # they are part of `reason` too
     champion: int | None
     fine_tuning: Verdict | None
+    ensemble: OfferedEnsemble | None = None
     report: str
     warnings: list[str]
     seconds: float

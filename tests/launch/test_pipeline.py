@@ -34,7 +34,9 @@ def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, 
     assert first["scores"]["vocals"]["SDR"] > 8
     assert "test song 0" in Path(first["report"]).read_text()
 
-    poor = svs("run", "--data", source, "--set", "train.learning_rate=1e-9", "--set", "search.trials=0")
+    changes = ["train.learning_rate=1e-9", "search.trials=0", "ensemble.offer=true"]
+    poor = svs("run", "--data", source, *(f"--set={change}" for change in changes))
+    assert "No ensemble was offered. It would gain" in poor.out
     assert "svs version 2" in poor.out
     assert "Not promoted" in poor.out
 

@@ -170,6 +170,7 @@ def _summary(outcome: Outcome) -> list[str]:
         describe_score(outcome),
         *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
         _verdict(outcome),
+        *([outcome.ensemble.summary] if outcome.ensemble else []),
         *(
             ["This model knows only synthetic songs, so it cannot separate real ones."]
             if outcome.synthetic
@@ -188,13 +189,14 @@ def _verdict(outcome: Outcome) -> str:
 
 def _next_commands(outcome: Outcome) -> str:
     named = "" if outcome.name == DEFAULT_NAME else f" --name {outcome.name}"
-    model = "" if outcome.promoted else f" --model {outcome.model_version}"
+    is_served = outcome.promoted or bool(outcome.ensemble and outcome.ensemble.promoted)
+    model = "" if is_served else f" --model {outcome.model_version}"
     commands = {"svs runs open": "the report, with every score and examples to hear"}
     if outcome.synthetic:
         commands |= _commands_for_real_music()
     else:
         commands[f"svs separate song.mp3{model}{named}"] = "split a song of your own"
-    if outcome.promoted:
+    if is_served:
         commands[f"svs models history{named}"] = "all that the gate found"
         commands[f"svs serve{named}"] = "serve this model over HTTP"
     else:

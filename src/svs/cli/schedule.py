@@ -266,6 +266,7 @@ def _edited_settings(
             data=stored.data,
             gate=stored.gate,
             cluster=stored.cluster,
+            ensemble=stored.ensemble,
             distributed=stored.distributed,
         )
     return configure(None, profile, preset, assignments, flags, searching=True, base=base).settings

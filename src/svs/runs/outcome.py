@@ -6,7 +6,7 @@ from typing import Any
 
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
-from svs.results import Outcome
+from svs.results import OfferedEnsemble, Outcome
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
@@ -32,6 +32,7 @@ def outcome_of(run: RunRecord) -> Outcome:
         gate_notes=(decision.get("figures") or {}).get("notes", []),
         champion=decision["champion"],
         fine_tuning=scored.get("fine_tuning"),
+        ensemble=decision.get("ensemble"),
         report=scored["report"],
         warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
         + scored["notes"],
@@ -50,7 +51,9 @@ def describe_run(run: RunRecord) -> str:
     verdict = "is the champion" if outcome.promoted else "was not promoted"
     score = describe_step("evaluate", run.result("evaluate"))
     tuning = f" {outcome.fine_tuning.summary}" if outcome.fine_tuning else ""
-    return f"{outcome.name} version {outcome.model_version} ({score}) {verdict}. {outcome.reason}{tuning}"
+    ensemble = f" {outcome.ensemble.summary}" if outcome.ensemble else ""
+    model = f"{outcome.name} version {outcome.model_version} ({score})"
+    return f"{model} {verdict}. {outcome.reason}{tuning}{ensemble}"
 
 
 def describe_score(outcome: Outcome) -> str:
@@ -96,6 +99,8 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             return f"{result['split']} {stem} SDR {'undefined' if sdr is None else f'{sdr:.2f} dB'}{note}"
         case "register":
             return f"{result['name']} version {result['version']}"
+    if result.get("ensemble") and OfferedEnsemble(**result["ensemble"]).promoted:
+        return "its ensemble is the champion"
     return "champion" if result["promoted"] else "not promoted"
 
 

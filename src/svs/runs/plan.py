@@ -42,7 +42,7 @@ def pipeline_code() -> str:
     """The identity of the code of the steps after prepare, whose own result is the data version."""
     steps = [f"svs.steps.{step}" for step in STEPS[1:]]
     found_by_name = [*modules_in("svs.models.families"), *modules_in("svs.evaluation.metrics")]
-    return code_identity(*steps, "svs.steps.verdict", *found_by_name)
+    return code_identity(*steps, "svs.steps.verdict", "svs.steps.offer_ensemble", *found_by_name)
 
 
 def _code_of(settings: Settings) -> str:

@@ -277,6 +277,14 @@ class GateSettings(LenientModel):
     approval: bool = False
 
 
+MAX_OFFERED_MEMBERS = 6  # a run tries every choice among them
+
+
+class EnsembleSettings(LenientModel):
+    offer: bool = False
+    max_members: Annotated[int, Field(ge=2, le=MAX_OFFERED_MEMBERS)] = 3
+
+
 class ServeSettings(LenientModel):
     host: str = "127.0.0.1"
     port: Annotated[int, Field(ge=0, le=65_535)] = 8080
@@ -461,6 +469,7 @@ class Settings(LenientModel):
     separate: SeparateSettings = SeparateSettings()
     evaluate: EvaluateSettings = EvaluateSettings()
     gate: GateSettings = GateSettings()
+    ensemble: EnsembleSettings = EnsembleSettings()
     serve: ServeSettings = ServeSettings()
     cluster: ClusterSettings = ClusterSettings()
 

@@ -182,7 +182,9 @@ def test_the_track_names_of_real_studios(real_data):
     songs = sorted({file.partition("/")[0] for file in groups})
     for half in (set(songs[::2]), set(songs[1::2])):
         files = [file for file in groups if file.partition("/")[0] in half]
-        counts = Counter((GROUPS.get(groups[file].rstrip("123"), "unstated"), voices.get(file)) for file in files)
+        counts = Counter(
+            (GROUPS.get(groups[file].rstrip("123"), "unstated"), voices.get(file)) for file in files
+        )
         print(sorted(counts.items(), key=str))
         for stem in (LEAD, BACKING):
             total = sum(count for (group, _), count in counts.items() if group == stem)

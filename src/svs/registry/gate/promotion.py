@@ -32,8 +32,8 @@ def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended
             if figures is None:
                 already = f"Version {version} is already the champion."
                 return decision_log.decide("promote", "unchanged", version, actor, already)
-            if unattended and (rollback_check := _rollback_check(decision_log.read(), version)):
-                figures = figures.model_copy(update={"checks": [*figures.checks, rollback_check]})
+            if unattended and (rolled_back := rollback_check(decision_log.read(), version)):
+                figures = figures.model_copy(update={"checks": [*figures.checks, rolled_back]})
             return _apply_result(decision_log, version, figures, actor, force, reason)
 
 
@@ -56,7 +56,7 @@ def _apply_result(
     return decision_log.decide("promote", "promoted", version, actor, _join(why, note), figures)
 
 
-def _rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
+def rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
     """A rerun of the pipeline must not undo a person's rollback."""
     replacements = [d for d in decisions if d.promoted and d.previous == version]
     if not replacements or replacements[-1].action != "rollback":
