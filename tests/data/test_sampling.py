@@ -94,6 +94,15 @@ def test_mix_audio_adds_a_second_recording_of_the_same_stem(corpus):
     assert min(peak_hz(vocals, 8000) for vocals in double) > 1200
 
 
+def test_the_augmentations_do_not_change_which_songs_and_places_are_drawn(corpus):
+    def drawn(**augment):
+        samples = (sampler(corpus, remix=1, **augment)._draw(step, 0)[0] for step in range(30))
+        return [(first.source[1].name, first.place) for each in samples for first, *_ in each.values()]
+
+    assert len(set(drawn())) == 60
+    assert drawn() == drawn(speed=0.5, pitch=0.5, tempo=1, mix_audio=0.5, mono=0.5, gain_db=6)
+
+
 @pytest.mark.parametrize(("pitch", "tempo"), [(1.25, 1.0), (1.0, 1.25), (0.8, 0.8), (0.8, 1.2)])
 def test_pitch_and_tempo_change_independently(pitch, tempo):
     time = np.arange(32_000) / 8000

@@ -24,11 +24,15 @@ class Effects:
 
     @classmethod
     def draw(cls, settings: AugmentSettings, rng: np.random.Generator) -> Self:
+        """It takes as many numbers under any settings, so that those change no later draw."""
+
         def random_offset(probability: float, limit: float) -> float:
-            return rng.uniform(-limit, limit) if rng.random() < probability else 0.0
+            chance = rng.random()
+            return limit * (2 * chance / probability - 1) if chance < probability else 0.0
 
         sign = -1 if rng.random() < settings.polarity else 1
         speed = 2 ** (random_offset(settings.speed, settings.speed_semitones) / 12)
+        rng.random()  # unused, but without it a stopped training of an earlier release would get other songs
         return cls(
             gain=sign * 10 ** (random_offset(1, settings.gain_db) / 20),
             swap=rng.random() < settings.channel_swap,

@@ -1,6 +1,7 @@
 """Training samples. Each is a function of the seed, the step and its index in the batch alone.
 
-So there is no state to checkpoint, and a batch is the same however it is divided among processes.
+So there is no state to checkpoint, and a batch is the same however it is divided among processes. The songs
+and places that are drawn do not depend on the augmentations either, so a search's trials all hear the same.
 """
 
 import math
@@ -201,7 +202,7 @@ class Sampler:
             stems = self._stems_with_partners(rng)
             remix = True
         excerpts = {}
-        for stem in stems:
+        for number, stem in enumerate(stems, 1):
             excerpt = self._excerpt(self._pools_by_stem[stem], rng)
             if not remix:  # the stems stay aligned and in tune, but each has its own gain and channels
                 shared = anchor.effects
@@ -209,7 +210,8 @@ class Sampler:
                 excerpt = _Excerpt(anchor.source, anchor.place, effects)
             excerpts[stem] = [excerpt]
             if rng.random() < self.augment.mix_audio:  # two recordings of a stem are still that stem
-                excerpts[stem].append(self._excerpt(self._pools_by_stem[stem], rng))
+                own_rng = np.random.default_rng([self.seed, step, index, number])
+                excerpts[stem].append(self._excerpt(self._pools_by_stem[stem], own_rng))
         is_mono = rng.random() < self.augment.mono
         return self._as_stored(excerpts, rng), is_mono
 
