@@ -32,10 +32,13 @@ def main(arguments: list[str]) -> None:
         os.execv(sys.executable, [sys.executable, "-P", "-m", *arguments])
     # A handler would not run for a signal that comes just before `recv` blocks.
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
-    socket.send_fds(server, [b"\n"], [0, 1, 2])
-    server.sendall(json.dumps([arguments, dict(os.environ), os.path.realpath(".")]).encode() + b"\n")
-    threading.Thread(target=_pass_on_sigterm, args=[server], daemon=True).start()
-    status = int(server.recv(8) or -signal.SIGKILL)
+    try:
+        socket.send_fds(server, [b"\n"], [0, 1, 2])
+        server.sendall(json.dumps([arguments, dict(os.environ), os.path.realpath(".")]).encode() + b"\n")
+        threading.Thread(target=_pass_on_sigterm, args=[server], daemon=True).start()
+        status = int(server.recv(8) or -signal.SIGKILL)
+    except ConnectionError:  # the server was killed before it had read the request
+        status = -signal.SIGKILL
     if status < 0:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGTERM])
         signal.raise_signal(-status)

@@ -10,14 +10,17 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
+from urllib.parse import quote
 
 import requests
+import sqlalchemy as sa
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 from requests.adapters import HTTPAdapter
 from urllib3.util import Retry
 
 from svs.errors import LeaseLostError, UserError, mlflow_is_down
+from svs.storage.files import atomic_file
 from svs.storage.locks import lock
 from svs.tracking.code_version import code_version
 from svs.tracking.interactive import is_interactive
@@ -73,7 +76,19 @@ def _connect(workspace: Workspace, uri: str) -> MlflowClient:
             check_health(uri)
         return MlflowClient(uri, uri)
     with lock(workspace, "MLflow's database"):  # the first client creates the tables
+        _create_whole(uri)
         return MlflowClient(uri, uri)
+
+
+def _create_whole(uri: str) -> None:
+    """MLflow makes its tables in many transactions, and cannot open a file in which that was cut short."""
+    if not uri.startswith("sqlite:///"):
+        return
+    path = Path(str(sa.make_url(uri).database))
+    if not path.exists():
+        with atomic_file(path) as draft:
+            draft_uri = f"sqlite:///{quote(str(draft))}"
+            MlflowClient(draft_uri, draft_uri)
 
 
 def _experiment_id(workspace: Workspace) -> str:
