@@ -1,7 +1,7 @@
 """What is to be trained, on what: the settings and the corpus brought together and checked."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import torch
 
@@ -110,6 +110,7 @@ class TrainingJob:
     model: SeparationModel[Any]
     sampler: Sampler
     valid_songs: list[Song]
+    sdr_over_songs: Literal["median", "mean"] = "median"  # a search compares its trials by the mean
 
     @classmethod
     def of(

@@ -19,7 +19,7 @@ from pydantic import TypeAdapter
 from svs import progress
 from svs.errors import UserError
 from svs.evaluation import synthetic_note
-from svs.evaluation.metrics.sdr import median_of
+from svs.evaluation.metrics.sdr import mean_of, median_of
 from svs.evaluation.validation import SongScores, real_time_factor, score_song
 from svs.models.base import SeparationModel
 from svs.processes import TERMINATED, on_sigterm
@@ -360,9 +360,10 @@ class Trainer:
         self.on_validation(state)
 
     def _summarise(self, scores: list[SongScores], metric: str) -> float:
-        """The mean over the model's stems of the median SDR, or the mean error, over the songs."""
+        """The mean over the model's stems of the SDR over the songs, or of the mean error."""
         stems = self.job.model.signature.stems
-        over_songs = median_of if metric == "sdr" else fmean
+        by_median = metric == "sdr" and self.job.sdr_over_songs == "median"
+        over_songs = median_of if by_median else mean_of
         values = [over_songs([getattr(score, metric)[stem] for score in scores]) for stem in stems]
         if all(value is None for value in values):
             raise UserError(

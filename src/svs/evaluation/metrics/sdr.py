@@ -1,7 +1,7 @@
 """BSS Eval v4's SDR, which needs no filters: in each window, the reference's energy over the error's."""
 
 from collections.abc import Iterable
-from statistics import median
+from statistics import fmean, median
 
 import numpy as np
 
@@ -59,6 +59,12 @@ def median_of(scores: Iterable[float | None]) -> float | None:
     """The median over the tracks that have a score."""
     present = [score for score in scores if score is not None]
     return median(present) if present else None
+
+
+def mean_of(scores: Iterable[float | None]) -> float | None:
+    """The mean over the tracks that have a score."""
+    present = [score for score in scores if score is not None]
+    return fmean(present) if present else None
 
 
 def windowed(samples: Samples, rate: int) -> Samples:
