@@ -2,6 +2,7 @@ from svs_example.augmentation import Tilt
 from svs_example.block import GatedConv
 from svs_example.family import Framewise
 from svs_example.loss import LogMSE
+from svs_example.metric import PauseLevel
 
 from svs import testing
 
@@ -20,3 +21,7 @@ def test_the_augmentation():
 
 def test_the_family():
     testing.check_family(Framewise, {"width": 16})
+
+
+def test_the_metric():
+    testing.check_metric(PauseLevel, {"share": 0.2})

@@ -9,6 +9,7 @@ from typing import Any
 from svs.data.versions.summary import VersionSummary
 from svs.evaluation.results import Evaluation
 from svs.models.provenance import SearchResult
+from svs.plugins import PluginRecord
 from svs.registry.gate.decision import Decision
 from svs.registry.gate.result import Verdict
 from svs.settings import StrictModel
@@ -37,6 +38,7 @@ class Trained(StrictModel):
 
 
 class Evaluated(Evaluation):
+    plugins: list[PluginRecord] = []  # unlike `scores.json`, `--json` has the key when it is empty
     report: Path
 
 

@@ -11,7 +11,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from starlette.datastructures import ImmutableMultiDict
 
+from svs.dashboard.search_form import SearchForm
+from svs.dashboard.site import Site
 from svs.errors import UserError
 from svs.models.factory import build_model
 from svs.models.folder import load_model, save_model
@@ -26,6 +29,7 @@ from svs.training.batches import batches
 from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.job import TrainingJob
 from tests.commands import svs
+from tests.dashboard.page_client import PageClient
 from tests.models.networks import signature
 from tests.plugins.packages import BLOCK, EXAMPLE, LOSS, install
 from tests.tiny import TINY, tiny
@@ -74,6 +78,11 @@ def test_the_guide_shows_its_files_as_they_are():
         ("train.augment.effects.tlt=1", "train.augment.effects.tlt: there is no 'tlt'. Did you mean 'tilt'?"),
         ("train.augment.effects.tilt=2", "train.augment.effects: should be less than or equal to 1"),
         ("train.augment.effect_settings.tilt.amount=1", "train.augment.effect_settings.tilt.amount: should"),
+        ("gate.metric_margins.pause-lvl=1", "gate.metric_margins: there is no 'pause-lvl'. Did you mean"),
+        (
+            "evaluate.metric_settings.pause-level.share=2",
+            "evaluate.metric_settings.pause-level.share: should",
+        ),
         ("model={family: framewise, width: 0}", "model.width: should be greater than 0"),
         (
             "search.space={model: {block_settings: {gated-conv: {kernel: [3, 4]}}}}",
@@ -202,6 +211,20 @@ def test_an_edit_redoes_the_work_that_used_it_and_no_other(workspace, corpus):
     assert not is_reused()
     assert not set(before) & set(keys(searched))
     assert keys() == without
+
+
+def test_the_dashboard_offers_its_block_and_family_and_searches_them(example, workspace):
+    page = PageClient(workspace).get("/search").text
+    assert 'value="gated-conv"' in page
+    assert 'value="framewise"' in page
+
+    site = Site(workspace, "tester")
+    ticked = [("families", "unet"), ("families", "framewise"), ("blocks", "gated-conv")]
+    fields = [*SearchForm.suggested(site, "", "synthetic").values.items(), *ticked]
+    form = SearchForm.filled(ImmutableMultiDict(fields)).check(site)
+    assert form.errors == {}
+    assert form.settings.search.presets.keys() == {"unet-small", "framewise-small"}
+    assert "gated-conv" in form.command
 
 
 def test_a_cluster_refuses_a_file_that_its_pods_lack():

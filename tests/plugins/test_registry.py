@@ -143,6 +143,16 @@ def test_the_code_that_a_plug_in_imports_counts_and_an_edited_module_is_imported
     assert sys.modules["mine.constants"].SCALE == 2
 
 
+def test_a_tensor_that_is_called_log_is_not_taken_for_logging():
+    def identity(statement):
+        Path("mine.py").write_text(f"{LOSS}\ndef limit(log):\n    {statement}\n    return log")
+        configure(assignments=["plugins=[mine]"])
+        return code_identity(LOSSES.entry("log-mse"))
+
+    assert identity("log.clamp_(-8)") != identity("log.clamp_(-9)")
+    assert identity("log.info('one')") == identity("log.info('two')")
+
+
 def test_a_packages_version_counts_and_its_edit_needs_a_new_process(monkeypatch):
     site = install(monkeypatch, "ours", LOSS, "svs.losses", {"log-mse": "LogMSE"})
     first = code_identity(LOSSES.entry("log-mse"))

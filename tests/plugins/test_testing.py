@@ -6,9 +6,16 @@ from pathlib import Path
 import pytest
 
 from svs import testing
+from svs.evaluation.metrics.chosen import METRICS
 from tests.plugins.packages import EXAMPLE
 
-CLASSES = {"block": "GatedConv", "loss": "LogMSE", "augmentation": "Tilt", "family": "Framewise"}
+CLASSES = {
+    "block": "GatedConv",
+    "loss": "LogMSE",
+    "augmentation": "Tilt",
+    "family": "Framewise",
+    "metric": "PauseLevel",
+}
 
 
 @pytest.mark.parametrize(
@@ -33,6 +40,11 @@ CLASSES = {"block": "GatedConv", "loss": "LogMSE", "augmentation": "Tilt", "fami
         ("augmentation", "rng.uniform", "np.random.uniform", "Use no other chance"),
         ("augmentation", "* delayed", "* delayed[[0, 0]]", "should keep the shape"),
         ("augmentation", "* delayed", "* 0", "changed no stem"),
+        ("metric", "higher_is_better = False", "", "but `higher_is_better` is True"),
+        ("metric", " + 1e-10", " + np.inf", "should return a finite float"),
+        ("metric", "        starts =", "        audio.estimate[0] = 0\n        starts =", "read-only"),
+        ("metric", "1e-10", "np.random.rand()", "should score the same"),
+        ("metric", "return float(", "float(", "gave no score"),
     ],
 )
 def test_a_mistake_is_named(kind, right, wrong, message, monkeypatch):
@@ -42,3 +54,8 @@ def test_a_mistake_is_named(kind, right, wrong, message, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     with pytest.raises(AssertionError, match=message):
         getattr(testing, f"check_{kind}")(getattr(importlib.import_module("mistaken"), CLASSES[kind]))
+
+
+@pytest.mark.parametrize("name", METRICS.builtins)
+def test_our_own_metrics_pass(name):
+    testing.check_metric(METRICS.load(name))

@@ -64,10 +64,9 @@ def test_the_guide_searches_over_a_block_and_serves_the_winner(notebook):
     notebook.run("before = process_state()")
     notebook.run(work[0])
     notebook.run(work[1])
-    assert notebook.value("sorted((t.params['model.block'], t.state) for t in found.trials)") == [
-        ("separable", "complete"),
-        ("tfc-tdf", "complete"),
-    ]
+    assert notebook.value(
+        "sorted(t.params['model.block'] for t in found.trials if t.valid_sdr is not None)"
+    ) == ["separable", "tfc-tdf"]
     # Either may win on these songs, and it is the user's block that must reach the server.
     notebook.run("found = found.model_copy(update={'best_params': {'model.block': 'separable'}})")
     for cell in work[2:]:

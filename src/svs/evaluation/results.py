@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+from pydantic import Field
+
 from svs.data.split_names import Split
 from svs.errors import UserError
 from svs.evaluation import StemScores
+from svs.plugins import PluginRecord
 from svs.settings import StrictModel, validate
 from svs.storage.files import read_document, write_document
 
@@ -34,6 +37,7 @@ class Evaluation(StrictModel):
     ceiling: StemScores  # the ideal ratio mask
     per_track: list[TrackScores]
     notes: list[str] = []  # caveats to the scores
+    plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)  # its metrics
 
 
 def write_evaluation(folder: Path, evaluation: Evaluation) -> None:

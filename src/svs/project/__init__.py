@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, overload
 
 from svs import actions
 from svs.errors import UserError
+from svs.plugins.modules import only_modules
 from svs.project.arguments import checked, checked_arguments, checked_overrides
 from svs.project.display import no_progress, shown_progress, write_to_stderr
 from svs.project.messages import Request
@@ -29,6 +31,8 @@ Overrides: TypeAlias = Mapping[str, Any]
 
 # With the workspace, these say where a project's records are. `mlflow.set_tracking_uri` sets one of them.
 ADDRESSES = ("SVS_DATABASE_URL", "SVS_STUDY_URL", "MLFLOW_TRACKING_URI", "SVS_BUCKET")
+
+_loading = threading.Lock()  # a process has one list of named modules, and projects may differ in theirs
 
 
 class Project:
@@ -275,7 +279,8 @@ class Project:
             from svs.separation.separator import Separator
 
             cache = self._workspace if self.workspace.is_dir() else None
-            return Separator(load_model(copy), settings.separate, settings.device, cache)
+            with _loading, only_modules(settings.plugins):
+                return Separator(load_model(copy), settings.separate, settings.device, cache)
 
     def serve(
         self,

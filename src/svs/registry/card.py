@@ -92,6 +92,7 @@ def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
         )
     if evaluation is None:
         return [*parts, "It was registered without an evaluation."]
+    parts += [f"It was also scored by {_text(str(record))}." for record in evaluation.plugins]
     metrics = list(dict.fromkeys(metric for scores in evaluation.scores.values() for metric in scores))
     rows = [
         [stem, *map(scores.get, metrics), evaluation.floor.get(stem, {}).get("SDR")]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field
 
 from svs.models.provenance import PublishedScore
 from svs.plugins import PluginRecord
@@ -87,3 +87,4 @@ class Scores(StrictModel):
     tracks: int
     synthetic: bool
     stems: dict[str, dict[str, float | None]]  # by stem, then by metric
+    plugins: list[PluginRecord] = Field(default=[], exclude_if=lambda plugins: not plugins)  # its metrics

@@ -98,7 +98,7 @@ def _store_documents(
     if evaluation is None:
         return {}
     log_scores(run, evaluation, model.provenance)
-    fields = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic"})
+    fields = evaluation.model_dump(include={"data_version", "split", "tracks", "synthetic", "plugins"})
     return {SCORES_TAG: Scores(stems=evaluation.scores, **fields).model_dump_json()}
 
 

@@ -20,6 +20,7 @@ from svs.evaluation.results import FRAMES, REPORT, SCORES, Evaluation, TrackScor
 from svs.evaluation.scoring import Scorer
 from svs.evaluation.track_scores import TrackBounds, TrackResult, evaluation_notes, split_notes, write_frames
 from svs.evaluation.training_songs import trained_songs
+from svs.plugins import records_of
 from svs.settings import Settings
 from svs.storage.files import check_replaceable, copy_into
 from svs.storage.locks import has_died, this_process
@@ -133,6 +134,7 @@ def evaluation_of(
         ceiling=aggregate_tracks([track.ceiling for track in tracks], seconds),
         per_track=tracks,
         notes=list(evaluation_notes(scorer.estimates.stems, results, trained_on)),
+        plugins=records_of(metric.entry for metric in scorer.metrics),
     )
 
 

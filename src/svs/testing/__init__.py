@@ -11,15 +11,18 @@ from typing import Any
 import torch
 
 from svs.data.augmentations import AUGMENTATIONS, Augmentation
+from svs.evaluation.metrics.base import Metric
+from svs.evaluation.metrics.chosen import METRICS, choose_metric
 from svs.models.base import SeparationModel, Signature
 from svs.models.factory import build_model
 from svs.models.families import FAMILIES
 from svs.models.unet_block import BLOCKS, Block
-from svs.testing import augmentations, losses, models
+from svs.settings.schema import EvaluateSettings
+from svs.testing import augmentations, losses, metrics, models
 from svs.testing.registration import registered
 from svs.training.losses import LOSSES, Loss
 
-__all__ = ["check_augmentation", "check_block", "check_family", "check_loss"]
+__all__ = ["check_augmentation", "check_block", "check_family", "check_loss", "check_metric"]
 
 
 def check_family(
@@ -58,3 +61,10 @@ def check_augmentation(augmentation: type[Augmentation[Any]], settings: Mapping[
     with registered(AUGMENTATIONS, augmentation) as name:
         config = AUGMENTATIONS.check_config(name, dict(settings), "settings")
         augmentations.check_augmentation(augmentation(config))
+
+
+def check_metric(metric: type[Metric[Any]], settings: Mapping[str, Any] = {}) -> None:
+    """Check that a metric prefers the better estimate, and survives a silent one and an exact one."""
+    with registered(METRICS, metric) as name:
+        evaluate = EvaluateSettings(metric_settings={name: dict(settings)})
+        metrics.check_metric(choose_metric(name, evaluate, "metric"))

@@ -54,6 +54,7 @@ LIBRARIES = {
     "soxr",
     "torch",
 }
+LOGGING_METHODS = {"debug", "info", "warning", "error", "exception", "critical", "log"}
 
 _salt: ContextVar[str | None] = ContextVar("cache_salt", default=None)
 
@@ -194,9 +195,9 @@ def _has_no_effect(statement: Any) -> bool:
     match statement:
         case ast.Expr(ast.Constant(str())) | ast.If(ast.Name("TYPE_CHECKING"), _, []):
             return True
-        case ast.Expr(
-            ast.Call(ast.Attribute(ast.Name("log")) | ast.Attribute(ast.Name("progress"), "report"))
-        ):
+        case ast.Expr(ast.Call(ast.Attribute(ast.Name("log"), method))):
+            return method in LOGGING_METHODS  # a plug-in's `log` may be a tensor, as in `log.clamp_(-8)`
+        case ast.Expr(ast.Call(ast.Attribute(ast.Name("progress"), "report"))):
             return True
     return False
 

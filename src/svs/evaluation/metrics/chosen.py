@@ -76,12 +76,14 @@ def check_engine(settings: EvaluateSettings) -> None:
 def evaluation_metrics(settings: EvaluateSettings) -> list[ChosenMetric]:
     """Those that an evaluation has beside BSS Eval's and GNSDR."""
     names = dict.fromkeys([*ALWAYS, *map(normalize_name, settings.extra_metrics)])
-    return [_choose(name, settings, "evaluate.extra_metrics") for name in names]
+    return [choose_metric(name, settings, "evaluate.extra_metrics") for name in names]
 
 
 def gate_metrics(settings: Settings) -> list[ChosenMetric]:
     """Those that the gate holds to a margin."""
-    return [_choose(name, settings.evaluate, "gate.metric_margins") for name in settings.gate.metric_margins]
+    return [
+        choose_metric(name, settings.evaluate, "gate.metric_margins") for name in settings.gate.metric_margins
+    ]
 
 
 def metric_entries(settings: Settings) -> list[Entry]:
@@ -89,7 +91,8 @@ def metric_entries(settings: Settings) -> list[Entry]:
     return [metric.entry for metric in (*evaluation_metrics(settings.evaluate), *gate_metrics(settings))]
 
 
-def _choose(name: str, settings: EvaluateSettings, chosen_by: str) -> ChosenMetric:
+def choose_metric(name: str, settings: EvaluateSettings, chosen_by: str) -> ChosenMetric:
+    """`chosen_by` is the setting that named it, for messages."""
     entry = METRICS.entry(name, chosen_by)
     kind = METRICS.load_entry(entry, chosen_by)
     values = settings.metric_settings.get(name) or {}
