@@ -28,6 +28,13 @@ class Noisy:
         return {"vocals": self.truth[mixture.tobytes()] + self.rng.normal(0, self.level, mixture.shape)}
 
 
+class Quiet(Noisy):
+    """It gives the true vocals, at the gain `level`."""
+
+    def separate(self, mixture, rate):
+        return {"vocals": self.level * self.truth[mixture.tobytes()]}
+
+
 def measured_at(corpus, *levels, songs=None):
     separators = [Noisy(corpus, seed, level) for seed, level in enumerate(levels)]
     return measure(separators, corpus, corpus.songs()[:songs])
@@ -45,7 +52,7 @@ def test_weights_near_the_ideal_ones_as_the_songs_grow_in_number(corpus):
         songs = [replace(song, group=str(index)) for index in range(count)] * repeats
         return first_weight(replace(measured, errors={"vocals": songs}))
 
-    assert 0.5 < with_groups(1) < with_groups(5) < with_groups(200) == pytest.approx(0.8, abs=0.015)
+    assert 1 > with_groups(1) > with_groups(5) > with_groups(200) == pytest.approx(0.8, abs=0.015)
     assert with_groups(1, repeats=5) == with_groups(1, repeats=200)  # clips of one song are no new evidence
 
 
@@ -55,6 +62,14 @@ def test_one_song_that_a_member_gets_perfect_does_not_take_the_weights(corpus):
     songs = [replace(song, group=str(index)) for index, song in enumerate(equal.errors["vocals"] * 2)]
     with_lucky = replace(equal, errors={"vocals": [*songs, replace(lucky, group="lucky")]})
     assert first_weight(with_lucky) == pytest.approx(0.5, abs=0.15)
+
+
+@pytest.mark.parametrize("gain", [0.75, 0.7, 0.5])
+def test_one_short_song_keeps_a_worse_member_from_diluting_the_best(corpus, gain):
+    """Both make the same error, the second more of it, so no average beats the first."""
+    separators = [Quiet(corpus, seed, each) for seed, each in enumerate([0.9, gain])]
+    measured = measure(separators, corpus, corpus.songs()[:1])
+    assert measured.sdr(measured.fit(measured.models), "vocals") == pytest.approx(20, abs=0.05)
 
 
 def test_a_useless_member_gets_almost_no_weight(corpus):

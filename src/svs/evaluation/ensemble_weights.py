@@ -25,7 +25,8 @@ from svs.separation.band_average import PASSBAND, band_edges, band_weights
 from svs.separation.separator import Separator
 
 FULL_SECONDS = 10  # a group of songs with less of the stem counts for less, and one with more for no more
-PRIOR_DB = 1.0  # how strongly the weights are drawn to equal ones: about as by one full group of songs
+PRIOR_DB = 1.0  # how strongly the weights are drawn to the prior's: about as by one full group of songs
+SCALE_DB = 1.0  # in the prior, a member that is this much worse than another has 1 / e of its weight
 DECIMALS = 3  # so that rounding errors seldom make a rerun's ensemble another model
 
 
@@ -95,14 +96,27 @@ class Measurements:
             seconds[song.group] += len(song.products)
         worth = [1 / max(seconds[song.group], FULL_SECONDS) for song in songs]  # of one second
 
+        prior = self._prior(stem, members)
+
         def loss(logits: np.ndarray) -> float:
             scores = self._sdr(stem, members, softmax(logits))
             evidence = np.dot(worth, [song.sum() for song in scores])
-            return -float(evidence + PRIOR_DB * log_softmax(logits).mean())
+            return -float(evidence + PRIOR_DB * prior @ log_softmax(logits))
 
         found = minimize(loss, np.zeros(len(members)), method="L-BFGS-B", bounds=[(-10, 10)] * len(members))
         weights: np.ndarray = softmax(found.x)
         return weights.round(DECIMALS).clip(min=10**-DECIMALS)  # even a poor member may hold the treble
+
+    def _prior(self, stem: str, members: Sequence[Model]) -> np.ndarray:
+        """The weights that the members' own scores suggest. Equal ones would dilute the best with a poor one.
+
+        It takes the median over the songs, so that no lucky song decides.
+        """
+        alone = [self._sdr(stem, [member], np.ones(1)) for member in members]
+        scores = np.array([[song.mean() for song in songs] for songs in alone])  # (members, songs)
+        advantage = np.median(scores - scores.mean(0), axis=1)
+        weights: np.ndarray = softmax(advantage / SCALE_DB)
+        return weights
 
 
 def measure(separators: Sequence[Separator], corpus: Corpus, songs: Sequence[Song]) -> Measurements:
