@@ -17,7 +17,18 @@ from typing import TYPE_CHECKING, Any, Self
 from svs.errors import RunFailedError, UserError
 from svs.evaluation.results import REPORT
 from svs.progress import Display
-from svs.results import Decision, Evaluated, Outcome, Prepared, Registered, SearchResult, Started, Trained
+from svs.results import (
+    Chained,
+    Decision,
+    Ensembled,
+    Evaluated,
+    Outcome,
+    Prepared,
+    Registered,
+    SearchResult,
+    Started,
+    Trained,
+)
 from svs.settings import Settings, validate
 from svs.settings.strict import Assignment
 from svs.workspace import Workspace
@@ -187,6 +198,37 @@ def evaluate(
     with caller.display.stage("evaluate"):
         found = evaluate_step(caller.workspace, settings, version, out, model=model, estimates=estimates)
     return Evaluated(**dict(found), report=out / REPORT)
+
+
+def ensemble(
+    caller: Caller,
+    *,
+    models: list[str],
+    out: Path,
+    data: str | None = None,
+    weights: list[float] | None = None,
+    flips: bool = False,
+    name: str | None = None,
+) -> Ensembled:
+    from svs.steps import combine
+
+    combine.check_request(models, data, weights, flips)
+    settings = caller.settings({"data.source": data, "name": name}, training=False)
+    model = combine.open_ensemble(caller.workspace, settings, models, weights, flips, out)
+    if data is None:
+        return combine.write_ensemble(model, models, out)
+    version = _prepare(caller, settings, models).version
+    with caller.display.stage("fit"):
+        return combine.write_fitted(caller.workspace, settings, version, model, models, out)
+
+
+def chain(
+    caller: Caller, *, first: str, second: str, out: Path, stem: str | None = None, name: str | None = None
+) -> Chained:
+    from svs.steps.combine import write_chain
+
+    settings = caller.settings({"name": name}, training=False)
+    return write_chain(caller.workspace, settings, first, second, stem, out)
 
 
 def register(

@@ -14,7 +14,18 @@ from svs.registry.gate.decision import Decision
 from svs.registry.gate.result import Verdict
 from svs.settings import StrictModel
 
-__all__ = ["Decision", "Evaluated", "Outcome", "Prepared", "Registered", "SearchResult", "Started", "Trained"]
+__all__ = [
+    "Chained",
+    "Decision",
+    "Ensembled",
+    "Evaluated",
+    "Outcome",
+    "Prepared",
+    "Registered",
+    "SearchResult",
+    "Started",
+    "Trained",
+]
 
 
 class Prepared(VersionSummary):
@@ -40,6 +51,39 @@ class Trained(StrictModel):
 class Evaluated(Evaluation):
     plugins: list[PluginRecord] = []  # unlike `scores.json`, `--json` has the key when it is empty
     report: Path
+
+
+class _CombinedModel(StrictModel):
+    model: Path
+    stems: list[str]
+    licence: str | None
+    synthetic: bool
+
+
+class EnsembleMember(StrictModel):
+    model: str  # as it was named
+    weights: dict[str, float]  # by stem
+
+
+class EnsembleFit(StrictModel):
+    """The validation songs that chose an ensemble's weights, and the mean SDR of `stem` on them."""
+
+    data_version: str
+    tracks: int
+    synthetic: bool
+    stem: str
+    sdr: float | None
+    member_sdr: list[float | None]  # None for a member that does not give the stem
+
+
+class Ensembled(_CombinedModel):
+    members: list[EnsembleMember]
+    fit: EnsembleFit | None = None
+
+
+class Chained(_CombinedModel):
+    stem: str  # of the first model: the second's input
+    taken: list[str]  # the stems that come from the second
 
 
 class Registered(StrictModel):

@@ -16,6 +16,7 @@ from svs.models.provenance import Provenance
 from svs.registry.reference import open_start
 from svs.separation.backends.inference_copy import fold_batch_norms, quantizable_layers
 from tests.commands import svs
+from tests.models.exchange.makers import demucs_network, song, write_demucs, write_open_unmix
 from tests.separation.fake_models import separator_of, small_model
 from tests.tiny import tiny
 
@@ -51,6 +52,28 @@ def test_a_nested_model_comes_back_from_its_folder_as_it_was():
     assert (source.trained_on, source.knows_training_songs) == (["1", "2", "3"], False)
     assert (source.data_version, source.member_data_versions) == (None, ["aa", "bb"])
     assert f"{model_digest(b)} (imported)" in source.origin
+
+
+def test_demucs_and_open_unmix_each_keep_their_own_chunking_beside_one_of_ours():
+    svs("models", "import", write_demucs(demucs_network(), "repo/955717e8.th"), "--out", "demucs")
+    svs("models", "import", write_open_unmix("umx"), "--out", "unmix")
+    svs("models", "ensemble", "demucs", "unmix", "a", "--weights", "2,1,1", "--out", "out")
+    audio = song(5000)
+    demucs, unmix, ours, found = (
+        package.load(name, backend="eager").separate(audio, 8000) for name in ("demucs", "unmix", "a", "out")
+    )
+    vocals = (2 * demucs["vocals"] + unmix["vocals"] + ours["vocals"]) / 4
+    assert found["vocals"] == pytest.approx(vocals, abs=1e-5)
+    assert found["drums"] == pytest.approx((2 * demucs["drums"] + unmix["drums"]) / 3, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_project_makes_an_ensemble_and_a_chain():
+    project = package.Project()
+    made = project.ensemble([Path("a"), "b"], weights=np.array([3, 1]), out="both")
+    assert [member.weights for member in made.members] == [{"vocals": 0.75}, {"vocals": 0.25}]
+    chained = project.chain(made.model, "lead", out="karaoke")
+    assert chained.stems == list(package.load(chained.model, backend="eager").stems)
 
 
 def test_the_digest_follows_the_weights_and_not_the_members_provenance():
@@ -98,6 +121,7 @@ def test_a_damaged_description_is_refused(damage, message):
         ("truncate out --blocks 1 --out new", "Truncate a member"),
         ("export out --out new.onnx", "Export it as a folder"),
         ("export out --out new.ckpt", "Export it as a folder"),
+        ("export out --out new.th", "Export it as a folder"),
     ],
 )
 def test_what_does_not_apply_is_refused_in_a_sentence(arguments, message):

@@ -16,8 +16,11 @@ from starlette.datastructures import ImmutableMultiDict
 from svs.dashboard.search_form import SearchForm
 from svs.dashboard.site import Site
 from svs.errors import UserError
+from svs.models.ensembles.build import average
 from svs.models.factory import build_model
-from svs.models.folder import load_model, save_model
+from svs.models.folder import load_model, read_description, save_model
+from svs.models.provenance import Provenance
+from svs.plugins import PluginRecord
 from svs.registry.publish import publish
 from svs.registry.versions import open_version_model
 from svs.runs.plan import dependencies
@@ -32,6 +35,7 @@ from tests.commands import svs
 from tests.dashboard.page_client import PageClient
 from tests.models.networks import signature
 from tests.plugins.packages import BLOCK, EXAMPLE, LOSS, install
+from tests.separation.fake_models import separator_of
 from tests.tiny import TINY, tiny
 
 ALL = [
@@ -134,6 +138,26 @@ def test_an_augmentation_changes_only_the_stems_that_draw_it_on_any_device(examp
     assert 8 <= changed.sum() <= 24
     torch.testing.assert_close(tilted.targets.sum(1), tilted.mixtures)
     torch.testing.assert_close(drawn(0.5, augment_on_device=True).targets, tilted.targets)
+
+
+def test_an_ensemble_records_its_members_plugins_and_is_refused_without_them(example):
+    sections = [{"family": "framewise"}, configured("model.block=gated-conv").model]
+    members = [build_model(section, signature()) for section in sections]
+    loss = PluginRecord(kind="loss", name="log-mse")
+    members[0].provenance = Provenance(plugins=[loss])
+    save_model(average(members), Path("both"))
+    description = read_description(Path("both"))
+    assert [record.name for record in description.plugins] == ["framewise", "gated-conv"]
+    assert description.provenance.plugins == [loss]
+
+    audio = np.random.default_rng(0).normal(0, 0.1, 3000)
+    alone = [separator_of(member, backend="eager").separate(audio, 8000)["vocals"] for member in members]
+    both = separator_of(load_model(Path("both")), backend="eager").separate(audio, 8000)["vocals"]
+    assert both == pytest.approx(np.mean(alone, axis=0), abs=1e-5)
+
+    sys.path.remove(str(example))
+    with pytest.raises(UserError, match=r"framewise.*svs-example"):
+        load_model(Path("both"))
 
 
 def test_a_trained_model_records_it_and_is_refused_without_it(example, workspace, corpus):

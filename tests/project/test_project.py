@@ -27,12 +27,15 @@ COMMANDS = {
     "search": "search",
     "train": "train",
     "evaluate": "evaluate",
+    "ensemble": "models ensemble",
+    "chain": "models chain",
     "register": "models register",
     "promote": "models promote",
     "rollback": "models rollback",
     "run": "run",
     "serve": "serve",
 }
+LISTS = {"models": ["a", "b"], "weights": [2.0, 1.0]}
 
 
 def script(name, text, **options):
@@ -59,6 +62,7 @@ def test_a_method_takes_its_commands_flags_and_passes_each_on(method, monkeypatc
 
     monkeypatch.setattr(svs.Project, "_start", start)
     values = {name: True if keywords[name].default is False else str(n) for n, name in enumerate(keywords)}
+    values |= {name: value for name, value in LISTS.items() if name in keywords}
     with pytest.raises(StopIteration) as stopped:
         getattr(svs.Project(), method)(
             **{name: value for name, value in values.items() if name != "overrides"}

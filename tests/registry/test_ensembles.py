@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 
+from svs.errors import UserError
 from svs.models.folder import load_model, model_digest
 from svs.registry.gate.decisions import history
 from svs.registry.gate.promotion import rollback
@@ -48,7 +49,7 @@ def test_a_fitted_ensemble_is_registered_gated_and_loaded_by_mlflow(registry, ri
     made = svs(
         "models", "ensemble", "champion", rivals, "--data", registry.corpus.version, "--out", "out", "--json"
     )
-    assert made.json["valid_sdr"] > max(member["valid_sdr"] for member in made.json["members"]) + 1
+    assert made.json["fit"]["sdr"] > max(made.json["fit"]["member_sdr"]) + 1
     model = load_model(Path("out"))
     assert model.provenance.fitted_on == sorted(each.digest for each in registry.corpus.selection_songs())
 
@@ -60,7 +61,7 @@ def test_a_fitted_ensemble_is_registered_gated_and_loaded_by_mlflow(registry, ri
 
     decision = registry.promote(version)
     assert decision.promoted
-    assert decision.figures.stems["vocals"].challenger == pytest.approx(made.json["valid_sdr"], abs=1)
+    assert decision.figures.stems["vocals"].challenger == pytest.approx(made.json["fit"]["sdr"], abs=1)
     # These songs chose the champion too, which would otherwise leave the level as it is.
     assert decision.figures.level == pytest.approx(Settings().gate.level / 2 / SELECTION_DIVISOR)
     assert "weights were fitted on 6 of these tracks" in decision.reason
@@ -80,6 +81,7 @@ def test_no_weights_are_fitted_on_songs_that_a_member_trained_on(registry):
     assert not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_a_run_offers_the_ensemble_once_and_a_rollback_holds(registry, rivals):
     decision, offered = offer(registry, rivals)
     assert (decision.promoted, decision.champion, offered.version, offered.outcome) == (
@@ -99,6 +101,16 @@ def test_a_run_offers_the_ensemble_once_and_a_rollback_holds(registry, rivals):
     decision, offered = offer(registry, rivals)
     assert (offered.version, offered.outcome) == (3, "refused")
     assert decision.figures.challenge == 2  # the challenger alone is one more try
+
+
+def test_the_challenger_goes_alone_if_the_ensemble_cannot_be_scored(registry, rivals, monkeypatch):
+    def refuse(*arguments, **options):
+        raise UserError("A test song is damaged.")
+
+    monkeypatch.setattr("svs.steps.offer_ensemble.evaluate", refuse)
+    decision, offered = offer(registry, rivals)
+    assert (decision.version, decision.figures.challenge) == (rivals, 1)
+    assert offered.summary == "No ensemble was offered. A test song is damaged."
 
 
 @pytest.mark.slow

@@ -8,17 +8,9 @@ from typer import Argument, Option
 from svs.cli.options import Assignments, Data, Json, Name, Params, settings_from
 from svs.cli.output import emit, show_progress, synthetic_note, table
 from svs.errors import UserError
-from svs.workspace import Workspace, expand_home
+from svs.workspace import Workspace
 
 Out = Annotated[Path, Option(metavar="DIR", help="The model folder to write.")]
-
-
-def check_out(out: Path, model: str, result: str) -> None:
-    from svs.models.folder import check_model_folder
-
-    check_model_folder(out)
-    if out.resolve() == expand_home(model).resolve():
-        raise UserError(f"--out {out} would replace the model with {result}. Choose another folder.")
 
 
 def presets(as_json: Json = False) -> None:
@@ -112,7 +104,7 @@ def export(
     from svs.models.exchange.htdemucs import export_htdemucs
     from svs.models.exchange.msst import SUFFIX, export_msst
     from svs.models.folder import save_model
-    from svs.registry.reference import open_model
+    from svs.registry.reference import check_out, open_model
 
     if out.suffix.lower() not in ("", ".onnx", SUFFIX, demucs_package.SUFFIX):
         raise UserError(
@@ -159,7 +151,7 @@ def truncate(
     """Remove the last blocks of a trained dilated GRU, to hear and score what the others do."""
     from svs.models.folder import save_model
     from svs.models.truncate import first_blocks
-    from svs.registry.reference import open_model
+    from svs.registry.reference import check_out, open_model
 
     check_out(out, model, "a part of it")
     shorter = first_blocks(open_model(Workspace.current(), model, name), blocks)
@@ -180,7 +172,7 @@ def quantize(
     """Write an int8 copy of a model, calibrated on its own validation songs or on those of --data."""
     from svs.data.versions.index import open_version
     from svs.models.folder import save_model
-    from svs.registry.reference import open_model
+    from svs.registry.reference import check_out, open_model
     from svs.steps.prepare import prepare
     from svs.steps.quantize import check_quantizable
     from svs.steps.quantize import quantize as quantize_model

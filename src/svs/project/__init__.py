@@ -3,7 +3,7 @@
 import logging
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar, overload
@@ -16,7 +16,18 @@ from svs.project.display import no_progress, shown_progress, write_to_stderr
 from svs.project.messages import Request
 from svs.project.server import Server, ServerLog
 from svs.project.worker_process import WorkerProcess
-from svs.results import Decision, Evaluated, Outcome, Prepared, Registered, SearchResult, Started, Trained
+from svs.results import (
+    Chained,
+    Decision,
+    Ensembled,
+    Evaluated,
+    Outcome,
+    Prepared,
+    Registered,
+    SearchResult,
+    Started,
+    Trained,
+)
 from svs.workspace import DEFAULT_FOLDER, Workspace
 
 if TYPE_CHECKING:
@@ -165,6 +176,44 @@ class Project:
             "name": name,
         }
         return self._call(actions.evaluate, arguments, params, profile, overrides)
+
+    def ensemble(
+        self,
+        models: Sequence[Model],
+        *,
+        out: StrPath,
+        data: StrPath | None = None,
+        weights: Sequence[float] | None = None,
+        flips: bool = False,
+        name: str | None = None,
+        params: StrPath | None = None,
+        overrides: Overrides | None = None,
+    ) -> Ensembled:
+        """Write the model folder `out`, which averages `models`. `data` fits their weights."""
+        arguments = {
+            "models": models,
+            "out": out,
+            "data": data,
+            "weights": weights,
+            "flips": flips,
+            "name": name,
+        }
+        return self._call(actions.ensemble, arguments, params, None, overrides)
+
+    def chain(
+        self,
+        first: Model,
+        second: Model,
+        *,
+        out: StrPath,
+        stem: str | None = None,
+        name: str | None = None,
+        params: StrPath | None = None,
+        overrides: Overrides | None = None,
+    ) -> Chained:
+        """Write the model folder `out`, in which `second` separates one stem of `first`."""
+        arguments = {"first": first, "second": second, "out": out, "stem": stem, "name": name}
+        return self._call(actions.chain, arguments, params, None, overrides)
 
     def register(
         self,

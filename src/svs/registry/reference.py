@@ -68,6 +68,15 @@ def check_reference(workspace: Workspace, reference: str, name: str | None) -> N
         find_version(workspace, resolve_name(workspace, name), reference)
 
 
+def check_out(out: Path, reference: str, result: str) -> None:
+    """Refuse a folder that cannot take `result`, which is made from the model `reference`."""
+    from svs.models.folder import check_model_folder
+
+    check_model_folder(out)
+    if out.resolve() == expand_home(reference).resolve():
+        raise UserError(f"--out {out} would replace the model with {result}. Choose another folder.")
+
+
 def stems_of(workspace: Workspace, reference: str, name: str | None) -> list[str]:
     """The stems that a model was trained for. A published one is not fetched for that, and has none."""
     from svs.models.folder import read_description

@@ -12,7 +12,7 @@ from svs import progress
 from svs.data.stems import primary_stem, separated_stems
 from svs.data.versions.index import open_version
 from svs.errors import UserError
-from svs.evaluation import synthetic_note
+from svs.evaluation import StemScores, synthetic_note
 from svs.evaluation.ensemble_members import MIN_GAIN_DB, select
 from svs.models.combined import Ensemble, Model, gives
 from svs.models.ensembles.build import average
@@ -27,11 +27,13 @@ from svs.results import OfferedEnsemble
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.settings.schema import MAX_OFFERED_MEMBERS
-from svs.steps.ensemble import Fitting
 from svs.steps.evaluate import evaluate
+from svs.steps.fit_ensemble import Fitting
 from svs.steps.promote import promote
 from svs.steps.register import register
 from svs.workspace import Workspace
+
+FATES = {"refused": "was not promoted", "waiting": "passed the gate"}
 
 
 def promote_with_ensemble(
@@ -73,9 +75,17 @@ class _Run:
         try:
             with progress.part(0, 0.3):
                 ensemble = self._fitted(champion)
+            with progress.part(0.3, 0.6):
+                version, scores = self._register(ensemble)
         except UserError as error:  # the challenger still gets its turn
             return _not_offered(str(error))
-        return self._submit(ensemble)
+        with progress.part(0.6, 1):
+            decision = self.through_gate(version)
+        fate = FATES.get(decision.outcome, "is the champion")
+        summary = (
+            f"The ensemble of {len(ensemble.members)} models, version {version}, {fate}. {decision.reason}"
+        )
+        return OfferedEnsemble(version=version, outcome=decision.outcome, summary=summary, scores=scores)
 
     def through_gate(self, version: int) -> Decision:
         where = (self.workspace, self.settings, self.name)
@@ -108,23 +118,14 @@ class _Run:
                 )
         return fitting.recorded(ensemble)
 
-    def _submit(self, ensemble: Ensemble) -> OfferedEnsemble:
-        with TemporaryDirectory(prefix="svs-") as scratch, progress.part(0.3, 0.6):
+    def _register(self, ensemble: Ensemble) -> tuple[int, StemScores]:
+        """Its version, and its scores on the songs that scored the challenger."""
+        with TemporaryDirectory(prefix="svs-") as scratch:
             folder = Path(scratch, "model")
             scores = Path(scratch, "scores")
             save_model(ensemble, folder)
             evaluation = evaluate(self.workspace, self.settings, self.data_version, scores, model=str(folder))
-            version = register(self.workspace, self.settings, folder, scores).version
-        with progress.part(0.6, 1):
-            decision = self.through_gate(version)
-        fates = {"refused": "was not promoted", "waiting": "passed the gate"}
-        summary = (
-            f"The ensemble of {len(ensemble.members)} models, version {version}, "
-            f"{fates.get(decision.outcome, 'is the champion')}. {decision.reason}"
-        )
-        return OfferedEnsemble(
-            version=version, outcome=decision.outcome, summary=summary, scores=evaluation.scores
-        )
+            return register(self.workspace, self.settings, folder, scores).version, evaluation.scores
 
 
 def _everyone(champion: Model, challenger: Model, stem: str) -> Ensemble:

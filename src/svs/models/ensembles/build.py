@@ -23,7 +23,7 @@ def average(members: Sequence[Model], weights: Weights | None = None) -> Ensembl
     rows = {}
     for stem in signature.stems:
         given = weights[stem] if isinstance(weights, Mapping) else weights
-        rows[stem] = _shares(stem, given or [1.0] * len(members), voters(members, stem))
+        rows[stem] = _shares(stem, [1.0] * len(members) if given is None else given, voters(members, stem))
     if not all(map(any, zip(*rows.values(), strict=True))):
         raise UserError("One of the models would count in no stem. Leave it out, or give it a weight.")
     ensemble = Ensemble(EnsembleConfig(weights=rows), signature, members)

@@ -23,6 +23,7 @@ def combined_provenance(model: Combined[Any]) -> Provenance:
         trained_on_incomplete=not all(source.knows_training_songs for source in sources),
         member_data_versions=sorted({version for source in sources for version in source.data_versions}),
         fitted_on=sorted({song for source in sources for song in source.fitted_on}),
+        plugins=list(dict.fromkeys(record for source in sources for record in source.plugins)),
         settings={"model": {"family": model.family}},
     )
 
