@@ -73,7 +73,8 @@ def test_the_guide_searches_over_a_block_and_serves_the_winner(notebook):
         notebook.run(cell)
     assert notebook.value("changes_since(before)") == []
 
-    notebook.run("import requests, torch\nbefore = process_state()")
+    # `load` imports libraries into this process, and those add warning filters of their own.
+    notebook.run("import requests, svs.models.folder, svs.separation.separator\nbefore = process_state()")
     notebook.run(serving)
     assert notebook.value("changes_since(before)") == []
 

@@ -19,7 +19,6 @@ from types import ModuleType
 from svs.errors import SettingsError
 from svs.plugins.sources import Sources, read_sources, source_file
 from svs.settings import Settings, validate
-from svs.settings.layers import file_layer
 from svs.workspace import expand_home
 
 
@@ -87,6 +86,8 @@ def only_modules(located: Sequence[str]) -> Iterator[None]:
 
 
 def _named_in(params: Path) -> list[str]:
+    from svs.settings.layers import file_layer  # ruamel.yaml adds warning filters to a `Project`'s caller
+
     values = file_layer(params).values if params.is_file() else {}
     return locate_modules(validate(Settings, {"plugins": values.get("plugins")}).plugins, params.parent)
 
