@@ -1,21 +1,26 @@
 """A seeded simulation of nightly retraining: the search, the best checkpoint and the gate, for a month.
 
-    python benchmarks/gate.py [--months 2000]
+    python benchmarks/gate.py [--months 10000]
+    python benchmarks/gate.py --tune    # other constants, on other seeds
 
 No model is trained. A model is its SDR on each clip, less the mean of all models there. That deviation has
 three equal parts: one from its settings, which a search's trial shares with the full training, one from the
-run, and one from the checkpoint. The decisions are those of `apply_rules`, which the gate itself calls.
+run, and one from the checkpoint. All months are decided at once with the gate's own functions. The first few
+also go through `apply_rules` one night at a time, and must come out the same.
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from itertools import product
+from unittest import mock
 
 import numpy as np
 
+from svs.registry.gate import significance
 from svs.registry.gate.result import TrackPair
 from svs.registry.gate.rules import apply_rules
+from svs.registry.gate.significance import challenge_level, challenge_number, p_values, spends_budget
 from svs.settings import Settings
 
 SETTINGS = Settings()
@@ -23,7 +28,11 @@ NIGHTS = 30
 CLIPS = 3  # of each song
 CLIP_CORRELATION = 0.7
 SONG_SPREAD_DB = 0.5  # the standard deviation of the difference of two equal models on a song
-SIGN_PATTERNS = 2000
+TRUE_GAIN_DB = 0.5
+CLEARLY_WORSE_DB = -1.0
+CHECKED_MONTHS = 20
+TUNING_SEED = 1
+REPORTED_SEED = 2
 
 
 @dataclass(frozen=True)
@@ -31,106 +40,203 @@ class Scenario:
     label: str
     songs: int  # in the validation split
     held_out: int = 0  # of them, kept for the gate alone
-    champion_selected: bool = True  # False for an imported champion, or one that was trained on other songs
+    champion_selected: bool = False  # False for an imported champion, or one that was trained on other songs
     trials: int = 4  # of the search
+    independent: bool = False  # the champion's luck on the songs is drawn again each night
 
+    @property
+    def selected_share(self) -> float:
+        return float(not self.held_out and not self.champion_selected)
 
-# The challenger's and the champion's scores are `(songs, clips)`.
-Rule = Callable[[Scenario, np.ndarray, np.ndarray, int], bool]
 
 SCENARIOS = [
-    Scenario("20 songs, 14 of them kept for the gate; imported champion", 20, 14, champion_selected=False),
-    Scenario("14 songs, which chose both models", 14),
-    Scenario("14 songs, which chose only the challenger", 14, champion_selected=False),
-    Scenario("The same, after a search of 15 trials", 14, champion_selected=False, trials=15),
-    Scenario("14 songs, 7 of them kept for the gate; imported champion", 14, 7, champion_selected=False),
+    Scenario("20, of which 14 are the gate's own", 20, 14),
+    Scenario("The same, if tries were independent", 20, 14, independent=True),
+    Scenario("14, which chose both models", 14, champion_selected=True),
+    Scenario("14, which chose only the challenger", 14),
+    Scenario("The same, after a search of 15 trials", 14, trials=15),
+    Scenario("The same, after a search of 60 trials", 14, trials=60),
+    Scenario("14, of which 7 are the gate's own", 14, 7),
 ]
 
 
-def deviations(rng: np.random.Generator, models: int, songs: int) -> np.ndarray:
-    """One of the three parts, as `(models, songs, clips)`."""
-    shared = rng.normal(0, np.sqrt(CLIP_CORRELATION), (models, songs, 1))
-    own = rng.normal(0, np.sqrt(1 - CLIP_CORRELATION), (models, songs, CLIPS))
+@dataclass(frozen=True)
+class Rule:
+    level: Callable[[int, float], float]  # of a challenge's number and the selected share
+    spends: Callable[[np.ndarray], np.ndarray]  # of p-values
+
+
+def present_level(challenge: int, selected_share: float) -> float:
+    return challenge_level(SETTINGS.gate.level, challenge, selected_share)
+
+
+def share_of_budget(challenge: int) -> float:
+    return present_level(challenge, 0) / significance.HOPELESS_P_VALUE
+
+
+PRESENT = Rule(present_level, spends_budget)
+ALPHA_SPENDING = Rule(lambda n, selected: share_of_budget(n) / (1 + 1.5 * selected), lambda p: p <= 1)
+# ADDIS spending with a lambda of 0.25, so that near misses are free too.
+FREE_NEAR_MISSES = Rule(
+    lambda n, selected: present_level(n, selected) * (1 - 0.25 / significance.HOPELESS_P_VALUE),
+    lambda p: (p > 0.25) & spends_budget(p),
+)
+
+
+def deviations(rng: np.random.Generator, months: int, models: int, songs: int) -> np.ndarray:
+    """One of the three parts, as `(months, models, songs, clips)`."""
     song_variance = CLIP_CORRELATION + (1 - CLIP_CORRELATION) / CLIPS
-    return (shared + own) * SONG_SPREAD_DB / np.sqrt(2 * 3 * song_variance)
+    scale = SONG_SPREAD_DB / (2 * 3 * song_variance) ** 0.5
+    shared = rng.standard_normal((months, models, songs, 1), np.float32) * CLIP_CORRELATION**0.5
+    own = rng.standard_normal((months, models, songs, CLIPS), np.float32) * (1 - CLIP_CORRELATION) ** 0.5
+    return (shared + own) * scale
 
 
-def trained_model(rng: np.random.Generator, scenario: Scenario, selecting: int) -> np.ndarray:
-    """`(songs, clips)` of the best checkpoint of the best settings, chosen on the first `selecting` songs."""
+def searched_settings(rng: np.random.Generator, months: int, trials: int, songs: int) -> np.ndarray:
+    """The part `(months, 1, songs, clips)` from the settings of the trial with the best mean score.
 
-    def best(candidates: np.ndarray) -> int:
-        return int(np.median(candidates[:, :selecting], axis=(1, 2)).argmax()) if selecting else 0
+    A normal sample's mean is independent of the rest of it, so the trials need only their means.
+    """
+    spread = SONG_SPREAD_DB / (2 * 3 * songs) ** 0.5
+    means = rng.normal(0, spread, (months, trials))
+    scores = means + rng.normal(0, 2**0.5 * spread, (months, trials))  # the other two parts
+    best = means[np.arange(months), scores.argmax(axis=1)]
+    part = deviations(rng, months, 1, songs)
+    return part - part.mean(axis=(2, 3), keepdims=True) + best.reshape(-1, 1, 1, 1).astype(np.float32)
 
-    trials, songs = scenario.trials, scenario.songs
-    settings = deviations(rng, trials, songs)
-    winner = settings[best(settings + np.sqrt(2) * deviations(rng, trials, songs))]
-    checkpoints = winner + deviations(rng, 1, songs) + deviations(rng, SETTINGS.train.validations, songs)
-    return checkpoints[best(checkpoints)]
+
+def trained_models(rng: np.random.Generator, months: int, scenario: Scenario, selected: bool) -> np.ndarray:
+    """Scores `(months, songs)` on the gate's songs. If `selected`, those chose settings and checkpoint."""
+    songs = scenario.held_out or scenario.songs
+    if not selected:
+        return rng.normal(0, SONG_SPREAD_DB / 2**0.5, (months, songs))
+    run = searched_settings(rng, months, scenario.trials, songs) + deviations(rng, months, 1, songs)
+    checkpoints = run + deviations(rng, months, SETTINGS.train.validations, songs)
+    medians = np.median(checkpoints.reshape(months, -1, songs * CLIPS), axis=-1)
+    return checkpoints[np.arange(months), medians.argmax(axis=1)].mean(axis=-1, dtype=np.float64)
 
 
-def present_rule(scenario: Scenario, challenger: np.ndarray, champion: np.ndarray, night: int) -> bool:
-    first, shared = scenario.songs - (scenario.held_out or scenario.songs), not scenario.held_out
-    tracks = [
-        TrackPair(
-            name=f"{song} {clip}",
-            group=str(song),
-            challenger={"vocals": ours},
-            baseline={"vocals": theirs},
-            chose_challenger=shared,
-            chose_baseline=shared and scenario.champion_selected,
-        )
-        for song, rows in enumerate(zip(challenger[first:].tolist(), champion[first:].tolist(), strict=True))
-        for clip, (ours, theirs) in enumerate(zip(*rows, strict=True))
+def gains_of_equal_models(scenario: Scenario, months: int, seed: int) -> np.ndarray:
+    """What the gate measures, as `(months, nights, songs)`, where no model is truly better than another."""
+    rng = np.random.default_rng([seed, SCENARIOS.index(scenario)])
+    champions = [
+        trained_models(rng, months, scenario, scenario.champion_selected)
+        for _ in range(NIGHTS if scenario.independent else 1)
     ]
-    return apply_rules(SETTINGS.gate, tracks, "vocals", 1, None, challenge=night).passed
+    challengers = [trained_models(rng, months, scenario, not scenario.held_out) for _ in range(NIGHTS)]
+    return np.stack(challengers, axis=1) - np.stack(champions, axis=1)
 
 
-@cache
-def sign_patterns(clips: int) -> np.ndarray:
-    return np.random.default_rng(0).integers(0, 2, (SIGN_PATTERNS, clips)).astype(np.float64)
+def passes(rule: Rule, scenario: Scenario, found: np.ndarray) -> np.ndarray:
+    """Whether each of the p-values `(months, nights)` passes, if the champion stays the same."""
+    levels = np.array([rule.level(n, scenario.selected_share) for n in range(1, NIGHTS + 1)])
+    spent = rule.spends(found)
+    spent_before = spent.cumsum(axis=1) - spent
+    return found <= levels[spent_before]
 
 
-def released_rule(scenario: Scenario, challenger: np.ndarray, champion: np.ndarray, night: int) -> bool:
-    """The first release: a sign-flip test of all validation clips, at the whole level every night."""
-    gains = (challenger - champion).ravel()
-    return bool(np.mean(sign_patterns(len(gains)) @ gains <= 0) <= SETTINGS.gate.level)
+def passes_night_by_night(scenario: Scenario, month: np.ndarray) -> list[bool]:
+    """The whole gate's decisions on gains `(nights, songs)`."""
+    challenges: dict[str, bool] = {}
+    passed = []
+    for night, gains in enumerate(month.tolist()):
+        tracks = [
+            TrackPair(
+                name=str(song),
+                challenger={"vocals": gain},
+                baseline={"vocals": 0.0},
+                chose_challenger=not scenario.held_out,
+                chose_baseline=scenario.champion_selected,
+            )
+            for song, gain in enumerate(gains)
+        ]
+        number = challenge_number(challenges, str(night))
+        figures = apply_rules(SETTINGS.gate, tracks, "vocals", 1, None, challenge=number)
+        assert figures.p_value is not None
+        challenges[str(night)] = spends_budget(figures.p_value)
+        passed.append(figures.passed)
+    return passed
 
 
-def pass_rate(rule: Rule, scenario: Scenario, gain: float, nights: range, runs: int) -> float:
-    """The share of runs in which a challenger that is `gain` dB better passes on one of `nights`."""
-    selecting = scenario.songs - (scenario.held_out if rule is present_rule else 0)
-    passed = 0
-    for run in range(runs):
-        rng = np.random.default_rng([nights.start, run])
-        champion = trained_model(rng, scenario, selecting if scenario.champion_selected else 0)
-        passed += any(
-            rule(scenario, trained_model(rng, scenario, selecting) + gain, champion, night)
-            for night in nights
-        )
-    return passed / runs
+def check_against_the_gate(scenario: Scenario, equal: np.ndarray) -> None:
+    true_gains = np.random.default_rng(0).normal(0, TRUE_GAIN_DB, (CHECKED_MONTHS, NIGHTS, 1))
+    gains = equal[:CHECKED_MONTHS] + true_gains
+    expected = [passes_night_by_night(scenario, month) for month in gains]
+    assert passes(PRESENT, scenario, p_values(gains)).tolist() == expected
+
+
+def late_gain(equal: np.ndarray, earlier_db: float, last_db: float) -> np.ndarray:
+    """The p-values `(months, nights)` with these true gains on all nights but the last, and on the last."""
+    true_gains = np.array([earlier_db] * (NIGHTS - 1) + [last_db])
+    return p_values(equal + true_gains[:, None])
+
+
+def false_promotions(rule: Rule, scenario: Scenario, found: np.ndarray) -> float:
+    return float(passes(rule, scenario, found).any(axis=1).mean())
+
+
+def last_night(rule: Rule, scenario: Scenario, found: np.ndarray) -> float:
+    return float(passes(rule, scenario, found)[:, -1].mean())
+
+
+def print_heading(*headings: str) -> None:
+    print(f"\n| {' | '.join(headings)} |\n|---|{'--:|' * (len(headings) - 1)}")
+
+
+def print_row(label: str, rates: Sequence[float]) -> None:
+    print(f"| {label} | {' | '.join(f'{rate:.1%}' for rate in rates)} |", flush=True)
+
+
+def report(months: int) -> None:
+    simulated = {scenario: gains_of_equal_models(scenario, months, REPORTED_SEED) for scenario in SCENARIOS}
+    rules = {"The gate": PRESENT, "Every try spends": ALPHA_SPENDING, "Near misses free": FREE_NEAR_MISSES}
+
+    print_heading("An equal model is promoted within the month", *rules)
+    for scenario, equal in simulated.items():
+        check_against_the_gate(scenario, equal)
+        found = p_values(equal)
+        print_row(scenario.label, [false_promotions(rule, scenario, found) for rule in rules.values()])
+
+    print_heading(f"{TRUE_GAIN_DB} dB passes", "First night", "After 29 worse", "Then, if every try spends")
+    for scenario, equal in simulated.items():
+        first = last_night(PRESENT, scenario, p_values(equal[:, :1] + TRUE_GAIN_DB))
+        found = late_gain(equal, CLEARLY_WORSE_DB, TRUE_GAIN_DB)
+        late = [last_night(rule, scenario, found) for rule in (PRESENT, ALPHA_SPENDING)]
+        print_row(scenario.label, [first, *late])
+
+    scenario = SCENARIOS[0]
+    earlier_gains = (CLEARLY_WORSE_DB, -0.5, -0.25, 0)
+    print_heading("True gain", *(f"After 29 of {earlier:g} dB" for earlier in earlier_gains))
+    for gain in (0.25, 0.5, 0.75, 1.0):
+        months_of = (late_gain(simulated[scenario], earlier, gain) for earlier in earlier_gains)
+        print_row(f"{gain:g} dB", [last_night(PRESENT, scenario, found) for found in months_of])
+
+
+def tune(months: int) -> None:
+    """For each pair of constants and each scenario: false promotions, and the late gain's passes."""
+    found = {}
+    for scenario in SCENARIOS:
+        equal = gains_of_equal_models(scenario, months, TUNING_SEED)
+        found[scenario] = p_values(equal), late_gain(equal, CLEARLY_WORSE_DB, TRUE_GAIN_DB)
+    print_heading("Hopeless above, divisor", *(scenario.label for scenario in SCENARIOS))
+    for hopeless, divisor in product((0.5, 0.6, 0.7, 0.8, 0.9), (2.5, 3, 4, 5, 6)):
+        with mock.patch.multiple(significance, HOPELESS_P_VALUE=hopeless, SELECTION_DIVISOR=divisor):
+            cells = [
+                f"{false_promotions(PRESENT, scenario, equal):.1%}, {last_night(PRESENT, scenario, late):.0%}"
+                for scenario, (equal, late) in found.items()
+            ]
+        print(f"| {hopeless}, {divisor} | {' | '.join(cells)} |")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--months", type=int, default=2000)
-    runs = parser.parse_args().months
-
-    print("| Validation songs | Equal, in a month: released | now | 0.5 dB, first night: released | now |")
-    print("|---|---:|---:|---:|---:|")
-    for scenario in SCENARIOS:
-        rates = [
-            pass_rate(rule, scenario, gain, nights, runs)
-            for gain, nights in ((0, range(1, NIGHTS + 1)), (0.5, range(1, 2)))
-            for rule in (released_rule, present_rule)
-        ]
-        print(f"| {scenario.label} | {' | '.join(f'{rate:.1%}' for rate in rates)} |", flush=True)
-
-    nights = (1, 2, 10, NIGHTS)
-    print(f"\n| True gain | {' | '.join(f'Challenge {night}' for night in nights)} |")
-    print("|---|" + "---:|" * len(nights))
-    for gain in (0.25, 0.5, 0.75, 1.0):
-        rates = [pass_rate(present_rule, SCENARIOS[0], gain, range(n, n + 1), runs) for n in nights]
-        print(f"| {gain:g} dB | {' | '.join(f'{rate:.0%}' for rate in rates)} |", flush=True)
+    parser.add_argument("--months", type=int, default=10_000)
+    parser.add_argument("--tune", action="store_true")
+    arguments = parser.parse_args()
+    if arguments.tune:
+        tune(arguments.months)
+    else:
+        report(arguments.months)
 
 
 if __name__ == "__main__":

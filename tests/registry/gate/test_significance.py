@@ -2,7 +2,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from svs.registry.gate.significance import challenge_level, paired_test
+from svs.registry.gate.significance import (
+    HOPELESS_P_VALUE,
+    challenge_level,
+    challenge_number,
+    p_values,
+    paired_test,
+)
 
 
 @pytest.mark.parametrize("groups", [2, 3, 5])
@@ -35,7 +41,18 @@ def test_zero_gains_give_a_p_value_of_one(groups):
     assert paired_test([0.0] * groups, 0.05).p_value == 1
 
 
-def test_the_levels_of_all_challenges_add_up_to_the_budget():
+def test_the_levels_of_all_challenges_add_up_to_the_budget_less_the_price_of_discarding():
     levels = [challenge_level(0.05, challenge) for challenge in range(1, 10_000)]
     assert levels == sorted(levels, reverse=True)
-    assert 0.0499 < sum(levels) <= 0.05
+    assert 0.0499 < sum(levels) / HOPELESS_P_VALUE <= 0.05
+
+
+def test_many_tests_at_once_are_each_the_single_test():
+    gains = np.random.default_rng(0).normal(0.2, 0.5, (3, 4, 14))
+    expected = [[paired_test(each, 0.05).p_value for each in row] for row in gains]
+    assert p_values(gains) == pytest.approx(np.array(expected))
+
+
+def test_a_challenge_is_numbered_by_those_before_it_that_spent_budget():
+    challenges = {"a": False, "b": True, "c": False, "d": True}
+    assert [challenge_number(challenges, key) for key in "abcde"] == [1, 1, 2, 2, 3]

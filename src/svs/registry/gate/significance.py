@@ -1,17 +1,20 @@
 """The gate's statistics: a robust estimate of a gain, its test, and the level that each challenge gets."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtr, stdtrit
 
 MIN_GROUPS_TO_TRIM = 6  # with fewer, trimming would leave the test too few degrees of freedom
 TRIMMED_SHARE = 0.1  # at each end
 SPENDING_DELAY = 10  # this many challenges after the first share half of what the first left
-# Chosen in benchmarks/gate.py: with 2, an equal challenger that was selected on the songs exceeds the budget.
-SELECTION_DIVISOR = 2.5
+# Both were chosen with `benchmarks/gate.py --tune`.
+HOPELESS_P_VALUE = 0.7  # a challenge above it spends nothing; the paper calls it tau
+SELECTION_DIVISOR = 4
+
+Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -24,10 +27,15 @@ class GainEstimate:
     high: float
 
 
+def trimmed_count(groups: int) -> int:
+    """How many gains are left out at each end."""
+    return max(1, int(groups * TRIMMED_SHARE)) if groups >= MIN_GROUPS_TO_TRIM else 0
+
+
 def untrimmed_indices(gains: Sequence[float]) -> list[int]:
     """The places of the gains that remain without the highest and the lowest tenth, in order of gain."""
     count = len(gains)
-    trimmed = max(1, int(count * TRIMMED_SHARE)) if count >= MIN_GROUPS_TO_TRIM else 0
+    trimmed = trimmed_count(count)
     return sorted(range(count), key=gains.__getitem__)[trimmed : count - trimmed]
 
 
@@ -37,26 +45,59 @@ def paired_test(gains: Sequence[float], level: float) -> GainEstimate:
     How far the extreme gains lie from the others changes nothing. A permutation test would assume less, but
     on n gains it has no p-value under 2**-n, so the levels of later challenges would be out of its reach.
     """
-    kept = [gains[index] for index in untrimmed_indices(gains)]
-    winsorized = kept + [kept[0], kept[-1]] * ((len(gains) - len(kept)) // 2)
-    gain = fmean(kept)
-    centre = fmean(winsorized)
-    freedom = len(kept) - 1
-    error = math.sqrt(sum((value - centre) ** 2 for value in winsorized) / (len(kept) * freedom))
-    p_value = float(stdtr(freedom, -gain / error)) if error else float(gain <= 0)
-    margin = -error * float(stdtrit(freedom, level))
-    return GainEstimate(gain, p_value, gain - margin, gain + margin)
+    gain, error, freedom = _trimmed_mean(gains)
+    margin = -error * stdtrit(freedom, level)
+    return GainEstimate(float(gain), float(p_values(gains)), float(gain - margin), float(gain + margin))
+
+
+def p_values(gains: ArrayLike) -> Floats:
+    """The p-values `(...)` of `paired_test` for gains `(..., groups)`."""
+    gain, error, freedom = _trimmed_mean(gains)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(error > 0, stdtr(freedom, -gain / error), gain <= 0)
+
+
+def _trimmed_mean(gains: ArrayLike) -> tuple[Floats, Floats, int]:
+    """The mean `(...)` of gains `(..., groups)`, its standard error `(...)`, and the degrees of freedom."""
+    ordered = np.sort(np.asarray(gains, dtype=np.float64))
+    groups = ordered.shape[-1]
+    trimmed = trimmed_count(groups)
+    kept = ordered[..., trimmed : groups - trimmed]
+    winsorized = ordered.clip(kept[..., :1], kept[..., -1:])
+    freedom = kept.shape[-1] - 1
+    error = np.sqrt(groups * winsorized.var(axis=-1) / (kept.shape[-1] * freedom))
+    return kept.mean(axis=-1), error, freedom
 
 
 def challenge_level(budget: float, challenge: int, selected_share: float = 0) -> float:
-    """The significance level of a champion's `challenge`-th challenge, counted from 1.
+    """The significance level of a champion's `challenge`-th challenge, as `challenge_number` counts them.
 
-    This is alpha spending: the levels of all challenges add up to `budget`. That bounds the chance of any
-    false promotion however the challenges depend on each other, as they do by using the same songs.
+    This is ADDIS spending (Tian and Ramdas 2021). Hopeless challenges are not counted, and the factor
+    `HOPELESS_P_VALUE` pays for that: the shares of those that are counted add up to `budget`.
+
+    The paper's lambda is 0 here. Above 0, near misses would be free too. But a champion that was unlucky on
+    the gate's songs meets one near miss after another, and would be replaced too often.
     """
     delayed = challenge - 2 + SPENDING_DELAY
     share = 0.5 if challenge == 1 else 0.5 * SPENDING_DELAY / (delayed * (delayed + 1))
-    return corrected_for_selection(budget * share, selected_share)
+    return corrected_for_selection(budget * HOPELESS_P_VALUE * share, selected_share)
+
+
+def spends_budget(p_value: float) -> bool:
+    return p_value <= HOPELESS_P_VALUE
+
+
+def challenge_number(challenges: Mapping[str, bool], key: str) -> int:
+    """One more than the challenges that spent a share before `key` was first tried.
+
+    `challenges` says by key, the oldest first, whether each of the champion's challenges spent one.
+    """
+    number = 1
+    for earlier, spent in challenges.items():
+        if earlier == key:
+            break
+        number += spent
+    return number
 
 
 def corrected_for_selection(level: float, selected_share: float) -> float:
