@@ -89,7 +89,7 @@ def add_versions(workspace: Workspace, count: int) -> None:
             scores = Scores(split="test", tracks=50, synthetic=True, stems={"vocals": {"SDR": version / 40}})
             tags = first.tags | {SCORES_TAG: scores.model_dump_json()}
             client(workspace).create_model_version("svs", first.source, first.run_id, tags)
-            ledger.decide("promote", "promoted", version, "benchmark", figures.explanation, figures)
+            ledger.decide("promote", "promoted", version, "benchmark", figures=figures)
 
 
 def seconds(browser: TestClient, address: str, clock: Callable[[], float]) -> float:

@@ -10,7 +10,7 @@ from svs.data.versions.summary import VersionSummary
 from svs.evaluation.results import Evaluation
 from svs.models.provenance import SearchResult
 from svs.plugins import PluginRecord
-from svs.registry.gate.decision import Decision
+from svs.registry.gate.decision import Decision, Summary
 from svs.registry.gate.result import Verdict
 from svs.settings import StrictModel
 
@@ -124,6 +124,7 @@ class Outcome(StrictModel):
     scores: dict[str, dict[str, float | None]]
     promoted: bool
     reason: str
+    summary: Summary  # the parts of `reason`
     gate_notes: list[str] = []  # they are part of `reason` too
     champion: int | None
     fine_tuning: Verdict | None

@@ -12,8 +12,11 @@ import yaml
 from kfp import dsl
 
 from svs.data.versions.index import open_version
+from svs.launch.runs import list_runs
 from svs.models.folder import load_model, model_digest
 from svs.registry.reference import open_model
+from svs.runs.outcome import describe_run
+from svs.workspace import Workspace
 from tests.commands import svs
 from tests.compatibility.write_workspace import UNFINISHED, separated, unpack
 from tests.songs import song, write_source
@@ -47,6 +50,17 @@ def test_released_decisions_keep_their_figures(expected):
     assert (first["test"], first["p_value"], first["thresholds"]["time_budget"]) == ("sign-flip", 1 / 64, 5)
     assert (len(first["tracks"]), first["gain_low_db"]) == (6, None)
     assert svs("models", "promote", 2, "--json", status=3).json["figures"]["challenge"] == 2
+
+
+def test_released_decisions_get_a_plain_first_sentence_and_keep_their_reasons(expected):
+    decisions = svs("models", "history", "--json").json
+    assert [each["summary"]["kind"] for each in decisions] == ["promoted", "forced", "rolled back"]
+    assert decisions[1]["reason"].startswith("Forced: to have a history. The gate would have refused it.")
+    printed = svs("models", "history").out
+    assert "Version 2 was forced into use although it does worse than version 1" in printed
+    assert all(each["reason"] in printed for each in decisions)
+    [run] = list_runs(Workspace.current())
+    assert describe_run(run).startswith("Version 1 passed its test, and is now in use")
 
 
 def test_a_released_source_keeps_its_version(expected):

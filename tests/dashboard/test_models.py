@@ -17,7 +17,7 @@ def test_a_better_version_is_promoted_and_rolled_back_once(client, workspace):
     assert f"{decision.figures.gain_db:.2f}" in page
     assert f"confidence interval is {decision.figures.gain_low_db:+.2f}" in page
 
-    assert "Rolled back from version 2" in text(client.send_form("/models/svs/rollback", {"champion": "2"}))
+    assert "Version 2 was rolled back" in text(client.send_form("/models/svs/rollback", {"champion": "2"}))
     assert "nothing was rolled back" in text(client.send_form("/models/svs/rollback", {"champion": "2"}))
     assert champion(workspace) == 1
 

@@ -38,7 +38,7 @@ def test_a_run_promotes_its_model_and_a_poor_second_one_is_refused(monkeypatch, 
     poor = svs("run", "--data", source, *(f"--set={change}" for change in changes))
     assert "No ensemble was offered. It would gain" in poor.out
     assert "svs version 2" in poor.out
-    assert "Not promoted" in poor.out
+    assert "Version 2 was refused because it does worse than version 1" in poor.out
 
     parts = song(99)
     champion = package.load("champion")

@@ -12,7 +12,7 @@ from svs.errors import UserError
 from svs.models.folder import load_model, model_digest
 from svs.registry.gate.decisions import history
 from svs.registry.gate.promotion import rollback
-from svs.registry.gate.significance import SELECTION_DIVISOR
+from svs.registry.gate.significance import challenge_level
 from svs.registry.versions import get_version, list_versions, read_version_document
 from svs.settings import Settings
 from svs.steps.offer_ensemble import promote_with_ensemble
@@ -63,8 +63,8 @@ def test_a_fitted_ensemble_is_registered_gated_and_loaded_by_mlflow(registry, ri
     assert decision.promoted
     assert decision.figures.stems["vocals"].challenger == pytest.approx(made.json["fit"]["sdr"], abs=1)
     # These songs chose the champion too, which would otherwise leave the level as it is.
-    assert decision.figures.level == pytest.approx(Settings().gate.level / 2 / SELECTION_DIVISOR)
-    assert "weights were fitted on 6 of these tracks" in decision.reason
+    assert decision.figures.level == pytest.approx(challenge_level(Settings().gate.level, 1, 1))
+    assert "weights were fitted on 6 of these songs" in decision.reason
 
     parts = song(99)
     vocals = mlflow.pyfunc.load_model(str(registry.artifact(version))).predict(sum(parts.values()))["vocals"]
@@ -90,6 +90,8 @@ def test_a_run_offers_the_ensemble_once_and_a_rollback_holds(registry, rivals):
         3,
         "promoted",
     )
+    assert decision.summary.kind == "in ensemble"
+    assert offered.summary.startswith("Version 3 does better than version 1, and is now in use")
     assert get_version(registry.workspace, "svs", 3).scores.stems == offered.scores
 
     again = offer(registry, rivals)[1]

@@ -163,7 +163,7 @@ def test_a_vocals_model_is_tuned_to_the_lead_and_does_not_replace_its_champion(w
     promote(workspace, settings, "svs", 1, version, actor="test", force=True, reason="first")
     refused = promote(workspace, settings, "svs", 2, actor="test")
     assert not refused.promoted
-    assert refused.reason.startswith("It lacks stems that version 1 gives: vocals, accompaniment.")
+    assert refused.summary.evidence.startswith("It lacks stems that version 1 gives: vocals, accompaniment.")
     compared = promote(workspace, settings, "svs", 3, version, actor="test")
     assert compared.figures.lead_stem == "vocals"
     assert f"does not give them: {LEAD}, {BACKING}, {KARAOKE}." in compared.reason

@@ -215,16 +215,17 @@ def test_the_search_tunes_the_recipe(workspace, corpus, start, monkeypatch):
 @pytest.mark.parametrize(
     ("gains", "best_step", "words"),
     [
-        ([0.5, 0.4, 0.6, 0.3, 0.5, 0.7], 9, "beats the starting model"),
-        ([0.5, -0.4, 0.6, -0.3, 0.1, -0.2], 9, "is not shown to beat"),
+        ([0.5, 0.4, 0.6, 0.3, 0.5, 0.7], 9, "The tuned model beats the starting model"),
+        ([0.5, -0.4, 0.6, -0.3, 0.1, -0.2], 9, "could be luck"),
+        ([-0.5, -0.4, -0.6], 9, "does worse than the starting model"),
         ([0.5], 9, "Too few songs"),
         ([0.0] * 6, 0, "improved nothing"),
     ],
 )
 def test_the_verdict_pairs_the_songs(gains, best_step, words):
     verdict = verdict_on(gains, best_step)
-    assert words in verdict.summary
-    assert (verdict.better, verdict.songs) == (words.startswith("beats"), len(gains))
+    assert words in verdict.summary.partition(". ")[0]
+    assert (verdict.better, verdict.songs) == ("beats" in words, len(gains))
 
 
 def test_the_verdict_counts_groups_and_allows_for_songs_that_chose_the_weights():

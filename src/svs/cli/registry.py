@@ -91,52 +91,48 @@ def history(name: Name = None, as_json: Json = False) -> None:
     workspace = Workspace.current()
     name = actions.chosen_name(caller(), name)
     found = decisions.history(workspace, name, figures=as_json)
-    entries = [
-        f"{_format_time(d.time)} UTC  {d.action} by {d.actor}: {_headline(d)}\n  {d.reason}" for d in found
-    ]
-    emit(as_json, found, *(entries or [f"No version of {name} has been through the gate."]))
+    entries = map(_history_entry, found)
+    emit(as_json, found, "\n\n".join(entries) or f"No version of {name} has been through the gate.")
 
 
 def card(version: Reference = "champion", name: Name = None, as_json: Json = False) -> None:
     """Show a version's model card. Redirected to a file, it is Markdown."""
     from rich.markdown import Markdown
 
-    from svs.registry.versions import find_version, read_version_document
+    from svs.registry.documents import card_with_verdict
+    from svs.registry.versions import find_version
 
     workspace = Workspace.current()
     name = actions.chosen_name(caller(), name)
     number = find_version(workspace, name, version)
-    text = read_version_document(workspace, name, number)
+    text = card_with_verdict(workspace, name, number)
     shown = Markdown(text, hyperlinks=False) if stdout.is_terminal else text.rstrip()
     emit(as_json, {"name": name, "version": number, "card": text}, shown)
 
 
 def _print_decision(as_json: bool, decision: "Decision") -> None:
-    lines = [] if decision.outcome == "unchanged" else [_headline(decision)]
-    emit(as_json, decision, *lines, decision.reason, *_worst_tracks(decision))
+    summary = decision.summary
+    lines = [summary.headline, *summary.advice, summary.evidence, decision.quoted_note]
+    emit(as_json, decision, *filter(None, lines), *_worst_tracks(decision))
+
+
+def _history_entry(decision: "Decision") -> str:
+    """What to do next is left out, since it may have been done."""
+    summary = decision.summary
+    heading = f"{_format_time(decision.time)} UTC  {decision.action} by {decision.actor}"
+    lines = [heading, summary.headline, summary.evidence, summary.statistics, decision.quoted_note]
+    return "\n  ".join(filter(None, lines))
 
 
 def _worst_tracks(decision: "Decision") -> list[RenderableType]:
     figures = decision.figures
     if not (figures and figures.stems and (stem := figures.lead_stem)):
         return []
-    baseline = f"Version {decision.previous}" if decision.previous else "Scaled mixture"
-    headings = [f"Worst tracks, {stem} SDR in dB", f"Version {decision.version}", baseline, "Gain"]
+    baseline = f"Version {decision.previous}" if decision.previous else "Mixture"
+    headings = [f"Worst songs, {stem} SDR in dB", f"Version {decision.version}", baseline, "Gain"]
     worst = figures.tracks_worst_first[:WORST_TRACKS]
     rows = [[t.name, t.challenger.get(stem), t.baseline.get(stem), t.gain(stem)] for t in worst]
     return ["", table(headings, rows)]
-
-
-def _headline(decision: "Decision") -> str:
-    subject = f"{decision.name} version {decision.version}"
-    champion_status = (
-        f"The champion is version {decision.champion}." if decision.champion else "There is no champion."
-    )
-    return {
-        "promoted": f"{subject} became the champion.",
-        "refused": f"{subject} was refused. {champion_status}",
-        "waiting": f"{subject} became the candidate. {champion_status}",
-    }.get(decision.outcome, champion_status)
 
 
 def _format_time(time: str) -> str:

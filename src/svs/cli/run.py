@@ -1,7 +1,6 @@
 """`svs run` and `svs runs`."""
 
 import os
-import re
 import shlex
 import shutil
 import sys
@@ -169,22 +168,17 @@ def _summary(outcome: Outcome) -> list[str]:
         f"Trained {outcome.name} version {outcome.model_version}{winner} in {took}.",
         describe_score(outcome),
         *([outcome.fine_tuning.summary] if outcome.fine_tuning else []),
-        _verdict(outcome),
-        *([outcome.ensemble.summary] if outcome.ensemble else []),
         *(
             ["This model knows only synthetic songs, so it cannot separate real ones."]
             if outcome.synthetic
             else []
         ),
+        *(["", outcome.ensemble.summary] if outcome.ensemble else []),
+        "",
+        outcome.summary.headline,
+        *outcome.summary.advice,
+        *([outcome.summary.evidence] if outcome.summary.evidence else []),
     ]
-
-
-def _verdict(outcome: Outcome) -> str:
-    """A refusal is given whole, since it ends with the remedy. A promotion leaves out the statistics."""
-    if not outcome.promoted:
-        return f"Not promoted. {outcome.reason}"
-    first_sentence, *_ = re.split(r"(?<=\.) ", outcome.reason, maxsplit=1)
-    return " ".join(["Promoted.", first_sentence, *outcome.gate_notes])
 
 
 def _next_commands(outcome: Outcome) -> str:

@@ -116,15 +116,16 @@ def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
         which = f"The run {run_id} has not" if run_id else "No run has"
         raise UserError(f"{which} scored a model, so there is no report. `svs runs list` shows the runs.")
     report = Path(run.result("evaluate")["report"])
-    if report.is_file():
-        return run.id, report.absolute()
-    # It was written in a pod, or the workspace has moved. The registry has a copy.
     version = run.result("register")
+    if not version and report.is_file():
+        return run.id, report.absolute()
     if not version:
         raise UserError(f"The report of the run {run.id} is at {report}, which is not on this machine.")
-    from svs.registry.versions import read_version_document
+    from svs.registry.documents import report_with_verdict
 
-    text = read_version_document(workspace, version["name"], version["version"], REPORT)
+    # If it was written in a pod, or the workspace has moved, the registry has a copy.
+    own = report.read_text(encoding="utf-8") if report.is_file() else None
+    text = report_with_verdict(workspace, version["name"], version["version"], report=own)
     with atomic_file(copy := workspace.folder("runs", run.id) / REPORT) as draft:
         draft.write_text(text, encoding="utf-8")
     return run.id, copy

@@ -1,7 +1,6 @@
 """The model card: what a version was trained on, how it scores, and where it should not be trusted."""
 
 import json
-import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from svs.models.folder import model_digest
 from svs.models.provenance import Provenance
 from svs.registry.lineage import Lineage
 from svs.settings.layers import flatten
+from svs.text import markdown_text
 
 UNKNOWN = "not recorded"
 
@@ -32,15 +32,15 @@ def write_card(
         key: source.settings[key] for key in ("seed", "train", "separate") if key in source.settings
     }
     sections = [
-        f"# {_text(name)}",
-        _text(summary),
+        f"# {markdown_text(name)}",
+        markdown_text(summary),
         "## Data and lineage",
         _table(["Item", "Value"], _lineage(source, lineage)),
         *_members(model),
         "## Scores",
         *_scores(source, evaluation),
         "## Limits",
-        "\n".join(f"- {_text(limit)}" for limit in _limits(model, evaluation)),
+        "\n".join(f"- {markdown_text(limit)}" for limit in _limits(model, evaluation)),
         "## Settings",
         _table(["Setting", "Value"], [(key, json.dumps(value)) for key, value in flatten(settings)]),
     ]
@@ -92,7 +92,7 @@ def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
         )
     if evaluation is None:
         return [*parts, "It was registered without an evaluation."]
-    parts += [f"It was also scored by {_text(str(record))}." for record in evaluation.plugins]
+    parts += [f"It was also scored by {markdown_text(str(record))}." for record in evaluation.plugins]
     metrics = list(dict.fromkeys(metric for scores in evaluation.scores.values() for metric in scores))
     rows = [
         [stem, *map(scores.get, metrics), evaluation.floor.get(stem, {}).get("SDR")]
@@ -101,7 +101,9 @@ def _scores(source: Provenance, evaluation: Evaluation | None) -> list[str]:
     tracks = f"{evaluation.tracks} {'synthetic ' if evaluation.synthetic else ''}{evaluation.split} tracks"
     return [
         *parts,
-        _text(f"On {tracks} of data version {evaluation.data_version}, by the {evaluation.engine} engine:"),
+        markdown_text(
+            f"On {tracks} of data version {evaluation.data_version}, by the {evaluation.engine} engine:"
+        ),
         _table(["Stem", *metrics, "SDR of the best-scaled mixture"], rows),
     ]
 
@@ -126,14 +128,9 @@ def _limits(model: SeparationModel[Any], evaluation: Evaluation | None) -> list[
 
 
 def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [map(_text, headings), ["---"] * len(headings), *(map(_cell, row) for row in rows)]
+    lines = [map(markdown_text, headings), ["---"] * len(headings), *(map(_cell, row) for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _cell(value: Any) -> str:
-    return "–" if value is None else f"{value:.2f}" if isinstance(value, float) else _text(str(value))
-
-
-def _text(text: str) -> str:
-    """`text` on one line, with nothing that Markdown would take for markup. A_word needs no escape."""
-    return re.sub(r"[\\`*\[\]<>|&~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+    return "–" if value is None else f"{value:.2f}" if isinstance(value, float) else markdown_text(str(value))

@@ -89,7 +89,8 @@ def _gate_scores(workspace: Workspace, name: str) -> dict[int, dict[str | None, 
         if figures is None or figures.lead_stem not in figures.stems:
             continue
         result = figures.stems[figures.lead_stem]
-        for version, sdr in ((decision.version, result.challenger), (decision.previous, result.baseline)):
+        ours, theirs = figures.validation_sdr(figures.lead_stem)
+        for version, sdr in ((decision.version, ours), (decision.previous, theirs)):
             if version is not None:
                 found[version][figures.data_version] = KnownScore(
                     source="gate",

@@ -1,11 +1,14 @@
 """How a run ends: its outcome in figures and in words, closing its record, and notifying its webhook."""
 
 import html
+import json
 from collections.abc import Mapping
 from typing import Any
 
 from svs.data.stems import primary_stem
 from svs.evaluation import synthetic_note
+from svs.registry.gate.decision import Decision, StoredDecision, dashboard_address
+from svs.registry.gate.wording import with_summary
 from svs.results import OfferedEnsemble, Outcome
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
 from svs.schedules import webhook
@@ -15,9 +18,18 @@ from svs.workspace import Workspace
 SPLIT_WORDS = {"train": "training", "valid": "validation"}
 
 
+def decision_of(run: RunRecord) -> Decision:
+    """What the gate decided in a run that got that far."""
+    result = {key: value for key, value in run.result("promote").items() if key in Decision.model_fields}
+    if "summary" in result:
+        return Decision.model_validate_json(json.dumps(result))
+    return with_summary(StoredDecision.model_validate_json(json.dumps(result)))
+
+
 def outcome_of(run: RunRecord) -> Outcome:
     """The outcome of a run that succeeded."""
-    data, scored, registered, decision = map(run.result, ["prepare", "evaluate", "register", "promote"])
+    data, scored, registered = map(run.result, ["prepare", "evaluate", "register"])
+    decision = decision_of(run)
     return Outcome(
         run_id=run.id,
         data_version=data["version"],
@@ -27,12 +39,13 @@ def outcome_of(run: RunRecord) -> Outcome:
         model_version=registered["version"],
         split=scored["split"],
         scores=scored["scores"],
-        promoted=decision["promoted"],
-        reason=decision["reason"],
-        gate_notes=(decision.get("figures") or {}).get("notes", []),
-        champion=decision["champion"],
+        promoted=decision.promoted,
+        reason=decision.reason,
+        summary=decision.summary,
+        gate_notes=decision.figures.notes if decision.figures else [],
+        champion=decision.champion,
         fine_tuning=scored.get("fine_tuning"),
-        ensemble=decision.get("ensemble"),
+        ensemble=run.result("promote").get("ensemble"),
         report=scored["report"],
         warnings=[text for step in STEPS[:3] for text in run.result(step).get("warnings", [])]
         + scored["notes"],
@@ -41,19 +54,24 @@ def outcome_of(run: RunRecord) -> Outcome:
 
 
 def describe_run(run: RunRecord) -> str:
-    """A sentence or two on how a run ended."""
+    """How a run ended. For one that is complete, the first line is the verdict."""
     if not run.is_complete:
         state_text = {"skipped": "was skipped", "cancelled": "was cancelled", "running": "is running"}
         return (
             f"The run {run.id} {state_text.get(run.state, run.state)}. {run.error or run.note or ''}".strip()
         )
     outcome = outcome_of(run)
-    verdict = "is the champion" if outcome.promoted else "was not promoted"
+    summary = outcome.summary
     score = describe_step("evaluate", run.result("evaluate"))
-    tuning = f" {outcome.fine_tuning.summary}" if outcome.fine_tuning else ""
-    ensemble = f" {outcome.ensemble.summary}" if outcome.ensemble else ""
-    model = f"{outcome.name} version {outcome.model_version} ({score})"
-    return f"{model} {verdict}. {outcome.reason}{tuning}{ensemble}"
+    lines = [
+        summary.headline,
+        *summary.advice,
+        summary.evidence,
+        outcome.ensemble.summary if outcome.ensemble else None,
+        f"The run trained {outcome.name} version {outcome.model_version}: {score}.",
+        outcome.fine_tuning.summary if outcome.fine_tuning else None,
+    ]
+    return "\n".join(filter(None, lines))
 
 
 def describe_score(outcome: Outcome) -> str:
@@ -101,7 +119,9 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             return f"{result['name']} version {result['version']}"
     if result.get("ensemble") and OfferedEnsemble(**result["ensemble"]).promoted:
         return "its ensemble is the champion"
-    return "champion" if result["promoted"] else "not promoted"
+    if result["promoted"]:
+        return "champion"
+    return "waits for approval" if result["outcome"] == "waiting" else "refused"
 
 
 def end_run_and_notify(
@@ -118,6 +138,8 @@ def end_run_and_notify(
 
 def _message(run: RunRecord) -> dict[str, Any]:
     summary = describe_run(run)
+    outcome = outcome_of(run) if run.is_complete else None
+    listen_path = outcome.summary.listen_path if outcome else None
     sender = f"svs, schedule {run.schedule}" if run.schedule else "svs"
     return {
         # Chat services show `text`, and would take "<...>" in a track's name for a link or a mention.
@@ -127,7 +149,8 @@ def _message(run: RunRecord) -> dict[str, Any]:
         "state": run.state,
         "summary": summary,
         "url": run.url,
-        "outcome": outcome_of(run).model_dump(mode="json") if run.is_complete else None,
+        "listen_url": dashboard_address() + listen_path if listen_path else None,
+        "outcome": outcome.model_dump(mode="json") if outcome else None,
     }
 
 

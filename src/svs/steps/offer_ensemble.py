@@ -33,8 +33,6 @@ from svs.steps.promote import promote
 from svs.steps.register import register
 from svs.workspace import Workspace
 
-FATES = {"refused": "was not promoted", "waiting": "passed the gate"}
-
 
 def promote_with_ensemble(
     workspace: Workspace, settings: Settings, name: str, version: int, data_version: str, *, actor: str
@@ -46,9 +44,9 @@ def promote_with_ensemble(
     if offered.outcome not in ("promoted", "unchanged", "waiting"):
         with progress.part(0.8, 1):
             return run.through_gate(version), offered
-    reason = f"It is a member of version {offered.version}, an ensemble that passed the gate in its place."
+    remark = f"It is a member of version {offered.version}, an ensemble that passed the gate in its place."
     with locked_decision_log(workspace, name) as decision_log:
-        return decision_log.decide("promote", "refused", version, actor, reason), offered
+        return decision_log.decide("promote", "refused", version, actor, remarks=[remark]), offered
 
 
 @dataclass(frozen=True)
@@ -81,10 +79,9 @@ class _Run:
             return _not_offered(str(error))
         with progress.part(0.6, 1):
             decision = self.through_gate(version)
-        fate = FATES.get(decision.outcome, "is the champion")
-        summary = (
-            f"The ensemble of {len(ensemble.members)} models, version {version}, {fate}. {decision.reason}"
-        )
+        words = decision.summary
+        evidence = f"It is an ensemble of {len(ensemble.members)} models. {words.evidence}"
+        summary = "\n".join([words.headline, *words.advice, evidence])
         return OfferedEnsemble(version=version, outcome=decision.outcome, summary=summary, scores=scores)
 
     def through_gate(self, version: int) -> Decision:

@@ -106,7 +106,7 @@ def test_an_imported_model_is_fine_tuned_passes_the_gate_and_is_served(family, w
     assert trained.json["valid_sdr"] > trained.json["start_sdr"] + 3
 
     svs("models", "register", "tuned")
-    assert "became the champion" in svs("models", "promote", 1).out
+    assert "is now in use as the champion" in svs("models", "promote", 1).out
     champion = ServedModel("svs", 1, package.load("champion"))
     champion.warm_up()
     audio = song(3000, channels=1)[0]

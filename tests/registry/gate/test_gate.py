@@ -24,13 +24,13 @@ def test_a_better_model_is_promoted_and_a_worse_one_refused(registry, workspace)
 
     assert [(d.promoted, d.champion) for d in decisions] == [(False, None), (True, 2), (True, 3), (False, 3)]
     assert registry.alias() == 3
-    assert "that of the best-scaled mixture" in decisions[0].reason
-    assert "below that of version 3 on 6 validation tracks" in decisions[3].reason
+    assert "that of the unseparated mixture" in decisions[0].reason
+    assert "dB worse than that of version 3 on 6 validation songs" in decisions[3].reason
     assert history(workspace, "svs") == decisions
     second, third = decisions[1].figures, decisions[2].figures
     assert sorted(track.name for track in third.tracks) == [f"valid song {index}" for index in range(6)]
     assert [track.baseline for track in third.tracks] == [track.challenger for track in second.tracks]
-    assert (third.test, third.groups, third.level) == ("trimmed-t", 6, 0.025)
+    assert (third.test, third.groups, third.level) == ("trimmed-t", 6, pytest.approx(0.0175))
 
 
 def test_a_model_that_only_scales_the_mixture_is_not_promoted(registry, monkeypatch):
@@ -45,7 +45,7 @@ def test_promoting_the_current_champion_is_a_no_op(registry, workspace):
     registry.add_champions("good")
     decision = registry.promote(1)
     assert (decision.promoted, decision.champion) == (True, 1)
-    assert decision.reason == "Version 1 is already the champion."
+    assert decision.reason.startswith("Version 1 is already in use as the champion")
     assert len(history(workspace, "svs")) == 1
 
 
@@ -68,7 +68,7 @@ def test_tracks_that_either_model_trained_on_are_left_out(registry):
     decision = registry.promote(registry.add("good", trained_on=[valid[1].digest]))
     assert decision.figures.left_out == [valid[0].name, valid[1].name]
     assert [track.name for track in decision.figures.tracks] == [song.name for song in valid[2:]]
-    assert "2 validation tracks were left out" in decision.reason
+    assert "2 validation songs were left out" in decision.reason
 
     decision = registry.promote(registry.add("best", trained_on=[song.digest for song in valid]))
     assert failed(decision) == ["tracks"]
@@ -81,7 +81,8 @@ def test_a_challenger_must_give_the_champions_stems(registry, models):
     )
     decision = registry.promote(registry.add("best"))
     assert not decision.promoted
-    assert decision.reason.startswith("It lacks stems that version 1 gives: drums. A model of other stems")
+    assert decision.summary.evidence == "It lacks stems that version 1 gives: drums."
+    assert decision.summary.command == "svs models register DIR --name OTHER"
 
 
 def test_a_slow_model_is_refused(registry):
@@ -123,7 +124,8 @@ def test_force_needs_a_reason_and_records_it_with_the_gate_result(registry):
         registry.promote(version, force=True, reason=" ")
     decision = registry.promote(version, gate={"approval": True}, force=True, reason="it is smaller")
     assert (decision.action, registry.alias()) == ("force", 2)
-    assert decision.reason.startswith("Forced: it is smaller. The gate would have refused it.")
+    assert decision.reason.startswith("Version 2 was forced into use although it does worse than version 1")
+    assert decision.reason.splitlines()[-1] == 'Reason given by test: "it is smaller"'
     assert decision.figures.gain_db < 0
 
 

@@ -10,7 +10,7 @@ from mlflow import MlflowClient
 
 from svs.errors import UserError
 from svs.registry import publish
-from svs.registry.gate import promotion
+from svs.registry.gate import decisions
 from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import DecisionLog, history
 from svs.registry.gate.promotion import approve, rollback
@@ -35,10 +35,10 @@ def roll_back(registry):
 
 def valid_history(registry):
     """The history, after checking that its decisions form a chain that ends at the champion alias."""
-    decisions = history(registry.workspace, "svs")
-    assert all(before.champion == after.previous for before, after in pairwise(decisions))
-    assert decisions[-1].champion == registry.alias()
-    return decisions
+    found = history(registry.workspace, "svs")
+    assert all(before.champion == after.previous for before, after in pairwise(found))
+    assert found[-1].champion == registry.alias()
+    return found
 
 
 def test_repeated_rollbacks_restore_earlier_champions_in_order(registry):
@@ -65,15 +65,15 @@ def test_rollback_skips_a_broken_champion(registry, workspace):
     registry.damage(2)
     decision = rollback(workspace, "svs", actor="ana", reason="it hisses")
     assert decision.champion == 1
-    assert decision.reason.startswith(
-        "Rolled back from version 3 to version 1: it hisses. Version 2 was passed"
-    )
+    assert decision.summary.headline == "Version 3 was rolled back, so version 1 is in use again."
+    assert decision.summary.evidence.startswith("Version 2 was passed over")
+    assert decision.summary.note == "it hisses"
 
 
 def test_the_pipeline_does_not_undo_a_rollback(registry):
     registry.add_champions("fair", "good")
     roll_back(registry)
-    assert "ana rolled it back" in registry.promote(2, unattended=True).reason
+    assert "It was rolled back by ana." in registry.promote(2, unattended=True).reason
     assert registry.alias() == 1
     assert registry.promote(2).promoted
 
@@ -103,9 +103,55 @@ def test_a_candidate_cannot_be_approved_after_the_champion_changes(registry, wor
         approve(workspace, "svs", actor="ana")
 
 
+def test_every_end_of_a_candidates_wait_is_recorded_and_it_cannot_be_approved(registry, workspace):
+    registry.add_champions("fair")
+    waiting, other = registry.add("good"), registry.add("best")
+
+    def set_by_hand():
+        client(workspace).set_registered_model_alias("svs", "champion", str(other))
+
+    endings = [
+        (lambda: registry.promote(waiting, gate={"min_gain_db": 100}), None),
+        (lambda: registry.promote(other, gate=APPROVAL), other),
+        (lambda: registry.promote(other, force=True, reason="urgent"), None),
+        (set_by_hand, None),
+    ]
+    for end, next_candidate in endings:
+        if registry.alias() != 1:
+            roll_back(registry)
+        assert registry.promote(waiting, gate=APPROVAL).outcome == "waiting"
+        end()
+        last = valid_history(registry)[-1]
+        assert (last.summary.dropped_candidate, registry.alias("candidate")) == (waiting, next_candidate)
+        assert "Version 2 no longer waits for approval." in last.reason
+        assert last.concerns(waiting)
+        with pytest.raises(UserError):
+            approve(workspace, "svs", waiting, actor="ana")
+
+
+def test_only_a_candidates_own_refusal_ends_its_wait_even_after_an_outage(registry, workspace, monkeypatch):
+    def down(*arguments):
+        raise ConnectionError
+
+    registry.add_champions("fair")
+    registry.promote(registry.add("good"), gate=APPROVAL)
+    assert registry.promote(registry.add("poor")).summary.dropped_candidate is None
+    assert registry.alias("candidate") == 2
+    with monkeypatch.context() as patch:
+        patch.setattr(MlflowClient, "delete_registered_model_alias", down)
+        with pytest.raises(ConnectionError):
+            registry.promote(2, gate={"min_gain_db": 100})
+    assert (valid_history(registry)[-1].outcome, registry.alias("candidate")) == ("refused", None)
+
+    client(workspace).set_registered_model_alias("svs", "candidate", "2")  # as earlier releases left it
+    with pytest.raises(UserError, match="has been refused since"):
+        approve(workspace, "svs", actor="ana")
+
+
 def test_a_holder_that_lost_its_lease_moves_no_alias_and_adds_no_version(registry, monkeypatch):
     workspace, version = registry.workspace, registry.add("fair")
-    monkeypatch.setattr(promotion, "_join", losing_lease_after(promotion._join, workspace, "the champion"))
+    losing = losing_lease_after(decisions.summarized, workspace, "the champion")
+    monkeypatch.setattr(decisions, "summarized", losing)
     with pytest.raises(RuntimeError, match="taken over the champion"):
         registry.promote(version)
     assert (registry.alias(), history(workspace, "svs")) == (None, [])

@@ -6,6 +6,7 @@ import pytest
 from svs.evaluation.metrics.chosen import gate_metrics
 from svs.registry.gate.result import TrackPair
 from svs.registry.gate.rules import apply_rules
+from svs.registry.gate.significance import spends_budget
 from svs.settings.schema import GateSettings, Settings
 
 RUNS = 2000
@@ -39,12 +40,33 @@ def pass_rate(gain, tracks):
 @pytest.mark.parametrize("tracks", [3, 14])
 def test_an_equal_model_rarely_passes_in_a_fortnight_of_tries(tracks):
     fortnights = np.random.default_rng(0).normal(0, 0.5, (200, 14, tracks))
-    passed = [any(run_gate(gains, challenge=n).passed for n, gains in enumerate(f, 1)) for f in fortnights]
+    passed = [any(figures.passed for figures in one_after_another(gains)) for gains in fortnights]
     assert np.mean(passed) <= 0.05 + 2 * np.sqrt(0.05 * 0.95 / len(passed))  # the simulation's own error
 
 
-def test_half_a_decibel_on_14_songs_passes_nine_times_in_ten():
-    assert pass_rate(0.5, 14) >= 0.9
+def one_after_another(nights):
+    challenge = 1
+    for gains in nights:
+        figures = run_gate(gains, challenge=challenge)
+        challenge += spends_budget(figures.p_value)
+        yield figures
+
+
+def test_half_a_decibel_on_14_songs_passes_four_times_in_five_even_after_worse_tries():
+    assert pass_rate(0.5, 14) >= 0.85
+    nights = np.random.default_rng(0).normal(-1, 0.5, (30, 14))
+    assert {figures.challenge for figures in one_after_another(nights)} == {1}
+
+
+def test_a_models_own_score_does_not_depend_on_its_rival():
+    own = np.random.default_rng(0).normal(6, 2, 20)
+    for rival in np.random.default_rng(1).normal(5, 2, (2, 20)):
+        tracks = [
+            TrackPair(name=str(index), challenger={"vocals": own[index]}, baseline={"vocals": rival[index]})
+            for index in range(20)
+        ]
+        figures = apply_rules(GateSettings(), tracks, "vocals", 1, None)
+        assert figures.validation_sdr("vocals") == pytest.approx((np.median(own), np.median(rival)))
 
 
 @pytest.mark.parametrize("wild", [-60, 60])
@@ -60,8 +82,8 @@ def test_a_decision_states_its_interval_its_worst_track_and_the_gain_that_would_
     first, tenth = run_gate(gains), run_gate(gains, challenge=10)
     assert (first.passed, tenth.passed) == (True, False)
     assert tenth.gain_low_db < 0 < first.gain_low_db < first.gain_db < first.gain_high_db
-    assert f"95% confidence interval is {first.gain_low_db:+.2f} to" in first.explanation
-    assert "the worst track is song 2 (-0.10 dB)" in first.explanation
+    assert f"96.5% confidence interval is {first.gain_low_db:+.2f} to" in first.statistics
+    assert first.worst_track.name == "song 2"
     assert f"It would take a gain of {tenth.gain_db - tenth.gain_low_db:.2f} dB" in tenth.explanation
     assert run_gate(gains - tenth.gain_low_db + 0.001, challenge=10).passed
 
@@ -70,7 +92,7 @@ def test_a_statistically_insignificant_gain_is_refused():
     figures = run_gate([2, -1, 0.5])
     assert failed(figures) == ["gain"]
     assert (
-        "0.50 dB above that of version 1 on 3 validation tracks, which could be luck" in figures.explanation
+        "0.50 dB better than that of version 1 on 3 validation songs, which could be" in figures.explanation
     )
     assert run_gate([2, -1, 0.5], champion=None, level=0.4).passed
 
@@ -106,7 +128,7 @@ def test_silent_stems_are_excluded_from_the_comparison():
     figures = run_gate([1, None, 1.2, 1.1], drums=[None] * 4)
     assert figures.passed
     assert (figures.stems["vocals"].tracks, figures.gain_db) == (3, pytest.approx(1.1))
-    assert "Not compared, as no track has them: drums." in figures.explanation
+    assert "Not compared, as no song has them: drums." in figures.explanation
 
 
 @pytest.mark.parametrize("gains", [[], [9], [9, None], [None, None]])
@@ -145,5 +167,5 @@ def test_a_metric_is_held_to_its_margin_in_its_own_direction():
 
 def test_a_margin_that_cannot_be_checked_is_not_met():
     assert "It has no bleedless score on song 1" in margin_check([20, None], [20, 30])
-    assert "No track has a bleedless score" in margin_check([None, None], [None, None])
+    assert "No song has a bleedless score" in margin_check([None, None], [None, None])
     assert margin_check([20, None], [20, None]) is None

@@ -50,34 +50,39 @@ def test_the_gate_and_the_training_use_different_songs_where_there_are_enough(re
 def test_songs_that_chose_only_the_challenger_lower_the_level(registry):
     registry.promote(registry.add("fair", data_version=None), force=True, reason="imported")
     against_imported, against_trained = (registry.promote(registry.add(grade)) for grade in ("good", "best"))
-    assert "validated on 6 of these tracks" in against_imported.reason
+    assert "validated on 6 of these songs" in against_imported.reason
     assert "So was the champion's" in against_trained.reason
-    assert (against_imported.figures.level, against_trained.figures.level) == pytest.approx((0.01, 0.025))
+    assert (against_imported.figures.level, against_trained.figures.level) == pytest.approx(
+        (0.0175 / 4, 0.0175)
+    )
 
 
-def test_each_new_challenge_gets_a_lower_level_but_a_rerun_does_not(registry, workspace):
-    registry.add_champions("good")
-    poor, fair, best = (registry.add(grade) for grade in ("poor", "fair", "best"))
-    first, second, rerun, third = (registry.promote(version).figures for version in (poor, fair, poor, best))
-    assert [figures.challenge for figures in (first, second, rerun, third)] == [1, 2, 1, 3]
-    assert first.level == rerun.level > second.level > third.level
+def test_only_a_new_challenge_that_is_not_hopeless_lowers_the_level(registry, workspace):
+    registry.add_champions("fair")
+    poor, good, best = (registry.add(grade) for grade in ("poor", "good", "best"))
+    hopeless = registry.promote(poor)
+    assert "does not raise the bar for later ones" in hopeless.reason
+    first, rerun = (registry.promote(good, gate={"min_gain_db": 100}).figures for _ in range(2))
+    second = registry.promote(best).figures
+    assert [figures.challenge for figures in (hopeless.figures, first, rerun, second)] == [1, 1, 1, 2]
+    assert hopeless.figures.level == first.level == rerun.level > second.level
 
-    assert registry.promote(poor).figures.challenge == 1  # of the new champion
+    assert registry.promote(good).figures.challenge == 1  # of the new champion
     rollback(workspace, "svs", actor="ana")
-    assert registry.promote(fair).figures.challenge == 2
+    assert registry.promote(best).figures.challenge == 2
 
 
 def test_a_challenge_that_is_decided_meanwhile_counts(registry, workspace, monkeypatch):
-    registry.add_champions("good")
-    waiting, pair = [registry.add("poor")], SongScorer.pair
+    registry.add_champions("fair")
+    waiting, pair = [registry.add("good")], SongScorer.pair
 
     def interrupted(*arguments):
         if waiting:
-            registry.promote(waiting.pop())
+            registry.promote(waiting.pop(), gate={"approval": True})
         return pair(*arguments)
 
     monkeypatch.setattr(SongScorer, "pair", interrupted)
-    registry.promote(registry.add("fair"))
+    registry.promote(registry.add("best"))
     assert [decision.figures.challenge for decision in history(workspace, "svs")] == [None, 1, 2]
 
 

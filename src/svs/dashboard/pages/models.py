@@ -13,12 +13,12 @@ from svs.dashboard.rendering import page, paged, redirect
 from svs.dashboard.security import POLICY, REPORT_POLICY, FormFields
 from svs.dashboard.site import Site, SiteDep
 from svs.errors import UserError
-from svs.evaluation.results import REPORT
 from svs.launch.runs import list_runs
 from svs.registry import CANDIDATE, CHAMPION
+from svs.registry.documents import report_with_verdict
 from svs.registry.gate import promotion
 from svs.registry.gate.decisions import Decision, history
-from svs.registry.versions import aliased_version, get_version, list_versions, read_version_document
+from svs.registry.versions import aliased_version, get_version, list_versions
 
 router = APIRouter(prefix="/models")
 
@@ -82,7 +82,7 @@ def one_version(
 
 @router.get("/{name}/{number}/report")
 def report(site: SiteDep, name: Name, number: int) -> Response:
-    text = read_version_document(site.workspace, name, number, REPORT)
+    text = report_with_verdict(site.workspace, name, number, dashboard="")
     return HTMLResponse(text, headers={POLICY: REPORT_POLICY})
 
 

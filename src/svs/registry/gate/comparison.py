@@ -1,6 +1,6 @@
 """The gate: a challenger and the champion, from their stored artifacts, on the same validation tracks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +11,7 @@ from svs.registry.artifacts import BrokenArtifactError
 from svs.registry.gate.paired_scores import Contender, SongScorer, UnusableModelError
 from svs.registry.gate.result import Check, GateResult
 from svs.registry.gate.rules import apply_rules
+from svs.registry.gate.significance import challenge_number
 from svs.registry.gate.smoke_test import load_and_smoke_test
 from svs.separation.separator import Separator
 from svs.settings.schema import GateSettings, SeparateSettings, fingerprint
@@ -30,8 +31,8 @@ class Gate:
     corpus: Corpus | None
     metrics: Sequence[ChosenMetric] = ()  # those of `settings.metric_margins`
 
-    def against(self, champion: int | None, challenges: Sequence[str]) -> GateResult:
-        """`challenges` are the keys of the champion's earlier challenges, in order."""
+    def against(self, champion: int | None, challenges: Mapping[str, bool]) -> GateResult:
+        """`challenges` are the champion's earlier ones, as `DecisionLog.challenges` gives them."""
         artifact_check = Check(name="artifact", passed=True, detail="Its stored model loads and separates.")
         try:
             figures = self._compare(self._open(self.challenger), champion, challenges)
@@ -39,18 +40,16 @@ class Gate:
             if unusable.label == _label(self.challenger):
                 return self._failed(Check(name="artifact", passed=False, detail=str(unusable)))
             # The challenger does not win by default: a brief storage outage must not replace a good champion.
-            remedy = (
-                "A broken champion cannot be compared with: to replace it, run `svs models rollback` "
-                f"or `svs models promote {self.challenger} --force --reason TEXT`."
-            )
-            figures = self._failed(Check(name="champion", passed=False, detail=f"{unusable} {remedy}"))
+            figures = self._failed(Check(name="champion", passed=False, detail=str(unusable)))
         return figures.model_copy(update={"checks": [artifact_check, *figures.checks]})
 
     @cached_property
     def _scorer(self) -> SongScorer | None:
         return SongScorer(self.workspace, self.corpus, self.metrics) if self.corpus else None
 
-    def _compare(self, challenger: Contender, champion: int | None, challenges: Sequence[str]) -> GateResult:
+    def _compare(
+        self, challenger: Contender, champion: int | None, challenges: Mapping[str, bool]
+    ) -> GateResult:
         if self._scorer is None:
             return self._failed(Check(name="tracks", passed=False, detail="It was scored on no data."))
         corpus = self._scorer.corpus
@@ -58,10 +57,7 @@ class Gate:
         stems = (baseline or challenger).separator.stems
         missing = [stem for stem in stems if stem not in challenger.separator.stems]
         if missing:
-            detail = (
-                f"It lacks stems that version {champion} gives: {', '.join(missing)}. "
-                "A model of other stems needs a name of its own: run or register it with --name."
-            )
+            detail = f"It lacks stems that version {champion} gives: {', '.join(missing)}."
             return self._failed(Check(name="stems", passed=False, detail=detail))
 
         scores = self._scorer.pair(challenger, baseline)
@@ -78,7 +74,7 @@ class Gate:
             champion,
             scores.real_time_factor,
             corpus.manifest.synthetic,
-            challenge=[*challenges, key].index(key) + 1,
+            challenge=challenge_number(challenges, key),
             device=challenger.separator.device.type,
             metrics=self.metrics,
         )

@@ -4,15 +4,17 @@ The row and the alias live in two systems. So a row is written as pending, the a
 confirmed. A process that finds a pending row checks the alias, and records what happened.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import sqlalchemy as sa
 
 from svs.registry import CANDIDATE, CHAMPION
-from svs.registry.gate.decision import Action, Decision, Outcome
+from svs.registry.gate.decision import Action, Decision, Outcome, StoredDecision, Summary
 from svs.registry.gate.result import GateResult
+from svs.registry.gate.wording import interrupted, summarized, with_summary
 from svs.registry.versions import aliased_version
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
@@ -27,7 +29,10 @@ _decisions = sa.Table(
     sa.Column("pending", sa.Boolean, nullable=False),
     sa.Column("decision", sa.Text, nullable=False),
     sa.Column("figures", sa.Text),  # separate: it grows with the tracks, and most readers skip it
+    sa.Column("summary", sa.Text),  # null in the rows of releases that had none
 )
+
+_ALIAS_SET_BY: dict[Outcome, str] = {"promoted": CHAMPION, "waiting": CANDIDATE}
 
 
 def history(workspace: Workspace, name: str, figures: bool = True) -> list[Decision]:
@@ -52,24 +57,28 @@ class DecisionLog:
     champion: int | None
 
     def read(self, figures: bool = False) -> list[Decision]:
-        columns = _decisions.c.decision, _decisions.c.figures if figures else sa.null()
-        query = sa.select(*columns).where(_decisions.c.name == self.name).order_by(_decisions.c.id)
-        with transaction(self.workspace) as db:
-            return [_parsed(*row) for row in db.execute(query)]
+        return [_parsed(row, figures) for row in self._rows(figures)]
 
-    def challenges(self) -> list[str]:
-        """A key for each distinct test against the champion, in order, from any time that it was champion."""
-        columns = _decisions.c.decision, _decisions.c.figures
-        query = sa.select(*columns).where(_decisions.c.name == self.name).order_by(_decisions.c.id)
-        with transaction(self.workspace) as db:
-            rows = db.execute(query).all()
-        against = (_parsed(*row) for row in rows if _parsed(row.decision, None).previous == self.champion)
-        keys = (
-            d.figures.challenge_key or f"{d.version} {d.figures.data_version}"  # earlier releases had no key
-            for d in against
-            if d.figures and d.figures.p_value is not None
-        )
-        return list(dict.fromkeys(keys))
+    def challenges(self) -> dict[str, bool]:
+        """Whether each distinct test against the champion spent budget, by its key, the oldest first.
+
+        Those from an earlier time as champion are among them.
+        """
+        from svs.registry.gate.significance import spends_budget  # reading a history needs no SciPy
+
+        spent: dict[str, bool] = {}
+        for row in self._rows(figures=True):
+            decision = StoredDecision.model_validate_json(row.decision)
+            if decision.previous != self.champion or row.figures is None:
+                continue
+            figures = GateResult.model_validate_json(row.figures)
+            if figures.p_value is None:
+                continue
+            key = figures.challenge_key or f"{decision.version} {figures.data_version}"
+            # A release without summaries tested at a level that did not pay for discarding a try.
+            spends = row.summary is None or spends_budget(figures.p_value)
+            spent[key] = spent.get(key, False) or spends
+        return spent
 
     def decide(
         self,
@@ -77,14 +86,18 @@ class DecisionLog:
         outcome: Outcome,
         version: int,
         actor: str,
-        reason: str,
+        note: str | None = None,
         figures: GateResult | None = None,
+        remarks: Sequence[str] = (),
     ) -> Decision:
-        """Record a decision and apply it. One that changes nothing, as `unchanged`, leaves no row."""
+        """Record a decision and apply it. One that changes nothing, as `unchanged`, leaves no row.
+
+        `note` is a person's reason, and `remarks` are our own sentences beside the figures.
+        """
         promoted = outcome in ("promoted", "unchanged")
-        decision = Decision(
+        stored = StoredDecision(
             promoted=promoted,
-            reason=reason,
+            reason="",
             champion=version if promoted else self.champion,
             previous=self.champion,
             name=self.name,
@@ -95,14 +108,14 @@ class DecisionLog:
             time=now(),
             figures=figures,
         )
-        if outcome == "refused":
-            self._insert(decision, pending=False)
-        elif outcome != "unchanged":
-            row = self._insert(decision, pending=True)
-            alias = CHAMPION if promoted else CANDIDATE
+        if outcome == "unchanged":
+            return summarized(stored)
+        decision = summarized(stored, note, remarks, self._dropped_candidate(stored))
+        row = self._insert(decision, pending=True)
+        if outcome in _ALIAS_SET_BY:
             confirm_leases()
-            client(self.workspace).set_registered_model_alias(self.name, alias, str(version))
-            self._confirm(row, decision)
+            client(self.workspace).set_registered_model_alias(self.name, _ALIAS_SET_BY[outcome], str(version))
+        self._confirm(row, decision)
         self.champion = decision.champion
         return decision
 
@@ -111,58 +124,80 @@ class DecisionLog:
         query = _decisions.select().where(_decisions.c.name == self.name).order_by(_decisions.c.id.desc())
         with transaction(self.workspace) as db:
             row = db.execute(query.limit(1)).first()
-        last = _parsed(row.decision, None) if row else None
+        last = _parsed(row, figures=row.pending) if row else None
         if row and last and row.pending:
-            alias = CHAMPION if last.promoted else CANDIDATE
-            if aliased_version(self.workspace, self.name, alias) != last.version:
-                last = _interrupted(last)
+            alias = _ALIAS_SET_BY.get(last.outcome)
+            if alias and aliased_version(self.workspace, self.name, alias) != last.version:
+                last = interrupted(last)
+                self._update(row.id, **_record(last))
             self._confirm(row.id, last)
         recorded = last.champion if last else None
         if recorded != self.champion:
-            self._insert(_external(self.name, recorded, self.champion), pending=False)
+            stored = _external(self.name, recorded, self.champion)
+            remark = "That happened at some time before this record."
+            self._insert(summarized(stored, None, [remark], self._dropped_candidate(stored)), pending=False)
+            self._remove_candidate()
+
+    def _dropped_candidate(self, decision: StoredDecision) -> int | None:
+        """A candidate's wait ends when it is refused, another one waits, or the champion changes."""
+        candidate = aliased_version(self.workspace, self.name, CANDIDATE)
+        is_refused = decision.outcome == "refused"
+        if candidate == decision.version:
+            return candidate if is_refused else None
+        return None if is_refused else candidate
+
+    def _rows(self, figures: bool) -> Sequence[sa.Row[Any]]:
+        """A row without a summary always has its figures, from which one is made."""
+        columns = _decisions.c
+        wanted = columns.figures if figures else sa.case((columns.summary.is_(None), columns.figures))
+        query = sa.select(columns.decision, columns.summary, wanted.label("figures"))
+        with transaction(self.workspace) as db:
+            return db.execute(query.where(columns.name == self.name).order_by(columns.id)).all()
 
     def _insert(self, decision: Decision, pending: bool) -> int:
         figures = decision.figures.model_dump_json() if decision.figures else None
         insert = _decisions.insert().values(
-            name=self.name, pending=pending, decision=_summary(decision), figures=figures
+            name=self.name, pending=pending, figures=figures, **_record(decision)
         )
         with fenced_transaction(self.workspace) as db:
             return db.execute(insert.returning(_decisions.c.id)).scalar_one()
 
     def _confirm(self, row: int, decision: Decision) -> None:
-        # Any candidate was compared with the previous champion, so its alias is removed.
-        if decision.promoted and aliased_version(self.workspace, self.name, CANDIDATE):
+        refused_candidate = decision.outcome == "refused" and decision.summary.dropped_candidate
+        if decision.promoted or refused_candidate:
+            self._remove_candidate()
+        self._update(row, pending=False)
+
+    def _update(self, row: int, **values: object) -> None:
+        with fenced_transaction(self.workspace) as db:
+            db.execute(_decisions.update().where(_decisions.c.id == row).values(**values))
+
+    def _remove_candidate(self) -> None:
+        if aliased_version(self.workspace, self.name, CANDIDATE):
             confirm_leases()
             client(self.workspace).delete_registered_model_alias(self.name, CANDIDATE)
-        update = _decisions.update().where(_decisions.c.id == row)
-        with fenced_transaction(self.workspace) as db:
-            db.execute(update.values(pending=False, decision=_summary(decision)))
 
 
-def _summary(decision: Decision) -> str:
-    return decision.model_dump_json(exclude={"figures"})
+def _record(decision: Decision) -> dict[str, str]:
+    return {
+        "decision": decision.model_dump_json(exclude={"figures", "summary"}),
+        "summary": decision.summary.model_dump_json(),
+    }
 
 
-def _parsed(summary: str, figures: str | None) -> Decision:
-    decision = Decision.model_validate_json(summary)
-    return (
-        decision.model_copy(update={"figures": GateResult.model_validate_json(figures)})
-        if figures
-        else decision
-    )
+def _parsed(row: sa.Row[Any], figures: bool) -> Decision:
+    stored = StoredDecision.model_validate_json(row.decision)
+    if row.figures and (figures or row.summary is None):
+        stored = stored.model_copy(update={"figures": GateResult.model_validate_json(row.figures)})
+    if row.summary is None:
+        return with_summary(stored)
+    return Decision(**dict(stored), summary=Summary.model_validate_json(row.summary))
 
 
-def _interrupted(decision: Decision) -> Decision:
-    reason = f"Interrupted before it took effect. It was to be: {decision.reason}"
-    changes = {"promoted": False, "outcome": "interrupted", "champion": decision.previous, "reason": reason}
-    return decision.model_copy(update=changes)
-
-
-def _external(name: str, recorded: int | None, champion: int | None) -> Decision:
-    change = f"set to version {champion}" if champion else "removed"
-    return Decision(
+def _external(name: str, recorded: int | None, champion: int | None) -> StoredDecision:
+    return StoredDecision(
         promoted=champion is not None,
-        reason=f"The alias {CHAMPION} was {change} outside svs, some time before this record.",
+        reason="",
         champion=champion,
         previous=recorded,
         name=name,

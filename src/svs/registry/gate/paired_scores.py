@@ -92,7 +92,7 @@ class SongScorer:
         left_out = [song.name for song in candidates if song.digest in trained]
         notes = _left_out_notes(left_out) + [
             f"{label} {'began from a model that ' if provenance.trained_on else ''}does not record its "
-            "training songs, so it may have heard these tracks."
+            "training songs, so it may have heard these songs."
             for label, provenance in models.items()
             if not provenance.knows_training_songs
         ]
@@ -112,5 +112,5 @@ class SongScorer:
 
 
 def _left_out_notes(names: Sequence[str]) -> list[str]:
-    count = "1 validation track was" if len(names) == 1 else f"{len(names)} validation tracks were"
+    count = "1 validation song was" if len(names) == 1 else f"{len(names)} validation songs were"
     return [f"{count} left out, having been trained on."] if names else []

@@ -30,8 +30,7 @@ def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended
             if (decision_log.champion, decision_log.challenges()) != (champion, challenges):
                 continue
             if figures is None:
-                already = f"Version {version} is already the champion."
-                return decision_log.decide("promote", "unchanged", version, actor, already)
+                return decision_log.decide("promote", "unchanged", version, actor)
             if unattended and (rolled_back := rollback_check(decision_log.read(), version)):
                 figures = figures.model_copy(update={"checks": [*figures.checks, rolled_back]})
             return _apply_result(decision_log, version, figures, actor, force, reason)
@@ -40,20 +39,16 @@ def run_gate(gate: Gate, actor: str, force: bool, reason: str | None, unattended
 def _apply_result(
     decision_log: DecisionLog, version: int, figures: GateResult, actor: str, force: bool, note: str | None
 ) -> Decision:
-    why = figures.explanation
     if force and figures.can_serve:
-        verdict = "passed" if figures.passed else "refused"
-        reason = _join(f"Forced: {note}", f"The gate would have {verdict} it. {why}")
-        return decision_log.decide("force", "promoted", version, actor, reason, figures)
+        return decision_log.decide("force", "promoted", version, actor, note, figures)
     if force:
-        reason = _join(why, "Not even force promotes a model that cannot be served", note)
-        return decision_log.decide("force", "refused", version, actor, reason, figures)
+        remark = "Not even force promotes a model that cannot be served."
+        return decision_log.decide("force", "refused", version, actor, note, figures, [remark])
     if not figures.passed:
-        return decision_log.decide("promote", "refused", version, actor, _join(why, note), figures)
+        return decision_log.decide("promote", "refused", version, actor, note, figures)
     if figures.thresholds.approval:
-        reason = _join(why, "It waits for `svs models approve`", note)
-        return decision_log.decide("promote", "waiting", version, actor, reason, figures)
-    return decision_log.decide("promote", "promoted", version, actor, _join(why, note), figures)
+        return decision_log.decide("promote", "waiting", version, actor, note, figures)
+    return decision_log.decide("promote", "promoted", version, actor, note, figures)
 
 
 def rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
@@ -61,9 +56,7 @@ def rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
     replacements = [d for d in decisions if d.promoted and d.previous == version]
     if not replacements or replacements[-1].action != "rollback":
         return None
-    detail = (
-        f"{replacements[-1].actor} rolled it back, so only `svs models promote {version}` brings it back."
-    )
+    detail = f"It was rolled back by {replacements[-1].actor}."
     return Check(name="rolled back", passed=False, detail=detail)
 
 
@@ -78,17 +71,16 @@ def approve(
             raise UserError(f"No version of {name} waits for approval. `svs models history` shows why.")
         if version not in (None, candidate):
             raise UserError(f"The candidate is version {candidate}, not {version}. Look at that one first.")
-        verdicts = [d for d in decision_log.read(figures=True) if d.version == candidate and d.figures]
-        passed = [d for d in verdicts if d.outcome == "waiting" and d.champion == decision_log.champion]
-        if not passed:
+        decisions = decision_log.read(figures=True)
+        verdicts = [d for d in decisions if d.version == candidate and d.outcome != "interrupted"]
+        last = verdicts[-1] if verdicts else None
+        if last is None or last.outcome != "waiting" or last.champion != decision_log.champion:
             raise UserError(
-                f"Version {candidate} has not passed the gate against the present champion. "
-                f"Run `svs models promote {candidate}` first."
+                f"Version {candidate} has not passed the gate against the present champion, or has been "
+                f"refused since. Run `svs models promote {candidate}` first."
             )
         load_and_smoke_test(workspace, name, candidate)
-        figures = passed[-1].figures
-        why = _join("Approved", reason, figures.explanation if figures else None)
-        return decision_log.decide("approve", "promoted", candidate, actor, why, figures)
+        return decision_log.decide("approve", "promoted", candidate, actor, reason, last.figures)
 
 
 def rollback(workspace: Workspace, name: str, *, actor: str, reason: str | None = None) -> Decision:
@@ -102,12 +94,9 @@ def rollback(workspace: Workspace, name: str, *, actor: str, reason: str | None 
             except UserError as error:
                 skipped.append(f"Version {version} was passed over: {error}")
                 continue
-            start = f"from version {decision_log.champion} " if decision_log.champion else ""
-            note = f": {reason.strip()}" if reason and reason.strip() else ""
-            why = _join(f"Rolled back {start}to version {version}{note}", *skipped)
-            return decision_log.decide("rollback", "promoted", version, actor, why)
-    remedy = "`svs models promote VERSION --force --reason TEXT` makes any version the champion"
-    raise UserError(_join(f"{name} has no earlier champion to return to", *skipped, remedy))
+            return decision_log.decide("rollback", "promoted", version, actor, reason, remarks=skipped)
+    remedy = "`svs models promote VERSION --force --reason TEXT` makes any version the champion."
+    raise UserError(" ".join([f"{name} has no earlier champion to return to.", *skipped, remedy]))
 
 
 def earlier_champions(decisions: Sequence[Decision]) -> list[int]:
@@ -122,8 +111,3 @@ def earlier_champions(decisions: Sequence[Decision]) -> list[int]:
         stack.append(decision.champion)
     current = decisions[-1].champion if decisions else None
     return [version for version in reversed(stack) if version != current]
-
-
-def _join(*sentences: str | None) -> str:
-    given = [sentence.strip() for sentence in sentences if sentence and sentence.strip()]
-    return " ".join(text if text[-1] in ".!?" else f"{text}." for text in given)

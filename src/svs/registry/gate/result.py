@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from statistics import median
 from typing import Literal
 
 from pydantic import Field
@@ -9,6 +10,8 @@ from pydantic import Field
 from svs.evaluation import StemScores
 from svs.settings import StrictModel
 from svs.settings.schema import GateSettings
+
+NO_DIFFERENCE_DB = 0.005  # less is shown as 0.00
 
 
 class Check(StrictModel):
@@ -54,7 +57,10 @@ def worst_first(tracks: Sequence[TrackPair], stem: str) -> list[TrackPair]:
 
 
 class StemResult(StrictModel):
-    """Means in dB over the groups that have a score, without those of the highest and the lowest gain."""
+    """Means in dB over the groups that have a score, without those of the highest and the lowest gain.
+
+    Which groups those are depends on both models. So a model's own score is `GateResult.validation_sdr`.
+    """
 
     tracks: int
     challenger: float
@@ -90,7 +96,7 @@ class GateResult(StrictModel):
     test: Literal["trimmed-t", "t", "sign-flip"] | None = None  # only earlier releases used the last
     p_value: float | None = None
     level: float | None = None  # this decision's part of `thresholds.level`
-    challenge: int | None = None  # its number among the champion's challenges
+    challenge: int | None = None  # one more than the champion's earlier challenges that spent budget
     challenge_key: str | None = None  # the same for a rerun of this challenge
     leak: Leak | None = None
     real_time_factor: float | None = None
@@ -108,6 +114,34 @@ class GateResult(StrictModel):
     @property
     def tracks_worst_first(self) -> list[TrackPair]:
         return worst_first(self.tracks, self.lead_stem) if self.lead_stem else self.tracks
+
+    @property
+    def worst_track(self) -> TrackPair | None:
+        """The one with the lowest gain in the lead stem."""
+        return self.tracks_worst_first[0] if self.lead_stem in self.stems else None
+
+    def validation_sdr(self, stem: str) -> tuple[float, float]:
+        """The challenger's and the baseline's median over the tracks, as a training reports it."""
+        pairs = [(track.challenger.get(stem), track.baseline.get(stem)) for track in self.tracks]
+        scored = [(ours, theirs) for ours, theirs in pairs if ours is not None and theirs is not None]
+        return median(ours for ours, _ in scored), median(theirs for _, theirs in scored)
+
+    @property
+    def statistics(self) -> str | None:
+        """The test behind the gain, for a reader who wants to check it."""
+        if self.level is None or self.gain_low_db is None:
+            return None
+        confidence = 100 - float(f"{200 * self.level:.2g}")
+        budget = self.thresholds.level
+        allowed = f"gate.level is {budget:g}"
+        if self.challenge:
+            share = f"{self.level:.2g} of gate.level's {budget:g}"
+            allowed = f"challenge {self.challenge} of this champion gets {share}"
+        return (
+            f"The gain's {confidence:.10g}% confidence interval is {self.gain_low_db:+.2f} to "
+            f"{self.gain_high_db:+.2f} dB, over {self.groups} groups of songs "
+            f"(p = {self.p_value:.2g}, and {allowed})."
+        )
 
     @property
     def explanation(self) -> str:

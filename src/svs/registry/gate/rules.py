@@ -5,8 +5,15 @@ from collections.abc import Sequence
 from statistics import fmean, median
 
 from svs.evaluation.metrics.chosen import ChosenMetric
-from svs.registry.gate.result import Check, GateResult, Leak, StemResult, TrackPair, worst_first
-from svs.registry.gate.significance import GainEstimate, challenge_level, paired_test, untrimmed_indices
+from svs.registry.gate.result import NO_DIFFERENCE_DB, Check, GateResult, Leak, StemResult, TrackPair
+from svs.registry.gate.significance import (
+    GainEstimate,
+    challenge_level,
+    paired_test,
+    spends_budget,
+    trimmed_count,
+    untrimmed_indices,
+)
 from svs.settings.schema import GateSettings
 
 AUTO_TIME_BUDGET = 5.0  # seconds of work for a second of audio, on a GPU
@@ -26,10 +33,10 @@ def apply_rules(
 ) -> GateResult:
     """Compare the challenger with `champion`, or against the best-scaled mixture if there is none.
 
-    `challenge` is its number among the champion's challenges, and `device` the kind that it was timed on.
+    `challenge` is its `challenge_number`, and `device` the kind that it was timed on.
     `metrics` are those of `gate.metric_margins`, in its order.
     """
-    baseline = f"version {champion}" if champion else "the best-scaled mixture"
+    baseline = f"version {champion}" if champion else "the unseparated mixture"
     kind = "synthetic validation" if synthetic else "validation"
     compared = list(tracks[0].baseline) if tracks else []
     stems = _stem_results(tracks, compared)
@@ -45,20 +52,22 @@ def apply_rules(
         level = challenge_level(gate.level, challenge, selected_share(scored)) if champion else gate.level
         estimate = paired_test([ours - theirs for ours, theirs in means], level)
         finding = (
-            f"Its {lead} SDR is {abs(estimate.gain):.2f} dB {'below' if estimate.gain < 0 else 'above'} "
-            f"that of {baseline} on {len(scored)} {kind} tracks{_in_groups(len(scored), groups)}"
+            f"Its {lead} score is {describe_gain(estimate.gain)} that of {baseline} "
+            f"on {len(scored)} {kind} songs"
         )
         passed, verdict = _judge_gain(gate, champion, challenge, level, estimate)
-        detail = f"{finding}{verdict}. {_spread(estimate, level, scored, lead)}"
-        checks += [Check(name="gain", passed=passed, detail=detail), _margin(gate, stems, baseline)]
+        detail = f"{finding}{verdict}."
+        checks += [Check(name="gain", passed=passed, detail=detail), _margin(gate, stems)]
         if champion:  # the mixture lacks little of any stem, so no first model could match its fullness
             for metric, margin in zip(metrics, gate.metric_margins.values(), strict=True):
                 pairs = [track.in_metric(metric.key) for track in tracks]
                 held[metric.key] = _stem_results(pairs, compared)
                 checks.append(_metric_margin(metric, margin, pairs, held[metric.key], baseline))
         notes += _selection_notes(scored, champion)
+        if champion and not spends_budget(estimate.p_value):
+            notes.append("A try this far behind does not raise the bar for later ones.")
         tested = {
-            "test": "trimmed-t" if len(untrimmed_indices(range(groups))) < groups else "t",
+            "test": "trimmed-t" if trimmed_count(groups) else "t",
             "p_value": estimate.p_value,
             "level": level,
             "gain_low_db": estimate.low,
@@ -78,7 +87,7 @@ def apply_rules(
         )
     absent_stems = [stem for stem in compared if stem not in (*stems, lead)]
     if absent_stems:
-        notes.append(f"Not compared, as no track has them: {', '.join(absent_stems)}.")
+        notes.append(f"Not compared, as no song has them: {', '.join(absent_stems)}.")
     return GateResult.model_validate(
         {
             "checks": checks,
@@ -96,6 +105,13 @@ def apply_rules(
             **tested,
         }
     )
+
+
+def describe_gain(gain: float) -> str:
+    """Such as "0.42 dB worse than". "Below" would read as too quiet."""
+    if abs(gain) < NO_DIFFERENCE_DB:
+        return "the same as"
+    return f"{abs(gain):.2f} dB {'worse' if gain < 0 else 'better'} than"
 
 
 def group_means(tracks: Sequence[TrackPair], stem: str) -> list[tuple[float, float]]:
@@ -141,7 +157,7 @@ def _leak(tracks: Sequence[TrackPair]) -> Leak | None:
 def _describe_leak(leak: Leak, lead: str) -> str:
     theirs = "" if leak.baseline is None else f" (the champion's: {leak.baseline:.1f} dB)"
     return (
-        f"On {leak.tracks} track{'s' * (leak.tracks > 1)} without {lead}, its leak into that stem is "
+        f"On {leak.tracks} song{'s' * (leak.tracks > 1)} without {lead}, its leak into that stem is "
         f"{leak.challenger:.1f} dB relative to the mixture{theirs}."
     )
 
@@ -159,12 +175,12 @@ def _selection_notes(tracks: Sequence[TrackPair], champion: int | None) -> list[
     count = sum(track.chose_challenger for track in tracks)
     if not count:
         return []
-    note = f"Its training was validated on {count} of these tracks, which can flatter it."
+    note = f"Its training was validated on {count} of these songs, which can flatter it."
     fitted = sum(track.fitted_challenger for track in tracks)
     if fitted:
-        note = f"Its ensemble weights were fitted on {fitted} of these tracks, which can flatter it."
+        note = f"Its ensemble weights were fitted on {fitted} of these songs, which can flatter it."
     if champion and selected_share(tracks):
-        note += " The level was lowered to allow for that; data.gate_groups keeps songs for the gate."
+        note += " The bar was raised to allow for that; data.gate_groups keeps songs for the gate."
     elif champion:
         note += " So was the champion's, which evens that out."
     return [note]
@@ -177,7 +193,7 @@ def _in_groups(tracks: int, groups: int) -> str:
 def _enough_groups(gate: GateSettings, tracks: int, groups: int, lead: str, kind: str) -> Check:
     enough = tracks >= gate.min_tracks and groups >= 2
     detail = (
-        f"Usable {kind} tracks with {lead}: {tracks}{_in_groups(tracks, groups)}, "
+        f"Usable {kind} songs with {lead}: {tracks}{_in_groups(tracks, groups)}, "
         f"and gate.min_tracks is {gate.min_tracks}."
     )
     if tracks < gate.min_tracks:
@@ -196,32 +212,21 @@ def _judge_gain(
         return False, ""
     if found.gain < needed:
         return False, f", short of the {needed:g} dB of gate.{setting}"
-    allowed = f"gate.level is {gate.level:g}"
-    if champion:
-        allowed = f"challenge {challenge} of this champion gets {level:.2g} of gate.level's {gate.level:g}"
-    test = f"(p = {found.p_value:.2g}, and {allowed})"
     if found.p_value <= level:
-        return True, f" {test}"
-    remedy = f"It would take a gain of {found.gain - found.low:.2f} dB, or more validation songs"
-    renewal = ". The level falls with each challenge, until there is a new champion" if challenge > 1 else ""
-    return False, f", which could be luck {test}. {remedy}{renewal if champion else ''}"
+        return True, ", which is too much to be chance"
+    verdict = f", which could be luck. It would take a gain of {found.gain - found.low:.2f} dB, or more songs"
+    if champion and challenge > 1:
+        verdict += ". Each close try raises that bar, until there is a new champion"
+    return False, verdict
 
 
-def _spread(found: GainEstimate, level: float, tracks: Sequence[TrackPair], lead: str) -> str:
-    confidence = 100 - float(f"{200 * level:.2g}")
-    worst = worst_first(tracks, lead)[0]
-    return (
-        f"The gain's {confidence:.10g}% confidence interval is {found.low:+.2f} to {found.high:+.2f} dB, "
-        f"and the worst track is {worst.name} ({worst.gain(lead):+.2f} dB)."
-    )
-
-
-def _margin(gate: GateSettings, stems: dict[str, StemResult], baseline: str) -> Check:
+def _margin(gate: GateSettings, stems: dict[str, StemResult]) -> Check:
     worse = [f"{stem} by {-s.gain:.2f} dB" for stem, s in stems.items() if s.gain < -gate.stem_margin_db]
     margin = f"the {gate.stem_margin_db:g} dB of gate.stem_margin_db"
     if worse:
-        return Check(name="margin", passed=False, detail=f"It loses more than {margin}: {', '.join(worse)}.")
-    return Check(name="margin", passed=True, detail=f"No stem is below {baseline} by more than {margin}.")
+        detail = f"It is worse by more than {margin}: {', '.join(worse)}."
+        return Check(name="margin", passed=False, detail=detail)
+    return Check(name="margin", passed=True, detail=f"No stem is worse by more than {margin}.")
 
 
 def _metric_margin(
@@ -247,7 +252,7 @@ def _metric_margin(
     if unscored:
         detail = f"It has no {metric.key} score on {unscored[0]}, unlike {baseline}, so {setting} is not met."
     elif not stems:
-        detail = f"No track has a {metric.key} score, so {setting} cannot be met. Remove it, or add songs."
+        detail = f"No song has a {metric.key} score, so {setting} cannot be met. Remove it, or add songs."
     elif worse:
         detail = (
             f"Its {metric.key} score is worse than that of {baseline} by {' and by '.join(worse)}, "

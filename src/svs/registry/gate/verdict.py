@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from svs.evaluation import synthetic_note
 from svs.models.provenance import FineTuning
-from svs.registry.gate.result import TrackPair, Verdict
-from svs.registry.gate.rules import group_means, selected_share
+from svs.registry.gate.result import NO_DIFFERENCE_DB, TrackPair, Verdict, worst_first
+from svs.registry.gate.rules import describe_gain, group_means, selected_share
 from svs.registry.gate.significance import corrected_for_selection, paired_test
 
 
@@ -19,23 +19,25 @@ def judge_fine_tuning(
     better = False
     estimate = None
     if not tuning.best_step:
+        cause = "broke down" if tuning.diverged else "improved nothing"
+        remedy = "Lower fine_tune.learning_rate" if tuning.diverged else "Train for longer or on more songs"
         summary = (
-            f"Fine-tuning {'diverged' if tuning.diverged else 'improved nothing'}, so the result is the "
-            f"starting model, with a validation SDR of {tuning.start_sdr:.2f} dB{note}."
+            f"Fine-tuning {cause}, so the result is the starting model, unchanged. {remedy}, and try again. "
+            f"Its validation SDR is {tuning.start_sdr:.2f} dB{note}."
         )
     elif len(gains) < 2:
         summary = (
-            "The tuned model is not shown to beat the starting model. Too few songs can test that: "
-            "it takes two unrelated validation songs."
+            "Too few songs can test whether the tuned model beats the starting model, so add songs. "
+            "It takes two unrelated validation songs."
         )
     else:
         level = corrected_for_selection(level, selected_share(scored))
         estimate = paired_test(gains, level)
         better = estimate.p_value <= level
         summary = (
-            f"The tuned model {'beats' if better else 'is not shown to beat'} the starting model. Its {stem} "
-            f"SDR changes by {estimate.gain:+.2f} dB{note} over {len(scored)} validation songs, with a "
-            f"confidence interval of {estimate.low:+.2f} to {estimate.high:+.2f} dB."
+            f"{_headline(better, estimate.gain)} Its {stem} score is {describe_gain(estimate.gain)} the "
+            f"starting model's{note} on {len(scored)} validation songs. "
+            f'Its worst song is "{worst_first(scored, stem)[0].name}".'
         )
     return Verdict(
         better=better,
@@ -46,3 +48,12 @@ def judge_fine_tuning(
         p_value=estimate.p_value if estimate else None,
         **tuning.model_dump(),
     )
+
+
+def _headline(better: bool, gain: float) -> str:
+    if better:
+        return "The tuned model beats the starting model, so prefer the tuned one."
+    if gain < NO_DIFFERENCE_DB:
+        behind = "worse" if gain <= -NO_DIFFERENCE_DB else "no better"
+        return f"The tuned model does {behind} than the starting model, so keep the starting one."
+    return "The tuned model's lead over the starting model could be luck, so test it on more songs."
