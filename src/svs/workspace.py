@@ -7,6 +7,7 @@ from typing import Self
 from urllib.parse import quote
 
 from svs.errors import UserError
+from svs.text import expand_home
 
 DEFAULT_FOLDER = "workspace"
 BUCKET_SCHEMES = ("gs://", "s3://")
@@ -15,11 +16,6 @@ BUCKET_FORMS = "gs://BUCKET/PREFIX or s3://BUCKET/PREFIX"
 
 def in_bucket(address: str) -> bool:
     return address.startswith(BUCKET_SCHEMES)
-
-
-def expand_home(path: str) -> Path:
-    """As a shell does: "~song" stays as it is if no user has that name. `Path.expanduser` would raise."""
-    return Path(os.path.expanduser(path))  # noqa: PTH111
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from types import ModuleType
 from svs.errors import SettingsError
 from svs.plugins.sources import Sources, read_sources, source_file
 from svs.settings import Settings, validate
-from svs.workspace import expand_home
+from svs.text import expand_home
 
 
 class BrokenModuleError(Exception):

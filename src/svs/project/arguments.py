@@ -8,7 +8,7 @@ from typing import Any, get_type_hints
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from svs.errors import UserError
-from svs.workspace import expand_home
+from svs.text import expand_home
 
 MAX_DEPTH = 20
 _AS_TYPED = ConfigDict(coerce_numbers_to_str=True)  # version 3 is "3" on the command line

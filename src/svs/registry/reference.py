@@ -12,7 +12,8 @@ from svs.errors import INSTALL_ALL, SettingsError, UserError
 from svs.models.exchange.published import is_published, open_published
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import Settings, check_name
-from svs.workspace import Workspace, expand_home
+from svs.text import expand_home
+from svs.workspace import Workspace
 
 if TYPE_CHECKING:
     from svs.models.base import SeparationModel

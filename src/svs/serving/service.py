@@ -13,7 +13,8 @@ from svs.serving.job_store import JobStore
 from svs.serving.served_model import ModelSource, ServedModel
 from svs.serving.slots import RequestSlots, Slot
 from svs.settings.schema import ServeSettings
-from svs.workspace import Workspace, expand_home
+from svs.text import expand_home
+from svs.workspace import Workspace
 
 STATUS_DESCRIPTIONS = {
     400: "The request is malformed.",

@@ -14,7 +14,8 @@ from svs.data.ingest.sources.tree import Folder, Tree
 from svs.data.versions.index import find_version
 from svs.errors import UserError, suggest
 from svs.settings.schema import DataSettings
-from svs.workspace import Workspace, expand_home, in_bucket
+from svs.text import expand_home
+from svs.workspace import Workspace, in_bucket
 
 SYNTHETIC = "synthetic"
 SHEET_SUFFIXES = (".csv", ".tsv", ".txt")
