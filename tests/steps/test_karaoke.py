@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from svs.data.sampling import Sampler
-from svs.data.stems import BACKING, KARAOKE, LEAD
+from svs.data.stems import BACKING, KARAOKE, LEAD, parts_of, with_whole_vocals
 from svs.data.versions.index import open_version
 from svs.errors import UserError
 from svs.evaluation.track_scores import stem_groups
@@ -106,6 +106,14 @@ def test_the_stems_add_up_to_the_song(stems, complete, files):
         np.testing.assert_allclose(found["vocals"], found[LEAD] + found[BACKING], atol=1e-6)
         np.testing.assert_allclose(found["vocals"] + found["accompaniment"], mixture, atol=1e-6)
     assert StemSelection.of(separator.model.signature, "rest").names == ("rest",)
+
+
+def test_a_stored_stem_that_its_user_called_backing_vocals_stays_out_of_the_vocals():
+    """A release stored such songs for `data.stem_names={backing_vocals: [BV]}`."""
+    stored = [BACKING, "drums", "vocals"]
+    assert parts_of("vocals", stored) == ["vocals"]
+    assert parts_of("accompaniment", stored) == [BACKING, "drums"]
+    assert with_whole_vocals(stored) == stored
 
 
 def test_no_stem_is_scored_against_one_that_holds_it():

@@ -126,7 +126,7 @@ class Sampler:
         self._stored_stems = {stem for _, song in sources for stem in song.stems}
         self._pools_by_stem = {
             stem: _Pool.of([source for source in sources if stem in with_whole_vocals(source[1].stems)])
-            for stem in with_whole_vocals(list(self._stored_stems))
+            for stem in {stem for _, song in sources for stem in with_whole_vocals(song.stems)}
         }
         self._unpaired = unpaired_stems(song.stems for _, song in sources)
         whole_songs = [source for source in sources if len(with_whole_vocals(source[1].stems)) > 1]

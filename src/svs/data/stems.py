@@ -24,7 +24,7 @@ def divides_vocals(stems: Iterable[str]) -> bool:
 def check_divided(wanted: Sequence[str], stored: Sequence[str]) -> None:
     """Refuse songs whose vocals were stored whole, if their parts are `wanted`."""
     lacking = [stem for stem in wanted if stem not in stored]
-    if divides_vocals(lacking) and parts_of(VOCALS, stored) == [VOCALS]:
+    if divides_vocals(lacking) and set(VOICES) & set(stored) == {VOCALS}:
         raise UserError(
             "This data version holds the vocals whole, so it cannot tell the lead from the backing vocals. "
             f"Give its source in its place, with --set stems=[{LEAD}]."
@@ -33,7 +33,7 @@ def check_divided(wanted: Sequence[str], stored: Sequence[str]) -> None:
 
 def with_whole_vocals(stored: Sequence[str]) -> list[str]:
     """A song's `stored` stems, with the lead and the backing vocals as one."""
-    if not set(VOCAL_PARTS) & set(stored):
+    if VOCALS in stored or not set(VOCAL_PARTS) & set(stored):
         return list(stored)
     return sorted({VOCALS if stem in VOCAL_PARTS else stem for stem in stored})
 
@@ -74,11 +74,15 @@ def unpaired_stems(songs: Iterable[Sequence[str]]) -> list[str]:
 
 
 def parts_of(stem: str, stored: Sequence[str]) -> list[str]:
-    """Which of a song's `stored` stems add up to `stem`. None do if the song lacks it."""
+    """Which of a song's `stored` stems add up to `stem`. None do if the song lacks it.
+
+    Stored `vocals` are all of the vocals. A `backing_vocals` beside them is a stem that its user kept out.
+    """
+    voices = [VOCALS] if VOCALS in stored else [name for name in stored if name in VOCAL_PARTS]
     if stem == VOCALS:
-        return [name for name in stored if name in VOICES]
+        return voices
     if stem == ACCOMPANIMENT:
-        return [name for name in stored if name not in VOICES]
+        return [name for name in stored if name not in voices]
     if stem == KARAOKE and KARAOKE not in stored:
         return [name for name in stored if name != LEAD]
     return [name for name in stored if name == stem]
