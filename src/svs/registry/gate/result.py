@@ -146,7 +146,9 @@ class GateResult(StrictModel):
     @property
     def explanation(self) -> str:
         """The checks that failed and then the gain, whether it passed or not; then the notes."""
-        failed = [check.detail for check in self.checks if not check.passed]
+        is_worse = (self.gain_db or 0) < 0  # then a stem that is past its margin is no news
+        shown = [check for check in self.checks if not (is_worse and check.name == "margin")]
+        failed = [check.detail for check in shown if not check.passed]
         gain = [check.detail for check in self.checks if check.name == "gain" and check.passed]
         return " ".join([*failed, *gain, *self.notes])
 

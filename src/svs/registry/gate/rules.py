@@ -65,7 +65,7 @@ def apply_rules(
                 checks.append(_metric_margin(metric, margin, pairs, held[metric.key], baseline))
         notes += _selection_notes(scored, champion)
         if champion and not spends_budget(estimate.p_value):
-            notes.append("A try this far behind does not raise the bar for later ones.")
+            notes.append("This try does not raise the bar for later ones.")
         tested = {
             "test": "trimmed-t" if trimmed_count(groups) else "t",
             "p_value": estimate.p_value,

@@ -82,7 +82,8 @@ def _no_longer_waits(version: int) -> str:
 
 
 def _with_reason(stored: StoredDecision, summary: Summary) -> Decision:
-    decision = Decision(**dict(stored) | {"summary": summary})
+    fields = {field: getattr(stored, field) for field in StoredDecision.model_fields}
+    decision = Decision(**fields, summary=summary)
     lines = [summary.headline, *summary.advice, summary.evidence, summary.statistics, decision.quoted_note]
     return decision.model_copy(update={"reason": "\n".join(filter(None, lines))})
 
@@ -208,7 +209,7 @@ def _refusal_words(decision: StoredDecision) -> dict[Refusal, _RefusalWords]:
     return {
         "worse": _RefusalWords(f"it does worse than {rival}", keep, retrain),
         "no better": _RefusalWords(f"it does no better than {rival}", keep, retrain),
-        "small gain": _RefusalWords(f"it does only slightly better than {rival}", keep, retrain),
+        "small gain": _RefusalWords(f"its lead over {rival} is too small", keep, retrain),
         "could be luck": _RefusalWords(
             f"its lead over {rival} could be luck",
             f"test it on more songs or {keep}",
