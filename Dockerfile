@@ -18,9 +18,12 @@ FROM torch AS build
 ARG VENV=/opt/venv
 # The dependencies are a layer of their own, so that a change to the code downloads nothing again.
 COPY pyproject.toml ./
+# Any of pyproject.toml's extras, with spaces between them. Each has the name of its one package.
+ARG EXTRAS=""
+# hadolint ignore=SC2086
 RUN python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb'))['project']['dependencies'], sep='\n')" \
       > requirements.txt \
- && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --requirement requirements.txt
+ && "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock --requirement requirements.txt $EXTRAS
 
 COPY . ./
 RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
@@ -29,8 +32,10 @@ RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
 FROM torch AS build-light
 ARG VENV=/opt/venv
 COPY src/svs/requirements-light.txt ./
+ARG EXTRAS=""
+# hadolint ignore=SC2086
 RUN "$VENV/bin/pip" install --no-cache-dir --constraint requirements.lock \
-      --requirement requirements-light.txt openvino
+      --requirement requirements-light.txt openvino $EXTRAS
 COPY . ./
 RUN "$VENV/bin/pip" wheel --no-cache-dir --no-deps --wheel-dir dist .
 

@@ -81,7 +81,7 @@ MINUTES ?= 5 60
 bench-quality: install
 	$(BIN)/python benchmarks/quality.py '$(MIR1K)' --minutes $(MINUTES) $(if $(AVX2),--avx2)
 
-# make image [IMAGE=REGISTRY/svs] [TARGET=cpu|serve]: see docs/reference/cluster.md.
+# make image [IMAGE=REGISTRY/svs] [TARGET=cpu|serve] [EXTRAS='demucs openunmix']: see docs/reference/cluster.md.
 # Podman and Buildah name it localhost/svs:TAG. For kind, save that and use `kind load image-archive`.
 IMAGE ?= svs
 TARGET ?= cuda
@@ -94,10 +94,11 @@ export BUILDAH_LAYERS ?= true
 # KFP caches steps by the image's name, so the tag differs whenever the code does, committed or not.
 CHANGES = $(shell { git diff HEAD; git ls-files -o --exclude-standard | git hash-object --stdin-paths; } | cksum | cut -d' ' -f1)
 COMMIT ?= $(shell git rev-parse --short=12 HEAD)$(if $(shell git status --porcelain),.dirty$(CHANGES))
-TAGGED = $(IMAGE):$(COMMIT)-$(TARGET)
+TAGGED = $(IMAGE):$(COMMIT)$(subst $() ,,$(addprefix -,$(sort $(EXTRAS))))-$(TARGET)
+EXTRAS_ARGUMENT = $(if $(EXTRAS),--build-arg 'EXTRAS=$(EXTRAS)')
 
 image:
-	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' --tag $(TAGGED) .
+	$(DOCKER) build --target $(TARGET) --build-arg COMMIT=$(COMMIT) --build-arg 'TORCH_INDEX=$(TORCH_INDEX)' $(EXTRAS_ARGUMENT) --tag $(TAGGED) .
 	$(if $(filter yes,$(PUSH)),$(DOCKER) push $(TAGGED))
 	@echo $(TAGGED)
 

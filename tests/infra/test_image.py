@@ -6,11 +6,13 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 from string import Template
 
 import pytest
 import torch
+from packaging.requirements import Requirement
 
 from svs.training.speedups import should_compile
 from tests.infra.manifests import ROOT, output
@@ -49,6 +51,17 @@ def test_make_image_needs_no_argument_with_any_engine(engines):
         f"--tag svs:{COMMIT}-cuda .",
         f"svs:{COMMIT}-cuda",
     ]
+
+
+def test_an_image_with_extras_has_their_packages_and_a_tag_of_its_own():
+    command = make("image", "EXTRAS=openunmix demucs").stdout
+    assert f"--build-arg EXTRAS=openunmix demucs --tag svs:{COMMIT}-demucs-openunmix-cuda ." in command
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+    del extras["dev"]
+    for name, packages in extras.items():
+        assert [Requirement(package).name for package in packages] == [name]
+    for stage in ("build", "build-light"):
+        assert any(text.endswith("$EXTRAS") for kind, text in instructions(stage) if kind == "RUN")
 
 
 def test_make_image_without_an_engine_says_what_to_install():

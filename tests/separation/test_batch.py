@@ -1,6 +1,7 @@
 """A batch that is run again."""
 
 import errno
+import hashlib
 import json
 import os
 import shutil
@@ -57,6 +58,31 @@ def test_a_rerun_gives_the_same_result_and_separates_only_what_is_new_or_failed(
     assert before.items() < stamps().items()
     assert batch("--fresh").json["reused"] == []
     assert not before.items() & stamps().items()
+
+
+def test_a_folder_or_a_song_that_cannot_be_read_is_listed_and_the_rest_are_done(monkeypatch):
+    iterdir, file_digest = Path.iterdir, hashlib.file_digest
+
+    def listed(folder):
+        if folder.name in ("locked", "lost+found"):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return iterdir(folder)
+
+    def digest(file, kind):
+        if str(file.name).endswith("a.wav"):
+            raise OSError(errno.EIO, "Input/output error")
+        return file_digest(file, kind)
+
+    for name in ("locked", "lost+found"):
+        Path("music", name).mkdir()
+    monkeypatch.setattr(Path, "iterdir", listed)
+    monkeypatch.setattr(hashlib, "file_digest", digest)
+    done = batch(status=2).json
+    assert list(done["songs"]) == SONGS[1:]
+    assert done["failed"] == {
+        "music/a.wav": "music/a.wav cannot be read: Input/output error. Copy it again.",
+        "music/locked": "The folder music/locked cannot be read. Check its rights.",
+    }
 
 
 def test_a_song_that_changed_is_separated_again_though_its_size_and_time_are_the_same():

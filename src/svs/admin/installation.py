@@ -8,9 +8,10 @@ import importlib
 import sys
 import tempfile
 from collections.abc import Iterable
+from importlib.util import find_spec
 from pathlib import Path
 
-from svs.environment import configure_process, musdb_for_museval
+from svs.environment import configure_process, musdb_for_museval, torchaudio_for_openunmix
 from svs.errors import UserError, user_message
 from svs.processes import tune_gc
 
@@ -41,6 +42,14 @@ def check_running() -> str:
     with musdb_for_museval():
         _import(["museval"])
     return "the libraries for the pipeline and the dashboard load"
+
+
+def check_extras() -> None:
+    """The whole installation has them, except demucs where it has no wheels."""
+    if find_spec("demucs"):
+        _import(["demucs.htdemucs"])
+    with torchaudio_for_openunmix():
+        _import(["openunmix.model"])
 
 
 def check_audio() -> str:
@@ -82,6 +91,8 @@ def main(part: str) -> None:
         check_separating()
         if part != "light":
             check_running()
+        if part == "all":
+            check_extras()
     except Exception as error:
         message = user_message(error)
         if message is None:

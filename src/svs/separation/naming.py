@@ -16,6 +16,7 @@ from svs.separation.receipts import written_stems
 
 DEFAULT_FILENAME = "{track}/{stem}.{ext}"
 STANDARD_INPUT = Path("-")
+SYSTEM_FOLDERS = ("__MACOSX", "@eaDir", "lost+found", "$RECYCLE.BIN", "System Volume Information")
 FIELDS = ("track", "trackext", "stem", "ext")
 FIELD = re.compile(r"\{([^{}]*)\}")
 # A file with one of these that cannot be read is a broken song; any other is skipped.
@@ -64,11 +65,18 @@ def find_songs(inputs: Sequence[Path], out: Path) -> tuple[list[Song], list[Path
 
 def _visible_files(folder: Path, out: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     above = (*above, folder.resolve())  # a link may lead back up
-    for entry in sorted(folder.iterdir()):
+    try:
+        entries = sorted(folder.iterdir())
+    except OSError:
+        if len(above) == 1:
+            raise
+        yield folder  # it is listed with the songs that fail
+        return
+    for entry in entries:
         hidden = entry.name.startswith(".") and not entry.name.startswith("...")  # a title may start so
-        if hidden or entry.name == "__MACOSX":
+        if hidden or entry.name in SYSTEM_FOLDERS:
             continue
-        if not entry.is_dir():
+        if not os.path.isdir(entry):  # noqa: PTH112 (Path.is_dir raises where rights are lacking)
             yield entry
         elif entry.resolve() not in (out, *above):
             yield from _visible_files(entry, out, above)

@@ -188,6 +188,8 @@ class _StemWriter:
     fresh: bool
 
     def stems_of(self, song: Song) -> SongStems:
+        if os.path.isdir(song.path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
+            raise UserError(f"The folder {printable(song.path)} cannot be read. Check its rights.")
         # Reserved first, so that a song's name does not depend on whether an earlier one is broken.
         reserved = self.namer.reserve(song, self.selection.names, self.output.encoding.format)
         if self.recipe and not song.is_pipe:
@@ -208,8 +210,7 @@ class _StemWriter:
                 paths = {name: out / stem.path for name, stem in earlier.stems.items()}
                 return SongStems(paths, earlier.warnings, reused=True)
 
-        audio = open_audio(song.path)
-        content = Fingerprint.of_song(song.path)  # before it is read, so that a change meanwhile shows later
+        audio, content = _open_with_fingerprint(song)
         drafts, stems = self._draft(audio, reserved)
         entries = {
             name: Stem(path=path.relative_to(out).as_posix(), content=Fingerprint.of_stem(drafts[name]))
@@ -257,6 +258,14 @@ def _song_errors(song: Song) -> Iterator[None]:
             f"The stems of {printable(song.path)} cannot be written: {error.strerror}. "
             "Choose another -o or --filename."
         ) from error
+
+
+def _open_with_fingerprint(song: Song) -> tuple[AudioFile, Fingerprint]:
+    """The fingerprint is taken before the song is decoded, so that a change meanwhile shows later."""
+    try:
+        return open_audio(song.path), Fingerprint.of_song(song.path)
+    except OSError as error:
+        raise UserError(f"{printable(song.path)} cannot be read: {error.strerror}. Copy it again.") from error
 
 
 def _open(song: Song, drafts: Path) -> AudioFile:

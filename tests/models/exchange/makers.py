@@ -15,6 +15,14 @@ from tests.models.networks import decibels
 RATE = 8000
 SOURCES = ["drums", "bass", "other", "vocals"]
 TINY_DEMUCS = {"channels": 8, "depth": 2, "nfft": 256, "t_layers": 2, "t_heads": 2}
+RELEASED_DEMUCS = {
+    "channels": 48,
+    "depth": 4,
+    "nfft": 4096,
+    "t_layers": 5,
+    "t_heads": 8,
+    "bottom_channels": 512,
+}
 # What the released htdemucs has beside its sizes, where that is not the class's default.
 AS_RELEASED = {"dconv_mode": 3, "t_dropout": 0.02, "multi_freqs": [], "t_sparse_attn_window": 400}
 

@@ -14,6 +14,7 @@ from svs.separation.separator import Separator
 from tests.commands import svs
 from tests.models.exchange.makers import (
     RATE,
+    RELEASED_DEMUCS,
     SOURCES,
     demucs_network,
     demucs_package,
@@ -93,10 +94,36 @@ def test_every_layout_gives_the_same_model(model, monkeypatch):
         assert model_digest(imported(path)) == model_digest(model), path
 
 
+@pytest.mark.parametrize(
+    "more",
+    ["", "weights: [[1, 0, 0, 3], [0, 1, 1, 1]]\nsegment: 0.2", "weights: [[0, 0, 0, 0], [1, 1, 1, 2]]"],
+    ids=["plain", "weighted", "one counts"],
+)
+def test_a_bag_of_several_models_agrees_with_demucs(more):
+    for seed, name in enumerate(("first", "second")):
+        write_demucs(demucs_network(seed, t_layers=1), f"repo/{name}.th")
+    Path("repo/bag.yaml").write_text(f"models: [first, second]\n{more}")
+    imported("repo/bag.yaml")
+    audio = song(2 * STEP + 400)
+    found = package.load("model").separate(audio, RATE)
+    assert worst_agreement(found, demucs_stems("bag", "repo", audio)) > 80
+
+
+def test_a_bag_whose_parts_do_not_fit_is_refused():
+    write_demucs(demucs_network(t_layers=0), "four.th")
+    write_demucs(demucs_network(t_layers=0, sources=["vocals", "other"]), "two.th")
+    for text, cause in [
+        ("models: [four, two]", "differ in their stems"),
+        ("models: [two]\nweights: [[1, 1, 1]]", "a number for each of vocals, accompaniment"),
+        ("models: [two]\nweights: [[1, 0]]", "each stem a weight above 0"),
+    ]:
+        Path("bag.yaml").write_text(text)
+        assert cause in refusal("bag.yaml")
+
+
 def test_the_preset_is_the_released_network():
-    released = {"channels": 48, "depth": 4, "nfft": 4096, "t_layers": 5, "t_heads": 8, "bottom_channels": 512}
     with torch.device("meta"):
-        network = demucs_network(**released)
+        network = demucs_network(**RELEASED_DEMUCS)
 
     ours = skeleton("htdemucs", signature(stems=SOURCES))
     assert ours.count_parameters() == sum(weight.numel() for weight in network.parameters()) == 41_984_456

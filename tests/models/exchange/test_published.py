@@ -15,6 +15,7 @@ import svs as package
 from svs.errors import UserError
 from svs.models.exchange import published
 from svs.models.exchange.catalogue import CATALOGUE, PresetNetwork
+from svs.models.exchange.htdemucs import import_htdemucs
 from svs.models.exchange.hub import HubFile
 from svs.models.exchange.msst import export_msst, import_msst
 from svs.models.exchange.msst_config import outline_from_config
@@ -27,6 +28,7 @@ from svs.registry.card import write_card
 from svs.registry.lineage import Lineage
 from tests.commands import svs
 from tests.models.exchange.local_hub import LocalHub
+from tests.models.exchange.makers import demucs_network, write_demucs
 from tests.models.networks import signature, tiny
 
 README = b"---\nlicense: cc-by-nc-4.0\ntags: [audio]\n---\n# A model\n"
@@ -149,6 +151,14 @@ def test_import_takes_a_yaml_from_elsewhere_and_a_licence(yaml, hub):
     svs("models", "import", MODEL, "--config", yaml, "--licence", "By contract", "--out", "model")
     model = load_model(Path("model"))
     assert (model_digest(model), model.provenance.licence) == (digest, "By contract")
+
+
+def test_a_bag_of_demucs_on_the_hub_opens(hub):
+    file = write_demucs(demucs_network(t_layers=0), "955717e8.safetensors")
+    hub.commit("team/HTDemucs", {"htdemucs.yaml": b"models: ['955717e8']", file.name: file.read_bytes()})
+    for name in ("htdemucs.yaml", file.name):
+        opened = open_published(f"hf://team/HTDemucs/{name}")
+        assert model_digest(opened) == model_digest(import_htdemucs(file))
 
 
 def test_a_model_folder_on_the_hub_opens(hub):

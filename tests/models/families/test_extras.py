@@ -94,7 +94,7 @@ def test_an_imported_model_is_fine_tuned_passes_the_gate_and_is_served(family, w
     else:
         checkpoint = write_open_unmix("umx", TWO_STEMS, n_fft=256, hop=128, channels=1)
     svs("models", "import", checkpoint, "--out", "start")
-    songs = write_source(Path("songs"), train=2, valid=4, test=0, seconds=1.0)
+    songs = write_source(Path("songs"), train=2, valid=6, test=0, seconds=1.0)
     recipe = [
         "--set=fine_tune.learning_rate=0.02",
         "--set=fine_tune.batch_size=2",
@@ -105,9 +105,16 @@ def test_an_imported_model_is_fine_tuned_passes_the_gate_and_is_served(family, w
     )
     assert trained.json["valid_sdr"] > trained.json["start_sdr"] + 3
 
-    svs("models", "register", "tuned")
-    assert "is now in use as the champion" in svs("models", "promote", 1).out
-    champion = ServedModel("svs", 1, package.load("champion"))
+    for folder in ("start", "tuned"):
+        svs("models", "register", folder)
+    svs("models", "promote", 1, "--force", "--reason", "It is what we use today")
+    decision = svs("models", "promote", 2, "--json").json
+    assert (decision["promoted"], decision["previous"]) == (True, 1)
+    extra = {"htdemucs": "demucs", "open-unmix": "openunmix"}[family]
+    requirements = [path.read_text() for path in workspace.root.rglob("requirements.txt")]
+    assert [f"{extra}==" in text for text in requirements] == [True, True]
+
+    champion = ServedModel("svs", 2, package.load("champion"))
     champion.warm_up()
     audio = song(3000, channels=1)[0]
     soundfile.write("song.wav", audio, RATE, subtype="FLOAT")

@@ -1,0 +1,82 @@
+"""A song of ten minutes through a gateway that cuts every request at 30 s, to two replicas of `svs serve`.
+
+No suite collects this file, so run it by name: pytest -s tests/serving/long_job.py
+The song is synthetic and the model is untrained. The servers have one thread each, and the song must take them
+over 30 s, or else the test fails: raise SHIFTS on a faster machine.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import httpx
+import numpy as np
+import pytest
+
+from svs.data.ingest.synthetic import compose
+from svs.models.base import Signature
+from svs.models.factory import build_model
+from svs.models.folder import save_model
+from tests.serving.cutting_proxy import cutting_proxy
+from tests.serving.live_server import Client, decoded, encoded, until, unzipped
+
+RATE = 44_100
+MINUTES = 10
+CUT_SECONDS = 30
+SHIFTS = 3
+
+
+@contextmanager
+def replica(log):
+    """The port of a server with its default limits."""
+    command = [sys.executable, "-m", "svs", "serve", "--model", "model", "--port", "0"]
+    settings = [f"--set=separate.shifts={SHIFTS}", "--set=separate.backend=eager"]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    with log.open("w") as file, subprocess.Popen(command + settings, stderr=file, env=environment) as process:
+        try:
+            until(lambda: '"event": "serving"' in log.read_text(), 300)
+            yield urlsplit(json.loads(log.read_text().splitlines()[0])["url"]).port
+        finally:
+            process.terminate()
+
+
+def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
+    model = build_model({"family": "unet"}, Signature(sample_rate=RATE, channels=2, stems=["vocals"]))
+    save_model(model, Path("model"))
+    bars = sum(compose(np.random.default_rng(0), 10, RATE).values()) / 2
+    repeated = np.tile(np.broadcast_to(bars, (2, bars.shape[-1])), 6 * MINUTES)
+    upload = encoded(repeated, RATE, subtype="PCM_16")
+
+    with ExitStack() as stack:
+        ports = [stack.enter_context(replica(Path(f"{name}.log"))) for name in "ab"]
+        client = stack.enter_context(Client(stack.enter_context(cutting_proxy(ports, CUT_SECONDS))))
+        client.headers["Connection"] = "close"  # so each request has its own time, and the other replica
+        with pytest.raises(httpx.TransportError):
+            client.separate(upload)
+
+        started = time.monotonic()
+        replies = [client.submit(upload)]
+        job = replies[0].headers["Location"]
+        while replies[-1].json()["state"] in ("queued", "running"):
+            time.sleep(2)
+            replies.append(client.get(job))
+        seconds = time.monotonic() - started
+        progress = [reply.json()["progress"] for reply in replies]
+        replies.append(client.get(f"{job}/stems").raise_for_status())
+
+    stems = unzipped(replies[-1].content)
+    error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - decoded(upload)).max()
+    longest = max(reply.elapsed.total_seconds() for reply in replies)
+    print(f"\n{len(upload) / 1e6:.0f} MB up and {len(replies[-1].content) / 1e6:.0f} MB down")
+    print(f"The job took {seconds:.0f} s, and the longest of its {len(replies)} requests {longest:.1f} s.")
+    print(
+        f"It showed {len(set(progress))} steps of progress. The stems add up to the song within {error:.0e}."
+    )
+    assert error < 1e-6
+    assert stems["vocals.wav"].any()
+    assert progress == sorted(progress)
