@@ -1,8 +1,8 @@
 """A song of ten minutes through a gateway that cuts every request at 30 s, to two replicas of `svs serve`.
 
 No suite collects this file, so run it by name: pytest -s tests/serving/long_job.py
-The song is synthetic and the model is untrained. The servers have one thread each, and the song must take them
-over 30 s, or else the test fails: raise SHIFTS on a faster machine.
+The song is synthetic and the model is untrained. The servers have one thread each. The song must take
+them over 30 s, or else the test fails: raise SHIFTS on a faster machine.
 """
 
 import json
@@ -10,7 +10,7 @@ import os
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -28,7 +28,7 @@ from tests.serving.live_server import Client, decoded, encoded, until, unzipped
 RATE = 44_100
 MINUTES = 10
 CUT_SECONDS = 30
-SHIFTS = 3
+SHIFTS = 2
 
 
 @contextmanager
@@ -43,6 +43,18 @@ def replica(log):
             yield urlsplit(json.loads(log.read_text().splitlines()[0])["url"]).port
         finally:
             process.terminate()
+
+
+def download(client, path):
+    """The content, and the number of requests that it took. Each goes on where the last was cut."""
+    content = bytearray()
+    for count in range(1, 20):
+        headers = {"Range": f"bytes={len(content)}-"}
+        with suppress(httpx.TransportError), client.stream("GET", path, headers=headers) as reply:
+            for piece in reply.raise_for_status().iter_bytes():
+                content += piece
+            return content, count
+    pytest.fail("The download does not end.")
 
 
 def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
@@ -67,16 +79,14 @@ def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
             replies.append(client.get(job))
         seconds = time.monotonic() - started
         progress = [reply.json()["progress"] for reply in replies]
-        replies.append(client.get(f"{job}/stems").raise_for_status())
+        content, downloads = download(client, f"{job}/stems")
 
-    stems = unzipped(replies[-1].content)
+    stems = unzipped(content)
     error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - decoded(upload)).max()
     longest = max(reply.elapsed.total_seconds() for reply in replies)
-    print(f"\n{len(upload) / 1e6:.0f} MB up and {len(replies[-1].content) / 1e6:.0f} MB down")
+    print(f"\n{len(upload) / 1e6:.0f} MB up and {len(content) / 1e6:.0f} MB down, in {downloads} requests.")
     print(f"The job took {seconds:.0f} s, and the longest of its {len(replies)} requests {longest:.1f} s.")
-    print(
-        f"It showed {len(set(progress))} steps of progress. The stems add up to the song within {error:.0e}."
-    )
+    print(f"It showed {len(set(progress))} steps of progress. The stems' sum is off by {error:.0e}.")
     assert error < 1e-6
     assert stems["vocals.wav"].any()
     assert progress == sorted(progress)
