@@ -250,7 +250,7 @@ def test_a_file_of_unknown_length_stops_at_the_limit_and_leaves_no_file_open():
     before = psutil.Process().open_files()
     blocks = []
     with pytest.raises(TooLongError, match="3 seconds"):
-        blocks.extend(open_audio(Path("long.flac")).within(3, 1e9).blocks())
+        blocks.extend(open_audio(Path("long.flac"), seconds=3).blocks())
     assert sum(block.shape[-1] for block in blocks) == 2 * 2**16
     assert {file.path for file in psutil.Process().open_files()} == {file.path for file in before}
 

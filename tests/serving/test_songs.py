@@ -5,6 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from svs.audio.limits import TooLongError
+from svs.audio.read import read_audio
 from tests.audio.helpers import encode, piped, save, snr_db, tones
 from tests.serving.live_server import SONG, decoded, encoded, until, unzipped
 
@@ -152,6 +154,17 @@ def test_too_long_a_song_gets_413_before_it_is_separated(start, model):
     assert_refused(client.separate(encoded(tones(100_000, 192_000, 8), 192_000)), 413, "limit of 0.5 seconds")
     assert not model.begun.is_set()
     assert client.separate(encoded(tones(16_000, 8000))).status_code == 200
+
+
+def test_a_song_past_every_limit_is_told_the_lowest(start):
+    flac = bytearray(encoded(kind="FLAC", subtype="PCM_16"))
+    flac[22:26] = (25 * 3600 * 8000).to_bytes(4)  # its header's count of samples
+    client = start().client
+    for reply in (client.separate(bytes(flac)), client.submit(bytes(flac))):
+        assert_refused(reply, 413, "limit of 900 seconds")
+    Path("day.flac").write_bytes(flac)
+    with pytest.raises(TooLongError, match=r"limit of 18\.6 hours"):  # all that is read into memory
+        read_audio(Path("day.flac"))
 
 
 def test_a_model_exception_gets_a_generic_500_and_frees_the_slot(start, model, caplog):

@@ -3,11 +3,12 @@
 A song's length is that of its decoded samples, so AAC, and MP3 with no Xing header, keep their padding.
 """
 
+import math
 import os
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 import numpy as np
 
@@ -41,17 +42,6 @@ class AudioFile:
     header: Header
     max_seconds: float = MAX_SECONDS
 
-    def __post_init__(self) -> None:
-        check_layout(self.name, self.header.rate, self.header.channels)
-        margin = 1 if self.header.exact else ESTIMATE_MARGIN
-        if self.header.frames > self.max_seconds * self.header.rate * margin:
-            raise TooLongError(self.name, self.max_seconds)
-
-    def within(self, seconds: float, samples: float) -> Self:
-        """The same file, refused if it is longer than `seconds` or has more `samples` over all channels."""
-        per_second = self.header.rate * self.header.channels
-        return replace(self, max_seconds=min(self.max_seconds, seconds, samples / per_second))
-
     def channel_mask(self) -> int | None:
         """The speakers of surround sound, as a WAV file names them. None for mono and stereo."""
         if self.header.channels <= 2:
@@ -81,7 +71,10 @@ class AudioFile:
             raise NotAudioError(f"{self.name} has no samples. Export it again.")
 
 
-def open_audio(path: Path, name: str | None = None) -> AudioFile:
+def open_audio(
+    path: Path, name: str | None = None, seconds: float = MAX_SECONDS, samples: float = math.inf
+) -> AudioFile:
+    """It is refused if it is longer than `seconds`, or has more `samples` over all its channels."""
     name = name or printable(path)
     with _open(path, name) as file:
         if not os.fstat(file.fileno()).st_size:
@@ -89,12 +82,19 @@ def open_audio(path: Path, name: str | None = None) -> AudioFile:
         sign = truncation(file)
         if sign:
             raise TruncatedError(name, sign)
-        return AudioFile(path, name, read_header(file, name))
+        header = read_header(file, name)
+    check_layout(name, header.rate, header.channels)
+    # The lowest limit is found first, so that a refusal names the one that the file has to meet.
+    max_seconds = min(MAX_SECONDS, seconds, samples / (header.rate * header.channels))
+    margin = 1 if header.exact else ESTIMATE_MARGIN
+    if header.frames > max_seconds * header.rate * margin:
+        raise TooLongError(name, max_seconds)
+    return AudioFile(path, name, header, max_seconds)
 
 
 def read_audio(path: Path) -> tuple[Samples, int]:
     """A file's first audio stream as `(channels, samples)`, and its sample rate."""
-    audio = open_audio(path).within(MAX_SECONDS, MAX_SAMPLES_IN_MEMORY)
+    audio = open_audio(path, samples=MAX_SAMPLES_IN_MEMORY)
     blocks = list(audio.blocks())
     samples = np.empty((audio.header.channels, sum(block.shape[-1] for block in blocks)), np.float32)
     return np.concatenate(blocks, axis=-1, out=samples), audio.header.rate

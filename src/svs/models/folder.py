@@ -11,6 +11,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 
 from svs.errors import UserError, lookup
+from svs.models import not_a_folder
 from svs.models.base import SeparationModel, Signature
 from svs.models.combined import KINDS, check_network_count, members_of
 from svs.models.factory import build_model
@@ -99,7 +100,7 @@ def _build(description: Description) -> SeparationModel[Any]:
 
 def read_description(folder: Path) -> Description:
     if not (folder / DESCRIPTION).is_file():
-        raise UserError(f"{folder} is not a model folder: it has no {DESCRIPTION}. `svs train` writes one.")
+        raise UserError(_not_a_model(folder))
     return validate(Description, read_document(folder / DESCRIPTION, "model", FORMAT), DESCRIPTION)
 
 
@@ -108,6 +109,13 @@ def require_plugins(description: Description) -> None:
         for kind in (FAMILIES, BLOCKS):
             if record.kind == kind.noun:
                 kind.require(record, "This model")
+
+
+def _not_a_model(path: Path) -> str:
+    if (path / WEIGHTS).is_file():  # an interrupted write, which no import could mend
+        return f"{path} is not a model folder: it has no {DESCRIPTION}. Restore that file, or train again."
+    cause = f": it has no {DESCRIPTION}" if path.is_dir() else ""
+    return f"{path} is not a model folder{cause}. {not_a_folder.remedy(path, DESCRIPTION, WEIGHTS)}"
 
 
 def describe(model: SeparationModel[Any]) -> Description:

@@ -5,11 +5,12 @@ Only the last two import MLflow.
 
 import logging
 import re
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from svs.errors import INSTALL_ALL, SettingsError, UserError
-from svs.models.exchange.published import is_published, open_published
+from svs.models.exchange.published import is_published, name_in_catalogue, open_published, pin_reference
 from svs.registry import CANDIDATE, CHAMPION, DEFAULT_NAME, SYNTHETIC_NAME
 from svs.settings.schema import Settings, check_name
 from svs.text import expand_home
@@ -79,18 +80,23 @@ def check_out(out: Path, reference: str, result: str) -> None:
 
 
 def stems_of(workspace: Workspace, reference: str, name: str | None) -> list[str]:
-    """The stems that a model was trained for. A published one is not fetched for that, and has none."""
+    """The stems that a model was trained for. One of the catalogue is not fetched for that, and has none."""
     from svs.models.folder import read_description
 
     kind = _kind(reference)
     if kind == "folder":
         return read_description(expand_home(reference)).signature.stems
     if kind == "published":
-        return []
+        return [] if name_in_catalogue(reference) else list(_stems_on_hub(pin_reference(reference)))
     from svs.registry.versions import find_version, get_version
 
     name = name or default_name(workspace)
     return get_version(workspace, name, find_version(workspace, name, reference)).lineage.stems
+
+
+@cache
+def _stems_on_hub(pinned: str) -> tuple[str, ...]:
+    return tuple(open_published(pinned).signature.stems)
 
 
 def _kind(reference: str) -> Literal["folder", "published", "registered"]:

@@ -167,7 +167,7 @@ class JobRunner:
                 attempt.write(Status(state="running", progress=shown, crashes=job.status.crashes))
 
         report(0, "")
-        song = open_audio(attempt.song, UPLOAD).within(*self._slots.limits)
+        song = open_audio(attempt.song, UPLOAD, *self._slots.limits)
         with progress.listening(report):
             packed = separate_and_pack(held.model.separator, song, job.order.options, attempt.folder)
         size = packed.path.stat().st_size

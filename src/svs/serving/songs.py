@@ -78,10 +78,10 @@ async def receive_song(slot: Slot, options: Options) -> Upload:
     options.encoding()
     path = slot.folder / "upload"
     name = await save_upload(slot.request, slot.slots.settings.max_megabytes, path)
-    song = await asyncio.to_thread(open_audio, path, UPLOAD)
+    song = await asyncio.to_thread(open_audio, path, UPLOAD, *slot.limits)
     counts = Counter(key for key, _ in slot.request.query_params.multi_items() if key != "stem")
     warnings = [f"Only the last {key} is used." for key, count in counts.items() if count > 1]
-    return Upload(song.within(*slot.limits), _title(name), warnings)
+    return Upload(song, _title(name), warnings)
 
 
 def separate_and_pack(separator: Separator, song: AudioFile, options: Options, folder: Path) -> Packed:

@@ -24,6 +24,7 @@ from svs.registry import CHAMPION
 from svs.registry.reference import default_name, open_model
 from svs.settings import Settings
 from svs.settings.schema import fingerprint
+from svs.steps.model_stem_names import with_model_stem_names
 from svs.steps.vocal_parts import needs_vocal_parts
 from svs.storage.files import atomic_file
 from svs.workspace import Workspace
@@ -194,7 +195,8 @@ def check_and_audit(workspace: Workspace, settings: Settings, with_audit: bool =
     if auditor and not (wanted.model or wanted.leave_out):
         auditor = _unless_synthetic(auditor)
     divided = needs_vocal_parts(workspace, settings)
-    checked = check(workspace, settings.data, auditor.review if auditor else None, divided)
+    data = with_model_stem_names(workspace, settings)
+    checked = check(workspace, data, auditor.review if auditor else None, divided)
     if auditor and checked.version and not auditor.report:  # the source is a version, which is not scanned
         auditor.audit(open_version(workspace, checked.version))
     if auditor:

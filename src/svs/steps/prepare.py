@@ -17,6 +17,7 @@ from svs.results import Prepared
 from svs.settings import Settings
 from svs.settings.schema import AuditSettings, DataSettings
 from svs.steps.audit import Auditor, find_auditor
+from svs.steps.model_stem_names import with_model_stem_names
 from svs.steps.vocal_parts import needs_vocal_parts
 from svs.workspace import Workspace
 
@@ -34,6 +35,7 @@ def prepare(workspace: Workspace, settings: Settings, models: Sequence[str] = ()
             `train.teacher`, the version also has the stems that the teacher gives. If `stems` asks for the
             lead or the backing vocals, the version has those in place of the vocals.
         models: The models that will be scored on it. If one gives the lead, the vocals are divided too.
+            Their stems, and the starting model's, are known as files' names.
 
     Returns:
         The version, which the other steps take, with its songs per split and its warnings.
@@ -45,6 +47,8 @@ def prepare(workspace: Workspace, settings: Settings, models: Sequence[str] = ()
     if data.without_stems and not settings.train.teacher:
         raise UserError("data.without_stems: only a teacher can give those songs stems. Set train.teacher.")
     version = version_named(workspace, data.source)
+    if not version:
+        data = with_model_stem_names(workspace, settings, models)
     auditor = find_auditor(workspace, settings) if data.audit.leave_out and not version else None
     if data.audit.leave_out and not auditor:
         cause = "a data version cannot change" if version else "there is no champion, and no data.audit.model"

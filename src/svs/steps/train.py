@@ -128,7 +128,15 @@ def can_resume(
 def _report_new_stems(plan: TrainingPlan[Settings]) -> None:
     if not plan.start:
         return
-    for stem in plan.model.signature.stems:
+    stems = plan.model.signature.stems
+    if set(stems) < set(plan.start.stems):
+        log.warning(
+            "The tuned model will give only %s. The starting model, %s, also gives %s, which the songs lack.",
+            ", ".join(stems),
+            plan.start.reference,
+            ", ".join(stem for stem in plan.start.stems if stem not in stems),
+        )
+    for stem in stems:
         if stem not in plan.start.stems:
             log.warning(
                 "The starting model has no %s, so that stem begins as its %s.",

@@ -45,13 +45,40 @@ def training_code(model: SeparationModel[Any], train: TrainSettings) -> str:
 def signature_for(settings: JobSettings, corpus: Corpus) -> Signature:
     """The stems that the settings ask for, at the rate and channels of most of the data unless set."""
     stems = corpus.stems if settings.stems == ALL_STEMS else settings.stems
-    covered = sorted(part for stem in stems for part in parts_of(stem, corpus.stems))
     return Signature(
         sample_rate=settings.data.sample_rate or corpus.sample_rate,
         channels=settings.data.channels or min(corpus.channels, 2),
         stems=stems,
-        complete=covered == corpus.stems,
+        complete=_add_up(stems, corpus),
     )
+
+
+def _add_up(stems: list[str], corpus: Corpus) -> bool:
+    return sorted(part for stem in stems for part in parts_of(stem, corpus.stems)) == corpus.stems
+
+
+def _fine_tuned_signature(settings: JobSettings, corpus: Corpus, start: Signature) -> Signature:
+    """`start`, with the stems that are asked for if it lacks one, or else those of its own in the songs."""
+    asked = signature_for(settings, corpus).stems
+    if needs_new_stems(asked, start):
+        return start.model_copy(update={"stems": asked, "complete": _add_up(asked, corpus)})
+    check_trainable(corpus, [] if asked == [VOCALS] else asked)  # the default asks for nothing
+    stored = _stored_for_training(corpus)
+    check_divided(start.stems, stored)
+    kept = [stem for stem in start.stems if stem in reference_stems(stored)]
+    if not kept:
+        raise UserError(
+            f"The starting model gives {', '.join(start.stems)}, and the training songs have only "
+            f"{', '.join(stored)}. Name its stems' files in data.stem_names, or give it the songs' stems "
+            "with --set 'stems=[all]'."
+        )
+    if kept == start.stems:
+        return start
+    return start.model_copy(update={"stems": kept, "complete": _add_up(kept, corpus)})
+
+
+def _stored_for_training(corpus: Corpus) -> list[str]:
+    return sorted({stem for song in corpus.songs("train") for stem in song.stems})
 
 
 def check_trainable(corpus: Corpus, stems: list[str]) -> None:
@@ -61,7 +88,7 @@ def check_trainable(corpus: Corpus, stems: list[str]) -> None:
         raise UserError(
             "The data has no songs to validate on. Add more songs, or put some in a valid folder."
         )
-    stored = sorted({stem for song in corpus.songs("train") for stem in song.stems})
+    stored = _stored_for_training(corpus)
     if len(stored) < 2:
         raise UserError(f"The training songs have only {stored[0]}. Add the stems to separate it from.")
     check_divided(stems, stored)
@@ -86,14 +113,13 @@ def initial_model(
 ) -> SeparationModel[Any]:
     """`start`, or a new model that the settings describe, if the corpus can train it. It reads no audio.
 
-    If `start` lacks a stem that the settings ask for, this is a copy of it with just those stems.
+    If `start` lacks a stem that the settings ask for, this is a copy of it with just those stems. If the
+    songs lack one of its own, it is a copy without that one.
     """
     signature = signature_for(settings, corpus)
     if start:
         check_start(settings, start.signature)
-        changes = signature.model_dump(include={"stems", "complete"})
-        is_changed = needs_new_stems(signature.stems, start.signature)
-        signature = start.signature.model_copy(update=changes) if is_changed else start.signature
+        signature = _fine_tuned_signature(settings, corpus, start.signature)
     check_trainable(corpus, signature.stems)
     if start is None:
         torch.manual_seed(settings.seed)

@@ -1,6 +1,8 @@
 """Importing and exporting MSST's files, against what MSST itself computes and stores."""
 
 import json
+import re
+import shlex
 import shutil
 from collections import defaultdict
 from pathlib import Path
@@ -171,6 +173,82 @@ def test_the_stems_are_the_networks_outputs_under_our_names(instruments, target,
     document["training"] |= {"instruments": instruments, "target_instrument": target}
     found = outline_from_config("mdx23c", document, Path("model.yaml")).signature
     assert (found.stems, found.complete) == (stems, complete)
+
+
+@pytest.mark.parametrize(
+    ("target", "other_fix", "files", "notice"),
+    [
+        ("other", False, ["other", "rest"], "taken as what is neither vocals, drums nor bass"),
+        ("other", True, ["accompaniment", "vocals"], None),
+        ("other", None, ["accompaniment", "vocals"], "taken as the whole accompaniment"),
+        ("vocals", False, ["accompaniment", "vocals"], None),
+        ("karaoke", False, ["karaoke", "rest"], "rename it `lead_vocals`"),
+    ],
+)
+def test_other_fix_says_what_other_is_and_a_guess_is_announced(target, other_fix, files, notice, workspace):
+    instruments = ["karaoke" if target == "karaoke" else "vocals", "other"]
+    training = {"instruments": instruments, "target_instrument": target, "other_fix": other_fix}
+    write_files("mdx23c", training=training)
+    shown = " ".join(
+        svs("models", "import", "model.ckpt", "--config", "model.yaml", "--out", "m").err.split()
+    )
+    assert notice in shown if notice else "taken as" not in shown
+    soundfile.write("song.wav", np.full(100, 0.1), 8000)
+    svs("separate", "song.wav", "--model", "m", "--backend", "eager")
+    assert sorted(path.stem for path in Path("separated/song").iterdir()) == files
+
+
+def test_both_outputs_beside_vocals_are_a_guess_unless_svs_exported_them(caplog):
+    document = config_of(published("mdx23c", signature(stems=["vocals", "accompaniment"])))
+    for changes, is_guess in [({}, False), ({"other_fix": False}, True)]:
+        document["training"] |= changes
+        found = outline_from_config("mdx23c", document, Path("model.yaml")).signature
+        assert (found.stems, "taken as" in caplog.text) == (["vocals", "accompaniment"], is_guess)
+
+
+def test_a_checkpoint_in_place_of_a_model_gets_an_import_command_that_works(workspace):
+    write_files("mdx23c")
+    Path("my files").mkdir()
+    Path("model.ckpt").rename("my files/big one.ckpt")
+    Path("model.yaml").rename("my files/config.yaml")
+    soundfile.write("song.wav", np.full(100, 0.1), 8000)
+    command = "svs models import 'my files/big one.ckpt' --config 'my files/config.yaml' --out 'big one'"
+    for arguments in (
+        ["separate", "song.wav", "--model"],
+        ["serve", "--model"],
+        ["plan", "--init"],
+        ["models", "register"],
+        ["models", "export"],
+    ):
+        message = svs(*arguments, "my files/big one.ckpt", status=2).err
+        assert f"`{command}`" in " ".join(message.split()), arguments
+    svs(*shlex.split(command)[1:])
+    assert load_model(Path("big one")).family == "mdx23c"
+
+
+@pytest.mark.parametrize(
+    ("files", "given", "remedy"),
+    [
+        ("a.ckpt params.yaml", "a.ckpt", "import a.ckpt --config ITS_CONFIG.yaml --out a`"),
+        ("a.safetensors a.yml b.yaml", "a.safetensors", "import a.safetensors --config a.yml --out a`"),
+        ("a.ckpt a.yaml", "a.yaml", "import a.ckpt --config a.yaml --out a`"),
+        ("a.th bag.yaml", "a.th", "import a.th --out a`"),
+        ("a.th bag.yaml", "bag.yaml", "import bag.yaml --out bag`"),
+        ("umx/bass.pth umx/vocals.pth", "umx", "import umx --out umx-model`"),
+        ("kim/a.ckpt kim/b.yaml", "kim", "import kim/a.ckpt --config kim/b.yaml --out kim-model`"),
+        ("m/model.json m/weights.safetensors", "m/weights.safetensors", "Give the folder that it is in, m."),
+        ("m/weights.safetensors", "m", "Restore that file"),
+        ("a.onnx", "a.onnx", "does not read it"),
+        ("a.mp3", "a.mp3", "`svs train` and `svs models import` write one"),
+        ("", "absent.ckpt", "Check the path"),
+    ],
+)
+def test_whatever_else_is_given_as_a_model_gets_its_own_remedy(files, given, remedy):
+    for file in map(Path, files.split()):
+        file.parent.mkdir(exist_ok=True)
+        file.touch()
+    with pytest.raises(UserError, match=re.escape(remedy)):
+        load_model(Path(given))
 
 
 def test_a_yaml_needs_no_audio_section():

@@ -26,6 +26,7 @@ from svs.models.folder import load_model, model_digest, save_model
 from svs.models.msst_model import AS_PUBLISHED
 from svs.registry.card import write_card
 from svs.registry.lineage import Lineage
+from svs.registry.reference import stems_of
 from tests.commands import svs
 from tests.models.exchange.local_hub import LocalHub
 from tests.models.exchange.makers import demucs_network, write_demucs
@@ -151,6 +152,14 @@ def test_import_takes_a_yaml_from_elsewhere_and_a_licence(yaml, hub):
     svs("models", "import", MODEL, "--config", yaml, "--licence", "By contract", "--out", "model")
     model = load_model(Path("model"))
     assert (model_digest(model), model.provenance.licence) == (digest, "By contract")
+
+
+def test_the_stems_of_a_model_on_the_hub_are_known_before_the_songs_are_read(hub, workspace):
+    config = export_msst(tiny("mdx23c", signature(stems=["kick", "snare"]), **AS_PUBLISHED), Path("kit.ckpt"))
+    hub.commit("team/kit", {"kit.ckpt": Path("kit.ckpt").read_bytes(), "kit.yaml": config.read_bytes()})
+    assert stems_of(workspace, f"{CATALOGUE['kim-mel-roformer'].source}@{'0' * 40}", None) == []
+    assert not hub.downloads()
+    assert stems_of(workspace, "hf://team/kit/kit.ckpt", None) == ["kick", "snare"]
 
 
 def test_a_bag_of_demucs_on_the_hub_opens(hub):

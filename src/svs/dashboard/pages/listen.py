@@ -13,6 +13,7 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 
 from svs import progress
+from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.audio.read import open_audio
 from svs.dashboard import preview_cache
 from svs.dashboard.rendering import page
@@ -146,8 +147,8 @@ async def upload(request: Request, site: SiteDep) -> dict[str, str]:
     with TemporaryDirectory(prefix="svs-upload-") as folder:
         path = Path(folder, "upload")
         title = (await save_upload(request, limits.max_megabytes, path))[:200] or "The upload"
-        audio = await asyncio.to_thread(open_audio, path, title)
-        audio = audio.within(limits.max_seconds, limits.max_seconds * SAMPLES_PER_SECOND)
+        max_samples = min(limits.max_seconds * SAMPLES_PER_SECOND, MAX_SAMPLES_IN_MEMORY)
+        audio = await asyncio.to_thread(open_audio, path, title, limits.max_seconds, max_samples)
         await asyncio.to_thread(preview_cache.add_upload, site.workspace, key, audio, title)
     return {"song": key}
 

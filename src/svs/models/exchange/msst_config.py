@@ -1,11 +1,13 @@
 """From MSST's YAML to a model's settings and signature."""
 
+import logging
 import re
 from pathlib import Path
 from typing import Any
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveInt
 
+from svs.data.stems import KARAOKE, LEAD
 from svs.errors import SettingsError, UserError
 from svs.models.base import SeparationModel, Signature
 from svs.models.exchange.msst_keys import unsupported_variant
@@ -17,6 +19,8 @@ from svs.settings.schema import SampleRate
 from svs.settings.strict import LenientModel, validate
 from svs.settings.yaml_reader import MAX_BYTES, parse_yaml
 from svs.text import decode_text
+
+log = logging.getLogger(__name__)
 
 # The settings that make another network, each with the value that leaves it off.
 VARIANT_SETTINGS = {
@@ -59,6 +63,7 @@ class _Model(_Section):
 class _Training(_Section):
     instruments: list[str] = Field(min_length=1)
     target_instrument: str | None = None
+    other_fix: bool | None = None  # whether MSST scores `other` as all that the vocals leave
 
 
 class _Inference(_Section):
@@ -160,11 +165,37 @@ def _converted(family: str, section: dict[str, Any], config: _Config, signature:
     return section
 
 
+def _stems(training: _Training) -> list[str]:
+    """Our names for the network's outputs. A warning tells of each name that rests on a guess."""
+    outputs = [training.target_instrument] if training.target_instrument else training.instruments
+    stems = our_stems(outputs, training.instruments)
+    as_named = our_stems(outputs, song_stems=[])
+    if stems == as_named:
+        if KARAOKE in stems and LEAD not in stems:
+            log.warning(
+                "The YAML's `karaoke` is taken as all but the lead vocals. If the network gives the lead "
+                "there, as some do, rename it `lead_vocals` in the YAML and import it again."
+            )
+        return stems
+    if training.other_fix is False and training.target_instrument:
+        log.warning(
+            "The YAML's `other` is taken as what is neither vocals, drums nor bass, since it has "
+            "`other_fix: false`. If the network gives the whole accompaniment, set that to true and import "
+            "it again."
+        )
+        return as_named
+    if not training.other_fix:
+        log.warning(
+            "The YAML's `other` is taken as the whole accompaniment, since only the vocals are beside it. "
+            "If it lacks drums and bass, rename it `other_instruments` in the YAML and import it again."
+        )
+    return stems
+
+
 def _signature(family: str, config: _Config) -> Signature:
     model = config.model
     training = config.training
-    targets = [training.target_instrument] if training.target_instrument else training.instruments
-    stems = our_stems(targets, training.instruments)
+    stems = _stems(training)
     if family in ROFORMERS:
         channels = 1 + model.stereo
         outputs = model.num_stems

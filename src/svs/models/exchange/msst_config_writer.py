@@ -49,6 +49,7 @@ def config_of(model: MSSTModel[Any]) -> Document:
             "model_type": model.family.replace("-", "_"),
             "instruments": instruments,
             "target_instrument": target,
+            "other_fix": set(signature.stems) <= {VOCALS, ACCOMPANIMENT},
             **TRAINING_DEFAULTS,
             "optimizer": recipe["optimizer"],
             "lr": recipe["learning_rate"],

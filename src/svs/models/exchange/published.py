@@ -57,11 +57,16 @@ def open_published(reference: str, config: Path | None = None) -> "SeparationMod
 
 
 def _published_score(pinned: str) -> PublishedScore | None:
-    """The catalogue's score, also for a file of the catalogue that was named by its address."""
-    for name, entry in CATALOGUE.items():
-        if pinned.partition("@")[0] in (name, entry.source):
-            return PublishedScore(stem=VOCALS, sdr=entry.sdr, conditions="MVSep Multisong")
-    return None
+    name = name_in_catalogue(pinned)
+    if name is None:
+        return None
+    return PublishedScore(stem=VOCALS, sdr=CATALOGUE[name].sdr, conditions="MVSep Multisong")
+
+
+def name_in_catalogue(reference: str) -> str | None:
+    """Also of a file that was named by its address."""
+    unpinned = reference.partition("@")[0]
+    return next((name for name, entry in CATALOGUE.items() if unpinned in (name, entry.source)), None)
 
 
 def local_file(reference: str) -> Path:
