@@ -17,13 +17,15 @@ from urllib.parse import urlsplit
 import httpx
 import numpy as np
 import pytest
+import soundfile
 
+from svs.audio.read import read_audio
 from svs.data.ingest.synthetic import compose
 from svs.models.base import Signature
 from svs.models.factory import build_model
 from svs.models.folder import save_model
 from tests.serving.cutting_proxy import cutting_proxy
-from tests.serving.live_server import Client, decoded, encoded, until, unzipped
+from tests.serving.live_server import Client, until, unzipped
 
 RATE = 44_100
 MINUTES = 10
@@ -60,9 +62,12 @@ def download(client, path):
 def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
     model = build_model({"family": "unet"}, Signature(sample_rate=RATE, channels=2, stems=["vocals"]))
     save_model(model, Path("model"))
-    bars = sum(compose(np.random.default_rng(0), 10, RATE).values()) / 2
-    repeated = np.tile(np.broadcast_to(bars, (2, bars.shape[-1])), 6 * MINUTES)
-    upload = encoded(repeated, RATE, subtype="PCM_16")
+    bars = sum(compose(np.random.default_rng(0), 10, RATE).values()) / 4
+    with soundfile.SoundFile("song.mp3", "w", RATE, 2) as file:
+        for _ in range(6 * MINUTES):
+            file.write(np.broadcast_to(bars, (2, bars.shape[-1])).T)
+    upload = Path("song.mp3").read_bytes()
+    song, _ = read_audio(Path("song.mp3"))
 
     with ExitStack() as stack:
         ports = [stack.enter_context(replica(Path(f"{name}.log"))) for name in "ab"]
@@ -72,7 +77,7 @@ def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
             client.separate(upload)
 
         started = time.monotonic()
-        replies = [client.submit(upload)]
+        replies = [client.submit(upload, depth="int16")]
         job = replies[0].headers["Location"]
         while replies[-1].json()["state"] in ("queued", "running"):
             time.sleep(2)
@@ -82,11 +87,12 @@ def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
         content, downloads = download(client, f"{job}/stems")
 
     stems = unzipped(content)
-    error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - decoded(upload)).max()
+    error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - song).max()
     longest = max(reply.elapsed.total_seconds() for reply in replies)
     print(f"\n{len(upload) / 1e6:.0f} MB up and {len(content) / 1e6:.0f} MB down, in {downloads} requests.")
     print(f"The job took {seconds:.0f} s, and the longest of its {len(replies)} requests {longest:.1f} s.")
     print(f"It showed {len(set(progress))} steps of progress. The stems' sum is off by {error:.0e}.")
-    assert error < 1e-6
+    assert seconds > CUT_SECONDS
+    assert error < 1e-4  # of 16 bits, twice
     assert stems["vocals.wav"].any()
     assert progress == sorted(progress)

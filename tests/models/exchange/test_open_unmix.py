@@ -16,11 +16,12 @@ from tests.models.exchange.makers import (
     RATE,
     SOURCES,
     open_unmix_stems,
+    openunmix,
     song,
     worst_agreement,
     write_open_unmix,
 )
-from tests.models.networks import decibels, skeleton
+from tests.models.networks import decibels, signature, skeleton
 
 
 def imported(path):
@@ -95,6 +96,18 @@ def test_a_released_file_needs_no_json():
         model = imported(name)
         assert (model.signature.sample_rate, model.signature.stems) == (44_100, ["vocals"])
         assert model.config == skeleton("open-unmix", width=8).config
+
+
+@pytest.mark.parametrize(("preset", "width"), [("open-unmix", 512), ("open-unmix-large", 1024)])
+def test_a_preset_has_the_size_of_the_released_networks_that_the_manual_gives(preset, width):
+    with torch.device("meta"):
+        network = openunmix().model.OpenUnmix(2049, 2, width, max_bin=1487)
+    count = skeleton(preset, signature(stems=SOURCES)).count_parameters()
+    assert count == len(SOURCES) * sum(weight.numel() for weight in network.parameters())
+    assert (
+        f"| {count:,} |"
+        in (Path(__file__).parents[3] / "docs/reference/demucs-and-open-unmix.md").read_text()
+    )
 
 
 def test_files_that_are_not_one_model_are_refused():
