@@ -79,7 +79,8 @@ def test_the_guide_searches_over_a_block_and_serves_the_winner(notebook):
     assert notebook.value("changes_since(before)") == []
 
     [version] = svs("models", "list", "--json").json
-    assert (version["aliases"], "separable" in version["lineage"]["label"]) == (["champion"], True)
+    assert version["aliases"] == ["champion"]
+    assert version["lineage"]["architecture"]["block"] == "separable"
     assert notebook.value("decision.model_dump(mode='json')") == svs("models", "history", "--json").json[-1]
     served, _ = soundfile.read("vocals.wav")
     assert served == pytest.approx(notebook.value("vocals.tolist()"), abs=1e-3)
