@@ -150,7 +150,7 @@ search:
   validations: 3 # a trial can be pruned at each but the last,
   prune_from: 0.5 # once it has had this share of its budget
   workers: null # trials at once on one machine; null is one for each GPU, or else one
-  valid_tracks: 8 # the songs that score a trial; null is all of them
+  valid_tracks: 8 # the songs whose mean SDR is a trial's score; null is all of them
   startup_trials: 1 # before Optuna's sampler and pruning begin
   objectives: sdr # or sdr-and-time, for a Pareto front
   time_budget: null # the winner's most seconds of work for a second of audio

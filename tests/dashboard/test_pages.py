@@ -14,6 +14,8 @@ from svs.launch.runs import get_run
 from svs.launch.schedules import list_schedules
 from svs.models.unet_block import BLOCKS
 from svs.runs.records import create_run, end_run, start_step, update_step
+from svs.search import worker
+from svs.search.scheduler import Candidate, Work
 from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
@@ -70,8 +72,33 @@ def test_a_timed_search_shows_every_curve_and_the_chances(workspace, corpus):
     }
     winner = next(trial for trial in found.trials if trial.number == found.best_trial)
     assert drawn["expected to win"] == [sdr for _, sdr in winner.curve]
-    assert len(drawn["stopped"]) == sum(len(trial.curve) for trial in found.trials) - len(winner.curve)
+    assert len(drawn["out of the search"]) == sum(len(trial.curve) for trial in found.trials) - len(
+        winner.curve
+    )
     assert f'<progress value="{winner.chance}" aria-label="Chance of trial {winner.number}">' in page.text
+
+
+@pytest.mark.usefixtures("scripted_trainer")
+def test_the_whole_grid_shows_from_the_start_and_one_trial_is_no_ranking(workspace, corpus):
+    settings = tiny(*TIMED, "search.max_trials=99")
+    study = Study.open(workspace, settings.study, corpus.version)
+    run_id = create_run(workspace, settings, "me", ".")
+    for step, result in {"prepare": {"version": corpus.version}, "search": None}.items():
+        start_step(workspace, run_id, step)
+        update_step(workspace, run_id, step, result=result)
+    client = PageClient(workspace)
+    assert client.get(f"/runs/{run_id}").text.count(">untried<") == 15
+
+    policy = worker.policy_of(study, corpus)
+    policy.scheduler = mock.Mock(wraps=policy.scheduler)
+    policy.scheduler.next_work.return_value = Work(Candidate({"model.block": "tfc", "model.depth": 3}), 0)
+    worker.run_next_rung(study, policy, corpus, worker.study_run(study))
+    policy.scheduler.next_work.return_value = Work(Candidate({"model.block": "tdf", "model.depth": 3}), 1)
+    policy.next_rung([])
+    page = client.get(f"/runs/{run_id}").text
+    assert "Tried: 1 of the 15 pairs of block and depth. The other 14 would take about" in page
+    assert "no ranking until two trials" in page
+    assert "1 finished, 1 paused" in page
 
 
 def test_parameter_importance_identifies_the_influential_setting(workspace):

@@ -18,18 +18,21 @@ def sdr(point, rung):
     return BLOCKS[point["model.block"]] + 0.2 * point["model.depth"] + head_start - rung
 
 
-def scheduler(seconds, *assignments, earlier=(), is_possible=lambda point: True):
+def scheduler(seconds, *assignments, is_extended=False, is_possible=lambda point: True):
     budget = ["train.steps=null", f"train.minutes={FULL_SECONDS / 60}", "search.max_trials=99"]
     settings = tiny(*budget, f"search.total_minutes={seconds / 60}", *assignments).study
-    return Scheduler(settings, SearchSpace.of(settings), is_possible, earlier)
+    return Scheduler(settings, SearchSpace.of(settings), is_possible, is_extended)
 
 
-def run(search):
-    """The trials, once the scheduler has no more work."""
-    tried, left = [], 60 * search.settings.search.total_minutes
+def run(search, tried=(), left=None, turns=None):
+    """The trials, once the scheduler has no more work. `turns` gets each block and rung, in order."""
+    tried, left = list(tried), left or 60 * search.settings.search.total_minutes
     while work := search.next_work(tried, left):
         trial, share = work.candidate, 0.5**work.rung
         assert share > trial.saved
+        trial.full_seconds = FULL_SECONDS
+        if turns is not None:
+            turns.append((trial.point["model.block"], work.rung))
         left -= (share - trial.saved) * FULL_SECONDS + 0.1
         trial.saved, trial.overhead, trial.scores[work.rung] = share, 0.1, sdr(trial.point, work.rung)
         trial.real_time_factor = BLOCKS[trial.point["model.block"]] + 0.1 * trial.point["model.depth"]
@@ -53,11 +56,29 @@ def test_the_first_trial_is_the_settings_own_even_if_no_time_is_left():
     assert scheduler(1).next_work([], -5).candidate.point == {"model.block": "tfc-tdf", "model.depth": 3}
 
 
-def test_an_earlier_study_lets_a_very_short_search_find_the_best():
-    earlier = run(scheduler(4 * FULL_SECONDS))
-    cold, warm = (scheduler(FULL_SECONDS / 16, earlier=studies) for studies in ([], [earlier]))
-    regrets = [5.4 - sdr(each.standings(run(each))[0].candidate.point, 0) for each in (cold, warm)]
-    assert regrets[0] > 0 == pytest.approx(regrets[1])
+@pytest.mark.parametrize("seconds", [15, 45, 180, 600])
+@pytest.mark.parametrize("budget", [[], ["train.steps=3200", "train.minutes=null"]])
+def test_every_block_is_scored_at_one_rung_before_any_trial_goes_further(seconds, budget):
+    turns = []
+    run(scheduler(seconds, *budget), turns=turns)
+    first_round = turns[bool(budget) :][: len(BLOCKS)]  # a budget in steps begins by timing them
+    assert {block for block, _ in first_round} == set(BLOCKS)
+    assert len({rung for _, rung in first_round}) == 1
+
+
+def test_the_time_that_is_said_to_fill_the_grid_fills_it():
+    short = scheduler(20)
+    tried = run(short)
+    needed = short.seconds_to_fill(tried)
+    assert len(tried) < 15
+    longer = scheduler(20 + needed, is_extended=True)
+    tried = run(longer, tried, needed)
+    assert (len(tried), longer.seconds_to_fill(tried)) == (15, 0)
+
+
+def test_no_time_is_promised_where_the_cap_on_trials_keeps_the_grid_from_filling():
+    capped = scheduler(600, "search.max_trials=3")
+    assert capped.seconds_to_fill(run(capped)) is None
 
 
 def test_two_workers_never_get_the_same_trial():

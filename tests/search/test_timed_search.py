@@ -10,22 +10,23 @@ import torch
 from optuna.trial import TrialState
 
 from svs import progress
-from svs.data.versions.index import open_version
 from svs.errors import UserError
+from svs.evaluation.validation import SongScores
 from svs.models.factory import apply_params
 from svs.models.folder import load_model
 from svs.search import worker
+from svs.search.attributes import StudyAttributes
 from svs.search.queue import claim_rung
 from svs.search.study import MAX_ATTEMPTS, Study, latest_trials
 from svs.settings.layers import with_overrides
 from svs.steps.configure import configure
-from svs.steps.prepare import prepare
 from svs.steps.search import search
 from svs.steps.train import train
 from svs.tracking.mlflow_runs import client
 from svs.training.checkpoint import stored_states
 from svs.training.continuation import trial_key
 from svs.training.learner import Learner
+from svs.training.loop import Trainer
 from tests.commands import svs
 from tests.search.rungs import TIMED, run_rungs, run_script, search_in_this_process
 from tests.tiny import tiny, write_params
@@ -159,15 +160,27 @@ def test_more_minutes_extend_a_study_and_a_fixed_search_cannot_take_its_name(wor
 
 
 @pytest.mark.usefixtures("scripted_trainer")
-def test_a_search_on_new_data_starts_with_the_last_winner_of_the_same_space(workspace, corpus, tmp_path):
+def test_a_trial_that_lost_after_the_full_training_is_not_called_pruned(workspace, corpus):
     space = ["search.space={train: {learning_rate: [1e-9, 0.02]}}", "train.learning_rate=1e-9"]
-    earlier = run_rungs(workspace, corpus, 12, *space).result(synthetic=False)
-    assert earlier.best_params == {"train.learning_rate": 0.02}
-    next((tmp_path / "stems").rglob("vocals.*")).parent.rename(tmp_path / "withdrawn")
-    newer = open_version(workspace, prepare(workspace, tiny(f"data.source={tmp_path / 'stems'}")).version)
-    result = run_rungs(workspace, newer, 1, *space).result(synthetic=False)
-    assert (result.seeded_by, result.best_params) == ([earlier.study], earlier.best_params)
-    assert run_rungs(workspace, newer, 1).result(synthetic=False).seeded_by == []
+    result = run_script(workspace, corpus, [(0, 0), (1, 0)], *space).result(synthetic=False)
+    assert ([trial.state for trial in result.trials], result.best_trial) == (["complete"] * 2, 1)
+    assert result.trials[0].reason.startswith("It had all 64 steps")
+
+
+@pytest.mark.usefixtures("scripted_trainer")
+@pytest.mark.parametrize(("began_with", "expected"), [("mean", 3.0), ("median", 1.0)])
+def test_a_score_is_the_mean_over_songs_unless_the_study_began_with_medians(
+    workspace, corpus, monkeypatch, began_with, expected
+):
+    def scores(trainer, model):
+        song = trainer.job.valid_songs[0]
+        return [SongScores(song, {"vocals": sdr}, {}, {}, 0.1) for sdr in (0.0, 1.0, 8.0, None)]
+
+    monkeypatch.setattr(Trainer, "_score", scores)
+    if began_with == "median":
+        study = Study.open(workspace, tiny(*TIMED).study, corpus.version)
+        StudyAttributes(sdr_over_songs="median").write(study.optuna)
+    assert run_rungs(workspace, corpus, 1).result(synthetic=False).best_value == expected
 
 
 @pytest.mark.usefixtures("scripted_trainer")
@@ -204,7 +217,19 @@ def test_a_search_of_one_trial_claims_no_certainty(corpus, monkeypatch):
     write_params(*TIMED, "search.max_trials=1", f"data.source={corpus.version}")
     done = svs("search")
     assert "compared nothing" in done.err
-    assert "chance of ending best" not in done.out
+    assert "chance" not in done.out.lower()
+    assert "Tried: 1 of the 15 pairs of block and depth." in done.out
+    assert done.out.count("untried") == 14
+
+
+@pytest.mark.usefixtures("scripted_trainer")
+def test_a_short_search_says_how_many_minutes_would_fill_its_grid(workspace, corpus):
+    study = run_rungs(workspace, corpus, 3, "search.max_trials=99")
+    result = study.result(synthetic=False)
+    coverage = result.coverage
+    assert len(coverage.untried(result.trials)) == 15 - len(result.trials)
+    assert coverage.total_minutes == pytest.approx(10 + coverage.minutes_to_fill)
+    assert 0 < study.attributes.seconds_to_fill < 60 * coverage.minutes_to_fill
 
 
 @pytest.mark.slow

@@ -160,7 +160,8 @@ def _link(url: str | None) -> list[str]:
 
 
 def _summary(outcome: Outcome) -> list[str]:
-    from svs.runs.outcome import describe_params, describe_score
+    from svs.runs.outcome import describe_score
+    from svs.settings.words import describe_params
 
     winner = f" ({describe_params(outcome.best_params)})" if outcome.best_params else ""
     took = _format_duration(outcome.seconds)

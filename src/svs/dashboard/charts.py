@@ -9,7 +9,7 @@ from svs.evaluation.report.page import FILTERS
 from svs.models.provenance import Trial
 from svs.registry.gate.decisions import Decision
 from svs.registry.versions import Version
-from svs.runs.outcome import describe_params
+from svs.settings.words import describe_params
 
 Chart = dict[str, Any]
 Point = tuple[float | str, float, str]  # x, y, and the hover text
@@ -54,8 +54,8 @@ def progress(trials: Sequence[Trial]) -> Chart | None:
     return _chart(
         "trial",
         VALID_SDR,
-        _series("pruned", "floor", "dots", (_point(t.number, t) for t in _scored(trials, "pruned"))),
-        _series("complete", "model", "dots", complete),
+        _series("stopped", "floor", "dots", (_point(t.number, t) for t in _scored(trials, "pruned"))),
+        _series("finished", "model", "dots", complete),
         _series("best so far", "ceiling", "level", best and [*best, (trials[-1].number, *best[-1][1:])]),
     )
 
@@ -83,9 +83,9 @@ def curves(title: str, named: Mapping[str, Curve]) -> Chart | None:
 
 def rungs(trials: Sequence[tuple[int, str, Mapping[str, Any], Curve]]) -> Chart | None:
     """The number, state, settings and curve of each of a timed search's trials, the leader first."""
-    lines: dict[str, list[Any]] = {"stopped": [], "still in the search": [], "expected to win": []}
+    lines: dict[str, list[Any]] = {"out of the search": [], "still in the search": [], "expected to win": []}
     for place, (number, state, params, curve) in enumerate(trials):
-        name = list(lines)[2 if place == 0 else state not in ("pruned", "failed")]
+        name = list(lines)[2 if place == 0 else state in ("running", "paused")]
         label = f"Trial {number}: {describe_params(params)}"
         lines[name] += [(100 * share, sdr, f"{label}, {score(sdr)} dB") for share, sdr in curve]
         lines[name].append((None, None, ""))  # a gap ends the line

@@ -15,8 +15,8 @@ from svs.dashboard.assets import asset_url, map_style_ids
 from svs.data.stems import primary_stem
 from svs.evaluation.report.page import FILTERS
 from svs.registry.versions import Version
-from svs.runs.outcome import describe_params
 from svs.runs.records import STEPS
+from svs.settings.words import as_options, describe_params
 
 T = TypeVar("T")
 
@@ -99,6 +99,7 @@ _templates.filters |= FILTERS | {
     "duration": _duration,
     "headline": headline,
     "lead": lambda stems: primary_stem(list(stems)),
+    "options": as_options,
     "params": describe_params,
     "short": short_source,
     "synthetic": is_synthetic,

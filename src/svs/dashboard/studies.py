@@ -1,6 +1,7 @@
 """What a run's page shows of its search and its training, read from Optuna and MLflow while they work."""
 
 import threading
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -8,17 +9,18 @@ from functools import lru_cache
 import optuna
 from mlflow.exceptions import MlflowException
 from optuna.importance import MeanDecreaseImpurityImportanceEvaluator, get_param_importances
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from svs.compat.stored_settings import read_stored_settings
 from svs.dashboard import charts
 from svs.errors import UserError
-from svs.evaluation.report.search import Grid, block_grid
-from svs.models.provenance import SearchResult, Trial
+from svs.evaluation.report.search import Grid, describe_coverage, grid_of, outcome
+from svs.models.provenance import Trial
 from svs.registry.versions import get_version
 from svs.runs.records import RunRecord
 from svs.search.attributes import StudyAttributes, TrialAttributes
-from svs.search.study import chances_of, curve_of, finished_trials, storage, study_name
+from svs.search.coverage import coverage_of
+from svs.search.study import chances_of, finished_trials, record_of, storage, study_name
 from svs.storage.locks import lock
 from svs.tracking.mlflow_runs import client, trainings_of_pipeline_run
 from svs.workspace import Workspace
@@ -30,44 +32,35 @@ _study_lock = threading.Lock()  # the pages' threads share a study's cache of tr
 
 
 @dataclass(frozen=True)
-class OpenTrial:
-    number: int
-    state: str  # running, or paused at a rung
-    params: dict[str, object]
-    curve: list[list[float]]
-    chance: float | None
-
-
-@dataclass(frozen=True)
 class StudyView:
     name: str
     id: int
     ranked: list[Trial]  # those that have ended, the best first
-    running: list[OpenTrial]
+    running: list[Trial]  # or paused at a rung
+    best: Trial | None
+    counts: str  # of the trials in each state
+    scored: int
     tracked: dict[int, str]  # each trial's MLflow run
     grid: Grid | None
+    coverage: str
     importance: dict[str, float]
     progress: charts.Chart | None
     pareto: charts.Chart | None
     is_timed: bool
-    favourites: list[Trial | OpenTrial]  # of a timed search: those most likely to end best
+    favourites: list[Trial]  # of a timed search: those most likely to end best
     rungs: charts.Chart | None
-    seeded_by: list[str]
-
-    @property
-    def best(self) -> Trial | None:
-        return next((trial for trial in self.ranked if trial.state == "complete"), None)
 
 
 def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
     """The run's study, once it has one. Runs with the same data and settings share it."""
     data_version = run.result("prepare").get("version")
     name = run.result("search").get("study")
-    if not name:
-        settings = read_stored_settings(run.settings)
-        if not (data_version and "search" in run.steps and settings.searches):
-            return None
-        name = study_name(settings.study, data_version)
+    if not (name or (data_version and "search" in run.steps)):
+        return None
+    settings = read_stored_settings(run.settings)
+    if not (name or settings.searches):
+        return None
+    name = name or study_name(settings.study, str(data_version))
     with _study_lock:
         try:
             study = _open(workspace, workspace.study_url, name)
@@ -75,43 +68,46 @@ def view_study(workspace: Workspace, run: RunRecord) -> StudyView | None:
             return None
         trials = study.get_trials(deepcopy=False)
         finished = finished_trials(study)
-        importance = _importance(study, len(finished))
         attributes = StudyAttributes.of(study)
+        is_timed = attributes.is_timed or bool(settings.search.total_minutes and not trials)
+        importance = {} if is_timed else _importance(study, len(finished))
         chances = chances_of(study)
-    of_trials = {trial.number: TrialAttributes.of(trial) for trial in trials}
     places = {number: place for place, number in enumerate(chances)}
     ranked = sorted(finished, key=lambda t: (t.state != "complete", t.valid_sdr is None, -(t.valid_sdr or 0)))
     ranked.sort(key=lambda trial: places.get(trial.number, len(places)))
-    is_timed = attributes.is_timed
-    searching = run.state == "running" and not run.result("search")
+    is_searching = run.state == "running" and not run.result("search")
     running = [
-        OpenTrial(
-            trial.number,
-            "running" if searching and not (is_timed and of_trials[trial.number].rung is None) else "paused",
-            of_trials[trial.number].params,
-            curve_of(trial),
-            chances.get(trial.number),
-        )
+        record_of(trial, "running" if is_searching and _has_worker(trial, is_timed) else "paused", chances)
         for trial in trials
-        if trial.state == TrialState.RUNNING and (searching or is_timed)
+        if trial.state == TrialState.RUNNING
     ]
-    every: list[Trial | OpenTrial] = [*running, *ranked]
+    every = [*running, *ranked]
     scored = sorted((t for t in every if t.curve), key=lambda t: places.get(t.number, len(places)))
+    coverage = coverage_of(settings.study, attributes, every)
+    run_ids = {trial.number: TrialAttributes.of(trial).run_id for trial in trials}
+    has_winner = not (is_timed and running)
     return StudyView(
         name=name,
         id=storage(workspace.study_url).get_study_id_from_name(name),
         ranked=ranked,
         running=running,
-        tracked={number: each.run_id for number, each in of_trials.items() if each.run_id},
-        grid=block_grid(SearchResult.model_construct(trials=finished)),
+        best=next((trial for trial in ranked if has_winner and trial.state == "complete"), None),
+        counts=", ".join(f"{count:,} {word}" for word, count in Counter(map(outcome, every)).items()),
+        scored=len(scored),
+        tracked={number: run_id for number, run_id in run_ids.items() if run_id},
+        grid=grid_of(every, coverage),
+        coverage=describe_coverage(every, coverage),
         importance=importance,
         progress=charts.progress(finished),
         pareto=charts.pareto(finished) if len(study.directions) > 1 else None,
         is_timed=is_timed,
         favourites=[trial for trial in scored if trial.chance][:CURVES],
         rungs=charts.rungs([(t.number, t.state, t.params, t.curve) for t in scored]),
-        seeded_by=attributes.seeded_by or [],
     )
+
+
+def _has_worker(trial: FrozenTrial, is_timed: bool) -> bool:
+    return not is_timed or TrialAttributes.of(trial).rung is not None
 
 
 @lru_cache(maxsize=8)

@@ -156,7 +156,7 @@ def preset_layer(name: str, setting: str) -> Layer:
 
 def apply_params(settings: S, params: Mapping[str, Any]) -> S:
     """`settings` with a trial's preset, if it has one, and then its values."""
-    values = dict(params)
+    values = dict(flatten(params))  # a choice may be a section, of which only the given settings change
     preset = preset_layer(values.pop(PRESET), "search.presets").values if PRESET in values else {}
     settings = with_overrides(settings, preset, values)
     return with_overrides(settings, {"model": with_model_defaults(settings.model)})

@@ -1,5 +1,7 @@
 """Where a model came from. It is stored in the model folder, so the folder is self-describing."""
 
+from collections.abc import Iterable, Mapping
+from itertools import product
 from typing import Any, Literal
 
 from pydantic import Field
@@ -10,7 +12,7 @@ from svs.settings import StrictModel
 
 class Trial(StrictModel):
     number: int
-    state: Literal["complete", "pruned", "failed"]
+    state: Literal["complete", "pruned", "failed", "running", "paused"]  # a result has the first three
     params: dict[str, Any]  # by setting, such as "model.depth"; "preset" in a search across families
     valid_sdr: float | None = None
     real_time_factor: float | None = None  # seconds of compute per second of audio
@@ -21,6 +23,31 @@ class Trial(StrictModel):
     chance: float | None = Field(default=None, exclude_if=lambda chance: chance is None)  # of ending best
 
 
+def has_values(params: Mapping[str, Any], wanted: Mapping[str, Any]) -> bool:
+    return all(path in params and params[path] == value for path, value in wanted.items())
+
+
+class Coverage(StrictModel):
+    """A search's grid: every choice of one or two of its settings, whether it was tried or not."""
+
+    axes: dict[str, list[Any]]  # the choices by setting, the rows' first
+    impossible: list[dict[str, Any]] = []  # the cells whose models cannot be built
+    varies_more: bool = False  # the space has settings that the grid does not show
+    minutes_to_fill: float | None = None  # an estimate for the untried cells
+    total_minutes: float | None = None  # the budget with which a timed search would try them,
+    total_trials: int | None = None  # or a fixed one
+
+    def cells(self) -> list[dict[str, Any]]:
+        """Those that can be tried."""
+        every = (dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values()))
+        return [cell for cell in every if cell not in self.impossible]
+
+    def untried(self, trials: Iterable[Trial]) -> list[dict[str, Any]]:
+        """The cells in which no trial has a score, or has failed."""
+        tried = [trial.params for trial in trials if trial.valid_sdr is not None or trial.state == "failed"]
+        return [cell for cell in self.cells() if not any(has_values(params, cell) for params in tried)]
+
+
 class SearchResult(StrictModel):
     study: str
     best_trial: int
@@ -29,7 +56,9 @@ class SearchResult(StrictModel):
     trials: list[Trial]
     pareto_front: list[int] = []  # trial numbers, when time is an objective too
     synthetic: bool = False
-    seeded_by: list[str] = Field(default=[], exclude_if=lambda studies: not studies)  # earlier studies
+    coverage: Coverage | None = Field(default=None, exclude_if=lambda coverage: coverage is None)
+    # The studies that it learnt from. Only a search of an earlier release has any.
+    seeded_by: list[str] = Field(default=[], exclude_if=lambda studies: not studies)
 
 
 class Curves(StrictModel):

@@ -13,6 +13,7 @@ from svs.results import OfferedEnsemble, Outcome
 from svs.runs.records import STEPS, RunRecord, State, end_run, read_run
 from svs.schedules import webhook
 from svs.schedules.records import read_schedules
+from svs.settings.words import describe_params
 from svs.workspace import Workspace
 
 SPLIT_WORDS = {"train": "training", "valid": "validation"}
@@ -87,13 +88,6 @@ def describe_score(outcome: Outcome) -> str:
     )
 
 
-def describe_params(params: Mapping[str, Any]) -> str:
-    def shown(value: Any) -> str:
-        return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-    return ", ".join(f"{path.rpartition('.')[2]} {shown(value)}" for path, value in params.items())
-
-
 def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
     """One line on what a finished step did."""
     if result is None:
@@ -104,7 +98,8 @@ def describe_step(name: str, result: Mapping[str, Any] | None) -> str:
             counts = ", ".join(f"{count} {split}" for split, count in result["tracks"].items())
             return f"{counts} {'synthetic ' if note else ''}songs, version {result['version'][:12]}"
         case "search":
-            which = f"best of {count} trials" if (count := len(result["trials"])) > 1 else "only one trial"
+            count = sum(trial.get("valid_sdr") is not None for trial in result["trials"])
+            which = f"best of {count} trials" if count > 1 else "only one trial"
             return f"{which}: {describe_params(result['best_params'])}"
         case "train":
             earlier = ", from an earlier run" if result["reused"] else ""

@@ -4,7 +4,7 @@ An instance is read from all of the attributes, and writes only the fields that 
 one at a time, in the order of the class, so a field that marks the others as complete comes after them.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import optuna
 from optuna.trial import FrozenTrial
@@ -66,12 +66,13 @@ class Rank(NamedTuple):
 class StudyAttributes(_Attributes):
     data_version: str | None = None
     code: str | None = None  # the identity of the code that began it
+    sdr_over_songs: Literal["median", "mean"] = "median"  # a study keeps the kind of score that it began with
     key: str | None = None  # of its data and settings
+    impossible: list[dict[str, Any]] | None = None  # cells of its grid; None until they are checked
 
     # Of a timed search.
     seconds: float | None = None  # that it has spent
-    space: tuple[str, bool] | None = None  # the key of its space, and whether its data is synthetic
-    seeded_by: list[str] | None = None  # earlier studies; None until they are chosen
+    seconds_to_fill: float | None = None  # that the untried cells of its grid would take
     standings: list[Rank] = []  # the winner first. They are the study's, since an ended trial cannot change.
     concluded: dict[str, Any] | None = None  # the limits within which it chose its winner
 

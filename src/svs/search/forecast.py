@@ -16,7 +16,6 @@ from scipy.linalg import cho_factor, cho_solve
 # Vocals SDR on MUSDB18 of U-Nets with 17 blocks, as published by Choi et al. (2020).
 PUBLISHED_SDR = {"tdf": 4.75, "tdc": 4.86, "tfc": 6.89, "tfc-tdf": 7.12, "tdc-rnn": 6.69}
 SHARED_BY_NEIGHBOURS = 0.3  # of their interaction, by two trials that differ in one setting
-EARLIER_STUDY_CORRELATION = 0.8
 LEVEL_VARIANCE = 100.0  # a rung's common level is left to the data
 PRIOR_SCORES = 6  # the prior's spreads weigh as much as so many scores
 DRAWS = 4000
@@ -26,11 +25,11 @@ DRAWS = 4000
 class Prior:
     """What is expected before any trial. `benchmarks/search.py --fit` estimates the first five."""
 
-    setting_db: float = 0.46  # the spread of final scores that each setting causes alone
-    interaction_db: float = 0.7  # and that they cause together
-    noise_db: float = 0.24  # of one score
-    rungs_to_forget: float = 6.65  # over which a lead's correlation falls to 1/e
-    growth: float = 0.3  # of the spread's logarithm, from one rung to the next
+    setting_db: float = 0.38  # the spread of final scores that each setting causes alone
+    interaction_db: float = 0.69  # and that they cause together
+    noise_db: float = 0.16  # of one score
+    rungs_to_forget: float = 5.06  # over which a lead's correlation falls to 1/e
+    growth: float = 0.31  # of the spread's logarithm, from one rung to the next
     published_share: float = 0.5  # of the published differences between blocks, which is expected here
     own_value_db: float = 0.1  # in favour of each value that the user's settings have
 
@@ -49,7 +48,6 @@ class Score(NamedTuple):
     trial: int  # a row of the distances
     rung: int  # 0 is the full training, 1 its first half, 2 its first quarter
     sdr: float
-    study: int = 0  # other numbers are earlier studies, on other data
 
 
 class Forecast:
@@ -71,8 +69,8 @@ class Forecast:
         )
         seen = _inputs(scores)
         finals = _inputs([Score(trial, 0, 0.0) for trial in range(len(expected))])
-        trial, rung, study = seen
-        together = (rung[:, None] == rung) & (study[:, None] == study)
+        trial, rung = seen
+        together = rung[:, None] == rung
         shown_yet = np.exp(-rung * (prior.growth + 1 / prior.rungs_to_forget))
         surprises = np.array([score.sdr for score in scores]) - expected[trial] * shown_yet
         surprises -= together @ surprises / together.sum(axis=1)
@@ -82,7 +80,7 @@ class Forecast:
         with_finals = self._kernel(finals, seen)
 
         misfit = float(surprises @ weights)
-        comparisons = len(scores) - len({*zip(rung, study, strict=True)})
+        comparisons = len(scores) - len(set(rung))
         # Scores that vary more than the prior allows widen the forecast. None narrow it.
         scale = max(1.0, (PRIOR_SCORES + misfit) / (PRIOR_SCORES + comparisons))
         self.mean: np.ndarray = expected + with_finals @ weights
@@ -105,10 +103,9 @@ class Forecast:
         rung = first[1][:, None]
         other = second[1]
         over_time = np.exp(-np.abs(rung - other) / prior.rungs_to_forget - prior.growth * (rung + other))
-        over_data = np.where(first[2][:, None] == second[2], 1, EARLIER_STUDY_CORRELATION)
-        return self._similarity[np.ix_(first[0], second[0])] * over_time * over_data
+        return self._similarity[np.ix_(first[0], second[0])] * over_time
 
 
 def _inputs(scores: Sequence[Score]) -> np.ndarray:
-    """`(3, scores)`: the trial, the rung and the study."""
-    return np.array([(score.trial, score.rung, score.study) for score in scores], dtype=int).reshape(-1, 3).T
+    """`(2, scores)`: the trial and the rung."""
+    return np.array([(score.trial, score.rung) for score in scores], dtype=int).reshape(-1, 2).T

@@ -20,10 +20,11 @@ from pydantic import model_validator
 from svs.errors import SettingsError, UserError, suggest
 from svs.models.factory import PRESET, apply_params, check_model, model_entries, preset_layer
 from svs.models.folder import DESCRIPTION, read_description
+from svs.models.provenance import Coverage, has_values
 from svs.plugins import Entry
 from svs.search.named_settings import named_values, searched_entries
 from svs.settings import StrictModel, validate
-from svs.settings.layers import flatten
+from svs.settings.layers import LOSS_PATHS, flatten
 from svs.settings.schema import Budget, StudySettings
 from svs.training.fine_tuning import with_fine_tuning_recipe
 from svs.training.losses import LOSSES
@@ -39,6 +40,8 @@ NOT_SEARCHABLE = {
 }
 PRESET_DISTANCE = 3  # another family counts as so many other settings
 MAX_KINDS = 12  # that are sized before a search, at a few seconds each
+GRID = ("model.block", "model.depth")  # the rows and the columns, in a space that varies them
+MAX_AXIS = 12  # choices along one side of the grid
 FIXABLE = {"stems", "data.sample_rate", "data.channels"}
 
 Params = dict[str, Any]
@@ -74,22 +77,76 @@ class SearchSpace:
     @classmethod
     def of(cls, settings: StudySettings) -> Self:
         """The settings' space. An unknown name, or a choice that no trial could use, is refused."""
+        space = cls.read(settings)
+        for preset, dimensions in space.branches.items():
+            _check(apply_params(settings, {PRESET: preset} if preset else {}), dimensions, _where(preset))
+        return space
+
+    @classmethod
+    def read(cls, settings: StudySettings) -> Self:
+        """As `of`, for settings that were checked before. It loads no family and no plug-in."""
         search = settings.search
         fine_tunes = settings.train.init is not None
         sections: dict[Any, Any] = {} if fine_tunes else search.presets
-        space = cls(
+        return cls(
             {
                 preset: {
                     path: dimension
                     for path, dimension in _dimensions(section, _where(preset))
-                    if path.startswith("fine_tune.") == fine_tunes  # one space serves both kinds of run
+                    if path.startswith("fine_tune") == fine_tunes  # one space serves both kinds of run
                 }
                 for preset, section in (sections or {None: search.space}).items()
             }
         )
-        for preset, dimensions in space.branches.items():
-            _check(apply_params(settings, {PRESET: preset} if preset else {}), dimensions, _where(preset))
-        return space
+
+    def kinds(self) -> list[Params]:
+        """Each preset, and each choice that is no number, such as a block. One says little about another."""
+        found: list[Params] = [{PRESET: preset} for preset in self.branches if preset]
+        for preset, dimensions in self.branches.items():
+            within = {PRESET: preset} if preset else {}
+            for path, dimension in dimensions.items():
+                if isinstance(dimension, list) and len(dimension) > 1 and not _are_numbers(dimension):
+                    found += [within | {path: choice} for choice in dimension]
+        return found
+
+    def axes(self) -> dict[str, list[Any]]:
+        """The choices of up to two settings, by which the trials are laid out in a grid."""
+        if len(self.branches) > 1:
+            return {PRESET: list(self.branches)}
+        (dimensions,) = self.branches.values()
+        paths = sorted(dimensions, key=lambda path: GRID.index(path) if path in GRID else len(GRID))
+        choices = {path: _choices(dimensions[path]) for path in paths}
+        usable = [path for path in paths if 1 < len(choices[path]) <= MAX_AXIS]
+        return {path: list(choices[path]) for path in usable[:2]}
+
+    def cells(self) -> list[Params]:
+        axes = self.axes()
+        return Coverage(axes=axes).cells() if axes else []
+
+    def varies_more(self) -> bool:
+        """Whether it varies a setting that is no axis of the grid."""
+        axes = self.axes()
+        return any(
+            path not in axes and len(_choices(dimension)) != 1
+            for dimensions in self.branches.values()
+            for path, dimension in dimensions.items()
+        )
+
+    def encode(self, params: Params) -> Point:
+        """Some of a trial's params, in Optuna's form."""
+        preset = params.get(PRESET, next(iter(self.branches)))
+        values = {_name(preset, path): _storable(value) for path, value in params.items() if path != PRESET}
+        return ({PRESET: preset} if preset else {}) | values
+
+    def whole_number_ranges(self, settings: StudySettings) -> Iterator[str]:
+        """Where a setting that takes fractions has a range without any, as `{low: 0, high: 1}` is."""
+        for preset, dimensions in self.branches.items():
+            own = _values(apply_params(settings, {PRESET: preset} if preset else {}), dimensions)
+            for path, dimension in dimensions.items():
+                if isinstance(dimension, list) or dimension.step or not isinstance(own[path], float):
+                    continue
+                if isinstance(dimension.distribution(), IntDistribution):
+                    yield f"{_where(preset)}.{path}"
 
     def suggest(self, trial: Trial) -> Params:
         presets = list(self.branches)
@@ -110,11 +167,14 @@ class SearchSpace:
         """The settings' own values, or each preset's, as far as the space holds them; in Optuna's form."""
         for preset, dimensions in self.branches.items():
             point: dict[str, Any] = {PRESET: preset} if preset else {}
-            own = _values(apply_params(settings, point), dimensions)
+            own = _values(apply_params(settings, point), _single_settings(dimensions))
             for path, dimension in dimensions.items():
-                value = own[path]
-                if value in dimension if isinstance(dimension, list) else _is_in_range(value, dimension):
-                    point[_name(preset, path)] = _storable(value)
+                if isinstance(dimension, list):
+                    same = [each for each in dimension if has_values(own, dict(flatten({path: each})))]
+                else:
+                    same = [own[path]] if _is_in_range(own[path], dimension) else []
+                if same:
+                    point[_name(preset, path)] = _storable(same[0])
             yield point
 
     def largest_of_each_kind(self) -> Iterator[list[Params]]:
@@ -128,9 +188,9 @@ class SearchSpace:
             sizes: dict[str, list[Any]] = {}
             for path, dimension in dimensions.items():
                 choices = dimension if isinstance(dimension, list) else [dimension.high, dimension.low]
-                if not (path.startswith("model.") or path.endswith((".batch_size", ".lora_rank"))):
+                if not (path.startswith("model") or path.endswith((".batch_size", ".lora_rank"))):
                     continue
-                if all(type(choice) in (int, float) for choice in choices):
+                if _are_numbers(choices):
                     sizes[path] = sorted(choices, reverse=True)
                 else:
                     kinds[path] = choices
@@ -167,11 +227,19 @@ def without_dimensions(
     section: Mapping[str, Any], paths: Collection[str], prefix: str = ""
 ) -> dict[str, Any]:
     """A space, as the settings write it, without the dimensions at `paths`."""
-    return {
-        key: without_dimensions(inner, paths, f"{prefix}{key}.") if isinstance(inner, dict) else inner
-        for key, inner in section.items()
-        if f"{prefix}{key}" not in paths
-    }
+    kept = {}
+    for key, inner in section.items():
+        path = f"{prefix}{key}"
+        if path in paths:
+            continue
+        kept[key] = inner
+        if isinstance(inner, dict):
+            kept[key] = without_dimensions(inner, paths, f"{path}.")
+        elif isinstance(inner, list) and path not in LOSS_PATHS:
+            choices = [without_dimensions(c, paths, f"{path}.") if isinstance(c, dict) else c for c in inner]
+            if choices != inner:  # some sections may now be the same
+                kept[key] = [choice for index, choice in enumerate(choices) if choice not in choices[:index]]
+    return kept
 
 
 def presets_keeping(settings: StudySettings, paths: Collection[str]) -> dict[str, Any]:
@@ -207,7 +275,7 @@ def possible_entries(settings: StudySettings, searching: bool) -> list[Entry]:
     for preset, dimensions in branches.items():
         own = with_fine_tuning_recipe(apply_params(settings, {PRESET: preset} if preset else {}))
         entries += model_entries(own.model) + recipe_entries(own.train)
-        for path, dimension in dimensions.items():
+        for path, dimension in _single_settings(dimensions).items():
             entries += searched_entries(own, path, dimension if isinstance(dimension, list) else [])
     start = Path(settings.train.init or "")
     if settings.train.init and not settings.fine_tune.loss and (start / DESCRIPTION).is_file():
@@ -223,6 +291,36 @@ def _values(settings: StudySettings, paths: Collection[str], where: str = "") ->
     for path in paths:
         values = named_values(settings, path, f"{where}.{path}".lstrip(".")) | values
     return values
+
+
+def _single_settings(dimensions: dict[str, Dimension]) -> dict[str, Dimension]:
+    """With each list of sections, such as whole recipes, taken apart into the choices of single settings."""
+    found: dict[str, Any] = {}
+    for path, dimension in dimensions.items():
+        if isinstance(dimension, Range):
+            found[path] = dimension
+            continue
+        inner: dict[str, list[Any]] = {}
+        for choice in dimension:
+            for setting, value in flatten({path: choice}):
+                inner.setdefault(setting, []).append(value)
+        twice = sorted(inner.keys() & (found.keys() | dimensions.keys() - {path}))
+        if twice:
+            raise UserError(f"The search varies {twice[0]} twice, once within {path}. Leave one out.")
+        found |= inner
+    return found
+
+
+def _choices(dimension: Dimension) -> Sequence[Any]:
+    """Empty for a range of fractions."""
+    if isinstance(dimension, list):
+        return dimension
+    span = dimension.distribution()
+    return range(span.low, span.high + 1, span.step) if isinstance(span, IntDistribution) else []
+
+
+def _are_numbers(choices: Sequence[Any]) -> bool:
+    return all(type(choice) in (int, float) for choice in choices)
 
 
 def _name(preset: str | None, path: str) -> str:
@@ -252,6 +350,7 @@ def _dimensions(section: Any, where: str, path: str = "") -> Iterator[tuple[str,
 
 
 def _check(settings: StudySettings, dimensions: dict[str, Dimension], where: str) -> None:
+    dimensions = _single_settings(dimensions)
     values = _values(settings, dimensions, where)
     known = [path for path in values if path.startswith(("model.", "train.", "fine_tune."))]
     searchable = [path for path in known if path not in NOT_SEARCHABLE]
@@ -305,7 +404,7 @@ def _place(dimension: Dimension, value: Any) -> float:
     choices = [_storable(choice) for choice in dimension]
     if value not in choices:
         return 0.0
-    if all(type(choice) in (int, float) for choice in choices):
+    if _are_numbers(choices):
         return sorted(choices).index(value) / max(1, len(choices) - 1)
     return 10.0 * choices.index(value)
 

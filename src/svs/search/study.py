@@ -14,6 +14,7 @@ from optuna.trial import FrozenTrial, TrialState
 from svs.errors import UserError
 from svs.models.provenance import SearchResult, Trial
 from svs.search.attributes import StudyAttributes, TrialAttributes
+from svs.search.coverage import coverage_of
 from svs.search.space import Point, SearchSpace, possible_entries
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
@@ -68,12 +69,6 @@ def study_key(settings: StudySettings, data_version: str) -> str:
     if settings.search.total_minutes:
         recipe["timed"] = True
     return fingerprint(data_version, settings.model_dump(include=included), recipe)
-
-
-def space_key(settings: StudySettings) -> str:
-    """The same for searches that differ only in their data, seed, training budget or starting weights."""
-    common = {"seed": 0, "train.steps": 1, "train.minutes": None, "train.init": settings.train.init and "any"}
-    return study_key(with_overrides(settings, common), "")
 
 
 def study_code(settings: StudySettings) -> str:
@@ -145,7 +140,10 @@ class Study:
                 load_if_exists=True,
             )
             if StudyAttributes.of(study).key is None:
-                StudyAttributes(data_version=data_version, code=study_code(settings), key=key).write(study)
+                code = study_code(settings)
+                StudyAttributes(data_version=data_version, code=code, sdr_over_songs="mean", key=key).write(
+                    study
+                )
         stored = StudyAttributes.of(study)
         if stored.key != key:
             if stored.is_timed and not search.total_minutes:
@@ -264,7 +262,7 @@ class Study:
             trials=trials,
             pareto_front=front,
             synthetic=synthetic,
-            seeded_by=attributes.seeded_by or [],
+            coverage=coverage_of(self.settings, attributes, trials),
         )
 
 
@@ -300,7 +298,7 @@ def latest_trials(study: optuna.Study) -> list[FrozenTrial]:
 def finished_trials(study: optuna.Study) -> list[Trial]:
     chances = chances_of(study)
     ended = [trial for trial in latest_trials(study) if trial.state in STATES]
-    return [_record(trial, chances.get(trial.number)) for trial in ended]
+    return [record_of(trial, STATES[trial.state], chances) for trial in ended]
 
 
 @retry_on_disconnect
@@ -316,25 +314,22 @@ def chances_of(study: optuna.Study) -> dict[int, float]:
     return {rank.number: rank.chance for rank in StudyAttributes.of(study).standings}
 
 
-def curve_of(trial: FrozenTrial) -> list[list[float]]:
-    return [[0.5**score.rung, score.sdr] for score in TrialAttributes.of(trial).curve]
-
-
-def _record(trial: FrozenTrial, chance: float | None) -> Trial:
+def record_of(trial: FrozenTrial, state: Any, chances: dict[int, float]) -> Trial:
+    """A trial that was compared with no other has no chance of ending best."""
     attributes = TrialAttributes.of(trial)
     reason = attributes.reason
     if reason is None and trial.state == TrialState.FAIL:
         reason = f"Its worker died {MAX_ATTEMPTS} times, perhaps out of memory. Search smaller models."
     return Trial(
         number=trial.number,
-        state=STATES[trial.state],
+        state=state,
         params=attributes.params,
         valid_sdr=attributes.valid_sdr,
         real_time_factor=attributes.real_time_factor,
         seconds=attributes.seconds,
         reason=reason,
-        curve=curve_of(trial),
-        chance=chance,
+        curve=[[0.5**score.rung, score.sdr] for score in attributes.curve],
+        chance=chances.get(trial.number) if len(chances) > 1 else None,
     )
 
 

@@ -5,32 +5,29 @@ Optuna cannot reopen a trial, so one that is wanted again gets a new number, and
 
 import math
 import time
+from collections.abc import Mapping
 
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
 from svs.models.base import Signature
 from svs.search.attributes import Rank, StudyAttributes, TrialAttributes
-from svs.search.proposals import is_possible
+from svs.search.proposals import possibility_check
 from svs.search.queue import Rung
 from svs.search.scheduler import Candidate, Scheduler, Standing, Work
 from svs.search.study import Clock, Study, latest_trials
-from svs.search.warm_start import candidate_of, earlier_trials
 from svs.storage.locks import confirm_leases
 from svs.training.checkpoint import checkpoint_file
 from svs.training.continuation import saved_trials
 
 
 class TimedPolicy:
-    def __init__(self, study: Study, signature: Signature, synthetic: bool) -> None:
+    def __init__(self, study: Study, signature: Signature) -> None:
         self.study = study
         self.clock = Clock(study)
-        self.scheduler = Scheduler(
-            study.settings,
-            study.space,
-            lambda point: is_possible(study.settings, signature, study.space.decode(point)),
-            earlier_trials(study, synthetic),
-        )
+        is_possible = possibility_check(study.settings, study.space, signature)
+        is_extended = study.attributes.concluded is not None
+        self.scheduler = Scheduler(study.settings, study.space, is_possible, is_extended)
 
     def next_rung(self, running: list[int]) -> Rung | None:
         """When there is none and no trial is running, it concludes the search."""
@@ -38,7 +35,7 @@ class TimedPolicy:
             return None
         saved = saved_trials(self.study.workspace, self.study.name, self.study.settings.train)
         stored = latest_trials(self.study.optuna)
-        tried = [candidate_of(trial, saved, trial.number in running) for trial in stored]
+        tried = [_candidate_of(trial, saved, trial.number in running) for trial in stored]
         trials = {id(candidate): trial for candidate, trial in zip(tried, stored, strict=True)}
         left = self.clock.tick()
         work = _interrupted(tried, stored) if left > 0 else None
@@ -47,6 +44,7 @@ class TimedPolicy:
             work = None
         standings = self.scheduler.standings(tried)
         confirm_leases()
+        StudyAttributes(seconds_to_fill=self.scheduler.seconds_to_fill(tried)).write(self.study.optuna)
         if not (work or running):
             self._conclude([(trials[id(each.candidate)], each) for each in standings], stored)
             return None
@@ -73,10 +71,16 @@ class TimedPolicy:
         return study.begin_trial(TrialAttributes(**kept, continues=trial.number), trial.intermediate_values)
 
     def _stop(self, trial: FrozenTrial, standing: Standing | None) -> None:
-        if trial.state == TrialState.RUNNING:
-            TrialAttributes(reason=self._reason(trial, standing)).write(self.study.live(trial))
+        """End a trial that has lost. It is pruned, unless it had the full training."""
+        if trial.state != TrialState.RUNNING:
+            return
+        live = self.study.live(trial)
+        TrialAttributes(reason=self._reason(trial, standing)).write(live)
+        if standing and 0 in standing.candidate.scores:
+            self.study.complete(live)
+        else:
             self.study.optuna.tell(trial.number, state=TrialState.PRUNED, skip_if_finished=True)
-            self.study.delete_checkpoint(trial)
+        self.study.delete_checkpoint(trial)
 
     def _reason(self, trial: FrozenTrial, standing: Standing | None) -> str:
         if standing is None:
@@ -86,6 +90,8 @@ class TimedPolicy:
         if limit and (attributes.real_time_factor or 0) > limit:
             return "It is slower than search.time_budget."
         steps = attributes.curve[-1].step
+        if 0 in standing.candidate.scores:
+            return f"It had all {steps} steps, and was judged {standing.behind_db:.2f} dB behind the best."
         return f"After {steps} steps it was expected to end {standing.behind_db:.2f} dB behind the best."
 
     def _store_standings(self, ranked: list[tuple[FrozenTrial, Standing]]) -> None:
@@ -108,6 +114,21 @@ class TimedPolicy:
             checkpoint_file(study.workspace, key).delete()
         self._store_standings(ranked)
         study.mark_concluded()
+
+
+def _candidate_of(trial: FrozenTrial, saved: Mapping[str, float], is_running: bool) -> Candidate:
+    """`saved` has the share of the full training that each checkpoint holds, by its key."""
+    attributes = TrialAttributes.of(trial)
+    return Candidate(
+        attributes.point,
+        scores={score.rung: score.sdr for score in attributes.curve},
+        saved=saved.get(attributes.checkpoint or "", 0.0),
+        full_seconds=attributes.full_seconds,
+        overhead=attributes.overhead,
+        real_time_factor=attributes.real_time_factor,
+        running_to=(attributes.rung or 0) if is_running else None,
+        failed=trial.state == TrialState.FAIL,
+    )
 
 
 def _interrupted(tried: list[Candidate], stored: list[FrozenTrial]) -> Work | None:

@@ -74,7 +74,7 @@ def run_trials(study: Study, corpus: Corpus) -> None:
 def policy_of(study: Study, corpus: Corpus) -> Policy:
     signature = signature_for(study.settings, corpus)
     if study.settings.search.total_minutes:
-        return TimedPolicy(study, signature, corpus.manifest.synthetic)
+        return TimedPolicy(study, signature)
     return FixedPolicy(study, signature)
 
 
@@ -114,7 +114,7 @@ def _train_and_pause(study: Study, corpus: Corpus, rung: Rung, run: MlflowRun) -
     started = time.monotonic()
     trial = rung.trial
     share = 0.5**rung.number
-    is_final = rung.number == 0  # the whole training, which is scored as any training is
+    is_final = rung.number == 0  # the whole training, whose own weights are scored on every song
     plan = _plan(study, corpus, trial)
     job = _job(study, plan, None if is_final else study.settings.search.valid_tracks)
     train = job.settings.train
@@ -176,7 +176,9 @@ def _plan(study: Study, corpus: Corpus, trial: optuna.Trial) -> TrainingPlan[Stu
 
 def _job(study: Study, plan: TrainingPlan[StudySettings], valid_tracks: int | None) -> TrainingJob:
     job = plan.job(study.workspace)
-    return replace(job, valid_songs=evenly_spaced(job.valid_songs, valid_tracks))
+    # All trials are scored on the same songs, so two means differ by the mean paired difference.
+    songs = evenly_spaced(job.valid_songs, valid_tracks)
+    return replace(job, valid_songs=songs, sdr_over_songs=study.attributes.sdr_over_songs)
 
 
 def _end_early(study: Study, trial: optuna.Trial, run: MlflowRun, cause: Exception) -> None:

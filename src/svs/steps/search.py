@@ -12,7 +12,9 @@ from svs.errors import UserError
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
 from svs.search.attributes import StudyAttributes
+from svs.search.coverage import impossible_cells
 from svs.search.fixed_policy import FixedPolicy
+from svs.search.proposals import possibility_check
 from svs.search.study import (
     Study,
     stored_studies,
@@ -25,6 +27,7 @@ from svs.search.supervisor import start_workers
 from svs.settings import Settings
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings
+from svs.storage.reconnect import retry_on_disconnect
 from svs.training.job import check_trainable, initial_model, signature_for
 from svs.workspace import Workspace
 
@@ -85,8 +88,11 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
             "`svs run --fresh` searches anew.",
             study.name,
         )
+    for where in study.space.whole_number_ranges(study.settings):
+        log.warning("%s tries only whole numbers. For fractions, write its ends as 0.0 and 1.0 are.", where)
     synthetic = corpus.manifest.synthetic
     with start_workers(study, corpus.version, synthetic) as wait:
+        _mark_impossible_cells(study, corpus)
         from svs.search.worker import study_run, tag_outcomes  # MLflow is imported while the workers start
 
         with study_run(study).active() as run:
@@ -97,12 +103,20 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
             tag_outcomes(study, result)
     if not study.settings.search.total_minutes and len(result.trials) < study.settings.search.trials:
         log.info("The search space holds only %d combinations that can be built.", len(result.trials))
-    elif study.settings.search.total_minutes and len(result.trials) == 1:
+    elif study.settings.search.total_minutes and sum(bool(t.curve) for t in result.trials) == 1:
         log.warning(
-            "The search compared nothing, as it had only one trial. If it ran out of time, raise "
+            "The search compared nothing, as only one trial has a score. If it ran out of time, raise "
             "search.total_minutes, which is --minutes in `svs search`."
         )
     return result
+
+
+@retry_on_disconnect
+def _mark_impossible_cells(study: Study, corpus: Corpus) -> None:
+    if study.attributes.impossible is None:
+        is_possible = possibility_check(study.settings, study.space, signature_for(study.settings, corpus))
+        cells = impossible_cells(study.settings, study.space, is_possible)
+        StudyAttributes(impossible=cells).write(study.optuna)
 
 
 def _open_study(workspace: Workspace, settings: Settings, corpus: Corpus) -> Study:

@@ -8,9 +8,9 @@ import soundfile
 
 from svs.evaluation.report.charts import Axis
 from svs.evaluation.report.page import write_report
-from svs.evaluation.report.search import block_grid
+from svs.evaluation.report.search import describe_lead, grid_of
 from svs.evaluation.results import read_evaluation
-from svs.models.provenance import Curves, Provenance, SearchResult, Trial
+from svs.models.provenance import Coverage, Curves, Provenance, SearchResult, Trial
 from tests.commands import svs
 from tests.programs import program
 from tests.songs import song, write_song
@@ -99,10 +99,31 @@ def test_the_search_the_curves_and_synthetic_data_are_shown(report):
 
 
 def test_the_grid_holds_the_best_complete_trial_of_each_cell():
-    grid = block_grid(SEARCH)
-    assert grid.depths == ["3", "11"]
-    cells = {(block, depth): c.trial.number for block, row in grid.blocks.items() for depth, c in row.items()}
-    assert cells == {("tdf", "3"): 0, ("tdf", "11"): 5, ("tfc", "11"): 1}
+    grid = grid_of(SEARCH.trials, None)
+    assert grid.columns == ["depth 3", "depth 11"]
+    cells = {block: [cell.label or cell.trial.number for cell in row] for block, row in grid.rows}
+    assert cells == {"tdf": [0, "failed"], "tfc": ["untried", 1]}
+
+
+def test_a_report_shows_the_untried_cells_and_claims_no_certainty_from_one_trial(report):
+    only = trial(0, "complete", "tfc", 3, 2.0, curve=[[0.25, 2.0]], chance=1.0)
+    coverage = Coverage(axes={"model.block": ["tdf", "tfc"], "model.depth": [3, 5]}, minutes_to_fill=2.5)
+    search = SEARCH.model_copy(update={"trials": [only], "best_trial": 0, "coverage": coverage})
+    write_report(report, read_evaluation(report.parent), {}, Provenance(search=search), None)
+    text = Page(report).text
+    assert "nothing was compared. Tried: 1 of the 4 pairs of block and depth." in text
+    assert "The other 3 would take about 2.5 more minutes." in text
+    assert (text.count("untried"), "chance of ending" in text) == (3, False)
+
+
+def test_a_winner_that_was_outscored_is_explained():
+    trials = [
+        trial(0, "complete", "tfc", 3, 4.9, curve=[[0.25, 4.9]], chance=0.995),
+        trial(1, "pruned", "tdf", 3, 5.1, curve=[[0.25, 5.1]], chance=0.005),
+    ]
+    lead = describe_lead(SEARCH.model_copy(update={"trials": trials, "best_trial": 0}))
+    assert lead.startswith("Its chance of ending best of these 2 is over 99%. Trial 1 scored higher")
+    assert "higher" not in describe_lead(SEARCH.model_copy(update={"trials": trials, "best_trial": 1}))
 
 
 @pytest.mark.parametrize("values", [[0], [3.0, 3.0], [-100, 100], [0.051, 0.052], [-7.3, -0.2], [0, 150_000]])

@@ -16,6 +16,7 @@ from svs.evaluation.report import search
 from svs.evaluation.report.charts import Axis, Chart, Point, Series, chart
 from svs.evaluation.results import Evaluation
 from svs.models.provenance import Curves, Provenance
+from svs.settings.words import text
 
 
 def ranking(evaluation: Evaluation, stem: str) -> list[int]:
@@ -68,7 +69,9 @@ def write_report(
         licence=licence,
         metrics={metric.key: metric.explanation for metric in metrics},
         search=study,
-        grid=study and search.block_grid(study),
+        grid=study and search.grid_of(study.trials, study.coverage),
+        search_lead=study and search.describe_lead(study),
+        search_coverage=study and search.describe_coverage(study.trials, study.coverage),
         search_chart=study and (search.pareto(study) or search.history(study)),
         curves=_curves(provenance.curves) if provenance else [],
     )
@@ -137,7 +140,9 @@ FILTERS: dict[str, Callable[..., Any]] = {
     "score": _score,
     "signed": _signed,
     "clock": _clock,
-    "text": search.text,
+    "text": text,
+    "outcome": search.outcome,
+    "percent": search.percent,
     "trained": search.trained,
     "marks": _frequency_marks,
 }

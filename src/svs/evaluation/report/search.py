@@ -1,46 +1,125 @@
-"""What the report shows of the search that chose the model."""
+"""What the report, the terminal and the dashboard show of a search, in the same words."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from svs.evaluation.report.charts import Chart, Point, Series, chart
-from svs.models.provenance import SearchResult, Trial
+from svs.models.provenance import Coverage, SearchResult, Trial, has_values
+from svs.settings.words import describe_params, name_of, text
 
-ROWS = "model.block"
-COLUMNS = "model.depth"
+BLOCK_AND_DEPTH = ("model.block", "model.depth")
 
 
 @dataclass(frozen=True)
 class Cell:
-    trial: Trial  # the best of those with this block and depth
-    heat: float  # 0 for the worst complete trial, 1 for the best; in a timed search, by its chance
+    trial: Trial | None  # the best of those with its values
+    label: str | None  # in place of a score
+    heat: float = 0.0  # 0 for the worst complete trial, 1 for the best; in a timed search, by its chance
 
 
 @dataclass(frozen=True)
 class Grid:
-    depths: list[str]
-    blocks: dict[str, dict[str, Cell]]
+    names: list[str]  # of its one or two settings
+    columns: list[str]
+    rows: list[tuple[str, list[Cell]]]
 
 
-def block_grid(search: SearchResult) -> Grid | None:
-    """Block type × depth, where the search varied both."""
-    trials = [trial for trial in search.trials if {ROWS, COLUMNS} <= trial.params.keys()]
-    if not trials:
+def grid_of(trials: Sequence[Trial], coverage: Coverage | None) -> Grid | None:
+    """Every cell, tried or not. An earlier release's result has only the blocks and depths that it tried."""
+    coverage = coverage or _tried_blocks_and_depths(trials)
+    if coverage is None:
         return None
-    scores = [trial.valid_sdr or 0 for trial in _complete(search)] or [0]
-    low = min(scores)
+    rows, *columns = ([{path: value} for value in values] for path, values in coverage.axes.items())
+    names = [name_of(path) for path in coverage.axes]
+    across = columns[0] if columns else [{}]
+    return Grid(
+        names,
+        [describe_params(column) or "SDR" for column in across],
+        [(text(*row.values()), [_cell(row | column, trials, coverage) for column in across]) for row in rows],
+    )
+
+
+def _tried_blocks_and_depths(trials: Sequence[Trial]) -> Coverage | None:
+    having = [trial.params for trial in trials if trial.params.keys() >= set(BLOCK_AND_DEPTH)]
+    if not having:
+        return None
+    axes = {}
+    for path in BLOCK_AND_DEPTH:
+        distinct = {text(params[path]): params[path] for params in having}
+        axes[path] = [distinct[name] for name in sorted(distinct, key=lambda name: (len(name), name))]
+    return Coverage(axes=axes)
+
+
+def _cell(values: dict[str, Any], trials: Sequence[Trial], coverage: Coverage) -> Cell:
+    trial = max((each for each in trials if has_values(each.params, values)), key=_rank, default=None)
+    if trial is None:
+        return Cell(None, "impossible" if values in coverage.impossible else "untried")
+    if trial.curve and trial.state != "failed":
+        return Cell(trial, None, (trial.chance or 0) ** 0.5)
+    if trial.state != "complete":
+        is_cut_off = trial.valid_sdr is None and trial.state in ("pruned", "paused")
+        return Cell(trial, "untried" if is_cut_off else trial.state)
+    scores = [each.valid_sdr or 0 for each in trials if each.state == "complete"]
     spread = max(scores) - min(scores)
-    blocks: dict[str, dict[str, Cell]] = {}
-    for trial in sorted(trials, key=_rank):
-        heat = ((trial.valid_sdr or 0) - low) / spread if spread else 1
-        heat = (trial.chance or 0) ** 0.5 if trial.curve else heat * (trial.state == "complete")
-        blocks.setdefault(text(trial.params[ROWS]), {})[text(trial.params[COLUMNS])] = Cell(trial, heat)
-    depths = sorted({depth for row in blocks.values() for depth in row}, key=lambda name: (len(name), name))
-    return Grid(depths, dict(sorted(blocks.items())))
+    return Cell(trial, None, ((trial.valid_sdr or 0) - min(scores)) / spread if spread else 1)
 
 
-def _rank(trial: Trial) -> tuple[bool, float, bool, float]:
-    return trial.state == "complete", trial.chance or 0, trial.valid_sdr is not None, trial.valid_sdr or 0
+def _rank(trial: Trial) -> tuple[float, bool, bool, float]:
+    return trial.chance or 0, trial.state == "complete", trial.valid_sdr is not None, trial.valid_sdr or 0
+
+
+def describe_coverage(trials: Sequence[Trial], coverage: Coverage | None) -> str:
+    """How much of the grid is tried, and what the rest would take. Empty if there is no grid."""
+    if coverage is None:
+        return ""
+    cells = len(coverage.cells())
+    untried = len(coverage.untried(trials))
+    what = f"{'pairs' if len(coverage.axes) > 1 else 'values'} of {' and '.join(map(name_of, coverage.axes))}"
+    sentences = [f"Tried: {cells - untried} of the {cells} {what}."]
+    if untried and coverage.minutes_to_fill:
+        minutes = "minute" if coverage.minutes_to_fill == 1 else "minutes"
+        sentences.append(f"The other {untried} would take about {coverage.minutes_to_fill:g} more {minutes}.")
+    if coverage.varies_more:
+        sentences.append("Other settings vary too, so a tried one may not have shown its best.")
+    return " ".join(sentences)
+
+
+def describe_lead(search: SearchResult) -> str:
+    """How far the winner can be trusted."""
+    best = next(trial for trial in search.trials if trial.number == search.best_trial)
+    scored = [trial for trial in search.trials if trial.valid_sdr is not None]
+    if len(scored) < 2:
+        return "No other trial has a score, so nothing was compared."
+    if not best.curve:
+        return ""
+    lead = f"Its chance of ending best of these {len(scored)} is {percent(best.chance)}."
+    share, sdr = best.curve[-1]
+    higher = [t for t in scored if any(at == share and score > sdr for at, score in t.curve)]
+    if not higher:
+        return lead
+    return (
+        f"{lead} Trial {higher[0].number} scored higher at that point, but the choice also weighs the other "
+        "scores, those of similar trials, and any limit on speed."
+    )
+
+
+def percent(chance: float | None) -> str:
+    """A forecast is never certain."""
+    if chance is None:
+        return "–"
+    return "over 99%" if chance > 0.99 else "under 1%" if chance < 0.01 else f"{chance:.0%}"
+
+
+def outcome(trial: Trial) -> str:
+    """A timed search's trial has finished if it had the full training, whatever Optuna calls it."""
+    if trial.state in ("failed", "running"):
+        return trial.state
+    if not trial.curve:
+        return {"complete": "finished", "pruned": "stopped"}.get(trial.state, trial.state)
+    if trial.curve[-1][0] == 1:
+        return "finished"
+    return "paused" if trial.state == "paused" else "stopped"
 
 
 def trained(curve: list[list[float]]) -> str:
@@ -55,8 +134,8 @@ def history(search: SearchResult) -> Chart | None:
     def series(state: str) -> list[Point]:
         return [_point(t.number, t) for t in search.trials if t.state == state and t.valid_sdr is not None]
 
-    complete = Series("complete", "model", series("complete"))
-    pruned = Series("pruned", "floor", series("pruned"))
+    complete = Series("finished", "model", series("complete"))
+    pruned = Series("stopped", "floor", series("pruned"))
     return chart("Validation SDR of each trial, dB", "trial", pruned, complete)
 
 
@@ -85,13 +164,6 @@ def pareto(search: SearchResult) -> Chart | None:
         Series("Pareto front", "model", front, line=True),
         whole_x=False,
     )
-
-
-def text(value: Any) -> str:
-    """A setting's value, short enough for a table."""
-    if isinstance(value, list):
-        return ", ".join(map(text, value))
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
 
 
 def _complete(search: SearchResult) -> list[Trial]:
