@@ -1,69 +1,57 @@
-"""The search beside its peers, replayed on recorded curves: `python benchmarks/search.py [--plot FILE]`.
+"""The search beside its peers, replayed on recorded curves: `python benchmarks/search.py [--peers]`.
 
-Regret is the best final score in the table, less that of the pick. Everything is tuned on one half of the
-table, the peers for each budget anew, and reported on the other. `--fit` prints the forecast's prior.
+Regret is the best final score, less that of the pick. The search was tuned on 30 of the configurations, and
+is reported on the other 20. Each peer gets the trial length that is best in hindsight, for each budget anew.
+`--fit` prints the forecast's prior.
 """
 
 import argparse
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
+from itertools import combinations
+from statistics import fmean
 
 import numpy as np
 import search_replay as replay
-from record_curves import FULL_SECONDS
+from record_curves import CURVES, EIGHTH, EIGHTHS, SCORED_BY, SCORINGS, is_for_tuning, point_of, read_table
 from scipy import optimize, stats
-from search_replay import FIRST_RUNG, Curves, curves
+from search_replay import Curves, mean_sdr, read_curves
 
 from svs.environment import configure_process
-from svs.search.forecast import Forecast, Prior, Score
+from svs.search.forecast import PRIOR, Forecast, Prior, Score
 from svs.search.space import Point, SearchSpace
+from svs.search.worker import evenly_spaced
+from svs.settings import Settings
 
 TRAININGS = [0.5, 1, 2, 4]  # the budgets, in full trainings
-BUDGETS = [FULL_SECONDS * count for count in TRAININGS]
-EARLIER_STUDY_SECONDS = 4 * FULL_SECONDS
-TUNING_SEEDS = 30
+RANDOM_ORDERS = 1000
 
 Contender = Callable[[Curves, int, Sequence[float]], list[Point]]
-PEERS: dict[str, list[partial]] = {
-    "Random search": [partial(replay.at_random, rung=rung) for rung in range(FIRST_RUNG + 1)],
-    "The fixed search": [partial(replay.released, rung=rung) for rung in range(4)],
-    "TPE with Hyperband": [
-        partial(replay.tpe_hyperband, first=first, rung=rung, factor=factor)
-        for rung in range(3)
-        for first, factor in [(rung + 1, 2), (rung + 2, 2), (rung + 2, 4), (FIRST_RUNG, 2)]
-    ],
-}
 
 
-def regrets(contender: Contender, table: Curves, seeds: int, budgets: Sequence[float]) -> np.ndarray:
-    """`(seeds, budgets)`, in dB."""
-    return np.array([[*map(table.regret, contender(table, seed, budgets))] for seed in range(seeds)])
+def regrets(contender: Contender, seeds: list[Curves], runs: int) -> np.ndarray:
+    """`(seeds, runs, budgets)`, in dB."""
+    found = []
+    for table in seeds:
+        budgets = [count * table.full_seconds for count in TRAININGS]
+        found.append([[*map(table.regret, contender(table, run, budgets))] for run in range(runs)])
+    return np.array(found)
 
 
-def tuned_regrets(name: str, table: Curves, seeds: int) -> np.ndarray:
-    variants = PEERS[name]
-    tuning = [regrets(each, curves("tune"), TUNING_SEEDS, BUDGETS).mean(axis=0) for each in variants]
-    best, found = np.argmin(tuning, axis=0), np.empty((seeds, len(BUDGETS)))
-    print(f"{name} is best with", *(variants[index].keywords for index in best), flush=True)
-    for index in set(best):
-        found[:, best == index] = regrets(variants[index], table, seeds, np.array(BUDGETS)[best == index])
-    return found
-
-
-def margin(values: np.ndarray) -> np.ndarray:
-    """Half of the 95% confidence interval of each column's mean."""
-    return stats.sem(values) * stats.t.ppf(0.975, len(values) - 1)
+def in_hindsight(peer: Callable, rungs: range, seeds: list[Curves], runs: int) -> np.ndarray:
+    """As `regrets`, with the best of `rungs` at each budget."""
+    each = np.array([regrets(partial(peer, rung=rung), seeds, runs) for rung in rungs])
+    return np.choose(each.mean(axis=(1, 2)).argmin(axis=0), each)
 
 
 def fit_prior() -> Prior:
     """By maximum likelihood, with no trial expected to lead."""
-    table = curves("tune")
+    [table] = read_curves(CURVES, is_for_tuning)
     points = table.points()
-    distances = SearchSpace.of(replay.settings_for(table, 0)).distances(points)
-    scores = [
-        Score(i, r, table.sdr(point, r)) for i, point in enumerate(points) for r in range(FIRST_RUNG + 1)
-    ]
+    distances = SearchSpace.read(replay.settings_for(table, 0)).distances(points)
+    rungs = range(table.first_rung + 1)
+    scores = [Score(i, rung, table.at(point, rung).sdr) for i, point in enumerate(points) for rung in rungs]
 
     def misfit(logarithms: np.ndarray) -> float:
         return -Forecast(distances, np.zeros(len(points)), scores, Prior(*np.exp(logarithms))).log_likelihood
@@ -71,63 +59,97 @@ def fit_prior() -> Prior:
     return Prior(*np.exp(optimize.minimize(misfit, np.zeros(5)).x).round(2).tolist())
 
 
-def describe_table() -> None:
-    table, again = curves(None), curves(None, seed=1)
-    finals = [table.sdr(point, 0) for point in table.points()]
-    noise = np.sqrt(np.mean([(table.sdr(p, 0) - again.sdr(p, 0)) ** 2 for p in again.points()]) / 2)
-    print(f"{len(finals)} configurations end between {min(finals):.2f} and {max(finals):.2f} dB.")
-    print(f"Between seeds, the final score's standard deviation is {noise:.2f} dB.")
-    for rung in range(FIRST_RUNG, 0, -1):
-        early = [table.sdr(point, rung) for point in table.points()]
-        print(f"Rank correlation after 1/{2**rung}: {stats.spearmanr(early, finals).statistic:.2f}")
+def correlation(early: Sequence[Sequence[float]], finals: Sequence[float]) -> str:
+    """Spearman's, as a mean over the seeds of `early`. Its interval is from resampling the configurations."""
+
+    def mean_over_seeds(rows: np.ndarray) -> float:
+        ranks = stats.rankdata(np.array([finals, *early])[:, rows], axis=1)
+        return np.corrcoef(ranks)[0, 1:].mean()
+
+    count = len(finals)
+    resampled = [
+        mean_over_seeds(rows) for rows in np.random.default_rng(0).integers(count, size=(1000, count))
+    ]
+    low, high = np.nanquantile(resampled, [0.025, 0.975])
+    return f"{mean_over_seeds(np.arange(count)):.2f} ({low:.2f} to {high:.2f})"
 
 
-def plot(results: dict[str, np.ndarray], path: Path) -> None:
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
+def describe_scorings() -> None:
+    table = read_curves(CURVES)[0]
+    for scoring in SCORED_BY:
+        rows = [row for row in read_table(SCORINGS) if row["scoring"] == scoring]
+        found = correlation([[*map(mean_sdr, rows)]], [table.finals[point_of(row)] for row in rows])
+        seconds = fmean(float(row["scoring_seconds"]) for row in rows)
+        print(f"An eighth of {len(rows)} trainings, by {scoring}: {found}, for {seconds:.1f} s a score.")
 
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    axes = figure.subplots()
-    for (name, values), marker in zip(results.items(), "ops^xDv", strict=True):
-        mean, error = values.mean(axis=0), margin(values)
-        axes.plot(TRAININGS, mean, marker=marker, label=name)
-        axes.fill_between(TRAININGS, mean - error, mean + error, alpha=0.15)
-    axes.set(xscale="log", xlabel="The search's time, in full trainings", ylabel="Regret, dB", ylim=(0, None))
-    axes.set_xticks(TRAININGS, map(str, TRAININGS))
-    axes.minorticks_off()
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(frameon=False, loc="outside right upper")
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "svs"}):
-        figure.savefig(path, metadata={"Date": None, "Creator": None})
+
+def describe(seeds: list[Curves]) -> None:
+    points = seeds[0].points()
+    finals = [seeds[0].finals[replay.key_of(point)] for point in points]
+    print(f"\n{len(points)} configurations end between {min(finals):.2f} and {max(finals):.2f} dB.")
+    print(f"There are {len(seeds)} seeds, and a training takes {seeds[0].full_seconds:.0f} s.")
+    if len(seeds) > 1:
+        gaps = [[a.at(p, 0).sdr - b.at(p, 0).sdr for p in points] for a, b in combinations(seeds, 2)]
+        print(f"Between seeds, a final score's deviation is {np.sqrt(np.mean(np.square(gaps)) / 2):.2f} dB.")
+    for rung in range(EIGHTH + 1, 0, -1):
+        early = [[table.at(point, rung).sdr for point in points] for table in seeds]
+        print(f"Rank correlation after 1/{2**rung}: {correlation(early, finals)}")
+
+
+def describe_eighths(table: Curves) -> None:
+    """Other seeds than those of the final scores, on the songs of a search by default, and on all."""
+    rows = read_table(EIGHTHS)
+    songs = {(row["seed"], point_of(row)): np.array(row["sdr"].split(), dtype=float) for row in rows}
+    seeds = [
+        seed
+        for seed in sorted({row["seed"] for row in rows})
+        if all((seed, key) in songs for key in table.finals)
+    ]
+    every = list(range(len(rows[0]["sdr"].split())))
+    for chosen in (evenly_spaced(every, Settings().search.valid_tracks), every):
+        for summary in (np.median, np.mean):
+            early = [[summary(songs[seed, key][chosen]) for key in table.finals] for seed in seeds]
+            found = correlation(early, list(table.finals.values()))
+            print(f"1/8 of {len(seeds)} more seeds, {summary.__name__} of {len(chosen)} songs: {found}")
+
+
+def compare(seeds: list[Curves], peers: bool) -> None:
+    runs = len(seeds[0].pauses)  # each point is the user's own once
+    first = seeds[0].first_rung
+    short = in_hindsight(replay.at_random, range(first + 1), seeds, RANDOM_ORDERS)
+    results = {
+        "Random whole trainings": regrets(partial(replay.at_random, rung=0), seeds, RANDOM_ORDERS),
+        "Random short trials": short,
+    }
+    if peers:
+        results["The fixed search"] = in_hindsight(replay.fixed, range(EIGHTH + 1), seeds, runs)
+        results["TPE with Hyperband"] = in_hindsight(replay.tpe_hyperband, range(EIGHTH), seeds, runs)
+    timed = regrets(replay.timed, seeds, runs)
+    uninformed = partial(replay.timed, prior=replace(PRIOR, published_share=0))
+    results["The timed search"] = timed
+    results["The same, without the published scores of blocks"] = regrets(uninformed, seeds, runs)
+    print("| Regret in dB, after the time of |", *(f"{count} |" for count in TRAININGS))
+    print("|---|" + "--:|" * len(TRAININGS))
+    for name, values in results.items():
+        print(f"| {name} |", *(f"{mean:.2f} |" for mean in values.mean(axis=(0, 1))))
+    print("The timed search over short trials:", (timed.mean(axis=(0, 1)) / short.mean(axis=(0, 1))).round(2))
+    print("Each seed's timed search:", *timed.mean(axis=1).round(2))
+    print("Each seed's short trials:", *short.mean(axis=1).round(2), flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--plot", type=Path)
+    parser.add_argument("--peers", action="store_true", help="also the fixed search and Optuna's Hyperband")
     parser.add_argument("--fit", action="store_true")
     options = parser.parse_args()
     if options.fit:
         print(fit_prior())
         return
-    describe_table()
-    table, warm = curves("report"), partial(replay.warm_started, earlier_seconds=EARLIER_STUDY_SECONDS)
-    at_random = np.array([regrets(each, table, options.seeds, BUDGETS) for each in PEERS["Random search"]])
-    luckiest = at_random.mean(axis=1).argmin(axis=0)
-    results = {
-        "Random search of whole trainings": at_random[0],
-        "Random search, tuned in hindsight": np.choose(luckiest, at_random),
-        **{name: tuned_regrets(name, table, options.seeds) for name in PEERS},
-    }
-    results["The timed search"] = regrets(replay.timed, table, options.seeds, BUDGETS)
-    results["The timed search, warm-started"] = regrets(warm, table, options.seeds, BUDGETS)
-    print("| Regret in dB, after the time of |", *(f"{count} |" for count in TRAININGS))
-    print("|---|" + "--:|" * len(TRAININGS))
-    for name, values in results.items():
-        cells = zip(values.mean(axis=0), margin(values), strict=True)
-        print(f"| {name} |", *(f"{mean:.2f} ± {error:.2f} |" for mean, error in cells))
-    if options.plot:
-        plot(results, options.plot)
+    describe_scorings()
+    seeds = read_curves(CURVES, lambda key: not is_for_tuning(key))
+    describe(seeds)
+    describe_eighths(seeds[0])
+    compare(seeds, options.peers)
 
 
 if __name__ == "__main__":
