@@ -7,7 +7,6 @@ confirmed. A process that finds a pending row checks the alias, and records what
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
 
 import sqlalchemy as sa
 
@@ -146,7 +145,7 @@ class DecisionLog:
             return candidate if is_refused else None
         return None if is_refused else candidate
 
-    def _rows(self, figures: bool) -> Sequence[sa.Row[Any]]:
+    def _rows(self, figures: bool) -> Sequence[sa.Row]:
         """A row without a summary always has its figures, from which one is made."""
         columns = _decisions.c
         wanted = columns.figures if figures else sa.case((columns.summary.is_(None), columns.figures))
@@ -185,7 +184,7 @@ def _record(decision: Decision) -> dict[str, str]:
     }
 
 
-def _parsed(row: sa.Row[Any], figures: bool) -> Decision:
+def _parsed(row: sa.Row, figures: bool) -> Decision:
     stored = StoredDecision.model_validate_json(row.decision)
     if row.figures and (figures or row.summary is None):
         stored = stored.model_copy(update={"figures": GateResult.model_validate_json(row.figures)})
