@@ -72,6 +72,14 @@ def test_one_short_song_keeps_a_worse_member_from_diluting_the_best(corpus, gain
     assert measured.sdr(measured.fit(measured.models), "vocals") == pytest.approx(20, abs=0.05)
 
 
+def test_a_member_that_only_mends_a_few_seconds_does_not_lower_the_score(corpus):
+    measured = measured_at(corpus, 0.01, 0.01, songs=1)
+    errors = np.array([[0.1, 0.12]] * 6 + [[0.3, -0.6]] * 4)  # (seconds, members)
+    song = replace(measured.errors["vocals"][0], products=np.einsum("si,sj->sij", errors, errors)[:, None])
+    measured = replace(measured, errors={"vocals": [song]})
+    assert measured.sdr(measured.fit(measured.models), "vocals") == pytest.approx(20, abs=0.01)
+
+
 def test_a_useless_member_gets_almost_no_weight(corpus):
     assert first_weight(measured_at(corpus, 0.1, 0.005)) < 0.03
 

@@ -27,6 +27,7 @@ from svs.separation.separator import Separator
 FULL_SECONDS = 10  # a group of songs with less of the stem counts for less, and one with more for no more
 PRIOR_DB = 1.0  # how strongly the weights are drawn to the prior's: about as by one full group of songs
 SCALE_DB = 1.0  # in the prior, a member that is this much worse than another has 1 / e of its weight
+MAX_LUCK_DB = 1.0  # the most that one song counts for or against an ensemble, beside its best member
 DECIMALS = 3  # so that rounding errors seldom make a rerun's ensemble another model
 
 
@@ -104,8 +105,20 @@ class Measurements:
             return -float(evidence + PRIOR_DB * prior @ log_softmax(logits))
 
         found = minimize(loss, np.zeros(len(members)), method="L-BFGS-B", bounds=[(-10, 10)] * len(members))
-        weights: np.ndarray = softmax(found.x)
+        weights = self._or_best_member(stem, members, softmax(found.x))
         return weights.round(DECIMALS).clip(min=10**-DECIMALS)  # even a poor member may hold the treble
+
+    def _or_best_member(self, stem: str, members: Sequence[Model], weights: np.ndarray) -> np.ndarray:
+        """A song's SDR is the median of its seconds, which weights that raise their mean can still lower."""
+
+        def medians(some: Sequence[Model], shares: np.ndarray) -> np.ndarray:
+            return np.array([np.median(song) for song in self._sdr(stem, some, shares)])
+
+        alone = np.array([medians([member], np.ones(1)) for member in members])  # (members, songs)
+        best = alone.mean(1).argmax()
+        gains = (medians(members, weights) - alone[best]).clip(-MAX_LUCK_DB, MAX_LUCK_DB)
+        only_best: np.ndarray = np.eye(len(members))[best]
+        return weights if gains.mean() >= 0 else only_best
 
     def _prior(self, stem: str, members: Sequence[Model]) -> np.ndarray:
         """The weights that the members' own scores suggest. Equal ones would dilute the best with a poor one.
