@@ -154,11 +154,11 @@ def test_an_msst_list_is_of_unrelated_files(header, tmp_path):
     rows = [f"{stem},{tmp_path}/source/{file}" for file, stem in files.items()]
     source = write("source", dict.fromkeys(files, "") | {"list.csv": "\n".join([header, *rows])})
     found = found_in(source / "list.csv")
-    tracks = {track.name: ([part.stem for part in track.parts], track.unpaired) for track in found.tracks}
-    assert tracks == {"a - 1": (["vocals"], True), "2": (["drums"], True), "b - 1": (["vocals"], True)}
+    tracks = {track.name: [part.stem for part in track.parts] for track in found.tracks}
+    assert tracks == {"a - 1": ["vocals"], "2": ["drums"], "b - 1": ["vocals"]}
 
 
 def test_a_column_of_instrumentals_may_be_called_instrum():
     source = write("source", {"1.wav": "", "2.wav": "", "s.csv": "song,vocals,instrum\nRain,1.wav,2.wav"})
     (track,) = found_in(source / "s.csv").tracks
-    assert ([part.stem for part in track.parts], track.unpaired) == (["vocals", "accompaniment"], False)
+    assert [part.stem for part in track.parts] == ["vocals", "accompaniment"]

@@ -140,7 +140,7 @@ def test_an_unknown_stem_is_kept_with_a_warning_until_it_is_mapped():
     source = write("source", {"s/vocals.wav": V1, "s/Anna.wav": V2, "s/bass.wav": X, "s/talk.wav": Y})
     found, corpus = ingested(source)
     assert_songs(corpus, {"s": {"vocals": V1, "anna": V2, "bass": X, "talk": Y}})
-    assert "'anna' is no known stem, so it counts as accompaniment (s/Anna.wav)" in found.warnings[0]
+    assert "count as accompaniment: anna, talk (s/Anna.wav, s/talk.wav)" in found.warnings[0]
 
     found, corpus = ingested(source, stem_names={"vocals": ["anna", "Bea"], "ignore": "talk.wav"})
     assert_songs(corpus, {"s": {"vocals": V1 + V2, "bass": X}})

@@ -184,15 +184,8 @@ def test_two_sides_are_one_stem(pattern, stem, marks):
     ],
     ids=lambda files: files[0],
 )
-def test_unrelated_acapellas_and_instrumentals_are_unpaired(files):
-    assert [(len(track.parts), track.unpaired) for track in found_in(files).tracks] == [(1, True)] * len(
-        files
-    )
-
-
-def test_an_instrumental_among_whole_songs_is_not_unpaired():
-    found = found_in(["vocals/Rain.wav", "inst/Rain.wav", "inst/Snow.wav"])
-    assert [track.unpaired for track in found.tracks] == [False, False]
+def test_unrelated_acapellas_and_instrumentals_are_a_song_each(files):
+    assert [len(track.parts) for track in found_in(files).tracks] == [1] * len(files)
 
 
 def test_each_file_has_the_reason_for_its_stem():
@@ -213,5 +206,5 @@ def test_the_track_names_of_real_studios(real_data):
 
     voices = {file for file, group in groups.items() if re.search("(?i)^lv$|^bv$|vox|voc|choir", group)}
     vocals = {file for files in songs.values() for file, stem in files.items() if stem == V}
-    assert len(voices - vocals) <= 0.005 * len(voices)
-    assert len(vocals - voices) <= 0.005 * (len(groups) - len(voices))
+    assert len(voices - vocals) <= 2
+    assert len(vocals - voices) <= 10

@@ -1,5 +1,6 @@
 """From a track's files to stems of one rate, length and number of channels that add up to the song."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,9 +9,9 @@ from svs.audio import Samples
 from svs.audio.convert import fit_channels, fit_length, resample
 from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.data.ingest import mixture_fit, signal_checks
-from svs.data.ingest.file_relations import check_relations
+from svs.data.ingest.file_relations import POOR_COPY_CORRELATION, check_relations, poorer_copies
 from svs.data.ingest.layouts.track import StemSource
-from svs.data.ingest.names.vocabulary import LOSSY
+from svs.data.ingest.names.vocabulary import IGNORE
 from svs.data.ingest.song_files import SongFile, join_sides, place_by_stamps, read_files
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import ACCOMPANIMENT, LEAD, MIXTURE, OTHER, VOCALS
@@ -52,10 +53,20 @@ class DecodedStems:
 
 def decode(tree: Tree, parts: list[StemSource], correct: bool = True, divided: bool = False) -> DecodedStems:
     """Unless `correct`, whatever the audio says against the files' names and starts is only a warning."""
-    files = read_files(tree, parts)
-    lossy = any(part.file.suffix.lower() in LOSSY for part in parts)
-    recordings = join_sides(files)
-    warnings = place_by_stamps(files, correct)
+    left_out = {index: part for index, part in enumerate(parts) if part.stem == IGNORE}
+    read = read_files(tree, {index: part for index, part in enumerate(parts) if index not in left_out})
+    recordings = join_sides(read)
+    warnings = []
+    for copy, original in poorer_copies(recordings).items():
+        finding = f"is a poorer copy of {original.label}"
+        warnings.append(f"{copy.label} {finding}" + (", so it is left out" if correct else ""))
+        if correct:  # and so are its rate and its padding
+            copy.stem = None
+            copy.notes.append(f"it {finding}")
+            recordings.remove([copy])
+    files = [file for file in read if file.stem]
+    lossy = any(file.is_lossy for file in files)
+    warnings += place_by_stamps(files, correct)
     _check_size(files)
     warnings += check_relations(recordings, lossy, correct)
     voices = _sum_by_stem([replace(file, stem=_voice_of(file)) for file in files]).stems
@@ -64,12 +75,13 @@ def decode(tree: Tree, parts: list[StemSource], correct: bool = True, divided: b
     song.warnings += warnings
     song.decisions = [
         FileDecision(file=file.label, stem=file.stem, reason="; ".join(file.notes))
-        for file in files
+        for file in read
         if file.notes
     ]
     song.mixture = song.stems.pop(MIXTURE, None)
     _count_accompaniment_once(song, lossy)
     if song.mixture is not None:
+        song.warnings += _held_by_mixture(tree, left_out, song, song.mixture)
         _reconcile_mixture(song, song.mixture, lossy, correct)
     if divided and VOCALS in song.stems and not voices:
         song.voices = {LEAD: song.stems[VOCALS]}
@@ -164,6 +176,31 @@ def _count_accompaniment_once(song: DecodedStems, lossy: bool) -> None:
         note = "does not hold the single instruments: it"
     song.stems[OTHER] = song.stems.get(OTHER, 0) + rest
     song.warnings.append(f"{ACCOMPANIMENT} {note} is added to {OTHER}")
+
+
+def _held_by_mixture(
+    tree: Tree, parts: dict[int, StemSource], song: DecodedStems, mixture: Samples
+) -> list[str]:
+    """A warning for each of the files that were left out, if the mixture has it and the stems do not."""
+    if not parts:
+        return []
+    summed = sum_stems(list(song.stems.values()))
+    rest = mixture - signal_checks.projection_gain(summed, mixture) * summed
+    if signal_checks.is_silent(rest):
+        return []
+    missing = signal_checks.analysis_signal(rest, song.rate)
+    warnings = []
+    for index, part in parts.items():
+        with suppress(UserError):  # a file that is left out need not be readable
+            (file,) = read_files(tree, {index: part})
+            signal = fit_length(signal_checks.analysis_signal(file.samples(), file.rate), len(missing))
+            found = signal_checks.find_overlap(signal, missing)
+            is_held = found and (found.second_holds_first or found.correlation > POOR_COPY_CORRELATION)
+            if found and is_held and found.gain > signal_checks.BLEED_GAIN:
+                warnings.append(
+                    f"{file.label} is left out, but the mixture holds it. Give its stem in data.stem_names"
+                )
+    return warnings
 
 
 def _reconcile_mixture(song: DecodedStems, mixture: Samples, lossy: bool, correct: bool) -> None:

@@ -16,6 +16,7 @@ from svs.data.ingest import signal_checks
 from svs.data.ingest.decode import DecodedStems, FileDecision, decode, sum_stems
 from svs.data.ingest.fingerprints import fingerprint_audio
 from svs.data.ingest.layouts.track import StemSource, Track
+from svs.data.ingest.names.vocabulary import IGNORE
 from svs.data.ingest.rounding import LOSSY, StoredSongs
 from svs.data.ingest.song_files import PLACEHOLDER, describe_part
 from svs.data.ingest.sources.file_hashes import FileHashes
@@ -94,9 +95,10 @@ def decode_tracks(
     new: list[decoded_songs.DecodedSongRow] = []
 
     def attempt(track: Track) -> DecodedSong | UserError:
+        listed = track.parts + [part for part in track.left_out if tree.has(part.file)]
         try:
             key, parts, decoded = _decode_or_reuse(
-                folder, file_hashes, tree, track.parts, in_bucket, correct, divided, code, stored
+                folder, file_hashes, tree, listed, in_bucket, correct, divided, code, stored
             )
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
@@ -140,7 +142,9 @@ def _decode_or_reuse(
     hashes = {file: file_hashes.of(tree, file, stamp) for file, stamp in stamps.items()}
     # Floats add up differently in another order, so the order must not depend on the files' names.
     parts = sorted(parts, key=lambda part: (part.stem, hashes[part.file], part.side or ""))
-    readings = [(p.stem, hashes[p.file], p.channel, p.stream, p.side, p.alternative) for p in parts]
+    readings = [
+        (p.stem, hashes[p.file], p.channel, p.stream, p.side, p.alternative, p.is_unnamed) for p in parts
+    ]
     voices = [part.voice and part.voice.stem for part in parts]
     key = fingerprint(code, readings, correct, divided, voices)
     if key in in_bucket:
@@ -155,7 +159,7 @@ def _decode_or_reuse(
                 )
         return song
 
-    is_lossy = any(file.suffix.lower() in LOSSY for file in stamps)
+    is_lossy = any(part.file.suffix.lower() in LOSSY for part in parts if part.stem != IGNORE)
     return key, parts, store_once(folder, key, decode_unchanged, stored if is_lossy else None)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, permutations
 
 import numpy as np
 from scipy.optimize import nnls
 
 from svs.audio import Samples
-from svs.audio.convert import fit_length
+from svs.audio.convert import delay, fit_length, resample
 from svs.data.ingest import signal_checks
 from svs.data.ingest.signal_checks import AGREEMENT_DB, ANALYSIS_RATE, BLEED_GAIN, COPY_CORRELATION
 from svs.data.ingest.song_files import SongFile
@@ -16,6 +16,9 @@ from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
 
 MIN_TERM = 0.01  # the least amplitude, relative to a sum, at which a file counts as one of its terms
 WHOLE_GAIN = 0.5  # from here on a file holds another whole, and not as bleed
+POOR_COPY_CORRELATION = 0.9  # a codec at a low bit rate leaves more
+LIKELY_COPY_CORRELATION = 0.5  # before its delay is undone
+SMALLER = 0.7  # the size below which one lossy file may be a copy of another
 SHOWN_FILES = 3
 
 
@@ -49,6 +52,49 @@ class _Overlap:
     gain: float
     lag: int
     correlation: float
+
+
+def poorer_copies(recordings: list[list[SongFile]]) -> dict[SongFile, SongFile]:
+    """Each file that is another again, coded with loss or at a lower rate, with that other."""
+    files = [file for file, *other_side in recordings if not other_side and file.part.stream is None]
+    pairs = [(copy, original) for copy, original in permutations(files, 2) if _could_be_copy(copy, original)]
+    analysed = {one.files[0]: one for one in _analysed(recordings if pairs else [])}
+
+    copies: dict[SongFile, SongFile] = {}
+    for copy, original in pairs:
+        found = copy in analysed and original in analysed and _overlap(analysed[copy], analysed[original])
+        if found and found.correlation > LIKELY_COPY_CORRELATION and _is_copy(copy, analysed[original]):
+            others = [one for file, one in analysed.items() if file not in (copy, original)]
+            # A bus resembles its loudest track too.
+            if _is_bus(analysed[copy], others) or not _is_bus(analysed[original], others):
+                copies.setdefault(copy, original)
+    return copies
+
+
+def _is_bus(recording: _Recording, others: list[_Recording]) -> bool:
+    overlaps = (_overlap(recording, other) for other in others)
+    held = (found for found in overlaps if found and found.whole is recording)
+    return any(found.gain >= WHOLE_GAIN and found.correlation < LIKELY_COPY_CORRELATION for found in held)
+
+
+def _could_be_copy(copy: SongFile, original: SongFile) -> bool:
+    is_smaller = copy.is_lossy and (not original.is_lossy or copy.size < SMALLER * original.size)
+    is_poorer = is_smaller or (copy.rate < original.rate and not original.is_lossy)
+    is_alike = copy.stem == original.stem or copy.part.is_unnamed
+    return is_poorer and is_alike and abs(copy.seconds - original.seconds) < 1
+
+
+def _is_copy(copy: SongFile, analysed: _Recording) -> bool:
+    """An encoder's delay is undone at the full rate, since it is no whole sample of the analysis signal."""
+    original = analysed.files[0]
+    signal = analysed.signal
+    whole = original.samples()
+    mono = resample(copy.samples().mean(axis=0, keepdims=True), copy.rate, original.rate)
+    mono = fit_length(mono, whole.shape[1])
+    aligned = delay(mono, -signal_checks.find_lag(mono, whole, original.rate))
+    copied = fit_length(signal_checks.analysis_signal(aligned, original.rate), len(signal))
+    least = COPY_CORRELATION if original.stem == MIXTURE else POOR_COPY_CORRELATION  # it resembles its band
+    return bool(np.corrcoef(copied, signal)[0, 1] > least)
 
 
 def check_relations(recordings: list[list[SongFile]], lossy: bool, correct: bool) -> list[str]:

@@ -67,6 +67,14 @@ def analysis_signal(samples: Samples, rate: int) -> Samples:
     return resample(samples.mean(axis=0), rate, ANALYSIS_RATE)
 
 
+def bass_share_db(signal: Samples) -> float:
+    """The share of an analysis signal's energy that lies from 20 to 80 Hz, where no voice sings."""
+    power = np.abs(fft.rfft(signal)) ** 2
+    frequencies = fft.rfftfreq(len(signal), 1 / ANALYSIS_RATE)
+    bass = power[(frequencies >= 20) & (frequencies <= 80)].sum()
+    return float(10 * np.log10(bass / (power.sum() + 1e-20) + 1e-9))
+
+
 def misalignment_warnings(stems: Mapping[str, Samples], mixture: Samples, rate: int) -> list[str]:
     lags = {stem: find_lag(samples, mixture, rate) for stem, samples in stems.items()}
     return [describe_lag(stem, lag, rate) for stem, lag in lags.items() if lag]

@@ -13,6 +13,7 @@ from svs.audio.read import printable, read_audio
 from svs.data import musdb18
 from svs.data.ingest import broadcast_wav
 from svs.data.ingest.layouts.track import StemSource
+from svs.data.ingest.names.vocabulary import LOSSY
 from svs.data.ingest.sources.tree import Tree
 from svs.data.stems import MIXTURE
 from svs.errors import UserError
@@ -35,9 +36,14 @@ class SongFile:
     seconds: float
     stamp: Fraction | None  # in seconds since midnight
     kept: Samples | None
+    size: int  # in bytes
     start: Fraction = Fraction(0)  # in seconds
     side: str | None = None
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def is_lossy(self) -> bool:
+        return self.part.file.suffix.lower() in LOSSY
 
     @property
     def end(self) -> float:
@@ -59,22 +65,22 @@ def describe_part(part: StemSource) -> str:
     return printable(str(part.file)) + ("" if part.stream is None else f" (stream {part.stream})")
 
 
-def read_files(tree: Tree, parts: list[StemSource]) -> list[SongFile]:
+def read_files(tree: Tree, parts: dict[int, StemSource]) -> list[SongFile]:
+    """`parts` are under their numbers for `PLACEHOLDER`."""
     files = []
     total = 0
-    for index, part in enumerate(parts):
-        samples, rate, stamp = _read(tree, part)
+    for index, part in parts.items():
+        samples, rate, stamp, size = _read(tree, part)
         total += samples.size
         kept = samples if total <= MAX_KEPT_SAMPLES else None
         seconds = samples.shape[1] / rate
-        files.append(
-            SongFile(tree, part, f"<file {index}>", part.stem, rate, len(samples), seconds, stamp, kept)
-        )
+        label = f"<file {index}>"
+        files.append(SongFile(tree, part, label, part.stem, rate, len(samples), seconds, stamp, kept, size))
     return files
 
 
-def _read(tree: Tree, part: StemSource) -> tuple[Samples, int, Fraction | None]:
-    """The samples, their rate and their time stamp."""
+def _read(tree: Tree, part: StemSource) -> tuple[Samples, int, Fraction | None, int]:
+    """The samples, their rate, their time stamp and the file's size."""
     with tree.local(part.file) as path:
         try:
             samples, rate = (
@@ -83,15 +89,16 @@ def _read(tree: Tree, part: StemSource) -> tuple[Samples, int, Fraction | None]:
         except UserError as error:  # name the user's file, not a copy of it
             raise UserError(printable(str(error)).replace(printable(path), str(part.file))) from error
         reference = broadcast_wav.time_reference(path)
+        size = path.stat().st_size
     stamp = None if reference is None else Fraction(reference, rate)
     if part.channel is None:
-        return samples, rate, stamp
+        return samples, rate, stamp, size
     if len(samples) != 2:
         raise UserError(
             f"{part.file} is not stereo, so it cannot hold the accompaniment on the left and the vocals on "
             "the right. Remove it, or set data.layout."
         )
-    return samples[part.channel, None], rate, stamp
+    return samples[part.channel, None], rate, stamp, size
 
 
 def join_sides(files: list[SongFile]) -> list[list[SongFile]]:

@@ -190,8 +190,6 @@ class _Sheet:
         if not self._tracks:
             raise UserError(f"{self._sheet} lists no audio files. Add a row for each song below the header.")
         self._found.tracks = list(self._tracks.values())
-        for track in self._found.tracks:
-            track.unpaired = table.is_unpaired
         return self._found
 
     def _holds_files(self, column: int) -> bool:

@@ -12,8 +12,9 @@ from svs.data.ingest.layouts.folders import find_in_folders
 from svs.data.ingest.layouts.left_right import take_left_right
 from svs.data.ingest.layouts.medleydb import take_medleydb
 from svs.data.ingest.layouts.moisesdb import take_moisesdb
+from svs.data.ingest.layouts.probe import Probe
 from svs.data.ingest.layouts.stem_mp4 import take_stem_files
-from svs.data.ingest.layouts.track import FoundTracks, StemSource, Track, name_tracks
+from svs.data.ingest.layouts.track import NO_STEM, FoundTracks, StemSource, Track, name_tracks
 from svs.data.ingest.layouts.voices import divide_voices
 from svs.data.ingest.names.parse import StemNames, normalize_text
 from svs.data.ingest.names.siblings import stereo_pairs
@@ -44,7 +45,7 @@ def find_tracks(source: Source, data: DataSettings, divided: bool = False) -> Fo
     if source.sheet:
         found = find_in_manifest(source.tree, source.sheet, names)
     else:
-        found = _find_in_tree(source.tree, names, data.layout)
+        found = _find_in_tree(source.tree, names, data)
     for track in found.tracks:
         _mark_sides(track)
     found.tracks = [track for track in found.tracks if _keep_usable(track, found)]
@@ -58,21 +59,22 @@ def find_tracks(source: Source, data: DataSettings, divided: bool = False) -> Fo
             divide_voices(track, names)
 
     found.warnings += _left_out(found)
-    found.warnings += [
-        f"{stem!r} is no known stem, so it counts as accompaniment ({_some(files)}). See data.stem_names."
-        for stem, files in _grouped(found.guessed).items()
-    ]
+    if found.guessed:
+        found.warnings.append(
+            f"These are no known stems, so they count as accompaniment: {', '.join(_grouped(found.guessed))} "
+            f"({_some(sorted(found.guessed))}). If one is a voice, name it in data.stem_names."
+        )
     found.warnings += _two_readings(found.tracks)
     unused = [name for name in names.unused if divided or name not in names.voices]
     found.warnings += [f"data.stem_names: nothing is called {name!r}." for name in unused]
     return found
 
 
-def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> FoundTracks:
+def _find_in_tree(tree: Tree, names: StemNames, data: DataSettings) -> FoundTracks:
     hidden = [file for file in tree.files if any(map(is_hidden, file.parts))]
     visible = sorted({*tree.files} - {*hidden})
     audio = [file for file in visible if file.suffix.lower() in AUDIO]
-    sheets = [file for file in visible if file.name.lower() in SHEETS and layout == "auto"]
+    sheets = [file for file in visible if file.name.lower() in SHEETS and data.layout == "auto"]
     if len(sheets) > 1:
         raise UserError(
             f"There are several manifests: {_some(sheets)}. Join them, or name one as the source."
@@ -87,7 +89,8 @@ def _find_in_tree(tree: Tree, names: StemNames, layout: str) -> FoundTracks:
         return found
     for take in LAYOUTS:
         audio = take(audio, tree, names, found)
-    find_in_folders(take_left_right(audio, names, layout, found), names, layout, found)
+    audio = take_left_right(audio, names, data.layout, found)
+    find_in_folders(audio, names, data, Probe(tree), found)
     return found
 
 
@@ -133,9 +136,12 @@ def _keep_usable(track: Track, found: FoundTracks) -> bool:
             is_other_side = first.side and stereo_pairs([first.file, part.file])
             role = (MIXTURE, part.side if is_other_side else first.side)
         if part.stem == IGNORE:
-            found.leave_out([part.file], "its name says that it is no stem")
+            reason = NO_STEM if part.reason == NO_STEM else "its name says that it is no stem"
+            found.leave_out([part.file], reason)
         elif role in seen:
             found.leave_out([part.file], "the song has the same in another file")
+        if part.stem == IGNORE or role in seen:
+            track.left_out.append(replace(part, stem=IGNORE))
         else:
             kept.append(part)
         seen.add(role)

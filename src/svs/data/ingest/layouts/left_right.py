@@ -6,7 +6,7 @@ from pathlib import PurePosixPath
 
 from svs.data.ingest.layouts.track import Files, FoundTracks, StemSource, Track
 from svs.data.ingest.names.location import location_of
-from svs.data.ingest.names.parse import StemNames, normalize_text
+from svs.data.ingest.names.parse import StemNames, normalize_text, read_name
 from svs.data.stems import ACCOMPANIMENT, VOCALS
 
 MIR1K_CLIP = re.compile(r"[A-Za-z]+_\d+_\d\d")  # singer, song, clip
@@ -44,5 +44,5 @@ def take_left_right(files: Files, names: StemNames, layout: str, found: FoundTra
 
 
 def _is_mir1k(folder: PurePosixPath, files: Files, names: StemNames) -> bool:
-    clips = all(MIR1K_CLIP.fullmatch(file.stem) and not names.read(file.stem).known for file in files)
+    clips = all(MIR1K_CLIP.fullmatch(file.stem) and not read_name(file.stem).known for file in files)
     return clips and not any(names.alone(part) for part in folder.parts[-2:])

@@ -3,17 +3,18 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePosixPath
 from typing import Literal
 
 from svs.audio.read import printable
 from svs.data.ingest.names.location import SongLocation, common_prefix
-from svs.data.ingest.names.parse import ParsedName, normalize_text
+from svs.data.ingest.names.parse import ANY, ParsedName, normalize_text
 from svs.data.ingest.names.vocabulary import PLAIN_FOLDERS, SPLIT_WORDS
 
 Files = list[PurePosixPath]
 
+NO_STEM = "its name tells no stem"
 NAME_BYTES = 200  # a name becomes a file's, with a suffix
 
 
@@ -39,6 +40,7 @@ class StemSource:
     alternative: str | None = field(default=None, compare=False)  # another stem that its name could mean
     label: str = field(default="", compare=False)  # what a manifest or a data set's metadata calls it
     voice: Voice | None = field(default=None, compare=False)  # only where the vocals are divided
+    is_unnamed: bool = field(default=False, compare=False)  # neither a known name nor the user's names it
 
 
 @dataclass
@@ -47,7 +49,7 @@ class Track:
     parts: list[StemSource]
     group: str | None = None  # what it shares with other tracks, such as its singer or album
     name: str = ""  # given once all are found, since it must differ from the others
-    unpaired: bool = False  # a lone stem among unrelated ones, which training must remix with others
+    left_out: list[StemSource] = field(default_factory=list)  # its mixture should not hold these
 
 
 @dataclass
@@ -61,7 +63,8 @@ class FoundTracks:
         """`file` as its name was read. A name that is not known is noted for a warning."""
         if not reading.known:
             self.guessed[file] = reading.stem
-        return StemSource(reading.stem, file, reason=reading.reason, alternative=reading.alternative)
+        part = StemSource(reading.stem, file, reason=reading.reason, alternative=reading.alternative)
+        return replace(part, is_unnamed=not reading.known or reading.word == ANY)
 
     def leave_out(self, files: list[PurePosixPath], reason: str) -> None:
         self.left_out.update(dict.fromkeys(files, reason))

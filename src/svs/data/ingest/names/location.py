@@ -16,6 +16,14 @@ class SongLocation:
     split: Split | None
     path: tuple[str, ...]
 
+    @property
+    def name(self) -> str:
+        return self.path[-1] if self.path else ""
+
+    @property
+    def parent(self) -> "SongLocation":
+        return SongLocation(self.split, self.path[:-1])
+
     def below(self, title: str) -> "SongLocation":
         return SongLocation(self.split, (*self.path, title)) if title else self
 

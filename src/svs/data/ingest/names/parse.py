@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, product
 
 from svs.data.ingest.names.vocabulary import (
     DOUBTFUL_VOICES,
@@ -25,9 +25,10 @@ from svs.data.ingest.names.vocabulary import (
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, OTHER, VOCAL_PARTS, VOCALS
 
 OWN_NAME = "data.stem_names"
+ANY = "*"
 INSTRUMENTS = ("drums", "bass", "guitar", "piano", OTHER)
 
-_SEGMENTS = re.compile(r"\s+[-–—]\s+|_-_|[()\[\]]")
+SEGMENTS = re.compile(r"\s+[-–—]\s+|_-_|[()\[\]]")
 _VOICE_WORDS = {word: stem for word, stem in STEM_WORDS.items() if stem == VOCALS}
 _EDGES = " _-–—.,(["
 _JOINED_VOICE = re.compile(r"(.*?)(vocals|vocal|vox)(.*)", re.IGNORECASE)
@@ -61,14 +62,14 @@ class _Match:
     after: str
 
     def parsed(self, before: str, after: str = "") -> ParsedName:
-        title = _trimmed(before) or _trimmed(after)
+        title = trimmed(before) or trimmed(after)
         return ParsedName(
             self.stem,
             title,
             reason=f'its name has "{self.phrase}"',
             word=self.word,
             alternative=self._alternative(),
-            title_follows=bool(title) and not _trimmed(before),
+            title_follows=bool(title) and not trimmed(before),
         )
 
     def _alternative(self) -> str | None:
@@ -122,6 +123,13 @@ def describes_part(text: str) -> bool:
     )
 
 
+@lru_cache(maxsize=4096)
+def read_name(label: str) -> ParsedName:
+    """By the built-in names alone."""
+    label = unicodedata.normalize("NFC", label)
+    return _read_removal(label) or _reconsidered(_read_last_stem(label))
+
+
 class StemNames:
     """The user's own names, from `data.stem_names`, take precedence over the built-in ones."""
 
@@ -133,38 +141,52 @@ class StemNames:
         }
         self.voices = {name: stem for name, stem in self._own.items() if stem in VOCAL_PARTS}
         self.unused = dict.fromkeys(self._own)
+        self._any = self._own.pop(ANY, None)
 
-    def read(self, label: str, suffix: str = "") -> ParsedName:
-        label = unicodedata.normalize("NFC", label)
-        return self.read_own(label, suffix) or _read_removal(label) or _reconsidered(_read_last_stem(label))
+    def read(self, label: str) -> ParsedName:
+        return self.read_own(label) or read_name(label)
 
-    def read_own(self, label: str, suffix: str = "") -> ParsedName | None:
-        """Names of the lead or the backing mean vocals here. They leave `Vox` and `No Vox` as they are."""
-        own = self._match(self._own, label, suffix)
+    def read_own(self, label: str) -> ParsedName | None:
+        return self.read_named([label]) or self.read_any(read_name(label))
+
+    def read_named(self, labels: list[str], suffix: str = "") -> ParsedName | None:
+        """By any pattern but `*`. `labels` are a name, and perhaps the same without its song's title.
+
+        Names of the lead or the backing mean vocals here. They leave `Vox` and `No Vox` as they are.
+        """
+        own = self._match(self._own, labels, suffix)
         if not own or own.stem not in VOCAL_PARTS:
             return own
-        usual = _reconsidered(_read_last_stem(label))
-        is_sure = usual.word in _VOICE_WORDS and not usual.alternative
-        return None if is_sure else replace(own, stem=VOCALS)
+        usual = read_name(labels[-1])
+        return usual if usual.word in _VOICE_WORDS and not usual.alternative else replace(own, stem=VOCALS)
+
+    def read_any(self, usual: ParsedName) -> ParsedName | None:
+        """`*` takes what no other pattern does, except a mixture or what is no stem, such as a click."""
+        if not self._any or usual.stem in (MIXTURE, IGNORE):
+            return None
+        self.unused.pop(ANY, None)
+        return ParsedName(VOCALS if self._any in VOCAL_PARTS else self._any, reason=OWN_NAME, word=ANY)
 
     def read_own_voice(self, label: str, suffix: str) -> ParsedName | None:
         """As the lead or the backing vocals. A pattern with a slash is for a path, and no other is."""
         patterns = {name: stem for name, stem in self.voices.items() if ("/" in name) == ("/" in label)}
-        return self._match(patterns, label, suffix)
+        return self._match(patterns, [label], suffix)
 
-    def _match(self, patterns: Mapping[str, str], label: str, suffix: str) -> ParsedName | None:
-        """A pattern may match the whole name, or its end from any word on."""
-        for name, stem in patterns.items():
+    def _match(self, patterns: Mapping[str, str], labels: list[str], suffix: str) -> ParsedName | None:
+        """A pattern may match the whole name, or its end from any word on. One that is the name wins."""
+        whole = {normalize_text(label + end) for label in labels for end in ("", suffix)}
+        ordered = sorted(patterns, key=lambda name: (normalize_text(name) not in whole, name == ANY))
+        for name, label in product(ordered, labels):
             pattern = normalize_text(name).replace("[", "[[]")
             for start in (0, *(start for _, start, _ in words(label))):
                 if any(fnmatchcase(normalize_text(label[start:] + end), pattern) for end in ("", suffix)):
                     self.unused.pop(name, None)
-                    return ParsedName(stem, _trimmed(label[:start]), reason=OWN_NAME)
+                    return ParsedName(patterns[name], trimmed(label[:start]), reason=OWN_NAME)
         return None
 
     def alone(self, label: str) -> str | None:
         """The stem that `label` names, if it names nothing else."""
-        reading = self.read(label)
+        reading = self.read_named([label]) or read_name(label)
         return reading.stem if reading.is_bare else None
 
 
@@ -195,7 +217,7 @@ def _read_removal(label: str) -> ParsedName | None:
 
 
 def _read_last_stem(label: str) -> ParsedName:
-    cuts = list(_SEGMENTS.finditer(label))
+    cuts = list(SEGMENTS.finditer(label))
     bounds = zip([0, *(cut.end() for cut in cuts)], [*(cut.start() for cut in cuts), len(label)], strict=True)
     segments = [(start, end) for start, end in bounds if words(label[start:end])] or [(0, len(label))]
     # A segment that is a stem's name and nothing else is the best match: "Piano Man - Vocals (Anna)".
@@ -204,15 +226,15 @@ def _read_last_stem(label: str) -> ParsedName:
         if not found and not label[:start].endswith(("(", "[")):  # "Vocals (Original)" is no mixture
             found = _find(label[start:end], WEAK_WORDS)
         if found and is_filler(found.before or found.after):
-            return found.parsed(_trimmed(label[:start]) or found.before, found.after or label[end:])
+            return found.parsed(trimmed(label[:start]) or found.before, found.after or label[end:])
     start, end = next((s for s in reversed(segments) if not is_filler(label[slice(*s)])), segments[-1])
     found = _find(label[start:end], STEM_WORDS) or _find(label[start:end], WEAK_WORDS)
     if found:
         reading = found.parsed(label[:start] + (found.before or found.after))
-        return replace(reading, title_follows=not (found.before or _trimmed(label[:start])))
+        return replace(reading, title_follows=not (found.before or trimmed(label[:start])))
     # From the microphone on, a name lists equipment: "Sax A - U47 - Neve 1073".
     equipment = next((s for s, e in segments[1:] if _MICROPHONE_MODEL.search(label[s:e])), None)
-    if equipment and (reading := _read_last_stem(_trimmed(label[:equipment]))).known:
+    if equipment and (reading := _read_last_stem(trimmed(label[:equipment]))).known:
         return reading
     found = _find(label[end:], {"mix": MIXTURE})
     if found:  # "Rain (Mix)"
@@ -221,7 +243,7 @@ def _read_last_stem(label: str) -> ParsedName:
     if found and describes_part(f"{found.before} {found.after}"):
         return found.parsed(label[:start] + found.before)
     name = "_".join(word for word, _, _ in words(label[start:end]) if not word.isdigit())
-    return ParsedName(name[:60] or "unnamed", _trimmed(label[:start]), False, "its name is no known stem's")
+    return ParsedName(name[:60] or "unnamed", trimmed(label[:start]), False, "its name is no known stem's")
 
 
 def _reconsidered(reading: ParsedName) -> ParsedName:
@@ -261,11 +283,17 @@ def _find(text: str, vocabulary: Mapping[str, str]) -> _Match | None:
                 continue
             while first and (plain[first - 1] in QUALIFIERS or STEM_WORDS.get(plain[first - 1]) == stem):
                 first -= 1
-            if first and plain[first - 1] in NEGATIONS and stem in (VOCALS, *INSTRUMENTS):
-                stem, first, phrase = _without(stem), first - 1, f"{plain[first - 1]} {word}"
+            previous = plain[first - 1] if first else ""
+            negatable = (
+                (VOCALS,) if previous == "off" else (VOCALS, *INSTRUMENTS)
+            )  # `Off Kick` is off the beat
+            if previous in NEGATIONS and stem in negatable:
+                stem = _without(stem)
+                phrase = f"{previous} {word}"
+                first -= 1
             before = text[: found[first][1]]
             after = text[found[last - 1][2] :]
-            return _Match(stem, word, phrase, _trimmed(before), _trimmed(after))
+            return _Match(stem, word, phrase, trimmed(before), trimmed(after))
     return None
 
 
@@ -274,5 +302,5 @@ def _without(stem: str) -> str:
     return ACCOMPANIMENT if stem == VOCALS else IGNORE
 
 
-def _trimmed(title: str) -> str:
+def trimmed(title: str) -> str:
     return title.rstrip(_EDGES).lstrip(" _-–—,)]")

@@ -1,55 +1,48 @@
-"""Reading the file names of one folder together: what they share changes what they mean."""
+"""Reading the file names of one song together: a word that they all have tells none of them apart."""
 
 import re
-import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import PurePosixPath
+from typing import Self, TypeVar
 
-from svs.data.ingest.names.location import common_prefix
 from svs.data.ingest.names.parse import (
     INSTRUMENTS,
-    OWN_NAME,
     ParsedName,
-    StemNames,
     describes_part,
-    normalize_text,
+    read_name,
     read_voice,
+    trimmed,
     words,
 )
-from svs.data.ingest.names.vocabulary import SIDES, STEM_WORDS, WEAK_WORDS, Side
+from svs.data.ingest.names.titles import title_key, without_track_number
+from svs.data.ingest.names.vocabulary import (
+    IGNORE,
+    ROLE_WORDS,
+    SIDES,
+    STEM_WORDS,
+    VOCAL_TERMS,
+    VOICE_PARTS,
+    WEAK_WORDS,
+    Side,
+)
 from svs.data.stems import ACCOMPANIMENT, MIXTURE, VOCALS
 
-Labels = dict[PurePosixPath, str]  # the part of each file's name that is still to be read
-Readings = dict[PurePosixPath, ParsedName]
+Key = TypeVar("Key")
 
 TITLE_ONLY = "it is named like the song"
-
-_SEPARATORS = " _-."
-# As in "01 Rain", "1-02. Rain", "A1 Rain" and "Band - Album - 03 Rain".
-_TRACK_NUMBER = re.compile(r"(?:^|(?<= - ))(?:[A-D]|\d{1,2}[-.])?\d{1,3}[ ._)-]+(?=[^ ._()-])")
-
-
-def title_key(title: str) -> str:
-    """The same for `My_Song` and `my song`."""
-    return normalize_text(re.sub(r"[_()\[\]]", " ", title))
-
-
-def without_track_number(title: str) -> str:
-    return _TRACK_NUMBER.sub("", title, count=1)
+SHARED = 0.8  # of a song's files have a word that counts as shared: a reference track or two may lack it
 
 
 def stereo_pairs(files: Iterable[PurePosixPath]) -> dict[PurePosixPath, tuple[str, Side]]:
     """Files whose names differ only in L and R, each with its name without that, and its side."""
-    candidates: dict[tuple[PurePosixPath, str, str], dict[PurePosixPath, tuple[str, Side]]] = defaultdict(
-        dict
-    )
+    candidates: dict[tuple[object, ...], dict[PurePosixPath, tuple[str, Side]]] = defaultdict(dict)
     for file in files:
         marks = [found for found in words(file.stem) if _is_side(file.stem, *found)]
         if marks:
             word, start, end = marks[-1]
-            label = re.sub(r"\(\)|\[\]", "", file.stem[:start] + file.stem[end:]).strip(_SEPARATORS)
+            label = re.sub(r"\(\)|\[\]", "", file.stem[:start] + file.stem[end:]).strip(" _-.")
             key = (file.parent, title_key(without_track_number(label)), file.suffix.lower())
             candidates[key][file] = (label, SIDES[word])
     pairs: dict[PurePosixPath, tuple[str, Side]] = {}
@@ -69,124 +62,73 @@ def _is_side(label: str, word: str, start: int, end: int) -> bool:
     return len(word) == 1 or is_suffix or previous in STEM_WORDS or describes_part(previous)
 
 
-def read_folder(labels: Labels, song: str, names: StemNames) -> Readings:
-    """Read the files of a folder that is called `song`."""
-    own = {file: reading for file in labels if (reading := names.read_own(file.stem, file.suffix))}
-    labels = {file: unicodedata.normalize("NFC", label) for file, label in labels.items() if file not in own}
-    labels = _without_shared_ending(labels, names)
-    titles = [_shared_title(labels, names)]
-    if not names.alone(song):
-        titles.insert(0, song)
-    readings = {file: _read_below(titles, label, names) for file, label in labels.items()}
-    return own | _with_voices(labels, readings, titles)
+@dataclass(frozen=True)
+class TrackName:
+    """What is left of a file's name without its song's title, and what that means."""
+
+    text: str
+    reading: ParsedName
+
+    @classmethod
+    def of(cls, text: str) -> Self:
+        """A word for a voice anywhere in it makes it vocals: `Choir - Bass` is a singer."""
+        if not words(text):
+            return cls(text, ParsedName(MIXTURE, reason=TITLE_ONLY))
+        reading = read_name(text)
+        voice = read_voice(text)
+        is_track = not reading.known or reading.stem in INSTRUMENTS or reading.word in WEAK_WORDS
+        if voice and is_track:
+            reading = replace(voice, alternative=reading.stem if reading.known else voice.alternative)
+        return cls(text, reading)
 
 
-def _read_below(titles: list[str], label: str, names: StemNames) -> ParsedName:
-    """The song's title may be "Bass Line": it is stripped from the name before a stem is looked for."""
-    title, rest = _split_title(titles, label)
-    if not title:
-        return names.read(label)
-    if not rest:
-        return ParsedName(MIXTURE, reason=TITLE_ONLY)
-    reading = names.read(rest)
-    return replace(reading, title=f"{title} {reading.title}".strip(), title_follows=False)
+def read_together(labels: Mapping[Key, str]) -> dict[Key, TrackName]:
+    names = {key: TrackName.of(label) for key, label in labels.items()}
+    names |= _without_shared_words(names)
+    # The tracks may share more than they do with the mix: `Snow_Stem_HH`, `Snow_Stem_VOX` and `Snow_Mix`.
+    tracks = {key: name for key, name in names.items() if name.reading.stem not in (MIXTURE, IGNORE)}
+    has_mixture = any(name.reading.stem == MIXTURE for name in names.values())
+    shortened = _without_shared_words(tracks) if len(tracks) < len(names) else {}
+    return names | {key: name for key, name in shortened.items() if name.text or not has_mixture}
 
 
-def _split_title(titles: list[str], label: str) -> tuple[str, str]:
-    for title in filter(None, titles):
-        start = label[: len(title)]
-        rest = label[len(title) :]
-        if normalize_text(start) == normalize_text(title) and rest[:1] in _SEPARATORS:
-            return title, rest.lstrip(_SEPARATORS)
-    return "", label
+def is_title_of(title: str, rests: Iterable[ParsedName]) -> bool:
+    """Whether `title` can be a song's. In `Vox Tom` and `Vox Bass` it is the stem, and the rests are not."""
+    reading = read_name(title)
+    if reading.word in VOCAL_TERMS:
+        rests = (rest for rest in rests if rest.word not in WEAK_WORDS)
+    elif not reading.known or reading.title_follows or reading.stem not in INSTRUMENTS:
+        return True
+    sure = (rest for rest in rests if rest.word not in ROLE_WORDS and rest.word not in VOICE_PARTS)
+    return any(rest.stem in (VOCALS, ACCOMPANIMENT) for rest in sure)
 
 
-def _word_tuples(labels: Iterable[str], step: int = 1) -> list[tuple[str, ...]]:
-    return [tuple(word for word, _, _ in words(label))[::step] for label in labels]
+def _without_shared_words(names: Mapping[Key, TrackName]) -> dict[Key, TrackName]:
+    """The names that change. One that loses all its words is the mixture's."""
+    texts = {key: without_track_number(name.text) for key, name in names.items()}
+    counts = Counter(word for text in texts.values() for word in {word: None for word, _, _ in words(text)})
+    shared = [word for word, count in counts.items() if count >= max(SHARED * len(texts), 2)]
+    rests = {key: _without_words(text, shared) for key, text in texts.items()}
+    changed = {key: TrackName.of(rest) for key, rest in rests.items() if rest != trimmed(texts[key])}
+    changed = {
+        key: name
+        for key, name in changed.items()
+        if name.reading.known or not describes_part(name.text)  # `Rhodes 1` and `Rhodes DI` stay Rhodes
+    }
+    if not any(name.text for name in changed.values()):
+        return {}
+    title = " ".join(shared)
+    if not read_name(title).known:  # then it has misled no known name, and may hold a negation
+        stems = {key: names[key].reading.stem for key in changed if names[key].reading.known}
+        return {key: name for key, name in changed.items() if stems.get(key) in (None, name.reading.stem)}
+    known = [name.reading for name in changed.values() if name.reading.known]
+    tells_stems = len({reading.stem for reading in known}) > 1 or any(r.word in VOCAL_TERMS for r in known)
+    return changed if tells_stems and is_title_of(title, known) else {}
 
 
-def _shared_title(labels: Labels, names: StemNames) -> str:
-    """What all names begin with, if it would be taken for a voice, as in `Bono Vox - Drums`."""
-    count = len(common_prefix(_word_tuples(labels.values())))
-    if not count:
-        return ""
-    first = next(iter(labels.values()))
-    title = first[: words(first)[count - 1][2]]
-    if not read_voice(title):
-        return ""
-    stems = {names.alone(label[len(title) :]) for label in labels.values()} - {None}
-    is_title = VOCALS in stems or not names.alone(title)  # `Vocals Tom` and `Vocals Bass` are two singers
-    return title if is_title and len(stems) > 1 else ""
-
-
-def _without_shared_ending(labels: Labels, names: StemNames) -> Labels:
-    """`Bass_Backing_Track` beside `Drums_Backing_Track` is the bass: shared words name no stem."""
-    by_last_word: dict[tuple[str, ...], Labels] = defaultdict(dict)
-    for (file, label), backwards in zip(labels.items(), _word_tuples(labels.values(), -1), strict=True):
-        by_last_word[backwards[:1]][file] = label
-    shortened = dict(labels)
-    for group in by_last_word.values():
-        shared = common_prefix(_word_tuples(group.values(), -1))
-        if len(group) < 2 or not shared or not (ending := names.read(" ".join(reversed(shared)))).known:
-            continue
-        # Tracks that end in "Guitar" are guitars, unless all of the song's do.
-        is_version = ending.is_bare and ending.stem in (ACCOMPANIMENT, MIXTURE) and ending.word in STEM_WORDS
-        if not is_version and len(group) < len(labels):
-            continue
-        rests = {
-            file: label[: words(label)[-len(shared)][1]].rstrip(" _-.([") for file, label in group.items()
-        }
-        read = [reading for reading in map(names.read, rests.values()) if reading.known]
-        stems = {reading.stem for reading in read if reading.is_bare or not reading.title_follows}
-        others = {names.read(label).title for file, label in labels.items() if file not in group}
-        if not others.isdisjoint(rests.values()):
-            continue  # `Piano Man (Instrumental)` beside `Piano Man (Vocals)`
-        names_parts = VOCALS in stems or ending.stem in (ACCOMPANIMENT, MIXTURE)
-        if names_parts and len(stems) > 1 and 2 * len(read) > len(group):
-            shortened |= {file: rest for file, rest in rests.items() if rest}
-    return shortened
-
-
-def _with_voices(labels: Labels, readings: Readings, titles: list[str]) -> Readings:
-    """A word for a voice anywhere in a name makes it vocals, unless the word is part of a song's title.
-
-    `My Voice - Drums` is drums beside `My Voice - Vocals`, but `Choir - Bass` beside `Kick` is a singer.
-    """
-
-    def key(title: str) -> str:
-        return title_key(without_track_number(title))
-
-    voiced = Counter(key(r.title) for r in readings.values() if r.stem != VOCALS and read_voice(r.title))
-    voiced.update(key(r.title) for r in readings.values() if _is_whole_band(r) and key(r.title) in voiced)
-    readings = {file: _with_whole_title(labels[file], r, voiced) for file, r in readings.items()}
-    songs = {key(r.title) for r in readings.values() if r.stem == VOCALS or _is_whole_band(r)}
-    songs |= {key(labels[file]) for file, reading in readings.items() if not reading.is_bare}
-
-    def reread(label: str, reading: ParsedName) -> ParsedName:
-        if reading.stem == VOCALS or reading.reason == OWN_NAME or _is_whole_band(reading):
-            return reading
-        title, rest = _split_title(titles, label)
-        if not title and key(reading.title) in songs:
-            rest = rest.replace(reading.title, "", 1)
-        voice = read_voice(rest)
-        if not voice:
-            return reading
-        title = reading.title if title or rest != label else voice.title
-        return replace(voice, title=title, alternative=reading.stem if reading.known else voice.alternative)
-
-    return {file: reread(labels[file], reading) for file, reading in readings.items()}
-
-
-def _is_whole_band(reading: ParsedName) -> bool:
-    """Whether the name clearly says that the file is no single instrument or singer."""
-    return reading.known and reading.stem not in (VOCALS, *INSTRUMENTS) and reading.word not in WEAK_WORDS
-
-
-def _with_whole_title(label: str, reading: ParsedName, titles: Counter[str]) -> ParsedName:
-    """Beside `My Voice_drums`, the title of `My Voice_vocals` is "My Voice" and not "My"."""
-    needed = 2 if reading.is_bare else 1  # `Choir Bass` alone does not make `Choir Vox` a song's
-    if reading.stem == VOCALS and titles:
-        for _, _, end in words(label):
-            if titles[title_key(without_track_number(label[:end]))] >= needed and read_voice(label[end:]):
-                return replace(reading, title=label[:end])
-    return reading
+def _without_words(text: str, unwanted: list[str]) -> str:
+    """Each is removed once, so that `Bass Line - Bass` keeps its stem."""
+    first = {word: (start, end) for word, start, end in reversed(words(text)) if word in unwanted}
+    for start, end in sorted(first.values(), reverse=True):
+        text = f"{text[:start]} {text[end:]}"
+    return trimmed(text) if words(text) else ""

@@ -69,7 +69,12 @@ LIKELY_BACKING = set(
 WHOLE_SONG_WORDS = {*stem_table({VOCALS: _ACAPELLA}), "instrumental", "instrumentals", "karaoke"}
 COLLECTIONS = WHOLE_SONG_WORDS - {"instrumental"}  # as folders, these never hold the tracks of one song
 
-NEGATIONS = {"no", "non", "without", "wo", "minus", "off", "remove", "removed", "sans", "ohne", "sin"}
+# Beside its mixture alone, a file with one of these unknown names is the accompaniment, and no guess.
+BACKING_TRACKS = {"playback", "halbplayback", "minus", "minus_one", "tv", "tv_track", "base", "pista"}
+
+NEGATIONS = set(
+    "no non without wo minus off remove removed sans ohne sin senza sem zonder utan uten uden bez без".split()  # noqa: SIM905
+)
 VOCAL_REMOVALS = {"removed", "remove", "removal", "muted", "mute", "off", "less"}  # after the stem's name
 QUALIFIERS = set(
     """lead ld main backing back background bg harmony double dbl male female dry wet electric elec acoustic
