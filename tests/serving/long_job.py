@@ -77,7 +77,7 @@ def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
             client.separate(upload)
 
         started = time.monotonic()
-        replies = [client.submit(upload, depth="int16")]
+        replies = [client.submit(upload)]
         job = replies[0].headers["Location"]
         while replies[-1].json()["state"] in ("queued", "running"):
             time.sleep(2)
@@ -87,12 +87,12 @@ def test_a_song_of_ten_minutes_passes_the_gateway_as_a_job(workspace):
         content, downloads = download(client, f"{job}/stems")
 
     stems = unzipped(content)
-    error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - song).max()
+    peak = np.abs(stems["vocals.wav"]).max()  # an untrained model's is far above the song's
+    error = np.abs(stems["vocals.wav"] + stems["accompaniment.wav"] - song).max() / peak
     longest = max(reply.elapsed.total_seconds() for reply in replies)
     print(f"\n{len(upload) / 1e6:.0f} MB up and {len(content) / 1e6:.0f} MB down, in {downloads} requests.")
     print(f"The job took {seconds:.0f} s, and the longest of its {len(replies)} requests {longest:.1f} s.")
-    print(f"It showed {len(set(progress))} steps of progress. The stems' sum is off by {error:.0e}.")
+    print(f"Its progress had {len(set(progress))} steps. The stems' sum is off by {error:.0e} of their peak.")
     assert seconds > CUT_SECONDS
-    assert error < 1e-4  # of 16 bits, twice
-    assert stems["vocals.wav"].any()
+    assert error < 1e-6
     assert progress == sorted(progress)
