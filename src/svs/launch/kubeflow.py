@@ -66,9 +66,8 @@ def refresh(workspace: Workspace, run: RunRecord) -> RunRecord:
         if found.state == "running":
             _check_pods(workspace, kubeflow, run.id)
     except NotFoundError:
-        end_run_and_notify(
-            workspace, run.id, "failed", "Kubeflow Pipelines no longer has this run. Submit it again."
-        )
+        error_text = "Kubeflow Pipelines no longer has this run. Submit it again."
+        end_run_and_notify(workspace, run.id, "failed", error_text, ended=run.last_recorded)
     except UserError as error:
         _back_off(error)
     return read_run(workspace, run.id)
@@ -134,7 +133,7 @@ def _sync_final_state(workspace: Workspace, run: RunRecord, found: KfpRun) -> No
     failed = next((name for name, state in _steps(found).items() if state == "failed"), "one of its pods")
     otherwise = found.error or f"{failed} failed. {run_page(run.id)} shows why."
     error = describe_failure(run, otherwise) if state == "failed" else None
-    ended = max(_timestamp(found.finished or datetime.now(UTC)), run.started)
+    ended = max(_timestamp(found.finished or datetime.now(UTC)), run.attempt_started)
     end_run_and_notify(workspace, run.id, state, error, ended=ended)
 
 

@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+import threading
+import time
 import warnings
 from contextlib import suppress
+from datetime import UTC, datetime
 from pathlib import Path
 
 import psutil
@@ -22,12 +25,29 @@ from svs.storage.locks import process_name
 from svs.workspace import Workspace
 
 ATTACHED = "attached"
+HEARTBEAT_SECONDS = 1.0
 
 _children: list[subprocess.Popen[bytes]] = []  # an attached run ends when its pipe here is closed
 
 
 def log_file(workspace: Workspace, run_id: str) -> Path:
     return workspace.folder("runs", run_id) / "log.txt"
+
+
+def last_alive(workspace: Workspace, run: RunRecord) -> str:
+    """When a killed run's process last touched its log, as it does every second."""
+    try:
+        touched = datetime.fromtimestamp(log_file(workspace, run.id).stat().st_mtime, UTC)
+    except OSError:
+        return run.last_recorded
+    return max(touched.isoformat(timespec="milliseconds"), run.last_recorded)
+
+
+def _keep_touching(log: Path) -> None:
+    while True:
+        with suppress(OSError):
+            os.utime(log)
+        time.sleep(HEARTBEAT_SECONDS)
 
 
 def launch(workspace: Workspace, run: RunRecord, attached: bool) -> None:
@@ -96,6 +116,7 @@ def main(attached: bool) -> None:
 
     if attached:
         on_parent_exit(cancel)
+    threading.Thread(target=_keep_touching, args=(log_file(workspace, run_id),), daemon=True).start()
     try:
         with fork_server():
             _execute(workspace, read_run(workspace, run_id))

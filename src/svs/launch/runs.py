@@ -94,9 +94,8 @@ def _reconciled(workspace: Workspace, run: RunRecord) -> RunRecord:
     if run.state != "running" or not (run.process and has_died(run.process)):
         return run
     local.stop_processes(run.id)
-    end_run_and_notify(
-        workspace, run.id, "failed", "The run's process was killed. Run it again to go on from there."
-    )
+    error = "The run's process was killed. Run it again to go on from there."
+    end_run_and_notify(workspace, run.id, "failed", error, ended=local.last_alive(workspace, run))
     return read_run(workspace, run.id)
 
 

@@ -1,6 +1,7 @@
 """Runs and their steps as database rows: the steps write them, and any process may read them."""
 
 import secrets
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
@@ -40,6 +41,7 @@ _runs = sa.Table(
     sa.Column("error", sa.Text),
     sa.Column("webhook", sa.Text),
     sa.Column("waiting", sa.JSON),
+    sa.Column("earlier_attempts", sa.JSON),
 )
 
 _steps = sa.Table(
@@ -65,11 +67,21 @@ class _Timed(StrictModel):
     ended: str | None
     error: str | None
 
+
+def _seconds_between(start: str, end: str | None) -> float:
+    """Without an `end`, until now."""
+    return (datetime.fromisoformat(end or now()) - datetime.fromisoformat(start)).total_seconds()
+
+
+class Attempt(_Timed):
+    """A run from its start or a resume, until it failed or was cancelled."""
+
+    resumed: str  # when the next attempt began
+    step_seconds: dict[str, float]  # of the steps that the next attempt starts again
+
     @property
     def seconds(self) -> float:
-        return (
-            datetime.fromisoformat(self.ended or now()) - datetime.fromisoformat(self.started)
-        ).total_seconds()
+        return _seconds_between(self.started, self.ended)
 
 
 class StepRecord(_Timed):
@@ -80,6 +92,11 @@ class StepRecord(_Timed):
     inputs: str | None = None  # a fingerprint of its settings and data version
     result: dict[str, Any] | None
     user_fault: bool
+    earlier_seconds: float = 0.0  # in the run's earlier attempts
+
+    @property
+    def seconds(self) -> float:
+        return self.earlier_seconds + _seconds_between(self.started, self.ended)
 
 
 class Waiting(StrictModel):
@@ -93,7 +110,7 @@ class Waiting(StrictModel):
 
     @property
     def seconds(self) -> float:
-        return (datetime.fromisoformat(now()) - datetime.fromisoformat(self.since)).total_seconds()
+        return _seconds_between(self.since, None)
 
     @property
     def subject(self) -> str:
@@ -119,7 +136,27 @@ class RunRecord(_Timed):
     note: str | None = None  # why it was skipped
     webhook: str | None = Field(default=None, exclude=True, repr=False)  # encrypted
     waiting: Waiting | None = None
+    earlier_attempts: list[Attempt] = []  # the oldest first
     steps: dict[str, StepRecord]  # those that have started, in order
+
+    @property
+    def attempt_started(self) -> str:
+        """When it was last started or resumed."""
+        return max([self.started, *(attempt.resumed for attempt in self.earlier_attempts)])
+
+    @property
+    def attempt_seconds(self) -> float:
+        return _seconds_between(self.attempt_started, self.ended)
+
+    @property
+    def seconds(self) -> float:
+        """Of all its attempts, without the pauses between them."""
+        return self.attempt_seconds + sum(attempt.seconds for attempt in self.earlier_attempts)
+
+    @property
+    def last_recorded(self) -> str:
+        """The latest time at which its record shows it at work."""
+        return max([self.attempt_started, *(step.ended or step.started for step in self.steps.values())])
 
     @property
     def is_complete(self) -> bool:
@@ -161,14 +198,29 @@ def _new_run(run_id: str, **row: Any) -> sa.Insert:
 
 
 def reopen_run(workspace: Workspace, run_id: str, keep_done: bool = False) -> bool:
-    """Make a failed or cancelled run a running one, and delete its step records. False if it is neither."""
-    stopped = (_runs.c.id == run_id) & _runs.c.state.in_(["failed", "cancelled"])
-    fresh = {"state": "running", "started": now(), "ended": None, "error": None, "process": None}
+    """Make a failed or cancelled run a running one, as its next attempt. False if it is neither.
+
+    The attempt that stopped keeps its times. The records of its steps are deleted.
+    """
+    run = read_run(workspace, run_id)
+    if run.state not in ("failed", "cancelled"):
+        return False
+    repeated = [step for step in run.steps.values() if not (keep_done and step.state == "succeeded")]
+    stopped = Attempt(
+        state=run.state,
+        started=run.attempt_started,
+        ended=run.ended,
+        error=run.error,
+        resumed=now(),
+        step_seconds={step.name: _seconds_between(step.started, step.ended) for step in repeated},
+    )
+    attempts = [attempt.model_dump() for attempt in (*run.earlier_attempts, stopped)]
+    fresh = {"state": "running", "ended": None, "error": None, "process": None, "earlier_attempts": attempts}
+    unchanged = (_runs.c.id == run_id) & (_runs.c.state == run.state) & (_runs.c.ended == run.ended)
     with transaction(workspace) as db:
-        if not db.execute(_runs.update().where(stopped).values(fresh)).rowcount:
+        if not db.execute(_runs.update().where(unchanged).values(fresh)).rowcount:
             return False
-        kept = _steps.c.state == "succeeded" if keep_done else sa.false()
-        db.execute(_steps.delete().where(_steps.c.run == run_id, ~kept))
+        db.execute(_steps.delete().where(_steps.c.run == run_id, _steps.c.name.in_(stopped.step_seconds)))
     return True
 
 
@@ -246,6 +298,14 @@ def count_runs(workspace: Workspace) -> dict[str, int]:
         return dict.fromkeys(get_args(State), 0) | dict(db.execute(query).all())
 
 
+def last_scheduled_run(workspace: Workspace, schedule: str) -> str | None:
+    """The schedule's newest run, leaving out those that came when not due."""
+    was_due = (_runs.c.state != "skipped") | _runs.c.inputs.is_not(None)
+    query = sa.select(_runs.c.id).where(_runs.c.schedule == schedule, was_due)
+    with transaction(workspace) as db:
+        return db.scalar(query.order_by(_runs.c.started.desc()).limit(1))
+
+
 def last_verdict(workspace: Workspace, schedule: str) -> State | None:
     """How the schedule's last run ended, leaving out those that were cancelled or that came when not due."""
     found_nothing_new = (_runs.c.state == "skipped") & _runs.c.inputs.is_not(None)
@@ -266,6 +326,17 @@ def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
     with transaction(workspace) as db:
         runs = db.execute(query).all()
         steps_query = _steps.select().where(_steps.c.run.in_([run.id for run in runs]))
-        steps = [StepRecord(**row._mapping) for row in db.execute(steps_query)]
-    steps.sort(key=lambda step: STEPS.index(step.name))
-    return [RunRecord(**run._mapping, steps={s.name: s for s in steps if s.run == run.id}) for run in runs]
+        steps = db.execute(steps_query).all()
+    steps_by_run = defaultdict(list)
+    for step in sorted(steps, key=lambda step: STEPS.index(step.name)):
+        steps_by_run[step.run].append(step)
+    return [_record(run, steps_by_run[run.id]) for run in runs]
+
+
+def _record(run: sa.Row, step_rows: Sequence[sa.Row]) -> RunRecord:
+    attempts = [Attempt(**attempt) for attempt in run.earlier_attempts or []]
+    steps = {}
+    for row in step_rows:
+        earlier_seconds = sum(attempt.step_seconds.get(row.name, 0.0) for attempt in attempts)
+        steps[row.name] = StepRecord(**row._mapping, earlier_seconds=earlier_seconds)
+    return RunRecord(**{**run._mapping, "earlier_attempts": attempts, "steps": steps})
