@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
 from typing import TypeVar
 from urllib.parse import urlsplit
@@ -154,6 +154,18 @@ def mlflow_is_down(url: str) -> str:
         f"The MLflow server at {parts.scheme}://{parts.netloc.rpartition('@')[2]} does not answer. "
         "Check that it is running, and MLFLOW_TRACKING_URI."
     )
+
+
+def check_all(*checks: Callable[[], object]) -> None:
+    """Run every check, and raise one `SettingsError` with the problems that any of them found."""
+    problems: dict[str, str] = {}
+    for check in checks:
+        try:
+            check()
+        except SettingsError as error:
+            problems |= error.problems
+    if problems:
+        raise SettingsError(problems)
 
 
 def suggest(name: object, options: Iterable[str]) -> str:

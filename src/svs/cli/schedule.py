@@ -223,14 +223,14 @@ def run(
 ) -> None:
     """Start this machine's schedules when they are due, until Ctrl-C. A run under way goes on."""
     from svs.launch.runs import watch_run
-    from svs.launch.schedules import serve_schedules
+    from svs.launch.schedules import as_scheduler, serve_schedules
     from svs.runs.outcome import describe_run
 
     workspace = Workspace.current()
     ended = []
     if not once:
         stderr.print("Waiting for the schedules: see `svs schedule list`. Ctrl-C stops.")
-    with suppress(KeyboardInterrupt):
+    with suppress(KeyboardInterrupt), as_scheduler(workspace):
         for run_id in serve_schedules(workspace, once):
             stderr.print(f"Started the run {run_id}.")
             for record in watch_run(workspace, run_id):

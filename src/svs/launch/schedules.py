@@ -3,7 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from datetime import UTC, datetime
 from functools import cache, lru_cache
 from pathlib import Path
@@ -13,7 +13,7 @@ import sqlalchemy as sa
 
 from svs.cluster.kfp import Kubeflow, NotFoundError, configured_host
 from svs.compat.stored_settings import read_stored_settings
-from svs.errors import SettingsError, UserError
+from svs.errors import SettingsError, UserError, check_all
 from svs.launch import recurring
 from svs.launch.runs import get_run, launch_run, list_runs
 from svs.runs.records import create_run, running_runs, schedule_actor, update_run
@@ -27,12 +27,12 @@ from svs.schedules.records import (
     replace_schedule,
     update_schedule,
 )
-from svs.schedules.webhook import to_store
+from svs.schedules.webhook import check_webhook, to_store
 from svs.settings import Settings
 from svs.settings.schema import Backend, check_name
 from svs.storage.database import now
 from svs.storage.encryption import decrypt, is_encrypted
-from svs.storage.locks import lock
+from svs.storage.locks import held_locks, lock, this_process
 from svs.workspace import Workspace
 
 __all__ = [
@@ -51,6 +51,7 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 5.0
 LOCK = "the schedules"
+SCHEDULER_LOCK = "the scheduler "  # then its process, since several may run
 
 
 def add_schedule(
@@ -65,8 +66,8 @@ def add_schedule(
     paused: bool = False,
     backend: Backend = "local",
 ) -> Schedule:
-    """Retrain with `settings` at each time of `cron`. An error's message starts with the invalid field."""
-    check_schedule(name, cron, timezone)
+    """Retrain with `settings` at each time of `cron`. An error has a line for each invalid field."""
+    check_schedule(name, cron, timezone, webhook)
     schedule = Schedule(
         name=name,
         cron=" ".join(cron.split()),
@@ -89,12 +90,17 @@ def add_schedule(
     return get_schedule(workspace, name)
 
 
-def check_schedule(name: str, cron: str, timezone: str) -> None:
+def check_schedule(name: str, cron: str, timezone: str, webhook: str | None = None) -> None:
+    check_all(
+        lambda: _check_name(name), Cron(cron, timezone).check, lambda: webhook and check_webhook(webhook)
+    )
+
+
+def _check_name(name: str) -> None:
     try:
         check_name(name)
     except ValueError as error:
         raise SettingsError.at("name", f"{error}.") from None
-    Cron(cron, timezone).check()
 
 
 def edit_schedule(
@@ -121,10 +127,10 @@ def edit_schedule(
             "paused": paused,
         }
         changes = {field: value for field, value in given.items() if value is not None}
-        if webhook is not None and not _has_webhook(old, webhook):
-            changes["webhook"] = to_store(webhook, old.backend) if webhook else None
         new = old.model_copy(update=changes)
-        check_schedule(name, new.cron, new.timezone)
+        check_schedule(name, new.cron, new.timezone, webhook)
+        if webhook is not None and not _has_webhook(old, webhook):
+            new = new.model_copy(update={"webhook": to_store(webhook, old.backend) if webhook else None})
         has_new_times = (new.cron, new.timezone) != (old.cron, old.timezone)
         if has_new_times or (old.paused and not new.paused):  # no time of the past falls due
             new = new.model_copy(update={"served": now()})
@@ -206,6 +212,15 @@ def get_schedule(workspace: Workspace, name: str) -> Schedule:
 
 
 # `svs schedule run`: starting this machine's schedules when they are due, one run at a time.
+
+
+def as_scheduler(workspace: Workspace) -> AbstractContextManager[None]:
+    """Within the block, `has_scheduler` is true in every process."""
+    return lock(workspace, SCHEDULER_LOCK + this_process())
+
+
+def has_scheduler(workspace: Workspace) -> bool:
+    return any(name.startswith(SCHEDULER_LOCK) for name in held_locks(workspace))
 
 
 def start_due(workspace: Workspace, at: datetime) -> str | None:

@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from cronsim import CronSim, CronSimError
 
-from svs.errors import SettingsError
+from svs.errors import SettingsError, check_all
 
 EXAMPLE = 'Write minute, hour, day of month, month and day of week: "0 3 * * 1" is every Monday at 03:00.'
 CALENDAR_YEARS = 28  # after which dates fall on the same weekdays again
@@ -24,12 +24,14 @@ class Cron:
     timezone: str
 
     def check(self) -> None:
-        check_timezone(self.timezone)
+        check_all(lambda: check_timezone(self.timezone), self._check_expression)
+
+    def _check_expression(self) -> None:
         count = len(self.expression.split())
         if count != 5:
             raise SettingsError.at("cron", f"{self.expression!r} has {count} fields, not five. {EXAMPLE}")
         try:
-            next(self.times(datetime.now(UTC)))
+            next(CronSim(self.expression, datetime.now(UTC)))
         except (CronSimError, StopIteration) as error:
             problem = f"has a {str(error).lower()}" if isinstance(error, CronSimError) else "never comes"
             raise SettingsError.at("cron", f"{self.expression!r} {problem}. {EXAMPLE}") from None

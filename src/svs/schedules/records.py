@@ -84,8 +84,13 @@ class Schedule(StrictModel):
         """In the schedule's own zone, and whether or not it is paused."""
         return list(islice(Cron(self.cron, self.timezone).times(after or datetime.now(UTC)), count))
 
+    def due_since(self, at: datetime) -> datetime | None:
+        """Its first time that has no run yet, if that has come by `at`."""
+        times = self.next_times(1, datetime.fromisoformat(self.served))
+        return next((due for due in times if due <= at), None)
+
     def is_due(self, at: datetime) -> bool:
-        return any(due <= at for due in self.next_times(1, datetime.fromisoformat(self.served)))
+        return self.due_since(at) is not None
 
 
 def insert_schedule(workspace: Workspace, schedule: Schedule) -> None:
