@@ -7,7 +7,7 @@ clips. The audit's limits are chosen on `valid`, from what `--levels` prints; `t
 import argparse
 import hashlib
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +53,8 @@ def run(corpus: Corpus, separator: Separator, show_levels: bool) -> None:
             separated[key] = separator.separate(samples, rate)
         return separated[key]
 
-    flagged, named, levels = defaultdict(int), defaultdict(int), defaultdict(list)
+    flagged, named, sure = Counter(), Counter(), Counter()
+    levels = defaultdict(list)
     for index, song in enumerate(songs):
         separated.clear()
         own = (corpus.stem(song, stem) for stem in (VOCALS, ACCOMPANIMENT))
@@ -61,14 +62,16 @@ def run(corpus: Corpus, separator: Separator, show_levels: bool) -> None:
             stems = {VOCALS: vocals, ACCOMPANIMENT: band}
             findings = audit.audit_song(separate, stems, song.sample_rate)
             flagged[case] += bool(findings)
+            sure[case] += any(finding.sure for finding in findings)
             named[case] += bool(findings) and findings[0].fault == fault
             for stem, found in (
                 audit.measure(separate, stems, song.sample_rate) if show_levels else {}
             ).items():
                 levels[case, stem].append(f"{found.level_db:.0f}{'b' * found.is_bleed}")
-    print("| Planted fault | Flagged | Named rightly |\n|---|--:|--:|")
+    print("| Planted fault | Flagged | As sure | Named rightly |\n|---|--:|--:|--:|")
     for case, count in flagged.items():
-        print(f"| {case} | {count} of {len(songs)} ({count / len(songs):.0%}) | {named[case]} |")
+        share = f"{count} of {len(songs)} ({count / len(songs):.0%})"
+        print(f"| {case} | {share} | {sure[case]} | {named[case]} |")
     for (case, stem), values in levels.items():
         print(f"{case}; {stem}, dB (b is bleed):", *sorted(values, key=lambda text: int(text.rstrip("b"))))
 

@@ -41,6 +41,13 @@ def test_each_fault_is_named(vocals, band, faults):
     assert [finding.fault for finding in findings] == faults
 
 
+def test_only_a_swap_and_bleed_that_the_files_show_are_sure():
+    separate = separator_of(HighPass(), backend="eager").separate
+    songs = [(A, V), (V, A + V / 6), (V, A + song(1)["vocals"])]
+    findings = [audit_song(separate, {"vocals": v, "accompaniment": a}, RATE)[0] for v, a in songs]
+    assert [finding.sure for finding in findings] == [True, True, False]
+
+
 def test_check_lists_the_worst_song_first_with_the_second_to_listen_at(model):
     command = ("data", "check", write_faulty_source(), "--model", "perfect", *EAGER)
     checked = svs(*command, "--json").json
@@ -48,7 +55,9 @@ def test_check_lists_the_worst_song_first_with_the_second_to_listen_at(model):
     assert (swapped["name"], late["name"], checked["tracks"]["test"]) == ("swapped", "late voice", 1)
     assert 9 <= late["findings"][0]["second"] < 12
     model.chunks_seen = 0
-    assert "! test/swapped: swapped stems at 0:0" in svs(*command).out
+    shown = svs(*command).out
+    assert "! test/swapped: swapped stems at 0:0" in shown
+    assert shown.index("Listen before you trust") < shown.index("? train/late voice")
     assert model.chunks_seen == 0
 
 

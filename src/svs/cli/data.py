@@ -14,7 +14,7 @@ from svs.workspace import Workspace
 
 if TYPE_CHECKING:
     from svs.data.ingest.check import CheckReport, FileReport
-    from svs.evaluation.audit import AuditReport
+    from svs.evaluation.audit import AuditReport, FlaggedSong
 
 app = Typer(help="Prepare, check, list and share the stems to train on.", no_args_is_help=True)
 
@@ -159,11 +159,16 @@ def _assignment_line(one: "FileReport") -> str:
 
 
 def _audit_lines(audit: "AuditReport") -> list[str]:
-    outcome = "flagged and left out" if audit.left_out else "flagged"
-    lines = ["", f"Audit with {audit.model}: {len(audit.flagged)} of {audit.songs} songs {outcome}."]
+    from svs.evaluation.audit import DOUBT
+
+    def line(mark: str, song: "FlaggedSong") -> str:
+        return f"{mark} {song.split}/{song.name}: {'; '.join(one.description for one in song.findings)}"
+
+    lines = ["", f"Audited with {audit.model}. {audit.summary}"]
     lines += [f"Note: {note}" for note in audit.notes]
-    for song in audit.flagged:
-        lines.append(f"! {song.split}/{song.name}: {'; '.join(one.description for one in song.findings)}")
+    lines += [line("!", song) for song in audit.sure]
+    if audit.doubtful:
+        lines += [DOUBT, *(line("?", song) for song in audit.doubtful)]
     if audit.flagged and not audit.left_out:
         lines.append(
             "Levels are relative to the stem. Once the source is prepared, the dashboard's Data page plays "

@@ -1,6 +1,7 @@
 """An audit of a corpus by ear: a model separates each stem, and should find nothing in it but that stem."""
 
 from collections.abc import Callable, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Literal
 
@@ -24,7 +25,7 @@ DESCRIPTIONS: dict[Fault, str] = {
 }
 FAULT_OF: dict[str, Fault] = {VOCALS: "instruments_in_vocals", ACCOMPANIMENT: "voice_in_accompaniment"}
 
-EDITION = 1  # increment when the same song and model would give other findings
+EDITION = 2  # increment when the same song and model would give other findings
 BLOCK_SECONDS = 0.5
 PASSAGE_BLOCKS = 16  # a fault must last: every model errs for a moment
 SWAPPED_DB = -3.0  # more than half of each stem is the other
@@ -33,6 +34,10 @@ QUIET_STEM = 0.01  # a stem counts as at least this share of the song's energy, 
 # shows how they were chosen. What is also heard in the song's other stem is bleed, and certain much sooner.
 LIMITS_DB = {VOCALS: -11.0, ACCOMPANIMENT: -5.0}
 BLEED_LIMIT_DB = -24.0
+DOUBT = (
+    "Listen before you trust these: a weak model hears the same in many clean songs. "
+    "An audit with a better model clears most of those."
+)
 
 
 class Finding(StrictModel):
@@ -40,6 +45,8 @@ class Finding(StrictModel):
     stem: str  # the one to listen to
     second: float  # at which the wrong sound is loudest
     level_db: float  # of the wrong sound relative to the stem, in the worst passage
+    # It needs no trust in a fine judgement: the files show the bleed too, or each stem is mostly the other.
+    sure: bool = False
 
     @property
     def description(self) -> str:
@@ -53,13 +60,34 @@ class FlaggedSong(StrictModel):
     digest: str
     findings: list[Finding]  # the worst first
 
+    @property
+    def sure(self) -> bool:
+        return any(finding.sure for finding in self.findings)
+
 
 class AuditReport(StrictModel):
     model: str
     songs: int  # how many were audited
-    flagged: list[FlaggedSong]  # the worst first
+    flagged: list[FlaggedSong]  # those with a sure finding first, then the worst
     notes: list[str]  # reasons to doubt the result
     left_out: bool = False  # whether the flagged songs are left out of the data version
+
+    @property
+    def sure(self) -> list[FlaggedSong]:
+        return [song for song in self.flagged if song.sure]
+
+    @property
+    def doubtful(self) -> list[FlaggedSong]:
+        return [song for song in self.flagged if not song.sure]
+
+    @property
+    def summary(self) -> str:
+        if not self.flagged:
+            return f"No fault was found in {self.songs} songs."
+        summary = f"A sure fault was found in {len(self.sure) or 'none'} of {self.songs} songs."
+        if self.doubtful:
+            summary += f" The model alone suspects {len(self.doubtful)}{' more' * bool(self.sure)}."
+        return f"{summary} All of these are left out." if self.left_out else summary
 
 
 class Measurement(StrictModel):
@@ -74,13 +102,15 @@ def audit_song(separate: Separate, stems: Mapping[str, Samples], rate: int) -> l
     """The faults of a song, the worst first. `stems` are vocals and accompaniment, `(channels, samples)`."""
     heard = measure(separate, stems, rate)
     findings = [
-        Finding(fault=FAULT_OF[stem], stem=stem, second=found.second, level_db=found.level_db)
+        Finding(
+            fault=FAULT_OF[stem], stem=stem, second=found.second, level_db=found.level_db, sure=found.is_bleed
+        )
         for stem, found in heard.items()
         if found.level_db > (BLEED_LIMIT_DB if found.is_bleed else LIMITS_DB[stem])
     ]
     findings.sort(key=lambda finding: -finding.level_db)
     if len(findings) == 2 and findings[-1].level_db > SWAPPED_DB:
-        return [findings[0].model_copy(update={"fault": "swapped"})]
+        return [findings[0].model_copy(update={"fault": "swapped", "sure": True})]
     return findings
 
 
@@ -134,6 +164,12 @@ def save_report(workspace: Workspace, version: str, report: AuditReport) -> None
     """Keep a data version's latest audit, for the dashboard."""
     with atomic_file(audit_folder(workspace) / f"{version}.json") as draft:
         draft.write_text(report.model_dump_json(), encoding="utf-8")
+
+
+def report_time(workspace: Workspace, version: str) -> str:
+    """When the report that `read_report` gives was saved."""
+    saved = (audit_folder(workspace) / f"{version}.json").stat().st_mtime
+    return datetime.fromtimestamp(saved, UTC).isoformat(timespec="milliseconds")
 
 
 def read_report(workspace: Workspace, version: str) -> AuditReport | None:

@@ -72,7 +72,7 @@ class Auditor:
             for song in progress.counted(songs, len(songs), "auditing song")
             if (findings := self._findings(corpus, song))
         ]
-        flagged.sort(key=lambda song: -song.findings[0].level_db)
+        flagged.sort(key=lambda song: (not song.sure, -song.findings[0].level_db))
         notes = self._doubts(corpus, len(flagged))
         self.report = AuditReport(model=self.label, songs=len(songs), flagged=flagged, notes=notes)
         return self.report
