@@ -3,17 +3,20 @@
 import html
 import io
 import re
-from dataclasses import replace
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import soundfile
 
-from svs.dashboard.tasks import Task, Tasks
 from svs.data.versions.index import list_versions
+from svs.errors import UserError
+from svs.models.folder import save_model
 from tests.commands import svs
-from tests.dashboard.page_client import PageClient, text
+from tests.dashboard.page_client import PageClient, error_beside, text
 from tests.dashboard.sample_workspace import MARKUP
 from tests.evaluation.faulty_songs import HighPass, write_faulty_source
+from tests.separation.fake_models import small_model
 from tests.songs import RATE
 from tests.tiny import write_params
 
@@ -24,7 +27,8 @@ def test_the_page_audits_a_version_and_serves_only_the_flagged_places(workspace,
     version = svs("data", "prepare", write_faulty_source(swapped=MARKUP), "--json").json["version"]
     client = PageClient(workspace)
     assert "There is no champion yet" in text(client.send_form(f"/data/{version}/audit"))
-    page = client.send_form(f"/data/{version}/audit", {"model": "1"})
+    save_model(small_model(), Path("model"))
+    page = client.send_form(f"/data/{version}/audit", {"model": "./model"})
     assert f"test/{MARKUP} swapped stems" in text(page)
     assert MARKUP not in page.text
 
@@ -35,15 +39,22 @@ def test_the_page_audits_a_version_and_serves_only_the_flagged_places(workspace,
     assert client.get(place.replace("accompaniment", "vocals")).status_code == 404
 
 
-def test_an_audit_that_ends_while_the_page_is_made_is_still_polled(workspace, corpus, monkeypatch):
-    task = Task("an audit")
+def test_a_failed_audit_stays_in_view_until_it_is_dismissed(client, workspace, monkeypatch):
+    monkeypatch.setattr("svs.steps.audit.open_model", mock.Mock(side_effect=UserError("It is damaged.")))
+    address = f"/data/{list_versions(workspace)[0].version}"
+    assert "no version 9" in error_beside(client.send_form(f"{address}/audit", {"model": "9"}), "model")
+    client.send_form(f"{address}/audit", {"model": "2"})
+    for path in (address, "/data", "/"):
+        assert "with the model 2 failed. It is damaged." in text(client.get(path))
+    client.send_form(re.search(r'action="(/tasks/[^"]+)"', client.get(address).text)[1])
+    assert "It is damaged." not in text(client.get(address))
 
-    def end_after_the_read(*_):
-        task.running = False
 
-    monkeypatch.setattr(Tasks, "get", lambda tasks, task_id: replace(task))
-    monkeypatch.setattr("svs.dashboard.pages.data.read_report", end_after_the_read)
-    assert "data-live" in PageClient(workspace).get(f"/data/{corpus.version}?task={task.id}").text
+def test_an_empty_model_field_means_the_champion_whatever_the_settings_name(client, workspace):
+    write_params("separate.backend=eager", "data.audit.model=2")
+    address = f"/data/{list_versions(workspace)[0].version}"
+    assert 'name="model" value="2"' in client.get(address).text
+    assert "Audited with the champion" in text(client.send_form(f"{address}/audit", {"model": ""}))
 
 
 def test_check_audits_with_the_champion_and_the_page_shows_it(client, workspace):

@@ -1,76 +1,29 @@
 """The dashboard as people use it: its own process, the real pipeline, and Chromium."""
 
 import re
-import subprocess
-import sys
 from contextlib import contextmanager
-from urllib.parse import urlsplit
 
 import psutil
 import pytest
-from axe_playwright_python.sync_playwright import Axe
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from svs.data.versions.index import list_versions
-from svs.launch.runs import cancel_run, list_runs
+from svs.launch.runs import list_runs
 from svs.registry.versions import aliased_version
-from tests.commands import svs
+from tests.dashboard.browsing import dashboard_process, open_section, press, serious_findings
 from tests.dashboard.sample_workspace import MARKUP, add_version, page_paths, write_songs
-from tests.evaluation.faulty_songs import HighPass, write_faulty_source
-from tests.programs import program
-from tests.tiny import tiny, write_params
+from tests.tiny import tiny
 
 pytestmark = pytest.mark.slow
 
 TIMEOUT_MS = 600_000  # for a run, on a busy machine
-AUDIBLE = "[...document.querySelectorAll('audio')].find(audio => !audio.muted)"
 
 
 @contextmanager
 def dashboard():
-    command = [sys.executable, "-m", "svs", "dashboard", "--port", "0"]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
-        try:
-            yield next(found[0] for line in process.stderr if (found := re.search(r"http://\S+", line)))
-        finally:
-            process.terminate()
+    with dashboard_process() as (process, address):
+        yield address
     assert process.returncode == 0
-
-
-@pytest.fixture
-def page(workspace):
-    """A page that must log no error, open no alert, and send no request to another host."""
-    chromium = program("chromium")
-    errors, hosts = [], set()
-    write_params()
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=chromium).new_page()
-        page.set_default_timeout(90_000)
-        expect.set_options(timeout=90_000)
-        page.on("console", lambda message: message.type == "error" and errors.append(message.text))
-        page.on("pageerror", errors.append)
-        page.on("dialog", lambda dialog: errors.append(dialog.message) or dialog.dismiss())
-        page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
-        yield page
-    for run in list_runs(workspace):
-        cancel_run(workspace, run.id)
-    assert errors == []
-    assert hosts - {None} == {"127.0.0.1"}
-
-
-def press(page, *buttons):
-    for name in buttons:
-        page.get_by_role("button", name=name, exact=True).click()
-
-
-def open_section(page, section):
-    page.get_by_role("banner").get_by_role("link", name=section).click()
-
-
-def serious_findings(page):
-    found = Axe().run(page).response["violations"]
-    serious = [one for one in found if one["impact"] in ("serious", "critical")]
-    return [(page.url, one["id"], node["html"]) for one in serious for node in one["nodes"]]
 
 
 def processes_of(run_id):
@@ -159,20 +112,6 @@ def test_nodes_and_gpus_are_set_for_the_cluster(page, monkeypatch):
     monkeypatch.delenv("SVS_KFP_HOST")
 
 
-def test_a_place_that_the_audit_flagged_plays(page, monkeypatch):
-    monkeypatch.setattr("svs.steps.audit.open_model", lambda *_: HighPass())
-    version = svs("data", "prepare", write_faulty_source(swapped=MARKUP), "--json").json["version"]
-    svs("data", "check", version, "--model", "perfect", "--set", "separate.backend=eager")
-    with dashboard() as address:
-        page.goto(f"{address}/data/{version}")
-        expect(page.locator("#audit tbody th")).to_have_text([f"test/{MARKUP}", "train/late voice"])
-        assert serious_findings(page) == []
-        player = page.get_by_label("The accompaniment of late voice")
-        player.press("Space")
-        expect(player).not_to_have_js_property("currentTime", 0)
-        assert 5 <= player.evaluate("audio => audio.duration") <= 7
-
-
 def search_and_watch(page, source):
     page.get_by_role("link", name="Use my own stems").click()
     page.get_by_label("Path", exact=True).fill(str(source))
@@ -199,13 +138,12 @@ def search_and_watch(page, source):
 def listen(page):
     open_section(page, "Listen")
     press(page, "Play")
-    page.wait_for_function(f"() => {AUDIBLE}.currentTime > 0.3")
+    page.wait_for_function("() => document.getElementById('position').value > 0.3")
     press(page, "Pause")
-    position = page.evaluate(f"{AUDIBLE}.currentTime")
+    position = page.get_by_label("Position").input_value()
     page.keyboard.press("4")
     expect(page.get_by_role("radio", name="Challenger")).to_be_checked()
-    assert page.evaluate(f"{AUDIBLE}.src").endswith("by=version+2")
-    assert page.evaluate(f"{AUDIBLE}.currentTime") == pytest.approx(position, abs=0.05)
+    expect(page.get_by_label("Position")).to_have_value(position)
     with page.expect_download() as download:
         page.get_by_role("link", name="Download: Challenger").click()
     assert download.value.suggested_filename.endswith(".vocals.version 2.wav")

@@ -16,7 +16,7 @@ from tests.tiny import write_params
 
 def player_audio(client, **query):
     page = client.poll_page(client.get("/listen", params=query))
-    found = re.findall(r'name="take" value="(\w+)".*?<audio src="(.*?)"', page.text, re.S)
+    found = re.findall(r'name="take" value="(\w+)" data-audio="(.*?)"', page.text)
     return {label: soundfile.read(io.BytesIO(client.get(html.unescape(a)).content))[0] for label, a in found}
 
 

@@ -11,11 +11,12 @@ from optuna.distributions import CategoricalDistribution
 from svs.dashboard.studies import view_study
 from svs.data.versions.index import list_versions
 from svs.launch.runs import get_run
-from svs.launch.schedules import list_schedules
+from svs.launch.schedules import add_schedule, as_scheduler, list_schedules
 from svs.models.unet_block import BLOCKS
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.search import worker
 from svs.search.scheduler import Candidate, Work
+from svs.schedules.records import update_schedule
 from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
@@ -180,6 +181,20 @@ def test_a_schedule_is_added_edited_paused_and_removed(workspace):
     assert list_schedules(workspace)[0].paused
     client.send_form("/schedules/weekly/remove")
     assert list_schedules(workspace) == []
+
+
+@pytest.mark.parametrize("backend", ["local", "kfp"])
+def test_a_schedule_behind_a_run_has_missed_nothing(workspace, backend):
+    add_schedule(workspace, "nightly", "0 3 * * *", "UTC", tiny())
+    update_schedule(workspace, "nightly", served="2020-01-01T00:00:00.000+00:00", backend=backend)
+    client = PageClient(workspace)
+    with as_scheduler(workspace):
+        assert "nightly has not run. It was due on Wed 1 Jan 2020" in text(client.get("/schedules"))
+        create_run(workspace, tiny(), "me", ".", schedule="nightly", backend=backend)
+        shown = text(client.get("/schedules"))
+    assert "has not run" not in shown
+    assert "No scheduler" not in shown
+    assert ("waits for another run" in shown) == (backend == "local")
 
 
 def test_missing_resources_get_an_explanatory_error_page(client):

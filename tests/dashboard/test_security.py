@@ -1,6 +1,6 @@
 import pytest
 
-from svs.dashboard.pages import listen, models, runs, schedules, search
+from svs.dashboard.pages import common, data, listen, models, runs, schedules, search
 from svs.dashboard.security import SecurityPolicy
 from svs.launch.runs import list_runs
 from svs.launch.schedules import list_schedules
@@ -9,9 +9,10 @@ from tests.commands import svs
 from tests.dashboard.page_client import PageClient
 
 SCHEDULE = {"name": "weekly", "cron": "0 3 * * 1", "source": "synthetic"}
+PARTS = {"name": "svs", "number": 2, "action": "remove", "version": "0", "task_id": "0"}
 POST_ROUTES = [
     route.path
-    for section in (search, runs, models, listen, schedules)
+    for section in (search, runs, models, listen, schedules, data, common)
     for route in section.router.routes
     if "POST" in route.methods
 ]
@@ -21,7 +22,7 @@ def test_posts_without_the_csrf_token_or_from_another_origin_are_rejected(client
     fields = SCHEDULE | {"force": "on", "reason": "why not", "champion": "1"}
     assert len(POST_ROUTES) >= 10
     for path in POST_ROUTES:
-        address = path.format(run_id=run_id, name="svs", number=2, action="remove")
+        address = path.format(run_id=run_id, **PARTS)
         for token, headers in [
             ("", {}),
             ("wröng", {}),
@@ -73,7 +74,8 @@ def test_path_traversal_gets_404(workspace):
     client = PageClient(workspace)
     client.get("/runs")
     assert (workspace.root / "svs.db").exists()
-    for address in ("/static/..%2Fapp.py", "/static/app.py", "/listen/%2E%2E/%2E%2E/svs.db", "/data/..%2F.."):
+    scripts = ("/static/0/..%2Fapp.py", "/static/0/app.py", "/static/%2E%2E/app.py")
+    for address in (*scripts, "/listen/%2E%2E/%2E%2E/svs.db", "/data/..%2F.."):
         assert client.get(address).status_code == 404
 
 
@@ -87,5 +89,5 @@ def test_the_clients_token_reads_the_metrics_and_can_start_or_promote_nothing(wo
     assert client.get("/metrics").status_code == 200
     assert "only separate" in client.get("/").json()["error"]
     for path in POST_ROUTES:
-        address = path.format(run_id="1", name="svs", number=2, action="remove")
+        address = path.format(run_id="1", **PARTS)
         assert client.post(address, data=SCHEDULE | {"token": client.security.form_token}).status_code == 401

@@ -6,7 +6,7 @@ from starlette.exceptions import HTTPException
 from starlette.types import ASGIApp
 
 from svs.dashboard import assets, metrics
-from svs.dashboard.pages import data, listen, models, overview, runs, schedules, search
+from svs.dashboard.pages import common, data, listen, models, overview, runs, schedules, search
 from svs.dashboard.rendering import page
 from svs.dashboard.security import SecurityPolicy, form_fields
 from svs.dashboard.site import Site
@@ -23,7 +23,7 @@ def build_app(site: Site, security: SecurityPolicy) -> ASGIApp:
     )
     app.state.site = site
     app.state.form_token = security.form_token
-    for section in (overview, search, runs, models, listen, data, schedules, assets, metrics):
+    for section in (overview, search, runs, models, listen, data, schedules, common, assets, metrics):
         app.include_router(section.router)
     for kind in (HTTPException, RequestValidationError, UserError, Exception):
         app.add_exception_handler(kind, _error_page)
@@ -45,4 +45,4 @@ def _error_page(request: Request, error: Exception) -> Response:
             # The exception's message may contain a service's address or password.
             status = 500
             message = f"It failed: {type(error).__name__}. The dashboard's log has the cause."
-    return page(request, "error.html", status, message=message)
+    return page(request, "error.html", status, message=message, name=request.path_params.get("name"))

@@ -8,6 +8,8 @@ from pathlib import Path
 from fastapi import APIRouter, HTTPException
 from fastapi.responses import FileResponse
 
+from svs.settings.schema import fingerprint
+
 PLOTLY = "plotly.min.js"
 FILES = {path.name: path for path in Path(__file__).with_name("static").iterdir()} | {
     PLOTLY: Path(str(distribution("plotly").locate_file(f"plotly/package_data/{PLOTLY}")))
@@ -16,7 +18,7 @@ FILES = {path.name: path for path in Path(__file__).with_name("static").iterdir(
 router = APIRouter()
 
 
-@router.get("/static/{name}")
+@router.get("/static/{edition}/{name}")
 def asset(name: str) -> FileResponse:
     if name not in FILES:
         raise HTTPException(404)
@@ -24,8 +26,13 @@ def asset(name: str) -> FileResponse:
 
 
 def asset_url(name: str) -> str:
-    """A URL that changes with the file, so that browsers can cache it."""
-    return f"/static/{name}?v={FILES[name].stat().st_mtime_ns:x}"
+    """A URL that changes with any of the files, so that browsers can cache them and what they import."""
+    return f"/static/{_edition()}/{name}"
+
+
+@cache
+def _edition() -> str:
+    return fingerprint([path.stat().st_mtime_ns for _, path in sorted(FILES.items())])
 
 
 @cache

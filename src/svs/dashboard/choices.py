@@ -1,18 +1,23 @@
 """The data sources and backends that forms offer, and validation of the user's choice."""
 
+import os
 from collections.abc import Collection, Mapping
+from itertools import islice
+from pathlib import Path
 
 from svs.cluster.kfp import configured_host
 from svs.dashboard.rendering import short_source
-from svs.data.ingest.sources import SYNTHETIC, local_path, version_named
+from svs.data.ingest.layouts.detect import find_tracks
+from svs.data.ingest.sources import SYNTHETIC, local_path, open_source, version_named
 from svs.data.ingest.sources.download import DOWNLOADS
 from svs.data.versions.index import list_versions
-from svs.errors import SettingsError, UserError, lookup
+from svs.errors import SettingsError, UserError, lookup, user_message
 from svs.settings import Settings
-from svs.settings.schema import Backend
+from svs.settings.schema import Backend, DataSettings
 from svs.workspace import Workspace
 
 PATH = "path"  # the choice that means "use the path field"
+QUICK_ENTRIES = 2_000  # the largest folder that is listed while the user types
 
 
 def version_choices(workspace: Workspace) -> dict[str, str]:
@@ -52,6 +57,26 @@ def chosen_source(workspace: Workspace, fields: Mapping[str, str], backend: str)
     if not (is_remote or local_path(source) or version_named(workspace, source)):
         raise UserError(f"There is no folder, file or data version {source!r}. Check the path.")
     return source
+
+
+def check_songs(workspace: Workspace, data: DataSettings, source: str, quickly: bool = False) -> None:
+    """Refuse a folder, zip or manifest of this machine whose names show no song. No audio is decoded.
+
+    `quickly` passes over a large folder, such as one that is only the start of the path being typed.
+    """
+    path = local_path(source)
+    if path is None or (quickly and _is_large(path)):
+        return
+    try:
+        with open_source(workspace, data.model_copy(update={"source": source})) as opened:
+            find_tracks(opened, data)
+    except OSError as error:
+        raise UserError(user_message(error) or f"{path} cannot be read: {error.strerror}.") from error
+
+
+def _is_large(folder: Path) -> bool:
+    names = (name for _, folders, files in os.walk(folder, followlinks=True) for name in folders + files)
+    return any(islice(names, QUICK_ENTRIES, None))
 
 
 def backend_choices() -> dict[Backend, str]:

@@ -1,9 +1,15 @@
-"""Addresses in the services' own interfaces, where those are configured."""
+"""Addresses: of our own pages, and in the services' interfaces, where those are configured."""
 
 import os
-from urllib.parse import quote, urlsplit
+from urllib.parse import quote, urlencode, urlsplit
 
 from svs.workspace import Workspace
+
+
+def url(*parts: object, **query: object) -> str:
+    path = "/" + "/".join(quote(str(part), safe="") for part in parts)
+    given = urlencode({key: value for key, value in query.items() if value is not None})
+    return f"{path}?{given}" if given else path
 
 
 def _base(address: str | None) -> str | None:

@@ -8,6 +8,7 @@ import shutil
 import threading
 from collections.abc import Iterable
 from contextlib import closing
+from itertools import chain, count
 from pathlib import Path
 
 from svs import progress
@@ -70,7 +71,8 @@ def uploads(workspace: Workspace) -> dict[str, str]:
     songs = [
         path.name for path in workspace.folder("cache", "listen").iterdir() if not (path / REFERENCE).exists()
     ]
-    return {song: preview.title for song in songs if (preview := read_preview(workspace, song, MIXTURE))}
+    titles = {song: preview.title for song in songs if (preview := read_preview(workspace, song, MIXTURE))}
+    return dict(sorted(titles.items(), key=lambda item: item[1]))
 
 
 def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> None:
@@ -83,7 +85,14 @@ def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> 
             for block in blocks:
                 buffer.append(block)
             buffer.encode(draft / "0.wav", Encoding())
-        _describe_mixture(draft, *read_audio(draft / "0.wav"), title)
+        _describe_mixture(draft, *read_audio(draft / "0.wav"), _unused_title(workspace, title))
+
+
+def _unused_title(workspace: Workspace, title: str) -> str:
+    """A second upload of one name is "name (2)"."""
+    taken = set(uploads(workspace).values())
+    numbered = (f"{title} ({number})" for number in count(2))
+    return next(one for one in chain([title], numbered) if one not in taken)
 
 
 def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:

@@ -5,13 +5,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
-from urllib.parse import quote, urlencode
 
 from fastapi import Request
 from fastapi.responses import HTMLResponse, RedirectResponse
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 
 from svs.dashboard.assets import asset_url, map_style_ids
+from svs.dashboard.command_buttons import with_buttons
+from svs.dashboard.links import url
+from svs.dashboard.run_words import describe_request, model_name
 from svs.data.stems import primary_stem
 from svs.evaluation.report.page import FILTERS
 from svs.registry.versions import Version
@@ -39,12 +41,6 @@ def paged(request: Request, rows: Sequence[T], key: str = "page", size: int = RO
     pages = max(1, math.ceil(len(rows) / size))
     number = min(max(int(requested), 1), pages) if requested.isdecimal() else 1
     return Paged(rows[(number - 1) * size : number * size], number, pages, len(rows), key)
-
-
-def url(*parts: object, **query: object) -> str:
-    path = "/" + "/".join(quote(str(part), safe="") for part in parts)
-    given = urlencode({key: value for key, value in query.items() if value is not None})
-    return f"{path}?{given}" if given else path
 
 
 def redirect(*parts: object, **query: object) -> RedirectResponse:
@@ -100,8 +96,11 @@ _templates.filters |= FILTERS | {
     "headline": headline,
     "lead": lambda stems: primary_stem(list(stems)),
     "options": as_options,
+    "model_name": model_name,
     "params": describe_params,
+    "request": describe_request,
     "short": short_source,
     "synthetic": is_synthetic,
+    "with_buttons": pass_context(lambda context, message: with_buttons(message, context.get("name"))),
 }
 _templates.globals |= {"url": url, "asset": asset_url, "map_style_ids": map_style_ids, "STEPS": STEPS}

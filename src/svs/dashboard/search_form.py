@@ -4,14 +4,17 @@ import json
 import os
 import re
 import shlex
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 from starlette.datastructures import ImmutableMultiDict
 
+from svs.compat.stored_settings import read_stored_settings
 from svs.dashboard.choices import (
     by_field,
+    check_songs,
     chosen_source,
     source_choices,
     source_fields,
@@ -25,15 +28,17 @@ from svs.models.folder import DESCRIPTION
 from svs.models.unet_block import BLOCKS
 from svs.registry.reference import check_reference
 from svs.runs.estimate import Estimate, estimate_run
-from svs.runs.records import read_runs
+from svs.runs.records import read_run, read_runs
 from svs.settings import Settings
 from svs.settings.layers import flatten
 from svs.settings.schema import Backend
+from svs.steps.configure import configure
 
 RUNS_FOR_ESTIMATE = 50
 UNET = "unet"  # the family that has block types
 TOTAL = "search.total_minutes"
-FIXED = ("search.trials", "search.steps", "search.minutes")  # count only while TOTAL is empty
+TRIALS = "search.trials"
+FIXED = (TRIALS, "search.steps", "search.minutes")  # count only while TOTAL is empty
 INIT = "train.init"
 WORKERS = "search.workers"  # empty is one a GPU
 SEARCH = (TOTAL, *FIXED, WORKERS)  # count only while INIT is empty
@@ -44,7 +49,9 @@ SWITCHES: dict[str, tuple[Any, Any]] = {  # off, on
     "gate.approval": (False, True),
 }
 BUDGETS = {"search": "search.steps", "train": "train.steps"}  # shows a whole section's error
-TEXTS = ("source", "path", "profile", "backend", "depths", "name", INIT, *NUMBERS, *SWITCHES)
+BASES = ("profile", "like")  # what the fields change: a profile, or the settings of an earlier run
+SOURCE = ("source", "path")
+TEXTS = (*BASES, *SOURCE, "backend", "depths", "name", INIT, *NUMBERS, *SWITCHES)
 
 
 @dataclass
@@ -54,13 +61,33 @@ class SearchForm:
     blocks: list[str]
     errors: dict[str, str] = field(default_factory=dict)  # by field; "" is the form as a whole
     settings: Settings | None = None  # set once the form is valid
-    command: str | None = None
+    command: str | None = None  # None too if it builds on an earlier run, which no flag can say
     estimate: Estimate | None = None
 
     @classmethod
     def suggested(cls, site: Site, profile: str, source: str | None = None) -> Self:
         """The form, prefilled from the settings."""
         base = site.settings(profile)
+        return cls._showing(site, base, source or usual_source(site.workspace, base), profile)
+
+    @classmethod
+    def like_run(cls, site: Site, run_id: str) -> Self:
+        """The form, prefilled from an earlier run."""
+        run = read_run(site.workspace, run_id)
+        base = read_stored_settings(run.settings)
+        source = base.data.source
+        if Path(run.folder) != Path.cwd() and Path(run.folder, source).exists():
+            source = str(Path(run.folder, source))
+        form = cls._showing(site, base, source, profile="")
+        form.values |= {"like": run.id, "backend": run.backend}
+        if not (base.searches or base.train.init):
+            form.values |= {TOTAL: "", "depths": str(base.model.get("depth", ""))}
+            form.families = [base.model["family"]]
+            form.blocks = [name for name in BLOCKS.names() if name == base.model.get("block")]
+        return form
+
+    @classmethod
+    def _showing(cls, site: Site, base: Settings, source: str, profile: str) -> Self:
         flat = dict(flatten(base.model_dump()))
         known = presets()
         searched = {known[name].model["family"] for name in base.search.presets if name in known}
@@ -70,8 +97,8 @@ class SearchForm:
         )
         values = {path: "" if flat[path] is None else f"{flat[path]:.12g}" for path in NUMBERS}
         values |= {path: "on" * (flat[path] == on) for path, (_, on) in SWITCHES.items()}
-        values |= source_fields(source or usual_source(site.workspace, base), source_choices(site.workspace))
-        values |= {"profile": profile, "backend": usual_backend(), "name": base.name or ""}
+        values |= source_fields(source, source_choices(site.workspace))
+        values |= {"profile": profile, "like": "", "backend": usual_backend(), "name": base.name or ""}
         values[INIT] = base.train.init or ""
         values["depths"] = ", ".join(map(str, depths))
         ticked = [name for name in BLOCKS.names() if name in blocks]
@@ -84,36 +111,60 @@ class SearchForm:
         selected = [name for name in families() if name in fields.getlist("families")]
         return cls(values, selected, [block for block in BLOCKS.names() if block in fields.getlist("blocks")])
 
-    def check(self, site: Site) -> Self:
-        """Fill in `errors`, or else `settings` and `command`."""
-        profile = self.values["profile"]
+    def with_profile(self, site: Site, profile: str) -> Self:
+        """Another profile's form, with whatever the user has changed in this one."""
+        untouched = self.suggested(site, self.values["profile"])
+        other = self.suggested(site, profile)
+        changed = {name for name in TEXTS if self.values[name] != untouched.values[name]} - {*BASES}
+        if changed & {*SOURCE}:
+            changed |= {*SOURCE}
+        return replace(
+            other,
+            values=other.values | {name: self.values[name] for name in changed},
+            families=other.families if {*self.families} == {*untouched.families} else self.families,
+            blocks=other.blocks if self.blocks == untouched.blocks else self.blocks,
+        )
+
+    def check(self, site: Site, quickly: bool = False) -> Self:
+        """Fill in `errors`, or else `settings` and `command`. It is done `quickly` while the user types."""
         source = ""
-        base = site.settings(profile)
+        base = self._settings(site)
         try:
             source = chosen_source(site.workspace, self.values, self.values["backend"])
+            if self.values["backend"] == "local":
+                check_songs(site.workspace, base.data, source, quickly)
         except UserError as error:
             self.errors["source"] = str(error)
         start = self._start(site)
-        wanted = ({} if start else self._space(base)) | self._numbers()
+        numbers = self._numbers()
+        wanted = ({} if start else self._models(base, searches=numbers.get(TRIALS) != 0)) | numbers
         wanted |= {"name": self.values["name"] or None, INIT: start}
         wanted |= {path: states[bool(self.values[path])] for path, states in SWITCHES.items()}
         present = dict(flatten(base.model_dump())) | dict(flatten(base.search.space, "search.space."))
         # The form asks for a search, so its time is given even if it is the same.
-        if not (base.searches or start):
+        if self.values[TOTAL] and not (base.searches or start):
             present.pop(TOTAL)
         assignments = [f"{k}={_yaml(value)}" for k, value in wanted.items() if present.get(k) != value]
         try:
-            settings = site.settings(profile, assignments, source or base.data.source)
+            settings = self._settings(site, assignments, source or base.data.source)
         except UserError as error:
             field_errors = by_field(error, (*TEXTS, *BUDGETS))
             self.errors = {
                 BUDGETS.get(name, name): words for name, words in field_errors.items()
             } | self.errors
         if not self.errors:
-            self.settings, self.command = settings, self._command(site, source, assignments)
+            self.settings = settings
+            self.command = None if self.values["like"] else self._command(site, source, assignments)
             backend: Backend = "kfp" if self.values["backend"] == "kfp" else "local"
             self.estimate = estimate_run(settings, backend, read_runs(site.workspace, RUNS_FOR_ESTIMATE))
         return self
+
+    def _settings(self, site: Site, assignments: Sequence[str] = (), source: str | None = None) -> Settings:
+        if not self.values["like"]:
+            return site.settings(self.values["profile"], assignments, source)
+        base = read_stored_settings(read_run(site.workspace, self.values["like"]).settings)
+        flags = {"data.source": source}
+        return configure(assignments=assignments, flags=flags, searching=bool(source), base=base).settings
 
     def _start(self, site: Site) -> str | None:
         """The model to fine-tune. A mistyped one is caught here, without loading or downloading anything."""
@@ -127,7 +178,7 @@ class SearchForm:
                 self.errors[INIT] = str(error)
         return start or None
 
-    def _space(self, base: Settings) -> dict[str, Any]:
+    def _models(self, base: Settings, searches: bool) -> dict[str, Any]:
         """With only the U-Net, the settings' model is kept. Families are compared by their small presets."""
         if not self.families:
             self.errors["families"] = "Tick at least one family."
@@ -136,10 +187,24 @@ class SearchForm:
             self.errors["blocks"] = "Tick at least one block type."
         if self.errors.keys() & {"families", "blocks", "depths"}:
             return {}
+        if not searches:
+            return self._only_model(base, unet)
         if self.families == [base.model["family"]]:
             return {"search.presets": {}} | {f"search.space.model.{key}": v for key, v in unet.items()}
         spaces = {_preset(name): {"model": unet} if name == UNET else {} for name in self.families}
         return {"search.presets": spaces}
+
+    def _only_model(self, base: Settings, unet: dict[str, list[Any]]) -> dict[str, Any]:
+        """Without trials, nothing can choose among several."""
+        family = base.model["family"]
+        if self.families != [family]:
+            self.errors[TRIALS] = f"Give 1 or more. Without trials, only your settings' {family} can train."
+        elif any(len(choices) > 1 for choices in unet.values()):
+            self.errors[TRIALS] = (
+                "Without trials, nothing chooses among the models that you ticked. "
+                "Give 1 or more, or only one block type and one depth."
+            )
+        return {f"model.{key}": choices[0] for key, choices in unet.items()}
 
     def _depths(self) -> list[int]:
         words = re.findall(r"[^\s,;]+", self.values["depths"])

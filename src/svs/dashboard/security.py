@@ -88,4 +88,9 @@ async def form_fields(request: Request) -> FormData:
     return fields
 
 
+def is_sent_by_script(request: Request) -> bool:
+    """Then the page stays where it is, with all that was typed into it."""
+    return "x-form-token" in request.headers
+
+
 FormFields = Annotated[FormData, Depends(form_fields)]

@@ -8,7 +8,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 
 from svs.actions import Caller
-from svs.dashboard.tasks import Tasks
+from svs.dashboard.scheduler import Scheduler
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
 from svs.registry.reference import resolve_name
 from svs.registry.versions import check_registered, model_names
@@ -21,7 +21,7 @@ class Site:
     workspace: Workspace
     actor: str  # the user recorded in the history
     params: Path | None = None
-    tasks: Tasks = field(default_factory=Tasks)
+    scheduler: Scheduler = field(default_factory=Scheduler)
 
     def caller(self, profile: str | None = None, assignments: Sequence[str] = ()) -> Caller:
         return Caller(self.workspace, self.params, profile, assignments, self.actor)

@@ -5,13 +5,17 @@ from fastapi.responses import FileResponse
 
 from svs.audio.write import write_audio
 from svs.dashboard.choices import version_choices
+from svs.dashboard.links import url
 from svs.dashboard.rendering import page, paged, redirect
 from svs.dashboard.security import FormFields
-from svs.dashboard.site import SiteDep
+from svs.dashboard.site import Site, SiteDep
+from svs.dashboard.tasks import SentForm, Task, start_task, unfinished_tasks
 from svs.data.versions.diff import changes_between
 from svs.data.versions.index import describe_version, list_versions, open_version
 from svs.errors import UserError
-from svs.evaluation.audit import audit_folder, read_report
+from svs.evaluation.audit import DOUBT, audit_folder, read_report, report_time
+from svs.registry import CHAMPION
+from svs.registry.reference import check_reference
 from svs.settings.layers import with_overrides
 from svs.steps.audit import find_auditor
 from svs.workspace import Workspace
@@ -20,60 +24,47 @@ router = APIRouter(prefix="/data")
 
 LEAD_SECONDS = 2  # of a flagged place, before its loudest moment
 PLACE_SECONDS = 8
+AUDIT = "the audit of "  # and a version, as the subject of its task
+NO_CHAMPION = "There is no champion yet. Name a model's version, alias or folder."
 
 
 @router.get("")
 def all_versions(request: Request, site: SiteDep) -> Response:
-    return page(request, "data.html", versions=paged(request, list_versions(site.workspace)))
+    audits = [task for task in unfinished_tasks(site.workspace) if task.subject.startswith(AUDIT)]
+    return page(request, "data.html", tasks=audits, versions=paged(request, list_versions(site.workspace)))
 
 
 @router.get("/{version}")
-def one_version(
-    request: Request, site: SiteDep, version: str, since: str | None = None, task: str | None = None
-) -> Response:
-    workspace = site.workspace
-    watched = site.tasks.get(task)  # before the audit is read, or it could be shown done with no result
-    versions = list_versions(workspace)
-    data = next((one for one in versions if one.version == version), None)
-    if data is None:
-        raise HTTPException(404)
-    earlier = (one.version for one in versions if one.source == data.source and one.created < data.created)
-    since = next(earlier, None) if since is None else since
-    changes, unchanged = _changes(workspace, since, version) if since else ([], 0)
-    audit = read_report(workspace, version)
-    return page(
-        request,
-        "data_version.html",
-        data=data,
-        warnings=paged(request, data.warnings, "warnings", 10),
-        songs=paged(request, open_version(workspace, version).songs(), size=15),
-        others={key: label for key, label in version_choices(workspace).items() if key != version},
-        since=since,
-        changes=paged(request, changes, "changes", 15),
-        unchanged=unchanged,
-        audit=audit,
-        flagged=paged(request, audit.flagged if audit else [], "flagged", 10),
-        task=watched,
-    )
+def one_version(request: Request, site: SiteDep, version: str, since: str | None = None) -> Response:
+    return _render(request, site, version, since)
 
 
 @router.post("/{version}/audit")
-def start_audit(site: SiteDep, version: str, fields: FormFields) -> Response:
+def start_audit(request: Request, site: SiteDep, version: str, fields: FormFields) -> Response:
     if describe_version(site.workspace, version) is None:
         raise HTTPException(404)
-    settings = site.settings()
     model = str(fields.get("model", "")).strip()
-    if model:
-        settings = with_overrides(settings, {"data.audit.model": model})
+    settings = with_overrides(site.settings(), {"data.audit.model": model or None})
+    try:
+        check_reference(site.workspace, model or CHAMPION, settings.name)
+    except UserError as error:
+        return _render(request, site, version, None, model, {"model": str(error) if model else NO_CHAMPION})
 
     def work() -> None:
         auditor = find_auditor(site.workspace, settings)
         if auditor is None:
-            raise UserError("There is no champion yet. Name a model's version, alias or folder.")
+            raise UserError(NO_CHAMPION)
         auditor.audit(open_version(site.workspace, version))
         auditor.save(version)
 
-    return redirect("data", version, task=site.tasks.start(f"Auditing {version} with {model!r}", work).id)
+    task = Task(
+        subject=AUDIT + version,
+        page=url("data", version),
+        label=f"Auditing the data {version[:8]} with {f'the model {model}' if model else 'the champion'}",
+        form=SentForm.of(request, fields),
+    )
+    start_task(site.workspace, task, work)
+    return redirect("data", version)
 
 
 @router.get("/{version}/places/{digest}/{stem}/{second}.wav")
@@ -92,6 +83,59 @@ def flagged_place(site: SiteDep, version: str, digest: str, stem: str, second: i
         excerpt = corpus.stem(song, stem, start, start + PLACE_SECONDS * song.sample_rate)
         write_audio(path, excerpt, song.sample_rate)
     return FileResponse(path)
+
+
+def _render(
+    request: Request,
+    site: Site,
+    version: str,
+    since: str | None,
+    model: str | None = None,
+    errors: dict[str, str] | None = None,
+) -> Response:
+    workspace = site.workspace
+    tasks = [task for task in unfinished_tasks(workspace) if task.subject == AUDIT + version]
+    versions = {one.version: one for one in list_versions(workspace)}
+    if version not in versions:
+        raise HTTPException(404)
+    data = versions[version]
+    if since is None:
+        same_source = (one for one in versions.values() if one.source == data.source)
+        since = next((one.version for one in same_source if one.created < data.created), "")
+    if since and since not in versions:
+        raise UserError(f"There is no data version {since!r}. See `svs data list`.")
+    compared = sorted([versions[since], data], key=lambda one: one.created) if since else []
+    changes, unchanged = _changes(workspace, *(one.version for one in compared)) if since else ([], 0)
+    others = {
+        key: f"{'Newer' if versions[key].created > data.created else 'Older'}: {label}"
+        for key, label in version_choices(workspace).items()
+        if key in versions and key != version
+    }
+    audit = read_report(workspace, version)
+    if model is None:
+        asked = [task.form.fields.get("model", "") for task in tasks if task.form]
+        model = asked[-1] if asked else site.settings().data.audit.model or ""
+    return page(
+        request,
+        "data_version.html",
+        422 if errors else 200,
+        data=data,
+        warnings=paged(request, data.warnings, "warnings", 10),
+        songs=paged(request, open_version(workspace, version).songs(), size=15),
+        others=others,
+        since=since,
+        compared=compared,
+        changes=paged(request, changes, "changes", 15),
+        unchanged=unchanged,
+        audit=audit,
+        audited=audit and report_time(workspace, version),
+        sure=paged(request, audit.sure if audit else [], "sure", 10),
+        doubtful=paged(request, audit.doubtful if audit else [], "doubtful", 10),
+        doubt=DOUBT,
+        tasks=tasks,
+        values={"model": model},
+        errors=errors or {},
+    )
 
 
 def _changes(workspace: Workspace, before: str, after: str) -> tuple[list[tuple[str, str, str]], int]:

@@ -16,8 +16,10 @@ from svs import progress
 from svs.audio.limits import MAX_SAMPLES_IN_MEMORY
 from svs.audio.read import open_audio
 from svs.dashboard import preview_cache
+from svs.dashboard.links import url
 from svs.dashboard.rendering import page
 from svs.dashboard.site import Site, SiteDep
+from svs.dashboard.tasks import Task, read_tasks, start_task
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import MIXTURE, primary_stem
 from svs.data.versions.index import list_versions as list_data_versions
@@ -31,6 +33,7 @@ from svs.serving.upload import save_upload
 from svs.settings import Settings
 
 KEY = "[0-9a-f]{16}"
+SUBJECT = "the previews"
 SongKey = Annotated[str, fastapi.Path(pattern=f"^{KEY}$")]
 PreviewName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{preview_cache.REFERENCE})$")]
 
@@ -57,7 +60,8 @@ def listen(
 ) -> Response:
     workspace = site.workspace
     settings = site.settings()
-    watched = site.tasks.get(task)
+    tasks = read_tasks(workspace, SUBJECT)
+    watched = next((one for one in tasks if one.id == task), None)
     name, names = site.models(name)
     versions = list_versions(workspace, name) if name else []
     models = _compared_versions(versions, challenger)
@@ -82,13 +86,16 @@ def listen(
             work = partial(
                 _render_previews, site, settings, corpus, songs.get(song), song, list(models.values())
             )
-            watched = site.tasks.start(f"Separating {song} into {[row.folder for row in rows]}", work)
+            label = f"Separating {song} into {[row.folder for row in rows]}"
+            watched = start_task(workspace, Task(subject=SUBJECT, page=url("listen"), label=label), work)
 
     stems = list(dict.fromkeys(one for row in rows[1:] if row.preview for one in row.preview.stems)) or [
         MIXTURE
     ]
     separated = [one for version in models.values() for one in version.lineage.stems if one in stems]
     playing = {song: rows[0].preview.title} if rows and rows[0].preview else {}
+    uploads = {key: f"Your upload: {title}" for key, title in preview_cache.uploads(workspace).items()}
+    titles = uploads | {key: one.name for key, one in songs.items()}
     return page(
         request,
         "listen.html",
@@ -100,7 +107,7 @@ def listen(
             if CHAMPION not in v.aliases
         },
         challenger=models.get("Challenger"),
-        songs=preview_cache.uploads(workspace) | {key: one.name for key, one in songs.items()} | playing,
+        songs=titles if song in titles else titles | playing,
         song=song,
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
         rows=rows,

@@ -1,17 +1,20 @@
 """Models: their versions, the gate's results, and changing the champion."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
-from fastapi.responses import HTMLResponse
+from fastapi.responses import HTMLResponse, RedirectResponse
 
 from svs import actions
 from svs.dashboard import links
 from svs.dashboard.choices import version_choices
-from svs.dashboard.rendering import page, paged, redirect
+from svs.dashboard.links import url
+from svs.dashboard.rendering import page, paged
 from svs.dashboard.security import POLICY, REPORT_POLICY, FormFields
 from svs.dashboard.site import Site, SiteDep
+from svs.dashboard.tasks import SentForm, Task, read_tasks, start_task
 from svs.errors import UserError
 from svs.launch.runs import list_runs
 from svs.registry import CANDIDATE, CHAMPION
@@ -35,8 +38,8 @@ Name = Annotated[str, Depends(_registered)]
 def all_versions(
     request: Request, site: SiteDep, name: str | None = None, task: str | None = None
 ) -> Response:
-    watched = site.tasks.get(task)  # before the registry is read, or it could be shown done too early
     name, names = site.models(name)
+    tasks = read_tasks(site.workspace, _subject(name)) if name else []
     versions = list_versions(site.workspace, name) if name else []
     aliased = {alias: version for version in versions for alias in version.aliases}
     decisions = history(site.workspace, name, figures=False) if name else []
@@ -50,7 +53,8 @@ def all_versions(
         candidate=aliased.get(CANDIDATE),
         earlier=promotion.earlier_champions(decisions),
         decisions=paged(request, decisions[::-1], "history", 10),
-        task=watched,
+        tasks=tasks,
+        outcome=_outcome(tasks, task, decisions),
     )
 
 
@@ -59,16 +63,21 @@ def one_version(
     request: Request, site: SiteDep, name: Name, number: int, task: str | None = None
 ) -> Response:
     workspace = site.workspace
-    watched = site.tasks.get(task)
+    tasks = read_tasks(workspace, _subject(name))
     version = get_version(workspace, name, number)
-    decisions = [decision for decision in history(workspace, name)[::-1] if decision.version == number]
+    every_decision = history(workspace, name)
+    decisions = [
+        d for d in every_decision[::-1] if d.version == number or (d.promoted and d.previous == number)
+    ]
+    verdict = next((d for d in decisions if d.version == number and d.figures), None)
     made = {"name": name, "version": number}
-    figures = next((decision.figures for decision in decisions if decision.figures), None)
+    figures = verdict.figures if verdict else None
     return page(
         request,
         "version.html",
+        name=name,
         version=version,
-        verdict=next((decision for decision in decisions if decision.figures), None),
+        verdict=verdict,
         tracks=paged(request, figures.tracks_worst_first if figures else [], "tracks", 10),
         decisions=paged(request, decisions, "history", 10),
         run=next(
@@ -76,7 +85,8 @@ def one_version(
         ),
         links={"MLflow": links.mlflow(workspace, "models", name, "versions", number)},
         data_versions=version_choices(workspace),
-        task=watched,
+        tasks=tasks,
+        outcome=_outcome(tasks, task, every_decision),
     )
 
 
@@ -87,31 +97,32 @@ def report(site: SiteDep, name: Name, number: int) -> Response:
 
 
 @router.post("/{name}/{number}/promote")
-def promote_version(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
+def promote_version(request: Request, site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
     force = "force" in fields
     reason = _reason(fields)
     data_version = str(fields.get("data", "")) or None
     if force and not reason:
-        raise UserError("Forcing needs a reason, which the history keeps. Go back and give one.")
+        raise UserError("Forcing needs a reason, which the history keeps. Give one.")
 
     def work() -> Decision:
         return actions.promote(
             site.caller(), version=str(number), data=data_version, force=force, reason=reason, name=name
         )
 
-    return _start_decision(site, name, number, "Forcing" if force else "Judging", work)
+    verb = "Forcing" if force else "Judging"
+    return _start_decision(site, name, number, verb, SentForm.of(request, fields), work)
 
 
 @router.post("/{name}/{number}/approve")
-def approve(site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
+def approve(request: Request, site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
     def work() -> Decision:
         return promotion.approve(site.workspace, name, number, actor=site.actor, reason=_reason(fields))
 
-    return _start_decision(site, name, number, "Approving", work)
+    return _start_decision(site, name, number, "Approving", SentForm.of(request, fields), work)
 
 
 @router.post("/{name}/rollback")
-def rollback(site: SiteDep, name: Name, fields: FormFields) -> Response:
+def rollback(request: Request, site: SiteDep, name: Name, fields: FormFields) -> Response:
     def work() -> Decision:
         # A form that is sent twice, or late, must not go back further than its button said.
         champion = aliased_version(site.workspace, name, CHAMPION)
@@ -119,11 +130,28 @@ def rollback(site: SiteDep, name: Name, fields: FormFields) -> Response:
             raise UserError("The champion has changed since that page was shown, so nothing was rolled back.")
         return actions.rollback(site.caller(), reason=_reason(fields), name=name)
 
-    return redirect("models", name=name, task=site.tasks.start(f"Rolling back {name}", work).id)
+    return _start_decision(site, name, None, "Rolling back", SentForm.of(request, fields), work)
 
 
-def _start_decision(site: Site, name: str, number: int, verb: str, work: Callable[[], Decision]) -> Response:
-    return redirect("models", name, number, task=site.tasks.start(f"{verb} {name} version {number}", work).id)
+def _start_decision(
+    site: Site, name: str, number: int | None, verb: str, form: SentForm, work: Callable[[], Decision]
+) -> Response:
+    """A decision on the version `number`, or else on the model as a whole."""
+    address = partial(url, "models", name, number) if number else partial(url, "models", name=name)
+    label = f"{verb} {name} version {number}" if number else f"{verb} {name}"
+    task = Task(subject=_subject(name), page=address(), label=label, form=form)
+    started = start_task(site.workspace, task, lambda: work().time)
+    return RedirectResponse(address(task=started.id), 303)
+
+
+def _subject(name: str) -> str:
+    return f"the model {name}"
+
+
+def _outcome(tasks: Sequence[Task], task_id: str | None, decisions: Sequence[Decision]) -> Decision | None:
+    """What that task decided, for as long as it is the latest decision. After that it is history."""
+    decided = next((task.result for task in tasks if task.id == task_id), None)
+    return decisions[-1] if decisions and decisions[-1].time == decided else None
 
 
 def _reason(fields: FormFields) -> str | None:

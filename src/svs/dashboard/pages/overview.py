@@ -4,12 +4,14 @@ from fastapi import APIRouter, Request, Response
 
 from svs.dashboard import charts
 from svs.dashboard.rendering import is_synthetic, page
+from svs.dashboard.schedule_status import schedule_statuses
 from svs.dashboard.site import SiteDep
-from svs.launch.runs import list_runs
-from svs.launch.schedules import list_schedules
+from svs.dashboard.tasks import unfinished_tasks
+from svs.launch.runs import get_run, list_runs
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.gate.decisions import history
 from svs.registry.versions import list_versions
+from svs.runs.records import running_runs
 
 RECENT = 5
 
@@ -19,16 +21,18 @@ router = APIRouter()
 @router.get("/")
 def overview(request: Request, site: SiteDep, name: str | None = None) -> Response:
     workspace = site.workspace
+    tasks = unfinished_tasks(workspace)
     name, names = site.models(name)
-    runs = list_runs(workspace)
-    schedules = list_schedules(workspace)
-    if not (names or runs or schedules):
+    runs = list_runs(workspace, RECENT)
+    statuses = schedule_statuses(workspace)
+    if not (names or runs or statuses or tasks):
         return page(request, "welcome.html")
     versions = {v.version: v for v in list_versions(workspace, name)} if name else {}
     aliased = {alias: version for version in versions.values() for alias in version.aliases}
     decisions = history(workspace, name, figures=False) if name else []
     past_champions = [versions[d.champion] for d in decisions if d.champion in versions]
-    due = [(time, s) for s in schedules if not s.paused for time in s.next_times(1)]
+    due = [(time, s) for s in statuses if not s.schedule.paused for time in s.schedule.next_times(1)]
+    running = [get_run(workspace, run.id) for run in running_runs(workspace)]
     return page(
         request,
         "overview.html",
@@ -38,7 +42,9 @@ def overview(request: Request, site: SiteDep, name: str | None = None) -> Respon
         candidate=aliased.get(CANDIDATE),
         over_time=charts.champions(decisions, versions),
         any_synthetic=any(map(is_synthetic, past_champions)),
-        running=[run for run in runs if run.state == "running"],
-        recent=runs[:RECENT],
+        running=[run for run in running if run.state == "running"],
+        tasks=tasks,
+        recent=runs,
+        troubled=[status for status in statuses if status.has_missed or status.has_failed],
         due=min(due, key=lambda pair: pair[0], default=None),
     )

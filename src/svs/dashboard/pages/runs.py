@@ -5,6 +5,7 @@ from fastapi.responses import PlainTextResponse
 
 from svs.dashboard import charts, links
 from svs.dashboard.rendering import page, paged, redirect
+from svs.dashboard.run_words import changed_settings, model_name
 from svs.dashboard.site import SiteDep
 from svs.dashboard.studies import FOR_IMPORTANCE, curve, training_run, trial_curves, view_study
 from svs.launch.runs import cancel_run, get_run, list_runs, resume_run, run_log
@@ -34,6 +35,8 @@ def one_run(request: Request, site: SiteDep, run_id: str, order: str = "best") -
         request,
         "run.html",
         run=run,
+        name=model_name(run),
+        changed=changed_settings(run.settings),
         synthetic=run.result("prepare").get("synthetic", False),
         study=study,
         trials=paged(request, newest if order == "newest" else trials, size=15),

@@ -20,11 +20,24 @@ router = APIRouter()
 
 
 @router.get("/search")
-def new_search(request: Request, site: SiteDep, profile: str = "", data: str | None = None) -> Response:
+def new_search(
+    request: Request,
+    site: SiteDep,
+    profile: str = "",
+    data: str | None = None,
+    like: str = "",
+    switch_to: str | None = None,
+) -> Response:
     """With the form's fields in the query, it only validates them: the page calls this as the user types."""
-    query = request.query_params
-    form = SearchForm.filled(query) if "source" in query else SearchForm.suggested(site, profile, data)
-    return _render(request, site, form.check(site))
+    if "source" in request.query_params:
+        form = SearchForm.filled(request.query_params)
+    else:
+        form = SearchForm.like_run(site, like) if like else SearchForm.suggested(site, profile, data)
+    has_own_entries = False
+    if switch_to is not None:
+        form = form.with_profile(site, switch_to)
+        has_own_entries = form != SearchForm.suggested(site, switch_to)
+    return _render(request, site, form.check(site, quickly=True), has_own_entries=has_own_entries)
 
 
 @router.post("/search")
@@ -45,12 +58,16 @@ def start_on_synthetic_songs(site: SiteDep) -> Response:
     return redirect("runs", start_run(site.workspace, settings, site.actor, backend=usual_backend()))
 
 
-def _render(request: Request, site: Site, form: SearchForm, status: int = 200) -> Response:
+def _render(
+    request: Request, site: Site, form: SearchForm, status: int = 200, has_own_entries: bool = False
+) -> Response:
     return page(
         request,
         "search.html",
         status,
         form=form,
+        has_own_entries=has_own_entries,
+        name=form.values["name"] or None,
         sources=source_choices(site.workspace),
         profiles=sorted(path.stem for path in PROFILES.glob("*.yaml")),
         families=sorted(families(), key=lambda name: name != UNET),

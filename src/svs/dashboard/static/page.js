@@ -1,36 +1,12 @@
-// Keeps a page up to date from the server's own HTML, without disturbing focus, scrolling or typing.
-"use strict";
+// Keeps a page up to date from the server's own HTML, and follows its menus and pagers without loading another.
+import { morph } from "./morph.js";
 
-const POLL_MS = 1500;
-const TYPING_MS = 250;
+const LIVE_MS = 1500; // while something is under way
+const IDLE_MS = 15_000; // a command, a schedule or another tab may have changed things
 const main = document.querySelector("main");
+let address = location.href; // of what is shown
 let latest = 0; // an answer that a newer question has overtaken is dropped
-
-function morph(old, fresh) {
-  const isElement = old.nodeType === Node.ELEMENT_NODE;
-  const differs = (name) => isElement && old.getAttribute(name) !== fresh.getAttribute(name);
-  if (old.nodeName !== fresh.nodeName || differs("id") || (isElement && isPlot(old) !== isPlot(fresh))) {
-    old.replaceWith(fresh);
-  } else if (!isElement) {
-    if (old.data !== fresh.data) old.data = fresh.data;
-  } else if (isPlot(old)) {
-    old.dataset.chart = fresh.dataset.chart; // the rest of it is Plotly's
-    old.ariaLabel = fresh.ariaLabel;
-  } else {
-    for (const name of new Set([...old.getAttributeNames(), ...fresh.getAttributeNames()])) {
-      if (!differs(name)) continue;
-      if (fresh.hasAttribute(name)) old.setAttribute(name, fresh.getAttribute(name));
-      else if (name !== "open") old.removeAttribute(name);
-    }
-    const [olds, news] = [[...old.childNodes], [...fresh.childNodes]];
-    news.forEach((node, index) => (olds[index] ? morph(olds[index], node) : old.append(node)));
-    olds.slice(news.length).forEach((node) => node.remove());
-  }
-}
-
-function isPlot(element) {
-  return element.hasAttribute("data-chart");
-}
+let askedAt = Date.now();
 
 function localise(root) {
   for (const time of root.querySelectorAll("time")) {
@@ -40,25 +16,52 @@ function localise(root) {
   }
 }
 
-async function fetchPage(address, options) {
-  const response = await fetch(address, options);
-  return { response, page: new DOMParser().parseFromString(await response.text(), "text/html") };
+export async function fetchPage(url, options) {
+  const response = await fetch(url, options);
+  const page = new DOMParser().parseFromString(await response.text(), "text/html");
+  localise(page);
+  return { response, page };
 }
 
-async function update(address) {
-  const turn = ++latest;
-  const { response, page } = await fetchPage(address).catch(() => ({}));
-  document.getElementById("offline").hidden = Boolean(response?.ok);
-  if (!response?.ok || turn !== latest) return;
-  localise(page);
+// Shows a page that was fetched, as if the browser had gone to its address.
+export function show(page, url) {
+  latest++;
+  address = url;
+  history.replaceState(history.state, "", url);
   morph(main, page.querySelector("main"));
   document.dispatchEvent(new Event("updated"));
 }
 
-async function poll() {
-  if (main.dataset.live && !document.hidden) await update(main.dataset.live);
-  setTimeout(poll, POLL_MS);
+export async function update(url = main.dataset.live || address) {
+  const turn = ++latest;
+  askedAt = Date.now();
+  const { response, page } = await fetchPage(url).catch(() => ({}));
+  const hasAnswered = Boolean(page?.querySelector("main")) && response.status < 500;
+  document.getElementById("offline").hidden = hasAnswered;
+  if (turn !== latest) return;
+  if (hasAnswered) show(page, url);
+  else main.dataset.live = url; // to try again
 }
+
+function visit(url) {
+  address = url;
+  main.dataset.live &&= url;
+  update(url);
+}
+
+// An open dialog holds the page still, so that what is confirmed is what was read. So does a menu in use.
+function mayRefresh() {
+  const isStill = main.hasAttribute("data-still") && !main.dataset.live;
+  return !(document.hidden || isStill || document.querySelector("dialog[open], .undecided"));
+}
+
+async function poll() {
+  if (mayRefresh() && (main.dataset.live || Date.now() - askedAt > IDLE_MS)) await update();
+  setTimeout(poll, LIVE_MS);
+}
+
+document.addEventListener("visibilitychange", () => mayRefresh() && update());
+window.addEventListener("pageshow", ({ persisted }) => persisted && location.reload());
 
 document.addEventListener("click", (event) => {
   const [opener, closer, link] = ["opens", "closes", "in-place"].map((name) => event.target.closest(`[data-${name}]`));
@@ -66,36 +69,46 @@ document.addEventListener("click", (event) => {
   if (closer) closer.closest("dialog").close();
   if (link && !event.ctrlKey && !event.metaKey) {
     event.preventDefault();
-    history.replaceState(null, "", link.href);
-    main.dataset.live &&= link.href;
-    update(link.href);
+    visit(link.href);
   }
 });
 
-document.addEventListener("change", ({ target }) => target.closest("form[data-submits]")?.submit());
+// A button in a message leads to a dialog by its id. Back must not open that again.
+function openNamedDialog() {
+  const dialog = document.getElementById(location.hash.slice(1));
+  if (!(dialog instanceof HTMLDialogElement)) return;
+  address = location.pathname + location.search;
+  history.replaceState(history.state, "", address);
+  dialog.showModal();
+}
+window.addEventListener("hashchange", openNamedDialog);
 
-let typing;
-document.addEventListener("input", ({ target }) => {
-  const form = target.closest("form[data-checked]");
-  if (!form) return;
-  const fields = new URLSearchParams(new FormData(form));
-  fields.delete("token");
-  latest++;
-  clearTimeout(typing);
-  typing = setTimeout(() => update(`${form.getAttribute("action")}?${fields}`), TYPING_MS);
+// Each key changes a closed menu's value, so there the choice is made by Enter or by leaving the menu.
+let isInKeystroke = false;
+
+function choose(menu) {
+  menu.classList.remove("undecided");
+  visit(`${location.pathname}?${new URLSearchParams(new FormData(menu.form))}`);
+}
+
+for (const type of ["keydown", "keypress"]) {
+  document.addEventListener(type, (event) => {
+    isInKeystroke = true;
+    setTimeout(() => (isInKeystroke = false));
+    if (event.key !== "Enter" || !event.target.matches(".undecided")) return;
+    event.preventDefault();
+    choose(event.target);
+  });
+}
+
+document.addEventListener("change", ({ target }) => {
+  if (!target.closest("form[data-menus]")) return;
+  if (isInKeystroke) target.classList.add("undecided");
+  else choose(target);
 });
 
-// A second click must not start a second run.
-let sent = false;
-document.addEventListener("submit", (event) => {
-  if (sent) event.preventDefault();
-  sent = true;
-  setTimeout(() => (sent = false), 10_000);
-});
-window.addEventListener("pageshow", () => (sent = false));
+document.addEventListener("focusout", ({ target }) => target.matches(".undecided") && choose(target));
 
-const zone = document.getElementById("timezone");
-if (zone) zone.value ||= Intl.DateTimeFormat().resolvedOptions().timeZone;
-document.querySelector("[aria-invalid=true]")?.focus();
 localise(document);
-setTimeout(poll, POLL_MS / 3);
+openNamedDialog();
+setTimeout(poll, LIVE_MS / 3);
