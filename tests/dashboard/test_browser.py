@@ -131,7 +131,7 @@ def search_and_watch(page, source):
     expect(page.locator("#state")).to_have_text("running")
     expect(page.get_by_label("Chart: Trials in order").locator(".point")).to_have_count(3)
     expect(page.locator("#state")).not_to_have_text("running", timeout=TIMEOUT_MS)
-    expect(page.get_by_text("Version 1 became the champion.")).to_be_visible()
+    expect(page.get_by_text("Version 1 passed its test, and is now in use")).to_be_visible()
     assert page.evaluate("window.neverReloaded")
 
 
@@ -156,11 +156,11 @@ def promote_and_roll_back(page, workspace):
     open_section(page, "Models")
     page.get_by_role("link", name="Version 2").click()
     press(page, "Promote", "Run the gate")
-    expect(page.get_by_text("Version 2 is the champion.")).to_be_visible()
+    expect(page.locator("#outcome")).to_contain_text("Version 2 does better than version 1")
     assert aliased_version(workspace, "svs", "champion") == 2
     open_section(page, "Models")
     press(page, "Roll back", "Roll back to version 1")
-    expect(page.get_by_text("Version 1 is the champion.")).to_be_visible()
+    expect(page.locator("#outcome")).to_contain_text("Version 2 was rolled back")
     assert aliased_version(workspace, "svs", "champion") == 1
 
 

@@ -277,7 +277,7 @@ def test_a_resumed_run_keeps_its_start_and_its_durations(page, visit, workspace)
     expect(page.locator(".heading time")).to_have_attribute("datetime", started)
     expect(page.locator(".heading")).to_contain_text(re.compile(r"2 h \d min"))
     start_step(workspace, run_id, "prepare")
-    expect(page.locator(".steps .running")).to_contain_text(re.compile(r"2 h \d min"))
+    expect(page.locator(".steps li.running")).to_contain_text(re.compile(r"2 h \d min"))
     expect(page.locator("#attempts li")).to_contain_text(["cancelled after 2 h 0 min", "running"])
 
 
@@ -433,7 +433,7 @@ def test_uploads_of_one_name_differ(page, run_id, visit):
 
 
 def test_runs_show_their_model_and_what_was_asked_for(page, visit, workspace):
-    create_run(workspace, tiny("name=karaoke", "train.init=3", "train.learning_rate=0.123"), "me", ".")
+    create_run(workspace, tiny("name=karaoke", "train.init='3'", "train.learning_rate=0.123"), "me", ".")
     create_run(workspace, tiny("name=podcast"), "me", ".")
     visit("/runs")
     rows = page.locator("tbody tr")

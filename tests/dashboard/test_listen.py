@@ -8,6 +8,7 @@ import soundfile
 
 import svs
 from svs.dashboard import preview_cache
+from svs.registry.gate.decisions import history
 from tests.dashboard.page_client import text
 from tests.dashboard.sample_workspace import MARKUP
 from tests.songs import RATE, song
@@ -16,7 +17,7 @@ from tests.tiny import write_params
 
 def player_audio(client, **query):
     page = client.poll_page(client.get("/listen", params=query))
-    found = re.findall(r'name="take" value="(\w+)" data-audio="(.*?)"', page.text)
+    found = re.findall(r'name="take" value="([\w ]+)" data-audio="(.*?)"', page.text)
     return {label: soundfile.read(io.BytesIO(client.get(html.unescape(a)).content))[0] for label, a in found}
 
 
@@ -40,6 +41,15 @@ def test_each_player_serves_the_audio_that_matches_its_label(client):
         direct = svs.load(version).separate(vocals["Mixture"], RATE)
         np.testing.assert_allclose(vocals[label], direct["vocals"], atol=1e-5)
         np.testing.assert_allclose(rest[label], direct["accompaniment"], atol=1e-5)
+
+
+def test_a_verdicts_link_plays_its_worst_song_by_the_two_models_that_met(client, workspace):
+    assert "Promote version 2" in text(client.get("/models/svs/2/worst-song"))
+    client.send_form("/models/svs/2/promote")
+    summary = history(workspace, "svs")[-1].summary
+    shown = client.poll_page(client.get(summary.listen_path))
+    assert html.unescape(re.search(r"<h2>(.*?) *</h2>", shown.text)[1]) == summary.worst_song
+    assert re.search(r"Former champion 3 version 1 .* Champion 4 version 2", text(shown))
 
 
 def test_an_upload_is_separated_and_its_name_is_never_a_path(client, tmp_path):

@@ -14,9 +14,9 @@ from svs.launch.runs import get_run
 from svs.launch.schedules import add_schedule, as_scheduler, list_schedules
 from svs.models.unet_block import BLOCKS
 from svs.runs.records import create_run, end_run, start_step, update_step
+from svs.schedules.records import update_schedule
 from svs.search import worker
 from svs.search.scheduler import Candidate, Work
-from svs.schedules.records import update_schedule
 from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text

@@ -12,14 +12,19 @@ _COMMAND = re.compile(r"`((?:svs|make|pip|apt|kubectl) [^`\n]+)`")
 def with_buttons(message: str, name: str | None) -> Markup:
     """`message` as HTML. `name` is the registered model that it is about, if that is known."""
     pieces = _COMMAND.split(message)  # text, a command, text, and so on
-    return Markup().join(_shown(piece, name) if index % 2 else piece for index, piece in enumerate(pieces))
+    for index in range(1, len(pieces), 2):
+        pieces[index] = as_button(pieces[index], name, "button inline")
+    return Markup().join(pieces)
 
 
-def _shown(command: str, name: str | None) -> Markup:
-    button = _button(command.split(), name)
-    if button is None:  # only a terminal can do it
+def as_button(command: str, name: str | None, classes: str = "button") -> Markup:
+    """A command that only a terminal can do stays one."""
+    command_itself, _, named = command.partition(" --name ")
+    button = _button(command_itself.split(), named or name)
+    if button is None:
         return Markup("<code>{}</code>").format(command)
-    return Markup('<a class="button inline" href="{1}">{0}</a>').format(*button)
+    label, address = button
+    return Markup('<a class="{}" href="{}">{}</a>').format(classes, address, label)
 
 
 def _button(words: list[str], name: str | None) -> tuple[str, str] | None:
@@ -29,6 +34,8 @@ def _button(words: list[str], name: str | None) -> tuple[str, str] | None:
         case ["svs", "models", "promote", version, *flags] if name and version.isdecimal():
             action = "force" if "--force" in flags else "promote"
             return f"{action.capitalize()} version {version}", f"{url('models', name, version)}#{action}"
+        case ["svs", "models", "approve", version] if name and version.isdecimal():
+            return f"Approve version {version}", f"{url('models', name, version)}#approve"
         case ["svs", "models", "approve", *_]:
             return "Approve", f"{models}#approve"
         case ["svs", "models", "rollback", *_]:

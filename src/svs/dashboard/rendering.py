@@ -11,7 +11,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined, pass_context
 
 from svs.dashboard.assets import asset_url, map_style_ids
-from svs.dashboard.command_buttons import with_buttons
+from svs.dashboard.command_buttons import as_button, with_buttons
 from svs.dashboard.links import url
 from svs.dashboard.run_words import describe_request, model_name
 from svs.data.stems import primary_stem
@@ -91,6 +91,7 @@ _templates = Environment(
     lstrip_blocks=True,
 )
 _templates.filters |= FILTERS | {
+    "as_button": as_button,
     "counted": _pluralize,
     "duration": _duration,
     "headline": headline,

@@ -11,7 +11,7 @@ from svs.dashboard.security import FormFields
 from svs.dashboard.site import Site, SiteDep
 from svs.dashboard.tasks import SentForm, Task, start_task, unfinished_tasks
 from svs.data.versions.diff import changes_between
-from svs.data.versions.index import describe_version, list_versions, open_version
+from svs.data.versions.index import describe_version, list_versions, open_manifest, open_version
 from svs.errors import UserError
 from svs.evaluation.audit import DOUBT, audit_folder, read_report, report_time
 from svs.registry import CHAMPION
@@ -121,7 +121,7 @@ def _render(
         422 if errors else 200,
         data=data,
         warnings=paged(request, data.warnings, "warnings", 10),
-        songs=paged(request, open_version(workspace, version).songs(), size=15),
+        songs=paged(request, open_manifest(workspace, version).songs(), size=15),
         others=others,
         since=since,
         compared=compared,

@@ -34,6 +34,7 @@ from svs.settings import Settings
 
 KEY = "[0-9a-f]{16}"
 SUBJECT = "the previews"
+NO_RIVAL = 0
 SongKey = Annotated[str, fastapi.Path(pattern=f"^{KEY}$")]
 PreviewName = Annotated[str, fastapi.Path(pattern=f"^({KEY}|{MIXTURE}|{preview_cache.REFERENCE})$")]
 
@@ -57,15 +58,21 @@ def listen(
     song: Annotated[str | None, Query(pattern=f"^{KEY}$")] = None,
     stem: str | None = None,
     task: str | None = None,
+    rival: int | None = None,
+    data: str | None = None,
 ) -> Response:
+    """`rival` takes the champion's place, and `data` that of the models' own, to repeat an earlier gate."""
     workspace = site.workspace
     settings = site.settings()
     tasks = read_tasks(workspace, SUBJECT)
     watched = next((one for one in tasks if one.id == task), None)
     name, names = site.models(name)
     versions = list_versions(workspace, name) if name else []
-    models = _compared_versions(versions, challenger)
-    corpus = _corpus(site, list(models.values()))
+    base = _rival(versions, rival)
+    others = [version for version in versions if version != base]
+    other = _challenger(versions, others, challenger)
+    models = _by_label(base, other)
+    corpus = open_version(workspace, data) if data else _corpus(site, list(models.values()))
     songs = {preview_cache.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
     song = song or next(iter(songs), None)
 
@@ -101,12 +108,9 @@ def listen(
         "listen.html",
         name=name,
         names=names,
-        others={
-            v.version: f"Version {v.version}: {v.lineage.label}"
-            for v in versions
-            if CHAMPION not in v.aliases
-        },
-        challenger=models.get("Challenger"),
+        others={v.version: f"Version {v.version}: {v.lineage.label}" for v in others},
+        challenger=other,
+        kept={"name": name, "rival": rival, "data": data},
         songs=titles if song in titles else titles | playing,
         song=song,
         synthetic=bool(corpus and corpus.manifest.synthetic and song in songs),
@@ -117,16 +121,23 @@ def listen(
     )
 
 
-def _compared_versions(versions: list[Version], requested: int | None) -> dict[str, Version]:
-    """The champion, and the version asked for, or else the candidate, or else the newest other."""
+def _rival(versions: list[Version], requested: int | None) -> Version | None:
+    if requested is None:
+        return next((version for version in versions if CHAMPION in version.aliases), None)
+    return next((version for version in versions if version.version == requested), None)
+
+
+def _challenger(versions: list[Version], others: list[Version], requested: int | None) -> Version | None:
+    """Of `others`: the version asked for, or else the candidate, or else the newest."""
     if requested is not None and all(version.version != requested for version in versions):
-        raise UserError(f"There is no version {requested}. The Models page shows those there are.")
-    ranked = sorted(versions, key=lambda v: (v.version != requested, CANDIDATE not in v.aliases))
-    found = {
-        "Champion": next((v for v in ranked if CHAMPION in v.aliases), None),
-        "Challenger": next((v for v in ranked if CHAMPION not in v.aliases), None),
-    }
-    return {label: version for label, version in found.items() if version}
+        raise UserError(f"There is no version {requested}. `svs models list` shows those there are.")
+    return min(others, key=lambda v: (v.version != requested, CANDIDATE not in v.aliases), default=None)
+
+
+def _by_label(rival: Version | None, challenger: Version | None) -> dict[str, Version]:
+    """Each by what it is today."""
+    roles = {"Former champion": rival, "Challenger": challenger}
+    return {"Champion" if CHAMPION in v.aliases else role: v for role, v in roles.items() if v}
 
 
 def _corpus(site: Site, models: list[Version]) -> Corpus | None:

@@ -11,10 +11,13 @@ from svs import actions
 from svs.dashboard import links
 from svs.dashboard.choices import version_choices
 from svs.dashboard.links import url
-from svs.dashboard.rendering import page, paged
+from svs.dashboard.pages.listen import NO_RIVAL
+from svs.dashboard.preview_cache import song_key
+from svs.dashboard.rendering import page, paged, redirect
 from svs.dashboard.security import POLICY, REPORT_POLICY, FormFields
 from svs.dashboard.site import Site, SiteDep
 from svs.dashboard.tasks import SentForm, Task, read_tasks, start_task
+from svs.data.versions.index import open_manifest
 from svs.errors import UserError
 from svs.launch.runs import list_runs
 from svs.registry import CANDIDATE, CHAMPION
@@ -66,9 +69,7 @@ def one_version(
     tasks = read_tasks(workspace, _subject(name))
     version = get_version(workspace, name, number)
     every_decision = history(workspace, name)
-    decisions = [
-        d for d in every_decision[::-1] if d.version == number or (d.promoted and d.previous == number)
-    ]
+    decisions = [decision for decision in every_decision[::-1] if decision.concerns(number)]
     verdict = next((d for d in decisions if d.version == number and d.figures), None)
     made = {"name": name, "version": number}
     figures = verdict.figures if verdict else None
@@ -96,17 +97,34 @@ def report(site: SiteDep, name: Name, number: int) -> Response:
     return HTMLResponse(text, headers={POLICY: REPORT_POLICY})
 
 
+@router.get("/{name}/{number}/worst-song")
+def worst_song(site: SiteDep, name: Name, number: int) -> Response:
+    """Listen, on the song and between the two models of the gate's latest comparison. Verdicts link here."""
+    decisions = reversed(history(site.workspace, name))
+    judged = next((d for d in decisions if d.version == number and d.summary.worst_song), None)
+    data = judged.figures.data_version if judged and judged.figures else None
+    if judged is None or data is None:
+        raise UserError(
+            f"The gate has scored no song of version {number}. Run `svs models promote {number}`."
+        )
+    songs = open_manifest(site.workspace, data).songs("valid")
+    song = next(song for song in songs if song.name == judged.summary.worst_song)
+    rival = judged.previous or NO_RIVAL
+    return redirect("listen", name=name, challenger=number, rival=rival, data=data, song=song_key(song))
+
+
 @router.post("/{name}/{number}/promote")
 def promote_version(request: Request, site: SiteDep, name: Name, number: int, fields: FormFields) -> Response:
     force = "force" in fields
     reason = _reason(fields)
     data_version = str(fields.get("data", "")) or None
+    caller = site.caller(assignments=["gate.time_budget=null"] if "any_speed" in fields else [])
     if force and not reason:
         raise UserError("Forcing needs a reason, which the history keeps. Give one.")
 
     def work() -> Decision:
         return actions.promote(
-            site.caller(), version=str(number), data=data_version, force=force, reason=reason, name=name
+            caller, version=str(number), data=data_version, force=force, reason=reason, name=name
         )
 
     verb = "Forcing" if force else "Judging"

@@ -9,6 +9,9 @@ from svs.dashboard.run_words import changed_settings, model_name
 from svs.dashboard.site import SiteDep
 from svs.dashboard.studies import FOR_IMPORTANCE, curve, training_run, trial_curves, view_study
 from svs.launch.runs import cancel_run, get_run, list_runs, resume_run, run_log
+from svs.registry.gate.decisions import Decision, history
+from svs.runs.outcome import decision_of
+from svs.workspace import Workspace
 
 MAX_RUNS = 250
 LOG_BYTES = 20_000
@@ -30,12 +33,15 @@ def one_run(request: Request, site: SiteDep, run_id: str, order: str = "best") -
     trials = study.ranked if study else []
     newest = sorted(trials, key=lambda trial: -trial.number)
     latest_trial = study.tracked[max(study.tracked)] if study and study.tracked else None
+    decision = decision_of(run) if run.result("promote") else None
     titles = {"loss": "loss", "valid_sdr": charts.VALID_SDR} if training else {}
     return page(
         request,
         "run.html",
         run=run,
         name=model_name(run),
+        decision=decision,
+        since_then=decision and _latest_change(workspace, decision),
         changed=changed_settings(run.settings),
         synthetic=run.result("prepare").get("synthetic", False),
         study=study,
@@ -68,3 +74,12 @@ def cancel(site: SiteDep, run_id: str) -> Response:
 def resume(site: SiteDep, run_id: str) -> Response:
     resume_run(site.workspace, run_id)
     return redirect("runs", run_id)
+
+
+def _latest_change(workspace: Workspace, decision: Decision) -> Decision | None:
+    """The newest later decision that makes a run's verdict out of date."""
+    for later in reversed(history(workspace, decision.name, figures=False)):
+        matters = later.champion != later.previous or later.concerns(decision.version or 0)
+        if matters and later.time > decision.time:
+            return later
+    return None
