@@ -127,7 +127,7 @@ def trainings_of_pipeline_run(workspace: Workspace, pipeline_run: str) -> list[R
         return []
     query = f"attributes.run_name LIKE '{TRAIN}%' and tags.`svs.pipeline_run` = '{pipeline_run}'"
     found = mlflow.search_runs([experiment.experiment_id], query)
-    return [run for run in found if run.info.run_name.partition(" ")[0] == TRAIN]
+    return [run for run in found if run.info.run_name.partition(" ")[0].rstrip(",") == TRAIN]
 
 
 def keys_of_pipeline_run(workspace: Workspace, pipeline_run: str) -> set[str]:
