@@ -33,12 +33,13 @@ def wav(samples):
 
 
 def test_each_player_serves_the_audio_that_matches_its_label(client):
+    write_params("separate.backend=eager")  # the others compute in bf16 where the CPU has it
     vocals, rest = player_audio(client), player_audio(client, stem="accompaniment")
     assert list(vocals) == ["Mixture", "Reference", "Champion", "Challenger"]
     np.testing.assert_allclose(vocals["Reference"] + rest["Reference"], vocals["Mixture"], atol=1e-6)
     np.testing.assert_allclose(vocals["Reference"], song([7, 0])["vocals"][0], atol=1e-4)
     for label, version in (("Champion", "1"), ("Challenger", "2")):
-        direct = svs.load(version).separate(vocals["Mixture"], RATE)
+        direct = svs.load(version, backend="eager").separate(vocals["Mixture"], RATE)
         np.testing.assert_allclose(vocals[label], direct["vocals"], atol=1e-5)
         np.testing.assert_allclose(rest[label], direct["accompaniment"], atol=1e-5)
 
