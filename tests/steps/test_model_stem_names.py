@@ -63,6 +63,11 @@ def test_finer_stems_are_known_wherever_they_are_asked_for(workspace):
     ]
 
 
+def test_a_finer_stem_gets_the_files_of_all_its_microphones(workspace):
+    write_songs(["Kick In", "Kick Out", "03_Snare 2", "Toms"])
+    assert prepared(workspace, "stems=[kick, snare]").stems == ["drums", "kick", "snare"]
+
+
 def test_a_model_of_the_usual_stems_leaves_the_data_version_as_it_is(workspace):
     start_model(FOUR_STEMS)
     write_songs(["vocals", "Bass Drum", "Organ", "bass"])

@@ -155,9 +155,13 @@ class StemNames:
         Names of the lead or the backing mean vocals here. They leave `Vox` and `No Vox` as they are.
         """
         own = self._match(self._own, labels, suffix)
+        usual = read_name(labels[-1])
+        if not own and usual.stem == STEM_WORDS.get(usual.word):  # `kick: [kick]` also takes `Kick In`
+            same = {name: stem for name, stem in self._own.items() if name.replace("?", "_") == stem}
+            finer = self._match(same, [usual.word], "")
+            return replace(usual, stem=finer.stem, reason=OWN_NAME) if finer else None
         if not own or own.stem not in VOCAL_PARTS:
             return own
-        usual = read_name(labels[-1])
         return usual if usual.word in _VOICE_WORDS and not usual.alternative else replace(own, stem=VOCALS)
 
     def read_any(self, usual: ParsedName) -> ParsedName | None:
