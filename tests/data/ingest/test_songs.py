@@ -61,6 +61,12 @@ def test_players_of_one_length_are_a_song_if_a_mixture_or_the_other_folders_show
     assert list(stems_in(found_in(export("{title}/{track}", players)))) == ["Rain", "Snow"]
 
 
+def test_another_title_of_another_length_in_a_songs_folder_is_named():
+    files = {"a/Rain - Vox": ONE, "a/Rain - Bass": BASS, "a/Snow - Vox": TWO[:, : RATE // 2], "b/Vox": KEYS}
+    (warning,) = found_in(files).warnings
+    assert "a/Snow - Vox.wav have different titles, but are taken as one song" in warning
+
+
 def test_clips_of_one_length_stay_songs():
     files = {
         f"{folder}/Band - {title} - {stem}": ONE for folder in "ab" for title in "XY" for stem in (V, "bass")

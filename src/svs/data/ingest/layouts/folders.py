@@ -55,7 +55,7 @@ def find_in_folders(
             song = _only_song(place, files, titled.get(place, []))
             is_named = data.layout == "auto" and place.path == top and _is_named_by_title(song, names)
             located.append((place.below(song.title) if is_named else place, song))
-            found.warnings += _doubt_one(song, titled.get(place, [])) if data.layout == "auto" else []
+            found.warnings += _doubt_one(song, titled.get(place, []), probe) if data.layout == "auto" else []
 
     read = [read_stems(song, names, probe, data.correct_by_audio) for _, song in located]
     recurring = Counter(stem for readings in read for stem in {r.stem for r in readings.values()})
@@ -259,16 +259,21 @@ def _doubt_several(songs: list[Song], probe: Probe) -> list[str]:
     ]
 
 
-def _doubt_one(song: Song, titled: list[Song]) -> list[str]:
-    """A warning for `Rain - Vocals` and `Snow - Instrumental`, which have no word in common."""
+def _doubt_one(song: Song, titled: list[Song], probe: Probe) -> list[str]:
+    """A warning for a whole song beside another title of another length, and for two unrelated halves."""
     readings = [file.reading for file in song.files]
-    if len(titled) < 2 or {reading.stem for reading in readings} - {VOCALS, MIXTURE} != {ACCOMPANIMENT}:
+    if len(titled) < 2 or any(reading.is_bare for reading in readings):
         return []
-    if any(reading.title_follows or describes_part(reading.title) for reading in readings):
+    first = titled[0].files[0].path
+    lengths_differ = titled[0].evidence >= Evidence.VOICE and not any(
+        probe.same_length(first, other.files[0].path) for other in titled[1:]
+    )
+    is_pair = {reading.stem for reading in readings} - {VOCALS, MIXTURE} == {ACCOMPANIMENT}
+    are_titles = not any(reading.title_follows or describes_part(reading.title) for reading in readings)
+    title_words = [{word for word, _, _ in words(r.title) if not is_filler(word)} for r in readings]
+    if not (lengths_differ or (is_pair and are_titles and not set.intersection(*title_words))):
         return []
-    if set.intersection(*({word for word, _, _ in words(r.title) if not is_filler(word)} for r in readings)):
-        return []
-    listed = ", ".join(str(file.path) for file in song.files)
+    listed = ", ".join(str(other.files[0].path) for other in titled[:3])
     return [
         f"{listed} have different titles, but are taken as one song. "
         "If they are not, set data.layout=stem-folders."
