@@ -99,7 +99,7 @@ def _with_stem_folders(files: Files, names: StemNames, probe: Probe) -> Files:
     for folders in candidates.values():
         for parent, reading in folders.items():
             siblings[parent].add(reading.stem)
-    parents = {}
+    parents: dict[SongLocation, SongLocation] = {}
     for place, folders in candidates.items():
         for parent, reading in folders.items():
             is_sure = parent == place.parent and reading.word not in (*WEAK_WORDS, ANY)
