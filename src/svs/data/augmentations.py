@@ -30,7 +30,16 @@ class Augmentation(Plugin[ConfigT], ABC):
         """
 
 
-AUGMENTATIONS: Kind[Augmentation[Any]] = Kind("augmentation", "svs.augmentations", Augmentation, {})
+AUGMENTATIONS: Kind[Augmentation[Any]] = Kind(
+    "augmentation",
+    "svs.augmentations",
+    Augmentation,
+    {
+        "equalizer": "svs.data.effects:Equalizer",
+        "stereo-width": "svs.data.effects:StereoWidth",
+        "vocal-reverb": "svs.data.effects:VocalReverb",
+    },
+)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ def settings_to_go_on_with(workspace: Workspace, resolved: ResolvedSettings, sea
     ):
         return resolved.settings
     log.warning(
-        "This command goes on with the work that it began when the profile had a larger model. "
+        "This command goes on with the work that it began under an earlier release's profile. "
         "`svs run --fresh` starts today's profile instead."
     )
     return earlier

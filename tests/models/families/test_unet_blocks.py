@@ -11,7 +11,12 @@ from tests.models.networks import noise, record_io, signature
 from tests.songs import RATE, song
 
 BLOCKS = ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
-CASES = [*((block, depth) for block in BLOCKS for depth in (3, 5, 7)), (["tdc", "tfc-tdf", "tdc-rnn"], 5)]
+CASES = [
+    *((block, depth) for block in BLOCKS for depth in (3, 5, 7)),
+    ("residual", 5),
+    (["tdc", "tfc-tdf", "tdc-rnn"], 5),
+    (["residual", "tfc", "residual"], 5),
+]
 
 
 def unet(block, depth):

@@ -8,6 +8,7 @@ import torch
 
 from svs.audio.stft import STFT
 from svs.compat.defaults import with_earlier_defaults
+from svs.compat.profiles import with_earlier_profile
 from svs.data.versions.index import open_version
 from svs.models.bands import Bands, apply_mask, mask_features
 from svs.models.factory import with_model_defaults
@@ -77,7 +78,7 @@ def test_a_pooled_row_is_the_mean_of_its_bins_and_masks_them_all():
 
 
 def test_the_cpu_profile_of_format_1_has_the_key_that_it_had():
-    now = configure(profile="cpu").settings
+    now = with_earlier_profile(configure(profile="cpu"))
     then = with_earlier_defaults(now)
     assert then.train.recipe() | {"keep": "last"} == now.train.recipe() | {"augment": RELEASED_CPU_AUGMENT}
     assert "keep" not in then.train.recipe()

@@ -1,8 +1,8 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation, the band splitting, and the settings in
-`ADDITIONS` are ours; the paper's presets leave them off.
+mask, the compression, the level normalisation, the band splitting, the block `residual` and the settings
+in `ADDITIONS` are ours; the paper's presets leave them off.
 """
 
 import math
@@ -18,7 +18,7 @@ from svs.errors import SettingsError, UserError
 from svs.kernels.batch_norm import Normalized
 from svs.models.bands import POOLED_ROWS, Bands, Fold, Unfold, apply_mask, band_sizes, mask_features
 from svs.models.base import MAX_SIZE, Count, Preset, Published, SeparationModel, Signature, quick_recipe
-from svs.models.blocks import TDF, Dense, Recurrent, Residual
+from svs.models.blocks import TDF, Dense, FrequencyMixer, Recurrent, Residual, conv_layer
 from svs.models.checkpointing import CheckpointedSequential
 from svs.models.spectral import (
     Compression,
@@ -44,6 +44,7 @@ FULL_BAND_COLUMNS = 128
 FULL_BAND_LOWEST_HZ = 1400
 FULL_BAND_FINE_BANDS = 2  # the others are pooled
 FULL_BAND = {"growth": 8, "positions": True, "time_halvings": 3}
+RESIDUAL_GROWTH = 16
 
 Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_length=1, max_length=8)]
 
@@ -103,6 +104,8 @@ class UNetConfig(SpectralConfig):
             folds = _full_band_folds(n_fft // 2, rate, self.levels)
             if folds:
                 chosen |= FULL_BAND | {"n_fft": n_fft}
+        if self.block == ResidualBlock.name:
+            chosen["growth"] = RESIDUAL_GROWTH
         if folds and self.output == "mask":
             chosen |= {"gated": True, "pooled_bands": len(folds) - FULL_BAND_FINE_BANDS}
         unset = {name: value for name, value in chosen.items() if getattr(self, name) is None}
@@ -132,7 +135,11 @@ class UNetConfig(SpectralConfig):
     @property
     def outer_width(self) -> int:
         """A column that holds several of the lowest bins needs more channels."""
-        return self.width if self.width != "auto" else 24 if self.folds and self.folds[0] > 1 else 16
+        if self.width != "auto":
+            return self.width
+        if not self.folds or self.folds[0] == 1:
+            return 16
+        return 32 if self.block == ResidualBlock.name else 24
 
     @property
     def dense_layers(self) -> int:
@@ -178,8 +185,8 @@ def without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in section.items() if value or key not in ADDITIONS}
 
 
-class _PaperBlock(Block[UNetConfig]):
-    """The paper's blocks share their settings, which are among the U-Net's own."""
+class _OwnBlock(Block[UNetConfig]):
+    """svs's own blocks share their settings, which are among the U-Net's own."""
 
     def dense(self, channels: int, width: int) -> Dense:
         config = self.config
@@ -190,7 +197,7 @@ class _PaperBlock(Block[UNetConfig]):
         return TDF(channels, bins, self.config.tdf_bottleneck, self.config.tdf_bias)
 
 
-class TDFBlock(_PaperBlock):
+class TDFBlock(_OwnBlock):
     name = "tdf"
     mixes_frames = False
 
@@ -199,7 +206,7 @@ class TDFBlock(_PaperBlock):
         return tdf if channels == width else nn.Sequential(tdf, nn.Conv2d(channels, width, 1))
 
 
-class TDCBlock(_PaperBlock):
+class TDCBlock(_OwnBlock):
     name = "tdc"
     mixes_frames = False
 
@@ -207,21 +214,21 @@ class TDCBlock(_PaperBlock):
         return self.dense(channels, width)
 
 
-class TFCBlock(_PaperBlock):
+class TFCBlock(_OwnBlock):
     name = "tfc"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
         return self.dense(channels, width)
 
 
-class TFCTDFBlock(_PaperBlock):
+class TFCTDFBlock(_OwnBlock):
     name = "tfc-tdf"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
         return nn.Sequential(self.dense(channels, width), Residual(self.tdf(width, bins)))
 
 
-class TDCRNNBlock(_PaperBlock):
+class TDCRNNBlock(_OwnBlock):
     name = "tdc-rnn"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
@@ -238,9 +245,25 @@ class TDCRNNBlock(_PaperBlock):
         return nn.Sequential(dense, nn.BatchNorm2d(width), Residual(rnn) if config.rnn_residual else rnn)
 
 
+class ResidualBlock(_OwnBlock):
+    """Ours: a mixer of the frequencies and then convolutions, each added to its input.
+
+    The U-Net adds its skip connection too, which halves the decoder's work and so pays for more channels.
+    """
+
+    name = "residual"
+
+    def build(self, channels: int, width: int, bins: int) -> nn.Module:
+        config = self.config
+        kernel = (config.kernel_time, config.kernel_frequency)
+        layers = [] if channels == width else [conv_layer(channels, width, (1, 1), bias=False)]
+        convolutions = [conv_layer(width, width, kernel, bias=False) for _ in range(config.dense_layers)]
+        return CheckpointedSequential(*layers, FrequencyMixer(bins), *map(Residual, convolutions))
+
+
 def build_block(name: str, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:
     block_type = config.block_types[name]
-    if issubclass(block_type, _PaperBlock):
+    if issubclass(block_type, _OwnBlock):
         return block_type(config).build(channels, width, bins)
     return CheckpointedSequential(block_type(config.block_configs()[name]).build(channels, width, bins))
 
@@ -263,6 +286,7 @@ class SpectrogramUNet(nn.Module):
         columns = sum(bands.columns)
         self.frame_multiple = math.prod(time for time, _ in strides)
         self.has_bands = bool(config.folds)
+        self.adds_skips = [kind == ResidualBlock.name for kind in config.blocks[:-1]]
         first = Fold(planes, width, bands) if self.has_bands else nn.Conv2d(planes, width, (1, 2))
         self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
         self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
@@ -275,8 +299,12 @@ class SpectrogramUNet(nn.Module):
         for kind, stride, (outer, inner) in zip(config.blocks, strides, pairwise(widths), strict=False):
             self.encoders.append(build_block(kind, outer, outer, columns, config))
             self.downs.append(_sampler(nn.Conv2d, outer, inner, stride))
-            self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
-            self.decoders.append(build_block(kind, 2 * outer, outer, columns, config))
+            if kind == ResidualBlock.name:
+                self.ups.append(nn.ConvTranspose2d(inner, outer, stride, stride))
+                self.decoders.append(build_block(kind, outer, outer, columns, config))
+            else:
+                self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
+                self.decoders.append(build_block(kind, 2 * outer, outer, columns, config))
             columns //= stride[1]
         self.middle = build_block(config.blocks[-1], widths[-1], widths[-1], columns, config)
         self.last = (
@@ -299,8 +327,10 @@ class SpectrogramUNet(nn.Module):
             skips.append(encoder(x))
             x = down(skips[-1])
         x = self.middle(x)
-        for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
-            x = decoder(torch.cat([up(x), skips.pop()], dim=1))
+        for level in reversed(range(len(skips))):
+            x = self.ups[level](x)
+            skip = skips.pop()
+            x = self.decoders[level](x + skip if self.adds_skips[level] else torch.cat([x, skip], dim=1))
         return self.last(x).transpose(2, 3)[..., :frames]
 
 
@@ -385,7 +415,7 @@ class UNet(SeparationModel[UNetConfig]):
                 last.weight.mul_(0.1)
                 last.get_parameter("bias").view(-1, len(half)).copy_(half)
         for module in self.modules():
-            if isinstance(module, Residual):
+            if isinstance(module, Residual) and isinstance(module.inner, TDF | Recurrent):
                 norms = [inner for inner in module.modules() if isinstance(inner, nn.BatchNorm2d)]
                 norms[-1].weight.mul_(0.1)
 

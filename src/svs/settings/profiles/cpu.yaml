@@ -1,7 +1,7 @@
 # The best model that two cores give in under an hour. Budgets are in minutes, so any machine keeps to it.
 model:
   family: unet
-  block: tfc
+  block: residual
   depth: 9
   width: auto
   layers: auto
@@ -11,7 +11,15 @@ train:
   minutes: 31.0
   learning_rate: 0.005
   warmup: 0.02
-  augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0, channel_swap: 0.5, mono: 0.25 }
+  loss: segmental-snr
+  augment:
+    gain_db: 6.0
+    mix_audio: 0.2
+    speed: 0.9
+    speed_semitones: 6.0
+    channel_swap: 0.5
+    mono: 0.25
+    effects: { equalizer: 0.7, stereo-width: 0.4, vocal-reverb: 0.2 }
   validations: 4
   keep: last
 search:
@@ -22,7 +30,7 @@ search:
   valid_tracks: null
   space:
     model:
-      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
+      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn, residual]
       depth: [7, 9]
 separate:
   overlap: 0.5
