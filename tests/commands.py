@@ -22,7 +22,7 @@ class CommandResult:
 
 
 def svs(*arguments, status=0):
-    """Run a command and check its exit status."""
+    """Run a command and check its exit status, which may be any if `status` is None."""
     out, err, code = io.StringIO(), io.StringIO(), 0
     log = logging.getLogger("svs")
     with (
@@ -35,5 +35,5 @@ def svs(*arguments, status=0):
             main()
         except SystemExit as exit_:
             code = exit_.code or 0
-    assert code == status, err.getvalue()
+    assert status in (code, None), err.getvalue()
     return CommandResult(code, out.getvalue(), err.getvalue())

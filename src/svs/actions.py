@@ -106,6 +106,7 @@ def prepare(caller: Caller, *, source: str | None = None) -> Prepared:
 def _prepare(caller: Caller, settings: Settings, models: Sequence[str] = ()) -> Prepared:
     from svs.steps.prepare import prepare as prepare_step
 
+    caller.workspace.check_writable()
     with caller.display.stage("prepare"):
         return prepare_step(caller.workspace, settings, models)
 

@@ -55,11 +55,26 @@ _REMEDIES = {
     errno.EFBIG: "The drive or `ulimit -f` limits a file's size (FAT32 to 4 GiB). Choose another drive.",
     errno.EACCES: "Check the permissions, or choose another path.",
     errno.EROFS: "Choose another path.",
+    errno.EIO: "The disk may be failing. Check it, and then run `svs doctor --verify`.",
     errno.ENOTDIR: "Choose another path.",
     errno.EEXIST: "Choose another path.",
     errno.ENAMETOOLONG: "Choose a shorter name.",
 }
 INSTALL_ALL = "For all of svs, run `make install` in its checkout, or `pip install .` in your environment."
+READ_ONLY = (
+    "Nothing was stored, because the workspace cannot be written to. "
+    "Make it writable, or set SVS_WORKSPACE to a copy that is."
+)
+# As SQLite puts it, through whichever library has asked.
+_SQLITE_FAULTS = {
+    "attempt to write a readonly database": READ_ONLY,
+    "database disk image is malformed|file is not a database|malformed database schema": (
+        "A database of the workspace is damaged. `svs doctor --verify` names it, with the remedy."
+    ),
+    "unable to open database file|disk I/O error": (
+        "A database of the workspace cannot be read or written. Check its disk, quota and permissions."
+    ),
+}
 # As safetensors, SQLite and NumPy put it.
 _FULL_DISK = r"No space left on device|database or disk is full|\d+ requested and \d+ written"
 # As cffi puts it for soundfile on any system, and as Linux's loader does for any library.
@@ -78,7 +93,8 @@ _DEBIAN_PACKAGES = {
 def user_message(error: BaseException) -> str | None:
     """The cause and the remedy, if the user can fix `error`. None means a bug in svs."""
     if isinstance(error, OSError) and error.errno in _REMEDIES:
-        return f"{error.filename or 'Cannot write'}: {error.strerror}. {_REMEDIES[error.errno]}"
+        unnamed = "Cannot read or write" if error.errno == errno.EIO else "Cannot write"
+        return f"{error.filename or unnamed}: {error.strerror}. {_REMEDIES[error.errno]}"
     if isinstance(error, UserError):
         return str(error)
     package = _missing_package(error)
@@ -94,6 +110,9 @@ def user_message(error: BaseException) -> str | None:
         return f"The disk is full. {_REMEDIES[errno.ENOSPC]}"
     if _mentions(error, "File too large"):
         return f"A file is too large. {_REMEDIES[errno.EFBIG]}"
+    for pattern, message in _SQLITE_FAULTS.items():
+        if _mentions(error, pattern):
+            return message
     return _mlflow_message(error)
 
 

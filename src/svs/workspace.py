@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Self
 from urllib.parse import quote
 
-from svs.errors import UserError
+from svs.errors import READ_ONLY, UserError
 from svs.text import expand_home
 
 DEFAULT_FOLDER = "workspace"
@@ -39,10 +39,19 @@ class Workspace:
         try:
             path.mkdir(parents=True, exist_ok=True)
         except OSError as error:
+            self.check_writable()
             raise UserError(
                 f"Cannot create {path}: {error.strerror}. Set SVS_WORKSPACE to a folder you can write to."
             ) from error
         return path
+
+    @property
+    def is_read_only(self) -> bool:
+        return self.root.exists() and not os.access(self.root, os.W_OK)
+
+    def check_writable(self) -> None:
+        if self.is_read_only:
+            raise UserError(READ_ONLY)
 
     @property
     def database_url(self) -> str:

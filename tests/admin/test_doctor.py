@@ -61,7 +61,7 @@ def report(*options, status=0):
 def test_doctor_passes_locally_without_contacting_a_cluster(monkeypatch):
     with cluster(monkeypatch, {}):  # has no CRDs, so contacting it would fail
         lines = svs("doctor").out.splitlines()
-    assert [line[0] for line in lines] == [*"✓✓✓✓✓✓✓✓✓✓––––"]
+    assert [line[0] for line in lines] == [*"✓✓✓✓✓✓✓✓✓✓✓––––"]
     assert av.ffmpeg_version_info in lines[1]
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from svs.admin.installation import check_audio, check_running, check_separating
+from svs.admin.verification import check_checkpoints, check_data, check_models
 from svs.errors import UserError, user_message
 from svs.settings import Settings
 from svs.storage import bucket
@@ -22,6 +23,7 @@ from svs.workspace import Workspace
 
 BUCKET_SECONDS = 20.0  # Google's client would try for two minutes
 INSTALLATION = ("FFmpeg", "Audio", "Separating", "Running", "Plan")
+NOT_IN_LIGHT = ("Running", "Plan", "Data", "Training", "Models")  # the light installation leaves them out
 REINSTALL = "Install svs again, into a new environment."
 SERVICE_VARIABLES = {
     "Database": "SVS_DATABASE_URL",
@@ -43,7 +45,12 @@ class _NotConfiguredError(Exception):
     """The part is not configured."""
 
 
-def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
+def run_checks(workspace: Workspace, settings: Settings, verify: bool = False) -> Iterator[Finding]:
+    """With `verify`, every stored file is read, whatever an earlier command found."""
+    stored: dict[str, tuple[Callable[[], str], str]] = {
+        "Training": (lambda: check_checkpoints(workspace), "Check the folder checkpoints."),
+        "Models": (lambda: check_models(workspace), "Check MLflow, and the folder artifacts."),
+    }
     checks: dict[str, tuple[Callable[[], str], str]] = {
         "Workspace": (lambda: _folder(workspace), "Set SVS_WORKSPACE to a folder you can write to."),
         "FFmpeg": (_ffmpeg, REINSTALL),
@@ -52,9 +59,14 @@ def run_checks(workspace: Workspace, settings: Settings) -> Iterator[Finding]:
         "Running": (check_running, REINSTALL),
         "Device": (lambda: _device(settings), "Check the GPU's driver, or set device to cpu."),
         "Plan": (lambda: _plan(settings), "Run `svs plan` for the cause."),
-        "Database": (lambda: _records(workspace), "Check SVS_DATABASE_URL, or restore svs.db."),
-        "Studies": (lambda: _database(workspace.study_url), "Check SVS_STUDY_URL, or restore studies.db."),
-        "MLflow": (lambda: _mlflow(workspace), "Check MLFLOW_TRACKING_URI, or restore mlflow.db."),
+        "Database": (lambda: _records(workspace, verify), "Check SVS_DATABASE_URL, or restore svs.db."),
+        "Studies": (
+            lambda: _database(workspace.study_url, verify),
+            "Check SVS_STUDY_URL, or restore studies.db.",
+        ),
+        "MLflow": (lambda: _mlflow(workspace, verify), "Check MLFLOW_TRACKING_URI, or restore mlflow.db."),
+        "Data": (lambda: check_data(workspace, verify), "Prepare the source again."),
+        **(stored if verify else {}),
         "Bucket": (lambda: _bucket(workspace), "Check SVS_BUCKET and the network."),
         "Pipelines": (lambda: _pipelines(settings), "Check SVS_KFP_HOST."),
         "CRDs": (_crds, "Check KUBECONFIG."),
@@ -85,11 +97,14 @@ def _is_asked_for(part: str) -> bool:
     """Whether a missing library matters: a service's does once the environment names that service."""
     if part in SERVICE_VARIABLES:
         return bool(os.environ.get(SERVICE_VARIABLES[part]))
-    return part not in ("Running", "Plan")  # the light installation leaves those out
+    return part not in NOT_IN_LIGHT
 
 
 def _folder(workspace: Workspace) -> str:
-    with tempfile.TemporaryFile(dir=workspace.folder()):
+    if workspace.is_read_only:
+        return f"{workspace.root} is read-only, which is enough for listing, separating and serving"
+    with tempfile.TemporaryFile(dir=workspace.folder(), buffering=0) as probe:
+        probe.write(b"svs")
         return f"{workspace.root}, {shutil.disk_usage(workspace.root).free / 1e9:,.0f} GB free"
 
 
@@ -119,18 +134,24 @@ def _plan(settings: Settings) -> str:
     return described
 
 
-def _records(workspace: Workspace) -> str:
+def _records(workspace: Workspace, verify: bool) -> str:
     from svs.storage.database import transaction
+    from svs.storage.sqlite_files import check_database
 
+    check_database(workspace.database_url, verify)
     with transaction(workspace):
         return _redact_url(workspace.database_url)
 
 
-def _database(url: str) -> str:
+def _database(url: str, verify: bool) -> str:
     import sqlalchemy as sa
 
     from svs.storage.reconnect import engine_options
+    from svs.storage.sqlite_files import cannot_be_created, check_database
 
+    check_database(url, verify)
+    if cannot_be_created(url):
+        raise _NotConfiguredError("this workspace has none")
     engine = sa.create_engine(url, **engine_options(url))
     try:
         sa.inspect(engine).get_table_names()
@@ -139,10 +160,14 @@ def _database(url: str) -> str:
     return _redact_url(url)
 
 
-def _mlflow(workspace: Workspace) -> str:
+def _mlflow(workspace: Workspace, verify: bool) -> str:
+    from svs.storage.sqlite_files import cannot_be_created, check_database
     from svs.tracking.mlflow_runs import check_health, client
 
     uri = workspace.tracking_uri
+    check_database(uri, verify)
+    if cannot_be_created(uri):
+        raise _NotConfiguredError("this workspace has none")
     if uri.startswith("http"):
         check_health(uri)
     client(workspace).search_registered_models(max_results=1)  # /health accepts hosts that the API rejects

@@ -4,13 +4,14 @@ import os
 import shutil
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from svs.admin import gc_bucket
 from svs.data.versions import remote
-from svs.data.versions.index import forget_version, list_versions, open_version
-from svs.data.versions.store import DvcStore, decoded_folder
+from svs.data.versions.index import forget_version, list_versions
+from svs.data.versions.store import DECODED, DvcStore
 from svs.errors import UserError
 from svs.launch.runs import list_runs
 from svs.registry.versions import list_versions as list_model_versions
@@ -18,9 +19,11 @@ from svs.registry.versions import model_names
 from svs.runs.records import RunRecord
 from svs.schedules.records import read_schedules
 from svs.storage import bucket
+from svs.storage.checked_files import CheckedFiles
 from svs.storage.locks import confirm_leases, held_locks
 from svs.storage.objects import UnfinishedUpload
 from svs.storage.shared_file import SharedFile
+from svs.storage.sqlite_files import can_write
 from svs.tracking.mlflow_runs import unfinished_work
 from svs.training.checkpoint import stored_state
 from svs.workspace import Workspace
@@ -67,46 +70,69 @@ def _on_disk(workspace: Workspace, needs: _Needs) -> dict[str, list[Path]]:
     root = workspace.root
     store = DvcStore(workspace)
     unused = [version for version in store.versions() if version in (needs.unused_versions or [])]
-    kept = (open_version(workspace, version) for version in store.versions() if version not in unused)
-    songs = {song.digest for corpus in kept for song in corpus.songs()}
     drafts = [*root.rglob(".draft-*"), *root.glob("scratch/*")]
     caches = [path for name in CACHES for path in root.glob(f"cache/{name}") if _is_stale(path)]
     return {
         DATA_VERSIONS: [store.folder(version).parent for version in unused],
-        "songs in no data version": [
-            path for path in decoded_folder(workspace).glob("songs/[!.]*") if path.stem not in songs
-        ],
+        "songs in no data version": _unused_songs(store, unused),
         "checkpoints of finished trainings": list(_finished_checkpoints(workspace, needs.checkpoints)),
-        "caches, which are made again when needed": caches,
+        "caches, which are made again when needed": [*caches, *CheckedFiles(workspace).expired()],
         "files of interrupted writes": [
             path for path in drafts if _is_stale(path) and not {*caches, *drafts} & set(path.parents)
         ],
     }
 
 
+def _unused_songs(store: DvcStore, unused_versions: list[str]) -> list[Path]:
+    used = set()
+    for version in set(store.versions()) - set(unused_versions):
+        listing = store.listing(version)
+        if listing is None:  # any song may be needed to mend it
+            return []
+        used |= {Path(file).name for file in listing}
+    return [path for path in store.workspace.root.glob(f"{DECODED}/songs/[!.]*") if path.name not in used]
+
+
 def remove_garbage(workspace: Workspace, shown: list[GarbageGroup]) -> list[GarbageGroup]:
     """Remove those of the paths that were `shown` which are still garbage, and return them."""
+    workspace.check_writable()
     confirmed = {path for group in shown for path in group.paths}
+    in_bucket = any(isinstance(path, str) for path in confirmed)
     store = DvcStore(workspace)
+    data = any(group.kind in (DATA_VERSIONS, gc_bucket.VERSIONS, gc_bucket.SONGS) for group in shown)
     removed: list[GarbageGroup] = []
-    kinds = {group.kind for group in shown}
-    data = bool(kinds & {DATA_VERSIONS, gc_bucket.VERSIONS, gc_bucket.SONGS})
+    # A lock is a row, which needs room. On a full disk nobody else can take one, and so begin any work.
+    if not can_write(workspace.database_url):
+        with store.disk_locked() if store.versions() else nullcontext():
+            removed += _remove_from_disk(workspace, _needs(workspace, data, confirmed), confirmed)
+        if not can_write(workspace.database_url):
+            return removed
     # A run that starts after the check for idleness waits for these locks before it relies on anything.
     with remote.locked(workspace), store.locked():
         needs = _needs(workspace, data, confirmed)
-        on_disk = _on_disk(workspace, needs)
-        if any(isinstance(path, str) for path in confirmed):
+        if in_bucket:
             removed += _remove_from_bucket(workspace, needs, confirmed)
-        for kind, found in on_disk.items():
-            paths = [path for path in found if path in confirmed]
-            removed.append(GarbageGroup(kind, paths, _size(paths, kind)))
-            for path in paths:
-                if kind == DATA_VERSIONS:
-                    forget_version(workspace, path.name)
-                shutil.rmtree(path) if path.is_dir() else path.unlink()
-        if DATA_VERSIONS in kinds:
-            store.drop_unreferenced()
+        removed += _remove_from_disk(workspace, needs, confirmed)
+        for group in removed:
+            if group.kind == DATA_VERSIONS:
+                for path in group.paths:
+                    forget_version(workspace, Path(path).name)
     return [group for group in removed if group.paths]
+
+
+def _remove_from_disk(workspace: Workspace, needs: _Needs, confirmed: set[Path | str]) -> list[GarbageGroup]:
+    """It writes nothing, so it works on a full disk."""
+    removed = []
+    for kind, found in _on_disk(workspace, needs).items():
+        paths = [path for path in found if path in confirmed]
+        if not paths:
+            continue
+        removed.append(GarbageGroup(kind, paths, _size(paths, kind)))
+        for path in paths:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if kind == DATA_VERSIONS:
+            DvcStore(workspace).drop_unreferenced()
+    return removed
 
 
 def _remove_from_bucket(

@@ -68,7 +68,14 @@ def gc(
 
 
 def doctor(
-    params: Params = None, profile: Profile = None, assignments: Assignments = None, as_json: Json = False
+    verify: Annotated[
+        bool,
+        Option("--verify", help="Also read every stored song, checkpoint, model and database."),
+    ] = False,
+    params: Params = None,
+    profile: Profile = None,
+    assignments: Assignments = None,
+    as_json: Json = False,
 ) -> None:
     """Try each part that is configured, and say how to mend those that fail.
 
@@ -79,7 +86,7 @@ def doctor(
 
     settings = settings_from(params, profile, assignments, training=False)
     findings = []
-    for found in run_checks(Workspace.current(), settings):
+    for found in run_checks(Workspace.current(), settings, verify):
         findings.append(found)
         if not as_json:
             stdout.print(f"{MARKS[found.state]} {found.part:<10} {found.detail}", soft_wrap=True)

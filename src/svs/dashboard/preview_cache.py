@@ -25,7 +25,8 @@ from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection, available_stems
 from svs.settings import StrictModel
 from svs.settings.schema import SeparateSettings, fingerprint
-from svs.storage.files import atomic_folder
+from svs.storage.checked_files import CheckedFiles
+from svs.storage.checksums import damaged_files, new_folder
 from svs.workspace import Workspace
 
 REFERENCE = "reference"
@@ -46,14 +47,16 @@ class Preview(StrictModel):
 
 
 def preview_folder(workspace: Workspace, song: str, preview: str) -> Path:
-    return workspace.folder("cache", "listen") / song / preview
+    return workspace.root / "cache" / "listen" / song / preview
 
 
 def read_preview(workspace: Workspace, song: str, preview: str) -> Preview | None:
+    """None if it is missing or damaged, and so has to be made."""
+    folder = preview_folder(workspace, song, preview)
+    if damaged_files(folder, CheckedFiles(workspace)):
+        return None
     try:
-        return Preview.model_validate_json(
-            (preview_folder(workspace, song, preview) / DESCRIPTION).read_bytes()
-        )
+        return Preview.model_validate_json((folder / DESCRIPTION).read_bytes())
     except (OSError, ValueError):
         return None
 
@@ -69,7 +72,7 @@ def song_key(song: Song) -> str:
 def uploads(workspace: Workspace) -> dict[str, str]:
     """The titles of the songs that are kept without a reference, by key."""
     songs = [
-        path.name for path in workspace.folder("cache", "listen").iterdir() if not (path / REFERENCE).exists()
+        path.name for path in workspace.root.glob("cache/listen/*") if not (path / REFERENCE).exists()
     ]
     titles = {song: preview.title for song in songs if (preview := read_preview(workspace, song, MIXTURE))}
     return dict(sorted(titles.items(), key=lambda item: item[1]))
@@ -78,7 +81,7 @@ def uploads(workspace: Workspace) -> dict[str, str]:
 def add_upload(workspace: Workspace, key: str, audio: AudioFile, title: str) -> None:
     with (
         _render_lock,
-        atomic_folder(_evict_and_allocate(workspace, key)) as draft,
+        new_folder(_evict_and_allocate(workspace, key)) as draft,
         closing(audio.blocks()) as blocks,
     ):
         with spool(draft, audio.header.rate, audio.header.channels) as buffer:
@@ -101,11 +104,11 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     with _render_lock:
         if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return
-        with atomic_folder(_evict_and_allocate(workspace, key)) as draft:
+        with new_folder(_evict_and_allocate(workspace, key)) as draft:
             mixture = corpus.mixture(song)
             write_audio(draft / "0.wav", mixture, song.sample_rate)
             described = _describe_mixture(draft, mixture, song.sample_rate, song.name)
-        with atomic_folder(preview_folder(workspace, key, REFERENCE)) as draft:
+        with new_folder(preview_folder(workspace, key, REFERENCE)) as draft:
             for index, stem in enumerate(stems):
                 write_audio(draft / f"{index}.wav", corpus.stem(song, stem), song.sample_rate)
             _describe(draft, described, stems)
@@ -125,7 +128,7 @@ def add_separation(
         selection = StemSelection.of(model.signature, *available_stems(model.signature))
         audio = open_audio(preview_folder(workspace, song, MIXTURE) / "0.wav")
         stems = selection.names
-        with atomic_folder(preview_folder(workspace, song, preview)) as draft:
+        with new_folder(preview_folder(workspace, song, preview)) as draft:
             with progress.part(0, 0.9, f"version {version.version}, at "):
                 files = separate_file(
                     separator,

@@ -11,6 +11,7 @@ from svs.dashboard.security import SecurityPolicy
 from svs.dashboard.site import Site
 from svs.launch.watch import start_watching
 from svs.serving.access import listen
+from svs.storage.sqlite_files import cannot_be_created
 from svs.tracking.mlflow_runs import client
 
 log = logging.getLogger(__name__)
@@ -20,7 +21,10 @@ def serve(site: Site, security: SecurityPolicy, host: str, port: int) -> None:
     site.settings()  # report invalid settings at startup, not on some page
     listener, url = listen(host, port)
     with listener:
-        if not site.workspace.tracking_uri.startswith("http"):  # a server that is down must not stop this one
+        uri = site.workspace.tracking_uri
+        if not (
+            uri.startswith("http") or cannot_be_created(uri)
+        ):  # a server that is down must not stop this one
             client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
         server = http_server(site, security)
         gc.freeze()  # or garbage collection of all imported objects stalls a page now and then

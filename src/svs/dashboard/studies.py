@@ -21,7 +21,7 @@ from svs.runs.records import RunRecord
 from svs.search.attributes import StudyAttributes, TrialAttributes
 from svs.search.coverage import coverage_of
 from svs.search.study import chances_of, finished_trials, record_of, storage, study_name
-from svs.storage.locks import lock
+from svs.storage.locks import lock_for_reading
 from svs.tracking.mlflow_runs import client, trainings_of_pipeline_run
 from svs.workspace import Workspace
 
@@ -113,7 +113,7 @@ def _has_worker(trial: FrozenTrial, is_timed: bool) -> bool:
 @lru_cache(maxsize=8)
 def _open(workspace: Workspace, url: str, name: str) -> optuna.Study:
     """Cached, because a study object reads each finished trial only once."""
-    with lock(workspace, "the study database"):  # a search may be creating its tables
+    with lock_for_reading(workspace, "the study database"):  # a search may be creating its tables
         return optuna.load_study(study_name=name, storage=storage(url))
 
 

@@ -100,6 +100,7 @@ class Corpus:
 
     @classmethod
     def open(cls, folder: Path, version: str) -> Self:
+        _memory_map.cache_clear()  # a damaged file may have been replaced
         return cls(version, folder, validate(Manifest, read_document(folder / MANIFEST, "corpus", FORMAT)))
 
     def songs(self, split: Split | None = None) -> list[Song]:

@@ -1,13 +1,14 @@
 """Scoring many songs. Each result is cached by content and code, so a rerun does only what is new."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from svs import progress
 from svs.data.corpus import Corpus, Song
+from svs.errors import UserError
 from svs.evaluation.estimates import Estimates
 from svs.evaluation.examples import Example, Examples, make_examples
 from svs.evaluation.metrics.chosen import evaluation_metrics
@@ -16,7 +17,7 @@ from svs.evaluation.track_scores import TrackBounds, TrackResult, score_bounds, 
 from svs.evaluation.workers import WorkerPool, affordable_workers
 from svs.settings import StrictModel
 from svs.settings.schema import EvaluateSettings, fingerprint
-from svs.storage.files import write_json
+from svs.storage.checksums import read_entry, write_entry
 from svs.tracking.code_identity import cache_key
 
 T = TypeVar("T", bound=StrictModel)
@@ -51,11 +52,15 @@ class Scorer:
         waiting = [song for song in self.songs if None in self._cached(song)]
         if waiting:
             self._compute(waiting)
-        paths = [self._paths(song) for song in self.songs]
-        return (
-            [TrackResult.model_validate_json(scored.read_bytes()) for scored, _ in paths],
-            [TrackBounds.model_validate_json(bounds.read_bytes()) for _, bounds in paths],
-        )
+        results = []
+        bounds = []
+        for song in self.songs:
+            result, bound = self._cached(song)
+            if result is None or bound is None:
+                raise UserError(f"{self._cache} has lost scores that were just written. Check its disk.")
+            results.append(result)
+            bounds.append(bound)
+        return results, bounds
 
     def examples(self, song: Song, lead: str, others: Sequence["Scorer"] = ()) -> list[Example]:
         """One of these estimates and one of each of the `others`', at one place and one volume."""
@@ -65,7 +70,7 @@ class Scorer:
         if not examples:
             estimates = [(each.stems, each.estimates.files(song)) for each in scorers]
             examples = make_examples(self.corpus, song, lead, estimates)
-            write_json(path, examples.model_dump())
+            _write(path, examples)
         return examples.each
 
     def _compute(self, songs: Sequence[Song]) -> None:
@@ -82,7 +87,7 @@ class Scorer:
                     jobs = self._jobs(batch)
                 with progress.part(middle, end):
                     for finished, (path, result) in enumerate(workers.run(jobs), 1):
-                        write_json(path, result.model_dump())
+                        _write(path, result)
                         tracks = done + len(batch) * finished // len(jobs)
                         progress.report(finished / len(jobs), f"scored {tracks}/{len(songs)} tracks")
                 done += len(batch)
@@ -123,6 +128,9 @@ class Scorer:
 
 def _read(kind: type[T], path: Path) -> T | None:
     """None for an entry that is missing or damaged: it is then recomputed."""
-    with suppress(FileNotFoundError, ValueError):
-        return kind.model_validate_json(path.read_bytes())
-    return None
+    entry = read_entry(path)
+    return kind.model_validate_json(entry) if entry else None
+
+
+def _write(path: Path, result: StrictModel) -> None:
+    write_entry(path, json.dumps(result.model_dump(), allow_nan=False).encode())

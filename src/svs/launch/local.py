@@ -14,6 +14,7 @@ import psutil
 
 from svs.compat.stored_settings import read_stored_settings
 from svs.environment import configure_process
+from svs.errors import UserError
 from svs.launch.definition import load_pipeline, pipeline_arguments
 from svs.launch.fork_server import fork_server
 from svs.launch.step_launcher import steps_through_fork_server
@@ -22,6 +23,7 @@ from svs.runs.outcome import describe_failure, end_run_and_notify
 from svs.runs.records import RunRecord, read_run, update_run
 from svs.runs.step_context import RUN_ID
 from svs.storage.locks import process_name
+from svs.storage.sqlite_files import places_of
 from svs.workspace import Workspace
 
 ATTACHED = "attached"
@@ -31,7 +33,24 @@ _children: list[subprocess.Popen[bytes]] = []  # an attached run ends when its p
 
 
 def log_file(workspace: Workspace, run_id: str) -> Path:
-    return workspace.folder("runs", run_id) / "log.txt"
+    return workspace.root / "runs" / run_id / "log.txt"
+
+
+def _working_folder(workspace: Workspace, run: RunRecord) -> Path:
+    """Where the run's relative paths start. A folder that held the workspace has moved along with it."""
+    folder = Path(run.folder)
+    if folder.is_dir():
+        return folder
+    for former in places_of(workspace.database_url):
+        if former.is_relative_to(folder):
+            within = former.relative_to(folder).parts
+            if within and workspace.root.parts[-len(within) :] == within:
+                return workspace.root.parents[len(within) - 1]
+    if run.schedule:
+        remedy = "Remove the schedule, and add it again in the project's present folder."
+    else:
+        remedy = "Give the same command in the project's present folder, which goes on from the same work."
+    raise UserError(f"The folder {folder}, where the run's paths start, is gone. {remedy}")
 
 
 def last_alive(workspace: Workspace, run: RunRecord) -> str:
@@ -58,10 +77,12 @@ def launch(workspace: Workspace, run: RunRecord, attached: bool) -> None:
         "PYTHONUNBUFFERED": "1",
         "PYTHONSAFEPATH": "1",  # a file in the user's folder must not shadow a library
     }
+    folder = _working_folder(workspace, run)
+    workspace.folder("runs", run.id)
     with log_file(workspace, run.id).open("ab") as log:
         child = subprocess.Popen(
             [*python_module("svs.launch.local"), *([ATTACHED] if attached else [])],
-            cwd=run.folder,
+            cwd=folder,
             env=os.environ | environment,
             stdin=subprocess.PIPE if attached else subprocess.DEVNULL,
             stdout=log,

@@ -17,8 +17,10 @@ from svs.settings import Settings
 from svs.settings.schema import Backend
 from svs.storage.files import atomic_file
 from svs.storage.locks import has_died
+from svs.storage.sqlite_files import can_write
 from svs.workspace import Workspace
 
+KILLED = "The run's process was killed. Run it again to go on from there."
 POLL_SECONDS = 0.25
 RUNS_SEARCHED_FOR_REPORT = 250
 
@@ -94,8 +96,10 @@ def _reconciled(workspace: Workspace, run: RunRecord) -> RunRecord:
     if run.state != "running" or not (run.process and has_died(run.process)):
         return run
     local.stop_processes(run.id)
-    error = "The run's process was killed. Run it again to go on from there."
-    end_run_and_notify(workspace, run.id, "failed", error, ended=local.last_alive(workspace, run))
+    ended = local.last_alive(workspace, run)
+    if not can_write(workspace.database_url):
+        return run.model_copy(update={"state": "failed", "error": KILLED, "ended": ended})
+    end_run_and_notify(workspace, run.id, "failed", KILLED, ended=ended)
     return read_run(workspace, run.id)
 
 
@@ -115,15 +119,16 @@ def run_report(workspace: Workspace, run_id: str | None) -> tuple[str, Path]:
         which = f"The run {run_id} has not" if run_id else "No run has"
         raise UserError(f"{which} scored a model, so there is no report. `svs runs list` shows the runs.")
     report = Path(run.result("evaluate")["report"])
+    is_whole = report.is_file() and report.read_bytes().rstrip().endswith(b"</html>")
     version = run.result("register")
-    if not version and report.is_file():
+    if is_whole and (not version or workspace.is_read_only):  # then no verdict can be added
         return run.id, report.absolute()
     if not version:
-        raise UserError(f"The report of the run {run.id} is at {report}, which is not on this machine.")
+        raise UserError(f"The report of the run {run.id} is damaged, or not on this machine: {report}")
     from svs.registry.documents import report_with_verdict
 
-    # If it was written in a pod, or the workspace has moved, the registry has a copy.
-    own = report.read_text(encoding="utf-8") if report.is_file() else None
+    # If it was written in a pod, or is damaged, the registry has a copy.
+    own = report.read_text(encoding="utf-8") if is_whole else None
     text = report_with_verdict(workspace, version["name"], version["version"], report=own)
     with atomic_file(copy := workspace.folder("runs", run.id) / REPORT) as draft:
         draft.write_text(text, encoding="utf-8")

@@ -249,7 +249,7 @@ def _start(workspace: Workspace, schedule: Schedule) -> str:
     update_schedule(workspace, name, last_run=run_id)
     try:
         launch_run(workspace, run_id, attached=False)
-    except OSError as error:  # for example, its folder is gone; the run's record has the cause
+    except (OSError, UserError) as error:  # for example, its folder is gone; the run's record has the cause
         log.warning("The schedule %s could not start: %s", name, error)
     return run_id
 

@@ -2,12 +2,13 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import torch
 from pydantic import Field
-from safetensors import SafetensorError
+from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save_file
 
 from svs.errors import UserError, lookup
@@ -20,11 +21,13 @@ from svs.models.provenance import Provenance
 from svs.models.unet_block import BLOCKS
 from svs.plugins import PluginRecord
 from svs.settings import StrictModel, validate
+from svs.storage.checksums import crc32_of
 from svs.storage.files import atomic_file, check_replaceable, read_document, usual_permissions, write_document
 
 FORMAT = 3  # the newest that can be read; see `Description.format`
 DESCRIPTION = "model.json"
 WEIGHTS = "weights.safetensors"
+CHECKSUM = "crc32"  # of the tensors, in the header. Earlier releases wrote none.
 
 
 class Description(StrictModel):
@@ -57,7 +60,8 @@ def save_model(model: SeparationModel[Any], folder: Path) -> None:
     """Write the folder. The description goes last, so an interrupted write is never mistaken for a model."""
     check_model_folder(folder)
     with atomic_file(folder / WEIGHTS) as draft, usual_permissions(draft):
-        save_file(_weights(model), draft)
+        weights = _weights(model)
+        save_file(weights, draft, {CHECKSUM: tensors_checksum(weights[name] for name in sorted(weights))})
         (folder / DESCRIPTION).unlink(missing_ok=True)
     description = describe(model)
     write_document(folder / DESCRIPTION, description.format, description.model_dump())
@@ -72,7 +76,7 @@ def load_model(folder: Path) -> SeparationModel[Any]:
         model = _build(description)
     try:
         with (folder / WEIGHTS).open("rb"):  # safetensors would say that an unreadable file is missing
-            model.load_state_dict(load_file(folder / WEIGHTS))
+            model.load_state_dict(_read_weights(folder / WEIGHTS))
     except PermissionError:
         raise
     except (OSError, SafetensorError, RuntimeError) as error:
@@ -96,6 +100,19 @@ def _build(description: Description) -> SeparationModel[Any]:
     model.provenance = description.provenance
     model.int8_ranges = description.int8_ranges
     return model
+
+
+def _read_weights(path: Path) -> dict[str, torch.Tensor]:
+    weights = load_file(path)
+    with safe_open(path, "pt") as stored:
+        expected = (stored.metadata() or {}).get(CHECKSUM)
+    if expected and tensors_checksum(weights[name] for name in sorted(weights)) != expected:
+        raise SafetensorError("it does not match its checksum")
+    return weights
+
+
+def tensors_checksum(tensors: Iterable[torch.Tensor]) -> str:
+    return crc32_of(tensor.numpy() for tensor in tensors)
 
 
 def read_description(folder: Path) -> Description:

@@ -1,17 +1,17 @@
 """A version's files, which live with its MLflow run: the model, and the documents about it."""
 
 import hashlib
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from urllib.parse import unquote, urlsplit
 
 from mlflow.artifacts import download_artifacts
 from mlflow.exceptions import MlflowException
 
 from svs.errors import PluginError, UserError
+from svs.storage.checksums import damaged_files
+from svs.tracking.relocation import readable_address
 from svs.workspace import Workspace
 
 ARTIFACT = "model"
@@ -27,7 +27,7 @@ class BrokenArtifactError(UserError):
 @contextmanager
 def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: str) -> Iterator[Path]:
     """A temporary copy of `path` under `uri`. Download and read errors name `subject`."""
-    uri = _follow_move(workspace, uri, path)
+    uri = readable_address(workspace, uri)
     with TemporaryDirectory(prefix="svs-") as scratch:
         try:
             address = f"{uri}/{path}"
@@ -39,12 +39,11 @@ def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: 
             raise BrokenArtifactError(f"{subject} cannot be read: {cause}. {remedy}") from error
 
 
-def _follow_move(workspace: Workspace, uri: str, path: str) -> str:
-    """MLflow records local files by their absolute path, which is stale once the workspace has moved."""
-    within = re.fullmatch(r"file://.*/(artifacts/[0-9a-f]{32}/.*)", uri)
-    if within and not Path(unquote(urlsplit(uri).path), path).exists():
-        return (workspace.root / within[1]).as_uri()
-    return uri
+def check_files(folder: Path, only: str | None = None) -> None:
+    """Refuse a downloaded folder, or `only` one of its files, if that differs from what was stored."""
+    damaged = [name for name in damaged_files(folder) if only in (None, name)]
+    if damaged:
+        raise UserError(f"{damaged[0]} is missing, or does not match its checksum")
 
 
 def checksum(file: Path) -> str:

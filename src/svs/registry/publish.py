@@ -2,6 +2,8 @@
 
 import logging
 import shutil
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,9 +20,16 @@ from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, Brok
 from svs.registry.card import write_card
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
 from svs.registry.pyfunc import save_pyfunc
-from svs.registry.versions import model_names, open_version_model, search_versions
+from svs.registry.versions import (
+    model_names,
+    open_version_model,
+    search_versions,
+    verify_documents,
+    verify_model_files,
+)
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
+from svs.storage.checksums import write_checksums
 from svs.storage.locks import confirm_leases, lock
 from svs.tracking.mlflow_runs import MlflowRun, client, run_name
 from svs.workspace import Workspace
@@ -61,13 +70,14 @@ def _refresh(
     lineage = Lineage.from_tags(entry.tags)
     tags: dict[str, str] = {}
     run = MlflowRun(workspace, str(entry.run_id))
-    try:
+    with suppress(BrokenArtifactError):
         model = open_version_model(workspace, entry.name, version)  # keep its original provenance
-    except BrokenArtifactError:
+    if not _is_whole(verify_model_files, workspace, entry):
         lineage = _lineage(model, _store_model(run, model)[1])
         tags |= lineage.tags()
         log.warning("The stored files of %s version %d were damaged, and are restored.", entry.name, version)
-    if evaluated or (tags and SCORES_TAG not in entry.tags):
+    has_only_a_card = SCORES_TAG not in entry.tags
+    if evaluated or (has_only_a_card and (tags or not _is_whole(verify_documents, workspace, entry))):
         tags |= _store_documents(run, entry.name, model, lineage, evaluated)
     confirm_leases()
     for key, value in tags.items() - entry.tags.items():
@@ -75,10 +85,22 @@ def _refresh(
     return version
 
 
+def _is_whole(
+    verify: Callable[[Workspace, ModelVersion], None], workspace: Workspace, entry: ModelVersion
+) -> bool:
+    try:
+        verify(workspace, entry)
+    except BrokenArtifactError:
+        return False
+    return True
+
+
 def _store_model(run: MlflowRun, model: SeparationModel[Any]) -> tuple[str, str]:
     """The stored model's URI, and the checksum of its weights."""
     with TemporaryDirectory(prefix="svs-") as scratch:
         save_pyfunc(model, Path(scratch))
+        write_checksums(Path(scratch, MODEL_FOLDER))  # which is also downloaded alone
+        write_checksums(Path(scratch))
         confirm_leases()
         return run.log_folder(Path(scratch), ARTIFACT), checksum(Path(scratch, MODEL_FOLDER, WEIGHTS))
 
@@ -93,6 +115,7 @@ def _store_documents(
         for file in (SCORES, REPORT):
             if evaluated and (evaluated / file).is_file():
                 shutil.copyfile(evaluated / file, Path(scratch, file))
+        write_checksums(Path(scratch))
         confirm_leases()
         run.log_folder(Path(scratch), DOCUMENTS)
     if evaluation is None:

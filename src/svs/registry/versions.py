@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mlflow.entities.model_registry import ModelVersion
@@ -10,9 +11,10 @@ from mlflow.exceptions import MlflowException
 
 from svs.errors import UserError, suggest
 from svs.registry import CHAMPION
-from svs.registry.artifacts import CARD, DOCUMENTS, MODEL_FOLDER, checksum, downloaded
+from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, check_files, checksum, downloaded
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
 from svs.settings import StrictModel
+from svs.storage.sqlite_files import is_absent
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
@@ -20,6 +22,8 @@ if TYPE_CHECKING:
     from svs.models.base import SeparationModel
 
 MAX_VERSION = 2**31 - 1
+RESTORE_MODEL = "Registering its model folder again restores it."
+RESTORE_DOCUMENTS = "Register its model folder again, with --evaluation."
 
 # MLflow calls a missing alias an invalid parameter.
 _NOT_FOUND_CODES = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
@@ -36,6 +40,8 @@ class Version(StrictModel):
 
 
 def model_names(workspace: Workspace) -> list[str]:
+    if is_absent(workspace.tracking_uri):
+        return []
     return sorted(model.name for model in _pages(client(workspace).search_registered_models))
 
 
@@ -92,25 +98,50 @@ def check_registered(workspace: Workspace, name: str) -> None:
 
 def open_version_model(workspace: Workspace, name: str, version: int) -> "SeparationModel[Any]":
     """The model, from the stored artifact, once its weights have matched their checksum."""
-    from svs.models.folder import WEIGHTS, load_model  # listing versions needs no torch
+    from svs.models.folder import load_model  # listing versions needs no torch
 
     entry = registry_entry(workspace, name, version)
-    expected = Lineage.from_tags(entry.tags).checksum
     subject = f"The stored model of {name} version {version}"
-    remedy = "Registering its model folder again restores it."
-    with downloaded(workspace, str(entry.source), MODEL_FOLDER, subject, remedy) as folder:
-        if expected and checksum(folder / WEIGHTS) != expected:
-            raise UserError(f"{WEIGHTS} does not match its checksum")
+    with downloaded(workspace, str(entry.source), MODEL_FOLDER, subject, RESTORE_MODEL) as folder:
+        _check_model_folder(entry, folder)
         return load_model(folder)
+
+
+def _check_model_folder(entry: ModelVersion, folder: Path) -> None:
+    from svs.models.folder import WEIGHTS, read_description
+
+    expected = Lineage.from_tags(entry.tags).checksum
+    if expected and checksum(folder / WEIGHTS) != expected:
+        raise UserError(f"{WEIGHTS} does not match its checksum")
+    read_description(folder)
+    check_files(folder)
 
 
 def read_version_document(workspace: Workspace, name: str, version: int, file: str = CARD) -> str:
     """The version's card or, if it was registered with an evaluation, its `report.html` or `scores.json`."""
-    root = str(registry_entry(workspace, name, version).source).rpartition("/")[0]
+    root = _run_address(registry_entry(workspace, name, version))
     subject = f"The {file} of {name} version {version}"
-    remedy = "Register its model folder again, with --evaluation."
-    with downloaded(workspace, root, f"{DOCUMENTS}/{file}", subject, remedy) as copy:
-        return copy.read_text(encoding="utf-8")
+    with downloaded(workspace, root, DOCUMENTS, subject, RESTORE_DOCUMENTS) as folder:
+        check_files(folder, only=file)
+        return (folder / file).read_text(encoding="utf-8", errors="replace")
+
+
+def verify_model_files(workspace: Workspace, entry: ModelVersion) -> None:
+    """Check the weights, and also what only MLflow's own loader reads."""
+    subject = f"The stored model of {entry.name} version {entry.version}"
+    with downloaded(workspace, _run_address(entry), ARTIFACT, subject, RESTORE_MODEL) as folder:
+        _check_model_folder(entry, folder / MODEL_FOLDER)
+        check_files(folder)
+
+
+def verify_documents(workspace: Workspace, entry: ModelVersion) -> None:
+    subject = f"The documents of {entry.name} version {entry.version}"
+    with downloaded(workspace, _run_address(entry), DOCUMENTS, subject, RESTORE_DOCUMENTS) as folder:
+        check_files(folder)
+
+
+def _run_address(entry: ModelVersion) -> str:
+    return str(entry.source).rpartition("/")[0]
 
 
 def registry_entry(workspace: Workspace, name: str, version: int) -> ModelVersion:

@@ -322,6 +322,16 @@ def last_success(workspace: Workspace, inputs: str) -> str | None:
         return db.scalar(same.order_by(_runs.c.started.desc()).limit(1))
 
 
+def _with_present_paths(workspace: Workspace, step: StepRecord) -> StepRecord:
+    """A result names the run's files by absolute paths, and the workspace may have moved since."""
+    moved = {}
+    for key, value in (step.result or {}).items():
+        if isinstance(value, str) and value.startswith("/") and f"/runs/{step.run}/" in value:
+            within = value.partition(f"/runs/{step.run}/")[2]
+            moved[key] = str(workspace.root / "runs" / step.run / within)
+    return step.model_copy(update={"result": (step.result or {}) | moved}) if moved else step
+
+
 def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
     with transaction(workspace) as db:
         runs = db.execute(query).all()
@@ -330,13 +340,14 @@ def _read(workspace: Workspace, query: sa.Select) -> list[RunRecord]:
     steps_by_run = defaultdict(list)
     for step in sorted(steps, key=lambda step: STEPS.index(step.name)):
         steps_by_run[step.run].append(step)
-    return [_record(run, steps_by_run[run.id]) for run in runs]
+    return [_record(workspace, run, steps_by_run[run.id]) for run in runs]
 
 
-def _record(run: sa.Row, step_rows: Sequence[sa.Row]) -> RunRecord:
+def _record(workspace: Workspace, run: sa.Row, step_rows: Sequence[sa.Row]) -> RunRecord:
     attempts = [Attempt(**attempt) for attempt in run.earlier_attempts or []]
     steps = {}
     for row in step_rows:
         earlier_seconds = sum(attempt.step_seconds.get(row.name, 0.0) for attempt in attempts)
-        steps[row.name] = StepRecord(**row._mapping, earlier_seconds=earlier_seconds)
+        step = StepRecord(**row._mapping, earlier_seconds=earlier_seconds)
+        steps[row.name] = _with_present_paths(workspace, step)
     return RunRecord(**{**run._mapping, "earlier_attempts": attempts, "steps": steps})

@@ -18,7 +18,8 @@ from svs.search.coverage import coverage_of
 from svs.search.space import Point, SearchSpace, possible_entries
 from svs.settings.layers import with_overrides
 from svs.settings.schema import StudySettings, fingerprint
-from svs.storage.locks import confirm_leases, lock
+from svs.storage import sqlite_files
+from svs.storage.locks import confirm_leases, lock, lock_for_reading
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.tracking.code_identity import code_identity
 from svs.training.checkpoint import checkpoint_file
@@ -87,7 +88,9 @@ def study_name(settings: StudySettings, data_version: str) -> str:
 @retry_on_disconnect
 def stored_studies(workspace: Workspace) -> dict[str, StudyAttributes]:
     """Each study's attributes, by its name, the oldest first."""
-    with lock(workspace, "the study database"):
+    if sqlite_files.is_absent(workspace.study_url):
+        return {}
+    with lock_for_reading(workspace, "the study database"):
         studies = storage(workspace.study_url).get_all_studies()
     return {study.study_name: StudyAttributes.model_validate(study.user_attrs) for study in studies}
 
@@ -101,7 +104,8 @@ def stored_study_names(workspace: Workspace, settings: StudySettings, data_versi
 @cache
 def storage(url: str) -> optuna.storages.RDBStorage:
     optuna.logging.set_verbosity(optuna.logging.ERROR)  # svs reports the trials itself
-    return optuna.storages.RDBStorage(url, engine_kwargs=engine_options(url))
+    with sqlite_files.opening(url):
+        return optuna.storages.RDBStorage(url, engine_kwargs=engine_options(url))
 
 
 def is_orphaned(trial: FrozenTrial) -> bool:

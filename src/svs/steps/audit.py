@@ -26,7 +26,7 @@ from svs.settings import Settings
 from svs.settings.schema import fingerprint
 from svs.steps.model_stem_names import with_model_stem_names
 from svs.steps.vocal_parts import needs_vocal_parts
-from svs.storage.files import atomic_file
+from svs.storage.checksums import read_entry, write_entry
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -105,17 +105,18 @@ class Auditor:
         return replace(found, entries=entries, manifest=found.manifest.model_copy(update={"songs": kept}))
 
     def save(self, version: str | None) -> None:
-        if version and self.report:
+        if version and self.report and not self.workspace.is_read_only:
             audit.save_report(self.workspace, version, self.report)
 
     def _findings(self, corpus: Corpus, song: Song) -> list[Finding]:
         path = audit.audit_folder(self.workspace) / self.key / f"{song.digest}.json"
-        with suppress(OSError, ValueError):
-            return _FINDINGS.validate_json(path.read_bytes())
+        entry = read_entry(path)
+        if entry:
+            return _FINDINGS.validate_json(entry)
         stems = {stem: corpus.stem(song, stem) for stem in (VOCALS, ACCOMPANIMENT)}
         findings = audit.audit_song(self._separator.separate, stems, song.sample_rate)
-        with atomic_file(path) as draft:
-            draft.write_bytes(_FINDINGS.dump_json(findings))
+        with suppress(OSError):  # a read-only or full disk only costs time
+            write_entry(path, _FINDINGS.dump_json(findings))
         return findings
 
     def is_synthetic_on_real(self, data_is_synthetic: bool) -> bool:

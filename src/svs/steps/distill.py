@@ -24,6 +24,7 @@ from svs.data.ingest.sources import local_path, open_source
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree, is_hidden
 from svs.data.stems import ACCOMPANIMENT, OTHER, VOCALS, with_whole_vocals
+from svs.data.versions.checkout import in_pool
 from svs.data.versions.index import describe_version, open_version, save_version
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.errors import UserError
@@ -119,7 +120,7 @@ def _add_songs(workspace: Workspace, corpus: Corpus, teacher: _Labeller, mixture
     pool = decoded_folder(workspace)
     record = describe_version(workspace, corpus.version)
     made = [
-        store_once(pool, fingerprint(teacher.key, mixture.digest), partial(teacher.stems, mixture))
+        store_once(workspace, fingerprint(teacher.key, mixture.digest), partial(teacher.stems, mixture))
         for mixture in progress.counted(mixtures, len(mixtures), "the teacher separates song")
     ]
     repeats = _repeats_of_held_out(
@@ -138,7 +139,7 @@ def _add_songs(workspace: Workspace, corpus: Corpus, teacher: _Labeller, mixture
     if not added:
         raise UserError("train.teacher: it has no song to separate. Name a folder in data.without_stems.")
     for song in corpus.songs():  # a version that was pulled from the bucket is not in the pool
-        if not (pool / song.file).exists():
+        if not in_pool(workspace, song):
             link_or_copy(corpus.folder / song.file, pool / song.file)
     manifest = corpus.manifest.model_copy(
         update={"songs": [*corpus.songs(), *added.values()], "teacher": teacher.record}

@@ -1,5 +1,6 @@
 """The workspace's database. Each folder declares its tables on `metadata`, and `migrations/` creates them."""
 
+import sqlite3
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from svs.storage import sqlite_files
 from svs.storage.files import check_format
 from svs.storage.reconnect import engine_options, retry_on_disconnect
 from svs.workspace import Workspace
@@ -20,12 +22,13 @@ REVISION_TABLE = "svs_revision"  # not Alembic's usual name, which MLflow or Opt
 
 metadata = sa.MetaData()
 _formats = sa.Table("formats", metadata, sa.Column("version", sa.Integer, primary_key=True))
+_migrated: dict[str, sa.Engine] = {}
 
 
 @contextmanager
 def transaction(workspace: Workspace) -> Iterator[sa.Connection]:
     """A connection that commits when the block ends well. The first one migrates the database."""
-    with _migrated_engine(workspace.database_url).begin() as connection:
+    with _usable_engine(workspace.database_url).begin() as connection:
         yield connection
 
 
@@ -39,11 +42,32 @@ def _engine(url: str) -> sa.Engine:
     return sa.create_engine(url, **engine_options(url))
 
 
+def _usable_engine(url: str) -> sa.Engine:
+    if url not in _migrated:
+        if not sqlite_files.can_write(url):
+            return _engine_for_reading(url)
+        with sqlite_files.opening(url):
+            retry_on_disconnect(migrate)(_engine(url))
+        _migrated[url] = _engine(url)
+    return _migrated[url]
+
+
 @cache
-@retry_on_disconnect
-def _migrated_engine(url: str) -> sa.Engine:
-    migrate(_engine(url))
-    return _engine(url)
+def _engine_for_reading(url: str) -> sa.Engine:
+    """A read-only or full disk allows no migration. So an older file is read from a copy in memory."""
+    sqlite_files.check_database(url)
+    copy = sqlite3.connect(":memory:", check_same_thread=False)
+    path = sqlite_files.local_file(url)
+    if path and path.exists():
+        with _engine(url).connect() as connection:
+            if _is_up_to_date(connection):
+                return _engine(url)
+        with sqlite_files.connect(path) as stored:
+            stored.backup(copy)
+    engine = sa.create_engine("sqlite://", creator=lambda: copy, poolclass=sa.StaticPool)
+    migrate(engine)
+    copy.execute("PRAGMA query_only = ON")
+    return engine
 
 
 def migrate(engine: sa.Engine) -> None:

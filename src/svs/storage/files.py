@@ -36,11 +36,16 @@ def usual_permissions(path: Path) -> Iterator[None]:
 
 
 def link_or_copy(source: Path, target: Path) -> None:
+    """It replaces `target` in one step, and leaves other links to the old one as they are."""
+    link = _draft(target)
     try:
-        os.link(source, target)
+        os.link(source, link)
+        link.replace(target)
     except OSError:  # a file system without hard links
         with atomic_file(target) as draft:
             shutil.copyfile(source, draft)
+    finally:
+        link.unlink(missing_ok=True)
 
 
 @contextmanager

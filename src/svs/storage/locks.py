@@ -11,7 +11,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import ParamSpec, TypeVar
 
@@ -21,6 +21,7 @@ import sqlalchemy as sa
 from svs.errors import LeaseLostError
 from svs.storage.database import metadata, transaction
 from svs.storage.reconnect import DATABASE_AWAY, retry_on_disconnect
+from svs.storage.sqlite_files import can_write
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -120,6 +121,11 @@ def lock(workspace: Workspace, name: str, take_over: bool = False) -> Iterator[N
         renewer.join()
         with suppress(*DATABASE_AWAY):  # the lease then expires by itself
             _release(workspace, token)
+
+
+def lock_for_reading(workspace: Workspace, name: str) -> AbstractContextManager[None]:
+    """For a reader that waits for writers. On a read-only or full disk it can take no lock, and goes on."""
+    return lock(workspace, name) if can_write(workspace.database_url) else nullcontext()
 
 
 @retry_on_disconnect

@@ -13,17 +13,18 @@ from typing import Any, Self
 from urllib.parse import quote
 
 import requests
-import sqlalchemy as sa
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
 from requests.adapters import HTTPAdapter
 from urllib3.util import Retry
 
 from svs.errors import LeaseLostError, UserError, mlflow_is_down
+from svs.storage import sqlite_files
 from svs.storage.files import atomic_file
-from svs.storage.locks import lock
+from svs.storage.locks import lock, lock_for_reading
 from svs.tracking.code_version import code_version
 from svs.tracking.interactive import is_interactive
+from svs.tracking.relocation import ARTIFACTS, bring_home, store_artifacts
 from svs.workspace import Workspace
 
 EXPERIMENT = "svs"
@@ -75,17 +76,20 @@ def _connect(workspace: Workspace, uri: str) -> MlflowClient:
         if is_interactive():  # only at first contact: once work has begun, MLflow's retries cover an outage
             check_health(uri)
         return MlflowClient(uri, uri)
-    with lock(workspace, "MLflow's database"):  # the first client creates the tables
+    if sqlite_files.cannot_be_created(uri):
+        raise UserError(f"No model is registered in {workspace.root}, and it cannot be written to.")
+    # The first client creates the tables.
+    with lock_for_reading(workspace, "MLflow's database"), sqlite_files.opening(uri):
         _create_whole(uri)
-        return MlflowClient(uri, uri)
+        connected = MlflowClient(uri, uri)
+        bring_home(workspace, EXPERIMENT)
+    return connected
 
 
 def _create_whole(uri: str) -> None:
     """MLflow makes its tables in many transactions, and cannot open a file in which that was cut short."""
-    if not uri.startswith("sqlite:///"):
-        return
-    path = Path(str(sa.make_url(uri).database))
-    if not path.exists():
+    path = sqlite_files.local_file(uri)
+    if path and not path.exists():
         with atomic_file(path) as draft:
             draft_uri = f"sqlite:///{quote(str(draft))}"
             MlflowClient(draft_uri, draft_uri)
@@ -98,15 +102,18 @@ def _experiment_id(workspace: Workspace) -> str:
         if found:
             return found.experiment_id
         served = workspace.tracking_uri.startswith("http")
-        return mlflow.create_experiment(
-            EXPERIMENT, None if served else workspace.folder("artifacts").as_uri()
-        )
+        return mlflow.create_experiment(EXPERIMENT, None if served else workspace.folder(ARTIFACTS).as_uri())
 
 
 def unfinished_work(workspace: Workspace, pipeline_runs: Collection[str]) -> list[Mapping[str, str]]:
     """The tags of each run that has not ended well, or that belongs to one of `pipeline_runs`."""
+    if sqlite_files.is_absent(workspace.tracking_uri):
+        return []
     mlflow = client(workspace)
-    experiment = _experiment_id(workspace)
+    found = mlflow.get_experiment_by_name(EXPERIMENT)
+    if found is None:
+        return []
+    experiment = found.experiment_id
     page = mlflow.search_runs([experiment])
     runs = list(page)
     while page.token:
@@ -221,5 +228,7 @@ class MlflowRun:
     def log_folder(self, folder: Path, name: str) -> str:
         """Store a folder's files with the run, and return their URI."""
         mlflow = client(self.workspace)
-        mlflow.log_artifacts(self.id, str(folder), name)
-        return f"{mlflow.get_run(self.id).info.artifact_uri}/{name}"
+        bring_home(self.workspace, EXPERIMENT)  # the disk may have been full at first
+        uri = mlflow.get_run(self.id).info.artifact_uri
+        store_artifacts(self.workspace, folder, uri, name)
+        return f"{uri}/{name}"

@@ -14,7 +14,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from svs.errors import UserError
+from svs.models.folder import CHECKSUM, tensors_checksum
 from svs.storage import bucket
+from svs.storage.checksums import crc32_of
 from svs.storage.files import atomic_file, check_format, usual_permissions
 from svs.storage.locks import confirm_leases, lock
 from svs.storage.shared_file import SharedFile
@@ -24,6 +26,7 @@ from svs.workspace import Workspace
 
 FORMAT = 1
 SUFFIX = ".safetensors"
+STATE_CHECKSUM = "state_crc32"
 DTYPES = {
     "F32": torch.float32,
     "F64": torch.float64,
@@ -98,7 +101,8 @@ def save_checkpoint(file: SharedFile, state: TrainingState, groups: dict[str, Te
         for name, tensor in members.items()
     }
     with atomic_file(file.path) as draft, usual_permissions(draft):
-        save_file(tensors, draft, _metadata(state))
+        checksum = tensors_checksum(tensors[key] for key in sorted(tensors))
+        save_file(tensors, draft, _metadata(state) | {CHECKSUM: checksum})
         confirm_leases()
     file.publish()
 
@@ -145,6 +149,9 @@ def open_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> Iterator[Ch
             try:
                 # Mapped pages would count as this process's memory until the file is closed.
                 stored = stack.enter_context(safe_open(file.path, "pt", backend="pread"))
+                expected = (stored.metadata() or {}).get(CHECKSUM)
+                if expected and tensors_checksum(map(stored.get_tensor, sorted(stored.keys()))) != expected:
+                    raise SafetensorError("it does not match its checksum")
             except SafetensorError as error:
                 raise _damaged(str(file), error) from error
             read = stored.get_tensor
@@ -160,7 +167,8 @@ def copy_checkpoint(source: SharedFile, target: SharedFile, state: TrainingState
     source.fetch()
     with source.path.open("rb") as old, atomic_file(target.path) as draft, draft.open("wb") as new:
         header = json.loads(old.read(int.from_bytes(old.read(8), "little")))
-        encoded = json.dumps(header | {"__metadata__": _metadata(state)}).encode()
+        header["__metadata__"] |= _metadata(state)
+        encoded = json.dumps(header).encode()
         encoded += b" " * (-len(encoded) % 8)  # the tensors stay aligned
         new.write(len(encoded).to_bytes(8, "little") + encoded)
         shutil.copyfileobj(old, new)
@@ -169,12 +177,15 @@ def copy_checkpoint(source: SharedFile, target: SharedFile, state: TrainingState
 
 
 def _metadata(state: TrainingState) -> dict[str, str]:
-    return {"format": str(FORMAT), "state": _STATE.dump_json(state).decode()}
+    stored = _STATE.dump_json(state)
+    return {"format": str(FORMAT), "state": stored.decode(), STATE_CHECKSUM: crc32_of([stored])}
 
 
 def _state_in(metadata: Any, name: str) -> TrainingState:
     try:
         check_format(int(metadata["format"]), FORMAT, f"The checkpoint {name}")
+        if metadata.get(STATE_CHECKSUM) not in (None, crc32_of([metadata["state"].encode()])):
+            raise ValueError("its state does not match its checksum")
         return _STATE.validate_json(metadata["state"])
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(name, error) from error
@@ -191,4 +202,6 @@ def read_state(first_bytes: Callable[[int], bytes], name: str) -> TrainingState:
 
 
 def _damaged(name: str, error: Exception) -> UserError:
-    return UserError(f"The checkpoint {name} is damaged ({error}). Delete it to train afresh.")
+    return UserError(
+        f"The checkpoint {name} is damaged ({error}). Restore it from a backup, or delete it to train afresh."
+    )

@@ -150,13 +150,10 @@ def test_unknown_and_ambiguous_sources(workspace):
         open_version(workspace, "../abcd1")
 
 
-def test_a_newer_corpus_format_is_rejected_with_its_number(source, workspace):
-    version = prepared(source).version
-    manifest = DvcStore(workspace).folder(version) / index.MANIFEST
-    manifest.unlink()
-    manifest.write_text('{"format": 99}')
+def test_a_newer_corpus_format_is_rejected_with_its_number(source, monkeypatch):
+    monkeypatch.setattr(index.Manifest, "format", 99)
     with pytest.raises(UserError, match="has format 99"):
-        open_version(workspace, version)
+        prepared(source)
 
 
 def test_the_index_keeps_each_versions_warnings(source, workspace):

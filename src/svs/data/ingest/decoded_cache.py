@@ -1,9 +1,7 @@
 """Decoded songs, cached so that the same bytes are never decoded twice. Versions link to these files."""
 
-import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -21,12 +19,15 @@ from svs.data.ingest.rounding import LOSSY, StoredSongs
 from svs.data.ingest.song_files import PLACEHOLDER, describe_part
 from svs.data.ingest.sources.file_hashes import FileHashes
 from svs.data.ingest.sources.tree import Tree
+from svs.data.song_file import pcm_digest
 from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of
 from svs.data.versions import decoded_songs, remote
+from svs.data.versions.checkout import in_pool
 from svs.data.versions.store import decoded_folder, file_md5
 from svs.errors import UserError
 from svs.settings import StrictModel
 from svs.settings.schema import fingerprint
+from svs.storage.checksums import read_entry, write_entry
 from svs.storage.files import atomic_file
 from svs.tracking.code_identity import cache_key
 from svs.workspace import Workspace
@@ -98,7 +99,7 @@ def decode_tracks(
         listed = track.parts + [part for part in track.left_out if tree.has(part.file)]
         try:
             key, parts, decoded = _decode_or_reuse(
-                folder, file_hashes, tree, listed, in_bucket, correct, divided, code, stored
+                workspace, file_hashes, tree, listed, in_bucket, correct, divided, code, stored
             )
             if use_bucket and key not in in_bucket:
                 md5 = file_md5(folder / decoded.file)
@@ -127,7 +128,7 @@ def _in_bucket(workspace: Workspace) -> dict[str, DecodedSong]:
 
 
 def _decode_or_reuse(
-    folder: Path,
+    workspace: Workspace,
     file_hashes: FileHashes,
     tree: Tree,
     parts: list[StemSource],
@@ -160,43 +161,39 @@ def _decode_or_reuse(
         return song
 
     is_lossy = any(part.file.suffix.lower() in LOSSY for part in parts if part.stem != IGNORE)
-    return key, parts, store_once(folder, key, decode_unchanged, stored if is_lossy else None)
+    return key, parts, store_once(workspace, key, decode_unchanged, stored if is_lossy else None)
 
 
 def store_once(
-    folder: Path, key: str, make: Callable[[], DecodedStems], earlier: StoredSongs | None = None
+    workspace: Workspace, key: str, make: Callable[[], DecodedStems], earlier: StoredSongs | None = None
 ) -> DecodedSong:
-    """The pool's song of that key, which is made only if it is not there.
+    """The pool's song of that key, which is made only if it is not there, or is damaged.
 
     One of `earlier` takes its place if the two differ only in rounding.
     """
-    entry_path = folder / "recordings" / f"{key}.json"
-    if entry_path.exists():
-        known = DecodedSong.model_validate_json(entry_path.read_bytes())
-        if (folder / known.file).exists():
-            return known
-    decoded = _store(folder, make(), earlier)
-    with atomic_file(entry_path) as draft:
-        draft.write_text(decoded.model_dump_json(), encoding="utf-8")
+    entry_path = decoded_folder(workspace) / "recordings" / f"{key}.json"
+    entry = read_entry(entry_path)
+    known = DecodedSong.model_validate_json(entry) if entry else None
+    if known and in_pool(workspace, known):
+        return known
+    decoded = _store(workspace, make(), earlier)
+    write_entry(entry_path, decoded.model_dump_json().encode())
     return decoded
 
 
-def _store(folder: Path, song: DecodedStems, earlier: StoredSongs | None) -> DecodedSong:
+def _store(workspace: Workspace, song: DecodedStems, earlier: StoredSongs | None) -> DecodedSong:
+    folder = decoded_folder(workspace)
     stems = list(song.stored.values())
     summed = sum_stems(list(song.stems.values()))  # to the bit the same, however the vocals are divided
     pcm = _to_pcm(stems if song.mixture is None else [*stems, song.mixture])
     properties = [song.rate, list(song.stored)]
-    digest = _digest(properties, pcm)
+    digest = pcm_digest(properties, pcm)
     if earlier and not (folder / "songs" / f"{digest}.npy").exists():
-        alike = (name for name, stored in earlier.rounded_like(pcm) if _digest(properties, stored) == name)
+        alike = (name for name, stored in earlier.rounded_like(pcm) if pcm_digest(properties, stored) == name)
         digest = next(alike, digest)
-    path = folder / "songs" / f"{digest}.npy"
-    if not path.exists():
-        with atomic_file(path) as draft:
-            np.save(draft, pcm)
-    return DecodedSong(
+    decoded = DecodedSong(
         digest=digest,
-        mix_digest=_digest([song.rate], _to_pcm([summed])),
+        mix_digest=pcm_digest([song.rate], _to_pcm([summed])),
         sample_rate=song.rate,
         channels=pcm.shape[1],
         samples=pcm.shape[2],
@@ -207,6 +204,10 @@ def _store(folder: Path, song: DecodedStems, earlier: StoredSongs | None) -> Dec
         decisions=song.decisions,
         fingerprints=_fingerprints(song),
     )
+    if not in_pool(workspace, decoded):
+        with atomic_file(folder / decoded.file) as draft:
+            np.save(draft, pcm)
+    return decoded
 
 
 def _fingerprints(song: DecodedStems) -> dict[str, str]:
@@ -228,9 +229,3 @@ def _to_pcm(parts: list[Samples]) -> np.ndarray:
         if not np.array_equal(row, scaled):
             return np.array(parts, "<f4", order="C")
     return pcm
-
-
-def _digest(properties: Iterable[object], pcm: np.ndarray) -> str:
-    digest = hashlib.sha256(fingerprint(*properties, pcm.shape, pcm.dtype.str).encode())
-    digest.update(pcm.data)
-    return digest.hexdigest()[:32]

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from svs.data.corpus import INT16_SCALE
+from svs.data.song_file import map_pcm
 
 LOSSY = (".aac", ".ac3", ".m4a", ".mp3", ".mp4", ".opus", ".wma")
 MAX_STEPS = 2  # of 16 bits, in any sample
@@ -31,8 +32,10 @@ class StoredSongs:
     def rounded_like(self, pcm: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         """The digest and `(parts, channels, samples)` of each that differs from `pcm` only in rounding."""
         for path in self._by_size.get(HEADER_BYTES + pcm.nbytes, []):
-            stored = np.load(path, mmap_mode="r", allow_pickle=False)
-            if (stored.shape, stored.dtype) == (pcm.shape, pcm.dtype) and _differ_in_rounding(stored, pcm):
+            stored = map_pcm(path)
+            if stored is None or (stored.shape, stored.dtype) != (pcm.shape, pcm.dtype):
+                continue
+            if _differ_in_rounding(stored, pcm):
                 yield path.stem, stored
 
 

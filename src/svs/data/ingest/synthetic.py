@@ -13,7 +13,8 @@ from svs.audio import Samples
 from svs.data.corpus import INT16_SCALE
 from svs.data.stems import MIXTURE, VOCALS
 from svs.settings.schema import SyntheticSettings, fingerprint
-from svs.storage.files import atomic_folder, write_json
+from svs.storage.checksums import is_whole_folder, new_folder
+from svs.storage.files import write_json
 from svs.tracking.code_identity import code_identity
 
 SCALES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10))
@@ -28,6 +29,7 @@ BANDWIDTHS = np.array([110, 140, 200])
 STRENGTHS = np.array([1.0, 0.7, 0.45])
 BREATH_BEATS = 0.4
 
+SONGS = "synthetic"
 MARKER = "svs-synthetic.json"  # in the folder, so that a copy of it is still known to be synthetic
 
 
@@ -220,19 +222,20 @@ _INSTRUMENTS = {
 def generate(settings: SyntheticSettings, parent: Path) -> Path:
     """A folder in `parent` with these songs in the MUSDB18-HQ layout, written unless it is there."""
     folder = parent / f"synthetic-{fingerprint(code_identity(__name__), settings.model_dump())}"
-    if (folder / MARKER).exists():
-        return folder
+    if is_whole_folder(folder):
+        return folder / SONGS
     counts = {"train": settings.train_songs, "test": settings.test_songs}
     songs = [(split, number) for split, count in counts.items() for number in range(1, count + 1)]
-    with atomic_folder(folder) as draft:
+    with new_folder(folder) as draft:
         for split, number in progress.counted(songs, len(songs), "composing song"):
             rng = np.random.default_rng([settings.seed, split == "test", number])
-            track = draft / split / f"Synthetic - {'Trial' if split == 'test' else 'Refrain'} {number:03}"
+            title = f"Synthetic - {'Trial' if split == 'test' else 'Refrain'} {number:03}"
+            track = draft / SONGS / split / title
             track.mkdir(parents=True)
             for stem, pcm in compose(rng, settings.seconds, settings.sample_rate).items():
                 soundfile.write(track / f"{stem}.wav", pcm.T, settings.sample_rate, subtype="PCM_16")
-        write_json(draft / MARKER, settings.model_dump())
-    return folder
+        write_json(draft / SONGS / MARKER, settings.model_dump())
+    return folder / SONGS
 
 
 def compose(rng: np.random.Generator, seconds: float, rate: int) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -10,15 +11,19 @@ import sqlalchemy as sa
 
 from svs.data.corpus import MANIFEST, Corpus, Manifest
 from svs.data.versions import remote
+from svs.data.versions.checkout import Checkout
 from svs.data.versions.song_groups import forget_groups
 from svs.data.versions.store import DvcStore, decoded_folder
 from svs.data.versions.summary import VersionSummary
 from svs.errors import UserError
 from svs.settings.schema import fingerprint
 from svs.storage import bucket
+from svs.storage.checked_files import CheckedFiles
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction
 from svs.workspace import Workspace
+
+MAX_NAMED = 3
 
 _index = sa.Table(
     "data_versions",
@@ -61,41 +66,54 @@ def find_version(workspace: Workspace, prefix: str) -> str | None:
 
 
 def open_version(workspace: Workspace, version: str) -> Corpus:
-    """The corpus of a version, or of a unique prefix of one, checked out or pulled if need be."""
-    store = DvcStore(workspace)
+    """The corpus of a version, or of a unique prefix of one, once every song has matched its digest.
+
+    What is missing or damaged is taken from another copy on this disk, or pulled.
+    """
     full = find_version(workspace, version)
     if full is None:
         raise UserError(f"There is no data version {version!r}. See `svs data list`.")
-    corpus = _checked_out(store, full)
-    if corpus:
-        return corpus
-    with store.disk_locked():
-        if not _checked_out(store, full):  # another process may have done it meanwhile
-            _restore(store, full)
-    return Corpus.open(store.folder(full), full)
+    return verify_version(workspace, full, CheckedFiles(workspace))
 
 
-def _restore(store: DvcStore, version: str) -> None:
-    workspace = store.workspace
-    if store.pointer(version).exists():
-        try:
-            return store.check_out(version)
-        except UserError:
-            if not remote.has(workspace, version):
-                raise
-    elif not remote.has(workspace, version):
-        places = " or ".join(filter(None, [str(store.root), workspace.bucket]))
-        raise UserError(f"The data version {version} is not in {places}. Prepare its source again.")
-    return store.pull(version, remote.address(workspace))
+def verify_version(workspace: Workspace, version: str, checked: CheckedFiles) -> Corpus:
+    """As `open_version`. A thorough check also covers the copies in DVC's cache, which only a push reads."""
+    checkout = Checkout(DvcStore(workspace), version, checked)
+    damaged = checkout.damaged()
+    if (damaged or checked.thorough) and not workspace.is_read_only:
+        with checkout.store.disk_locked():
+            _restore(checkout)
+        damaged = checkout.damaged()
+    if damaged:
+        raise _lost(checkout, damaged)
+    return Corpus.open(checkout.folder, version)
 
 
-def _checked_out(store: DvcStore, version: str) -> Corpus | None:
-    folder = store.folder(version)
-    if not (folder / MANIFEST).exists() or not (folder / "songs").is_dir():
-        return None
-    corpus = Corpus.open(folder, version)
-    present = {f"songs/{path.name}" for path in (folder / "songs").iterdir()}
-    return corpus if all(song.file in present for song in corpus.songs()) else None
+def _restore(checkout: Checkout) -> None:
+    store = checkout.store
+    checkout.mend()
+    # A pull trusts DVC's cache. The damage that this brings out is removed, and fetched by the second.
+    for _ in range(2):
+        if checkout.make_whole() or not remote.has(store.workspace, checkout.version):
+            return
+        store.pull(checkout.version, remote.address(store.workspace))
+
+
+def _lost(checkout: Checkout, damaged: list[str]) -> UserError:
+    store = checkout.store
+    version = checkout.version
+    if version not in store.versions():
+        places = " or ".join(filter(None, [str(store.root), store.workspace.bucket]))
+        return UserError(f"The data version {version} is not in {places}. Prepare its source again.")
+    named = ", ".join(damaged[:MAX_NAMED])
+    if len(damaged) > MAX_NAMED:
+        named += f" and {len(damaged) - MAX_NAMED:,} more"
+    record = describe_version(store.workspace, version)
+    source = shlex.quote(record.source) if record else "SOURCE"
+    return UserError(
+        f"{store.root} has lost files of the data version {version}. Run `svs data prepare {source}` with "
+        f"the settings that made it, or restore them from a backup. Damaged or missing: {named}."
+    )
 
 
 def forget_version(workspace: Workspace, version: str) -> None:
@@ -119,7 +137,7 @@ def save_version(workspace: Workspace, manifest: Manifest, source: str, warnings
     """Store a corpus of the pool's songs, unless it is there. The caller holds the store's lock."""
     store = DvcStore(workspace)
     version = known_version(workspace, manifest)
-    if not (version and store.pointer(version).exists() and _checked_out(store, version)):
+    if not (version and Checkout(store, version).make_whole()):
         confirm_leases()
         version = store.add(manifest, decoded_folder(workspace))
     earlier = describe_version(workspace, version)
@@ -146,9 +164,13 @@ def index_version(
 
 
 def open_manifest(workspace: Workspace, version: str) -> Corpus:
-    """Like `open_version`, but it pulls no song from the bucket, so the corpus may have no audio to read."""
+    """Like `open_version`, but no song is checked or pulled, so the corpus may have no audio to read."""
     full = find_version(workspace, version)
-    if full is None or DvcStore(workspace).pointer(full).exists() or not remote.has(workspace, full):
+    store = DvcStore(workspace)
+    corpus = Checkout(store, full).corpus() if full else None
+    if corpus:
+        return corpus
+    if full is None or full in store.versions() or not remote.has(workspace, full):
         return open_version(workspace, version)
     stored = partial(remote.file_uri, remote.address(workspace))
     files = {entry["relpath"]: entry["md5"] for entry in json.loads(bucket.read_bytes(stored(f"{full}.dir")))}

@@ -27,6 +27,7 @@ from svs.workspace import Workspace
 CORPUS = "corpus"
 POINTER = "corpus.dvc"
 REMOTE = "bucket"
+DECODED = "cache/decoded"
 
 _POINTER = "outs:\n- md5: {}.dir\n  hash: md5\n  path: corpus\n"
 _CONFIG = """\
@@ -53,6 +54,14 @@ def write_listing(path: Path, md5s: Mapping[str, str]) -> str:
     """
     path.write_text(json.dumps([{"md5": md5s[name], "relpath": name} for name in sorted(md5s)]))
     return file_md5(path)
+
+
+def _keep_text(path: Path, text: str) -> None:
+    """Write one of DVC's small files again if it has lost a line of `text`. DVC may have added others."""
+    stored = path.read_bytes() if path.exists() else b""
+    if b"\0" in stored or not set(text.encode().splitlines()) <= set(stored.splitlines()):
+        with atomic_file(path) as draft:
+            draft.write_text(text)
 
 
 def listed_hashes(version: str, listing: bytes) -> list[str]:
@@ -86,7 +95,30 @@ class DvcStore:
         return self.folder(version).with_name(POINTER)
 
     def versions(self) -> list[str]:
-        return sorted(pointer.parent.name for pointer in self.root.glob(f"versions/*/{POINTER}"))
+        """Those that have a pointer or a checkout. A lost pointer is written again."""
+        return sorted({path.parent.name for path in self.root.glob(f"versions/*/{CORPUS}*")})
+
+    def cached(self, md5: str) -> Path:
+        return self.root / ".dvc/cache/files/md5" / md5[:2] / md5[2:]
+
+    def listing(self, version: str) -> dict[str, str] | None:
+        """The MD5 of each of a version's files. None if DVC's list of them is missing or damaged."""
+        path = self.cached(f"{version}.dir")
+        if not path.is_file() or file_md5(path) != version:
+            return None
+        return {entry["relpath"]: entry["md5"] for entry in json.loads(path.read_bytes())}
+
+    def list_again(self, version: str) -> dict[str, str] | None:
+        """Write a lost list from the checkout. None unless that is whole."""
+        folder = self.folder(version)
+        files = [*folder.glob(MANIFEST), *folder.glob("songs/[!.]*")]
+        md5s = {file.relative_to(folder).as_posix(): file_md5(file) for file in files}
+        path = self.cached(f"{version}.dir")
+        with atomic_file(path) as draft:
+            is_whole = write_listing(draft, md5s) == version
+        if not is_whole:
+            path.unlink()
+        return self.listing(version)
 
     def add(self, manifest: Manifest, songs_from: Path) -> str:
         """Store and check out the corpus whose song files are in `songs_from`. Returns its version."""
@@ -102,30 +134,23 @@ class DvcStore:
         with self._incoming() as incoming:
             return self._track(incoming, manifest, songs_from, commit=False)
 
-    def check_out(self, version: str) -> None:
-        from dvc.exceptions import DvcException
-
-        with self._incoming() as incoming, self.repository() as repo:
-            shutil.copyfile(self.pointer(version), incoming / POINTER)
-            try:
-                repo.checkout([str(incoming / POINTER)], force=True)
-            except DvcException as error:
-                raise UserError(
-                    f"{self.root} has lost files of the data version {version}. Prepare its source again."
-                ) from error
-            self._install(incoming, version)
-
     def drop_unreferenced(self) -> None:
-        """Empty DVC's cache of the files that no remaining version names."""
-        with self.repository() as repo:
-            repo.gc(workspace=True, force=True)
+        """Empty DVC's cache of the files that no remaining version names. It needs no room on the disk."""
+        kept = set()
+        for version in self.versions():
+            listing = self.listing(version)
+            if listing is None:  # any file may be one of its own
+                return
+            kept |= {self.cached(name) for name in (f"{version}.dir", *listing.values())}
+        for path in set(self.root.glob(".dvc/cache/files/md5/*/*")) - kept:
+            path.unlink()
 
     def hashes(self, version: str) -> list[str]:
         """The names that DVC stores a version under: its list of files first, then the MD5 of each."""
-        listed = self.root / ".dvc/cache/files/md5" / version[:2] / f"{version[2:]}.dir"
-        if not listed.exists():
+        listing = self.listing(version)
+        if listing is None:
             raise UserError(f"{self.root} has lost the data version {version}. Prepare its source again.")
-        return listed_hashes(version, listed.read_bytes())
+        return [f"{version}.dir", *listing.values()]
 
     def push(self, version: str, url: str) -> None:
         """Send the files that the remote `url` lacks."""
@@ -174,10 +199,10 @@ class DvcStore:
         """The store as a `dvc.repo.Repo`. Its own `.dvc` folder hides any repository further up."""
         from dvc.repo import Repo
 
-        config = self.root / ".dvc" / "config"
-        if not config.exists():
-            with atomic_file(config) as draft:
-                draft.write_text(_CONFIG)
+        _keep_text(self.root / ".dvc" / "config", _CONFIG)
+        for version in self.versions():  # DVC reads them all, whichever it works on
+            _keep_text(self.pointer(version), _POINTER.format(version))
+        (self.root / ".dvc" / "tmp" / "rwlock").unlink(missing_ok=True)  # our own lock keeps others out
         state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}
         with Repo(str(self.root), config=state | overrides) as repo:
             yield repo
@@ -188,9 +213,16 @@ class DvcStore:
         for file in {song.file for song in manifest.songs}:
             link_or_copy(songs_from / file, corpus / file)
         write_document(corpus / MANIFEST, manifest.format, manifest.model_dump())
-        with self.repository() as repo:
-            (stage,) = repo.add(str(corpus), no_commit=not commit)
-            return str(stage.outs[0].hash_info.value).removesuffix(".dir")
+
+        def add() -> str:
+            with self.repository() as repo:
+                (stage,) = repo.add(str(corpus), no_commit=not commit)
+                return str(stage.outs[0].hash_info.value).removesuffix(".dir")
+
+        with suppress(Exception):  # DVC has no one class of error for damage to its own caches
+            return add()
+        shutil.rmtree(self.root / ".dvc" / "tmp", ignore_errors=True)
+        return add()
 
     def _install(self, incoming: Path, version: str) -> None:
         if self.folder(version).exists():
@@ -211,4 +243,4 @@ class DvcStore:
 
 def decoded_folder(workspace: Workspace) -> Path:
     """It holds `songs/` as a corpus does, and in `recordings/` what each set of files decoded to."""
-    return workspace.folder("cache", "decoded")
+    return workspace.folder(DECODED)

@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 
 from svs.data.corpus import MANIFEST, Corpus, Manifest
 from svs.data.versions import decoded_songs, remote, splits
+from svs.data.versions.checkout import Checkout, in_pool
 from svs.data.versions.index import describe_version, find_version, index_version, list_versions, open_version
 from svs.data.versions.store import DvcStore, decoded_folder, file_md5, write_listing
 from svs.errors import UserError
@@ -35,6 +36,9 @@ def upload(workspace: Workspace, version: str | None) -> TransferResult:
     if version is None:
         raise UserError("There is no data version to push. Run `svs data prepare SOURCE`.")
     corpus = open_version(workspace, version)
+    store = DvcStore(workspace)
+    with store.disk_locked():
+        Checkout(store, corpus.version).mend()  # a push reads DVC's cache, which may be a copy of its own
     record = describe_version(workspace, corpus.version)
     label = remote.VersionMetadata(
         source=record.source if record else corpus.version,
@@ -69,8 +73,7 @@ def pull(workspace: Workspace, version: str | None = None) -> TransferResult:
 
 def is_partly_in_bucket(workspace: Workspace, manifest: Manifest) -> bool:
     """Whether a survey left songs of this corpus in the bucket, so that the store cannot take it."""
-    pool = decoded_folder(workspace)
-    return not all((pool / song.file).exists() for song in manifest.songs)
+    return bool(workspace.bucket) and not all(in_pool(workspace, song) for song in manifest.songs)
 
 
 def identify_in_bucket(workspace: Workspace, manifest: Manifest) -> str:

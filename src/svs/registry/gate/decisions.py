@@ -17,6 +17,7 @@ from svs.registry.gate.wording import interrupted, summarized, with_summary
 from svs.registry.versions import aliased_version
 from svs.storage.database import metadata, now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
+from svs.storage.sqlite_files import can_write
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
@@ -36,6 +37,8 @@ _ALIAS_SET_BY: dict[Outcome, str] = {"promoted": CHAMPION, "waiting": CANDIDATE}
 
 def history(workspace: Workspace, name: str, figures: bool = True) -> list[Decision]:
     """Every decision on the model `name`, the oldest first."""
+    if not can_write(workspace.database_url):  # so it can be neither locked nor reconciled
+        return DecisionLog(workspace, name, aliased_version(workspace, name, CHAMPION)).read(figures)
     with locked_decision_log(workspace, name) as decision_log:
         return decision_log.read(figures)
 

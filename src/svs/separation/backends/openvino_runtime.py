@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from svs.environment import temporary_modules
 from svs.separation.backends import CompileError
-from svs.storage.files import atomic_folder
+from svs.storage.checksums import is_whole_folder, new_folder
 
 PRECISIONS = {torch.float32: "f32", torch.bfloat16: "bf16", torch.float16: "f16"}
 GRAPH_FILE = "graph.xml"
@@ -74,15 +74,15 @@ class OpenVinoModule(nn.Module):
         graph, first_row = convert(self.core, batch[:1])
         if self.cached:
             # A full disk only costs time.
-            with suppress(OSError, RuntimeError), atomic_folder(self.cached) as draft:
+            with suppress(OSError, RuntimeError), new_folder(self.cached) as draft:
                 _openvino().serialize(graph, draft / GRAPH_FILE, draft / WEIGHTS_FILE)
         self.graph = OpenVinoGraph(graph, self.precision, self.batch_size)
         other_rows = [self.core(row[None]) for row in batch[1:]]
         return torch.cat([first_row, *other_rows])
 
     def _from_cache(self) -> OpenVinoGraph | None:
-        if self.cached:
-            with suppress(OSError, CompileError):  # missing or damaged
+        if self.cached and is_whole_folder(self.cached):
+            with suppress(OSError, CompileError):  # replaced meanwhile, or of another OpenVINO
                 stored = [(self.cached / name).read_bytes() for name in (GRAPH_FILE, WEIGHTS_FILE)]
                 return OpenVinoGraph(read_graph(*stored), self.precision, self.batch_size)
         return None

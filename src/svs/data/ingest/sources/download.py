@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import shutil
+import zipfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,7 +43,7 @@ DOWNLOADS = {
 def fetch(download: Download, path: Path) -> Path:
     """Download to `path`, resuming any earlier attempt. It appears only once it is verified."""
     log.info("Licence: %s.", download.licence)
-    if path.exists():
+    if zipfile.is_zipfile(path):  # not if it is cut short; each member has a checksum of its own
         return path
     partial = path.with_suffix(".partial")
     partial.touch()
