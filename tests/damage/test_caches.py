@@ -1,10 +1,13 @@
-"""A damaged entry of a cache is made again. tests/separation and tests/dashboard have their own caches'."""
+"""A damaged entry of a cache is made again. tests/separation covers that of compiled graphs."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+from svs.audio.read import read_audio
+from svs.dashboard import preview_cache
+from svs.data.versions.index import open_version
 from tests.commands import svs
 from tests.damage.finished import EVALUATE, TRAIN, damage, forget_results
 
@@ -29,3 +32,14 @@ def test_synthetic_songs_are_composed_again(workspace, how):
     version = svs(*command).json["version"]
     damage(next(Path(workspace.root).glob("sources/**/vocals.wav")), how)
     assert svs(*command).json["version"] == version
+
+
+def test_a_preview_is_rendered_again(expected, workspace):
+    corpus = open_version(workspace, expected.version)
+    [song] = corpus.songs("test")
+    preview_cache.add_song(workspace, corpus, song)
+    reference = preview_cache.preview_folder(workspace, preview_cache.song_key(song), "reference") / "0.wav"
+    whole = read_audio(reference)[0]
+    damage(reference, "zeroed")
+    preview_cache.add_song(workspace, corpus, song)
+    assert (read_audio(reference)[0] == whole).all()

@@ -1,5 +1,6 @@
 """A stored song that is damaged is noticed before anything rests on it."""
 
+import errno
 import os
 import shutil
 import time
@@ -100,6 +101,12 @@ def test_a_song_is_read_again_only_when_it_has_changed_or_its_pass_is_old(
     time.sleep(0.02)  # a tick of the clock that dates files
     damage(scored_song, one_bit)
     with pytest.raises(UserError, match="test/test song 0"):
+        open_version(workspace, expected.version)
+
+
+def test_a_song_with_an_unreadable_sector_counts_as_damaged(expected, workspace, reads):
+    reads.side_effect = OSError(errno.EIO, "Input/output error")
+    with pytest.raises(UserError, match="Damaged or missing: train/"):
         open_version(workspace, expected.version)
 
 

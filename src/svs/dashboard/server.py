@@ -22,9 +22,8 @@ def serve(site: Site, security: SecurityPolicy, host: str, port: int) -> None:
     listener, url = listen(host, port)
     with listener:
         uri = site.workspace.tracking_uri
-        if not (
-            uri.startswith("http") or cannot_be_created(uri)
-        ):  # a server that is down must not stop this one
+        is_server = uri.startswith("http")  # one that is down must not stop this one
+        if not (is_server or cannot_be_created(uri)):
             client(site.workspace)  # in a new workspace this makes MLflow's tables, which takes seconds
         server = http_server(site, security)
         gc.freeze()  # or garbage collection of all imported objects stalls a page now and then

@@ -4,6 +4,7 @@ Each pass leaves an empty file in `cache/checked/`. Its name is a hash of the in
 times of change, so a file that was written to is checked again.
 """
 
+import errno
 import logging
 import time
 from collections.abc import Callable
@@ -42,7 +43,7 @@ class CheckedFiles:
             return True
         is_settled = time.time() - stat.st_ctime > SETTLED_SECONDS
         self._count(stat.st_size)
-        if not check(path):
+        if not _holds(check, path):
             with suppress(OSError):
                 note.unlink()
             return False
@@ -60,6 +61,15 @@ class CheckedFiles:
         if self._bytes_read < NOTICE_BYTES <= self._bytes_read + size:
             log.info("Reading the stored audio, to check that it is whole.")
         self._bytes_read += size
+
+
+def _holds(check: Callable[[Path], bool], path: Path) -> bool:
+    try:
+        return check(path)
+    except OSError as error:
+        if error.errno != errno.EIO:  # which is a sector that cannot be read, and so damage
+            raise
+        return False
 
 
 def _is_recent(note: Path) -> bool:

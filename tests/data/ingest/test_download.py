@@ -63,6 +63,12 @@ def test_a_download_resumes_after_a_disconnect_and_after_exhausted_retries(serve
     assert [start for start, _ in server.asked] == [0, 3000, *[5000] * (download.ATTEMPTS + 1)]
 
 
+def test_a_download_that_was_cut_short_on_the_disk_is_fetched_again(server, workspace):
+    version = prepared("musdb18-7").version
+    (workspace.root / "sources/musdb18-7.zip").write_bytes(server.body[:3000])
+    assert prepared("musdb18-7").version == version
+
+
 def test_a_download_restarts_if_the_server_ignores_range_requests(server):
     server.resumes, server.replies = False, [3000]
     assert len(ingested("musdb18-7")[1].songs()) == 3

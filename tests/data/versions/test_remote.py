@@ -20,6 +20,7 @@ from svs.storage.shared_file import SharedFile
 from svs.workspace import Workspace
 from tests.cluster.services import BUCKET, bucket_root
 from tests.commands import svs
+from tests.damage.finished import damage
 from tests.data.helpers import checked, ingested, noise, pairs, prepared, splits_of, write, zipped
 from tests.data.ingest.test_datasets import header_with
 from tests.leases import losing_lease_after
@@ -110,6 +111,15 @@ def test_a_corrupt_or_missing_song_fails_the_pull_and_a_push_repairs_it(prefix, 
     assert DvcStore(pod).versions() == []
     transfer.push(home, version)
     assert_same_audio(open_version(home, version), open_version(pod, version))
+
+
+def test_a_song_that_is_damaged_on_the_disk_is_pulled_again(workspace, prefix):
+    corpus = open_version(workspace, prepared(write("stems", SONGS)).version)
+    file = corpus.folder / corpus.songs()[0].file
+    whole = file.read_bytes()
+    damage(file, "zeroed")
+    open_version(workspace, corpus.version)
+    assert file.read_bytes() == whole
 
 
 def test_a_pull_does_not_wait_for_another_machines_prepare(workspace, switch_to):

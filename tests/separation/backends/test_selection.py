@@ -116,7 +116,8 @@ def test_a_model_is_converted_once_and_again_if_the_cache_is_damaged(file, works
     assert np.array_equal(separate(0), first)
     assert convert.call_count == 1
     [cached] = workspace.root.glob(f"cache/compiled/*/{file}")
-    cached.write_bytes(cached.read_bytes()[:100])
+    whole = cached.read_bytes()
+    cached.write_bytes(whole[: len(whole) // 2].ljust(len(whole), b"\0"))  # zeroed weights would still load
     assert np.array_equal(separate(0), first)
     assert not np.array_equal(separate(1), first)
     assert convert.call_count == 3
