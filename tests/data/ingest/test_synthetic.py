@@ -31,7 +31,7 @@ def test_songs_depend_on_the_seed_and_are_unchanged_when_more_are_added(workspac
 
 def test_synthetic_songs_use_the_musdb18_hq_layout_and_a_copy_is_still_synthetic(workspace):
     original = ingested("synthetic", synthetic=SMALL)[1]
-    (folder,) = workspace.folder("sources").iterdir()
+    (folder,) = workspace.root.glob("sources/*/synthetic")
     for name in splits_of(original):
         stems = sorted(path.name for path in folder.glob(f"*/{name}/*"))
         assert stems == ["bass.wav", "drums.wav", "mixture.wav", "other.wav", "vocals.wav"]
