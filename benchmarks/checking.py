@@ -13,7 +13,6 @@ import numpy as np
 import soundfile
 import torch
 
-from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version, verify_version
 from svs.environment import configure_process
 from svs.models.folder import tensors_checksum
@@ -29,7 +28,7 @@ RATE = 44_100
 STEMS = ("bass", "drums", "other", "vocals")
 SONGS = 8
 SONG_SECONDS = 30
-METRIC_STEPS = 40  # of a thousand metrics each, which nearly fills a database that is still read whole
+METRIC_STEPS = 40  # of a thousand metrics each
 ROUNDS = 5
 
 
@@ -55,16 +54,13 @@ def write_songs(folder: Path) -> None:
 
 def time_songs(workspace: Workspace, source: Path) -> None:
     write_songs(source)
-    start = time.process_time()
     version = prepare(workspace, with_overrides(Settings(), {"data.source": str(source)})).version
-    preparing = time.process_time() - start
     time.sleep(SETTLED_SECONDS)
-    corpus: Corpus = open_version(workspace, version)
+    corpus = open_version(workspace, version)
     gigabytes = sum((corpus.folder / song.file).stat().st_size for song in corpus.songs()) / 1e9
     reading = cpu_seconds(lambda: verify_version(workspace, version, CheckedFiles(workspace, thorough=True)))
     again = cpu_seconds(lambda: open_version(workspace, version))
-    print(f"Preparing the songs: {preparing / gigabytes:.1f} s a GB")
-    print(f"Reading and checking them: {reading / gigabytes:.2f} s a GB, {reading / preparing:.1%} of that")
+    print(f"Reading and checking the songs: {reading / gigabytes:.2f} s a GB")
     print(f"Opening them once they have passed: {1000 * again / SONGS:.2f} ms a song")
 
 

@@ -80,7 +80,7 @@ def main_commands(expected):
             ["runs", "open", "--json"],
             lambda done: Path(done.json["report"]).read_text() == expected.report,
         ),
-        "gc": (["gc", "--data", "--json"], lambda done: "data version" not in done.out),
+        "gc": (["gc", "--data", "--json"], lambda done: expected.version not in done.out),
     }
 
 
@@ -137,6 +137,6 @@ def test_a_damaged_file_crashes_no_command_and_changes_no_result(expected, works
 
 
 def add_data_version(seed):
-    """Only this has DVC read its own files. The version is deleted, or gc would find garbage."""
+    """Only this has DVC read its own files. The version is deleted, so that it is not damaged next."""
     added = svs("data", "prepare", write_source(Path(f"more {seed}"), 1, 1, 0, seed=10 + seed), "--json")
     shutil.rmtree(f"workspace/data/versions/{added.json['version']}")

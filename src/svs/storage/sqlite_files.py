@@ -18,7 +18,7 @@ from svs.errors import UserError
 
 log = logging.getLogger(__name__)
 
-READ_WHOLE_BYTES = 16 * 2**20  # a larger file is read to its end only when the user asks
+READ_WHOLE_BYTES = 8 * 10**6  # a larger file is read to its end only when the user asks
 ROOM_BYTES = 2**18  # enough for the journal of a small transaction
 BUSY_SECONDS = 60
 RECORDS = {
