@@ -5,7 +5,12 @@ from contextlib import closing
 
 import pytest
 
+from svs.data.versions.index import open_version
+from svs.search import worker
+from svs.search.study import Study
+from svs.steps.configure import configure
 from tests.commands import svs
+from tests.compatibility.write_workspace import TIMED, unpack
 from tests.damage.finished import damage
 
 COMMANDS = {"svs.db": ["runs", "list"], "mlflow.db": ["models", "list"], "studies.db": ["search"]}
@@ -54,3 +59,13 @@ def test_damage_in_a_large_file_leads_to_doctor(expected, workspace, monkeypatch
     damage(path, lambda content: content[: size * (page - 1)] + bytes(size) + content[size * page :])
     assert "`svs doctor --verify` names it" in svs("runs", "list", status=2).err
     assert f"{path} is damaged" in svs("doctor", "--verify", status=2).out
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("scripted_trainer")
+def test_a_timed_study_goes_on_without_the_mlflow_runs_of_its_trials(workspace):
+    version = unpack("f68b645.tar.xz")["run"]["data_version"]
+    (workspace.root / "mlflow.db").unlink()
+    study = Study.open(workspace, configure(assignments=TIMED, searching=True).settings.study, version)
+    worker.run_trials(study, open_version(workspace, version))
+    assert study.is_concluded()

@@ -17,6 +17,7 @@ from svs.audio.read import AudioFile, open_audio, read_audio
 from svs.audio.write import Encoding, spool, write_audio
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import MIXTURE, reference_stems
+from svs.data.versions.index import open_version
 from svs.evaluation.examples import HIGHEST_HZ, levels_db, picture
 from svs.evaluation.metrics.sdr import track_sdr
 from svs.registry.versions import Version, open_version_model
@@ -71,9 +72,7 @@ def song_key(song: Song) -> str:
 
 def uploads(workspace: Workspace) -> dict[str, str]:
     """The titles of the songs that are kept without a reference, by key."""
-    songs = [
-        path.name for path in workspace.root.glob("cache/listen/*") if not (path / REFERENCE).exists()
-    ]
+    songs = [path.name for path in workspace.root.glob("cache/listen/*") if not (path / REFERENCE).exists()]
     titles = {song: preview.title for song in songs if (preview := read_preview(workspace, song, MIXTURE))}
     return dict(sorted(titles.items(), key=lambda item: item[1]))
 
@@ -104,6 +103,7 @@ def add_song(workspace: Workspace, corpus: Corpus, song: Song) -> None:
     with _render_lock:
         if all(read_preview(workspace, key, preview) for preview in (MIXTURE, REFERENCE)):
             return
+        corpus = open_version(workspace, corpus.version)  # a page has only read its list of songs
         with new_folder(_evict_and_allocate(workspace, key)) as draft:
             mixture = corpus.mixture(song)
             write_audio(draft / "0.wav", mixture, song.sample_rate)

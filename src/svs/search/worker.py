@@ -59,7 +59,7 @@ def tag_outcomes(study: Study, result: SearchResult) -> None:
     }
     for trial in result.trials:
         run_id = run_ids[trial.number]
-        if trial.curve and run_id:
+        if trial.curve and run_id and MlflowRun(study.workspace, run_id).exists():
             outcome = "winner" if trial.number == result.best_trial else trial.reason or trial.state
             MlflowRun(study.workspace, run_id).set_tags({"outcome": outcome})
 
@@ -158,7 +158,7 @@ def _key(study: Study, trial: optuna.Trial) -> str:
 def _trial_run(study: Study, corpus: Corpus, trial: optuna.Trial, parent: MlflowRun) -> MlflowRun:
     """One MLflow run for the trial's settings, however often it is paused or retried."""
     run_id = TrialAttributes.of(trial).run_id
-    if run_id:
+    if run_id and MlflowRun(study.workspace, run_id).exists():
         return MlflowRun(study.workspace, run_id)
     data = DataSet(corpus.version, corpus.manifest.synthetic)
     run = MlflowRun.open(study.workspace, f"trial {trial.number}", _key(study, trial), parent, data)

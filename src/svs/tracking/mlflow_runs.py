@@ -15,6 +15,7 @@ from urllib.parse import quote
 import requests
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param, Run
+from mlflow.exceptions import MlflowException
 from requests.adapters import HTTPAdapter
 from urllib3.util import Retry
 
@@ -193,6 +194,16 @@ class MlflowRun:
             mlflow.set_terminated(self.id, "FAILED" if isinstance(error, Exception) else "KILLED")
             raise
         mlflow.set_terminated(self.id)
+
+    def exists(self) -> bool:
+        """False for a run that another record names, once MLflow's database is lost or an older copy."""
+        try:
+            client(self.workspace).get_run(self.id)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return False
+        return True
 
     def rename(self, name: str) -> None:
         client(self.workspace).update_run(self.id, name=name)

@@ -23,7 +23,7 @@ from svs.dashboard.tasks import Task, read_tasks, start_task
 from svs.data.corpus import Corpus, Song
 from svs.data.stems import MIXTURE, primary_stem
 from svs.data.versions.index import list_versions as list_data_versions
-from svs.data.versions.index import open_version
+from svs.data.versions.index import open_manifest
 from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.versions import Version, list_versions
@@ -72,7 +72,7 @@ def listen(
     others = [version for version in versions if version != base]
     other = _challenger(versions, others, challenger)
     models = _by_label(base, other)
-    corpus = open_version(workspace, data) if data else _corpus(site, list(models.values()))
+    corpus = open_manifest(workspace, data) if data else _corpus(site, list(models.values()))
     songs = {preview_cache.song_key(one): one for one in corpus.songs("valid")} if corpus else {}
     song = song or next(iter(songs), None)
 
@@ -144,7 +144,7 @@ def _corpus(site: Site, models: list[Version]) -> Corpus | None:
     """The data that the gate would use: the challenger's, else the champion's, else the newest."""
     known = [data.version for data in list_data_versions(site.workspace)]
     own = [str(model.lineage.data_version) for model in reversed(models)]
-    return next((open_version(site.workspace, version) for version in own + known if version in known), None)
+    return next((open_manifest(site.workspace, version) for version in own + known if version in known), None)
 
 
 def _render_previews(
