@@ -103,8 +103,9 @@ def test_a_damaged_database_crashes_no_command_and_changes_no_result(expected, w
     damage(workspace.root / name, how)
     if how == "missing":
         search_here()  # which begins the study again, if that is lost
+        # A card and a report then lack their verdict.
         naming = ["No model is registered", "No run has"]
-        run_main_commands(expected, {"separate", "card", "report"}, naming, without=["card"])  # its verdict
+        run_main_commands(expected, {"separate", "card", "report"}, naming, without=["card", "report"])
     else:
         run_main_commands(expected, DATABASES[name], [f"{name} is damaged"])
 

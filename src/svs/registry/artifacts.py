@@ -26,12 +26,13 @@ class BrokenArtifactError(UserError):
 
 @contextmanager
 def downloaded(workspace: Workspace, uri: str, path: str, subject: str, remedy: str) -> Iterator[Path]:
-    """A temporary copy of `path` under `uri`. Download and read errors name `subject`."""
+    """`path` under `uri`, to be read: in a temporary copy unless it is local. Errors name `subject`."""
     uri = readable_address(workspace, uri)
     with TemporaryDirectory(prefix="svs-") as scratch:
         try:
             address = f"{uri}/{path}"
-            yield Path(download_artifacts(address, dst_path=scratch, tracking_uri=workspace.tracking_uri))
+            copy = None if uri.startswith("file:") else scratch  # so a full disk does not stop a reader
+            yield Path(download_artifacts(address, dst_path=copy, tracking_uri=workspace.tracking_uri))
         except PluginError:  # the files are sound
             raise
         except (UserError, MlflowException, OSError) as error:
