@@ -34,10 +34,7 @@ QUIET_STEM = 0.01  # a stem counts as at least this share of the song's energy, 
 # shows how they were chosen. What is also heard in the song's other stem is bleed, and certain much sooner.
 LIMITS_DB = {VOCALS: -11.0, ACCOMPANIMENT: -5.0}
 BLEED_LIMIT_DB = -24.0
-DOUBT = (
-    "Listen before you trust these: a weak model hears the same in many clean songs. "
-    "An audit with a better model clears most of those."
-)
+DOUBT = "Listen before you trust these: a model hears the same in some clean songs, and a weak one in many."
 
 
 class Finding(StrictModel):
