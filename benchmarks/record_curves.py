@@ -1,8 +1,9 @@
 """Records the learning curves that `search.py` replays: `python benchmarks/record_curves.py MIR1K TABLE`.
 
-`curves.csv` has a first seed of 50 configurations, each trained for 40 CPU seconds. This trains some again,
-by the default recipe on one thread, for the steps that they took then. Its costs are in CPU seconds. Rows
-that a table already has are kept, so the command can be stopped. TABLE is one of:
+`curves.csv` has 50 configurations, each trained for 40 CPU seconds, and a second seed of three. Its `sdr` is
+the mean of 8 songs at a rung, and of 20 at the end. This trains some again, by the default recipe on one
+thread, for the steps that their first seed took. Rows that a table already has are kept, so the command can
+be stopped. TABLE is one of:
 
     curves    further seeds of the configurations that tuned nothing, from start to end
     eighths   the same, as far as an eighth of the training

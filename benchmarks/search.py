@@ -6,11 +6,11 @@ is reported on the other 20. Each peer gets the trial length that is best in hin
 """
 
 import argparse
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import combinations
-from statistics import fmean
+from statistics import fmean, variance
 
 import numpy as np
 import search_replay as replay
@@ -47,7 +47,7 @@ def in_hindsight(peer: Callable, rungs: range, seeds: list[Curves], runs: int) -
 
 def fit_prior() -> Prior:
     """By maximum likelihood, with no trial expected to lead."""
-    [table] = read_curves(CURVES, is_for_tuning)
+    table = read_curves(CURVES, is_for_tuning)[0]
     points = table.points()
     distances = SearchSpace.read(replay.settings_for(table, 0)).distances(points)
     rungs = range(table.first_rung + 1)
@@ -87,10 +87,13 @@ def describe(seeds: list[Curves]) -> None:
     points = seeds[0].points()
     finals = [seeds[0].finals[replay.key_of(point)] for point in points]
     print(f"\n{len(points)} configurations end between {min(finals):.2f} and {max(finals):.2f} dB.")
-    print(f"There are {len(seeds)} seeds, and a training takes {seeds[0].full_seconds:.0f} s.")
-    if len(seeds) > 1:
-        gaps = [[a.at(p, 0).sdr - b.at(p, 0).sdr for p in points] for a, b in combinations(seeds, 2)]
-        print(f"Between seeds, a final score's deviation is {np.sqrt(np.mean(np.square(gaps)) / 2):.2f} dB.")
+    print(f"Whole seeds: {len(seeds)}. A training takes {seeds[0].full_seconds:.0f} s.")
+    by_seed = defaultdict(list)
+    for row in read_table(CURVES):
+        if row["rung"] == "0":
+            by_seed[point_of(row)].append(mean_sdr(row))
+    variances = [variance(scores) for scores in by_seed.values() if len(scores) > 1]
+    print(f"Between seeds, {len(variances)} final scores deviate by {fmean(variances) ** 0.5:.2f} dB.")
     for rung in range(EIGHTH + 1, 0, -1):
         early = [[table.at(point, rung).sdr for point in points] for table in seeds]
         print(f"Rank correlation after 1/{2**rung}: {correlation(early, finals)}")
