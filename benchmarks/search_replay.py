@@ -17,9 +17,10 @@ import optuna
 from optuna.trial import TrialState
 from record_curves import SETTINGS, point_of, read_table
 
+from svs.search.candidate import Candidate
 from svs.search.forecast import PRIOR, Prior
 from svs.search.proposals import next_point
-from svs.search.scheduler import Candidate, Scheduler
+from svs.search.scheduler import Scheduler
 from svs.search.space import Point, SearchSpace
 from svs.settings import Settings
 from svs.settings.layers import with_overrides

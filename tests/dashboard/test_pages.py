@@ -16,7 +16,8 @@ from svs.models.unet_block import BLOCKS
 from svs.runs.records import create_run, end_run, start_step, update_step
 from svs.schedules.records import update_schedule
 from svs.search import worker
-from svs.search.scheduler import Candidate, Work
+from svs.search.candidate import Candidate
+from svs.search.scheduler import Work
 from svs.search.study import Study
 from svs.tracking.mlflow_runs import MlflowRun
 from tests.dashboard.page_client import PageClient, error_beside, text
@@ -91,7 +92,7 @@ def test_the_whole_grid_shows_from_the_start_and_one_trial_is_no_ranking(workspa
     assert client.get(f"/runs/{run_id}").text.count(">untried<") == 15
 
     policy = worker.policy_of(study, corpus)
-    policy.scheduler = mock.Mock(wraps=policy.scheduler)
+    policy.scheduler = mock.Mock(wraps=policy.scheduler, first_round=policy.scheduler.first_round)
     policy.scheduler.next_work.return_value = Work(Candidate({"model.block": "tfc", "model.depth": 3}), 0)
     worker.run_next_rung(study, policy, corpus, worker.study_run(study))
     policy.scheduler.next_work.return_value = Work(Candidate({"model.block": "tdf", "model.depth": 3}), 1)

@@ -28,7 +28,7 @@ def run_script(workspace, corpus, script, *assignments):
     study, turns = Study.open(workspace, tiny(*TIMED, *assignments).study, corpus.version), iter(script)
 
     def next_work(scheduler, tried, seconds_left):
-        candidates = [*tried, *scheduler._new_kinds(tried), *scheduler._new_candidates(tried)]
+        candidates = [*tried, *scheduler.first_round.new_kinds(tried), *scheduler._new_candidates(tried)]
         return next((Work(candidates[trial], rung) for trial, rung in turns), None)
 
     with pytest.MonkeyPatch.context() as patch:

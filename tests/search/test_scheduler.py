@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from svs.search.scheduler import Candidate, Scheduler
+from svs.search.candidate import Candidate
+from svs.search.scheduler import Scheduler
 from svs.search.space import SearchSpace
 from tests.tiny import tiny
 
@@ -69,16 +70,26 @@ def test_every_block_is_scored_at_one_rung_before_any_trial_goes_further(seconds
 def test_the_time_that_is_said_to_fill_the_grid_fills_it():
     short = scheduler(20)
     tried = run(short)
-    needed = short.seconds_to_fill(tried)
+    needed = short.first_round.seconds_to_fill(tried)
     assert len(tried) < 15
     longer = scheduler(20 + needed, is_extended=True)
     tried = run(longer, tried, needed)
-    assert (len(tried), longer.seconds_to_fill(tried)) == (15, 0)
+    assert (len(tried), longer.first_round.seconds_to_fill(tried)) == (15, 0)
 
 
 def test_no_time_is_promised_where_the_cap_on_trials_keeps_the_grid_from_filling():
     capped = scheduler(600, "search.max_trials=3")
-    assert capped.seconds_to_fill(run(capped)) is None
+    assert capped.first_round.seconds_to_fill(run(capped)) is None
+
+
+def test_no_trial_goes_to_a_rung_that_its_rival_has_no_time_to_reach():
+    def trial(block, score, full_seconds):
+        point = {"model.block": block, "model.depth": 3}
+        return Candidate(point, {4: score}, saved=1 / 16, full_seconds=full_seconds, overhead=0.1)
+
+    search = scheduler(FULL_SECONDS, "search.max_trials=2")
+    tried = [trial("tfc-tdf", 3.0, 80), trial("tfc", 2.9, 20)]
+    assert search.next_work(tried, 9).rung == 3  # only the fast one could reach a quarter
 
 
 def test_two_workers_never_get_the_same_trial():

@@ -12,9 +12,10 @@ from optuna.trial import FrozenTrial, TrialState
 
 from svs.models.base import Signature
 from svs.search.attributes import Rank, StudyAttributes, TrialAttributes
+from svs.search.candidate import Candidate
 from svs.search.proposals import possibility_check
 from svs.search.queue import Rung
-from svs.search.scheduler import Candidate, Scheduler, Standing, Work
+from svs.search.scheduler import Scheduler, Standing, Work
 from svs.search.study import Clock, Study, latest_trials
 from svs.storage.locks import confirm_leases
 from svs.training.checkpoint import checkpoint_file
@@ -44,7 +45,8 @@ class TimedPolicy:
             work = None
         standings = self.scheduler.standings(tried)
         confirm_leases()
-        StudyAttributes(seconds_to_fill=self.scheduler.seconds_to_fill(tried)).write(self.study.optuna)
+        seconds_to_fill = self.scheduler.first_round.seconds_to_fill(tried)
+        StudyAttributes(seconds_to_fill=seconds_to_fill).write(self.study.optuna)
         if not (work or running):
             self._conclude([(trials[id(each.candidate)], each) for each in standings], stored)
             return None

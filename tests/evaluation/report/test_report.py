@@ -124,6 +124,9 @@ def test_a_winner_that_was_outscored_is_explained():
     lead = describe_lead(SEARCH.model_copy(update={"trials": trials, "best_trial": 0}))
     assert lead.startswith("Its chance of ending best of these 2 is over 99%. Trial 1 scored higher")
     assert "higher" not in describe_lead(SEARCH.model_copy(update={"trials": trials, "best_trial": 1}))
+    trials[1] = trial(1, "pruned", "tdf", 3, 5.5, curve=[[0.25, 4.0], [0.5, 5.5]])
+    lead = describe_lead(SEARCH.model_copy(update={"trials": trials, "best_trial": 0}))
+    assert lead.endswith("Trial 1 has a higher score, but only after more training.")
 
 
 @pytest.mark.parametrize("values", [[0], [3.0, 3.0], [-100, 100], [0.051, 0.052], [-7.3, -0.2], [0, 150_000]])

@@ -96,12 +96,15 @@ def describe_lead(search: SearchResult) -> str:
     lead = f"Its chance of ending best of these {len(scored)} is {percent(best.chance)}."
     share, sdr = best.curve[-1]
     higher = [t for t in scored if any(at == share and score > sdr for at, score in t.curve)]
-    if not higher:
-        return lead
-    return (
-        f"{lead} Trial {higher[0].number} scored higher at that point, but the choice also weighs the other "
-        "scores, those of similar trials, and any limit on speed."
-    )
+    if higher:
+        return (
+            f"{lead} Trial {higher[0].number} scored higher at that point, but the choice also weighs the "
+            "other scores, those of similar trials, and any limit on speed."
+        )
+    further = [t for t in scored if t.curve and t.curve[-1][0] > share and t.curve[-1][1] > sdr]
+    if further:
+        return f"{lead} Trial {further[0].number} has a higher score, but only after more training."
+    return lead
 
 
 def percent(chance: float | None) -> str:
