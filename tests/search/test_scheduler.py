@@ -92,6 +92,13 @@ def test_no_trial_goes_to_a_rung_that_its_rival_has_no_time_to_reach():
     assert search.next_work(tried, 9).rung == 3  # only the fast one could reach a quarter
 
 
+@pytest.mark.parametrize(("rung", "winner"), [(3, "tdc-rnn"), (5, "tfc-tdf")])
+def test_from_an_eighth_on_the_higher_score_wins_over_what_was_expected(rung, winner):
+    scores = {"tfc-tdf": 4.0, "tdc-rnn": 4.02}
+    tried = [Candidate({"model.block": block, "model.depth": 3}, {rung: scores[block]}) for block in scores]
+    assert scheduler(60).standings(tried)[0].candidate.point["model.block"] == winner
+
+
 def test_two_workers_never_get_the_same_trial():
     search = scheduler(4 * FULL_SECONDS)
     tried = run(scheduler(FULL_SECONDS))

@@ -27,6 +27,7 @@ from svs.settings.schema import StudySettings
 OPTIMISM = 1.5  # standard deviations in the upper confidence bound
 HOPELESS = 3.0  # standard deviations behind the leader
 STOP_BELOW_CHANCE = 0.002
+TRUSTED_RUNG = 3  # from an eighth of the training on, a higher score counts for more than a higher forecast
 
 
 @dataclass(frozen=True)
@@ -84,17 +85,22 @@ class Scheduler:
         times = np.array([tried[index].real_time_factor or 0.0 for index in scored])
         eligible = times <= max(search.time_budget or math.inf, times.min())
         wins = np.bincount(np.where(eligible, draws, -np.inf).argmax(axis=1), minlength=len(scored))
+        order = np.lexsort((-means, ~eligible)).tolist()
+        weighs_time = search.objectives == "sdr-and-time"
+        winner = order[0]
+        if not weighs_time:
+            rivals = [own for own in order if eligible[own]]
+            winner = rivals[_best_beside_leader([tried[scored[own]] for own in rivals])]
         standings = []
-        for own in np.lexsort((-means, ~eligible)):
+        for own in [winner, *(own for own in order if own != winner)]:
             chance = wins[own] / len(draws)
             no_slower = times <= times[own]
             front_chance = np.mean(draws[:, own] >= draws[:, no_slower].max(axis=1))
-            weighs_time = search.objectives == "sdr-and-time"
             standings.append(
                 Standing(
                     tried[scored[own]],
                     float(chance),
-                    float(means[eligible].max() - means[own]),
+                    float(means[winner] - means[own]),
                     on_front=bool(weighs_time and means[own] >= means[no_slower].max()),
                     is_hopeless=bool((front_chance if weighs_time else chance) < STOP_BELOW_CHANCE),
                 )
@@ -157,6 +163,15 @@ class Scheduler:
         times = [each.real_time_factor for each in tried if each.real_time_factor and not each.failed]
         rng = np.random.default_rng([self.settings.seed, sum(len(each.scores) for each in tried)])
         return [float(rng.choice([*times, limit])), limit]
+
+
+def _best_beside_leader(ranked: Sequence[Candidate]) -> int:
+    """The place of the highest score among the trials that stand at the same rung as the first."""
+    rung = min(ranked[0].scores)
+    if rung > TRUSTED_RUNG:
+        return 0
+    beside = [place for place, each in enumerate(ranked) if min(each.scores) == rung]
+    return max(beside, key=lambda place: ranked[place].scores[rung])
 
 
 def _progress(candidate: Candidate) -> tuple[int, float]:

@@ -93,7 +93,9 @@ class TimedPolicy:
             return "It is slower than search.time_budget."
         steps = attributes.curve[-1].step
         if 0 in standing.candidate.scores:
-            return f"It had all {steps} steps, and was judged {standing.behind_db:.2f} dB behind the best."
+            return f"It had all {steps} steps."
+        if standing.behind_db <= 0:
+            return f"After {steps} steps it scored below the best."
         return f"After {steps} steps it was expected to end {standing.behind_db:.2f} dB behind the best."
 
     def _store_standings(self, ranked: list[tuple[FrozenTrial, Standing]]) -> None:
