@@ -132,6 +132,34 @@ def test_planning_draws_no_random_number():
     assert torch.equal(torch.get_rng_state(), before)
 
 
+def stop_at_step_2(workspace, settings, corpus):
+    def stop(fraction, detail):
+        if detail.startswith("step 2,"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), progress.listening(stop):
+        train(workspace, settings, corpus.version, Path("model"))
+
+
+def train_command(profile, corpus, assignments):
+    command = ["train", "--profile", profile, "--data", corpus.version[:8], "--out", "model"]
+    return command + [word for assignment in assignments for word in ("--set", assignment)]
+
+
+@pytest.mark.slow
+def test_a_command_goes_on_with_the_training_that_the_earlier_cpu_profile_began(workspace, corpus):
+    small = [*TINY[:4], *TINY[-4:], "train.steps=4", "train.minutes=null", "train.validations=1"]
+    small += ["train.checkpoint_seconds=0"]
+    released = ["model.block=tfc", "train.loss=waveform-l1", "train.augment.mix_audio=0"]
+    earlier = configure(profile="cpu", assignments=[*small, *released, "train.augment.effects={}"]).settings
+    stop_at_step_2(workspace, earlier, corpus)
+    command = train_command("cpu", corpus, small)
+    assert "resumes from step 2" in svs(*command).err
+    assert load_model(Path("model")).config.block == "tfc"
+    svs(*command)
+    assert load_model(Path("model")).config.block == "residual"
+
+
 @pytest.mark.slow
 def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_began(workspace, corpus):
     small = [
@@ -149,15 +177,8 @@ def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_be
         profile="musdb18",
         assignments=[*small, "model.depth=12", "model.head_width=64", "train.accumulate=64"],
     ).settings
-
-    def stop(fraction, detail):
-        if detail.startswith("step 2,"):
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt), progress.listening(stop):
-        train(workspace, earlier, corpus.version, Path("model"))
-    command = ["train", "--profile", "musdb18", "--data", corpus.version[:8], "--out", "model"]
-    command += [word for assignment in small for word in ("--set", assignment)]
+    stop_at_step_2(workspace, earlier, corpus)
+    command = train_command("musdb18", corpus, small)
     assert "resumes from step 2" in svs(*command).err
     assert load_model(Path("model")).config.depth == 12
     svs(*command)

@@ -182,7 +182,9 @@ class SearchForm:
         """With only the U-Net, the settings' model is kept. Families are compared by their small presets."""
         if not self.families:
             self.errors["families"] = "Tick at least one family."
-        unet = {"block": self.blocks, "depth": self._depths()} if UNET in self.families else {}
+        unet: dict[str, list[Any]] = {}
+        if UNET in self.families:
+            unet = {"block": self.blocks, "depth": self._depths()}
         if unet and not self.blocks:
             self.errors["blocks"] = "Tick at least one block type."
         if self.errors.keys() & {"families", "blocks", "depths"}:

@@ -72,8 +72,11 @@ def test_rollback_skips_a_broken_champion(registry, workspace):
 
 def test_the_pipeline_does_not_undo_a_rollback(registry):
     registry.add_champions("fair", "good")
-    roll_back(registry)
-    assert "It was rolled back by ana." in registry.promote(2, unattended=True).reason
+    rollback(registry.workspace, "svs", actor="ana", reason="it hisses")
+    assert (
+        'It was rolled back by ana. Reason given by ana: "it hisses"'
+        in registry.promote(2, unattended=True).reason
+    )
     assert registry.alias() == 1
     assert registry.promote(2).promoted
 

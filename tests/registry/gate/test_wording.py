@@ -5,7 +5,7 @@ import pytest
 import sqlalchemy as sa
 
 from svs.registry.gate.decision import Kind, StoredDecision
-from svs.registry.gate.result import Check
+from svs.registry.gate.result import Check, StemResult
 from svs.registry.gate.wording import interrupted
 from svs.storage.database import transaction
 from tests.decisions import decided, judged
@@ -14,10 +14,17 @@ BETTER = [1.3, 1.2, 1.25]
 WORSE = [-2.5, -2.7, -2.6]
 
 
-def refused_by(check):
+WORSE_STEM = {"backing_vocals": StemResult(tracks=3, challenger=1, baseline=3, gain=-2)}
+
+
+def refused_by(check, stems=None, **gate):
     figures = judged(BETTER)
-    checks = [*figures.checks, Check(name=check, passed=False, detail="It failed.")]
-    return decided("promote", "refused", figures.model_copy(update={"checks": checks}))
+    changes = {
+        "checks": [*figures.checks, Check(name=check, passed=False, detail="It failed.")],
+        "stems": figures.stems | (stems or {}),
+        "thresholds": figures.thresholds.model_copy(update=gate),
+    }
+    return decided("promote", "refused", figures.model_copy(update=changes))
 
 
 EXAMPLES = {
@@ -35,8 +42,8 @@ EXAMPLES = {
     "small gain": decided("promote", "refused", judged(BETTER, min_gain_db=2)),
     "could be luck": decided("promote", "refused", judged([2, -1, 0.5])),
     "few songs": decided("promote", "refused", judged([1])),
-    "stem worse": refused_by("margin"),
-    "metric worse": refused_by("metric"),
+    "stem worse": refused_by("margin", WORSE_STEM),
+    "metric worse": refused_by("metric", metric_margins={"bleedless": 1}),
     "slow": decided("promote", "refused", judged(BETTER, time_budget=0.01)),
     "other stems": refused_by("stems"),
     "broken": refused_by("artifact"),
@@ -55,6 +62,11 @@ def test_every_kind_begins_with_one_sentence_without_statistics_and_then_the_nex
     assert next_step.startswith(decision.summary.next_step.removesuffix("."))
     assert "`" not in decision.summary.next_step
     assert ("worse" in headline) == ("worse" in kind or kind == "forced")
+
+
+def test_the_first_sentence_names_the_stem_or_the_metric_that_got_worse():
+    assert "worse than version 1 on the backing vocals, so keep" in EXAMPLES["stem worse"].summary.headline
+    assert "worse than version 1 on bleedless, which" in EXAMPLES["metric worse"].summary.headline
 
 
 def test_a_first_model_is_compared_with_no_version():

@@ -56,7 +56,8 @@ def rollback_check(decisions: Sequence[Decision], version: int) -> Check | None:
     replacements = [d for d in decisions if d.promoted and d.previous == version]
     if not replacements or replacements[-1].action != "rollback":
         return None
-    detail = f"It was rolled back by {replacements[-1].actor}."
+    rolled_back = replacements[-1]
+    detail = " ".join(filter(None, [f"It was rolled back by {rolled_back.actor}.", rolled_back.quoted_note]))
     return Check(name="rolled back", passed=False, detail=detail)
 
 

@@ -27,7 +27,8 @@ def judge_fine_tuning(
         )
     elif len(gains) < 2:
         summary = (
-            "Too few songs can test whether the tuned model beats the starting model, so add songs. "
+            "There are too few songs to tell whether the tuned model beats the starting model, "
+            "so add songs to the valid folder of your data. "
             "It takes two unrelated validation songs."
         )
     else:

@@ -115,8 +115,7 @@ def _opening(decision: StoredDecision) -> _Opening:
         headline = f"{subject} is already in use as the champion, so nothing changed."
         return _Opening("already champion", headline, NOTHING_TO_DO)
     if decision.outcome == "refused" and decision.figures is None:
-        headline = f"{subject} is not used alone, because a blend of models that includes it passed instead."
-        return _Opening("in ensemble", headline, "Read the verdict on that ensemble.", "history")
+        return _in_ensemble(decision)
     if decision.outcome == "refused":
         kind, words = _refusal(decision)
         headline = f"{subject} was refused because {words.cause}, so {words.advice}."
@@ -137,6 +136,14 @@ def _opening(decision: StoredDecision) -> _Opening:
     if decision.action == "approve":
         return _undoable(decision, "approved", f"{subject} was approved, and is now in use as the champion.")
     return _undoable(decision, "promoted", f"{subject} {passed}, and is now in use as the champion.")
+
+
+def _in_ensemble(decision: StoredDecision) -> _Opening:
+    headline = (
+        f"Version {decision.version} will not be used alone, because a blend of it with the earlier model "
+        "passed the test in its place, so follow the verdict on that blend."
+    )
+    return _Opening("in ensemble", headline, "Read the verdict on that ensemble.", "history")
 
 
 def _undoable(decision: StoredDecision, kind: Kind, headline: str) -> _Opening:
@@ -179,7 +186,7 @@ def _interrupted(decision: StoredDecision) -> _Opening:
 def _refusal(decision: StoredDecision) -> tuple[Refusal, _RefusalWords]:
     assert decision.figures, "The gate has judged it"
     kind = _refusal_kind(decision.figures, has_champion=decision.previous is not None)
-    return kind, _refusal_words(decision)[kind]
+    return kind, _refusal_words(decision, decision.figures)[kind]
 
 
 def _refusal_kind(figures: GateResult, has_champion: bool) -> Refusal:
@@ -196,7 +203,20 @@ def _refusal_kind(figures: GateResult, has_champion: bool) -> Refusal:
     return "small gain" if gain < needed else "could be luck"
 
 
-def _refusal_words(decision: StoredDecision) -> dict[Refusal, _RefusalWords]:
+def _worse_stems(figures: GateResult) -> str:
+    margin = figures.thresholds.stem_margin_db
+    worse = [stem.replace("_", " ") for stem, result in figures.stems.items() if result.gain < -margin]
+    return " and the ".join(worse)
+
+
+def _failed_metric(figures: GateResult) -> str:
+    """The first one. The checks of metrics are in the order of `gate.metric_margins`."""
+    checks = [check for check in figures.checks if check.name == "metric"]
+    named = zip(figures.thresholds.metric_margins, checks, strict=False)
+    return next((name for name, check in named if not check.passed), "")
+
+
+def _refusal_words(decision: StoredDecision, figures: GateResult) -> dict[Refusal, _RefusalWords]:
     version = decision.version
     champion = f"version {decision.previous}"
     rival = champion if decision.previous else "no separation at all"
@@ -217,13 +237,19 @@ def _refusal_words(decision: StoredDecision) -> dict[Refusal, _RefusalWords]:
             on_other_data,
         ),
         "few songs": _RefusalWords(
-            "there are too few songs to test it on", "add songs and try again", more_songs, on_other_data
+            "there are too few songs to test it on",
+            "add songs to the valid folder of your data and try again",
+            more_songs,
+            on_other_data,
         ),
         "stem worse": _RefusalWords(
-            f"it does worse than {rival} on a part of the mix", keep, overrule, force
+            f"it does worse than {rival} on the {_worse_stems(figures)}", keep, overrule, force
         ),
         "metric worse": _RefusalWords(
-            f"it does worse than {rival} on a quality that you chose to protect", keep, overrule, force
+            f"it does worse than {rival} on {_failed_metric(figures)}, which you chose to protect",
+            keep,
+            overrule,
+            force,
         ),
         "slow": _RefusalWords(
             "it is slower than your time limit allows",
@@ -233,25 +259,25 @@ def _refusal_words(decision: StoredDecision) -> dict[Refusal, _RefusalWords]:
         ),
         "other stems": _RefusalWords(
             f"it does not give all the stems that {champion} gives",
-            "register it as a separate model",
+            f"{keep} and store this one under another model name",
             "Register its folder under a name of its own.",
             "register DIR --name OTHER",
         ),
         "broken": _RefusalWords(
             "it is damaged or does not run",
-            "register it again or train a new one",
+            "add it again from its folder or train a new one",
             "If only its stored files are damaged, register its folder again.",
             "register DIR",
         ),
         "champion broken": _RefusalWords(
             f"{champion}, the model in use, is too damaged to compare it with",
-            f"restore {champion} or force the change",
-            f"Register the folder of {champion} again, roll back, or force version {version}.",
-            force,
+            f"go back to an earlier version or add {champion} again from its folder",
+            f"Force version {version} only if you have listened to it. It is safer to roll back.",
+            "rollback",
         ),
         "held back": _RefusalWords(
             "someone rolled it back earlier",
-            "promote it by hand if you want it again",
+            f"{keep} unless you ask for this one by hand",
             "A run never undoes a rollback, but you can.",
             f"promote {version}",
         ),
