@@ -120,6 +120,7 @@ def search(
     minutes: float | None = None,
     trials: int | None = None,
     workers: int | None = None,
+    vary: dict[str, Any] | None = None,
 ) -> SearchResult:
     from svs.steps.fit_check import check_fits
     from svs.steps.search import search as search_step
@@ -132,6 +133,9 @@ def search(
         "search.trials": trials,
         "search.workers": workers,
     }
+    if vary:
+        space = {"search.space": vary, "search.presets": {}}
+        caller = replace(caller, assignments=[space, *caller.assignments])
     settings = caller.settings(flags, searching=True, resumes=True)
     check_fits(settings)
     version = _prepare(caller, settings).version

@@ -1,7 +1,6 @@
 import html
 import io
 import re
-from pathlib import Path
 
 import numpy as np
 import soundfile
@@ -80,13 +79,7 @@ def test_only_the_newest_songs_are_kept(client, workspace, monkeypatch):
     assert sorted(preview_cache.uploads(workspace).values()) == ["b", "c"]
 
 
-def test_an_unreadable_model_is_reported_with_its_version(client, workspace, template):
-    weights = [*Path(template[0].root, "artifacts").rglob("weights.safetensors")]
-    kept = {path: path.read_bytes() for path in weights}  # MLflow stored the template's paths
-    try:
-        for path in weights:
-            path.write_bytes(b"")
-        assert "version 1 cannot be read" in text(client.poll_page(client.get("/listen")))
-    finally:
-        for path, content in kept.items():
-            path.write_bytes(content)
+def test_an_unreadable_model_is_reported_with_its_version(client, workspace):
+    for path in workspace.folder("artifacts").rglob("weights.safetensors"):
+        path.write_bytes(b"")
+    assert "version 1 cannot be read" in text(client.poll_page(client.get("/listen")))

@@ -99,7 +99,7 @@ def test_the_newest_report_is_opened_unless_a_run_is_named(workspace, opened):
     assert "No run has scored a model" in svs("runs", "open", status=2).err
     reports = [Path(name).resolve() for name in ("old #1.html", "new.html")]
     for report in reports:
-        report.touch()
+        report.write_text("<html></html>")
     old, _ = (run_with(workspace, evaluate={"report": str(report)}) for report in reports)
     unscored = run_with(workspace)
     svs("runs", "open", old)

@@ -35,7 +35,7 @@ COMMANDS = {
     "run": "run",
     "serve": "serve",
 }
-LISTS = {"models": ["a", "b"], "weights": [2.0, 1.0]}
+LISTS = {"models": ["a", "b"], "weights": [2.0, 1.0], "vary": {"model.depth": [3, 5]}}
 
 
 def script(name, text, **options):

@@ -30,7 +30,7 @@ def test_an_imported_model_lists_each_score_with_its_source(registry):
     measured = evaluate(folder, data)["scores"]["vocals"]["SDR"]  # before it is registered
     svs("models", "register", folder, "--evaluation", "scores")
     registry.add("fair", **IMPORTED)
-    first = registry.promote(1, data).figures.stems["vocals"].challenger
+    first, _ = registry.promote(1, data).figures.validation_sdr("vocals")
 
     unscored, listed = svs("models", "list", "--json").json
     assert unscored["known_scores"] == []
@@ -44,9 +44,9 @@ def test_an_imported_model_lists_each_score_with_its_source(registry):
     assert "1 vocals 10.98 published MVSep Multisong" in shown
     assert f"1 vocals {measured:.2f} svs evaluate 1 test of {data[:8]}" in shown
 
-    second = registry.promote(2, data).figures.stems["vocals"]
+    second = registry.promote(2, data).figures.validation_sdr("vocals")
     latest = [version["known_scores"][-1]["sdr"] for version in svs("models", "list", "--json").json]
-    assert latest == [second.challenger, second.baseline]
+    assert latest == list(second)
 
 
 def test_a_score_has_one_name_in_the_runs_of_the_training_and_the_version(registry, workspace):

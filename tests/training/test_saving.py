@@ -16,6 +16,7 @@ import torch
 from mlflow.exceptions import MlflowException
 
 from svs import progress
+from svs.errors import UserError
 from svs.storage import bucket, gcs, locks
 from svs.storage.locks import lock
 from svs.storage.objects import BucketUnreachableError
@@ -231,3 +232,13 @@ def test_a_training_logs_its_throughput_and_shows_when_it_will_end(workspace, co
     assert 0.1 < logged[0]["peak_host_gib"] < 100
     end = datetime.strptime(re.search(r"ends on (\S+ at \S+)", details[1])[1], "%Y-%m-%d at %H:%M")
     assert abs(end - datetime.now() - timedelta(days=10)) < timedelta(hours=2)
+
+
+def test_best_weights_that_are_read_alone_are_still_checked(workspace):
+    file = checkpoint.checkpoint_file(workspace, "key")
+    best = torch.full([8], 3.0)
+    groups = {"best": {"weight": best}, "model": {"weight": best + 1}}
+    checkpoint.save_checkpoint(file, checkpoint.TrainingState(), groups)
+    file.path.write_bytes(file.path.read_bytes().replace(best.numpy().tobytes(), bytes(best.nbytes)))
+    with pytest.raises(UserError, match="checksum"), checkpoint.open_checkpoint(file, only="best"):
+        pass

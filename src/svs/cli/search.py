@@ -36,15 +36,15 @@ def search(
     as_json: Json = False,
 ) -> None:
     """Search block type, depth and the rest of `search.space`. The same command resumes the study."""
-    space = [{"search.space": _space(vary), "search.presets": {}}] if vary else []
     result = actions.search(
-        caller(params, profile, [*space, *(assignments or [])]),
+        caller(params, profile, assignments),
         data=data,
         init=init,
         study=study,
         minutes=minutes,
         trials=trials,
         workers=workers,
+        vary=_space(vary or []),
     )
     emit(as_json, result, _trials_table(result), *_grid(result), *_conclusion(result))
 

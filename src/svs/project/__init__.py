@@ -106,11 +106,15 @@ class Project:
         minutes: float | None = None,
         trials: int | None = None,
         workers: int | None = None,
+        vary: Mapping[str, Any] | None = None,
         params: StrPath | None = None,
         profile: str | None = None,
         overrides: Overrides | None = None,
     ) -> SearchResult:
-        """Search `search.space`, or resume that search. The result's `best_params` are overrides."""
+        """Search `search.space`, or resume that search. The result's `best_params` are overrides.
+
+        `vary`, such as `{"model.depth": [3, 5]}`, takes the place of the space.
+        """
         arguments = {
             "data": data,
             "init": init,
@@ -118,6 +122,7 @@ class Project:
             "minutes": minutes,
             "trials": trials,
             "workers": workers,
+            "vary": vary,
         }
         return self._call(actions.search, arguments, params, profile, overrides)
 

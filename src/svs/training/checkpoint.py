@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -101,10 +101,25 @@ def save_checkpoint(file: SharedFile, state: TrainingState, groups: dict[str, Te
         for name, tensor in members.items()
     }
     with atomic_file(file.path) as draft, usual_permissions(draft):
-        checksum = tensors_checksum(tensors[key] for key in sorted(tensors))
-        save_file(tensors, draft, _metadata(state) | {CHECKSUM: checksum})
+        checksums = {
+            f"{CHECKSUM}/{group}": _group_checksum(group, tensors, tensors.__getitem__) for group in groups
+        }
+        save_file(tensors, draft, _metadata(state) | checksums)
         confirm_leases()
     file.publish()
+
+
+def _group_checksum(group: str, keys: Iterable[str], read: Callable[[str], Tensor]) -> str:
+    return tensors_checksum(read(key) for key in sorted(keys) if key.startswith(f"{group}/"))
+
+
+def _check_groups(stored: safe_open, only: str | None) -> None:
+    """Earlier releases wrote no checksums."""
+    for name, expected in (stored.metadata() or {}).items():
+        kind, _, group = name.partition("/")
+        is_wanted = kind == CHECKSUM and only in (None, group)
+        if is_wanted and _group_checksum(group, stored.keys(), stored.get_tensor) != expected:
+            raise SafetensorError("it does not match its checksum")
 
 
 def stored_state(file: SharedFile) -> TrainingState:
@@ -139,8 +154,13 @@ class Checkpoint:
 
 
 @contextmanager
-def open_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> Iterator[Checkpoint | None]:
-    """None if there is none. Only the main rank reads it, so that all `ranks` agree."""
+def open_checkpoint(
+    file: SharedFile, ranks: Ranks | None = None, only: str | None = None
+) -> Iterator[Checkpoint | None]:
+    """None if there is none. Only the main rank reads it, so that all `ranks` agree.
+
+    A caller that needs `only` one group is spared the checking of the others.
+    """
     ranks = ranks or Ranks(torch.device("cpu"))
     with ExitStack() as stack:
         read = None
@@ -149,9 +169,7 @@ def open_checkpoint(file: SharedFile, ranks: Ranks | None = None) -> Iterator[Ch
             try:
                 # Mapped pages would count as this process's memory until the file is closed.
                 stored = stack.enter_context(safe_open(file.path, "pt", backend="pread"))
-                expected = (stored.metadata() or {}).get(CHECKSUM)
-                if expected and tensors_checksum(map(stored.get_tensor, sorted(stored.keys()))) != expected:
-                    raise SafetensorError("it does not match its checksum")
+                _check_groups(stored, only)
             except SafetensorError as error:
                 raise _damaged(str(file), error) from error
             read = stored.get_tensor

@@ -107,7 +107,7 @@ class TrainingRequest:
         for name in (REQUEST, DESCRIPTION, WEIGHTS):
             self._file(name).delete()
         shutil.rmtree(self._file(REQUEST).path.parent)
-        with open_checkpoint(self.checkpoint) as checkpoint:
+        with open_checkpoint(self.checkpoint, only="best") as checkpoint:
             assert checkpoint
             model.load_state_dict(checkpoint.on_main_rank("best"))
         model.eval()
