@@ -287,8 +287,8 @@ def chosen_name(caller: Caller, name: str | None) -> str:
 
 
 def registered_name(workspace: Workspace, name: str | None) -> str:
+    from svs.registry.listing import check_registered
     from svs.registry.reference import resolve_name
-    from svs.registry.versions import check_registered
 
     name = resolve_name(workspace, name)
     check_registered(workspace, name)

@@ -13,7 +13,8 @@ from svs.models.folder import load_model, model_digest
 from svs.registry.gate.decisions import history
 from svs.registry.gate.promotion import rollback
 from svs.registry.gate.significance import challenge_level
-from svs.registry.versions import get_version, list_versions, read_version_document
+from svs.registry.listing import list_versions
+from svs.registry.versions import get_version, read_version_document
 from svs.settings import Settings
 from svs.steps.offer_ensemble import promote_with_ensemble
 from tests.commands import svs

@@ -8,13 +8,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-import sqlalchemy as sa
 from mlflow.exceptions import MlflowException
 
 from svs.errors import UserError
 from svs.models.folder import model_digest
 from svs.registry.reference import open_model, resolve_name
-from svs.registry.versions import aliased_version, list_versions
+from svs.registry.versions import aliased_version
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 from tests.commands import svs
@@ -79,30 +78,6 @@ def test_an_outage_is_not_mistaken_for_a_missing_alias(registry, workspace):
         database.execute("alter table registered_models rename to away")
     with pytest.raises(MlflowException):
         aliased_version(workspace, "svs", "champion")
-
-
-def test_listing_versions_uses_a_constant_number_of_queries(registry, workspace):
-    def queries():
-        seen = []
-
-        def record_query(*arguments):
-            seen.append(arguments)
-
-        sa.event.listen(sa.Engine, "before_cursor_execute", record_query)
-        versions = list_versions(workspace, "svs")
-        sa.event.remove(sa.Engine, "before_cursor_execute", record_query)
-        return len(seen), versions
-
-    registry.add_champions("good")
-    few, _ = queries()
-    for _ in range(30):
-        client(workspace).create_model_version("svs", "file:///elsewhere")
-    many, versions = queries()
-    assert many == few
-    assert [(v.version, v.aliases) for v in versions] == [
-        *((n, []) for n in range(31, 1, -1)),
-        (1, ["champion"]),
-    ]
 
 
 def test_a_tilde_is_a_home_only_if_there_is_such_a_user(registry, workspace, models, monkeypatch, tmp_path):

@@ -14,7 +14,8 @@ from svs.evaluation.results import REPORT, Evaluation, write_evaluation
 from svs.models.folder import model_digest
 from svs.models.provenance import SearchResult
 from svs.registry.artifacts import BrokenArtifactError
-from svs.registry.versions import list_versions, model_names, open_version_model, read_version_document
+from svs.registry.listing import list_versions, model_names
+from svs.registry.versions import open_version_model, read_version_document
 from svs.settings import Settings
 from svs.steps.register import register
 from svs.tracking.mlflow_runs import client

@@ -13,7 +13,8 @@ from mlflow.exceptions import MlflowException
 
 from svs.registry.gate.decisions import history
 from svs.registry.gate.promotion import approve, rollback
-from svs.registry.versions import list_versions, read_version_document, registry_entry
+from svs.registry.listing import list_versions
+from svs.registry.versions import read_version_document, registry_entry
 
 
 def stop(server):

@@ -14,8 +14,8 @@ from svs.data.versions.index import forget_version, list_versions
 from svs.data.versions.store import DECODED, DvcStore
 from svs.errors import UserError
 from svs.launch.runs import list_runs
-from svs.registry.versions import list_versions as list_model_versions
-from svs.registry.versions import model_names
+from svs.registry.listing import list_versions as list_model_versions
+from svs.registry.listing import model_names
 from svs.runs.records import RunRecord
 from svs.schedules.records import read_schedules
 from svs.storage import bucket

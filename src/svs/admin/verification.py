@@ -38,7 +38,8 @@ def check_checkpoints(workspace: Workspace) -> str:
 def check_models(workspace: Workspace) -> str:
     from mlflow.entities.model_registry import ModelVersion
 
-    from svs.registry.versions import model_names, search_versions, verify_documents, verify_model_files
+    from svs.registry.listing import model_names, search_versions
+    from svs.registry.versions import verify_documents, verify_model_files
 
     def check(entry: ModelVersion) -> None:
         verify_model_files(workspace, entry)

@@ -29,7 +29,7 @@ def list_models(
 ) -> None:
     """List the registered versions, with their lineage, scores and aliases."""
     from svs.registry.known_scores import list_with_scores
-    from svs.registry.versions import model_names
+    from svs.registry.listing import model_names
 
     workspace = Workspace.current()
     names = model_names(workspace) if name is None else [registered_name(workspace, name)]

@@ -8,7 +8,7 @@ from svs.dashboard.rendering import headline
 from svs.evaluation.report.page import FILTERS
 from svs.models.provenance import Trial
 from svs.registry.gate.decisions import Decision
-from svs.registry.versions import Version
+from svs.registry.listing import Version
 from svs.settings.words import describe_params
 
 Chart = dict[str, Any]

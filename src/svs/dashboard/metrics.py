@@ -13,7 +13,8 @@ from prometheus_client.registry import Collector
 
 from svs.dashboard.site import SiteDep
 from svs.registry import CHAMPION
-from svs.registry.versions import aliased_version, model_names, registry_entry
+from svs.registry.listing import model_names
+from svs.registry.versions import aliased_version, registry_entry
 from svs.runs.records import STEPS, count_runs, last_verdict, running_runs
 from svs.schedules.records import read_schedules
 from svs.tracking.mlflow_runs import check_health

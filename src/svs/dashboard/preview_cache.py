@@ -20,7 +20,8 @@ from svs.data.stems import MIXTURE, reference_stems
 from svs.data.versions.index import open_version
 from svs.evaluation.examples import HIGHEST_HZ, levels_db, picture
 from svs.evaluation.metrics.sdr import track_sdr
-from svs.registry.versions import Version, open_version_model
+from svs.registry.listing import Version
+from svs.registry.versions import open_version_model
 from svs.separation.files import separate_file
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection, available_stems

@@ -16,7 +16,7 @@ from svs.dashboard.links import url
 from svs.dashboard.run_words import describe_request, model_name
 from svs.data.stems import primary_stem
 from svs.evaluation.report.page import FILTERS
-from svs.registry.versions import Version
+from svs.registry.listing import Version
 from svs.runs.records import STEPS
 from svs.settings.words import as_options, describe_params
 

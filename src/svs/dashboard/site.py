@@ -10,8 +10,8 @@ from fastapi import Depends, Request
 from svs.actions import Caller
 from svs.dashboard.scheduler import Scheduler
 from svs.registry import DEFAULT_NAME, SYNTHETIC_NAME
+from svs.registry.listing import check_registered, model_names
 from svs.registry.reference import resolve_name
-from svs.registry.versions import check_registered, model_names
 from svs.settings import Settings
 from svs.workspace import Workspace
 

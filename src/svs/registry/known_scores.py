@@ -7,8 +7,8 @@ from typing import Any, Literal
 from svs.data.stems import primary_stem
 from svs.evaluation import StemScores
 from svs.evaluation.measured_scores import Measurement, measurements
-from svs.registry.gate.decisions import DecisionLog
-from svs.registry.versions import Version, list_versions
+from svs.registry.gate.decision_rows import read_decisions
+from svs.registry.listing import Version, list_versions
 from svs.settings import StrictModel
 from svs.workspace import Workspace
 
@@ -84,7 +84,7 @@ def _lead_score(scores: StemScores, **fields: Any) -> list[KnownScore]:
 def _gate_scores(workspace: Workspace, name: str) -> dict[int, dict[str | None, KnownScore]]:
     """By version and then by data version, the latest score as challenger or as champion."""
     found: dict[int, dict[str | None, KnownScore]] = defaultdict(dict)
-    for decision in DecisionLog(workspace, name, None).read(figures=True):
+    for decision in read_decisions(workspace, name, figures=True):
         figures = decision.figures
         if figures is None or figures.lead_stem not in figures.stems:
             continue

@@ -19,14 +19,9 @@ from svs.plugins import records_of
 from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, BrokenArtifactError, checksum
 from svs.registry.card import write_card
 from svs.registry.lineage import SCORES_TAG, Lineage, Scores
+from svs.registry.listing import model_names, search_versions
 from svs.registry.pyfunc import save_pyfunc
-from svs.registry.versions import (
-    model_names,
-    open_version_model,
-    search_versions,
-    verify_documents,
-    verify_model_files,
-)
+from svs.registry.versions import open_version_model, verify_documents, verify_model_files
 from svs.settings.layers import flatten
 from svs.settings.schema import fingerprint
 from svs.storage.checksums import write_checksums

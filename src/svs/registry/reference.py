@@ -131,6 +131,6 @@ def resolve_name(workspace: Workspace, name: str | None) -> str:
 
 def default_name(workspace: Workspace) -> str:
     """`svs`, or `svs-synthetic` while there is no other."""
-    from svs.registry.versions import model_names
+    from svs.registry.listing import model_names
 
     return SYNTHETIC_NAME if model_names(workspace) == [SYNTHETIC_NAME] else DEFAULT_NAME

@@ -1,8 +1,6 @@
-"""Looking up registered models, their versions and their aliases."""
+"""Looking up a registered version or an alias, and opening its files."""
 
-from collections.abc import Callable, Iterator
-from datetime import UTC, datetime
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,9 +10,8 @@ from mlflow.exceptions import MlflowException
 from svs.errors import UserError, suggest
 from svs.registry import CHAMPION
 from svs.registry.artifacts import ARTIFACT, CARD, DOCUMENTS, MODEL_FOLDER, check_files, checksum, downloaded
-from svs.registry.lineage import SCORES_TAG, Lineage, Scores
-from svs.settings import StrictModel
-from svs.storage.sqlite_files import is_absent
+from svs.registry.lineage import Lineage
+from svs.registry.listing import Version, check_registered
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
 
@@ -29,32 +26,9 @@ RESTORE_DOCUMENTS = "Register its model folder again, with --evaluation."
 _NOT_FOUND_CODES = ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
 
 
-class Version(StrictModel):
-    name: str
-    version: int
-    aliases: list[str]
-    created: str
-    run_id: str | None  # the MLflow run that holds its files
-    lineage: Lineage
-    scores: Scores | None
-
-
-def model_names(workspace: Workspace) -> list[str]:
-    if is_absent(workspace.tracking_uri):
-        return []
-    return sorted(model.name for model in _pages(client(workspace).search_registered_models))
-
-
-def list_versions(workspace: Workspace, name: str) -> list[Version]:
-    """Every version, the newest first, in two calls to the registry however many there are."""
-    aliased = aliases(workspace, name)
-    found = [_version(entry, aliased) for entry in search_versions(workspace, name)]
-    return sorted(found, key=lambda entry: -entry.version)
-
-
 def get_version(workspace: Workspace, name: str, version: int) -> Version:
     entry = registry_entry(workspace, name, version)
-    return _version(entry, dict.fromkeys(entry.aliases, version))
+    return Version.of(entry, dict.fromkeys(entry.aliases, version))
 
 
 def aliases(workspace: Workspace, name: str) -> dict[str, int]:
@@ -83,17 +57,6 @@ def find_version(workspace: Workspace, name: str, reference: str) -> int:
         )
     known = suggest(reference, [*aliases(workspace, name), "latest"])
     raise UserError(f"{reference!r} is not a folder, a version number or an alias of {name}. {known}")
-
-
-def check_registered(workspace: Workspace, name: str) -> None:
-    names = model_names(workspace)
-    if not names:
-        raise UserError(
-            f"No model is registered in {workspace.root}. `svs run` trains one, and "
-            "`svs models register DIR` adds one of yours."
-        )
-    if name not in names:
-        raise UserError(f"--name: no model is registered as {name!r}. {suggest(name, names)}")
 
 
 def open_version_model(workspace: Workspace, name: str, version: int) -> "SeparationModel[Any]":
@@ -152,32 +115,6 @@ def registry_entry(workspace: Workspace, name: str, version: int) -> ModelVersio
         return entry
     check_registered(workspace, name)
     raise UserError(f"{name} has no version {version}. `svs models list` shows those it has.")
-
-
-def search_versions(workspace: Workspace, name: str, digest: str | None = None) -> list[ModelVersion]:
-    conditions = f"name = '{name}'" + (f" and tags.`svs.digest` = '{digest}'" if digest else "")
-    return list(_pages(partial(client(workspace).search_model_versions, conditions)))
-
-
-def _version(entry: ModelVersion, aliased: dict[str, int]) -> Version:
-    created = datetime.fromtimestamp(entry.creation_timestamp / 1000, UTC)
-    return Version(
-        name=entry.name,
-        version=int(entry.version),
-        aliases=sorted(alias for alias, version in aliased.items() if version == int(entry.version)),
-        created=created.isoformat(timespec="milliseconds"),
-        run_id=entry.run_id or None,
-        lineage=Lineage.from_tags(entry.tags),
-        scores=Scores.model_validate_json(entry.tags[SCORES_TAG]) if SCORES_TAG in entry.tags else None,
-    )
-
-
-def _pages(search: Callable[..., Any]) -> Iterator[Any]:
-    page = search()
-    yield from page
-    while page.token:
-        page = search(page_token=page.token)
-        yield from page
 
 
 def _none_if_missing(get: Callable[[], Any]) -> Any:

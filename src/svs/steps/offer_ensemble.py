@@ -22,7 +22,8 @@ from svs.registry.gate.decision import Decision
 from svs.registry.gate.decisions import history, locked_decision_log
 from svs.registry.gate.promotion import rollback_check
 from svs.registry.gate.rules import time_budget
-from svs.registry.versions import Version, aliased_version, get_version, open_version_model
+from svs.registry.listing import Version
+from svs.registry.versions import aliased_version, get_version, open_version_model
 from svs.results import OfferedEnsemble
 from svs.settings import Settings
 from svs.settings.layers import with_overrides

@@ -1,7 +1,7 @@
 """Keeping MLflow's files in a workspace that was copied or moved.
 
 MLflow records where they are by absolute addresses, and has no call to change those. So this module, and no
-other, uses MLflow's own tables and its artifact stores.
+other, writes to MLflow's own tables and uses its artifact stores.
 """
 
 import logging

@@ -26,7 +26,7 @@ from svs.data.versions.index import list_versions as list_data_versions
 from svs.data.versions.index import open_manifest
 from svs.errors import UserError
 from svs.registry import CANDIDATE, CHAMPION
-from svs.registry.versions import Version, list_versions
+from svs.registry.listing import Version, list_versions
 from svs.separation.naming import as_file_name
 from svs.serving.slots import SAMPLES_PER_SECOND
 from svs.serving.upload import save_upload

@@ -24,7 +24,8 @@ from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.documents import report_with_verdict
 from svs.registry.gate import promotion
 from svs.registry.gate.decisions import Decision, history
-from svs.registry.versions import aliased_version, get_version, list_versions
+from svs.registry.listing import list_versions
+from svs.registry.versions import aliased_version, get_version
 
 router = APIRouter(prefix="/models")
 

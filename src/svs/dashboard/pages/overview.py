@@ -10,7 +10,7 @@ from svs.dashboard.tasks import unfinished_tasks
 from svs.launch.runs import get_run, list_runs
 from svs.registry import CANDIDATE, CHAMPION
 from svs.registry.gate.decisions import history
-from svs.registry.versions import list_versions
+from svs.registry.listing import list_versions
 from svs.runs.records import running_runs
 
 RECENT = 5

@@ -8,29 +8,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-import sqlalchemy as sa
-
 from svs.registry import CANDIDATE, CHAMPION
-from svs.registry.gate.decision import Action, Decision, Outcome, StoredDecision, Summary
+from svs.registry.gate.decision import Action, Decision, Outcome, StoredDecision
+from svs.registry.gate.decision_rows import DECISIONS, from_row, read_decisions, read_rows, to_columns
 from svs.registry.gate.result import GateResult
-from svs.registry.gate.wording import interrupted, summarized, with_summary
+from svs.registry.gate.wording import interrupted, summarized
 from svs.registry.versions import aliased_version
-from svs.storage.database import metadata, now, transaction
+from svs.storage.database import now, transaction
 from svs.storage.locks import confirm_leases, fenced_transaction, lock
 from svs.storage.sqlite_files import can_write
 from svs.tracking.mlflow_runs import client
 from svs.workspace import Workspace
-
-_decisions = sa.Table(
-    "decisions",
-    metadata,
-    sa.Column("id", sa.Integer, primary_key=True),
-    sa.Column("name", sa.Text, nullable=False),
-    sa.Column("pending", sa.Boolean, nullable=False),
-    sa.Column("decision", sa.Text, nullable=False),
-    sa.Column("figures", sa.Text),  # separate: it grows with the tracks, and most readers skip it
-    sa.Column("summary", sa.Text),  # null in the rows of releases that had none
-)
 
 _ALIAS_SET_BY: dict[Outcome, str] = {"promoted": CHAMPION, "waiting": CANDIDATE}
 
@@ -59,7 +47,7 @@ class DecisionLog:
     champion: int | None
 
     def read(self, figures: bool = False) -> list[Decision]:
-        return [_parsed(row, figures) for row in self._rows(figures)]
+        return read_decisions(self.workspace, self.name, figures)
 
     def challenges(self) -> dict[str, bool]:
         """Whether each distinct test against the champion spent budget, by its key, the oldest first.
@@ -69,7 +57,7 @@ class DecisionLog:
         from svs.registry.gate.significance import spends_budget  # reading a history needs no SciPy
 
         spent: dict[str, bool] = {}
-        for row in self._rows(figures=True):
+        for row in read_rows(self.workspace, self.name, figures=True):
             decision = StoredDecision.model_validate_json(row.decision)
             if decision.previous != self.champion or row.figures is None:
                 continue
@@ -123,15 +111,15 @@ class DecisionLog:
 
     def reconcile(self) -> None:
         """Make the record agree with the aliases, after a crash or a change made in MLflow itself."""
-        query = _decisions.select().where(_decisions.c.name == self.name).order_by(_decisions.c.id.desc())
+        query = DECISIONS.select().where(DECISIONS.c.name == self.name).order_by(DECISIONS.c.id.desc())
         with transaction(self.workspace) as db:
             row = db.execute(query.limit(1)).first()
-        last = _parsed(row, figures=row.pending) if row else None
+        last = from_row(row, figures=row.pending) if row else None
         if row and last and row.pending:
             alias = _ALIAS_SET_BY.get(last.outcome)
             if alias and aliased_version(self.workspace, self.name, alias) != last.version:
                 last = interrupted(last)
-                self._update(row.id, **_record(last))
+                self._update(row.id, **to_columns(last))
             self._confirm(row.id, last)
         recorded = last.champion if last else None
         if recorded != self.champion:
@@ -148,21 +136,13 @@ class DecisionLog:
             return candidate if is_refused else None
         return None if is_refused else candidate
 
-    def _rows(self, figures: bool) -> Sequence[sa.Row]:
-        """A row without a summary always has its figures, from which one is made."""
-        columns = _decisions.c
-        wanted = columns.figures if figures else sa.case((columns.summary.is_(None), columns.figures))
-        query = sa.select(columns.decision, columns.summary, wanted.label("figures"))
-        with transaction(self.workspace) as db:
-            return db.execute(query.where(columns.name == self.name).order_by(columns.id)).all()
-
     def _insert(self, decision: Decision, pending: bool) -> int:
         figures = decision.figures.model_dump_json() if decision.figures else None
-        insert = _decisions.insert().values(
-            name=self.name, pending=pending, figures=figures, **_record(decision)
+        insert = DECISIONS.insert().values(
+            name=self.name, pending=pending, figures=figures, **to_columns(decision)
         )
         with fenced_transaction(self.workspace) as db:
-            return db.execute(insert.returning(_decisions.c.id)).scalar_one()
+            return db.execute(insert.returning(DECISIONS.c.id)).scalar_one()
 
     def _confirm(self, row: int, decision: Decision) -> None:
         refused_candidate = decision.outcome == "refused" and decision.summary.dropped_candidate
@@ -172,28 +152,12 @@ class DecisionLog:
 
     def _update(self, row: int, **values: object) -> None:
         with fenced_transaction(self.workspace) as db:
-            db.execute(_decisions.update().where(_decisions.c.id == row).values(**values))
+            db.execute(DECISIONS.update().where(DECISIONS.c.id == row).values(**values))
 
     def _remove_candidate(self) -> None:
         if aliased_version(self.workspace, self.name, CANDIDATE):
             confirm_leases()
             client(self.workspace).delete_registered_model_alias(self.name, CANDIDATE)
-
-
-def _record(decision: Decision) -> dict[str, str]:
-    return {
-        "decision": decision.model_dump_json(exclude={"figures", "summary"}),
-        "summary": decision.summary.model_dump_json(),
-    }
-
-
-def _parsed(row: sa.Row, figures: bool) -> Decision:
-    stored = StoredDecision.model_validate_json(row.decision)
-    if row.figures and (figures or row.summary is None):
-        stored = stored.model_copy(update={"figures": GateResult.model_validate_json(row.figures)})
-    if row.summary is None:
-        return with_summary(stored)
-    return Decision(**dict(stored), summary=Summary.model_validate_json(row.summary))
 
 
 def _external(name: str, recorded: int | None, champion: int | None) -> StoredDecision:

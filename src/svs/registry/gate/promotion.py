@@ -8,7 +8,8 @@ from svs.registry.gate.comparison import Gate
 from svs.registry.gate.decisions import Decision, DecisionLog, locked_decision_log
 from svs.registry.gate.result import Check, GateResult
 from svs.registry.gate.smoke_test import load_and_smoke_test
-from svs.registry.versions import aliased_version, check_registered
+from svs.registry.listing import check_registered
+from svs.registry.versions import aliased_version
 from svs.workspace import Workspace
 
 
