@@ -11,7 +11,7 @@ from turns import Row, add_avx2_option, print_table
 from svs.environment import configure_process
 
 # The first two go while this process is small: a child's peak memory starts from its parent's.
-PARTS = ["scoring", "published_sizes", "separation", "training", "loading", "overhead"]
+PARTS = ["scoring", "published_sizes", "separation", "training", "loading", "overhead", "commands", "busy"]
 
 
 def shares(separating: Row, training: Row) -> list[str]:

@@ -33,6 +33,11 @@ LIBRARY_VARIABLES = {
 # `torch.compile` then runs a module eagerly if it cannot compile it. PyTorch has no public setting for that.
 COMPILER_VARIABLES = {"TORCHDYNAMO_SUPPRESS_ERRORS": "1"}
 
+# How long one of OpenMP's threads spins for the others before it sleeps. By default that is milliseconds, which
+# on a busy machine keeps the very thread that it waits for from a core. Never spinning would slow a quiet one.
+SPIN_VARIABLE = "GOMP_SPINCOUNT"
+SPINS = 3000
+
 _ContextFactory = Callable[[], AbstractContextManager[None]]
 
 
@@ -44,7 +49,8 @@ def configure_process(mlflow_retries: int | None = None) -> None:
     from svs.resources import thread_limit  # it needs psutil, which separating does not
 
     retries = {} if mlflow_retries is None else {"MLFLOW_HTTP_REQUEST_MAX_RETRIES": str(mlflow_retries)}
-    for name, value in (LIBRARY_VARIABLES | COMPILER_VARIABLES | thread_limit() | retries).items():
+    waiting = {} if "OMP_WAIT_POLICY" in os.environ else {SPIN_VARIABLE: str(SPINS)}
+    for name, value in (LIBRARY_VARIABLES | COMPILER_VARIABLES | thread_limit() | waiting | retries).items():
         os.environ.setdefault(name, value)
     logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
 

@@ -35,6 +35,17 @@ def tune_gc() -> None:
     atexit.register(gc.freeze)
 
 
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """As `tune_gc`, for a process that must go on collecting: what the block imports is never scanned."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def on_parent_exit(action: Callable[[], object]) -> None:
     """Call `action` when standard input closes, as a pipe from the parent does however the parent ends."""
 

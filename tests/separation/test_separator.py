@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -102,6 +104,17 @@ def test_the_surround_centre_channel_reaches_the_model_centred():
 def test_silence_gives_silence(fault):
     stems = separator_of(Gains({"vocals": 1}, extra=fault)).separate(np.zeros((2, 30_000)), 44_100)
     assert not np.any(list(stems.values()))
+
+
+def test_chunks_of_digital_silence_never_reach_the_network():
+    model = Gains({"vocals": 0.5})
+    separator = separator_of(model, overlap=0, batch_size=4)
+    song = np.zeros(10 * model.chunk_samples, np.float32)
+    song[[10, -10]] = 1
+    model.chunks_seen = 0
+    separator.backend = replace(separator.backend, network=model)
+    np.testing.assert_allclose(separator.separate(song, 8000)["vocals"], song / 2)
+    assert model.chunks_seen == 2
 
 
 def test_frequencies_above_the_models_nyquist_go_to_the_last_stem():

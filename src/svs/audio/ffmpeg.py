@@ -118,9 +118,23 @@ def _blocks(
     channels = stream.channels
     for _, alike in groupby(frames, lambda frame: (frame.format.name, frame.layout.name, frame.rate)):
         resampler = av.AudioResampler(sample_format, layout, rate, frame_size=BLOCK_FRAMES)
-        for frame in chain(alike, [None]):
+        for frame in chain(_joined(alike), [None]):
             for block in resampler.resample(frame):
                 yield block.to_ndarray().reshape(-1, channels).T
+
+
+def _joined(frames: Iterator["AudioFrame"]) -> Iterator["AudioFrame"]:
+    """Into long ones. A call of the resampler costs more than decoding a codec's frame does."""
+    import av
+
+    waiting = av.AudioFifo()
+    for frame in frames:
+        frame.pts = None  # or a gap would be refused
+        waiting.write(frame)
+        if waiting.samples >= BLOCK_FRAMES:
+            yield cast("AudioFrame", waiting.read())
+    if waiting.samples:
+        yield cast("AudioFrame", waiting.read())
 
 
 @contextmanager

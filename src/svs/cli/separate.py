@@ -9,6 +9,8 @@ from typer import Argument, Option
 from svs.cli.options import Assignments, Backend, Json, Name, Params, settings_from
 from svs.cli.output import emit, show_progress
 from svs.errors import UserError
+from svs.kernels.compiler import compile_ahead
+from svs.processes import quick_imports
 from svs.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -54,9 +56,12 @@ def separate(
     as_json: Json = False,
 ) -> None:
     """Split songs into stems that add up to them. A batch skips the songs that are done."""
-    from svs.audio.write import Encoding
-    from svs.steps.separate import Output
-    from svs.steps.separate import separate as separate_step
+    if backend != "eager":
+        compile_ahead()
+    with quick_imports():
+        from svs.audio.write import Encoding
+        from svs.steps.separate import Output
+        from svs.steps.separate import separate as separate_step
 
     depth = _one_of(int16=int16, int24=int24, float32=float32)
     encoding = Encoding(_one_of(flac=flac, mp3=mp3) or "wav", depth, clip_mode, mp3_bitrate)

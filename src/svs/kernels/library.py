@@ -1,26 +1,16 @@
-"""Compiling the kernels, and deciding where they run.
-
-A compilation takes about a second, so each process makes its own and nothing is stored.
-"""
+"""Deciding where the kernels run, and calling them."""
 
 import ctypes
-import logging
-import os
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
-from pathlib import Path
 
 import torch
 from torch import Tensor
 
-log = logging.getLogger(__name__)
+from svs.kernels.compiler import compiled
 
 LANES = 8  # floats in a vector
-FLAGS = ["-O2", "-mavx2", "-mfma", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
 
 _enabled = ContextVar("kernels", default=False)
 
@@ -49,21 +39,6 @@ def takes(*tensors: Tensor) -> bool:
         x.is_cpu and x.dtype == torch.float32 and x.dim() == 4 and x.shape[1] % LANES == 0 for x in tensors
     )
     return all(fit) and compiled() is not None
-
-
-@cache
-def compiled() -> ctypes.CDLL | None:
-    """None where there is no compiler that works."""
-    compiler = os.environ.get("CC", "gcc")
-    sources = sorted(Path(__file__).parent.glob("*.c"))
-    try:
-        with tempfile.TemporaryDirectory(prefix="svs-kernels-") as folder:
-            library = Path(folder, "kernels.so")
-            subprocess.run([compiler, *FLAGS, *sources, "-o", library], capture_output=True, check=True)
-            return ctypes.CDLL(str(library))
-    except (OSError, subprocess.CalledProcessError):
-        log.info("With a working %s, convolutions would be about twice as fast on this processor.", compiler)
-        return None
 
 
 def call(name: str, *arguments: Tensor | int | None) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from svs.kernels import library
+from svs.kernels.compiler import compiled
 from svs.kernels.library import LANES
 
 TILES = 32  # as in winograd.c
@@ -49,7 +50,7 @@ def has_kernels(model: nn.Module) -> bool:
 
 def kernels_win(model: nn.Module, device: torch.device, precision: torch.dtype) -> bool:
     """Whether this model is fastest on the kernels, and so is not to be compiled in another way."""
-    return library.are_faster(device, precision) and has_kernels(model) and library.compiled() is not None
+    return library.are_faster(device, precision) and has_kernels(model) and compiled() is not None
 
 
 def convolve(

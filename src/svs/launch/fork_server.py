@@ -66,11 +66,12 @@ def _load_later_steps() -> None:
     import torch
 
     from svs.kernels import library as kernels
+    from svs.kernels.compiler import compiled
     from svs.runs.plan import pipeline_code
 
     pipeline_code()
     if kernels.are_faster(torch.device("cpu"), torch.float32):
-        kernels.compiled()
+        compiled()
 
 
 def _serve(listener: socket.socket) -> socket.socket:

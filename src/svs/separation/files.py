@@ -1,6 +1,7 @@
 """From a song's file to its stems' files. The command line and the server both come through here."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from svs import progress
 from svs.audio.read import AudioFile
 from svs.audio.tags import write_tags
 from svs.audio.write import Encoding, Spool, spool
+from svs.resources import usable_cores
 from svs.separation.separator import Separator
 from svs.separation.stem_selection import StemSelection
 from svs.storage.files import atomic_file
@@ -49,11 +51,15 @@ def separate_file(
         paths = {name: path_of(name, encodings[name].format) for name in spools}
         mask = song.channel_mask()
         tags = song.tags()
-        for name, path in paths.items():
-            draft = stack.enter_context(atomic_file(path))
-            spools[name].encode(draft, encodings[name], gain, mask)
+        drafts = {name: stack.enter_context(atomic_file(path)) for name, path in paths.items()}
+
+        def encode(name: str) -> None:
+            spools[name].encode(drafts[name], encodings[name], gain, mask)
             if tags:
-                write_tags(draft, tags.of_stem(name))
+                write_tags(drafts[name], tags.of_stem(name))
+
+        with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
+            list(threads.map(encode, drafts))
     return StemFiles(paths, frames / rate, changes + warnings)
 
 

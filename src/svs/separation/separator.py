@@ -1,7 +1,8 @@
 """The user-facing separator: any audio in, stems of the same rate, channels and length out."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -205,12 +206,26 @@ class Separator:
 
     def _run_keeping_silence(self, chunks: Samples) -> Samples:
         """A network's biases would turn silence into a hum."""
-        estimates = self._run(chunks)
-        estimates[~chunks.any(axis=(1, 2))] = 0
+        return self._run_where_heard(chunks, lambda: 0)
+
+    def _run_where_heard(self, chunks: Samples, of_silence: Callable[[], Samples | int]) -> Samples:
+        """Chunks of digital silence get `of_silence`, and never reach the network."""
+        heard = chunks.any(axis=(1, 2))
+        if heard.all():
+            return self._run(chunks)
+        estimates = np.empty((len(chunks), len(self.model.signature.stems), *chunks.shape[1:]), np.float32)
+        estimates[~heard] = of_silence()
+        if heard.any():
+            estimates[heard] = self._run(chunks[heard])
         return estimates
 
+    @cached_property
+    def _stems_of_silence(self) -> Samples:
+        """`(1, stems, channels, chunk)`. Another tool keeps what its network makes of silence."""
+        return self._run(np.zeros((1, self.model.signature.channels, self.model.chunk_samples), np.float32))
+
     def _run_and_filter(self, chunks: Samples) -> Samples:
-        estimates = self._run(chunks)
+        estimates = self._run_where_heard(chunks, lambda: self._stems_of_silence)
         iterations = self.model.config.wiener_iterations
         if iterations:
             for stems, chunk in zip(estimates, chunks, strict=True):
