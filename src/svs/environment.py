@@ -33,8 +33,8 @@ LIBRARY_VARIABLES = {
 # `torch.compile` then runs a module eagerly if it cannot compile it. PyTorch has no public setting for that.
 COMPILER_VARIABLES = {"TORCHDYNAMO_SUPPRESS_ERRORS": "1"}
 
-# How long one of OpenMP's threads spins for the others before it sleeps. By default that is milliseconds, which
-# on a busy machine keeps the very thread that it waits for from a core. Never spinning would slow a quiet one.
+# How long one of OpenMP's threads spins for the others before it sleeps. By default that is milliseconds,
+# which on a busy machine keeps the awaited thread from a core. Never spinning would slow a quiet machine.
 SPIN_VARIABLE = "GOMP_SPINCOUNT"
 SPINS = 3000
 

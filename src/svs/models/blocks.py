@@ -88,8 +88,29 @@ class FrequencyMixer(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         frames = x.permute(0, 2, 3, 1).flatten(0, 1)  # (batch * frames, bins, channels)
-        mixed = torch.bmm(self.weight.to(x.dtype).expand(frames.shape[0], -1, -1), frames)
-        return x + mixed.unflatten(0, (-1, x.shape[2])).permute(0, 3, 1, 2)
+        weight = self.weight.to(x.dtype)
+        mix = _Mix.apply if torch.is_grad_enabled() else _mix
+        return mix(weight, frames).unflatten(0, (-1, x.shape[2])).permute(0, 3, 1, 2)
+
+
+def _mix(weight: Tensor, frames: Tensor) -> Tensor:
+    """`(bins, bins)` and `(frames, bins, channels)`, to the shape of the latter."""
+    return frames + torch.bmm(weight.expand(frames.shape[0], -1, -1), frames)
+
+
+class _Mix(torch.autograd.Function):
+    """Autograd would store a gradient of the weights for each frame, which took an eighth of a step."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor, frames: Tensor) -> Tensor:
+        ctx.save_for_backward(weight, frames)
+        return _mix(weight, frames)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        weight, frames = ctx.saved_tensors
+        by_bin = [each.transpose(0, 1).flatten(1) for each in (gradient, frames)]
+        return by_bin[0] @ by_bin[1].T, _mix(weight.T, gradient)
 
 
 class Residual(nn.Module):
