@@ -66,7 +66,7 @@ def test_every_kind_begins_with_one_sentence_without_statistics_and_then_the_nex
 
 def test_the_first_sentence_names_the_stem_or_the_metric_that_got_worse():
     assert "worse than version 1 on the backing vocals, so keep" in EXAMPLES["stem worse"].summary.headline
-    assert "worse than version 1 on bleedless, which" in EXAMPLES["metric worse"].summary.headline
+    assert "its bleedless score is worse than that of version 1" in EXAMPLES["metric worse"].summary.headline
 
 
 def test_a_first_model_is_compared_with_no_version():

@@ -28,7 +28,7 @@ def judge_fine_tuning(
     elif len(gains) < 2:
         summary = (
             "There are too few songs to tell whether the tuned model beats the starting model, "
-            "so add songs to the valid folder of your data. "
+            "so add songs to the folder named valid. "
             "It takes two unrelated validation songs."
         )
     else:

@@ -140,8 +140,8 @@ def _opening(decision: StoredDecision) -> _Opening:
 
 def _in_ensemble(decision: StoredDecision) -> _Opening:
     headline = (
-        f"Version {decision.version} will not be used alone, because a blend of it with the earlier model "
-        "passed the test in its place, so follow the verdict on that blend."
+        f"Version {decision.version} will not be used alone, because it does better blended with an earlier "
+        "model, and that blend is now in use or waits for you to approve it."
     )
     return _Opening("in ensemble", headline, "Read the verdict on that ensemble.", "history")
 
@@ -238,7 +238,7 @@ def _refusal_words(decision: StoredDecision, figures: GateResult) -> dict[Refusa
         ),
         "few songs": _RefusalWords(
             "there are too few songs to test it on",
-            "add songs to the valid folder of your data and try again",
+            "add songs to the folder named valid and try again",
             more_songs,
             on_other_data,
         ),
@@ -246,7 +246,7 @@ def _refusal_words(decision: StoredDecision, figures: GateResult) -> dict[Refusa
             f"it does worse than {rival} on the {_worse_stems(figures)}", keep, overrule, force
         ),
         "metric worse": _RefusalWords(
-            f"it does worse than {rival} on {_failed_metric(figures)}, which you chose to protect",
+            f"its {_failed_metric(figures)} score is worse than that of {rival} by more than you allow",
             keep,
             overrule,
             force,
@@ -259,8 +259,8 @@ def _refusal_words(decision: StoredDecision, figures: GateResult) -> dict[Refusa
         ),
         "other stems": _RefusalWords(
             f"it does not give all the stems that {champion} gives",
-            f"{keep} and store this one under another model name",
-            "Register its folder under a name of its own.",
+            f"{keep} or train one that gives them all",
+            "To use it beside the other, register its folder under a name of its own.",
             "register DIR --name OTHER",
         ),
         "broken": _RefusalWords(
