@@ -36,7 +36,7 @@ COMPILER_VARIABLES = {"TORCHDYNAMO_SUPPRESS_ERRORS": "1"}
 # How long one of OpenMP's threads spins for the others before it sleeps. By default that is milliseconds,
 # which on a busy machine keeps the awaited thread from a core. Never spinning would slow a quiet machine.
 SPIN_VARIABLE = "GOMP_SPINCOUNT"
-SPINS = 3000
+SPINS = 1000
 
 _ContextFactory = Callable[[], AbstractContextManager[None]]
 

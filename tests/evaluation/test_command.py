@@ -87,7 +87,7 @@ def test_museval_in_parallel_writes_what_museval_reads():
         write_pair(f"song {index}", parts)
     printed = evaluate("--engine", "museval", "--set", "evaluate.workers=2", "--json").json
     stored = read_evaluation(Path("out"))
-    assert printed == {**stored.model_dump(), "report": str(Path("out/report.html").resolve())}
+    assert printed == {**stored.model_dump(), "plugins": [], "report": str(Path("out/report.html").resolve())}
     assert (stored.tracks, stored.split, stored.engine, stored.notes) == (3, "test", "museval", [])
 
     with musdb_for_museval():

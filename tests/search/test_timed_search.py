@@ -237,7 +237,7 @@ def test_a_search_by_the_clock_with_two_workers(corpus):
     write_params(f"data.source={corpus.version}", "train.steps=400")
     found = svs("search", "--minutes", 0.6, "--workers", 2, "--json").json
     assert len({str(trial["params"]) for trial in found["trials"]}) == len(found["trials"]) > 1
-    assert sum(trial["chance"] or 0 for trial in found["trials"]) == pytest.approx(1)
+    assert sum(trial.get("chance", 0) for trial in found["trials"]) == pytest.approx(1)
     assert "Its chance of ending best of these" in svs("search", "--minutes", 0.6).out
 
 

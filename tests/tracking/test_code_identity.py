@@ -243,5 +243,5 @@ def test_after_a_fix_to_a_loss_the_command_gives_the_new_result():
     write_source(Path("stems"))
     shutil.copytree(Path(package.__file__).parent, "source/svs")
     before, losses = trained(), Path("source/svs/training/losses.py")
-    losses.write_text(losses.read_text().replace("_of_output(l1_loss)", "_of_output(mse_loss)"))
+    losses.write_text(losses.read_text().replace("staticmethod(l1_loss)", "staticmethod(mse_loss)"))
     assert trained()["valid_sdr"] != before["valid_sdr"]

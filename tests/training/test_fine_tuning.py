@@ -39,7 +39,7 @@ from tests.commands import svs
 from tests.interruptions import stopping_at_step
 from tests.search.rungs import search_in_this_process
 from tests.server_process import listening
-from tests.songs import RATE, song, write_source
+from tests.songs import FOUR_STEMS, RATE, song, write_source
 from tests.tiny import tiny, write_params
 
 ROOT = Path(__file__).parents[2]
@@ -290,7 +290,7 @@ def test_every_command_of_the_guide_runs(workspace, real_data):
     shutil.copy(real_data / "pretrained/mel_band_roformer/model.ckpt", "published.ckpt")
     shutil.copy(real_data / "pretrained/mel_band_roformer/config.yaml", "published.yaml")
     audio = {"rate": 44_100, "channels": 2, "seconds": 1.0}
-    write_source(Path("stems"), train=3, valid=6, test=1, **audio)
+    write_source(Path("stems"), train=3, valid=6, test=1, stems=FOUR_STEMS, **audio)
     soundfile.write("song.wav", sum(song(99, **audio).values()).T, 44_100)
     cheap = ["evaluate.engine=fast", "evaluate.examples=0", "separate.backend=eager", "gate.time_budget=null"]
     cheap += ["separate.overlap=0", "train.validations=1"]

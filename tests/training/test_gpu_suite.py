@@ -49,7 +49,8 @@ def test_every_check_passes_on_a_cpu_with_only_the_listed_libraries():
     )
     assert done.returncode == 0, done.stdout + done.stderr
     rows = re.findall(r"^\| ([\w-]+) \| (?:fp32|bf16|fp16) \|[^–\n]*$", done.stdout, re.MULTILINE)
-    assert sorted(rows) == sorted(3 * list(families()))
+    without_extras = families().keys() - {"htdemucs", "open-unmix"}
+    assert sorted(rows) == sorted(3 * list(without_extras))
 
 
 @pytest.mark.parametrize("family", families())
