@@ -132,7 +132,9 @@ def search_and_watch(page, source):
     expect(page.locator("#state")).to_have_text("running")
     expect(page.get_by_label("Chart: Trials in order").locator(".point")).to_have_count(3)
     expect(page.locator("#state")).not_to_have_text("running", timeout=TIMEOUT_MS)
-    expect(page.get_by_text("Version 1 passed its test, and is now in use")).to_be_visible()
+    expect(
+        page.get_by_text("Version 1 passed its test, and is now in use as the champion.", exact=True)
+    ).to_be_visible()
     assert page.evaluate("window.neverReloaded")
 
 
