@@ -33,7 +33,7 @@ data:
 # A setting that search.space names is the search's to choose; its value here is the first trial's.
 model:
   family: unet
-  block: tfc-tdf # tdf, tdc, tfc, tfc-tdf, tdc-rnn or residual; or a list, one a level from the outside in
+  block: tfc-tdf # tdf, tdc, tfc, tfc-tdf, tdc-rnn, residual or auto; or a list, one a level from the outside in
   block_settings: {} # of a plug-in's block, such as {gated-conv: {kernel: 5}}
   depth: 7 # blocks in all; odd
   width: 16 # channels; auto is 16, and for audio of 32 kHz or more 24, or 32 with the block residual

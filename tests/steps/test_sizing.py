@@ -155,9 +155,9 @@ def test_a_command_goes_on_with_the_training_that_the_earlier_cpu_profile_began(
     stop_at_step_2(workspace, earlier, corpus)
     command = train_command("cpu", corpus, small)
     assert "resumes from step 2" in svs(*command).err
-    assert load_model(Path("model")).config.block == "tfc"
-    svs(*command)
-    assert load_model(Path("model")).config.block == "residual"
+    resumed = load_model(Path("model")).provenance.run_id
+    assert "resumes" not in svs(*command).err
+    assert load_model(Path("model")).provenance.run_id != resumed
 
 
 @pytest.mark.slow

@@ -53,6 +53,15 @@ def test_the_stored_architecture_has_what_was_chosen(rate, channels, given, expe
     assert {key: stored[key] for key in stored.keys() & STEREO.keys()} == expected
 
 
+@pytest.mark.parametrize(
+    ("rate", "given", "block"),
+    [(16_000, {}, "tfc"), (44_100, {}, "residual"), (44_100, {"bands": [1, 2, 4]}, "tfc")],
+)
+def test_the_block_auto_is_the_model_of_the_block_that_suits_the_audio(rate, given, block):
+    chosen, named = (built("unet-small", signature(rate, 2), block=each, **given) for each in ("auto", block))
+    assert describe(chosen).architecture == describe(named).architecture
+
+
 @pytest.mark.parametrize("rate", [22_050, 32_000, 48_000, 88_200, 192_000])
 def test_at_any_rate_the_default_starts_near_half_the_mixture_and_is_read_back(rate):
     model, mixture = built("unet-small", signature(rate, 2)).eval(), noise(1, 2, 9000)

@@ -52,7 +52,8 @@ Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_leng
 class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    block: Choice | list[Choice] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
+    # A list has one type per level, from the outside in. auto is residual in full-band audio, and else tfc.
+    block: Choice | list[Choice] = "tfc-tdf"
     block_settings: SettingsByName = {}  # of blocks that have their own, by the block's name
     depth: Count = 7
     width: PositiveInt | Literal["auto"] = 16
@@ -94,8 +95,9 @@ class UNetConfig(SpectralConfig):
 
     def for_audio(self, signature: Signature) -> Self:
         """With `bands: auto`, the bands and the settings that are None follow the rate and the channels."""
+        block = TFCBlock.name if self.block == "auto" else self.block
         if self.bands != "auto":
-            return self
+            return self.model_copy(update={"block": block})
         rate = signature.sample_rate
         folds = None
         chosen: dict[str, Any] = {"mid_side": signature.channels == 2}
@@ -104,12 +106,14 @@ class UNetConfig(SpectralConfig):
             folds = _full_band_folds(n_fft // 2, rate, self.levels)
             if folds:
                 chosen |= FULL_BAND | {"n_fft": n_fft}
-        if self.block == ResidualBlock.name:
+        if folds and self.block == "auto":  # on MIR-1K's narrow band, it is slower and validates worse
+            block = ResidualBlock.name
+        if block == ResidualBlock.name:
             chosen["growth"] = RESIDUAL_GROWTH
         if folds and self.output == "mask":
             chosen |= {"gated": True, "pooled_bands": len(folds) - FULL_BAND_FINE_BANDS}
         unset = {name: value for name, value in chosen.items() if getattr(self, name) is None}
-        return self.model_copy(update=unset | {"bands": folds or NARROW_BAND_FOLDS})
+        return self.model_copy(update=unset | {"block": block, "bands": folds or NARROW_BAND_FOLDS})
 
     def stored(self) -> dict[str, Any]:
         """An addition that is off is left out, so a new one changes no existing model's digest."""
@@ -156,7 +160,9 @@ class UNetConfig(SpectralConfig):
 
     @property
     def blocks(self) -> list[str]:
-        return self.block if isinstance(self.block, list) else [self.block] * (self.levels + 1)
+        if isinstance(self.block, list):
+            return self.block
+        return [TFCBlock.name if self.block == "auto" else self.block] * (self.levels + 1)
 
     @property
     def strides(self) -> list[tuple[int, int]]:

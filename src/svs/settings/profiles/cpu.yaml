@@ -1,7 +1,7 @@
 # The best model that two cores give in under an hour. Budgets are in minutes, so any machine keeps to it.
 model:
   family: unet
-  block: residual
+  block: auto
   depth: 9
   width: auto
   layers: auto
