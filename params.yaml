@@ -74,7 +74,7 @@ train:
   accumulate: 1 # the fewest micro-batches that a batch is split into; svs takes more where memory is short
   gradient_checkpointing: false # less memory, for one more forward pass; svs turns it on where nothing else fits
   # native (the model's own), waveform-l1, waveform-mse, spectrogram-mse, spectrogram-mae,
-  # multi-resolution-stft, si-sdr or segmental-snr; or a weighted sum, such as {waveform-l1: 1, multi-resolution-stft: 0.1}
+  # multi-resolution-stft or si-sdr; or a weighted sum, such as {waveform-l1: 1, multi-resolution-stft: 0.1}
   loss: waveform-l1
   loss_settings: {} # of a plug-in's loss, by its name
   optimizer: muon # muon (with AdamW for biases and thin layers), adam, adamw, rmsprop or sgd
@@ -99,7 +99,7 @@ train:
     tempo_change: 0.12
     speed: 0.8 # pitch and tempo together, which is far cheaper than either alone
     speed_semitones: 5.0
-    effects: {} # equalizer, stereo-width, vocal-reverb or a plug-in's, each with its probability, such as {equalizer: 0.5}
+    effects: {} # further augmentations by name, each with its probability for a stem, such as {tilt: 0.5}
     effect_settings: {} # theirs, by name
   validations: 3 # spread over the budget
   valid_metric: sdr # what picks the best weights: sdr, mse or mae

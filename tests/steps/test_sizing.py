@@ -148,16 +148,16 @@ def train_command(profile, corpus, assignments):
 
 @pytest.mark.slow
 def test_a_command_goes_on_with_the_training_that_the_earlier_cpu_profile_began(workspace, corpus):
-    small = [*TINY[:4], *TINY[-4:], "train.steps=4", "train.minutes=null", "train.validations=1"]
-    small += ["train.checkpoint_seconds=0"]
-    released = ["model.block=tfc", "train.loss=waveform-l1", "train.augment.mix_audio=0"]
-    earlier = configure(profile="cpu", assignments=[*small, *released, "train.augment.effects={}"]).settings
-    stop_at_step_2(workspace, earlier, corpus)
+    small = ["model.width=4", "model.depth=3", "model.frames=8", "data.sample_rate=44100", *TINY[-4:]]
+    small += ["train.steps=4", "train.minutes=null", "train.validations=1", "train.checkpoint_seconds=0"]
+    stop_at_step_2(
+        workspace, configure(profile="cpu", assignments=[*small, "model.block=tfc"]).settings, corpus
+    )
     command = train_command("cpu", corpus, small)
     assert "resumes from step 2" in svs(*command).err
-    resumed = load_model(Path("model")).provenance.run_id
-    assert "resumes" not in svs(*command).err
-    assert load_model(Path("model")).provenance.run_id != resumed
+    assert load_model(Path("model")).config.block == "tfc"
+    svs(*command)
+    assert load_model(Path("model")).config.block == "residual"
 
 
 @pytest.mark.slow

@@ -6,11 +6,10 @@ import torch
 from svs.errors import UserError
 from svs.models.base import Signature
 from svs.models.factory import build_model
-from svs.plugins import PluginConfig
 from svs.steps.configure import configure
 from svs.testing import check_loss
 from svs.training.fine_tuning import with_fine_tuning_recipe
-from svs.training.losses import LOSSES, SegmentalSNR, levelled_si_sdr, negative_si_sdr
+from svs.training.losses import LOSSES, levelled_si_sdr, negative_si_sdr
 from svs.training.recipe import Recipe
 from tests.models.networks import noise, record_io
 from tests.tiny import tiny
@@ -116,18 +115,3 @@ def test_schedules_follow_a_warm_up(schedule, expected):
     recipe = Recipe.of(tiny(f"train.schedule={schedule}", "train.learning_rate=1", "train.warmup=0.5").train)
     rates = [recipe.learning_rate(spent, plateaus=2) for spent in (0, 0.5, 0.7, 1)]
     assert rates == pytest.approx(expected, abs=1e-4)
-
-
-def test_the_segmental_loss_weighs_a_quiet_passage_like_a_loud_one():
-    loss = SegmentalSNR(PluginConfig())
-    mixture = torch.ones(1, 1, 3200)  # two segments
-    silence = torch.zeros(1, 1, 1, 3200)
-
-    def with_errors(first, second):
-        errors = torch.tensor([first, second]).repeat_interleave(1600)
-        return loss(silence + errors, silence, mixture, MONO)
-
-    halved_where_loud = with_errors(10.0, 1.0) - with_errors(5.0, 1.0)
-    halved_where_quiet = with_errors(10.0, 1.0) - with_errors(10.0, 0.5)
-    assert halved_where_loud == pytest.approx(3 / 40, rel=0.02)
-    assert halved_where_quiet == pytest.approx(3 / 40, rel=0.02)

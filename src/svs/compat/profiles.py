@@ -11,8 +11,7 @@ MUSDB18_ACCUMULATE = 64
 MUSDB18_SPACE = {"search.space.model.depth": [6, 12]}
 
 CPU_ORIGIN = "profile cpu"
-CPU = {"model.block": "tfc", "train.loss": "waveform-l1", "train.augment.mix_audio": 0.0}
-CPU_SPACE = {"search.space.model.block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]}
+CPU = {"model.block": "tfc", "search.space.model.block": ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]}
 
 Changes = dict[str, Any]
 
@@ -23,7 +22,7 @@ def with_earlier_profile(resolved: ResolvedSettings) -> Settings | None:
     if MUSDB18_ORIGIN in origins:
         changes = _musdb18_changes(resolved)
     elif CPU_ORIGIN in origins and not resolved.settings.train.init:  # a fine-tuning has its own recipe
-        changes = _cpu_changes(resolved)
+        changes = _set_by(CPU_ORIGIN, resolved, CPU)
     else:
         return None
     earlier = with_overrides(resolved.settings, changes)
@@ -36,15 +35,6 @@ def _musdb18_changes(resolved: ResolvedSettings) -> Changes:
     if accumulate_origin != "--set" and not accumulate_origin.startswith("preset "):
         changes["train.accumulate"] = MUSDB18_ACCUMULATE
     return changes
-
-
-def _cpu_changes(resolved: ResolvedSettings) -> Changes:
-    users_effects = {
-        name: probability
-        for name, probability in resolved.settings.train.augment.effects.items()
-        if resolved.origin(f"train.augment.effects.{name}") != CPU_ORIGIN
-    }
-    return _set_by(CPU_ORIGIN, resolved, CPU | CPU_SPACE) | {"train.augment.effects": users_effects}
 
 
 def _set_by(origin: str, resolved: ResolvedSettings, earlier: Changes) -> Changes:

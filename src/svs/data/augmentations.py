@@ -30,16 +30,7 @@ class Augmentation(Plugin[ConfigT], ABC):
         """
 
 
-AUGMENTATIONS: Kind[Augmentation[Any]] = Kind(
-    "augmentation",
-    "svs.augmentations",
-    Augmentation,
-    {
-        "equalizer": "svs.data.effects:Equalizer",
-        "stereo-width": "svs.data.effects:StereoWidth",
-        "vocal-reverb": "svs.data.effects:VocalReverb",
-    },
-)
+AUGMENTATIONS: Kind[Augmentation[Any]] = Kind("augmentation", "svs.augmentations", Augmentation, {})
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,6 @@ PROFILES = Path(__file__).with_name("profiles")
 WHOLE_SECTIONS = {"search.space", "search.presets"}
 # A name, or names with weights. A layer replaces those as a whole too, unless it names one term by its path.
 LOSS_PATHS = {"train.loss", "fine_tune.loss"}
-EFFECTS_PATHS = {"train.augment.effects", "fine_tune.augment.effects"}
 
 
 @dataclass(frozen=True)
@@ -88,10 +87,7 @@ def assignment_layer(assignment: Assignment) -> Layer:
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():
         raise UserError(f"--set {assignment}: write it as KEY=VALUE, such as train.steps=500.")
-    value = parse_yaml(text, f"--set {assignment}")
-    if value == {} and key.strip() in EFFECTS_PATHS:  # it has no path below it, so it would change nothing
-        value = None
-    return Layer("--set", dict(flatten({key.strip(): value})))
+    return Layer("--set", dict(flatten({key.strip(): parse_yaml(text, f"--set {assignment}")})))
 
 
 def resolve(layers: Iterable[Layer]) -> ResolvedSettings:

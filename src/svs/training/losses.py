@@ -18,9 +18,6 @@ N_FFT = 2048
 RESOLUTIONS = (512, 1024, 2048)
 EPSILON = 1e-8
 SILENCE = 1e-6  # as a power: −60 dB
-SEGMENT_SECONDS = 0.2
-SEGMENT_FLOOR = 0.003  # of the mixture's power: an error below −25 dB is not worth more training
-SEGMENT_SCALE = 0.25  # 40 dB are one, so that the gradients are seldom clipped
 
 
 class Loss(Plugin[ConfigT], ABC):
@@ -133,24 +130,6 @@ class SISDR(_Distance):
     distance = staticmethod(levelled_si_sdr)
 
 
-class SegmentalSNR(Loss[PluginConfig]):
-    """The error's power in dB, averaged over short segments.
-
-    A song's SDR is the median of its seconds', so a quiet passage counts as much as a loud one. Here it does
-    too. The floor follows the mixture, which gives a silent target a finite loss.
-    """
-
-    name = "segmental-snr"
-
-    def __call__(self, estimates: Tensor, targets: Tensor, mixture: Tensor, signature: Signature) -> Tensor:
-        length = estimates.shape[-1]
-        segments = max(round(length / (SEGMENT_SECONDS * signature.sample_rate)), 1)
-        errors = (estimates - targets)[..., : length - length % segments].unflatten(-1, (segments, -1))
-        power = errors.square().mean((2, 4))  # (batch, stems, segments)
-        mixture_power = mixture.square().mean((1, 2))[:, None, None] + SILENCE
-        return (power / mixture_power + SEGMENT_FLOOR).log10().mean() * SEGMENT_SCALE
-
-
 class Native(WaveformL1):
     """The family's own loss, which is waveform L1 unless it has another. That makes its own forward pass."""
 
@@ -174,6 +153,5 @@ LOSSES: Kind[Loss[Any]] = Kind(
         "spectrogram-mae": "svs.training.losses:SpectrogramMAE",
         "multi-resolution-stft": "svs.training.losses:MultiResolutionSTFT",
         "si-sdr": "svs.training.losses:SISDR",
-        "segmental-snr": "svs.training.losses:SegmentalSNR",
     },
 )

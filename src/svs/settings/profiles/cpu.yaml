@@ -11,15 +11,7 @@ train:
   minutes: 31.0
   learning_rate: 0.005
   warmup: 0.02
-  loss: segmental-snr
-  augment:
-    gain_db: 6.0
-    mix_audio: 0.2
-    speed: 0.9
-    speed_semitones: 6.0
-    channel_swap: 0.5
-    mono: 0.25
-    effects: { equalizer: 0.7, stereo-width: 0.4, vocal-reverb: 0.2 }
+  augment: { gain_db: 6.0, speed: 0.9, speed_semitones: 6.0, channel_swap: 0.5, mono: 0.25 }
   validations: 4
   keep: last
 search:
