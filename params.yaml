@@ -33,10 +33,10 @@ data:
 # A setting that search.space names is the search's to choose; its value here is the first trial's.
 model:
   family: unet
-  block: tfc-tdf # tdf, tdc, tfc, tfc-tdf, tdc-rnn, residual or auto; or a list, one a level from the outside in
+  block: tfc-tdf # tdf, tdc, tfc, tfc-tdf or tdc-rnn; or a list, one a level from the outside in
   block_settings: {} # of a plug-in's block, such as {gated-conv: {kernel: 5}}
   depth: 7 # blocks in all; odd
-  width: 16 # channels; auto is 16, and for audio of 32 kHz or more 24, or 32 with the block residual
+  width: 16 # channels; auto is 24 for audio of 32 kHz or more, and otherwise 16
   growth: null # channels added at each level
   layers: 1 # convolutions in a dense block; auto is 1 with growth, and 2 without
   output: mask # mask (complex), complex or magnitude

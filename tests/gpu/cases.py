@@ -32,7 +32,7 @@ GPU_MODELS = {
     "mel-band-roformer": ("mel-band-roformer", {"depth": 2, "width": 128, "seconds": 2} | NO_DROPOUT),
     "open-unmix": ("open-unmix", {"depth": 1, "seconds": 2, "wiener_iterations": 0}),
     "scnet": ("scnet", {"seconds": 3}),
-    "unet": ("tfc-tdf-7", {"block": ["tfc-tdf", "tfc-tdf", "residual", "tdc-rnn"]}),
+    "unet": ("tfc-tdf-7", {"block": ["tfc-tdf", "tfc-tdf", "tfc-tdf", "tdc-rnn"]}),
     "ynet": ("ynet-small", {"width": 16, "dropout": 0}),
 }
 SHORT = {"n_fft": 256, "seconds": 0.13}
@@ -53,10 +53,7 @@ CPU_MODELS = {
     ),
     "open-unmix": ("open-unmix-small", SHORT | {"width": 16}),
     "scnet": ("scnet-small", SHORT | {"widths": [8]}),
-    "unet": (
-        "unet-small",
-        {"n_fft": 128, "frames": 16, "width": 4, "depth": 3, "block": ["residual", "tdc-rnn"]},
-    ),
+    "unet": ("unet-small", {"n_fft": 128, "frames": 16, "width": 4, "depth": 3, "block": "tdc-rnn"}),
     "ynet": ("ynet-small", {"n_fft": 128, "frames": 16, "width": 4, "depth": 2, "dropout": 0}),
 }
 # A family whose extra is not installed is left out.

@@ -90,11 +90,3 @@ def test_set_fixes_a_setting_within_a_section_too():
 def test_a_mistake_within_a_section_is_refused_at_its_path(space, message):
     with pytest.raises(UserError, match=message):
         configure(assignments=[f"search.space={space}"], searching=True)
-
-
-@pytest.mark.usefixtures("scripted_trainer")
-def test_the_first_trial_has_the_block_that_auto_stands_for(corpus, monkeypatch):
-    search_in_this_process(monkeypatch, corpus)
-    write_params(f"data.source={corpus.version}", "model.block=auto")
-    first = svs("search", "--trials", 1, "--json").json["trials"][0]
-    assert first["params"] == {"model.block": "tfc", "model.depth": 3}

@@ -132,34 +132,6 @@ def test_planning_draws_no_random_number():
     assert torch.equal(torch.get_rng_state(), before)
 
 
-def stop_at_step_2(workspace, settings, corpus):
-    def stop(fraction, detail):
-        if detail.startswith("step 2,"):
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt), progress.listening(stop):
-        train(workspace, settings, corpus.version, Path("model"))
-
-
-def train_command(profile, corpus, assignments):
-    command = ["train", "--profile", profile, "--data", corpus.version[:8], "--out", "model"]
-    return command + [word for assignment in assignments for word in ("--set", assignment)]
-
-
-@pytest.mark.slow
-def test_a_command_goes_on_with_the_training_that_the_earlier_cpu_profile_began(workspace, corpus):
-    small = ["model.width=4", "model.depth=3", "model.frames=8", "data.sample_rate=44100", *TINY[-4:]]
-    small += ["train.steps=4", "train.minutes=null", "train.validations=1", "train.checkpoint_seconds=0"]
-    stop_at_step_2(
-        workspace, configure(profile="cpu", assignments=[*small, "model.block=tfc"]).settings, corpus
-    )
-    command = train_command("cpu", corpus, small)
-    assert "resumes from step 2" in svs(*command).err
-    assert load_model(Path("model")).config.block == "tfc"
-    svs(*command)
-    assert load_model(Path("model")).config.block == "residual"
-
-
 @pytest.mark.slow
 def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_began(workspace, corpus):
     small = [
@@ -177,8 +149,15 @@ def test_a_command_goes_on_with_the_training_that_the_earlier_musdb18_profile_be
         profile="musdb18",
         assignments=[*small, "model.depth=12", "model.head_width=64", "train.accumulate=64"],
     ).settings
-    stop_at_step_2(workspace, earlier, corpus)
-    command = train_command("musdb18", corpus, small)
+
+    def stop(fraction, detail):
+        if detail.startswith("step 2,"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt), progress.listening(stop):
+        train(workspace, earlier, corpus.version, Path("model"))
+    command = ["train", "--profile", "musdb18", "--data", corpus.version[:8], "--out", "model"]
+    command += [word for assignment in small for word in ("--set", assignment)]
     assert "resumes from step 2" in svs(*command).err
     assert load_model(Path("model")).config.depth == 12
     svs(*command)

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from optuna.trial import TrialState
 
 from svs.compat.defaults import with_earlier_defaults
-from svs.compat.profiles import with_earlier_profile
 from svs.search.attributes import TrialAttributes
 from svs.search.space import without_dimensions
 from svs.search.study import Study, is_orphaned, stored_studies, study_key, study_name
@@ -57,8 +56,7 @@ def _earlier_settings(settings: StudySettings) -> Iterator[StudySettings]:
         yield fixed
     dimensions = dict(flatten(settings.search.space))
     for profile, space in SPACES.items():
-        resolved = resolve([profile_layer(profile)])
-        present = list(flatten((with_earlier_profile(resolved) or resolved.settings).search.space))
+        present = list(flatten(resolve([profile_layer(profile)]).settings.search.space))
         if all(dimension in present for dimension in dimensions.items()):
             pinned = dict(flatten(space)).keys() - dimensions.keys()
             yield with_overrides(fixed, {"search.space": without_dimensions(space, pinned)})

@@ -1,4 +1,4 @@
-"""The layers of the U-Net's blocks. All but `FrequencyMixer` are those of Choi et al. (ISMIR 2020).
+"""The intermediate blocks of Choi et al. (ISMIR 2020).
 
 Each maps `(batch, channels, frames, bins)` to `(batch, width, frames, bins)`.
 """
@@ -15,13 +15,11 @@ from svs.models.checkpointing import CheckpointedBlock, CheckpointedSequential
 from svs.models.recurrent import GRU
 
 MIN_HIDDEN_UNITS = 16
-MIXER_GAIN = 0.3  # at the start
 
 
-def conv_layer(channels: int, width: int, kernel: tuple[int, int], bias: bool = True) -> nn.Sequential:
+def conv_layer(channels: int, width: int, kernel: tuple[int, int]) -> nn.Sequential:
     padding = (kernel[0] // 2, kernel[1] // 2)
-    conv = Conv2d(channels, width, kernel, padding=padding, bias=bias)
-    return Normalized(conv, nn.BatchNorm2d(width), nn.ReLU())
+    return Normalized(Conv2d(channels, width, kernel, padding=padding), nn.BatchNorm2d(width), nn.ReLU())
 
 
 def linear_layer(channels: int, bins: int, new_bins: int, bias: bool = True) -> nn.Sequential:
@@ -74,43 +72,6 @@ class TDF(CheckpointedSequential):
     def __init__(self, channels: int, bins: int, bottleneck: int | None, bias: bool = True) -> None:
         sizes = [bins, bins] if bottleneck is None else [bins, hidden_units(bins, bottleneck), bins]
         super().__init__(*(linear_layer(channels, a, b, bias) for a, b in pairwise(sizes)))
-
-
-class FrequencyMixer(nn.Module):
-    """Adds to each bin a weighted sum of its frame's bins, which lets one harmonic tell of the others.
-
-    All channels share the weights. Unlike `TDF`, it works on channels-last tensors without a copy.
-    """
-
-    def __init__(self, bins: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.randn(bins, bins) * MIXER_GAIN / bins**0.5)
-
-    def forward(self, x: Tensor) -> Tensor:
-        frames = x.permute(0, 2, 3, 1).flatten(0, 1)  # (batch * frames, bins, channels)
-        weight = self.weight.to(x.dtype)
-        mix = _Mix.apply if torch.is_grad_enabled() else _mix
-        return mix(weight, frames).unflatten(0, (-1, x.shape[2])).permute(0, 3, 1, 2)
-
-
-def _mix(weight: Tensor, frames: Tensor) -> Tensor:
-    """`(bins, bins)` and `(frames, bins, channels)`, to the shape of the latter."""
-    return frames + torch.bmm(weight.expand(frames.shape[0], -1, -1), frames)
-
-
-class _Mix(torch.autograd.Function):
-    """Autograd would store a gradient of the weights for each frame, which took an eighth of a step."""
-
-    @staticmethod
-    def forward(ctx: Any, weight: Tensor, frames: Tensor) -> Tensor:
-        ctx.save_for_backward(weight, frames)
-        return _mix(weight, frames)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        weight, frames = ctx.saved_tensors
-        by_bin = [each.transpose(0, 1).flatten(1) for each in (gradient, frames)]
-        return by_bin[0] @ by_bin[1].T, _mix(weight.T, gradient)
 
 
 class Residual(nn.Module):

@@ -37,6 +37,5 @@ BLOCKS: Kind[Block[Any]] = Kind(
         "tfc": "svs.models.families.unet:TFCBlock",
         "tfc-tdf": "svs.models.families.unet:TFCTDFBlock",
         "tdc-rnn": "svs.models.families.unet:TDCRNNBlock",
-        "residual": "svs.models.families.unet:ResidualBlock",
     },
 )

@@ -15,8 +15,6 @@ from scipy.linalg import cho_factor, cho_solve
 
 # Vocals SDR on MUSDB18 of U-Nets with 17 blocks, as published by Choi et al. (2020).
 PUBLISHED_SDR = {"tdf": 4.75, "tdc": 4.86, "tfc": 6.89, "tfc-tdf": 7.12, "tdc-rnn": 6.69}
-# Our own block has no published score. It is expected to end where its nearest relative does.
-EXPECTED_SDR = PUBLISHED_SDR | {"residual": PUBLISHED_SDR["tfc-tdf"]}
 SHARED_BY_NEIGHBOURS = 0.3  # of their interaction, by two trials that differ in one setting
 LEVEL_VARIANCE = 100.0  # a rung's common level is left to the data
 PRIOR_SCORES = 6  # the prior's spreads weigh as much as so many scores
@@ -38,7 +36,7 @@ class Prior:
     def expected_db(self, params: Mapping[str, Any], own: Mapping[str, Any]) -> float:
         """The lead that a trial with `params` is expected to end with. `own` are the settings' values."""
         usual = fmean(PUBLISHED_SDR.values())
-        published = EXPECTED_SDR.get(str(params.get("model.block")), usual) - usual
+        published = PUBLISHED_SDR.get(str(params.get("model.block")), usual) - usual
         kept = sum(own.get(path) == value for path, value in params.items())
         return self.published_share * published + self.own_value_db * kept
 

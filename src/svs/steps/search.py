@@ -9,9 +9,6 @@ from svs.compat.studies import earlier_studies, reopen_lost_trials
 from svs.data.corpus import Corpus
 from svs.data.versions.index import open_version
 from svs.errors import UserError
-from svs.models.base import Signature
-from svs.models.factory import check_model
-from svs.models.families.unet import UNetConfig
 from svs.models.folder import describe, model_digest, save_model
 from svs.models.provenance import SearchResult
 from svs.search.attributes import StudyAttributes
@@ -83,9 +80,7 @@ def _with_saved_start(workspace: Workspace, settings: Settings, corpus: Corpus, 
 
 
 def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchResult:
-    signature = signature_for(settings.job, corpus)
-    check_trainable(corpus, signature.stems)
-    settings = _with_named_block(settings, signature)
+    check_trainable(corpus, signature_for(settings.job, corpus).stems)
     study = _open_study(workspace, settings, corpus)
     if study.attributes.code != study_code(settings.study) and study.finished():
         log.warning(
@@ -114,14 +109,6 @@ def _search(workspace: Workspace, settings: Settings, corpus: Corpus) -> SearchR
             "search.total_minutes, which is --minutes in `svs search`."
         )
     return result
-
-
-def _with_named_block(settings: Settings, signature: Signature) -> Settings:
-    """The first trial has the settings' own block, and `auto` is none of the space's choices."""
-    _, config = check_model(settings.model)
-    if isinstance(config, UNetConfig) and config.block == "auto":
-        return with_overrides(settings, {"model.block": config.for_audio(signature).block})
-    return settings
 
 
 @retry_on_disconnect

@@ -16,19 +16,15 @@ log = logging.getLogger(__name__)
 def settings_to_go_on_with(workspace: Workspace, resolved: ResolvedSettings, searching: bool) -> Settings:
     """The earlier profile's, while its search or its training is unfinished. Otherwise today's."""
     earlier = with_earlier_profile(resolved)
-    if earlier is None or not _has_stopped_work(workspace, earlier, searching):
-        return resolved.settings
-    if _has_stopped_work(workspace, resolved.settings, searching):  # on some audio, the two are one training
+    if earlier is None or not any(
+        _is_stopped(workspace, earlier, v, searching) for v in _versions(workspace, earlier)
+    ):
         return resolved.settings
     log.warning(
-        "This command goes on with the work that it began under an earlier release's profile. "
+        "This command goes on with the work that it began when the profile had a larger model. "
         "`svs run --fresh` starts today's profile instead."
     )
     return earlier
-
-
-def _has_stopped_work(workspace: Workspace, settings: Settings, searching: bool) -> bool:
-    return any(_is_stopped(workspace, settings, each, searching) for each in _versions(workspace, settings))
 
 
 def _versions(workspace: Workspace, settings: Settings) -> list[str]:

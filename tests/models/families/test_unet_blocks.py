@@ -4,19 +4,14 @@ import torch
 from svs.audio.stft import STFT
 from svs.errors import UserError
 from svs.models.bands import Bands, Fold, Unfold
-from svs.models.blocks import Dense, FrequencyMixer
+from svs.models.blocks import Dense
 from svs.models.factory import build_model, build_without_weights
 from svs.models.spectral import phase_steps
 from tests.models.networks import noise, record_io, signature
 from tests.songs import RATE, song
 
 BLOCKS = ["tdf", "tdc", "tfc", "tfc-tdf", "tdc-rnn"]
-CASES = [
-    *((block, depth) for block in BLOCKS for depth in (3, 5, 7)),
-    ("residual", 5),
-    (["tdc", "tfc-tdf", "tdc-rnn"], 5),
-    (["residual", "tfc", "residual"], 5),
-]
+CASES = [*((block, depth) for block in BLOCKS for depth in (3, 5, 7)), (["tdc", "tfc-tdf", "tdc-rnn"], 5)]
 
 
 def unet(block, depth):
@@ -82,11 +77,3 @@ def test_phase_steps_encode_frequency_offset_regardless_of_initial_phase():
     torch.testing.assert_close(torch.hypot(real, imaginary), magnitude)
     between_channels = phase_steps(stft(tones[None]), torch.ones(()), 0.3, stft)[0, -2:, 21, 8]
     assert torch.atan2(*between_channels.flip(0)) == pytest.approx(1, abs=1e-3)
-
-
-def test_the_mixers_gradients_are_those_of_its_output():
-    mixer = FrequencyMixer(5).double()
-    x = torch.randn(2, 3, 4, 5, dtype=torch.float64, requires_grad=True)
-    with torch.no_grad():
-        torch.testing.assert_close(mixer(x), x + x @ mixer.weight.T)
-    assert torch.autograd.gradcheck(lambda x, _weight: mixer(x), (x, mixer.weight))

@@ -8,7 +8,6 @@ import torch
 
 from svs.audio.stft import STFT
 from svs.compat.defaults import with_earlier_defaults
-from svs.compat.profiles import with_earlier_profile
 from svs.data.versions.index import open_version
 from svs.models.bands import Bands, apply_mask, mask_features
 from svs.models.factory import with_model_defaults
@@ -53,15 +52,6 @@ def test_the_stored_architecture_has_what_was_chosen(rate, channels, given, expe
     assert {key: stored[key] for key in stored.keys() & STEREO.keys()} == expected
 
 
-@pytest.mark.parametrize(
-    ("rate", "given", "block"),
-    [(16_000, {}, "tfc"), (44_100, {}, "residual"), (44_100, {"bands": [1, 2, 4]}, "tfc")],
-)
-def test_the_block_auto_is_the_model_of_the_block_that_suits_the_audio(rate, given, block):
-    chosen, named = (built("unet-small", signature(rate, 2), block=each, **given) for each in ("auto", block))
-    assert describe(chosen).architecture == describe(named).architecture
-
-
 @pytest.mark.parametrize("rate", [22_050, 32_000, 48_000, 88_200, 192_000])
 def test_at_any_rate_the_default_starts_near_half_the_mixture_and_is_read_back(rate):
     model, mixture = built("unet-small", signature(rate, 2)).eval(), noise(1, 2, 9000)
@@ -87,7 +77,7 @@ def test_a_pooled_row_is_the_mean_of_its_bins_and_masks_them_all():
 
 
 def test_the_cpu_profile_of_format_1_has_the_key_that_it_had():
-    now = with_earlier_profile(configure(profile="cpu"))
+    now = configure(profile="cpu").settings
     then = with_earlier_defaults(now)
     assert then.train.recipe() | {"keep": "last"} == now.train.recipe() | {"augment": RELEASED_CPU_AUGMENT}
     assert "keep" not in then.train.recipe()

@@ -30,7 +30,6 @@ RECURRENT = {"depth": 3, "block": "tdc-rnn", "output": "complex", "bands": None,
         ("unet-small", 8000, {"depth": 1, "pooled_bands": 2}),
         ("unet-small", 8000, {"depth": 1, "gated": True}),
         ("unet-small", 44_100, {"depth": 3}),  # full-band audio is both pooled and gated
-        ("unet-small", 8000, {"depth": 3, "block": "residual"}),
         ("catnet-small", 8000, {"hop": 100}),
         ("ynet-small", 8000, {}),
         ("dgru-small", 8000, {"gru_dilation": 3}),

@@ -1,8 +1,8 @@
 """U-Nets with intermediate blocks (Choi et al., ISMIR 2020).
 
 Where the paper's text and the authors' released networks differ, the networks are followed. The complex
-mask, the compression, the level normalisation, the band splitting, the block `residual` and the settings
-in `ADDITIONS` are ours; the paper's presets leave them off.
+mask, the compression, the level normalisation, the band splitting, and the settings in
+`ADDITIONS` are ours; the paper's presets leave them off.
 """
 
 import math
@@ -18,7 +18,7 @@ from svs.errors import SettingsError, UserError
 from svs.kernels.batch_norm import Normalized
 from svs.models.bands import POOLED_ROWS, Bands, Fold, Unfold, apply_mask, band_sizes, mask_features
 from svs.models.base import MAX_SIZE, Count, Preset, Published, SeparationModel, Signature, quick_recipe
-from svs.models.blocks import TDF, Dense, FrequencyMixer, Recurrent, Residual, conv_layer
+from svs.models.blocks import TDF, Dense, Recurrent, Residual
 from svs.models.checkpointing import CheckpointedSequential
 from svs.models.spectral import (
     Compression,
@@ -44,7 +44,6 @@ FULL_BAND_COLUMNS = 128
 FULL_BAND_LOWEST_HZ = 1400
 FULL_BAND_FINE_BANDS = 2  # the others are pooled
 FULL_BAND = {"growth": 8, "positions": True, "time_halvings": 3}
-RESIDUAL_GROWTH = 16
 
 Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_length=1, max_length=8)]
 
@@ -52,8 +51,7 @@ Folds = Annotated[list[Annotated[int, Field(ge=1, le=MAX_SIZE)]], Field(min_leng
 class UNetConfig(SpectralConfig):
     """The defaults are a small network that learns quickly; the paper's are in the presets."""
 
-    # A list has one type per level, from the outside in. auto is residual in full-band audio, and else tfc.
-    block: Choice | list[Choice] = "tfc-tdf"
+    block: Choice | list[Choice] = "tfc-tdf"  # a list has one type per level, from the outside to the middle
     block_settings: SettingsByName = {}  # of blocks that have their own, by the block's name
     depth: Count = 7
     width: PositiveInt | Literal["auto"] = 16
@@ -95,9 +93,8 @@ class UNetConfig(SpectralConfig):
 
     def for_audio(self, signature: Signature) -> Self:
         """With `bands: auto`, the bands and the settings that are None follow the rate and the channels."""
-        block = TFCBlock.name if self.block == "auto" else self.block
         if self.bands != "auto":
-            return self.model_copy(update={"block": block})
+            return self
         rate = signature.sample_rate
         folds = None
         chosen: dict[str, Any] = {"mid_side": signature.channels == 2}
@@ -106,14 +103,10 @@ class UNetConfig(SpectralConfig):
             folds = _full_band_folds(n_fft // 2, rate, self.levels)
             if folds:
                 chosen |= FULL_BAND | {"n_fft": n_fft}
-        if folds and self.block == "auto":  # on MIR-1K's narrow band, it is slower and validates worse
-            block = ResidualBlock.name
-        if block == ResidualBlock.name:
-            chosen["growth"] = RESIDUAL_GROWTH
         if folds and self.output == "mask":
             chosen |= {"gated": True, "pooled_bands": len(folds) - FULL_BAND_FINE_BANDS}
         unset = {name: value for name, value in chosen.items() if getattr(self, name) is None}
-        return self.model_copy(update=unset | {"block": block, "bands": folds or NARROW_BAND_FOLDS})
+        return self.model_copy(update=unset | {"bands": folds or NARROW_BAND_FOLDS})
 
     def stored(self) -> dict[str, Any]:
         """An addition that is off is left out, so a new one changes no existing model's digest."""
@@ -139,11 +132,7 @@ class UNetConfig(SpectralConfig):
     @property
     def outer_width(self) -> int:
         """A column that holds several of the lowest bins needs more channels."""
-        if self.width != "auto":
-            return self.width
-        if not self.folds or self.folds[0] == 1:
-            return 16
-        return 32 if self.block == ResidualBlock.name else 24
+        return self.width if self.width != "auto" else 24 if self.folds and self.folds[0] > 1 else 16
 
     @property
     def dense_layers(self) -> int:
@@ -160,9 +149,7 @@ class UNetConfig(SpectralConfig):
 
     @property
     def blocks(self) -> list[str]:
-        if isinstance(self.block, list):
-            return self.block
-        return [TFCBlock.name if self.block == "auto" else self.block] * (self.levels + 1)
+        return self.block if isinstance(self.block, list) else [self.block] * (self.levels + 1)
 
     @property
     def strides(self) -> list[tuple[int, int]]:
@@ -191,8 +178,8 @@ def without_unused_additions(section: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in section.items() if value or key not in ADDITIONS}
 
 
-class _OwnBlock(Block[UNetConfig]):
-    """svs's own blocks share their settings, which are among the U-Net's own."""
+class _PaperBlock(Block[UNetConfig]):
+    """The paper's blocks share their settings, which are among the U-Net's own."""
 
     def dense(self, channels: int, width: int) -> Dense:
         config = self.config
@@ -203,7 +190,7 @@ class _OwnBlock(Block[UNetConfig]):
         return TDF(channels, bins, self.config.tdf_bottleneck, self.config.tdf_bias)
 
 
-class TDFBlock(_OwnBlock):
+class TDFBlock(_PaperBlock):
     name = "tdf"
     mixes_frames = False
 
@@ -212,7 +199,7 @@ class TDFBlock(_OwnBlock):
         return tdf if channels == width else nn.Sequential(tdf, nn.Conv2d(channels, width, 1))
 
 
-class TDCBlock(_OwnBlock):
+class TDCBlock(_PaperBlock):
     name = "tdc"
     mixes_frames = False
 
@@ -220,21 +207,21 @@ class TDCBlock(_OwnBlock):
         return self.dense(channels, width)
 
 
-class TFCBlock(_OwnBlock):
+class TFCBlock(_PaperBlock):
     name = "tfc"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
         return self.dense(channels, width)
 
 
-class TFCTDFBlock(_OwnBlock):
+class TFCTDFBlock(_PaperBlock):
     name = "tfc-tdf"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
         return nn.Sequential(self.dense(channels, width), Residual(self.tdf(width, bins)))
 
 
-class TDCRNNBlock(_OwnBlock):
+class TDCRNNBlock(_PaperBlock):
     name = "tdc-rnn"
 
     def build(self, channels: int, width: int, bins: int) -> nn.Module:
@@ -251,25 +238,9 @@ class TDCRNNBlock(_OwnBlock):
         return nn.Sequential(dense, nn.BatchNorm2d(width), Residual(rnn) if config.rnn_residual else rnn)
 
 
-class ResidualBlock(_OwnBlock):
-    """Ours: a mixer of the frequencies and then convolutions, each added to its input.
-
-    The U-Net adds its skip connection too, which halves the decoder's work and so pays for more channels.
-    """
-
-    name = "residual"
-
-    def build(self, channels: int, width: int, bins: int) -> nn.Module:
-        config = self.config
-        kernel = (config.kernel_time, config.kernel_frequency)
-        layers = [] if channels == width else [conv_layer(channels, width, (1, 1), bias=False)]
-        convolutions = [conv_layer(width, width, kernel, bias=False) for _ in range(config.dense_layers)]
-        return CheckpointedSequential(*layers, FrequencyMixer(bins), *map(Residual, convolutions))
-
-
 def build_block(name: str, channels: int, width: int, bins: int, config: UNetConfig) -> nn.Module:
     block_type = config.block_types[name]
-    if issubclass(block_type, _OwnBlock):
+    if issubclass(block_type, _PaperBlock):
         return block_type(config).build(channels, width, bins)
     return CheckpointedSequential(block_type(config.block_configs()[name]).build(channels, width, bins))
 
@@ -292,7 +263,6 @@ class SpectrogramUNet(nn.Module):
         columns = sum(bands.columns)
         self.frame_multiple = math.prod(time for time, _ in strides)
         self.has_bands = bool(config.folds)
-        self.adds_skips = [kind == ResidualBlock.name for kind in config.blocks[:-1]]
         first = Fold(planes, width, bands) if self.has_bands else nn.Conv2d(planes, width, (1, 2))
         self.first = Normalized(first, nn.BatchNorm2d(width), nn.ReLU())
         self.positions = nn.Parameter(torch.zeros(1, 1, columns, width)) if config.positions else None
@@ -305,12 +275,8 @@ class SpectrogramUNet(nn.Module):
         for kind, stride, (outer, inner) in zip(config.blocks, strides, pairwise(widths), strict=False):
             self.encoders.append(build_block(kind, outer, outer, columns, config))
             self.downs.append(_sampler(nn.Conv2d, outer, inner, stride))
-            if kind == ResidualBlock.name:
-                self.ups.append(nn.ConvTranspose2d(inner, outer, stride, stride))
-                self.decoders.append(build_block(kind, outer, outer, columns, config))
-            else:
-                self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
-                self.decoders.append(build_block(kind, 2 * outer, outer, columns, config))
+            self.ups.append(_sampler(nn.ConvTranspose2d, inner, outer, stride))
+            self.decoders.append(build_block(kind, 2 * outer, outer, columns, config))
             columns //= stride[1]
         self.middle = build_block(config.blocks[-1], widths[-1], widths[-1], columns, config)
         self.last = (
@@ -333,10 +299,8 @@ class SpectrogramUNet(nn.Module):
             skips.append(encoder(x))
             x = down(skips[-1])
         x = self.middle(x)
-        for level in reversed(range(len(skips))):
-            x = self.ups[level](x)
-            skip = skips.pop()
-            x = self.decoders[level](x + skip if self.adds_skips[level] else torch.cat([x, skip], dim=1))
+        for up, decoder in zip(reversed(self.ups), reversed(self.decoders), strict=True):
+            x = decoder(torch.cat([up(x), skips.pop()], dim=1))
         return self.last(x).transpose(2, 3)[..., :frames]
 
 
@@ -421,7 +385,7 @@ class UNet(SeparationModel[UNetConfig]):
                 last.weight.mul_(0.1)
                 last.get_parameter("bias").view(-1, len(half)).copy_(half)
         for module in self.modules():
-            if isinstance(module, Residual) and isinstance(module.inner, TDF | Recurrent):
+            if isinstance(module, Residual):
                 norms = [inner for inner in module.modules() if isinstance(inner, nn.BatchNorm2d)]
                 norms[-1].weight.mul_(0.1)
 

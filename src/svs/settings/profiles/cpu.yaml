@@ -1,7 +1,7 @@
 # The best model that two cores give in under an hour. Budgets are in minutes, so any machine keeps to it.
 model:
   family: unet
-  block: auto
+  block: tfc
   depth: 9
   width: auto
   layers: auto
@@ -22,7 +22,7 @@ search:
   valid_tracks: null
   space:
     model:
-      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn, residual]
+      block: [tdf, tdc, tfc, tfc-tdf, tdc-rnn]
       depth: [7, 9]
 separate:
   overlap: 0.5
