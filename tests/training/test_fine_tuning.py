@@ -218,7 +218,7 @@ def test_the_search_tunes_the_recipe(workspace, corpus, start, monkeypatch):
         ([0.5, 0.4, 0.6, 0.3, 0.5, 0.7], 9, "The tuned model beats the starting model"),
         ([0.5, -0.4, 0.6, -0.3, 0.1, -0.2], 9, "could be luck"),
         ([-0.5, -0.4, -0.6], 9, "does worse than the starting model"),
-        ([0.5], 9, "Too few songs"),
+        ([0.5], 9, "too few songs"),
         ([0.0] * 6, 0, "improved nothing"),
     ],
 )
@@ -233,7 +233,7 @@ def test_the_verdict_counts_groups_and_allows_for_songs_that_chose_the_weights()
     verdict = verdict_on(gains, 9)
     assert (verdict.better, verdict.gain_db) == (True, pytest.approx(0.35))
     assert not verdict_on(gains, 9, chose_challenger=True).better
-    assert "Too few songs" in verdict_on(gains, 9, group="one singer").summary
+    assert "too few songs" in verdict_on(gains, 9, group="one singer").summary
 
 
 def verdict_on(gains, best_step, **facts):

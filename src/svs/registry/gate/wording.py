@@ -271,9 +271,9 @@ def _refusal_words(decision: StoredDecision, figures: GateResult) -> dict[Refusa
         ),
         "champion broken": _RefusalWords(
             f"{champion}, the model in use, is too damaged to compare it with",
-            f"go back to an earlier version or add {champion} again from its folder",
-            f"Force version {version} only if you have listened to it. It is safer to roll back.",
-            "rollback",
+            f"add {champion} again from its folder and retry",
+            f"If that folder is gone, roll back, or listen to version {version} and then force it.",
+            force,
         ),
         "held back": _RefusalWords(
             "someone rolled it back earlier",
