@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -17,7 +16,7 @@ from unittest import mock
 import numpy as np
 import soundfile
 from scipy.signal import lfilter
-from turns import Row, print_table, timed
+from turns import Row, in_turns, print_table, timed
 
 from svs.audio.read import read_audio
 from svs.environment import configure_process
@@ -133,11 +132,6 @@ def listings(folder: Path, rounds: int) -> list[Row]:
         )
         for kind in ("models", "runs")
     ]
-
-
-def in_turns(work: str, peer: str, theirs: Callable[[], None], ours: Callable[[], None], rounds: int) -> Row:
-    took = [timed(each) for each in (theirs, ours) * rounds]
-    return Row(work, peer, took[0::2], took[1::2])
 
 
 PARTS = {"batch": batch, "data-check": data_check, "listings": listings}

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from functools import partial
 
-from turns import Row, print_table, timed
+from turns import Row, in_turns, print_table
 
 NO_WORK = {
     "data.synthetic": "{train_songs: 12, test_songs: 1, seconds: 2}",
@@ -18,21 +18,19 @@ NO_WORK = {
 }
 
 
-def seconds(*arguments: str) -> float:
+def python(*arguments: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"SVS_WORKSPACE": folder, "MLFLOW_DISABLE_TELEMETRY": "true"}
-        command = [sys.executable, *arguments]
-        return timed(
-            partial(subprocess.run, command, cwd=folder, env=environment, capture_output=True, check=True)
+        subprocess.run(
+            [sys.executable, *arguments], cwd=folder, env=environment, capture_output=True, check=True
         )
 
 
 def measure(rounds: int) -> tuple[list[Row], list[str]]:
-    imports = ["-c", "import torch, mlflow"]
-    run = ["-m", "svs", "run", *(f"--set={key}={value}" for key, value in NO_WORK.items())]
-    seconds(*imports)
-    took = [seconds(*arguments) for arguments in (imports, run) * rounds]
-    return [Row("`svs run` with no work to do", "One `import torch, mlflow`", took[0::2], took[1::2])], []
+    imports = partial(python, "-c", "import torch, mlflow")
+    run = partial(python, "-m", "svs", "run", *(f"--set={key}={value}" for key, value in NO_WORK.items()))
+    imports()
+    return [in_turns("`svs run` with no work to do", "One `import torch, mlflow`", imports, run, rounds)], []
 
 
 if __name__ == "__main__":

@@ -62,6 +62,12 @@ def take_turns(contenders: Mapping[str, Callable[[], Work]], rounds: int) -> dic
     return seconds
 
 
+def in_turns(work: str, peer: str, theirs: Work, ours: Work, rounds: int) -> Row:
+    """As `take_turns`, for whole commands, which start cold in processes of their own."""
+    took = [timed(each) for each in (theirs, ours) * rounds]
+    return Row(work, peer, took[0::2], took[1::2])
+
+
 def _set_up(contender: Callable[[], Work]) -> None:
     _ready.append(contender())
 

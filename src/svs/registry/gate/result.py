@@ -1,7 +1,7 @@
 """The gate's result: the measurements behind a decision."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import median
 from typing import Literal
 
@@ -66,6 +66,11 @@ class StemResult(StrictModel):
     challenger: float
     baseline: float
     gain: float
+
+
+def past_margin(stems: Mapping[str, StemResult], gate: GateSettings) -> list[str]:
+    """The stems that are worse by more than `gate.stem_margin_db`."""
+    return [stem for stem, result in stems.items() if result.gain < -gate.stem_margin_db]
 
 
 class Leak(StrictModel):

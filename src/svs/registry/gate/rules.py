@@ -5,7 +5,15 @@ from collections.abc import Sequence
 from statistics import fmean, median
 
 from svs.evaluation.metrics.chosen import ChosenMetric
-from svs.registry.gate.result import NO_DIFFERENCE_DB, Check, GateResult, Leak, StemResult, TrackPair
+from svs.registry.gate.result import (
+    NO_DIFFERENCE_DB,
+    Check,
+    GateResult,
+    Leak,
+    StemResult,
+    TrackPair,
+    past_margin,
+)
 from svs.registry.gate.significance import (
     GainEstimate,
     challenge_level,
@@ -221,7 +229,7 @@ def _judge_gain(
 
 
 def _margin(gate: GateSettings, stems: dict[str, StemResult]) -> Check:
-    worse = [f"{stem} by {-s.gain:.2f} dB" for stem, s in stems.items() if s.gain < -gate.stem_margin_db]
+    worse = [f"{stem} by {-stems[stem].gain:.2f} dB" for stem in past_margin(stems, gate)]
     margin = f"the {gate.stem_margin_db:g} dB of gate.stem_margin_db"
     if worse:
         detail = f"It is worse by more than {margin}: {', '.join(worse)}."

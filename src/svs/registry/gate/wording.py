@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 from svs.registry import DEFAULT_NAME
 from svs.registry.gate.decision import Decision, Kind, Refusal, StoredDecision, Summary
-from svs.registry.gate.result import NO_DIFFERENCE_DB, GateResult
+from svs.registry.gate.result import NO_DIFFERENCE_DB, GateResult, past_margin
 
 NOTHING_TO_DO = "There is nothing to do."
 
@@ -204,9 +204,7 @@ def _refusal_kind(figures: GateResult, has_champion: bool) -> Refusal:
 
 
 def _worse_stems(figures: GateResult) -> str:
-    margin = figures.thresholds.stem_margin_db
-    worse = [stem.replace("_", " ") for stem, result in figures.stems.items() if result.gain < -margin]
-    return " and the ".join(worse)
+    return " and the ".join(past_margin(figures.stems, figures.thresholds)).replace("_", " ")
 
 
 def _failed_metric(figures: GateResult) -> str:
