@@ -4,9 +4,11 @@ svs's own processes call `configure_process` when they start. Code that may run 
 through `svs.load`, uses the context managers instead, which leave the process as they found it.
 """
 
+import ctypes
 import importlib
 import logging
 import os
+import platform
 import sys
 import threading
 import warnings
@@ -38,12 +40,20 @@ COMPILER_VARIABLES = {"TORCHDYNAMO_SUPPRESS_ERRORS": "1"}
 SPIN_VARIABLE = "GOMP_SPINCOUNT"
 SPINS = 1000
 
+# Of glibc's malloc.h.
+M_TRIM_THRESHOLD = -1
+M_MMAP_THRESHOLD = -3
+M_MMAP_MAX = -4
+KEPT_BLOCK_BYTES = 2**25  # the most that glibc allows
+KEPT_BYTES = 2**28
+
 _ContextFactory = Callable[[], AbstractContextManager[None]]
 
 
 def configure_process(mlflow_retries: int | None = None) -> None:
     """Turn telemetry and library logs off and limit the threads, here and in child processes.
 
+    It also lets this process keep some freed memory.
     Call it before those libraries are imported. A variable that the user has set is left alone.
     """
     from svs.resources import thread_limit  # it needs psutil, which separating does not
@@ -53,6 +63,19 @@ def configure_process(mlflow_retries: int | None = None) -> None:
     for name, value in (LIBRARY_VARIABLES | COMPILER_VARIABLES | thread_limit() | waiting | retries).items():
         os.environ.setdefault(name, value)
     logging.getLogger("urllib3.connectionpool").setLevel(logging.ERROR)  # it warns of each retry
+    _set_malloc_options({M_MMAP_THRESHOLD: KEPT_BLOCK_BYTES, M_TRIM_THRESHOLD: KEPT_BYTES})
+
+
+def keep_all_freed_memory() -> None:
+    """For a training on a CPU, whose activations are more than `configure_process` keeps."""
+    _set_malloc_options({M_MMAP_MAX: 0, M_TRIM_THRESHOLD: 2**31 - 1})
+
+
+def _set_malloc_options(options: Mapping[int, int]) -> None:
+    """glibc hands freed activations back to the kernel, and the next chunk faults them in page by page."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in options.items():
+            ctypes.CDLL(None).mallopt(option, value)
 
 
 def shared_by_threads(factory: _ContextFactory) -> _ContextFactory:

@@ -13,11 +13,13 @@
 enum { LANES = 8, TILES = 32 }; /* as in winograd.py */
 
 typedef float Vector __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int Mask __attribute__((vector_size(4 * LANES)));
 
 /* Eight neighbouring channels of a channels-last tensor. The strides count floats. */
 typedef struct { float *data; long batch, row, column; } Group;
 typedef struct { long height, width, tall; } Shape; /* tall: the filter has three rows */
 typedef struct { long batch, row, column; } Corner;
+typedef struct { Vector bias; long accumulates, rectifies; } Epilogue; /* what a sum gets as it is stored */
 
 /* The transforms along one axis: B^T, A and A^T in the paper. `is` and `os` are the strides. */
 
@@ -79,14 +81,19 @@ INLINE void read_tile(const Group *group, Shape shape, Corner at, int margin, Ve
         (margin ? transform_inputs : transform_outputs)(half + j, 6, out + j * stride, 6 * stride);
 }
 
-INLINE void write_tile(const Vector *in, long stride, Vector bias, const Group *group, Shape shape, Corner at) {
+INLINE void store(Vector sum, Epilogue epilogue, Vector *to) {
+    sum += epilogue.accumulates ? *to + epilogue.bias : epilogue.bias;
+    *to = epilogue.rectifies ? (Vector)((Mask)sum & ~(sum <= 0)) : sum; /* a NaN stays one */
+}
+
+INLINE void write_tile(const Vector *in, long stride, Epilogue epilogue, const Group *group, Shape shape, Corner at) {
     Vector half[24], line[4];
     for (long j = 0; j < 6 * shape.tall; j++)
         restore_outputs(in + j * stride, 6 * stride, half + j, 6);
     for (long i = 0; i < (shape.tall ? 4 : 1) && at.row + i < shape.height; i++) {
         restore_outputs(shape.tall ? half + 6 * i : in, shape.tall ? 1 : stride, line, 1);
         UNROLL for (long j = 0; j < 4; j++)
-            if (at.column + j < shape.width) *pixel(group, at.batch, at.row + i, at.column + j) = line[j] + bias;
+            if (at.column + j < shape.width) store(line[j], epilogue, pixel(group, at.batch, at.row + i, at.column + j));
     }
 }
 
@@ -119,14 +126,15 @@ INLINE void multiply(const float *a, long a_row, long a_step, const Vector *b, V
 }
 
 /* outputs = inputs * weights + bias, where `weights` is transformed: (places, inputs, outputs).
+ * If it `accumulates`, that is added to the outputs. The first `rectified` groups then go through a ReLU.
  *
  * With `partners`, which are shaped like the outputs, each thread also adds to its own part of `gradients`
  * the gradient of <partners, outputs> by the weights. The threads' shares are fixed, so a result repeats
  * exactly. A thread's `scratch` is (places, TILES * groups + 2) vectors for the inputs, then for the outputs.
  */
 void convolve(const Group *inputs, long in_groups, const Group *outputs, long out_groups, const Vector *weights,
-              const Vector *bias, const Group *partners, Vector *gradients, long batch, long height, long width,
-              long tall, Vector *scratch, long threads) {
+              const Vector *bias, long accumulates, long rectified, const Group *partners, Vector *gradients,
+              long batch, long height, long width, long tall, Vector *scratch, long threads) {
     const Shape shape = {height, width, tall};
     const long places = tall ? 36 : 6, tile_height = tall ? 4 : 1, channels = in_groups * LANES;
     const long across = (width + 3) / 4, down = (height + tile_height - 1) / tile_height;
@@ -151,7 +159,8 @@ void convolve(const Group *inputs, long in_groups, const Group *outputs, long ou
         for (long t = 0; t < count; t++)
             for (long g = 0; g < out_groups; g++) {
                 Vector *tile = out + t * out_groups + g;
-                write_tile(tile, out_stride, bias ? bias[g] : (Vector){}, outputs + g, shape, corners[t]);
+                Epilogue epilogue = {bias ? bias[g] : (Vector){}, accumulates, g < rectified};
+                write_tile(tile, out_stride, epilogue, outputs + g, shape, corners[t]);
                 if (partners) read_tile(partners + g, shape, corners[t], 0, tile, out_stride);
             }
         for (long p = 0; partners && p < places; p++)

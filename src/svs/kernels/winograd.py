@@ -38,7 +38,7 @@ class Conv2d(nn.Conv2d):
             "zeros",
         )
         shape = (self.out_channels, self.in_channels, *self.kernel_size)
-        return is_plain and self.padding == _same_padding(shape) and _fits(shape)
+        return is_plain and self.padding == _same_padding(shape) and fits(shape)
 
     def forward(self, x: Tensor) -> Tensor:
         return convolve([x], self.weight, self.bias)[0] if self.has_kernel else super().forward(x)
@@ -60,7 +60,7 @@ def convolve(
 
     All are `(batch, channels, rows, columns)`. The kernel reads and writes them in place, with no copies.
     """
-    if library.takes(*inputs) and _fits(weight.shape) and len(weight) % (parts * LANES) == 0:
+    if library.takes(*inputs) and fits(weight.shape) and len(weight) % (parts * LANES) == 0:
         return _Convolve.apply(parts, weight, bias, *inputs)
     joined = torch.cat(list(inputs), dim=1) if len(inputs) > 1 else inputs[0]
     output = torch.conv2d(joined, weight, bias, padding=_same_padding(weight.shape))
@@ -71,11 +71,66 @@ def _same_padding(shape: Sequence[int]) -> tuple[int, int]:
     return int(shape[2]) // 2, int(shape[3]) // 2
 
 
-def _fits(shape: Sequence[int]) -> bool:
+def fits(shape: Sequence[int]) -> bool:
+    """Whether the kernel takes weights of this shape."""
     outputs, inputs, *taps = shape
     return (
         tuple(taps) in FILTERS and outputs % LANES == inputs % LANES == 0 and outputs * inputs <= MAX_WEIGHTS
     )
+
+
+class Filters:
+    """A convolution's weights, transformed for the kernel, and its bias. PyTorch records no gradient here."""
+
+    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        (self.outs, self.ins, self.rows, _) = weight.shape
+        self.transformed = _TO_PLACES[self.rows] @ weight.permute(2, 3, 1, 0).reshape(-1, self.ins * self.outs)
+        self.bias = None if bias is None else bias.contiguous()
+
+    def convolve(self, inputs: Sequence[Tensor], parts: int = 1, rectified: int = 0) -> tuple[Tensor, ...]:
+        """As the function `convolve`. The first `rectified` parts go through a ReLU."""
+        width = self.outs // parts
+        outputs = tuple(_like(inputs[0], width) for _ in range(parts))
+        self._run(inputs, outputs, rectified=rectified * width)
+        return outputs
+
+    def add_and_rectify(self, inputs: Sequence[Tensor], output: Tensor) -> None:
+        """Add the convolution to an `output` that the kernel has made, and apply a ReLU, in place."""
+        self._run(inputs, [output], accumulates=True, rectified=self.outs)
+
+    def convolve_with_gradient(
+        self, inputs: Sequence[Tensor], partners: Sequence[Tensor]
+    ) -> tuple[list[Tensor], Tensor]:
+        """Outputs shaped like `partners`, and the gradient by the weights of their inner product with those."""
+        outputs = [_like(x, x.shape[1]) for x in partners]
+        sums = self.transformed.new_zeros(torch.get_num_threads(), *self.transformed.shape)
+        self._run(inputs, outputs, partners=partners, sums=sums)
+        gradient = _TO_PLACES[self.rows].T @ sums.sum(0)
+        return outputs, gradient.view(self.rows, 3, self.ins, self.outs).permute(3, 2, 0, 1)
+
+    def _run(
+        self,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        accumulates: bool = False,
+        rectified: int = 0,
+        partners: Sequence[Tensor] = (),
+        sums: Tensor | None = None,
+    ) -> None:
+        sizes = {(len(x), *x.shape[2:]) for x in (*inputs, *outputs)}
+        if len(sizes) > 1 or _channels(inputs) != self.ins or _channels(outputs) != self.outs:
+            raise RuntimeError(f"Weights for {self.ins} channels do not fit {[x.shape for x in inputs]}.")
+        inputs = [_readable(x) for x in inputs]
+        threads = torch.get_num_threads()
+        places = len(self.transformed)
+        scratch = self.transformed.new_empty(threads, places, TILES * (self.ins + self.outs) + 4 * LANES)
+        library.call(
+            "convolve",
+            *(_groups(inputs), self.ins // LANES, _groups(outputs), self.outs // LANES),
+            *(self.transformed, self.bias, accumulates, rectified // LANES),
+            *(_groups(partners) if partners else None, sums),
+            *(*sizes.pop(), self.rows == 3, scratch, threads),
+        )
 
 
 class _Convolve(torch.autograd.Function):
@@ -83,12 +138,9 @@ class _Convolve(torch.autograd.Function):
     def forward(
         ctx: Any, parts: int, weight: Tensor, bias: Tensor | None, *inputs: Tensor
     ) -> tuple[Tensor, ...]:
-        sizes = {(len(x), *x.shape[2:]) for x in inputs}
-        if len(sizes) > 1 or sum(x.shape[1] for x in inputs) != weight.shape[1]:
-            raise RuntimeError(f"Weights of {weight.shape} do not fit {[x.shape for x in inputs]}.")
         inputs = tuple(map(_readable, inputs))
         ctx.save_for_backward(weight, *inputs)
-        return _run(inputs, weight, bias, [len(weight) // parts] * parts)[0]
+        return Filters(weight, bias).convolve(inputs, parts)
 
     @staticmethod
     @once_differentiable
@@ -97,43 +149,26 @@ class _Convolve(torch.autograd.Function):
         weight, *inputs = ctx.saved_tensors
         _, needs_weight, needs_bias, *_ = ctx.needs_input_grad
         gradients = tuple(map(_readable, gradients))
-        widths = [x.shape[1] for x in inputs]
-        by_inputs, by_weight = _run(gradients, _adjoint(weight), None, widths, inputs if needs_weight else ())
         by_bias = torch.cat([each.sum((0, 2, 3)) for each in gradients]) if needs_bias else None
-        return None, None if by_weight is None else _adjoint(by_weight).contiguous(), by_bias, *by_inputs
+        adjoint = Filters(_adjoint(weight))
+        if not needs_weight:
+            (joined,) = adjoint.convolve(gradients)
+            return None, None, by_bias, *joined.split([x.shape[1] for x in inputs], dim=1)
+        by_inputs, by_adjoint = adjoint.convolve_with_gradient(gradients, inputs)
+        return None, _adjoint(by_adjoint).contiguous(), by_bias, *by_inputs
 
 
 def _adjoint(weight: Tensor) -> Tensor:
     return weight.transpose(0, 1).flip(2, 3)
 
 
-def _run(
-    inputs: Sequence[Tensor],
-    weight: Tensor,
-    bias: Tensor | None,
-    widths: Sequence[int],
-    partners: Sequence[Tensor] = (),
-) -> tuple[tuple[Tensor, ...], Tensor | None]:
-    """Outputs of `widths` channels, and the gradient by `weight` of their inner product with `partners`."""
-    (batch, _, rows, columns) = inputs[0].shape
-    (outs, ins, filter_rows, _) = weight.shape
-    new = inputs[0].new_empty
-    threads = torch.get_num_threads()
-    to_places = _TO_PLACES[filter_rows]
-    outputs = tuple(new(batch, rows, columns, width).permute(0, 3, 1, 2) for width in widths)
-    transformed = to_places @ weight.permute(2, 3, 1, 0).reshape(-1, ins * outs)
-    sums = new(threads, *transformed.shape).zero_() if partners else None
-    library.call(
-        "convolve",
-        *(_groups(inputs), ins // LANES, _groups(outputs), outs // LANES),
-        *(transformed, None if bias is None else bias.contiguous()),
-        *(_groups(partners) if partners else None, sums),
-        *(batch, rows, columns, filter_rows == 3),
-        *(new(threads, len(to_places), TILES * (ins + outs) + 4 * LANES), threads),
-    )
-    if sums is None:
-        return outputs, None
-    return outputs, (to_places.T @ sums.sum(0)).view(filter_rows, 3, ins, outs).permute(3, 2, 0, 1)
+def _channels(tensors: Sequence[Tensor]) -> int:
+    return sum(x.shape[1] for x in tensors)
+
+
+def _like(x: Tensor, channels: int) -> Tensor:
+    """An empty channels-last tensor with the batch, rows and columns of `x`."""
+    return x.new_empty(len(x), *x.shape[2:], channels).permute(0, 3, 1, 2)
 
 
 def _readable(x: Tensor) -> Tensor:

@@ -30,7 +30,7 @@ Stems = dict[str, Samples]
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 MAX_SHIFT_SECONDS = 0.5
-CPU_BATCH_SAMPLES = 2**18  # a larger batch of MSST's chunks costs PyTorch memory, and gains it no time
+CPU_BATCH_SAMPLES = 200_000  # the activations of a larger batch leave the cache, which slows PyTorch down
 
 
 class NonFiniteOutputError(UserError):
@@ -154,7 +154,7 @@ class Separator:
             self._run_keeping_silence,
             model.signature,
             Grid(model.chunk_samples, hop_of(model.chunk_samples, self.settings.overlap)),
-            self.settings.batch_size,
+            self._batch_size(),
             silences=[(0, 0), *((delay, reach - delay) for delay in self._delays()[1:])],
             wiener_iterations=model.config.wiener_iterations,
         )
@@ -164,14 +164,11 @@ class Separator:
             return self._whole_song_passes(chunking.step)
         chunk = self.model.chunk_samples
         is_msst = chunking.style == "msst"
-        batch_size = self.settings.batch_size
-        if self.device.type == "cpu" and self.backend.name != "openvino":
-            batch_size = min(batch_size, max(CPU_BATCH_SAMPLES // chunk, 1))
         return Passes(
             self._run_and_filter,
             self.model.signature,
             MSSTGrid(chunk, chunking.step, chunking.fade) if is_msst else DemucsGrid(chunk, chunking.step),
-            batch_size,
+            self._batch_size(),
             silences=[(delay, 0) for delay in self._delays()],
             standardize=chunking.standardize,
         )
@@ -184,6 +181,11 @@ class Separator:
             batch_size=1,
             silences=[(delay, 0) for delay in self._delays()],
         )
+
+    def _batch_size(self) -> int:
+        if self.device.type != "cpu" or self.backend.name == "openvino":
+            return self.settings.batch_size
+        return min(self.settings.batch_size, max(CPU_BATCH_SAMPLES // self.model.chunk_samples, 1))
 
     def _max_shift(self) -> int:
         return round(MAX_SHIFT_SECONDS * self.model.signature.sample_rate)

@@ -1,6 +1,5 @@
 """What makes a training step faster without changing what it computes."""
 
-import ctypes
 import math
 import os
 import platform
@@ -10,6 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from svs.environment import keep_all_freed_memory
 from svs.errors import UserError
 from svs.kernels.winograd import kernels_win
 from svs.models.base import SeparationModel
@@ -24,20 +24,13 @@ COMPILE_FROM_STEPS = 20_000
 COMPILE_FROM_OPERATIONS = 5e16  # on a GPU, in however few steps: about ten minutes of an A100
 MAX_COMPILE_THREADS = 32  # PyTorch's own limit
 
-# Of glibc's malloc.h.
-M_TRIM_THRESHOLD = -1
-M_MMAP_MAX = -4
-
 
 def tune_device(device: torch.device) -> None:
     if device.type == "cuda":
         torch.set_float32_matmul_precision("high")  # TF32
         torch.backends.cudnn.benchmark = True  # every step has the same shapes
-    elif platform.libc_ver()[0] == "glibc":
-        # Or each step's activations go back to the kernel, and the next step faults them in page by page.
-        libc = ctypes.CDLL(None)
-        libc.mallopt(M_TRIM_THRESHOLD, 2**31 - 1)
-        libc.mallopt(M_MMAP_MAX, 0)
+    else:
+        keep_all_freed_memory()
 
 
 def should_compile(

@@ -19,6 +19,7 @@ from svs.kernels.winograd import kernels_win
 from svs.models.base import SeparationModel
 from svs.models.folder import model_digest
 from svs.separation.backends import CompileError
+from svs.separation.backends.fusion import fuse_layers
 from svs.separation.backends.inference_copy import inference_copy
 from svs.separation.device import pick_precision
 from svs.settings.schema import SeparateSettings, fingerprint
@@ -82,6 +83,8 @@ def pick_backend(
                 _compile_modules(network, precision, settings.batch_size, cache)
             elif device.type == "cpu" and not is_int8:
                 network.optimize_for_cpu()
+                if kernels_win(network, device, precision):
+                    fuse_layers(network)
             backend = Backend(name, precision, network, device)
             if name == "torch" and precision == torch.float32:
                 return backend  # it differs from eager only in the order of its sums
