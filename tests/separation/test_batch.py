@@ -16,9 +16,9 @@ from svs.audio.read import read_audio
 from svs.models.base import SeparationModel
 from svs.models.folder import save_model
 from svs.plugins import Entry
+from svs.separation import batch as batch_module
 from svs.separation.drafts import draft_folder, publish
 from svs.separation.receipts import FOLDER as RECEIPTS
-from svs.steps import separate as step
 from tests.audio.helpers import save, tones
 from tests.separation.fake_models import small_model
 from tests.separation.test_command import SONG, _model, separate, total, written  # noqa: F401
@@ -195,7 +195,7 @@ def test_a_song_whose_stems_are_all_there_is_done_however_soon_the_batch_stopped
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(step, "publish", publish_and_stop)
+        patch.setattr(batch_module, "publish", publish_and_stop)
         batch(status=130)
     assert batch().json["reused"] == SONGS[:1]
 

@@ -60,7 +60,7 @@ def separate(
         compile_ahead()
     with quick_imports():
         from svs.audio.write import Encoding
-        from svs.steps.separate import Output
+        from svs.separation.batch import Output
         from svs.steps.separate import separate as separate_step
 
     depth = _one_of(int16=int16, int24=int24, float32=float32)

@@ -1,14 +1,14 @@
 """From a song's file to its stems' files. The command line and the server both come through here."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from svs import progress
 from svs.audio.read import AudioFile
-from svs.audio.tags import write_tags
+from svs.audio.tags import Tags, write_tags
 from svs.audio.write import Encoding, Spool, spool
 from svs.resources import usable_cores
 from svs.separation.separator import Separator
@@ -23,6 +23,35 @@ class StemFiles:
     warnings: list[str]
 
 
+@dataclass(frozen=True)
+class SpooledStems:
+    """A separated song that waits on disk to be encoded, so memory does not grow with its length."""
+
+    spools: dict[str, Spool]  # by stem
+    rate: int
+    channels: int
+    channel_mask: int | None
+    tags: Tags
+    seconds: float
+
+    def encode(self, encoding: Encoding, path_of: Callable[[str, str], Path]) -> StemFiles:
+        """Write each stem to `path_of(stem, extension)`. None appears until all are whole."""
+        encoding, changes = encoding.for_audio(self.rate, self.channels)
+        encodings, gain, warnings = _without_clipping(self.spools, encoding)
+        paths = {name: path_of(name, encodings[name].format) for name in self.spools}
+
+        def encode_stem(name: str, draft: Path) -> None:
+            self.spools[name].encode(draft, encodings[name], gain, self.channel_mask)
+            if self.tags:
+                write_tags(draft, self.tags.of_stem(name))
+
+        with ExitStack() as stack:
+            drafts = [stack.enter_context(atomic_file(path)) for path in paths.values()]
+            with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
+                list(threads.map(encode_stem, paths, drafts))
+        return StemFiles(paths, self.seconds, changes + warnings)
+
+
 def separate_file(
     separator: Separator,
     song: AudioFile,
@@ -31,36 +60,28 @@ def separate_file(
     scratch: Path,
     path_of: Callable[[str, str], Path],
 ) -> StemFiles:
-    """Write each stem to `path_of(stem, extension)`. None appears until the song has been read to its end.
+    """Write each stem to `path_of(stem, extension)`. None appears until the song has been read to its end."""
+    with spooled_stems(separator, song, selection, scratch) as stems:
+        return stems.encode(encoding, path_of)
 
-    The stems are buffered on disk, in `scratch`, so memory does not grow with the song's length.
-    """
+
+@contextmanager
+def spooled_stems(
+    separator: Separator, song: AudioFile, selection: StemSelection, scratch: Path
+) -> Iterator[SpooledStems]:
+    """Separate the song into files in `scratch`, which last as long as the block."""
     rate = song.header.rate
     channels = song.header.channels
-    encoding, changes = encoding.for_audio(rate, channels)
     with ExitStack() as stack:
         spools = {name: stack.enter_context(spool(scratch, rate, channels)) for name in selection.names}
         frames = 0
-        for mixture, stems in separator.stream(stack.enter_context(closing(song.blocks())), rate):
-            for name, stem in selection.pick(mixture, stems).items():
-                spools[name].append(stem)
-            frames += mixture.shape[-1]
-            progress.report(frames / (song.header.frames or float("inf")), _clock(frames / rate))
-
-        encodings, gain, warnings = _without_clipping(spools, encoding)
-        paths = {name: path_of(name, encodings[name].format) for name in spools}
-        mask = song.channel_mask()
-        tags = song.tags()
-        drafts = {name: stack.enter_context(atomic_file(path)) for name, path in paths.items()}
-
-        def encode(name: str) -> None:
-            spools[name].encode(drafts[name], encodings[name], gain, mask)
-            if tags:
-                write_tags(drafts[name], tags.of_stem(name))
-
-        with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
-            list(threads.map(encode, drafts))
-    return StemFiles(paths, frames / rate, changes + warnings)
+        with closing(song.blocks()) as blocks:
+            for mixture, stems in separator.stream(blocks, rate):
+                for name, stem in selection.pick(mixture, stems).items():
+                    spools[name].append(stem)
+                frames += mixture.shape[-1]
+                progress.report(frames / (song.header.frames or float("inf")), _clock(frames / rate))
+        yield SpooledStems(spools, rate, channels, song.channel_mask(), song.tags(), frames / rate)
 
 
 def _without_clipping(

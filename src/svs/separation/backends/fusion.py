@@ -3,14 +3,13 @@
 All map `(batch, channels, frames, bins)` to the same, in the channels-last layout.
 """
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from svs.kernels.batch_norm import Normalized
-from svs.kernels.winograd import Conv2d, Filters, fits
+from svs.kernels.winograd import Conv2d, Filters
 from svs.models.blocks import TDF, Dense
 
 
