@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import logging
 import os
 import signal
 import subprocess
@@ -44,6 +45,28 @@ def quick_imports() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+@contextmanager
+def quick_exit() -> Iterator[None]:
+    """Around all that a forked process does. If that ends well, its modules are not freed one by one.
+
+    Freeing them would copy nearly every page that it shares with its parent. Its threads are still joined,
+    and the exit handlers that the block registered still run.
+    """
+
+    def leave() -> None:
+        logging.shutdown()
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(0)
+
+    atexit.register(leave)  # the first to be registered is the last to run
+    try:
+        yield
+    except BaseException:
+        atexit.unregister(leave)
+        raise
 
 
 def on_parent_exit(action: Callable[[], object]) -> None:

@@ -20,15 +20,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from svs.environment import configure_process, with_variables
+from svs.environment import configure_process, musdb_for_museval, with_variables
 from svs.fork_client import ADDRESS, is_own_user
-from svs.processes import python_module
-
-FIRST_STEP = ["kfp.dsl.executor_main", "svs.runs.plan", "svs.steps.prepare"]
-LATER_STEPS = [
-    *(f"svs.steps.{step}" for step in ("search", "train", "evaluate", "register", "promote")),
-    *("svs.search.worker", "torch._dynamo", "mlflow.store.tracking.sqlalchemy_store", "mlflow.pyfunc"),
-]
+from svs.processes import python_module, quick_exit
 
 
 @contextmanager
@@ -54,34 +48,43 @@ def fork_server() -> Iterator[None]:
             server.kill()  # it may still be importing
 
 
-def _load_first_step() -> None:
-    for module in FIRST_STEP:
+def _import(*modules: str) -> None:
+    for module in modules:
         importlib.import_module(module)
 
 
-def _load_later_steps() -> None:
-    """While the first one runs. What a process computes once and keeps is done here too."""
-    for module in LATER_STEPS:
-        importlib.import_module(module)
+def _load_in_stages() -> Iterator[None]:
+    """It pauses whenever the next process has all that it needs, and goes on while that one runs.
+
+    What a process computes once and keeps is done here too.
+    """
+    _import("kfp.dsl.executor_main", "svs.runs.plan", "svs.steps.prepare")
+    yield
+    _import("svs.steps.search", "svs.search.worker", "mlflow.store.tracking.sqlalchemy_store")
+    yield
+    _import("svs.steps.train", "torch._dynamo")
     import torch
 
     from svs.kernels import library as kernels
     from svs.kernels.compiler import compiled
+
+    if kernels.are_faster(torch.device("cpu"), torch.float32):
+        compiled()
+    yield
     from svs.runs.plan import pipeline_code
 
     pipeline_code()
-    if kernels.are_faster(torch.device("cpu"), torch.float32):
-        compiled()
+    _import("svs.steps.evaluate", "svs.steps.register", "svs.steps.promote", "mlflow.pyfunc")
+    with musdb_for_museval():
+        _import("museval")
 
 
 def _serve(listener: socket.socket) -> socket.socket:
     """Returns only in a forked process, with the connection of its client."""
-    loads = iter([_load_first_step, _load_later_steps])
+    stages = _load_in_stages()
     while True:
         gc.disable()
-        load = next(loads, None)
-        if load:
-            load()
+        next(stages, None)
         gc.freeze()  # or each child would copy the pages that the collector visits
         gc.enable()
         if listener not in select.select([listener, sys.stdin], [], [])[0]:
@@ -133,4 +136,5 @@ def _run(connection: socket.socket) -> None:
 
 if __name__ == "__main__":
     configure_process()
-    _run(_serve(socket.socket(fileno=int(sys.argv[1]))))
+    with quick_exit():
+        _run(_serve(socket.socket(fileno=int(sys.argv[1]))))
