@@ -31,6 +31,7 @@ __all__ = ["AudioFile", "NotAudioError", "open_audio", "printable", "read_audio"
 
 # An estimated length may be well over the true one, so only a clear excess is refused without decoding.
 ESTIMATE_MARGIN = 1.5
+SPARE_FRAMES = 2**14  # for an encoder's padding, which a header may leave out
 
 
 @dataclass(frozen=True)
@@ -95,9 +96,19 @@ def open_audio(
 def read_audio(path: Path) -> tuple[Samples, int]:
     """A file's first audio stream as `(channels, samples)`, and its sample rate."""
     audio = open_audio(path, samples=MAX_SAMPLES_IN_MEMORY)
-    blocks = list(audio.blocks())
-    samples = np.empty((audio.header.channels, sum(block.shape[-1] for block in blocks)), np.float32)
-    return np.concatenate(blocks, axis=-1, out=samples), audio.header.rate
+    header = audio.header
+    # Room that is never written to costs no memory, whereas joining blocks at the end would take twice as much.
+    room = np.empty((header.channels, header.frames + (0 if header.exact else SPARE_FRAMES)), np.float32)
+    end = 0
+    for block in audio.blocks():
+        start = end
+        end += block.shape[-1]
+        if end > room.shape[-1]:
+            earlier = room[:, :start]
+            room = np.empty((header.channels, 2 * end), np.float32)
+            room[:, :start] = earlier
+        room[:, start:end] = block
+    return room[:, :end], header.rate
 
 
 def printable(name: str | Path) -> str:

@@ -10,6 +10,7 @@ from svs import actions
 from svs.cli.options import Assignments, Json, Name, Params, Profile, caller, settings_from
 from svs.cli.output import emit, show_progress, table
 from svs.errors import UserError
+from svs.processes import tune_gc
 from svs.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -68,6 +69,7 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Report what a source holds and what is wrong with it, a song at a time. No version is stored."""
+    tune_gc()
     from svs.steps.audit import check_and_audit
 
     if model and no_audit:

@@ -8,6 +8,7 @@ from typer import Option
 from svs import actions
 from svs.cli.options import Assignments, Backend, Data, Json, Name, Params, Profile, caller
 from svs.cli.output import emit, synthetic_note, table
+from svs.processes import tune_gc
 
 
 def evaluate(
@@ -29,6 +30,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Score a model, or stems separated elsewhere, and write a report."""
+    tune_gc()
     found = actions.evaluate(
         caller(params, profile, assignments),
         out=out,

@@ -5,8 +5,8 @@ import io
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+import av
 import numpy as np
-import soundfile
 from PIL import Image
 
 from svs.audio import Samples
@@ -20,6 +20,7 @@ from svs.settings import StrictModel
 
 SECONDS = 8
 MP3_RATES = (16_000, 22_050, 24_000, 32_000, 44_100, 48_000)
+MP3_OPTIONS = {"flags": "+qscale", "global_quality": str(4 * 118)}  # LAME's V4, in FFmpeg's units
 WIDTH = 560
 HEIGHT = 200
 LOWEST_HZ = 60
@@ -80,12 +81,10 @@ def make_examples(
             audio=_mp3(samples / peak, rate),
         )
 
-    def clips(stems: dict[str, Samples]) -> dict[str, Clip]:
-        with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
-            return dict(zip(stems, threads.map(clip, stems.values()), strict=True))
-
-    mixed = clip(mixture)
-    reference_clips = clips(references)
+    with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
+        clips = threads.map(clip, heard)
+    mixed = next(clips)
+    reference_clips = {stem: next(clips) for stem in references}
     examples = [
         Example(
             start=start / rate,
@@ -93,7 +92,7 @@ def make_examples(
             top_hz=top_hz,
             mixture=mixed,
             references={stem: reference_clips[stem] for stem in stems},
-            estimates=clips(stems),
+            estimates={stem: next(clips) for stem in stems},
         )
         for stems in excerpts
     ]
@@ -126,10 +125,16 @@ def picture(levels: np.ndarray, width: int = WIDTH) -> io.BytesIO:
 
 
 def _mp3(samples: Samples, rate: int) -> str:
+    """FFmpeg encodes in a third of libsndfile's time. It clips at full scale, which a clip stays within."""
     mp3_rate = next((allowed for allowed in MP3_RATES if allowed >= rate), MP3_RATES[-1])
     fitted = resample(fit_channels(samples, min(len(samples), 2)), rate, mp3_rate)
     encoded = io.BytesIO()
-    soundfile.write(encoded, fitted.T, mp3_rate, format="MP3", compression_level=0.4, bitrate_mode="VARIABLE")
+    layout = "mono" if len(fitted) == 1 else "stereo"
+    frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(fitted, np.float32), "fltp", layout)
+    frame.rate = mp3_rate
+    with av.open(encoded, "w", "mp3") as container:
+        stream = container.add_stream("libmp3lame", mp3_rate, MP3_OPTIONS, layout=layout)
+        container.mux([*stream.encode(frame), *stream.encode(None)])
     return _data_uri("audio/mpeg", encoded)
 
 

@@ -11,7 +11,9 @@ from typing import Self, TypeVar
 
 from loky import ProcessPoolExecutor
 
+from svs.environment import configure_process
 from svs.errors import UserError
+from svs.processes import tune_gc
 from svs.resources import available_memory, usable_cores
 
 K = TypeVar("K")
@@ -27,8 +29,10 @@ def affordable_workers(bytes_each: int) -> int:
     return max(1, min(usable_cores(), available_memory() // bytes_each))
 
 
-def _exit_with_parent(parent: int) -> None:
+def _start_worker(parent: int) -> None:
     """A worker whose parent is killed would otherwise wait for its next job for ever."""
+    configure_process()
+    tune_gc()
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -45,7 +49,7 @@ class WorkerPool:
         self._pool = None
         if count > 1:
             self._pool = ProcessPoolExecutor(
-                count, initializer=_exit_with_parent, initargs=(os.getpid(),), env=ONE_THREAD
+                count, initializer=_start_worker, initargs=(os.getpid(),), env=ONE_THREAD
             )
 
     def __enter__(self) -> Self:

@@ -224,8 +224,9 @@ def _to_pcm(parts: list[Samples]) -> np.ndarray:
     """`(parts, channels, samples)` in 16 bits where that loses nothing, or else as floats."""
     pcm = np.empty((len(parts), *parts[0].shape), "<i2")
     for row, samples in zip(pcm, parts, strict=True):
-        scaled = samples * INT16_SCALE
-        row[:] = scaled.clip(-INT16_SCALE, INT16_SCALE - 1)
-        if not np.array_equal(row, scaled):
-            return np.array(parts, "<f4", order="C")
+        for block in signal_checks.blocks_of(samples):
+            scaled = samples[block] * INT16_SCALE
+            row[block] = scaled.clip(-INT16_SCALE, INT16_SCALE - 1)
+            if not np.array_equal(row[block], scaled):
+                return np.array(parts, "<f4", order="C")
     return pcm

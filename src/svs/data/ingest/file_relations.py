@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import combinations, permutations
 
 import numpy as np
-from scipy.optimize import nnls
 
 from svs.audio import Samples
 from svs.audio.convert import delay, fit_length, resample
@@ -156,6 +155,8 @@ def _sums(recordings: list[_Recording], lossy: bool) -> Iterator[tuple[_Recordin
     """
     if len(recordings) < 3:
         return
+    from scipy.optimize import nnls  # slow to import, and a song of two files needs none
+
     products = np.zeros((len(recordings), len(recordings)))
     for start in range(0, len(recordings[0].signal), 2**16):
         block = np.array([one.signal[start : start + 2**16] for one in recordings], np.float64)

@@ -14,14 +14,13 @@ from itertools import combinations
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
-from scipy.ndimage import maximum_filter
 
 from svs.audio import Samples
 from svs.data.ingest.signal_checks import ANALYSIS_RATE, analysis_signal, is_silent
 
 WINDOW, HOP = 512, 64  # 128 ms and 16 ms
 BINS = slice(6, 230)  # from 47 Hz to where the resampler's filter begins
-PEAK_AREA = (13, 13)  # frames and bins in which a peak is the highest
+PEAK_REACH = 6  # frames and bins to each side, within which a peak is the highest
 PEAK_RANGE_DB = 40  # below the loudest peak
 NEIGHBOURS = 5  # later peaks, of which any three form a pattern with a peak
 TIME_STEP = 8  # frames; a pattern's shape is this coarse, so that it survives a shift of the frames
@@ -48,7 +47,7 @@ def fingerprint_audio(samples: Samples, rate: int) -> str:
         return ""
     frames = sliding_window_view(signal, WINDOW)[::HOP]
     levels = np.abs(fft.rfft(frames * np.hanning(WINDOW).astype(np.float32))[:, BINS])
-    is_peak = levels == maximum_filter(levels, PEAK_AREA)
+    is_peak = levels == _highest_nearby(_highest_nearby(levels).T).T
     times, bins = np.nonzero(is_peak & (levels > levels.max() * 10 ** (-PEAK_RANGE_DB / 20)))
     # Peaks are paired within a part of the spectrum, where they seldom come so close as to change order.
     patterns = np.concatenate(
@@ -57,6 +56,12 @@ def fingerprint_audio(samples: Samples, rate: int) -> str:
     # The lowest hashes are a sample that any copy or excerpt shares. One that recurs tells no offset.
     _, first, counts = np.unique(patterns[:, 0], return_index=True, return_counts=True)
     return base64.b64encode(patterns[first[counts == 1][:PATTERNS]].astype("<u4").tobytes()).decode()
+
+
+def _highest_nearby(levels: np.ndarray) -> np.ndarray:
+    """The maximum within `PEAK_REACH` along the first axis. SciPy's filter takes three times as long."""
+    padded = np.pad(levels, [(PEAK_REACH, PEAK_REACH), (0, 0)])
+    return sliding_window_view(padded, len(levels), axis=0).max(axis=0).T
 
 
 def _patterns(times: np.ndarray, bins: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Measuring a song's audio. Arrays are `(channels, samples)` unless a docstring says otherwise."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import Self
 
 import numpy as np
@@ -27,15 +28,26 @@ FRAME_SECONDS = 0.064
 CELL_FRAMES = 8
 CELL_BINS = 8
 MAX_SEGMENTS = 96
+BLOCK = 2**17
+TINY = 1e-12  # of energy, so that silence divides by silence
+
+
+def blocks_of(samples: Samples) -> list[tuple[EllipsisType, slice]]:
+    """Indices of short stretches of `(..., samples)`, whose temporary arrays stay in the cache."""
+    return [np.s_[..., start : start + BLOCK] for start in range(0, samples.shape[-1], BLOCK)]
+
+
+def _stays_below(samples: Samples, level: float) -> bool:
+    return all(max(samples[block].max(), -samples[block].min()) < level for block in blocks_of(samples))
 
 
 def is_silent(samples: Samples) -> bool:
-    return bool(max(samples.max(), -samples.min()) < SILENCE)
+    return _stays_below(samples, SILENCE)
 
 
 def clipped_samples(samples: Samples) -> int:
     """How many samples lie in flat runs at full scale, or 0 if too few to matter. Float audio may pass 1."""
-    if max(samples.max(), -samples.min()) < FULL_SCALE:
+    if _stays_below(samples, FULL_SCALE):
         return 0
     middle = samples[:, 1:-1]
     flat = (middle == samples[:, :-2]) & (middle == samples[:, 2:]) & (np.abs(middle) >= FULL_SCALE)
@@ -44,22 +56,27 @@ def clipped_samples(samples: Samples) -> int:
 
 
 def _dot(first: Samples, second: Samples) -> float:
-    return float(np.einsum("cs,cs->", first, second, dtype=np.float64)) + 1e-12
+    return float(np.einsum("cs,cs->", first, second, dtype=np.float64))
 
 
 def difference_db(whole: Samples, summed: Samples) -> float:
     """The level of the difference, relative to `whole`."""
-    difference = whole - summed
-    return float(10 * np.log10(_dot(difference, difference) / _dot(whole, whole)))
+    energy = sum(_dot(difference, difference) for difference in _differences(whole, summed))
+    return float(10 * np.log10((energy + TINY) / (_dot(whole, whole) + TINY)))
+
+
+def _differences(whole: Samples, summed: Samples) -> Iterator[Samples]:
+    return (whole[block] - summed[block] for block in blocks_of(whole))
 
 
 def signals_match(whole: Samples, summed: Samples, lossy: bool) -> bool:
-    return difference_db(whole, summed) < AGREEMENT_DB[lossy] or is_silent(whole - summed)
+    is_same = all(map(is_silent, _differences(whole, summed)))
+    return is_same or difference_db(whole, summed) < AGREEMENT_DB[lossy]
 
 
 def projection_gain(part: Samples, whole: Samples) -> float:
     """The gain of `part` within `whole`: about 1 if it was added as it is, about 0 if not at all."""
-    return _dot(part, whole) / _dot(part, part)
+    return (_dot(part, whole) + TINY) / (_dot(part, part) + TINY)
 
 
 def analysis_signal(samples: Samples, rate: int) -> Samples:

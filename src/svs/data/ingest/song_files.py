@@ -1,6 +1,8 @@
 """The files of one song: reading them, and placing each in time and in the stereo image."""
 
 import re
+import threading
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from difflib import SequenceMatcher
 from fractions import Fraction
@@ -21,6 +23,10 @@ from svs.errors import UserError
 MAX_KEPT_SAMPLES = MAX_SAMPLES_IN_MEMORY // 4  # of a song's files; the others are read again when needed
 # Stands for a file's name in a message, because messages are cached by content and files get renamed.
 PLACEHOLDER = re.compile(r"<file (\d+)>")
+
+# PyAV takes the GIL several times for each of a codec's short frames, so two threads that decode at once
+# are slower than one. In turns, one song is checked and stored while the next is decoded.
+_decoding_lossy = threading.Lock()
 
 
 @dataclass(eq=False)
@@ -67,6 +73,12 @@ def describe_part(part: StemSource) -> str:
 
 def read_files(tree: Tree, parts: dict[int, StemSource]) -> list[SongFile]:
     """`parts` are under their numbers for `PLACEHOLDER`."""
+    is_lossy = any(part.file.suffix.lower() in LOSSY for part in parts.values())
+    with _decoding_lossy if is_lossy else nullcontext():
+        return _read_all(tree, parts)
+
+
+def _read_all(tree: Tree, parts: dict[int, StemSource]) -> list[SongFile]:
     files = []
     total = 0
     for index, part in parts.items():

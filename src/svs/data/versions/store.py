@@ -203,8 +203,11 @@ class DvcStore:
         for version in self.versions():  # DVC reads them all, whichever it works on
             _keep_text(self.pointer(version), _POINTER.format(version))
         (self.root / ".dvc" / "tmp" / "rwlock").unlink(missing_ok=True)  # our own lock keeps others out
-        state = {"core": {"site_cache_dir": str(self.root / ".dvc" / "tmp" / "site")}}
-        with Repo(str(self.root), config=state | overrides) as repo:
+        core = {
+            "site_cache_dir": str(self.root / ".dvc" / "tmp" / "site"),
+            "checksum_jobs": usable_cores(),  # DVC's default is half of the node's cores, and four at most
+        }
+        with Repo(str(self.root), config={"core": core} | overrides) as repo:
             yield repo
 
     def _track(self, incoming: Path, manifest: Manifest, songs_from: Path, commit: bool) -> str:

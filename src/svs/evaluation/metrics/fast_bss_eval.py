@@ -20,7 +20,7 @@ from svs.audio import Samples
 from svs.evaluation.metrics.sdr import decibels, non_silent_windows
 
 TAPS = 512
-FFT_SIZE = 8192
+FFT_SIZE = 4096
 HOP = FFT_SIZE - TAPS
 BLOCKS_AT_ONCE = 16
 
@@ -85,14 +85,16 @@ def correlate(references: Sequence[np.ndarray], others: Sequence[np.ndarray]) ->
     """
     rows = [*references, *others]
     length = len(references[0])
-    total = np.zeros((FFT_SIZE // 2 + 1, len(references), len(rows)), np.complex128)
+    total = np.zeros((len(references), len(rows), FFT_SIZE // 2 + 1), np.complex128)
     for start in range(0, length, BLOCKS_AT_ONCE * HOP):
         blocks = min(BLOCKS_AT_ONCE, -((start - length) // HOP))
         span = padded(rows, start, blocks * HOP + TAPS, blocks * HOP + TAPS)
         overlapping = sliding_window_view(span, FFT_SIZE, axis=-1)[:, ::HOP]  # each overlaps the next by TAPS
         early = fft.rfft(overlapping[: len(references), :, :HOP], FFT_SIZE).conj()
-        total += early.transpose(2, 0, 1).copy() @ fft.rfft(overlapping).transpose(2, 1, 0).copy()
-    return fft.irfft(total.transpose(1, 2, 0))[..., :TAPS]
+        late = fft.rfft(overlapping)
+        for i, j in np.ndindex(total.shape[:2]):  # one pair's product stays in the cache
+            total[i, j] += (early[i] * late[j]).sum(axis=0)
+    return fft.irfft(total)[..., :TAPS]
 
 
 def padded(rows: Sequence[np.ndarray], start: int, count: int, size: int) -> np.ndarray:

@@ -6,9 +6,11 @@ import numpy as np
 
 from svs.audio import Samples
 from svs.evaluation.metrics.base import Metric, StemAudio
-from svs.evaluation.metrics.fast_bss_eval import correlate, fit_filters
+from svs.evaluation.metrics.fast_bss_eval import correlate, fit_filters, padded
 from svs.evaluation.metrics.sdr import MAX_DB, decibels, is_silent
 from svs.plugins import PluginConfig
+
+BLOCK = 2**13  # samples that are converted to float64 at once
 
 
 class SiSnr(Metric[PluginConfig]):
@@ -41,18 +43,22 @@ def source_sdrs(reference: np.ndarray, estimates: Sequence[np.ndarray]) -> np.nd
 
 def si_snr(reference: Samples, estimate: Samples) -> float | None:
     """Scale-invariant SNR (Luo and Mesgarani 2018): zero-mean channels, one scale for them all."""
-    reference_energy, estimate_energy, shared = (
-        sum(_covariance(*rows) for rows in zip(first, second, strict=True))
-        for first, second in ((reference, reference), (estimate, estimate), (reference, estimate))
-    )
+    reference_energy, estimate_energy, shared = sum(map(_covariances, reference, estimate), np.zeros(3))
     if reference_energy <= 0:
         return None
     explained = shared**2 / reference_energy
     return float(decibels(explained, estimate_energy - explained)) if estimate_energy > 0 else -MAX_DB
 
 
-def _covariance(first: np.ndarray, second: np.ndarray) -> float:
-    return _dot(first, second) - first.sum(dtype=np.float64) * second.sum(dtype=np.float64) / len(first)
+def _covariances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Of one `(samples,)` with itself, of the other with itself, and of the two, each times the length."""
+    products = np.zeros(3)
+    sums = np.zeros(2)
+    for start in range(0, len(first), BLOCK):
+        one, other = block = padded([first, second], start, BLOCK, BLOCK)
+        products += one @ one, other @ other, one @ other
+        sums += block.sum(axis=1)
+    return products - sums[[0, 1, 0]] * sums[[0, 1, 1]] / len(first)
 
 
 def _dot(first: np.ndarray, second: np.ndarray) -> float:
