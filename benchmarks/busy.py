@@ -1,4 +1,4 @@
-"""Training and separating beside a busy loop on every core: `python benchmarks/busy.py`.
+"""Training, searching and separating beside a busy loop on every core: `python benchmarks/busy.py`.
 
 The model is the `cpu` profile's. The peer is the same work with OpenMP's own way of waiting for threads.
 A fair share of the cores would make the work take twice as long.
@@ -17,11 +17,13 @@ from loky import ProcessPoolExecutor
 from turns import Row, Work, print_table, timed
 
 from svs.environment import SPIN_VARIABLE, configure_process
-from svs.resources import usable_cores
+from svs.resources import THREADS_VARIABLE, usable_cores
 
 OPENMP_SPINS = 300_000  # libgomp's default
 STEPS = 20
 SONG_SECONDS = 60
+SEARCH_WORKERS = 2
+TRAINING = f"{STEPS} training steps"
 
 _ready: dict[str, Work] = {}
 
@@ -59,14 +61,28 @@ def separating() -> Work:
     return partial(separator.separate, song, rate)
 
 
+def searching() -> Work:
+    """Each worker is a process with its share of the cores, as `svs search --workers` starts them."""
+    share = {THREADS_VARIABLE: str(max(usable_cores() // SEARCH_WORKERS, 1))}
+    workers = [ProcessPoolExecutor(1, env=share) for _ in range(SEARCH_WORKERS)]
+
+    def train_side_by_side() -> None:
+        for trial in [worker.submit(seconds_of, TRAINING) for worker in workers]:
+            trial.result()
+
+    return train_side_by_side
+
+
 WORKS: dict[str, Callable[[], Work]] = {
-    f"{STEPS} training steps": training,
+    TRAINING: training,
+    f"The same in each of {SEARCH_WORKERS} search workers": searching,
     f"Separating {SONG_SECONDS} s": separating,
 }
 
 
 def seconds_of(work: str) -> float:
     if work not in _ready:
+        configure_process()
         _ready[work] = WORKS[work]()
         _ready[work]()
     return timed(_ready[work])
