@@ -4,6 +4,7 @@ It needs the program `ffmpeg`. Every command starts cold, in a workspace that ha
 """
 
 import argparse
+import io
 import os
 import subprocess
 import sys
@@ -59,18 +60,30 @@ def small_model(folder: Path) -> Separator:
 
 def network_seconds(separator: Separator, songs: list[Path]) -> float:
     """Of the back end's calls alone."""
-    backend = separator.backend
+    run_batch = separator._run
     took = []
 
     def timing(chunks: object) -> object:
         outputs = []
-        took.append(timed(lambda: outputs.append(backend(chunks))))
+        took.append(timed(lambda: outputs.append(run_batch(chunks))))
         return outputs[0]
 
-    with mock.patch.object(separator, "backend", timing):
+    with mock.patch.object(separator, "_run", timing):
         for song in songs:
             separator.separate(*read_audio(song))
     return sum(took)
+
+
+def encoding_seconds(songs: list[Path]) -> float:
+    """Of libsndfile's MP3 encoder alone, on all cores, for two stems of each song."""
+    stems = [read_audio(song)[0].T / 2 for song in songs] * 2
+    at_320 = {"format": "MP3", "bitrate_mode": "CONSTANT", "compression_level": 0}
+
+    def encode(stem: np.ndarray) -> None:
+        soundfile.write(io.BytesIO(), stem, RATE, **at_320)
+
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        return timed(lambda: list(threads.map(encode, stems)))
 
 
 def batch(folder: Path, rounds: int) -> list[Row]:
@@ -81,9 +94,15 @@ def batch(folder: Path, rounds: int) -> list[Row]:
         soundfile.write(song, noise(BATCH_SECONDS, index), RATE)
     network_seconds(separator, songs[:1])
     command = partial(svs, folder, "separate", "songs", "--model", "model", "--mp3", "--fresh")
-    took = [(network_seconds(separator, songs), timed(command)) for _ in range(rounds)]
+    took = [
+        (network_seconds(separator, songs), encoding_seconds(songs), timed(command)) for _ in range(rounds)
+    ]
+    network, encoding, whole = map(list, zip(*took, strict=True))
     work = f"`svs separate` of {BATCH_SONGS} MP3 songs of {BATCH_SECONDS} s to MP3"
-    return [Row(work, "The network's time alone", *map(list, zip(*took, strict=True)))]
+    return [
+        Row(work, "The network's time alone", network, whole),
+        Row("", "The network's and the MP3 encoder's", list(np.add(network, encoding)), whole),
+    ]
 
 
 def write_multitracks(folder: Path) -> list[Path]:

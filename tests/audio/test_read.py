@@ -3,6 +3,7 @@ import struct
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import av
@@ -311,3 +312,13 @@ def test_a_flac_between_id3_tags_is_read_whole(tags, frames):
     path.write_bytes(in_front + plain[:-500])
     with pytest.raises(UserError, match="truncated"):
         read_audio(path)
+
+
+@pytest.mark.parametrize("stated", [0, 1000, 500_000])
+def test_a_song_is_read_whole_whatever_length_its_header_estimates(stated, monkeypatch):
+    song = tones(200_000)
+    path = save("song.wav", song, 44_100)
+    audio = open_audio(path)
+    estimated = replace(audio, header=replace(audio.header, frames=stated, exact=False))
+    monkeypatch.setattr("svs.audio.read.open_audio", lambda *_, **__: estimated)
+    np.testing.assert_array_equal(read_audio(path)[0], song)

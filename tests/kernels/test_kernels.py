@@ -107,3 +107,14 @@ def test_without_a_compiler_pytorch_computes(monkeypatch):
     layer, x = Conv2d(8, 8, 3, padding=1), image(1, 8, 6, 6)
     with library.enabled():
         assert torch.equal(layer(x), nn.Conv2d.forward(layer, x))
+
+
+def test_frozen_weights_pass_the_gradient_on_to_each_input():
+    weight = torch.randn(8, 24, 3, 3)
+    inputs = [image(2, 8, 5, 9).requires_grad_(), image(2, 16, 5, 9).requires_grad_()]
+    expected = torch.autograd.grad(convolve(inputs, weight, None)[0].square().sum(), inputs)
+    with library.enabled():
+        (output,) = convolve(inputs, weight, None)
+    assert "Convolve" in output.grad_fn.name()
+    for found, wanted in zip(torch.autograd.grad(output.square().sum(), inputs), expected, strict=True):
+        assert (found - wanted).norm() < 2e-5 * wanted.norm()

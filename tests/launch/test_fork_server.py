@@ -23,6 +23,14 @@ while not select.select([0], [], [], 0.05)[0]:
     pass
 sys.exit(int(input()))
 """
+# Its last words wait in a buffer, in a thread and in an exit handler.
+ENDS_WELL = """
+import atexit, sys, threading
+sys.stdout = open(1, "w")
+atexit.register(print, "handler")
+threading.Timer(0.2, print, ["thread"]).start()
+print("main")
+"""
 
 
 def start(*arguments):
@@ -50,6 +58,9 @@ def test_a_forked_module_behaves_as_a_process_of_its_own(monkeypatch, tmp_path):
         assert printed == ["True", "ours", "folder", "a", "$(b)"]
         client.communicate("3\n", timeout=60)
         assert client.returncode == 3
+
+        Path("ends_well.py").write_text(ENDS_WELL)
+        assert subprocess.check_output(forked_module("ends_well"), text=True) == "main\nthread\nhandler\n"
 
         client, module, _ = start()
         module.kill()

@@ -7,6 +7,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from svs.models.folder import save_model
 from svs.plugins import Entry
 from svs.separation import batch as batch_module
 from svs.separation.drafts import draft_folder, publish
+from svs.separation.files import spooled_stems
 from svs.separation.receipts import FOLDER as RECEIPTS
 from tests.audio.helpers import save, tones
 from tests.separation.fake_models import small_model
@@ -69,7 +71,7 @@ def test_a_folder_or_a_song_that_cannot_be_read_is_listed_and_the_rest_are_done(
         return iterdir(folder)
 
     def digest(file, kind):
-        if str(file.name).endswith("a.wav"):
+        if str(file.name).endswith("/a.wav"):
             raise OSError(errno.EIO, "Input/output error")
         return file_digest(file, kind)
 
@@ -196,8 +198,34 @@ def test_a_song_whose_stems_are_all_there_is_done_however_soon_the_batch_stopped
 
     with monkeypatch.context() as patch:
         patch.setattr(batch_module, "publish", publish_and_stop)
+        patch.setattr(batch_module, "usable_cores", lambda: 2)  # so that one song is encoded at a time
         batch(status=130)
     assert batch().json["reused"] == SONGS[:1]
+
+
+@pytest.mark.parametrize("cores", [2, 8])
+def test_a_song_is_encoded_while_the_next_is_separated_and_results_keep_their_order(cores, monkeypatch):
+    save("music/c.wav", SONG / 3, 16_000)
+    Path("separated").mkdir()
+    Path("separated/b").write_text("a file in the folder's place")
+    next_is_begun = threading.Event()
+
+    def spool(separator, audio, *others):
+        if audio.path.name == "b.wav":
+            next_is_begun.set()
+        return spooled_stems(separator, audio, *others)
+
+    def publish_late(draft, path):
+        assert next_is_begun.wait(30)
+        publish(draft, path)
+
+    monkeypatch.setattr(batch_module, "usable_cores", lambda: cores)
+    monkeypatch.setattr(batch_module, "spooled_stems", spool)
+    monkeypatch.setattr(batch_module, "publish", publish_late)
+    done = batch(status=2).json
+    assert (list(done["songs"]), list(done["failed"])) == (["music/a.wav", "music/c.wav"], ["music/b.wav"])
+    np.testing.assert_allclose(total("separated/a"), SONG, atol=1e-6)
+    np.testing.assert_allclose(total("separated/c"), SONG / 3, atol=1e-6)
 
 
 def test_a_batch_leaves_the_drafts_of_one_that_still_runs():

@@ -97,7 +97,7 @@ def read_audio(path: Path) -> tuple[Samples, int]:
     """A file's first audio stream as `(channels, samples)`, and its sample rate."""
     audio = open_audio(path, samples=MAX_SAMPLES_IN_MEMORY)
     header = audio.header
-    # Room that is never written to costs no memory, whereas joining blocks at the end would take twice as much.
+    # Room that is never written to costs no memory. Joining the blocks at the end would take twice as much.
     room = np.empty((header.channels, header.frames + (0 if header.exact else SPARE_FRAMES)), np.float32)
     end = 0
     for block in audio.blocks():

@@ -38,7 +38,7 @@ class Conv2d(nn.Conv2d):
             "zeros",
         )
         shape = (self.out_channels, self.in_channels, *self.kernel_size)
-        return is_plain and self.padding == _same_padding(shape) and fits(shape)
+        return is_plain and self.padding == _same_padding(shape) and _fits(shape)
 
     def forward(self, x: Tensor) -> Tensor:
         return convolve([x], self.weight, self.bias)[0] if self.has_kernel else super().forward(x)
@@ -60,7 +60,7 @@ def convolve(
 
     All are `(batch, channels, rows, columns)`. The kernel reads and writes them in place, with no copies.
     """
-    if library.takes(*inputs) and fits(weight.shape) and len(weight) % (parts * LANES) == 0:
+    if library.takes(*inputs) and _fits(weight.shape) and len(weight) % (parts * LANES) == 0:
         return _Convolve.apply(parts, weight, bias, *inputs)
     joined = torch.cat(list(inputs), dim=1) if len(inputs) > 1 else inputs[0]
     output = torch.conv2d(joined, weight, bias, padding=_same_padding(weight.shape))
@@ -71,8 +71,7 @@ def _same_padding(shape: Sequence[int]) -> tuple[int, int]:
     return int(shape[2]) // 2, int(shape[3]) // 2
 
 
-def fits(shape: Sequence[int]) -> bool:
-    """Whether the kernel takes weights of this shape."""
+def _fits(shape: Sequence[int]) -> bool:
     outputs, inputs, *taps = shape
     return (
         tuple(taps) in FILTERS and outputs % LANES == inputs % LANES == 0 and outputs * inputs <= MAX_WEIGHTS
@@ -103,7 +102,7 @@ class Filters:
     def convolve_with_gradient(
         self, inputs: Sequence[Tensor], partners: Sequence[Tensor]
     ) -> tuple[list[Tensor], Tensor]:
-        """Outputs shaped like `partners`, and the gradient by the weights of their inner product with those."""
+        """Outputs shaped like `partners`, and the gradient of the two's inner product by the weights."""
         outputs = [_like(x, x.shape[1]) for x in partners]
         sums = self.transformed.new_zeros(torch.get_num_threads(), *self.transformed.shape)
         self._run(inputs, outputs, partners=partners, sums=sums)

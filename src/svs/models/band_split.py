@@ -282,6 +282,11 @@ class BandSplitModel(MSSTModel[ConfigT]):
             axis.norm = nn.Identity()
         super().optimize_for_cpu()
 
+    def cast_weights(self, precision: torch.dtype) -> None:
+        for layer in self.network.modules():
+            if isinstance(layer, nn.Linear):
+                layer.to(precision)
+
     def native_loss(self, mixture: Tensor, targets: Tensor) -> Tensor:
         """Waveform L1, plus the mean modulus of the error's STFT at each of `loss_windows`."""
         estimates = self(mixture)

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, ClassVar, Generic, Literal, Self, TypeVar
 
+import torch
 from pydantic import Field, PositiveInt, field_validator
 from torch import Tensor, nn
 
@@ -199,6 +200,9 @@ class SeparationModel(nn.Module, ABC, Generic[ConfigT]):
 
     def optimize_for_cpu(self) -> None:
         """Rearrange a copy that will only separate, so that PyTorch computes the same sooner on a CPU."""
+
+    def cast_weights(self, precision: torch.dtype) -> None:
+        """In such a copy, convert the weights that autocast would convert again at every use."""
 
     def compilable_modules(self) -> dict[str, nn.Module]:
         """The compilable modules. The transforms around them stay in PyTorch, in float32."""

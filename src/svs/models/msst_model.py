@@ -115,9 +115,10 @@ class InSlices(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         values = max(self.values, VALUES_A_THREAD * torch.get_num_threads())
         count = min(math.ceil(x.numel() / values), len(x))
-        return (
-            torch.cat([self.module(rows) for rows in x.tensor_split(count)]) if count > 1 else self.module(x)
-        )
+        if count == 1:
+            return self.module(x)
+        # A linear layer takes rows with gaps as a batch of small products, which is slower than one large.
+        return torch.cat([self.module(rows.contiguous()) for rows in x.tensor_split(count)])
 
 
 ConfigT = TypeVar("ConfigT", bound=MSSTConfig)

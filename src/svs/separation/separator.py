@@ -16,6 +16,7 @@ from svs.data.stems import ACCOMPANIMENT, VOCALS, parts_of, separated_stems
 from svs.errors import UserError
 from svs.models.base import Chunking, SeparationModel
 from svs.models.combined import Chain, Combined, members_of
+from svs.separation.backends.halves import in_halves
 from svs.separation.backends.selection import Backend, pick_backend
 from svs.separation.chunking import DemucsGrid, Grid, MSSTGrid, WholeSongGrid, hop_of
 from svs.separation.combining import stream_combined
@@ -196,12 +197,21 @@ class Separator:
         return [int(index * GOLDEN_RATIO % 1 * self._max_shift()) for index in range(passes)]
 
     def _run(self, chunks: Samples) -> Samples:
+        return in_halves(self._run_backend, chunks) if self._runs_in_halves else self._run_backend(chunks)
+
+    @cached_property
+    def _runs_in_halves(self) -> bool:
+        """Another's network may keep state within a call, so that two threads cannot share it."""
+        is_ours = all(type(each).__module__.startswith(("svs.", "torch.")) for each in self.model.modules())
+        return is_ours and self.device.type == "cpu" and self.backend.name == "torch"
+
+    def _run_backend(self, chunks: Samples) -> Samples:
         torch.get_num_threads()  # applies the limit to a new thread, whose first transform would ignore it
         with torch.inference_mode():
             return self.backend(torch.from_numpy(chunks)).numpy()
 
     def _run_whole_song(self, songs: Samples) -> Samples:
-        torch.get_num_threads()  # as in `_run`
+        torch.get_num_threads()  # as in `_run_backend`
         backend = replace(self.backend, network=self.model.separate_song)
         with torch.inference_mode():
             return backend(torch.from_numpy(songs)).numpy()

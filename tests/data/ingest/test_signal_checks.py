@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 import soundfile
+from scipy.ndimage import maximum_filter1d
 
 from svs.audio.convert import resample
+from svs.data.ingest import decoded_cache, fingerprints, signal_checks
 from svs.errors import UserError
 from tests.data.helpers import assert_songs, ingested, noise, pairs, prepared, write
 from tests.songs import RATE, song
@@ -205,3 +207,22 @@ def test_a_copy_in_the_same_split_is_left_out():
     found, corpus = ingested(write("source", pairs(["test/a"]) | pairs(["test/b"])))
     assert [song.name for song in corpus.songs()] == ["a"]
     assert found.warnings == ["test/b: it is a copy of a, and is left out."]
+
+
+def test_the_last_block_of_a_long_signal_counts():
+    silence = np.zeros((2, 2 * signal_checks.BLOCK + 5), np.float32)
+    late = silence.copy()
+    late[1, -1] = -0.5
+    assert signal_checks.is_silent(silence)
+    assert not signal_checks.is_silent(late)
+    assert not signal_checks.signals_match(late, silence, lossy=False)
+    assert signal_checks.difference_db(late, late / 2) == pytest.approx(-6.02, abs=0.01)
+    assert decoded_cache._to_pcm([silence, late]).dtype == np.int16
+    np.testing.assert_array_equal(decoded_cache._to_pcm([silence, late / 3]), [silence, late / 3])
+
+
+@pytest.mark.parametrize("frames", [1, 5, 40])
+def test_a_fingerprints_peaks_are_those_of_scipys_filter(frames):
+    levels = np.random.default_rng(0).random((frames, 30))
+    expected = maximum_filter1d(levels, 2 * fingerprints.PEAK_REACH + 1, axis=0)
+    np.testing.assert_array_equal(fingerprints._highest_nearby(levels), expected)

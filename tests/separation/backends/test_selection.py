@@ -1,6 +1,7 @@
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -229,3 +230,12 @@ def test_bf16_is_tried_on_one_second_of_a_long_chunk(family, monkeypatch):
     model.register_forward_hook(lambda _, inputs, __: lengths.append(inputs[0].shape[-1]))
     assert separator_of(model).backend.name == "torch"
     assert lengths == [8000, 8000]
+
+
+def test_a_roformers_weights_are_converted_to_bf16_once_with_the_same_result():
+    model = tiny("mel-band-roformer").eval()
+    chunks = noise(1, 2, model.chunk_samples)
+    backend = separator_of(model, precision="bf16").backend
+    assert {layer.weight.dtype for layer in layers(backend.network, torch.nn.Linear)} == {torch.bfloat16}
+    assert {weight.dtype for weight in model.parameters()} == {torch.float32}
+    assert torch.equal(backend(chunks), replace(backend, network=model)(chunks))

@@ -67,7 +67,7 @@ def _pair_filters(first: Any, second: Any) -> tuple[Filters, Filters]:
 
 
 class FusedTDF(nn.Module):
-    """`TDF` with its weights on the left of each frame's `(bins, channels)`, so that nothing is transposed."""
+    """`TDF` with its weights on the left of each frame's `(bins, channels)`, which transposes nothing."""
 
     def __init__(self, tdf: Any) -> None:
         super().__init__()

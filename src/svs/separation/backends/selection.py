@@ -83,6 +83,7 @@ def pick_backend(
                 _compile_modules(network, precision, settings.batch_size, cache)
             elif device.type == "cpu" and not is_int8:
                 network.optimize_for_cpu()
+                network.cast_weights(precision)
                 if kernels_win(network, device, precision):
                     fuse_layers(network)
             backend = Backend(name, precision, network, device)
