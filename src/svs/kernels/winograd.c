@@ -58,11 +58,18 @@ INLINE Vector *pixel(const Group *group, long batch, long row, long column) {
     return (Vector *)(group->data + batch * group->batch + row * group->row + column * group->column);
 }
 
+/* Asks for the pixels two tiles on. Too many rows are read at once for the processor to see that coming. */
+INLINE void prefetch(const Group *group, Corner at, long rows) {
+    for (long i = 0; i < rows; i++)
+        UNROLL for (long j = 8; j < 12; j++) __builtin_prefetch(pixel(group, at.batch, at.row + i, at.column + j));
+}
+
 /* Transform one tile of a group: its inputs if `margin` is 1, or its outputs if it is 0. */
 INLINE void read_tile(const Group *group, Shape shape, Corner at, int margin, Vector *out, long stride) {
     long columns = 4 + 2 * margin, rows = shape.tall ? columns : 1;
     long top = at.row - margin * shape.tall, left = at.column - margin;
     Vector half[36], padded[6];
+    prefetch(group, (Corner){at.batch, top, left}, rows);
     for (long i = 0; i < rows; i++) {
         const Vector *line = pixel(group, at.batch, top + i, left);
         long step = group->column / LANES;
@@ -88,6 +95,7 @@ INLINE void store(Vector sum, Epilogue epilogue, Vector *to) {
 
 INLINE void write_tile(const Vector *in, long stride, Epilogue epilogue, const Group *group, Shape shape, Corner at) {
     Vector half[24], line[4];
+    prefetch(group, at, shape.tall ? 4 : 1);
     for (long j = 0; j < 6 * shape.tall; j++)
         restore_outputs(in + j * stride, 6 * stride, half + j, 6);
     for (long i = 0; i < (shape.tall ? 4 : 1) && at.row + i < shape.height; i++) {
