@@ -88,6 +88,7 @@ class Attention(nn.Module):
         self.gates = nn.Linear(config.width, self.heads)
         self.project = nn.Linear(self.heads * size, config.width, bias=False)
         self.dropout = nn.Dropout(config.attention_dropout)
+        self.rotate = _rotate
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.norm(x)
@@ -95,11 +96,11 @@ class Attention(nn.Module):
         steps = int(x.shape[1])
         queries, keys, values = self.qkv(x).view(batch, steps, 3, self.heads, -1).transpose(1, 3).unbind(2)
         angles = torch.arange(steps, device=x.device)[:, None] * self.frequencies
-        cos = angles.cos().to(values.dtype)
-        sin = angles.sin().to(values.dtype)
+        cos = angles.cos()
+        sin = angles.sin()
         attended = scaled_dot_product_attention(
-            _rotate(queries, cos, sin),
-            _rotate(keys, cos, sin),
+            self.rotate(queries, cos, sin),
+            self.rotate(keys, cos, sin),
             values,
             dropout_p=self.dropout.p if self.training else 0.0,
         )
@@ -112,9 +113,17 @@ def _rotate(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
 
     The pairs are not interleaved again: queries and keys get the same order, which keeps their products.
     """
+    cos = cos.to(x.dtype)
+    sin = sin.to(x.dtype)
     even = x[..., 0::2]
     odd = x[..., 1::2]
     return torch.cat([even * cos - odd * sin, odd * cos + even * sin], dim=-1)
+
+
+def _rotate_as_complex(x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    """As `_rotate` in one vectorised product, which neither ONNX nor OpenVINO has."""
+    pairs = torch.view_as_complex(x.float().unflatten(-1, (-1, 2)))
+    return torch.view_as_real(pairs * torch.complex(cos, sin)).flatten(-2).to(x.dtype)
 
 
 class TransformerLayer(CheckpointedBlock):
@@ -280,6 +289,9 @@ class BandSplitModel(MSSTModel[ConfigT]):
         for axis in [module for module in self.modules() if isinstance(module, Axis)]:
             axis.layers = InSlices(nn.Sequential(axis.layers, axis.norm), axis.slice_values)
             axis.norm = nn.Identity()
+        for attention in self.modules():
+            if isinstance(attention, Attention):
+                attention.rotate = _rotate_as_complex
         super().optimize_for_cpu()
 
     def cast_weights(self, precision: torch.dtype) -> None:

@@ -238,4 +238,5 @@ def test_a_roformers_weights_are_converted_to_bf16_once_with_the_same_result():
     backend = separator_of(model, precision="bf16").backend
     assert {layer.weight.dtype for layer in layers(backend.network, torch.nn.Linear)} == {torch.bfloat16}
     assert {weight.dtype for weight in model.parameters()} == {torch.float32}
-    assert torch.equal(backend(chunks), replace(backend, network=model)(chunks))
+    in_fp32 = separator_of(model, precision="fp32").backend.network
+    assert torch.equal(backend(chunks), replace(backend, network=in_fp32)(chunks))
