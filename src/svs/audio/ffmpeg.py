@@ -63,6 +63,15 @@ def stated_frames(stream: "AudioStream") -> int:
     return round(stream.duration * stream.time_base * stream.rate)
 
 
+def skip_other_streams(stream: "AudioStream") -> None:
+    """Their packets are then not even read."""
+    from av.stream import Discard
+
+    for other in stream.container.streams:
+        if other.index != stream.index:
+            other.discard = Discard.all
+
+
 def decode(
     stream: "AudioStream", name: str, sample_format: Literal["flt", "s16"] = "flt", has_junk: bool = False
 ) -> Generator[np.ndarray, None, None]:

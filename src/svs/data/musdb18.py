@@ -49,6 +49,7 @@ def read_stream(path: Path, index: int) -> tuple[Samples, int]:
                 decodable = [each for each in container.streams.audio if each.codec_context is not None]
                 if [each.index for each in decodable] != sorted(streams().values()):
                     raise _unreadable(path, "it does not hold a mixture and four stems")
+                ffmpeg.skip_other_streams(decodable[index])
                 return _decode_whole(decodable[index], path), decodable[index].rate
         except NotAudioError as error:
             raise _unreadable(path, "FFmpeg cannot open it") from error
@@ -66,7 +67,9 @@ def _decode_whole(stream: "AudioStream", path: Path) -> Samples:
     decoded = sum(block.shape[-1] for block in blocks)
     if is_damaged or not decoded or decoded < stated - AAC_PADDING:
         raise _unreadable(path, f"only {decoded / stream.rate:.1f} s of {stated / stream.rate:.1f} s decode")
-    return np.ascontiguousarray(np.concatenate(blocks, axis=-1), np.float32) / INT16_FULL_SCALE
+    samples = np.concatenate(blocks, axis=-1, out=np.empty((stream.channels, decoded), np.float32))
+    samples /= INT16_FULL_SCALE
+    return samples
 
 
 def _unreadable(path: Path, cause: str) -> UserError:
