@@ -134,5 +134,7 @@ def main() -> None:
 
 
 if __name__ == "__main__":
+    import busy  # functions of `__main__` would reach a worker by value, with all that they have set up
+
     configure_process()
-    main()
+    busy.main()

@@ -101,7 +101,7 @@ def batch(folder: Path, rounds: int) -> list[Row]:
     work = f"`svs separate` of {BATCH_SONGS} MP3 songs of {BATCH_SECONDS} s to MP3"
     return [
         Row(work, "The network's time alone", network, whole),
-        Row("", "The network's and the MP3 encoder's", list(np.add(network, encoding)), whole),
+        Row("", "The network's and the MP3 encoder's", np.add(network, encoding).tolist(), whole),
     ]
 
 

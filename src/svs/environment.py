@@ -53,8 +53,8 @@ _ContextFactory = Callable[[], AbstractContextManager[None]]
 def configure_process(mlflow_retries: int | None = None) -> None:
     """Turn telemetry and library logs off and limit the threads, here and in child processes.
 
-    It also lets this process keep some freed memory.
     Call it before those libraries are imported. A variable that the user has set is left alone.
+    This process then also keeps some of the memory that it frees.
     """
     from svs.resources import thread_limit  # it needs psutil, which separating does not
 
