@@ -177,7 +177,7 @@ distributed: # how the full training is spread; a checkpoint resumes under any o
 
 separate:
   overlap: 0.25 # of neighbouring chunks; a model from MSST keeps its own unless you change this
-  batch_size: 4
+  batch_size: 4 # chunks at once; on a CPU, PyTorch takes fewer if they are long
   shifts: 1 # passes to average, each shifted in time
   add_up: true # the last stem takes what the others leave, above the model's band too, so that they add up to the song
   backend: auto # auto, openvino, torch, or eager: plain PyTorch in fp32

@@ -1,6 +1,6 @@
 """What `make run` spends on start-up and orchestration: `python benchmarks/overhead.py`.
 
-The whole pipeline runs in an empty workspace with next to no work to do, so all its time counts as overhead.
+The whole pipeline runs in an empty workspace with next to no work to do. All its time is counted.
 """
 
 import os
@@ -30,7 +30,9 @@ def measure(rounds: int) -> tuple[list[Row], list[str]]:
     imports = partial(python, "-c", "import torch, mlflow")
     run = partial(python, "-m", "svs", "run", *(f"--set={key}={value}" for key, value in NO_WORK.items()))
     imports()
-    return [in_turns("`svs run` with no work to do", "One `import torch, mlflow`", imports, run, rounds)], []
+    return [
+        in_turns("`svs run` with next to no work", "One `import torch, mlflow`", imports, run, rounds)
+    ], []
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Compiling the kernels. That takes about a second, so each process makes its own and nothing is stored."""
+"""Compiling the kernels. That takes under a second, so each process makes its own and nothing is stored."""
 
 import ctypes
 import logging
