@@ -128,6 +128,7 @@ def _mp3(samples: Samples, rate: int) -> str:
     """FFmpeg encodes in a third of libsndfile's time. It clips at full scale, which a clip stays within."""
     mp3_rate = next((allowed for allowed in MP3_RATES if allowed >= rate), MP3_RATES[-1])
     fitted = resample(fit_channels(samples, min(len(samples), 2)), rate, mp3_rate)
+    fitted = fit_length(fitted, max(fitted.shape[-1], 1))  # a sample or two may resample to none
     encoded = io.BytesIO()
     layout = "mono" if len(fitted) == 1 else "stereo"
     frame = av.AudioFrame.from_ndarray(np.ascontiguousarray(fitted, np.float32), "fltp", layout)
