@@ -52,7 +52,9 @@ def at_its_best(network: Callable[[int], Callable[[torch.Tensor], torch.Tensor]]
     model = plain_model()
     # The warm-up is one chunk, and a graph takes only whole batches.
     model.network.forward = lambda x: run(x if len(x) == size else x.expand(size, -1, -1, -1))[: len(x)]
-    return separating(Separator(model, SeparateSettings(backend="eager", batch_size=size), "cpu"))
+    separator = Separator(model, SeparateSettings(backend="eager"), "cpu")
+    separator._batch_size = lambda: size  # svs's limit for a CPU would have each chunk fill a whole batch
+    return separating(separator)
 
 
 def eager() -> Work:
