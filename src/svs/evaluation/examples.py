@@ -82,19 +82,23 @@ def make_examples(
         )
 
     with ThreadPoolExecutor(usable_cores()) as threads:  # the encoders release the GIL
-        clips = threads.map(clip, heard)
-    mixed = next(clips)
-    reference_clips = {stem: next(clips) for stem in references}
+
+        def clips(stems: dict[str, Samples]) -> dict[str, Clip]:
+            return dict(zip(stems, threads.map(clip, stems.values()), strict=True))
+
+        mixed = threads.submit(clip, mixture)
+        reference_clips = clips(references)
+        estimate_clips = [clips(stems) for stems in excerpts]
     examples = [
         Example(
             start=start / rate,
             end=stop / rate,
             top_hz=top_hz,
-            mixture=mixed,
-            references={stem: reference_clips[stem] for stem in stems},
-            estimates={stem: next(clips) for stem in stems},
+            mixture=mixed.result(),
+            references={stem: reference_clips[stem] for stem in estimated},
+            estimates=estimated,
         )
-        for stems in excerpts
+        for estimated in estimate_clips
     ]
     return Examples(each=examples)
 

@@ -30,9 +30,13 @@ def affordable_workers(bytes_each: int) -> int:
 
 
 def _start_worker(parent: int) -> None:
-    """A worker whose parent is killed would otherwise wait for its next job for ever."""
     configure_process()
     tune_gc()
+    _exit_with_parent(parent)
+
+
+def _exit_with_parent(parent: int) -> None:
+    """A worker whose parent is killed would otherwise wait for its next job for ever."""
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -83,9 +83,8 @@ class Filters:
 
     def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
         (self.outs, self.ins, self.rows, _) = weight.shape
-        self.transformed = _TO_PLACES[self.rows] @ weight.permute(2, 3, 1, 0).reshape(
-            -1, self.ins * self.outs
-        )
+        by_tap = weight.permute(2, 3, 1, 0).reshape(-1, self.ins * self.outs)
+        self.transformed = _TO_PLACES[self.rows] @ by_tap
         self.bias = None if bias is None else bias.contiguous()
 
     def convolve(self, inputs: Sequence[Tensor], parts: int = 1, rectified: int = 0) -> tuple[Tensor, ...]:

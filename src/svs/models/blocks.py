@@ -54,15 +54,19 @@ class Dense(CheckpointedBlock):
         return outputs[0]
 
 
+def paired_weights(first: Any, second: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """Two convolutions' weight and bias for their shared input, and the second's for the first's output."""
+    width = first.out_channels
+    weight = torch.cat([first.weight, second.weight[:, width:]])
+    return weight, torch.cat([first.bias, second.bias]), second.weight[:, :width]
+
+
 def _two_layers(first: Any, second: Any, inputs: list[Tensor]) -> list[Tensor]:
     """With `x = cat(inputs)`: `second(cat([first(x), x]))` and `first(x)`, for two of `conv_layer`."""
-    conv = first[0]
-    next_conv = second[0]
-    width = first[0].out_channels
-    weight = torch.cat([conv.weight, next_conv.weight[:, width:]])
-    own, shared = convolve(inputs, weight, torch.cat([conv.bias, next_conv.bias]), parts=2)
+    weight, bias, weight_for_y = paired_weights(first[0], second[0])
+    own, shared = convolve(inputs, weight, bias, parts=2)
     y = first.finish(own.contiguous(memory_format=torch.channels_last))
-    (from_y,) = convolve([y], next_conv.weight[:, :width], None)
+    (from_y,) = convolve([y], weight_for_y, None)
     return [second.finish(from_y + shared), y]
 
 

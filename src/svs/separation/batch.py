@@ -110,7 +110,9 @@ class StemWriter:
         audio, content = _open_with_fingerprint(song)
         spooled = separate(audio)
         begun = Receipt(recipe=self.recipe, song=content, stems={}, warnings=[])
-        return lambda: replace(self._write_with_receipt(spooled, reserved, file, begun), change=change)
+        return lambda: replace(
+            self._write_with_receipt(spooled, reserved, file, earlier, begun), change=change
+        )
 
     def _write(self, spooled: SpooledStems, reserved: Reserved) -> SongStems:
         drafts, stems = self._draft(spooled, reserved)
@@ -118,7 +120,12 @@ class StemWriter:
         return stems
 
     def _write_with_receipt(
-        self, spooled: SpooledStems, reserved: Reserved, file: ReceiptFile, begun: Receipt
+        self,
+        spooled: SpooledStems,
+        reserved: Reserved,
+        file: ReceiptFile,
+        earlier: Receipt | None,
+        begun: Receipt,
     ) -> SongStems:
         out = self.output.folder
         drafts, stems = self._draft(spooled, reserved)
@@ -127,7 +134,6 @@ class StemWriter:
             for name, path in stems.paths.items()
         }
         receipt = begun.model_copy(update={"stems": entries, "warnings": stems.warnings})
-        earlier = file.read()
         if earlier:
             file.remove_outdated(earlier, receipt)
         # The receipt comes first. It holds only once the stems match it, so no kill loses a finished song.

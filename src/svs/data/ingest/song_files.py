@@ -49,7 +49,7 @@ class SongFile:
 
     @property
     def is_lossy(self) -> bool:
-        return self.part.file.suffix.lower() in LOSSY
+        return _is_lossy(self.part)
 
     @property
     def end(self) -> float:
@@ -64,6 +64,10 @@ class SongFile:
         return np.pad(samples, [other_side, (round(self.start * self.rate), 0)])
 
 
+def _is_lossy(part: StemSource) -> bool:
+    return part.file.suffix.lower() in LOSSY
+
+
 def describe_part(part: StemSource) -> str:
     """Its file, with the channel or stream if the file holds several stems."""
     if part.channel is not None:
@@ -73,8 +77,7 @@ def describe_part(part: StemSource) -> str:
 
 def read_files(tree: Tree, parts: dict[int, StemSource]) -> list[SongFile]:
     """`parts` are under their numbers for `PLACEHOLDER`."""
-    is_lossy = any(part.file.suffix.lower() in LOSSY for part in parts.values())
-    with _decoding_lossy if is_lossy else nullcontext():
+    with _decoding_lossy if any(map(_is_lossy, parts.values())) else nullcontext():
         return _read_all(tree, parts)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from svs.kernels.batch_norm import Normalized
 from svs.kernels.winograd import Conv2d, Filters
-from svs.models.blocks import TDF, Dense
+from svs.models.blocks import TDF, Dense, paired_weights
 
 
 def fuse_layers(folded: nn.Module) -> None:
@@ -60,10 +60,8 @@ def _is_convolution_with_relu(layer: nn.Module) -> bool:
 
 
 def _pair_filters(first: Any, second: Any) -> tuple[Filters, Filters]:
-    """Those of both layers for their shared input, and those of the second for the first's output."""
-    width = first.out_channels
-    weight = torch.cat([first.weight, second.weight[:, width:]])
-    return Filters(weight, torch.cat([first.bias, second.bias])), Filters(second.weight[:, :width])
+    weight, bias, weight_for_first = paired_weights(first, second)
+    return Filters(weight, bias), Filters(weight_for_first)
 
 
 class FusedTDF(nn.Module):
